@@ -1,0 +1,44 @@
+"""Rates and mechanisms of rare events, by forward flux sampling.
+
+The public names are those in `__all__`. Each is imported when first used, so that `import farm` costs nothing.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from farm.errors import FarmError as FarmError
+    from farm.errors import InputError as InputError
+    from farm.errors import NoPathError as NoPathError
+    from farm.errors import RunError as RunError
+    from farm.models.builtin import double_well as double_well
+    from farm.models.builtin import maier_stein as maier_stein
+    from farm.models.sde import SDE as SDE
+    from farm.workflow.opening import open as open
+    from farm.workflow.running import run as run
+
+_HOMES = {
+    "FarmError": "errors",
+    "InputError": "errors",
+    "NoPathError": "errors",
+    "RunError": "errors",
+    "SDE": "models.sde",
+    "double_well": "models.builtin",
+    "maier_stein": "models.builtin",
+    "open": "workflow.opening",
+    "run": "workflow.running",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return importlib.import_module("importlib.metadata").version("ffs-farm")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'farm' has no attribute {name!r}")
+    globals()[name] = getattr(importlib.import_module(f"farm.{_HOMES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted(_HOMES)

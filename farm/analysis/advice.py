@@ -1,0 +1,112 @@
+"""What a user should be told about a result, in plain sentences that say what to change."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from farm.analysis.estimates import scatter_ratio
+from farm.analysis.pooling import Summary
+
+FEW_FAMILIES = 10
+
+
+def _gap(found: dict[str, Any], stage: int) -> str:
+    low, high = found["interfaces"][stage : stage + 2]
+    return f"stage {stage}, from interface {low:g} to {high:g}"
+
+
+def _between(found: dict[str, Any], stage: int) -> str:
+    inner = np.linspace(*found["interfaces"][stage : stage + 2], 5)[1:-1]
+    return ", ".join(f"{value:.4g}" for value in inner)
+
+
+def why_no_path(found: dict[str, Any], method: str) -> str | None:
+    """Where the paths died, if they all did."""
+    dead = np.flatnonzero(found["p"] == 0)
+    if not len(dead):
+        return None
+    stage = int(dead[0])
+    fired, undecided = found["fired"][stage], found["undecided"][stage]
+    if method == "brute_force":
+        return f'No path reached B: no walker passed {_gap(found, stage)}. Raise `points`, or use method = "ffs".'
+    cause = f"No path reached B: none of the {fired:,} trials passed {_gap(found, stage)}."
+    if undecided > fired / 10:
+        return f"{cause} {undecided:,} of them ran into `max_steps`: raise it."
+    if method != "ffs" and stage and fired < 100:
+        return f"{cause} Few paths got that far: raise `trials` towards 1/p at the stages before it, or use FFS."
+    return (
+        f"{cause} Add interfaces in that gap (say {_between(found, stage)}) or raise `points` or `trials`. Or leave "
+        "the placing to the program, with interfaces = { from = …, to = … }."
+    )
+
+
+def _undecided(found: dict[str, Any]) -> Iterator[str]:
+    if found["undecided"].any():
+        worst = int(np.argmax(found["undecided"] / np.maximum(found["fired"], 1)))
+        yield (
+            f"{found['undecided'].sum():,} trials ran into `max_steps`, above all in {_gap(found, worst)}. They are "
+            "left out of the rate and its error; only the interval covers both their outcomes, so quote that. They may "
+            "be trapped in an intermediate state: raise `max_steps`, or treat that state as a B of its own."
+        )
+
+
+def _statistics(found: dict[str, Any], summary: Summary, method: str) -> Iterator[str]:
+    families = found["families"][-1]
+    if families < FEW_FAMILIES:
+        if method == "brute_force" or found["successes"][-1] < 2 * FEW_FAMILIES:
+            remedy = "Few paths arrived: raise `points`."
+        elif found["families"][0] < 2 * FEW_FAMILIES:
+            remedy = "Raise `walkers` or `blocks`."
+        else:
+            remedy = "Raise `points` or `blocks`; if that helps little, the order parameter misses a slow variable."
+        yield (
+            f"The arrivals in B descend from about {families:.1f} independent families, so the error bar is itself "
+            f"uncertain and the rate may be too low. {remedy}"
+        )
+    if (excess := scatter_ratio(summary)) > 1:
+        yield (
+            f"The blocks scatter {excess:.1f} times as much as their own error bars say, so the error was widened to "
+            "match. Run more blocks, or larger ones."
+        )
+    if 0 < (dead := int((found["block_p_b"] == 0).sum())) < len(found["block_p_b"]):
+        yield f"In {dead} of {len(found['block_p_b'])} blocks no path reached B. They count as zeros in the rate."
+
+
+def _steady_flux(found: dict[str, Any], summary: Summary) -> Iterator[str]:
+    walkers, change = summary["walkers"].sum(), summary["flux_change"].sum()
+    scatter = np.sqrt(max(summary["flux_change_squares"].sum() - change**2 / walkers, 0))
+    if walkers >= 8 and abs(change) > (4 + 24 / walkers) * scatter:
+        yield (
+            f"The flux {'fell' if change > 0 else 'rose'} by {abs(change) / walkers / found['flux']:.1%} from the first "
+            f"half of the basin run to the second, so the walkers had not settled and the rate is biased. Set "
+            f"`equilibration` well above its present {found['equilibration']:,} steps."
+        )
+
+
+def _shape_of_the_problem(found: dict[str, Any], method: str) -> Iterator[str]:
+    if method == "brute_force" or not found["p_b"] > 0:
+        return
+    stage = int(np.argmin(found["p"]))
+    if found["p"][stage] < 0.01:
+        yield (
+            f"The bottleneck is {_gap(found, stage)}: only {found['p'][stage]:.2g} of its trials pass. Interfaces "
+            f"inside that gap (say {_between(found, stage)}) would give the same error for less work."
+        )
+    if found["p_b"] > 0.05:
+        yield (
+            f"The event is not rare: {found['p_b']:.0%} of the crossings of the first interface reach B. "
+            'method = "brute_force" will do as well, and the rate may depend on the start state.'
+        )
+
+
+def warnings_for(found: dict[str, Any], summary: Summary, method: str) -> list[str]:
+    with np.errstate(all="ignore"):
+        no_path = why_no_path(found, method)
+        return [
+            *([no_path] if no_path else []),
+            *_undecided(found),
+            *_steady_flux(found, summary),
+            *_statistics(found, summary, method),
+            *_shape_of_the_problem(found, method),
+        ]

@@ -1,0 +1,69 @@
+"""A store's result, as plain values, as a Dataset and as JSON."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from farm.analysis.advice import warnings_for
+from farm.analysis.estimates import estimate, steps_of
+from farm.analysis.variables import VARIABLES
+from farm.store.store import Store
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def values_of(store: Store) -> dict[str, Any]:
+    """The variables and attributes that the finished blocks give. A run with none has only NaN."""
+    manifest = store.manifest()
+    design, summary = manifest["design"], store.summary(manifest)
+    planned = sum(blocks for _, blocks, _ in manifest.get("units", ()))
+    finished = len(summary.get("number", ()))
+    sizes = {"interface": len(design["interfaces"]), "stage": len(design["interfaces"]) - 1, "bound": 2, "block": 0}
+    found: dict[str, Any] = {each.name: np.full([sizes[dim] for dim in each.dims], np.nan) for each in VARIABLES}
+    found["interfaces"] = np.array(design["interfaces"], dtype=float)
+    if design["trials"]:
+        found["trials"] = np.array(design["trials"], dtype=float)
+    found["steps"] = sum(manifest.get("preparation_steps", {}).values())
+    warnings = list(manifest.get("notes", ()))
+    if summary:
+        found |= estimate(summary)
+        found["steps"] += steps_of(summary)
+        warnings = warnings_for(found, summary, design["method"]) + warnings
+    complete = bool(manifest.get("complete")) and finished == planned
+    if not complete:
+        warnings.insert(0, f"The run is not complete: {finished} of its {planned or 'planned'} blocks have finished.")
+    return found | {
+        "block": summary.get("number", np.zeros(0, np.int64)),
+        "method": design["method"],
+        "basin": design["basin"],
+        "seed": design["seed"],
+        "complete": complete,
+        "warnings": warnings,
+    }
+
+
+def result_of(store: Store) -> "xr.Dataset":
+    import xarray as xr
+
+    found = values_of(store)
+    variables = {each.name: (each.dims, found[each.name], {"description": each.meaning}) for each in VARIABLES}
+    stages = len(found["interfaces"]) - 1
+    coordinates = {"interface": np.arange(stages + 1), "stage": np.arange(stages), "block": found["block"]}
+    attributes = {name: found[name] for name in ("method", "basin", "seed", "complete", "warnings")}
+    return xr.Dataset(variables, coordinates | {"bound": [0.025, 0.975]}, attributes)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {name: _plain(item) for name, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not np.isfinite(value) else value
+
+
+def as_json(dataset: "xr.Dataset") -> dict[str, Any]:
+    """Any Dataset's variables and attributes by name, with null for what is not finite."""
+    return dict(_plain({str(name): each.values for name, each in dataset.variables.items()} | dataset.attrs))

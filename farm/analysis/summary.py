@@ -1,0 +1,107 @@
+"""Reduces a unit's tallies to a few numbers per block, from which any set of blocks can be pooled.
+
+A family is a basin walker with all that descends from it. For each family there is a row of amounts: its time, its
+crossings of λ₀, and its part in the number of those crossings that go on to each later interface. Every estimate is
+the ratio of two column totals, and since families are independent, the variance of its logarithm is
+
+    Σ (a_e/Σa − b_e/Σb)²
+
+over the families e. That needs only each column's sum of squares and some sums of products, which add over blocks.
+"""
+
+import numpy as np
+
+from farm.methods.basin import Basin
+from farm.methods.design import Design, Tallies, Unit
+from farm.methods.rosenbluth import Weighed
+from farm.methods.tally import BLOCK_COUNTS, PAIRS, Tally
+from farm.native import Array
+
+
+def _share(part: Array) -> Array:
+    """Each family's share of its block, or 0 where the block has nothing."""
+    total = part.sum(axis=-1, keepdims=True)
+    return np.asarray(np.divide(part, total, out=np.zeros(part.shape), where=total > 0))
+
+
+def _ratio(top: Array, bottom: Array) -> Array:
+    return np.asarray(np.divide(top, bottom, out=np.zeros(top.shape), where=bottom > 0))
+
+
+def _by_stages(crossings: Array, trials: Array, successes: Array) -> tuple[Array, Array]:
+    """Amounts and arrivals (stage, block, family), where P_B is a product of one estimate per stage."""
+    p = _ratio(successes.sum(axis=-1), trials.sum(axis=-1))
+    reaching = (crossings.sum(axis=-1) * np.cumprod(p, axis=0))[..., None]
+    part = _share(crossings) + np.cumsum(_share(successes) - _share(trials), axis=0)
+    return reaching * part, reaching * _share(successes)
+
+
+def _by_roots(crossings: Array, roots: Array, weight: Array) -> tuple[Array, Array]:
+    """Amounts and arrivals, where P_B is a mean over roots of the weight that reached B."""
+    arrivals = weight * (crossings.sum(axis=-1) / roots.sum(axis=-1))[:, None]
+    return arrivals + arrivals.sum(axis=-1, keepdims=True) * (_share(crossings) - _share(roots)), arrivals
+
+
+def _amounts(design: Design, basin: Basin, tally: Tally, weighed: Weighed | None) -> tuple[Array, Array]:
+    crossings, trials, successes = basin.reached[..., 0], tally.by_family[..., 0], tally.by_family[..., 1]
+    if design.method == "brute_force":
+        reached = np.moveaxis(basin.reached[..., 1:], -1, 0).astype(float)
+        return reached, reached
+    if design.method == "ffs":
+        return _by_stages(crossings, trials, successes)
+    if weighed is None:
+        return _by_roots(crossings, tally.roots, successes / np.cumprod(design.trials)[:, None, None])
+    if design.weighting == "metropolis":
+        return _by_stages(crossings, weighed.chain[..., 0], weighed.chain[..., 1])
+    return _by_roots(crossings, tally.roots, weighed.weight)
+
+
+def _flux_change(basin: Basin) -> Tallies:
+    """For the test of whether the flux was still changing: sums over walkers of early minus late, and of squares."""
+    crossings, time = basin.halves[:, 0], basin.halves[:, 1]
+    rates = _ratio(crossings, time.mean(axis=-1, keepdims=True))
+    flux = _ratio(crossings.sum(axis=(0, 2)), time.sum(axis=(0, 2)))[:, None]
+    residual = rates - flux * _ratio(time, time.mean(axis=-1, keepdims=True))
+    change = (residual[0] - residual[1]) * (basin.plan.planned > 1)
+    return {"flux_change": change.sum(axis=-1), "flux_change_squares": (change**2).sum(axis=-1)}
+
+
+def summarise(design: Design, unit: Unit, basin: Basin, tally: Tally, weighed: Weighed | None) -> Tallies:
+    """Arrays whose first axis is the block. The columns of amounts are time, then each interface."""
+    amounts, arrivals = _amounts(design, basin, tally, weighed)
+    known = np.stack([basin.time, basin.reached[..., 0]])
+    amounts, arrivals = np.concatenate([known, amounts]), np.concatenate([known, arrivals])
+    total = arrivals.sum(axis=-1)
+    counts = dict(zip(BLOCK_COUNTS, np.moveaxis(tally.by_block, -1, 0), strict=True))
+    trials, successes = tally.by_family[..., 0].sum(axis=-1), tally.by_family[..., 1].sum(axis=-1)
+    if design.method == "brute_force":
+        trials, successes = total[1:-1].astype(np.int64), total[2:].astype(np.int64)
+    undecided_share = _ratio(counts["undecided"], trials)
+    pairs = tally.by_block[..., PAIRS:].astype(float)
+    moves = np.zeros((*trials.shape, 2))
+    if weighed is not None:
+        undecided_share = _ratio(weighed.weighted[..., 1], weighed.weighted[..., 0])
+        pairs, moves = weighed.weighted[..., 2:], weighed.moves
+    by_stage = {
+        "total": total,
+        "squares": (amounts**2).sum(axis=-1),
+        "with_time": (amounts * amounts[0]).sum(axis=-1),
+        "with_crossings": (amounts * amounts[1]).sum(axis=-1),
+        "with_previous": (amounts * np.roll(amounts, 1, axis=0)).sum(axis=-1),
+        "arrival_squares": (arrivals**2).sum(axis=-1),
+        "trials": trials,
+        "successes": successes,
+        "undecided_amount": total[1:-1] * undecided_share,
+        "pairs": pairs,
+        "moves": moves,
+    } | {name: counts[name] for name in BLOCK_COUNTS[:PAIRS]}
+    plan, each = basin.plan, np.ones(unit.blocks, np.int64)
+    by_block = {
+        "number": unit.numbers,
+        "points": each * unit.points,
+        "walkers": each * plan.walkers,
+        "equilibration": each * sum(plan.equilibration),
+        "basin_steps": basin.steps,
+        "restarts": basin.reached[..., -1].sum(axis=-1),
+    }
+    return {name: np.moveaxis(value, 1, 0).copy() for name, value in by_stage.items()} | by_block | _flux_change(basin)

@@ -1,0 +1,63 @@
+"""The arguments and flags that commands share."""
+
+import contextlib
+import json
+import os
+import sys
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import click
+
+if TYPE_CHECKING:
+    from farm.workflow.execution import Execution
+
+Command = TypeVar("Command", bound=Callable[..., Any])
+
+workflow = click.argument("workflow", type=click.Path(path_type=Path))
+folder = click.argument("folder", metavar="DIR", type=click.Path(path_type=Path))
+overrides = click.option(
+    "--set", "overrides", multiple=True, metavar="KEY=VALUE", help="Override the file, as in --set sampling.method=bg."
+)
+as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object, and nothing else.")
+out = click.option(
+    "--out", type=click.Path(path_type=Path), metavar="DIR", help="The store. Default: the workflow's name with .zarr."
+)
+cluster = click.option(
+    "--cluster", default="threads", metavar="WHERE", help="threads (default), processes, a cluster file or an address."
+)
+workers = click.option("--workers", type=click.IntRange(1), metavar="N", help="Threads, processes or jobs.")
+overwrite = click.option("--overwrite", is_flag=True, help="Delete the run in DIR, and start afresh.")
+batch = click.option("--batch", type=click.IntRange(1), metavar="N", help="Trials per task. Default: sized from cost.")
+
+
+def running(command: Command) -> Command:
+    """All flags of a command that runs a workflow. Besides `overrides` and `as_json`, they are for `execution`."""
+    for option in (as_json, batch, overwrite, overrides, workers, cluster, out, workflow):
+        command = option(command)
+    return command
+
+
+def execution(workflow: Path, out: Path | None, **flags: Any) -> "Execution":
+    from farm.workflow.execution import Execution
+
+    return Execution(out or Path(f"{workflow.stem}.zarr"), progress=True, **flags)
+
+
+@contextlib.contextmanager
+def stdout_reserved() -> Iterator[None]:
+    """Send what models, engines and workers print to standard error, so that standard output is the result alone."""
+    sys.stdout.flush()
+    saved = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        yield
+    finally:
+        sys.stdout.flush()
+        os.dup2(saved, 1)
+        os.close(saved)
+
+
+def print_json(values: dict[str, Any]) -> None:
+    click.echo(json.dumps(values, allow_nan=False))

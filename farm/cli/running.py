@@ -1,0 +1,53 @@
+"""`farm run` and `farm show`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from farm.cli import options
+from farm.errors import NoPathError
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def _print(result: "xr.Dataset", as_json: bool) -> None:
+    from farm.analysis import result as results
+    from farm.cli.tables import print_result
+
+    if as_json:
+        options.print_json(results.as_json(result))
+    else:
+        print_result(result)
+
+
+@click.command()
+@options.running
+def run(workflow: Path, overrides: tuple[str, ...], as_json: bool, **flags: Any) -> None:
+    """Compute the rate. The same command again resumes the run."""
+    from farm.workflow.files import read_workflow
+    from farm.workflow.running import carry_out, request_from
+
+    execution = options.execution(workflow, **flags)
+    try:
+        with options.stdout_reserved():
+            result = carry_out(request_from(read_workflow(workflow, overrides), execution.travels), execution)
+    except NoPathError as error:
+        if error.result is not None:
+            _print(error.result, as_json)
+        raise
+    click.echo(f"Stored in {execution.out}", err=True)
+    _print(result, as_json)
+
+
+@click.command()
+@options.folder
+@options.as_json
+def show(folder: Path, as_json: bool) -> None:
+    """Print the result in a store, finished or not."""
+    from farm.workflow import opening
+
+    result = opening.open(folder)
+    _print(result, as_json)
+    opening.raise_if_no_path(result)

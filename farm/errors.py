@@ -1,0 +1,26 @@
+"""The errors a user can meet. Each message names the cause and the remedy; each class has its exit status."""
+
+from typing import Any
+
+
+class FarmError(Exception):
+    """The base of every error that ffs-farm raises on purpose."""
+
+    exit_status = 1
+
+
+class InputError(FarmError, ValueError):
+    """The settings, the model or a path is wrong. Nothing was run or written."""
+
+    exit_status = 2
+
+
+class RunError(FarmError, RuntimeError):
+    """The model, the engine, the cluster or the disk failed. Finished work is kept."""
+
+
+class NoPathError(FarmError, RuntimeError):
+    """No path reached B. `result` is the Dataset of what was measured, or None if nothing was."""
+
+    exit_status = 3
+    result: Any = None

@@ -1,0 +1,81 @@
+"""What a run is to do, with nothing left to choose, and what the methods read from and write to."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from farm.models.base import LONGEST_TRIAL, Course, Gate
+from farm.native import Array
+
+Tallies = dict[str, Array]
+
+
+@dataclass(frozen=True)
+class Design:
+    """The settings that all blocks share. See the workflow keys of the same names."""
+
+    seed: int
+    method: str
+    interfaces: tuple[float, ...]
+    basin: float
+    trials: tuple[float, ...]
+    max_steps: int | None = None
+    walkers: int | None = None
+    equilibration: int | None = None
+    window: int | None = None
+    max_basin_steps: int | None = None
+    stride: int = 1
+    choice: str = "even"
+    weighting: str = "weighted"
+    keep: str = "points"
+
+    @property
+    def stages(self) -> int:
+        return len(self.interfaces) - 1
+
+    @property
+    def sign(self) -> float:
+        return 1.0 if self.interfaces[-1] > self.interfaces[0] else -1.0
+
+    def gate(self, stage: int) -> Gate:
+        sign = self.sign
+        return Gate(sign, sign * self.basin, sign * self.interfaces[stage + 1], self.max_steps or LONGEST_TRIAL)
+
+    @property
+    def course(self) -> Course:
+        """Brute force watches every interface; the other methods only the first and the last."""
+        watched = self.interfaces if self.method == "brute_force" else (self.interfaces[0], self.interfaces[-1])
+        return Course(self.sign, self.sign * self.basin, self.sign * np.array(watched, dtype=float))
+
+
+class Unit(NamedTuple):
+    """Consecutive blocks of one size that go through their stages together, so that tiny blocks can share tasks.
+
+    A unit numbers its walkers, families, points and trials straight through, block after block. No result depends on
+    how blocks are grouped.
+    """
+
+    first: int
+    blocks: int
+    points: int
+
+    @property
+    def numbers(self) -> Array:
+        return np.arange(self.first, self.first + self.blocks)
+
+
+class Source(Protocol):
+    """Stored rows."""
+
+    def take(self, column: str, rows: Array) -> Array: ...
+
+
+class Sink(Protocol):
+    def append(self, dimension: str, **columns: Array) -> None:
+        """Add rows to a table. A cancelled task ends here, so call it often, if need be with no columns."""
+
+
+def slice_length(state: Array, share: int = 1) -> int:
+    """Trials to fire at once: enough to fill the lanes, few enough for the cache, and at most 32 MB of states."""
+    return max(1, min(2**16, 2**25 // (max(state.nbytes, 16) * share)))

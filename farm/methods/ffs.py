@@ -1,0 +1,89 @@
+"""Forward flux sampling: each stage fires a fixed number of trials from the whole collection at one interface."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from farm import streams
+from farm.methods.broken import check_trials
+from farm.methods.design import Design, Sink, Source, Tallies, Unit, slice_length
+from farm.methods.selection import Roots, root_rows, select
+from farm.methods.tally import Tally, blocks_of
+from farm.models.base import SUCCESS, Model, Trials
+from farm.native import Array
+
+
+class Stage(NamedTuple):
+    design: Design
+    unit: Unit
+    number: int
+    families: int  # per block
+    points: Array  # how many each block has at this interface
+    roots: Roots | None  # at the first interface only
+
+    @property
+    def trials(self) -> int:
+        """Per block. It is fixed in advance: taking the first successes to arrive would favour short paths."""
+        return trials_per_block(self.design, self.unit.points, self.number)
+
+
+def trials_per_block(design: Design, points: int, stage: int) -> int:
+    return max(1, round(points * design.trials[stage]))
+
+
+def end_points(trials: Trials, rows: Array, keys: Array, parent: Array, family: Array) -> dict[str, Array]:
+    """The columns that every method stores for the points that these trials reached."""
+    return {
+        "state": trials.state.take(rows, axis=0),
+        "parent": parent,
+        "key": keys.take(rows),
+        "family": family,
+        "steps": trials.steps.take(rows),
+        "duration": trials.time.take(rows),
+    }
+
+
+def fire_stage(model: Model, out: Sink, first: int, stop: int, stage: Stage, collection: Source) -> Tallies:
+    """Fire a range of the stage's trials; their successes are part of the next interface's collection."""
+    design, numbers = stage.design, stage.unit.numbers
+    choice_keys = streams.key(design.seed, streams.Use.CHOICE, numbers, stage.number)
+    trial_keys = streams.key(design.seed, streams.Use.TRIAL, numbers, stage.number)
+    tally = Tally(blocks_of(first, stop, stage.trials), stage.families, 1)
+    length = slice_length(model.start)
+    for begin in range(first, stop, length):
+        ranks, parents, keys = select(
+            begin,
+            min(begin + length, stop),
+            stage.trials,
+            stage.points,
+            choice_keys,
+            trial_keys,
+            design.choice == "random",
+        )
+        if len(keys):
+            _fire_slice(model, out, stage, collection, tally, ranks, parents, keys)
+    return tally.arrays()
+
+
+def _fire_slice(
+    model: Model, out: Sink, stage: Stage, collection: Source, tally: Tally, ranks: Array, parents: Array, keys: Array
+) -> None:
+    rows = ranks if stage.roots is None else root_rows(stage.roots, ranks)
+    states, family = collection.take("state", rows), collection.take("family", rows)
+    trials = model.fire(states, parents, keys, stage.design.gate(stage.number))
+
+    def name(trial: int) -> str:
+        block = stage.unit.first + family[parents[trial]] // stage.families
+        return f"A trial of stage {stage.number} in block {block}, from point {rows[parents[trial]]},"
+
+    check_trials(model, trials, states, parents, keys, name)
+    tally.add(0, trials, parents, family, ranks)
+    won = np.flatnonzero(trials.outcome == SUCCESS)
+    origin, stored = parents.take(won), rows.astype(np.uint32)
+    if stage.design.keep == "tallies":
+        if stage.number < stage.design.stages - 1:
+            out.append("point", state=trials.state.take(won, axis=0), family=family.take(origin))
+        out.append("trial")
+    else:
+        out.append("point", **end_points(trials, won, keys, stored.take(origin), family.take(origin)))
+        out.append("trial", trial_parent=stored.take(parents), trial_outcome=trials.outcome)

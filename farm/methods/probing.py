@@ -1,0 +1,32 @@
+"""The walk that the calibration judges: a round in parts, with what each walker did in each part."""
+
+import numpy as np
+
+from farm import streams
+from farm.methods.basin import load_walkers, save_walkers
+from farm.methods.broken import broken_walker
+from farm.methods.design import Design, Sink, Source, Tallies
+from farm.models.base import BrokenWalker, Model
+
+
+def walk_parts(
+    model: Model, out: Sink, first: int, stop: int, design: Design, parts: range, steps: int, previous: Source | None
+) -> Tallies:
+    rows = np.arange(first, stop)
+    walkers, course = load_walkers(model, previous, rows), design.course
+    found = []
+    for part in parts:
+        keys = streams.key(design.seed, streams.Use.CALIBRATION, part, rows)
+        try:
+            walkers, _, log = model.walk(walkers, keys, steps, course, None)
+        except BrokenWalker as broken:
+            at = broken.args[0]
+            name = f"Basin walker {rows[at]} of the calibration"
+            raise broken_walker(model, name, broken, walkers.state[at], keys[at]) from None
+        found.append({"walker_crossings": log.reached[:, 0], "walker_mean": log.mean, "walker_peak": log.peak})
+        if model.lanes > 1:
+            found[-1]["walker_coordinates"] = walkers.state
+        out.append("walker")
+    save_walkers(out, walkers, keys)
+    tallies = {name: np.stack([each[name] for each in found], axis=1) for name in found[0]}
+    return tallies | {"spent": np.array(len(rows) * len(parts) * steps)}

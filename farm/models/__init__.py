@@ -1,0 +1,1 @@
+"""What is simulated: the model interface (`base`), and each kind of model behind it."""

@@ -1,0 +1,41 @@
+"""The models that a workflow can name without a file. They are written as a user would write them."""
+
+import math
+from collections.abc import Callable
+
+from farm.errors import InputError
+from farm.models.base import Model
+from farm.models.sde import SDE, State
+
+
+def _amplitude(epsilon: float) -> float:
+    if not epsilon > 0:
+        raise InputError(f"epsilon is the variance of the noise and must be positive, not {epsilon!r}.")
+    return math.sqrt(epsilon)
+
+
+def _first_coordinate(state: State) -> float:
+    return state[0]
+
+
+def maier_stein(epsilon: float = 0.1, alpha: float = 6.67, mu: float = 2.0, dt: float = 0.02) -> Model:
+    """Maier and Stein's two wells at (±1, 0), out of equilibrium unless alpha equals mu. λ is x."""
+    alpha, mu = float(alpha), float(mu)
+
+    def drift(state: State) -> State:
+        x, y = state
+        return x - x**3 - alpha * x * y**2, -mu * y * (1 + x**2)
+
+    return SDE(drift, noise=_amplitude(epsilon), dt=dt, start=(-1, 0), order=_first_coordinate)
+
+
+def double_well(epsilon: float = 0.05, dt: float = 0.01) -> Model:
+    """Overdamped motion in the potential x⁴/4 − x²/2, from the well at −1. λ is x."""
+
+    def drift(state: State) -> State:
+        return (state[0] - state[0] ** 3,)
+
+    return SDE(drift, noise=_amplitude(epsilon), dt=dt, start=-1, order=_first_coordinate)
+
+
+BUILT_IN: dict[str, Callable[..., Model]] = {"maier_stein": maier_stein, "double_well": double_well}

@@ -1,0 +1,186 @@
+"""A model's fingerprint: its values and code by name, so that a resumed run can tell what changed.
+
+Code counts by its bytecode, with the globals, closures and helpers it reads. Comments, docstrings, line numbers and
+file names are left out. Bytecode differs between Python versions, so each function also has a hash of its source
+tokens, which stands in when the versions differ.
+"""
+
+import dis
+import functools
+import hashlib
+import inspect
+import json
+import re
+import sys
+import sysconfig
+from pathlib import Path, PurePath
+from types import CodeType, FunctionType, MethodType, ModuleType
+from typing import Any
+
+import numpy as np
+
+from farm.models.base import Model
+
+_OURS = str(Path(__file__).parents[1])
+_LIBRARIES = (*{sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib")}, _OURS + "/")
+_PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
+_DEEPEST = 12
+
+
+def is_users(thing: Any) -> bool:
+    """Whether a function, class, module or file name is the user's own, and not from an installed library."""
+    if isinstance(thing, FunctionType):
+        thing = thing.__code__.co_filename
+    elif isinstance(thing, type):
+        module = sys.modules.get(thing.__module__)
+        return module is None or is_users(module)
+    elif isinstance(thing, ModuleType):
+        if thing.__name__ == "__main__":
+            return True
+        thing = getattr(thing, "__file__", None) or "<frozen"
+    return not (thing.startswith((*_LIBRARIES, "<frozen")) or "site-packages" in thing or "dist-packages" in thing)
+
+
+def names_in(code: CodeType) -> list[str]:
+    """The globals and attributes that code names, in nested functions too."""
+    nested = [name for constant in code.co_consts if isinstance(constant, CodeType) for name in names_in(constant)]
+    return sorted({*code.co_names, *nested})
+
+
+def _hash(data: str | bytes) -> str:
+    return hashlib.sha256(data.encode() if isinstance(data, str) else data).hexdigest()[:16]
+
+
+def _bytecode(code: CodeType) -> str:
+    def argument(instruction: dis.Instruction) -> str:
+        value = instruction.argval
+        if isinstance(value, CodeType):
+            return _bytecode(value)
+        if instruction.opcode in dis.hasjrel:
+            return str(sum(offset < value for offset in offsets))
+        if instruction.opname == "KW_NAMES":
+            return repr(code.co_consts[instruction.arg or 0])
+        return repr(sorted(map(repr, value)) if isinstance(value, frozenset) else value)
+
+    # Padding comes and goes with line breaks, so it is dropped and jumps are counted in instructions.
+    kept = [each for each in dis.get_instructions(code) if each.opname not in ("NOP", "EXTENDED_ARG")]
+    offsets = [each.offset for each in kept]
+    return _hash(repr((code.co_varnames[: code.co_argcount], [(each.opname, argument(each)) for each in kept])))
+
+
+def _source(function: FunctionType) -> str:
+    try:
+        text = inspect.getsource(function)
+    except (OSError, SyntaxError, TypeError):
+        return _bytecode(function.__code__)
+    return _hash(re.sub(r'"""[\s\S]*?"""|#.*|\s', "", text))
+
+
+class _Walker:
+    """Flattens values into `parts`, a text for each dotted name."""
+
+    def __init__(self) -> None:
+        self.parts: dict[str, str] = {}
+        self.sources: dict[str, str] = {}
+        self._open: list[int] = []
+
+    def add(self, name: str, value: Any, attributes: list[str] | None = None) -> None:
+        value = getattr(value, "py_func", value) if callable(value) else value
+        if id(value) in self._open or len(self._open) > _DEEPEST:
+            return
+        self._open.append(id(value))
+        self._add(name, value, attributes or [])
+        self._open.pop()
+
+    def _add(self, name: str, value: Any, attributes: list[str]) -> None:
+        if isinstance(value, np.ndarray | np.generic) and value.dtype != object:
+            small = value.size <= 8
+            self.parts[name] = repr(value.tolist()) if small else f"#{value.shape} {_hash(value.tobytes())}"
+        elif value is None or isinstance(value, int | float | complex | str | bytes | range):
+            self.parts[name] = repr(value) if len(repr(value)) <= 80 else f"#{_hash(repr(value))}"
+        elif isinstance(value, PurePath):
+            self.parts[name] = value.name
+        elif isinstance(value, list | tuple | set | frozenset | dict | np.ndarray):
+            self._add_container(name, value, attributes)
+        elif isinstance(value, FunctionType):
+            self._add_function(name, value)
+        elif isinstance(value, functools.partial):
+            self.add(name, {"function": value.func, "arguments": value.args, **value.keywords})
+        elif isinstance(value, MethodType):
+            self.add(name, {"method": value.__func__, "self": value.__self__})
+        elif isinstance(value, staticmethod | classmethod | property):
+            self.add(name, value.fget if isinstance(value, property) else value.__func__)
+        elif isinstance(value, ModuleType):
+            for attribute in attributes if is_users(value) else ():
+                if attribute in vars(value):
+                    self.add(f"{name}.{attribute}", vars(value)[attribute], attributes)
+        else:
+            self._add_object(name, value)
+
+    def _add_container(self, name: str, value: Any, attributes: list[str]) -> None:
+        if isinstance(value, set | frozenset):
+            value = sorted(value, key=repr)
+        inner = self if len(value) <= 64 else _Walker()
+        for label, item in value.items() if isinstance(value, dict) else enumerate(value):
+            inner.add(f"{name}[{label}]", item, attributes)
+        if inner is not self:
+            self.parts[name] = f"#{_hash(repr(inner.parts))}"
+
+    def _add_function(self, name: str, function: FunctionType) -> None:
+        code, names = function.__code__, names_in(function.__code__)
+        if code.co_filename.startswith(_OURS + "/"):
+            # Built-in models keep their meaning in every version, whatever happens to their code.
+            self.parts[name] = f"farm {function.__qualname__}"
+        else:
+            self.parts[name], self.sources[name] = f"#{_bytecode(code)}", _source(function)
+        for label, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
+            self.add(f"{name}.{label}", cell.cell_contents, names)
+        self.add(f"{name}.defaults", function.__defaults__ or ())
+        self.add(f"{name}.defaults", function.__kwdefaults__ or {})
+        for label in names:
+            value = function.__globals__.get(label, _Walker)
+            library = (
+                isinstance(value, FunctionType) and value.__module__ != function.__module__ and not is_users(value)
+            )
+            if library:
+                self.parts[f"{name}.{label}"] = value.__qualname__  # type: ignore[union-attr]
+            elif value is not _Walker and not label.startswith("__"):
+                self.add(f"{name}.{label}", value, names)
+
+    def _add_object(self, name: str, value: Any) -> None:
+        kind = value if isinstance(value, type) else type(value)
+        self.parts[name] = f"{kind.__name__} {getattr(value, '__name__', '')}".strip()
+        holders = [base for base in reversed(kind.__mro__) if is_users(base)]
+        if kind is not value and (holders or kind.__name__ in ("SimpleNamespace", "Namespace")):
+            holders.append(value)
+        for holder in holders:
+            for label, member in getattr(holder, "__dict__", {}).items():
+                if label in ("__call__", "__init__") or not label.startswith(("__", "_abc")):
+                    self.add(f"{name}.{label}", member)
+        if hasattr(value, "__wrapped__"):
+            self.add(f"{name}.wrapped", value.__wrapped__)
+
+
+def fingerprint(model: Model) -> dict[str, Any]:
+    walker = _Walker()
+    for name, value in {"kind": type(model).__name__, **model.describe()}.items():
+        walker.add(name, value)
+    return {"python": _PYTHON, "parts": walker.parts, "sources": walker.sources}
+
+
+def digest(model: Model) -> str:
+    return _hash(json.dumps(fingerprint(model)["parts"], sort_keys=True))
+
+
+def differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
+    """A phrase for each part of the model that is not what it was."""
+    before, after = old["parts"], new["parts"]
+    if old["python"] != new["python"]:
+        before, after = (each["parts"] | {k: f"#{v}" for k, v in each["sources"].items()} for each in (old, new))
+    found = []
+    for name in sorted({*before, *after}):
+        was, now = before.get(name, "absent"), after.get(name, "absent")
+        if was != now:
+            opaque = was.startswith("#") or now.startswith("#")
+            found.append(f"the model's {name} changed" if opaque else f"the model's {name} was {was} and is now {now}")
+    return found

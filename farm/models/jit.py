@@ -1,0 +1,68 @@
+"""Compile a user's plain Python functions, with the helpers they call, and say why when numba cannot."""
+
+import re
+import traceback
+from types import CellType, CodeType, FunctionType
+from typing import Any
+
+from farm.models.fingerprint import is_users, names_in
+from farm.native import inline
+
+
+def jitted(value: Any, seen: dict[Any, Any] | None = None) -> Any:
+    """A compiled copy of a function, in which the user's own helper functions are compiled too."""
+    function = getattr(value, "py_func", value)
+    if not isinstance(function, FunctionType):
+        return value
+    seen = {} if seen is None else seen
+    if function not in seen:
+        scope = dict(function.__globals__)
+        cells = tuple(CellType() for _ in function.__closure__ or ())
+        copy = FunctionType(function.__code__, scope, function.__name__, function.__defaults__, cells or None)
+        seen[function] = inline(copy)
+
+        def helper(found: Any) -> Any:
+            return jitted(found, seen) if isinstance(found, FunctionType) and is_users(found) else found
+
+        scope.update({name: helper(scope[name]) for name in names_in(function.__code__) if name in scope})
+        for new, old in zip(cells, function.__closure__ or (), strict=True):
+            new.cell_contents = helper(old.cell_contents)
+    return seen[function]
+
+
+def place_of(function: Any) -> str:
+    code: CodeType | None = getattr(getattr(function, "py_func", function), "__code__", None)
+    return f" ({code.co_filename}, line {code.co_firstlineno})" if code else ""
+
+
+def numba_reason(error: Exception) -> str:
+    """The telling line of a numba error, and the line of the user's file that it points to."""
+    text = re.sub(r"\x1b\[[0-9;]*m", "", str(error))
+    lines = [line.strip() for line in text.splitlines() if line.strip() and not line.startswith("Failed in ")]
+    place = re.search(r'File "([^"<]+)", line (\d+)', text)
+    reason = " ".join(lines[:3]) if lines and lines[0].endswith(":") else lines[0] if lines else type(error).__name__
+    return reason[:300].rstrip(". ") + (f" ({place[1]}, line {place[2]})" if place else "")
+
+
+def compile_failure(functions: dict[str, Any], argument_types: tuple[Any, ...], error: Exception) -> str:
+    """The message for a kernel that failed to compile: it names the function that is to blame."""
+    culprit = "the model"
+    for name, function in functions.items():
+        if callable(function):
+            try:
+                jitted(function).compile(argument_types)
+            except Exception as own:
+                culprit, error = f"{name}{place_of(function)}", own
+                break
+    return (
+        f"numba cannot compile {culprit}: {numba_reason(error)}. Write it as a plain function of numbers, tuples, "
+        "`math` and NumPy, or use farm.Stepper, which also runs plain Python."
+    )
+
+
+def raised_in(name: str, error: BaseException) -> str:
+    """One sentence for an exception in a user's function, with the deepest line of theirs on the way to it."""
+    frames = traceback.extract_tb(error.__traceback__)
+    theirs = [frame for frame in frames if is_users(frame.filename)]
+    place = f" ({theirs[-1].filename}, line {theirs[-1].lineno})" if theirs else ""
+    return f"{name} raised {type(error).__name__}: {error}{place}"

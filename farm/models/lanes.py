@@ -1,0 +1,277 @@
+"""The loops that step 64 trials side by side, for every model whose state is a short vector of numbers.
+
+All lanes live in one array of rows with constant offsets, which lets LLVM vectorise across them. A step draws the
+noise, calls the model's compiled `advance` on the whole array, and collects the finished lanes in a bit mask; those
+are refilled from the batch. The loops know the model only by that address, so they are compiled once and cached.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from farm import streams
+from farm.models.base import BROKEN, FAILURE, SUCCESS, UNDECIDED, Course, Crossings, Frames, Gate, Log, Trials, Walkers
+from farm.native import LANES, Array, as_bits, as_float, below, call, inline, kernel, lowest_bit
+
+u64 = np.uint64
+(RNG0, RNG1, RNG2, RNG3, FIRST, SECOND, ORDER, CLOCK, LOW, HIGH, PEAK, TOTAL, SEEN, CONTROL, STATE) = (
+    row * LANES for row in range(15)
+)
+"""Row offsets. The coordinates start at STATE, and the noise follows them."""
+SIGN, MOVE = CONTROL, CONTROL + 1
+"""What `advance` reads: it steps if MOVE is not 0, adds the time to CLOCK, and writes SIGN·λ to ORDER."""
+
+RAISED = -2
+"""What a loop returns when the user's code raised an exception. Otherwise it returns a count or an index."""
+
+
+class Machine(NamedTuple):
+    """A compiled model, as the loops see it."""
+
+    advance: int  # the address of `int advance(double *memory)`, which returns 1 unless it raised
+    size: int  # coordinates
+    normals: int  # normal variates per step; with 0, an exponential one in FIRST and a uniform one in SECOND
+
+
+@kernel
+def _memory(machine: Machine, sign: float, state: Array) -> Array:
+    """Rows aligned to the cache line, with a valid state in every lane."""
+    length = STATE + (machine.size + machine.normals + 1) * LANES
+    spare = np.zeros(length + 8)
+    first = (-np.int64(spare.ctypes.data) % 64) // 8
+    memory = spare[first : first + length]
+    memory[SIGN], memory[MOVE] = sign, 1.0
+    for lane in range(LANES):
+        _seed(memory, u64(lane), u64(lane))
+        for coordinate in range(machine.size):
+            memory[STATE + coordinate * LANES + lane] = state[coordinate]
+    return memory
+
+
+@inline
+def _seed(memory: Array, lane: Any, key: Any) -> None:
+    a, b, c, d = streams.seeded(key)
+    memory[u64(RNG0) + lane], memory[u64(RNG1) + lane] = as_float(a), as_float(b)
+    memory[u64(RNG2) + lane], memory[u64(RNG3) + lane] = as_float(c), as_float(d)
+    memory[u64(CLOCK) + lane] = 0.0
+
+
+@inline
+def _put(memory: Array, lane: Any, size: int, states: Array, row: Any) -> None:
+    for coordinate in range(u64(size)):
+        memory[u64(STATE) + coordinate * u64(LANES) + lane] = states[u64(row), coordinate]
+
+
+@inline
+def _get(memory: Array, lane: Any, size: int, states: Array, row: Any) -> None:
+    for coordinate in range(u64(size)):
+        states[u64(row), coordinate] = memory[u64(STATE) + coordinate * u64(LANES) + lane]
+
+
+@inline
+def _draw(memory: Array) -> None:
+    """Two words of random bits for every lane."""
+    for lane in range(LANES):
+        a, b = as_bits(memory[RNG0 + lane]), as_bits(memory[RNG1 + lane])
+        c, d = as_bits(memory[RNG2 + lane]), as_bits(memory[RNG3 + lane])
+        first, a, b, c, d = streams.draw(a, b, c, d)
+        second, a, b, c, d = streams.draw(a, b, c, d)
+        memory[RNG0 + lane], memory[RNG1 + lane] = as_float(a), as_float(b)
+        memory[RNG2 + lane], memory[RNG3 + lane] = as_float(c), as_float(d)
+        memory[FIRST + lane], memory[SECOND + lane] = as_float(first), as_float(second)
+
+
+@inline
+def _step(machine: Machine, memory: Array) -> bool:
+    """Step every lane; return False if the model raised. The loops are short so that their iterations overlap."""
+    for pair in range(max(1, (machine.normals + 1) // 2)):
+        _draw(memory)
+        for lane in range(LANES):
+            memory[FIRST + lane] = streams.exponential(as_bits(memory[FIRST + lane]))
+        if machine.normals == 0:
+            for lane in range(LANES):
+                memory[SECOND + lane] = streams.uniform(as_bits(memory[SECOND + lane]))
+            break
+        noise = u64(STATE + (machine.size + 2 * pair) * LANES)
+        for lane in range(LANES):
+            x, y = streams.normals(memory[FIRST + lane], as_bits(memory[SECOND + lane]))
+            memory[noise + u64(lane)], memory[noise + u64(LANES + lane)] = x, y
+    return bool(call(machine.advance, memory) == 1)
+
+
+@kernel
+def measure(machine: Machine, sign: float, states: Array, orders: Array) -> int:
+    memory = _memory(machine, sign, states[0])
+    memory[MOVE] = 0.0
+    for first in range(0, len(states), LANES):
+        count = min(LANES, len(states) - first)
+        for lane in range(count):
+            _put(memory, u64(lane), machine.size, states, first + lane)
+        if call(machine.advance, memory) != 1:
+            return RAISED
+        for lane in range(count):
+            orders[first + lane] = memory[ORDER + lane]
+    return 0
+
+
+@inline
+def _outcome(order: float, gate: Gate) -> int:
+    decided = SUCCESS if order >= gate.target else FAILURE if order < gate.basin else UNDECIDED
+    return decided if order - order == 0.0 else BROKEN
+
+
+@kernel
+def fire(machine: Machine, states: Array, orders: Array, parents: Array, keys: Array, gate: Gate, out: Trials) -> int:
+    """Run the trials into `out`. It stops at the first that breaks and returns its index; otherwise −1."""
+    end_state, outcome, steps, time, peak = out
+    memory = _memory(machine, gate.sign, states[0])
+    for i in range(LANES):
+        memory[LOW + i], memory[HIGH + i] = gate.basin, gate.target
+    trial_in, began = np.zeros(LANES, np.uint64), np.zeros(LANES, np.int64)
+    size, peaks, count = machine.size, len(peak) > 0, u64(len(keys))
+    waiting, now, deadline = u64(0), 0, gate.max_steps
+    busy, free = u64(0), ~u64(0)
+    while True:
+        while free and waiting < count:
+            trial, parent = waiting, u64(parents[waiting])
+            waiting += u64(1)
+            order = orders[parent]
+            if not gate.basin <= order < gate.target:
+                for coordinate in range(size):
+                    end_state[trial, coordinate] = states[parent, coordinate]
+                outcome[trial], steps[trial], time[trial] = _outcome(order, gate), 0, 0.0
+                if peaks:
+                    peak[trial] = order
+                if outcome[trial] == BROKEN:
+                    return int(np.int64(trial))
+                continue
+            lane = lowest_bit(free)
+            free &= free - u64(1)
+            _put(memory, lane, size, states, parent)
+            _seed(memory, lane, keys[trial])
+            trial_in[lane], began[lane], memory[u64(PEAK) + lane] = trial, now, order
+        busy = ~free
+        if not busy:
+            return -1
+        if not _step(machine, memory):
+            return RAISED
+        now += 1
+        if peaks:
+            for i in range(LANES):
+                memory[PEAK + i] = max(memory[PEAK + i], memory[ORDER + i])
+        done = busy & (below(memory, ORDER, LOW) | ~below(memory, ORDER, HIGH))
+        if now >= deadline:
+            deadline = now + gate.max_steps
+            for i in range(LANES):
+                if now - began[i] >= gate.max_steps:
+                    done |= busy & (u64(1) << u64(i))
+                else:
+                    deadline = min(deadline, began[i] + gate.max_steps)
+        free |= done
+        while done:
+            lane = lowest_bit(done)
+            done &= done - u64(1)
+            trial, ending = trial_in[lane], _outcome(memory[u64(ORDER) + lane], gate)
+            _get(memory, lane, size, end_state, trial)
+            outcome[trial], steps[trial], time[trial] = ending, now - began[lane], memory[u64(CLOCK) + lane]
+            if peaks:
+                peak[trial] = memory[u64(PEAK) + lane]
+            if ending == BROKEN:
+                return int(np.int64(trial))
+
+
+@kernel
+def walk(
+    machine: Machine, start: Array, walkers: Walkers, keys: Array, steps: int, course: Course, out: Crossings, log: Log
+) -> tuple[int, int, int]:
+    """Move the walkers in place, and keep as many crossings as fit, in order of time.
+
+    Returns the number of crossings or RAISED; then the walker that broke, or −1, and at which step.
+    """
+    states, level, away = walkers
+    crossing_state, crossing_walker, crossing_step, crossing_away = out
+    reached, levels, basin = log.reached, course.levels, course.basin
+    memory = _memory(machine, course.sign, start[0])
+    size, found, first_level = machine.size, 0, levels[0]
+    for first in range(0, len(keys), LANES):
+        count = min(LANES, len(keys) - first)
+        for i in range(count):
+            _put(memory, u64(i), size, states, first + i)
+            _seed(memory, u64(i), keys[first + i])
+            memory[HIGH + i], memory[SEEN + i] = levels[level[first + i]], -away[first + i]
+            memory[TOTAL + i], memory[PEAK + i] = 0.0, -np.inf
+        busy = ~u64(0) >> u64(LANES - count)
+        for step in range(1, steps + 1):
+            if not _step(machine, memory):
+                return RAISED, -1, step
+            now = float(step)
+            for i in range(LANES):
+                order, high, seen, peak = memory[ORDER + i], memory[HIGH + i], memory[SEEN + i], memory[PEAK + i]
+                memory[HIGH + i] = _choose(order < basin, first_level, high)
+                memory[SEEN + i] = _choose(order < basin, now, seen)
+                memory[PEAK + i] = _choose(order > peak, order, peak)
+                memory[TOTAL + i] += order
+            events = busy & ~below(memory, ORDER, HIGH)
+            while events:
+                lane = lowest_bit(events)
+                events &= events - u64(1)
+                i = np.int64(lane)
+                order, walker = memory[ORDER + i], first + i
+                if order != order:
+                    _get(memory, lane, size, states, walker)
+                    return found, walker, step
+                at = 0 if memory[HIGH + i] == first_level else level[walker]
+                if at == 0:
+                    if found < len(crossing_walker):
+                        _get(memory, lane, size, crossing_state, found)
+                        crossing_walker[found], crossing_step[found] = walker, step
+                        crossing_away[found] = now - memory[SEEN + i]
+                    found += 1
+                while at < len(levels) and order >= levels[at]:
+                    reached[walker, at] += 1
+                    at += 1
+                if at == len(levels):
+                    _put(memory, lane, size, start, 0)
+                    at, memory[SEEN + i] = 0, now
+                level[walker], memory[HIGH + i] = at, levels[at]
+        for i in range(count):
+            walker = first + i
+            _get(memory, u64(i), size, states, walker)
+            if memory[HIGH + i] == first_level:
+                level[walker] = 0
+            away[walker] = steps - memory[SEEN + i]
+            log.time[walker], log.peak[walker] = memory[CLOCK + i], memory[PEAK + i]
+            log.mean[walker] = memory[TOTAL + i] / max(steps, 1)
+    return found, -1, steps
+
+
+@inline
+def _choose(condition: bool, chosen: float, otherwise: float) -> float:
+    return chosen if condition else otherwise
+
+
+@kernel
+def trace(
+    machine: Machine, start: Array, states: Array, keys: Array, steps: Array, skip: Array, gate: Gate, out: Frames
+) -> int:
+    """Record the stretches into `out`. One that reaches the gate's target before its last step restarts."""
+    memory = _memory(machine, gate.sign, start[0])
+    ends = np.cumsum(steps - skip + 1)
+    for first in range(0, len(keys), LANES):
+        count = min(LANES, len(keys) - first)
+        for i in range(count):
+            _put(memory, u64(i), machine.size, states, first + i)
+            _seed(memory, u64(i), keys[first + i])
+        for step in range(steps[first : first + count].max() + 1):
+            if step and not _step(machine, memory):
+                return RAISED
+            for i in range(count):
+                stretch = first + i
+                restarts = step > 0 and memory[ORDER + i] >= gate.target
+                if restarts and step < steps[stretch]:
+                    _put(memory, u64(i), machine.size, start, 0)
+                if skip[stretch] <= step <= steps[stretch]:
+                    row = ends[stretch] - 1 - (steps[stretch] - step)
+                    _get(memory, u64(i), machine.size, out.state, row)
+                    out.time[row] = memory[CLOCK + i]
+    return 0

@@ -1,0 +1,84 @@
+"""The numba decorators that every kernel uses, and the few machine operations numba lacks.
+
+No kernel uses `fastmath`: a replayed trial must give the same bits, on any processor. Everything here is portable
+LLVM, with nothing specific to x86.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic as _intrinsic
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+LANES = 64
+"""Trials that a vectorised kernel steps side by side: one bit each in a 64-bit mask."""
+
+
+def kernel(function: Function) -> Function:
+    """Compile one of our own functions, cached on disk. It releases the GIL, so workers keep their heartbeat."""
+    return cast(Function, numba.njit(nogil=True, error_model="numpy", cache=True)(function))
+
+
+def inline(function: Function) -> Function:
+    """Compile a function that must melt into its caller for the caller's loop to vectorise."""
+    return cast(Function, numba.njit(nogil=True, error_model="numpy", forceinline=True)(function))
+
+
+def intrinsic(definition: Callable[..., Any]) -> Callable[..., Any]:
+    return cast(Callable[..., Any], _intrinsic(definition))
+
+
+@intrinsic
+def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """a·b + c, rounded once."""
+    double = types.float64
+    return double(double, double, double), lambda _context, builder, _signature, args: builder.fma(*args)
+
+
+@intrinsic
+def as_float(_: Any, bits: Any) -> Any:
+    """The double with these bits."""
+    return types.float64(types.uint64), lambda _c, builder, _s, args: builder.bitcast(args[0], ir.DoubleType())
+
+
+@intrinsic
+def as_bits(_: Any, value: Any) -> Any:
+    """The bits of this double."""
+    return types.uint64(types.float64), lambda _c, builder, _s, args: builder.bitcast(args[0], ir.IntType(64))
+
+
+@intrinsic
+def lowest_bit(_: Any, mask: Any) -> Any:
+    """The position of the lowest set bit."""
+    return types.uint64(types.uint64), lambda _c, builder, _s, args: builder.cttz(args[0], ir.IntType(1)(1))
+
+
+@intrinsic
+def below(_: Any, memory: Any, left: Any, right: Any) -> Any:
+    """The mask of lanes in which memory[left + lane] < memory[right + lane]; NaN is not below anything."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, args[0]).data
+        row = ir.VectorType(ir.DoubleType(), LANES).as_pointer()
+        rows = [builder.load(builder.bitcast(builder.gep(data, [offset]), row), align=8) for offset in args[1:]]
+        return builder.bitcast(builder.fcmp_ordered("<", *rows), ir.IntType(LANES))
+
+    return types.uint64(memory, types.intp, types.intp), generate
+
+
+@intrinsic
+def call(_: Any, address: Any, memory: Any) -> Any:
+    """Call the C function `int f(double *)` at `address`. A kernel that takes a user's code this way can be cached."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data = context.make_array(signature.args[1])(context, builder, args[1]).data
+        pointer = ir.FunctionType(ir.IntType(32), [data.type]).as_pointer()
+        return builder.call(builder.inttoptr(args[0], pointer), [data])
+
+    return types.int32(types.intp, memory), generate

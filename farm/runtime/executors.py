@@ -1,0 +1,97 @@
+"""Where tasks run. Every executor takes the same Dask graphs, and hands back results as they come."""
+
+import contextlib
+import queue
+import threading
+from abc import ABC, abstractmethod
+from typing import Any
+
+from dask.task_spec import Task
+
+from farm.runtime import tasks
+
+Graph = dict[str, Task]
+
+
+class Executor(ABC):
+    shortest_task = 0.2
+    """Seconds below which a task costs too much in overhead."""
+
+    def __init__(self) -> None:
+        self._finished: queue.SimpleQueue[tuple[str, Any]] = queue.SimpleQueue()
+
+    @property
+    @abstractmethod
+    def slots(self) -> int:
+        """How many tasks can run at once, just now."""
+
+    @property
+    def window(self) -> int:
+        """How many tasks to keep submitted: a few more than can run, so that no worker waits for the driver."""
+        return self.slots + self.slots // 4 + 1
+
+    @abstractmethod
+    def submit(self, graph: Graph) -> None: ...
+
+    def wait(self, timeout: float) -> list[tuple[str, Any]]:
+        """The tasks that have ended, each with its value or its exception. It may raise RunError itself."""
+        ended = []
+        with contextlib.suppress(queue.Empty):
+            ended.append(self._finished.get(timeout=timeout))
+            while True:
+                ended.append(self._finished.get_nowait())
+        return ended
+
+    def tend(self, backlog: float) -> dict[str, Any]:
+        """Look after the workers; called often, with the core-seconds of work that is ready or running.
+
+        Returns what `farm status` should show. Under "waiting" is a sentence on why nothing can run, if so.
+        """
+        return {}
+
+    @abstractmethod
+    def close(self) -> None:
+        """Drop the unfinished tasks, and end whatever this executor started."""
+
+
+class Threads(Executor):
+    """Threads of this process. The kernels release the GIL, so they use as many cores."""
+
+    shortest_task = 0.02
+
+    def __init__(self, count: int) -> None:
+        super().__init__()
+        self._waiting: queue.SimpleQueue[tuple[str, Task] | None] = queue.SimpleQueue()
+        self._cancelled = threading.Event()
+        # Daemons, unlike a pool's threads, let the program end while one is deep in a long trial.
+        self._threads = [threading.Thread(target=self._work, name="farm-worker", daemon=True) for _ in range(count)]
+        for thread in self._threads:
+            thread.start()
+
+    @property
+    def slots(self) -> int:
+        return len(self._threads)
+
+    @property
+    def window(self) -> int:
+        return self.slots
+
+    def _work(self) -> None:
+        tasks.current.cancelled = self._cancelled
+        while (item := self._waiting.get()) and not self._cancelled.is_set():
+            key, task = item
+            try:
+                self._finished.put((key, task()))
+            except BaseException as error:
+                self._finished.put((key, error))
+
+    def submit(self, graph: Graph) -> None:
+        for item in graph.items():
+            self._waiting.put(item)
+
+    def close(self) -> None:
+        self._cancelled.set()
+        for _ in self._threads:
+            self._waiting.put(None)
+        for thread in self._threads:
+            thread.join(timeout=2 / self.slots)

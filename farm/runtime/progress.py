@@ -1,0 +1,75 @@
+"""How far a run has come, and what its work costs. Displays and `farm status` read this."""
+
+import sys
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass
+class Meter:
+    """One kind of work, counted in steps, trials or roots."""
+
+    unit: str
+    total: float = 0
+    done: float = 0
+    seconds_each: float | None = None  # of one core
+
+    @property
+    def left(self) -> float:
+        return max(self.total - self.done, 0)
+
+
+class Progress:
+    """Keeps the count and shows only messages; subclasses in `display` show the rest."""
+
+    def __init__(self) -> None:
+        self.meters: dict[str, Meter] = {}
+        self.slots = 0
+        self.cluster: dict[str, Any] = {}
+        self.estimate: dict[str, float] = {}
+        self._waiting = ""
+
+    def expect(self, label: str, unit: str, amount: float) -> None:
+        self.meters.setdefault(label, Meter(unit)).total += amount
+
+    def advance(self, label: str, amount: float) -> None:
+        self.meters[label].done += amount
+
+    def seconds_left(self) -> float | None:
+        """Work that has not begun is taken to cost what the last of its kind did."""
+        total, last = 0.0, {}
+        for meter in list(self.meters.values()):
+            if meter.seconds_each is not None:
+                last[meter.unit] = meter.seconds_each
+            if meter.left:
+                if meter.unit not in last:
+                    return None
+                total += meter.left * last[meter.unit]
+        return total / self.slots if self.slots else None
+
+    def snapshot(self) -> dict[str, Any]:
+        meters = {label: [meter.done, meter.total, meter.unit] for label, meter in list(self.meters.items())}
+        found = {"progress": meters, "seconds_left": self.seconds_left(), "slots": self.slots}
+        return found | {"cluster": self.cluster, "estimate": self.estimate}
+
+    def say(self, text: str) -> None:
+        print(text, file=sys.stderr, flush=True)
+
+    def refresh(self) -> None:
+        """Called often by the driver."""
+        if (waiting := self.cluster.get("waiting", "")) != self._waiting:
+            self._waiting = waiting
+            if waiting:
+                self.say(waiting)
+
+    def close(self) -> None:
+        pass
+
+
+def duration(seconds: float | None) -> str:
+    if seconds is None:
+        return "unknown"
+    for unit, size, limit in (("s", 1, 90), ("min", 60, 90), ("h", 3600, 48), ("days", 86400, 730)):
+        if seconds / size < limit:
+            return f"{seconds / size:.{int(seconds / size < 10)}f} {unit}"
+    return f"{seconds / 31557600:.2g} years"

@@ -1,0 +1,89 @@
+"""The program for a whole run with given interfaces, points and trials."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from farm import streams
+from farm.analysis.estimates import estimate, steps_of
+from farm.methods.basin import schedule
+from farm.methods.calibration import Calibration
+from farm.methods.design import Design, Unit
+from farm.runtime.blocks import calibrate, run_unit, workload
+from farm.runtime.scheduler import Program, Together
+from farm.runtime.stages import Run
+
+_UNIT_TRIALS = 2**21
+_UNIT_TALLIES = 2**18
+_SURVEY_POINTS = 200
+_EXPLODING = 300
+
+
+def pilot_seed(seed: int, number: int) -> int:
+    """A seed for work whose data chooses parameters, and so must share nothing with the estimate."""
+    return int(streams.key(seed, streams.Use.PILOT, number))
+
+
+def add_blocks(run: Run, design: Design, calibration: Calibration, count: int, points: int) -> None:
+    """Record more blocks in the manifest, grouped into units."""
+    units = run.store.manifest().get("units", [])
+    first = sum(blocks for _, blocks, _ in units)
+    families = schedule(run.model, design, calibration, points).families
+    largest = points * max(design.stride, *design.trials) * max(1, run.model.start.nbytes // 64)
+    size = (
+        1 if run.model.costly else max(1, int(min(_UNIT_TRIALS / largest, _UNIT_TALLIES / (families * design.stages))))
+    )
+    new = [[begin, min(size, first + count - begin), points] for begin in range(first, first + count, size)]
+    run.store.update(units=units + new, complete=False)
+
+
+def run_units(run: Run, design: Design, calibration: Calibration, units: list[Unit]) -> Program[None]:
+    plans = {points: schedule(run.model, design, calibration, points) for points in {unit.points for unit in units}}
+    for unit in units:
+        for work in workload(design, unit, plans[unit.points]):
+            run.progress.expect(*work)
+    yield Together(run_unit(run, run.store.unit(*unit[:2]), design, calibration, unit) for unit in units)
+
+
+def recorded_units(run: Run) -> list[Unit]:
+    return [Unit(*unit) for unit in run.store.manifest().get("units", [])]
+
+
+def _survey_trees(run: Run, design: Design, calibration: Calibration, roots: int) -> Program[None]:
+    """Measure each p_i roughly with a small FFS run, and speak up if the trees are going to explode."""
+    largest = float(np.exp(min(np.log(design.trials).cumsum().max(), 700)))
+    harmless = largest < _EXPLODING or roots * largest < (1e5 if run.model.costly else 1e7)
+    folder = run.store.part("pilot_survey")
+    if not harmless and "points_per_root" not in run.store.manifest():
+        ones, unit = (1.0,) * design.stages, Unit(0, 1, _SURVEY_POINTS)
+        survey = dataclasses.replace(design, seed=pilot_seed(design.seed, 0), method="ffs", trials=ones, keep="tallies")
+        for work in workload(survey, unit, schedule(run.model, survey, calibration, unit.points), "survey "):
+            run.progress.expect(*work)
+        yield from run_unit(run, folder, survey, calibration, unit, "survey ")
+        summary = folder.summary()
+        p = np.nan_to_num(estimate(summary)["p"])
+        with np.errstate(over="ignore"):
+            sizes = np.minimum(np.cumprod(p * design.trials), 1e300)
+        if sizes.max() > _EXPLODING:
+            better = ", ".join(f"{1 / max(each, 1 / _SURVEY_POINTS):.2g}" for each in p)
+            run.note(
+                f"The trees explode: each root will grow about {sizes.max():.1g} branches, {roots * sizes.sum():.1g} "
+                f"points in all, and most of that work will not improve the rate. Use trials = [{better}], or FFS."
+            )
+        run.record_steps("survey", steps_of(summary), points_per_root=math.fsum(sizes))
+    folder.folder.remove()
+
+
+def sample(run: Run, design: Design, calibration: Calibration, points: int, blocks: int) -> Program[None]:
+    if design.method == "bg":
+        yield from _survey_trees(run, design, calibration, points * blocks)
+    if missing := blocks - sum(unit.blocks for unit in recorded_units(run)):
+        add_blocks(run, design, calibration, missing, points)
+    yield from run_units(run, design, calibration, recorded_units(run))
+
+
+def whole_run(run: Run, design: Design, points: int, blocks: int) -> Program[None]:
+    calibration = yield from calibrate(run, design)
+    yield from sample(run, design, calibration, points, blocks)
+    run.store.update(complete=True)

@@ -1,0 +1,182 @@
+"""Feeds an executor from programs.
+
+A program is a generator. It yields `Work` and gets back the values of that work's tasks, or it yields `Together` and
+resumes when those programs have all ended. So a method reads as plain sequential code, while the scheduler overlaps
+independent programs, cuts work into tasks of a measured size, and keeps only a bounded window of them submitted.
+"""
+
+import itertools
+import secrets
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+from dask.task_spec import Task
+
+from farm.errors import FarmError, RunError
+from farm.runtime.executors import Executor, Graph
+from farm.runtime.progress import Progress
+from farm.runtime.sizing import Cost, batch_size
+from farm.runtime.tasks import Done
+
+Value = TypeVar("Value")
+
+
+@dataclass(eq=False)
+class Work:
+    """Ranges of items, any part of which `task(first, stop)` can do."""
+
+    label: str  # names the progress bar and the Dask tasks
+    task: Callable[[int, int], Done]
+    ranges: Iterable[tuple[int, int]] = ((0, 1),)
+    cost: Cost = field(default_factory=Cost)  # per unit of this label's meter
+    step_cost: Cost = field(default_factory=Cost)  # per step of this model
+    weight: float = 1.0  # meter units per item
+    steps: float = 1.0  # a guess at the steps per item, used until `cost` is known
+    grain: int = 1  # batches are multiples of this
+    most: int = 2**62  # items per batch
+    as_given: bool = False  # each range is one batch
+
+    def seconds_each(self) -> float | None:
+        if self.cost.each is not None:
+            return self.cost.each * self.weight
+        return self.step_cost.each and self.step_cost.each * max(self.steps, 1)
+
+
+@dataclass(eq=False)
+class Together:
+    """Programs that may overlap. Each is started only when workers would otherwise be idle."""
+
+    programs: Iterable["Program[Any]"]
+
+
+Program = Generator[Work | Together, Any, Value]
+
+
+@dataclass(eq=False)
+class _Waiter:
+    """A program that waits for its tasks or its children."""
+
+    program: Program[Any]
+    parent: "_Waiter | None"
+    work: Work | None = None
+    ranges: deque[tuple[int, int]] = field(default_factory=deque)
+    children: Iterator[Program[Any]] | None = None  # those not yet started
+    total: int = 0
+    left: int = 0  # items not yet handed out
+    running: int = 0
+    values: dict[int, Any] = field(default_factory=dict)
+
+
+class Scheduler:
+    def __init__(self, executor: Executor, progress: Progress, batch: int | None = None) -> None:
+        self._executor, self._progress, self._batch = executor, progress, batch
+        self._ready: deque[_Waiter] = deque()  # they have items left
+        self._parents: list[_Waiter] = []  # they may have children left
+        self._running: dict[str, tuple[_Waiter, int, int]] = {}
+        self._names = map(f"{secrets.token_hex(4)}{{:06x}}".format, itertools.count())
+        self._result: list[Any] = []
+
+    def run(self, program: Program[Value]) -> Value:
+        self._resume(program, None, None)
+        while True:
+            self._fill()
+            if self._result:
+                return self._result.pop()  # type: ignore[no-any-return]
+            self._progress.cluster = self._executor.tend(self._backlog())
+            self._progress.slots = self._executor.slots
+            self._progress.refresh()
+            for key, value in self._executor.wait(0.25):
+                self._receive(key, value)
+
+    def _backlog(self) -> float:
+        """The core-seconds of work that could be running."""
+        amounts = [(waiter, waiter.left) for waiter in self._ready]
+        amounts += [(waiter, stop - first) for waiter, first, stop in self._running.values()]
+        return sum(items * ((waiter.work and waiter.work.seconds_each()) or 1.0) for waiter, items in amounts)
+
+    def _resume(self, program: Program[Any], parent: _Waiter | None, value: Any) -> None:
+        """Run a program up to its next wait, or its end."""
+        waiter = _Waiter(program, parent)
+        while not waiter.left:
+            try:
+                request = program.send(value)
+            except StopIteration as end:
+                if parent is None:
+                    self._result.append(end.value)
+                else:
+                    parent.running -= 1
+                    self._wake(parent)
+                return
+            if isinstance(request, Together):
+                waiter.children = iter(request.programs)
+                self._parents.append(waiter)
+                return
+            waiter.work, waiter.ranges, value = request, deque(request.ranges), []
+            waiter.total = waiter.left = sum(stop - first for first, stop in waiter.ranges)
+        self._ready.append(waiter)
+
+    def _wake(self, waiter: _Waiter) -> None:
+        if not waiter.running and not waiter.left and waiter.children is None:
+            self._resume(waiter.program, waiter.parent, [value for _, value in sorted(waiter.values.items())])
+
+    def _start_child(self) -> None:
+        parent = self._parents[-1]
+        child = next(parent.children or iter(()), None)
+        if child is None:
+            self._parents.pop().children = None
+            self._wake(parent)
+        else:
+            parent.running += 1
+            self._resume(child, parent, None)
+
+    def _fill(self) -> None:
+        graph: Graph = {}
+        while len(self._running) < max(self._executor.window, 1) and (self._ready or self._parents):
+            if not self._ready:
+                self._start_child()
+                continue
+            waiter = self._ready[0]
+            assert waiter.work is not None
+            first, stop = self._cut(waiter, waiter.work)
+            key = f"{waiter.work.label.replace(' ', '_')}-{next(self._names)}"
+            graph[key], self._running[key] = Task(key, waiter.work.task, first, stop), (waiter, first, stop)
+            waiter.running += 1
+            if not waiter.left:
+                self._ready.popleft()
+        if graph:
+            self._executor.submit(graph)
+
+    def _cut(self, waiter: _Waiter, work: Work) -> tuple[int, int]:
+        first, end = waiter.ranges.popleft()
+        size = self._batch
+        if size is None:
+            slots, shortest = self._executor.slots, self._executor.shortest_task
+            size = batch_size(
+                work.seconds_each(), work.cost.each is not None, waiter.left, waiter.total, slots, shortest
+            )
+        size = -(-min(size, work.most) // work.grain) * work.grain
+        stop = end if work.as_given else min(first + size, end)
+        if stop < end:
+            waiter.ranges.appendleft((stop, end))
+        waiter.left -= stop - first
+        return first, stop
+
+    def _receive(self, key: str, done: Any) -> None:
+        if isinstance(done, FarmError):
+            raise done
+        if isinstance(done, BaseException):
+            raise RunError(f"The task {key} failed: {type(done).__name__}: {done}. Finished work is kept.") from done
+        waiter, first, stop = self._running.pop(key)
+        work = waiter.work
+        assert work is not None
+        if done.steps:
+            work.step_cost.add(done.seconds, done.steps)
+        work.cost.add(done.seconds, (stop - first) * work.weight)
+        if meter := self._progress.meters.get(work.label):
+            meter.done += (stop - first) * work.weight
+            meter.seconds_each = work.cost.each
+        waiter.values[first] = done.value
+        waiter.running -= 1
+        self._wake(waiter)

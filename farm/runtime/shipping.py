@@ -1,0 +1,104 @@
+"""Gets a model to the workers, without its file being installed there, and builds it once in each process."""
+
+import functools
+import hashlib
+import importlib.metadata
+import pickle
+import platform
+import socket
+import sys
+import threading
+import zlib
+from collections import OrderedDict
+from types import ModuleType
+from typing import Any
+
+import cloudpickle
+
+from farm import streams
+from farm.errors import FarmError, InputError, RunError
+from farm.models.base import Model
+from farm.models.fingerprint import is_users
+
+_MUST_MATCH = ("ffs-farm", "streams", "numba", "numpy")
+_loaded: OrderedDict[str, Model] = OrderedDict()
+_loading = threading.Lock()
+
+
+@functools.cache
+def versions() -> dict[str, str]:
+    found = {"python": platform.python_version(), "streams": str(streams.VERSION)}
+    for name in ("ffs-farm", "dask", "numba", "numpy", "scipy", "xarray", "zarr"):
+        try:
+            found[name] = importlib.metadata.version(name)
+        except importlib.metadata.PackageNotFoundError:
+            found[name] = "not installed"
+    return found
+
+
+def _by_value(model: Model) -> bytes:
+    already = cloudpickle.list_registry_pickle_by_value()
+    own = [
+        module
+        for name, module in list(sys.modules.items())
+        if type(module) is ModuleType
+        and name == module.__name__
+        and name not in already
+        and str(vars(module).get("__file__")).endswith(".py")
+        and is_users(module)
+    ]
+    for module in own:
+        cloudpickle.register_pickle_by_value(module)
+    try:
+        return zlib.compress(cloudpickle.dumps(model), 1)
+    except Exception as error:
+        raise InputError(
+            f"The model cannot be sent to other processes: {error}. Its functions must not use open files, locks or "
+            "the like from outside them. It can still run on threads."
+        ) from None
+    finally:
+        for module in own:
+            cloudpickle.unregister_pickle_by_value(module)
+
+
+class Shipped:
+    """A model inside a task. It travels as bytes and is unpacked in the task, so that failures reach the user."""
+
+    def __init__(self, model: Model, travels: bool) -> None:
+        self._model: Model | None = model
+        self._bytes = _by_value(model) if travels else b""
+        self._name, self._versions = hashlib.sha256(self._bytes).hexdigest(), versions()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_model": None}
+
+    def get(self) -> Model:
+        if self._model is not None:
+            return self._model
+        with _loading:
+            if self._name not in _loaded:
+                _loaded[self._name] = self._unpack()
+                if len(_loaded) > 32:
+                    _loaded.popitem(last=False)
+            return _loaded[self._name]
+
+    def _unpack(self) -> Model:
+        here, host = versions(), socket.gethostname()
+        same_python = here["python"].split(".")[:2] == self._versions["python"].split(".")[:2]
+        for name in ("python", *_MUST_MATCH)[same_python:]:
+            if here[name] != self._versions[name]:
+                raise RunError(
+                    f"The worker on {host} has {name} {here[name]}, and the driver {self._versions[name]}. "
+                    "Start the workers from the driver's environment."
+                )
+        try:
+            model: Model = pickle.loads(zlib.decompress(self._bytes))
+            model.prepare()
+        except FarmError as error:
+            raise RunError(f"The worker on {host} cannot prepare the model: {error}") from None
+        except Exception as error:
+            raise RunError(
+                f"The worker on {host} cannot load the model: {type(error).__name__}: {error}. "
+                "Whatever the model imports must be installed there too."
+            ) from None
+        return model

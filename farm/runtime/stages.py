@@ -1,0 +1,84 @@
+"""Takes a unit through its stages, doing only the batches that the store does not hold yet."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+from farm.methods.design import Tallies
+from farm.models.base import Model
+from farm.runtime.progress import Progress
+from farm.runtime.scheduler import Program, Work
+from farm.runtime.shipping import Shipped
+from farm.runtime.sizing import Cost
+from farm.runtime.tasks import run_batch
+from farm.store.batches import Receipt, Stage
+from farm.store.store import Store
+from farm.store.units import UnitFolder
+
+
+@dataclass
+class Run:
+    """What all programs of one run share."""
+
+    model: Model
+    shipped: Shipped
+    store: Store
+    progress: Progress
+    costs: dict[str, Cost] = field(default_factory=lambda: defaultdict(Cost))
+    step_cost: Cost = field(default_factory=Cost)
+
+    def note(self, text: str) -> None:
+        """Tell the user now, and among the result's warnings."""
+        notes = self.store.manifest().get("notes", [])
+        if text not in notes:
+            self.store.update(notes=[*notes, text])
+        self.progress.say(f"Warning: {text}")
+
+    def record_steps(self, name: str, steps: int, **changes: Any) -> None:
+        """Record steps that are in no block, together with what they found out."""
+        spent = self.store.manifest().get("preparation_steps", {})
+        self.store.update(preparation_steps=spent | {name: steps}, **changes)
+
+
+def _gaps(receipts: list[Receipt], total: int) -> Iterator[tuple[int, int]]:
+    done = 0
+    for first, stop in [*((each.first, each.stop) for each in receipts), (total, total)]:
+        if first > done:
+            yield done, first
+        done = stop
+
+
+class Passage:
+    """One pass through the stages of a unit, in order."""
+
+    def __init__(self, run: Run, folder: UnitFolder) -> None:
+        self.run, self.folder = run, folder
+        self.stages: list[Stage] = []
+        self._resumed = bool(folder.folder.children())
+        folder.reopen()
+
+    def through(
+        self, stage: Stage, label: str, total: int, method: Callable[..., Tallies], weight: float = 1.0, **sizing: Any
+    ) -> Program[list[Tallies]]:
+        """Complete and seal a stage of `total` items. Returns the tallies of its batches, in order."""
+        run = self.run
+        receipts, damaged = stage.recover()
+        if damaged:
+            run.progress.say(f"Redoing {len(damaged)} missing or damaged batches in {stage.folder.path}.")
+        if label in run.progress.meters:
+            run.progress.advance(label, weight * sum(each.stop - each.first for each in receipts))
+        task = partial(run_batch, run.shipped, stage, method)
+        work = partial(Work, label, task, cost=run.costs[label], step_cost=run.step_cost, weight=weight, **sizing)
+        if damaged and stage.sealed() is not None:
+            receipts = sorted([*receipts, *(yield work(damaged, as_given=True))], key=lambda each: each.first)
+        receipts = sorted([*receipts, *(yield work(list(_gaps(receipts, total))))], key=lambda each: each.first)
+        self.stages.append(stage)
+        if not stage.matches(receipts):
+            if self._resumed:
+                # Later stages were built on other bits, if this one was redone by a model that cannot repeat them.
+                self.folder.remove_stages(keep=self.stages)
+                self._resumed = False
+            stage.seal(receipts)
+        return [each.tallies for each in receipts]

@@ -1,0 +1,102 @@
+"""What runs on a worker. Every task writes its own part of the store, and can be run twice without harm."""
+
+import socket
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+from farm.analysis.summary import summarise
+from farm.errors import FarmError, RunError
+from farm.methods.basin import Basin
+from farm.methods.design import Design, Tallies, Unit
+from farm.methods.rosenbluth import weigh
+from farm.methods.tally import Tally
+from farm.methods.trees import Forest
+from farm.models.jit import raised_in
+from farm.native import Array
+from farm.runtime.shipping import Shipped
+from farm.store.batches import Stage, Table, Writer
+from farm.store.folder import Folder, disk_errors
+from farm.store.units import UnitFolder
+
+current = threading.local()
+"""A thread that cannot be stopped from outside sets `cancelled` here: an Event that its tasks look at."""
+
+
+class Cancelled(FarmError):
+    pass
+
+
+class Done(NamedTuple):
+    """What a task sends back. The seconds and steps size later batches."""
+
+    value: Any
+    seconds: float
+    steps: int
+
+
+class _Output:
+    def __init__(self, writer: Writer) -> None:
+        self._writer = writer
+
+    def append(self, dimension: str, **columns: Array) -> None:
+        if hasattr(current, "cancelled") and current.cancelled.is_set():
+            raise Cancelled
+        self._writer.append(dimension, **columns)
+
+
+@contextmanager
+def model_errors() -> Iterator[None]:
+    try:
+        yield
+    except (FarmError, OSError):
+        raise
+    except MemoryError:
+        raise RunError(
+            "A worker ran out of memory. Give it more, or use fewer workers; finished work is kept."
+        ) from None
+    except Exception as error:
+        raise RunError(f"{raised_in('The model', error)}. Once that is mended, start afresh.") from error
+
+
+@contextmanager
+def _in_store(folder: Folder) -> Iterator[None]:
+    if not folder.scratch.is_dir():
+        raise RunError(
+            f"The worker on {socket.gethostname()} cannot see the store at {folder.path}. Give --out (in Python, out=) "
+            "a folder on a file system that the workers share, under the same path."
+        )
+    with disk_errors(folder.path):
+        yield
+
+
+def run_batch(shipped: Shipped, stage: Stage, method: Callable[..., Tallies], first: int, stop: int) -> Done:
+    """Run `method(model, out, first, stop)`, and commit what it wrote as one batch of the stage."""
+    with _in_store(stage.folder):
+        model, began = shipped.get(), time.perf_counter()
+        with stage.writer(first, stop) as writer:
+            out = _Output(writer)
+            with model_errors():
+                tallies = method(model, out, first, stop)
+            seconds = time.perf_counter() - began
+            out.append("")
+            writer.commit(tallies)
+        # If a twin of this task committed first, and the model cannot repeat its bits, the twin's tallies count.
+        return Done(stage.receipt(first, stop), seconds, int(tallies["spent"]))
+
+
+def summarise_unit(
+    folder: UnitFolder,
+    stages: list[Stage],
+    design: Design,
+    unit: Unit,
+    basin: Basin,
+    tally: Tally,
+    forest: Forest | None,
+) -> Done:
+    with _in_store(folder.folder):
+        weighed = weigh(forest, Table([folder.trees], "root")) if forest and design.method == "rb" else None
+        folder.write_summary(summarise(design, unit, basin, tally, weighed), stages)
+    return Done(None, 0.0, 0)

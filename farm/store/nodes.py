@@ -1,0 +1,154 @@
+"""Zarr version 3 groups and arrays, written straight to their files.
+
+zarr-python needs a few milliseconds for each array, all of it under the GIL, and cannot add to a chunk. A batch has
+ten arrays and may take a few milliseconds in all, so batches use this instead. Each array is one uncompressed chunk
+with a CRC-32C: it can be streamed out, and any rows can be read without the rest.
+"""
+
+import json
+import math
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import google_crc32c
+import numpy as np
+from numpy.lib.format import descr_to_dtype, dtype_to_descr
+from numpy.typing import NDArray
+
+from farm.errors import RunError
+
+METADATA = "zarr.json"
+Entry = dict[str, Any]
+"""What a group records of each of its arrays: dtype, shape, first dimension and checksum."""
+
+
+class Damaged(RunError):
+    """A file of the store is missing, cut short or altered."""
+
+    def __str__(self) -> str:
+        return f"{self.args[0]} is missing or damaged. Run the same command again: it redoes what was lost."
+
+
+def group_text(attributes: dict[str, Any], **more: Any) -> str:
+    return json.dumps({"zarr_format": 3, "node_type": "group", "attributes": attributes, **more})
+
+
+def read_attributes(group: Path) -> dict[str, Any]:
+    try:
+        return dict(json.loads((group / METADATA).read_bytes())["attributes"])
+    except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError):
+        raise Damaged(group / METADATA) from None
+
+
+def _as_stored(dtype: np.dtype[Any], shape: Sequence[int]) -> tuple[str, list[int]]:
+    """Types that Zarr has no name for, such as records, appear as their bytes."""
+    plain = dtype.kind in "biufc" and dtype.itemsize <= 8 * (1 + (dtype.kind == "c")) and dtype.str[0] != ">"
+    return (dtype.name, list(shape)) if plain else ("uint8", [*shape, dtype.itemsize])
+
+
+def array_text(dtype: np.dtype[Any], shape: Sequence[int], dimensions: Sequence[str]) -> str:
+    name, shape = _as_stored(dtype, shape)
+    metadata = {
+        "zarr_format": 3,
+        "node_type": "array",
+        "shape": shape,
+        "data_type": name,
+        "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": [max(1, size) for size in shape]}},
+        "chunk_key_encoding": {"name": "v2", "configuration": {"separator": "."}},
+        "fill_value": False if name == "bool" else [0, 0] if name.startswith("complex") else 0,
+        "codecs": [{"name": "bytes", "configuration": {"endian": "little"}}, {"name": "crc32c"}],
+        "dimension_names": [*dimensions, "byte"][: len(shape)],
+        "attributes": {},
+    }
+    return json.dumps(metadata)
+
+
+def _dtype(entry: Entry) -> np.dtype[Any]:
+    dtype = descr_to_dtype(entry["dtype"])
+    if dtype.hasobject:
+        raise RunError("The store claims to hold Python objects, which no run writes. It cannot be trusted.")
+    return dtype
+
+
+def _chunk(folder: Path, dtype: np.dtype[Any], shape: Sequence[int]) -> Path:
+    return folder / ".".join("0" * max(1, len(_as_stored(dtype, shape)[1])))
+
+
+class ArrayWriter:
+    """Streams rows into an array."""
+
+    def __init__(self, folder: Path, dimensions: Sequence[str], like: NDArray[Any]) -> None:
+        self._folder, self._dimensions = folder, dimensions
+        self._dtype, self._shape, self._checksum = like.dtype, [0, *like.shape[1:]], 0
+        folder.mkdir()
+        self._file = _chunk(folder, like.dtype, like.shape).open("wb")
+
+    def append(self, rows: NDArray[Any]) -> None:
+        data = np.ascontiguousarray(rows, self._dtype).reshape(-1).view(np.uint8)
+        self._file.write(data.data)
+        self._checksum = google_crc32c.extend(self._checksum, data)
+        self._shape[0] += len(rows)
+
+    def finish(self) -> Entry:
+        self._file.write(self._checksum.to_bytes(4, "little"))
+        self._file.close()
+        text = array_text(self._dtype, self._shape, self._dimensions)
+        (self._folder / METADATA).write_text(text)
+        return {
+            "dtype": dtype_to_descr(self._dtype),
+            "shape": self._shape,
+            "along": self._dimensions[0],
+            "crc32c": self._checksum,
+            "metadata_bytes": len(text),
+        }
+
+    def abandon(self) -> None:
+        try:
+            self._file.close()
+        except OSError:  # a full disk fails the last flush too, and that error is already on its way
+            return
+
+
+def _sized(folder: Path, entry: Entry) -> Path:
+    dtype = _dtype(entry)
+    chunk = _chunk(folder, dtype, entry["shape"])
+    _expect_size(chunk, math.prod(entry["shape"]) * dtype.itemsize + 4)
+    return chunk
+
+
+def _expect_size(file: Path, size: int) -> None:
+    try:
+        if os.stat(file).st_size != size:
+            raise Damaged(file)
+    except FileNotFoundError:
+        raise Damaged(file) from None
+
+
+def verify(folder: Path, entry: Entry, deep: bool) -> None:
+    """Raise Damaged unless the array's files have their sizes and, if `deep`, its data its checksum."""
+    chunk = _sized(folder, entry)
+    _expect_size(folder / METADATA, entry["metadata_bytes"])
+    if deep:
+        checksum, left = 0, chunk.stat().st_size - 4
+        with chunk.open("rb") as file:
+            while left and (data := file.read(min(left, 2**22))):
+                checksum, left = google_crc32c.extend(checksum, data), left - len(data)
+            if not checksum == entry["crc32c"] == int.from_bytes(file.read(4), "little"):
+                raise Damaged(chunk)
+
+
+def read(folder: Path, entry: Entry) -> NDArray[Any]:
+    """A whole array, checked."""
+    chunk = _sized(folder, entry)
+    data = chunk.read_bytes()[:-4]
+    if google_crc32c.value(data) != entry["crc32c"]:
+        raise Damaged(chunk)
+    return np.frombuffer(data, _dtype(entry)).reshape(entry["shape"]).copy()
+
+
+def take(folder: Path, entry: Entry, rows: NDArray[Any]) -> NDArray[Any]:
+    """Some rows of an array. Only the pages that hold them are read."""
+    mapped = np.memmap(_sized(folder, entry), _dtype(entry), "r", shape=tuple(entry["shape"]))
+    return np.asarray(mapped).take(rows, axis=0)

@@ -1,0 +1,179 @@
+"""A store: the manifest at its root, the driver's record, the units, and the result for plain xarray."""
+
+import json
+import os
+import shutil
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from farm.errors import InputError
+from farm.store import batches, lock, nodes
+from farm.store.folder import Folder, disk_errors
+from farm.store.units import UnitFolder
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+FORMAT = 1
+_FORMAT_KEY = "ffs_farm_format"
+_DRIVER = "driver"
+_GROUPS = ("blocks_", "pilot", "calibration", "runs", "broken_trial", _DRIVER)
+_LITTER = {".DS_Store", "Thumbs.db", "desktop.ini"}
+_MOST_CONSOLIDATED = 5000
+
+
+class Store:
+    """The folder of one run, or of a study whose runs are stores inside it."""
+
+    def __init__(self, path: str | os.PathLike[str], scratch: Path | None = None) -> None:
+        self.path = Path(path).expanduser().absolute()
+        self.root = Folder(self.path, scratch or self.files / "scratch")
+
+    @property
+    def files(self) -> Path:
+        """For what is not Zarr: the lock, job scripts and logs. It is an empty array, which Zarr does not list."""
+        return self.path / _DRIVER / "files"
+
+    def manifest(self) -> dict[str, Any]:
+        """The root's attributes. Raises InputError unless this is a store that this version can read."""
+        attributes = self.root.attributes() or {}
+        if _FORMAT_KEY not in attributes:
+            if (self.path / nodes.METADATA).exists() and self.files.exists():
+                raise InputError(
+                    f"{self.path / nodes.METADATA} is damaged, and it held the run's settings. Restore it from a "
+                    "backup, or delete it and run the same command again to start afresh."
+                )
+            found = "is not a store of ffs-farm" if self.path.exists() else "does not exist"
+            raise InputError(f"{self.path} {found}. Give the folder that `farm run` wrote (its --out).")
+        if not isinstance(attributes[_FORMAT_KEY], int) or attributes[_FORMAT_KEY] > FORMAT:
+            raise InputError(
+                f"{self.path} has store format {attributes[_FORMAT_KEY]}, and this version of ffs-farm reads up to "
+                f"{FORMAT}. Upgrade ffs-farm, or choose another folder."
+            )
+        return attributes
+
+    def existing(self) -> dict[str, Any] | None:
+        """The manifest, or None if a new run may start here. Raises InputError if the folder is someone else's."""
+        if self.path.exists() and not self.path.is_dir():
+            raise InputError(f"{self.path} is a file. Give a new or empty folder for the store.")
+        names = set(os.listdir(self.path)) - _LITTER if self.path.is_dir() else set()
+        ours = self.files.is_dir()
+        if nodes.METADATA in names and (ours or _FORMAT_KEY in (self.root.attributes() or {})):
+            return self.manifest()
+        # Killed while it was being made, a store has nothing but the folders down to its scratch.
+        begun = names == {_DRIVER} and not os.listdir(self.path / _DRIVER)
+        self._refuse_strangers(names if not (ours or begun) else self._strangers(names))
+        return None
+
+    def _strangers(self, names: set[str]) -> set[str]:
+        def ours(name: str) -> bool:
+            node = (self.path / name / nodes.METADATA).is_file()
+            return name == nodes.METADATA or node or (name.startswith(_GROUPS) and (self.path / name).is_dir())
+
+        return {name for name in names - _LITTER if not ours(name)}
+
+    def _refuse_strangers(self, names: set[str]) -> None:
+        if names:
+            raise InputError(
+                f"{self.path} holds other files ({', '.join(sorted(names)[:3])}), so it is left untouched. "
+                "Give a new or empty folder for the store."
+            )
+
+    def prepare_files(self) -> None:
+        try:
+            self.root.scratch.mkdir(parents=True, exist_ok=True)
+            (self.files / nodes.METADATA).write_text(nodes.array_text(np.dtype("uint8"), [0], ["file"]))
+            (self.root / _DRIVER).ensure()
+        except OSError as error:
+            raise InputError(f"Cannot write to {self.path}: {error.strerror}. Choose another --out.") from None
+
+    @contextmanager
+    def claim(self, overwrite: bool = False) -> Iterator[lock.Claim]:
+        """Become the store's only driver."""
+        if self.existing() is not None and overwrite:
+            self._refuse_strangers(self._strangers(set(os.listdir(self.path))))
+        self.prepare_files()
+        with lock.claim(self.root / _DRIVER, self.files / "lock") as held, disk_errors(self.path):
+            for leftover in self.root.scratch.iterdir():
+                shutil.rmtree(leftover, ignore_errors=True) if leftover.is_dir() else leftover.unlink(missing_ok=True)
+            if overwrite or self.existing() is None:
+                (self.path / nodes.METADATA).unlink(missing_ok=True)
+                for name in set(self.root.children()) - {_DRIVER}:
+                    (self.root / name).remove()
+            yield held
+
+    def driver(self) -> dict[str, Any]:
+        """The record of the last driver."""
+        return (self.root / _DRIVER).attributes() or {}
+
+    def update(self, **changes: Any) -> None:
+        """Change the manifest. The result at the root is withdrawn, since it may no longer hold."""
+        manifest = (self.root.attributes() or {}) | changes | {_FORMAT_KEY: FORMAT}
+        self.root.write_text(nodes.group_text(manifest), durable=True)
+        for name in self.root.children():
+            if not name.startswith(_GROUPS) and (self.path / name / nodes.METADATA).exists():
+                (self.root / name).remove()
+
+    def part(self, name: str) -> UnitFolder:
+        """A group for work that is not in the estimate: "calibration", or a name that starts with "pilot"."""
+        return UnitFolder(self.root / name)
+
+    def unit(self, first: int, blocks: int) -> UnitFolder:
+        return UnitFolder(self.root / f"blocks_{first:06d}_{first + blocks:06d}")
+
+    def run(self, name: str) -> "Store":
+        """One run of a study."""
+        return Store((self.root / "runs").path / name, self.root.scratch)
+
+    def summary(self, manifest: dict[str, Any]) -> dict[str, NDArray[Any]]:
+        """The summaries of the finished blocks, end to end; empty if there are none."""
+        units = (self.unit(first, blocks) for first, blocks, _ in manifest.get("units", ()))
+        found = [unit.summary() for unit in units if unit.summarised]
+        return {name: np.concatenate([each[name] for each in found]) for name in (found[0] if found else ())}
+
+    def save_broken(self, state: NDArray[Any], **numbers: int) -> None:
+        folder = self.root / "broken_trial"
+        folder.remove()
+        with batches.Writer(folder) as writer:
+            writer.commit({"state": state[None]} | {name: np.array(value) for name, value in numbers.items()}, "trial")
+
+    def broken(self) -> dict[str, NDArray[Any]] | None:
+        folder = self.root / "broken_trial"
+        return batches.read_tallies(folder, batches.contents(folder)) if folder.path.exists() else None
+
+    def write_result(self, result: "xr.Dataset") -> None:
+        """Put a Dataset at the root, for readers without ffs-farm."""
+        self.update()
+        draft = self.root.temporary()
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", message=".*does not have a Zarr V3 specification.*")
+            plain = {"chunk_key_encoding": {"name": "v2", "separator": "."}}
+            result.drop_attrs(deep=False).to_zarr(
+                draft, consolidated=False, zarr_format=3, encoding=dict.fromkeys(result.variables, plain)
+            )
+        for name in map(str, result.variables):
+            (draft / name).rename(self.path / name)
+        shutil.rmtree(draft)
+        self.root.write_text(nodes.group_text(self.manifest() | result.attrs, **self._consolidated()), durable=True)
+
+    def _consolidated(self) -> dict[str, Any]:
+        """An index of all groups and arrays, if there are few enough. It lets xarray open the store as by default."""
+        found: dict[str, Any] = {}
+        waiting = [self.root / name for name in self.root.children()]
+        while waiting:
+            folder = waiting.pop()
+            if len(found) > _MOST_CONSOLIDATED:
+                return {}
+            if (folder.path / nodes.METADATA).exists():
+                metadata = json.loads((folder.path / nodes.METADATA).read_bytes())
+                found[folder.path.relative_to(self.path).as_posix()] = metadata
+                if metadata["node_type"] == "group":
+                    metadata["consolidated_metadata"] = {"kind": "inline", "must_understand": False, "metadata": {}}
+                    waiting += [folder / name for name in folder.children()]
+        return {"consolidated_metadata": {"kind": "inline", "must_understand": False, "metadata": found}}

@@ -1,0 +1,1 @@
+"""From what users write (workflow files, Python arguments) to validated settings, and `farm.run` with its siblings."""

@@ -1,0 +1,47 @@
+"""Where and how something runs: the arguments that `run` and its siblings share, and that change no result."""
+
+import os
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from farm.errors import InputError
+from farm.runtime.clusters import is_local, launcher
+from farm.runtime.driver import Driver, driving
+from farm.store.store import Store
+
+
+@dataclass(frozen=True)
+class Execution:
+    out: str | os.PathLike[str] | None = None
+    cluster: Any = None
+    workers: int | None = None
+    overwrite: bool = False
+    progress: bool = False
+    batch: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.batch is not None and not (isinstance(self.batch, int) and self.batch >= 1):
+            raise InputError(f"batch must be a whole number of 1 or more, not {self.batch!r}.")
+
+    @property
+    def travels(self) -> bool:
+        return self.cluster is not None and self.cluster != "threads"
+
+    @contextmanager
+    def driver(self, check: Callable[[Store, bool], None]) -> Iterator[Driver]:
+        """Claim the store, or a temporary one, once the cluster and `check(store, overwrite)` have passed."""
+        with ExitStack() as stack:
+            out = self.out
+            if out is None:
+                # Other machines are more likely to share the working directory than the temporary one.
+                parent = None if is_local(self.cluster) else os.getcwd()
+                out = stack.enter_context(tempfile.TemporaryDirectory(".zarr", "farm-", parent, True))
+            store = Store(out)
+            check(store, self.overwrite)
+            launch = launcher(self.cluster, self.workers)
+            yield stack.enter_context(
+                driving(store, launch, shown=self.progress, overwrite=self.overwrite, batch=self.batch)
+            )

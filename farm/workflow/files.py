@@ -1,0 +1,121 @@
+"""Reads a workflow file, with the command line's overrides."""
+
+import re
+import tomllib
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from farm.errors import InputError
+from farm.workflow.settings import Sampling, sampling_from, seed_from, suggestion
+from farm.workflow.text import read_text, without_comment, without_strings
+
+DEEPEST = 20
+_TABLES = ("model", "sampling")
+
+
+@dataclass(frozen=True)
+class Workflow:
+    path: Path
+    tables: dict[str, Any]
+
+    @property
+    def seed(self) -> int | None:
+        return seed_from(self.tables.get("seed"))
+
+    @property
+    def sampling(self) -> Sampling:
+        return sampling_from(self.tables["sampling"], "sampling")
+
+
+def _check_depth(text: str, place: str) -> None:
+    depth = 0
+    for number, line in enumerate(text.split("\n"), 1):
+        bare = without_strings(line)
+        too_deep = (
+            bare.split("=")[0].count(".") > DEEPEST and "=" in bare or re.match(rf"\s*\[(\w+\.){{{DEEPEST}}}", bare)
+        )
+        for bracket in re.findall(r"[][{}]", bare):
+            depth += 1 if bracket in "[{" else -1
+            too_deep = too_deep or depth > DEEPEST
+        if too_deep:
+            raise InputError(f"{place}, line {number}: nested more than {DEEPEST} deep, which no workflow needs.")
+
+
+def _hint(line: str) -> str:
+    bare = without_strings(line)
+    hints = (
+        (r"\d,\d", "A comma inside a number could mean decimals or thousands: write 0.5 or 10000."),
+        ("[“”‘’„]", 'Use straight quotes (").'),
+        ("[−–]", "Use a plain hyphen (-) as the minus sign."),
+        (r"(?<![\d.])\.\d|\d\.(?![\d])", "A number needs a digit on both sides of its point, as in 0.5."),
+        (r"=\s*(True|False)", "Write true and false in lower case."),
+        (r"=\s*[A-Za-z_]", 'Text needs quotes, as in method = "ffs".'),
+        (r"^[^=]*:", "Write key = value."),
+    )
+    found = next((hint for pattern, hint in hints if re.search(pattern, bare)), "")
+    return found or ("In a path, write / for \\, or use single quotes." if "\\" in without_comment(line) else "")
+
+
+def _check_commas(text: str, place: str) -> None:
+    """[0,5, 1,5] is valid TOML for four whole numbers, but it was surely meant as two decimals."""
+    code = "\n".join(without_strings(line) for line in text.split("\n"))
+    for found in re.finditer(r"\[[-+\d\s,]*\]", code):
+        if (comma := re.search(r"\d,\d", found[0])) and re.search(r",\s+[-+\d]", found[0].replace(",\n", ",")):
+            number = code.count("\n", 0, found.start() + comma.start()) + 1
+            raise InputError(
+                f"{place}, line {number}: this list seems to have decimal commas. Write decimals with a point, and "
+                "put a space after each comma between values."
+            )
+
+
+def parse(text: str, place: str) -> dict[str, Any]:
+    _check_depth(text, place)
+    _check_commas(text, place)
+    try:
+        return tomllib.loads(text)
+    except ValueError as error:
+        lines, found = text.split("\n"), re.search(r" \(at line (\d+), column \d+\)", str(error))
+        number = int(found[1]) if found else len(text.rstrip().split("\n"))
+        reason, line = re.sub(r" \(at .*\)", "", str(error)), lines[number - 1]
+        raise InputError(f"{place}, line {number}: {reason} in `{line.strip()[:80]}`. {_hint(line)}".strip()) from None
+
+
+def _override(tables: dict[str, Any], setting: str) -> None:
+    name, equals, text = (part.strip() for part in setting.partition("="))
+    if not (name and equals):
+        raise InputError(f"--set takes KEY=VALUE, such as sampling.method=bg, not {setting!r}.")
+    try:
+        value = parse(f"value = {text}", f"--set {name}")["value"]
+    except InputError:
+        if text.startswith(("[", "{")):
+            raise
+        value = text
+    *parents, key = name.split(".")
+    for parent in parents:
+        tables = tables.setdefault(parent, {})
+        if not isinstance(tables, dict):
+            raise InputError(f"--set {name}: {parent} is not a table in this workflow. Set {parent} as a whole.")
+    tables[key] = value
+
+
+def read_workflow(path: str | Path, overrides: Iterable[str] = (), also: tuple[str, ...] = ()) -> Workflow:
+    """`also` names the further tables that the calling command reads."""
+    path = Path(path).expanduser()
+    tables = parse(read_text(path, "workflow file"), str(path))
+    for setting in overrides:
+        _override(tables, setting)
+    for name in tables:
+        if name in Sampling.model_fields:
+            raise InputError(f"{name} belongs under [sampling]; with --set, write sampling.{name}.")
+        if name not in ("seed", *_TABLES, *also):
+            raise InputError(
+                f"{name} is not a key or table of a workflow. {suggestion(name, ('seed', *_TABLES, *also))}"
+            )
+    for name in _TABLES:
+        if not isinstance(tables.get(name), dict):
+            raise InputError(f"{path} has no [{name}] table. Add one; `farm init` writes an example.")
+        if "seed" in tables[name] and name == "sampling":
+            raise InputError("sampling.seed is not a key. Put seed at the top of the file, before any table.")
+    return Workflow(path, tables)

@@ -1,0 +1,24 @@
+"""`farm.open`. It reads data only, and runs no code from the store."""
+
+import math
+import os
+from typing import TYPE_CHECKING
+
+from farm.analysis.result import result_of
+from farm.errors import NoPathError
+from farm.store.store import Store
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def open(path: str | os.PathLike[str]) -> "xr.Dataset":
+    """The result in a store, as `farm.run` returned it. For an unfinished run, that of the blocks done so far."""
+    return result_of(Store(path))
+
+
+def raise_if_no_path(result: "xr.Dataset") -> None:
+    if result.attrs["complete"] and math.isnan(result.rate):
+        error = NoPathError(result.attrs["warnings"][0])
+        error.result = result
+        raise error

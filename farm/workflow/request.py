@@ -1,0 +1,110 @@
+"""A run as asked for: checked before anything is written, and compared with what its store already holds."""
+
+import dataclasses
+import secrets
+import shutil
+from typing import Any
+
+import numpy as np
+
+from farm import streams
+from farm.errors import InputError
+from farm.methods.design import Design
+from farm.models.base import Model
+from farm.models.fingerprint import differences, fingerprint
+from farm.runtime.progress import Progress
+from farm.runtime.sampling import whole_run
+from farm.runtime.scheduler import Program
+from farm.runtime.shipping import Shipped, versions
+from farm.runtime.stages import Run
+from farm.store.store import Store
+from farm.workflow.settings import DEFAULT_POINTS, Sampling
+
+
+def check_start(model: Model, design: Design) -> None:
+    order = float(model.order(model.start[None])[0])
+    if not np.isfinite(order):
+        raise InputError(f"At the model's start, {model.why_broken(model.start)}.")
+    if not design.sign * order < design.sign * design.basin:
+        raise InputError(
+            f"The model's start has λ = {order:g}, which is outside A (λ {'<' if design.sign > 0 else '>'} "
+            f"{design.basin:g}). Move `start` into A, or move `basin` and the first of the `interfaces` beyond it. "
+            "Interfaces go from A to B."
+        )
+
+
+class Request:
+    def __init__(
+        self, model: Model, sampling: Sampling, seed: int | None, *, travels: bool, table: dict[str, Any] | None = None
+    ) -> None:
+        """`travels` says that the model must reach other processes; `table` is the [model] it came from, if any."""
+        if not isinstance(model, Model):
+            raise InputError(f"The model must be one such as farm.SDE(...), not a {type(model).__name__}.")
+        self.model, self.sampling, self.seed, self.table = model, sampling, seed, table
+        self.fingerprint = fingerprint(model)
+        self.notes = model.prepare()
+        check_start(model, sampling.design(0))
+        self.shipped = Shipped(model, travels)
+
+    def _changes(self, manifest: dict[str, Any]) -> list[str]:
+        if "settings" not in manifest:
+            return ["it holds a study"]
+        before, now = manifest["settings"], self.sampling.recorded()
+        defaults = {name: field.default for name, field in Sampling.model_fields.items()}
+        found = [
+            f"{key} was {before.get(key, defaults[key])} and is now {value}"
+            for key, value in now.items()
+            if before.get(key, defaults[key]) != value and not (key == "blocks" and value > before[key])
+        ]
+        if self.seed not in (None, manifest["seed"]):
+            found.append(f"seed was {manifest['seed']} and is now {self.seed}")
+        if manifest["versions"]["streams"] != str(streams.VERSION):
+            found.append("it was written with other random streams, by another version of ffs-farm")
+        return found + differences(manifest["fingerprint"], self.fingerprint)
+
+    def check(self, store: Store, overwrite: bool = False) -> None:
+        """Raise InputError unless this run can start or resume in the store."""
+        manifest = store.existing()
+        if manifest is None or overwrite:
+            self._check_disk(store)
+        elif changes := self._changes(manifest):
+            listed = "; ".join(changes[:6]) + (f"; and {len(changes) - 6} more" if len(changes) > 6 else "")
+            raise InputError(
+                f"{store.path} holds a different run: {listed}. Undo that to resume it. To start afresh, choose another "
+                "--out, or add --overwrite to delete it (in Python, out= and overwrite=True)."
+            )
+
+    def _check_disk(self, store: Store) -> None:
+        """Refuse a run that cannot fit, even if none of its trials succeeds."""
+        design, points = self.sampling.design(0), self.sampling.points or DEFAULT_POINTS
+        least = points * design.stride * (self.model.start.nbytes + 16) * (design.method != "brute_force")
+        if design.keep != "tallies":
+            fired = (
+                sum(design.trials) if design.method == "ffs" else design.trials[0] * (design.method != "brute_force")
+            )
+            least = int((least + 5 * points * fired) * self.sampling.blocks)
+        free = shutil.disk_usage(next(each for each in (store.path, *store.path.parents) if each.exists())).free
+        if least > free:
+            raise InputError(
+                f"This run needs at least {least / 1e9:,.3g} GB, and {store.path} has {free / 1e9:,.3g} GB free. Use fewer "
+                'points, a larger disk, or many small blocks with keep = "tallies".'
+            )
+
+    def program(self, store: Store, progress: Progress) -> Program[None]:
+        """Start or resume in a store that this driver has claimed."""
+        self.check(store)
+        manifest, settings = store.existing(), self.sampling.recorded()
+        if manifest is None:
+            # 48 bits survive every JSON reader and spreadsheet.
+            seed = secrets.randbits(48) if self.seed is None else self.seed
+            design = dataclasses.asdict(self.sampling.design(seed))
+            known = {"fingerprint": self.fingerprint, "versions": versions(), "model": self.table}
+            store.update(seed=seed, settings=settings, design=design, **known)
+        else:
+            store.update(settings=settings, complete=False)
+        run = Run(self.model, self.shipped, store, progress)
+        for note in self.notes:
+            run.note(note)
+        recorded = store.manifest()["design"]
+        design = Design(**recorded | {name: tuple(recorded[name]) for name in ("interfaces", "trials")})
+        yield from whole_run(run, design, self.sampling.points or DEFAULT_POINTS, self.sampling.blocks)

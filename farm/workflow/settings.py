@@ -1,0 +1,215 @@
+"""The `[sampling]` keys: their types and limits, and one clear message for whatever is wrong with them."""
+
+import difflib
+import itertools
+import re
+from collections.abc import Iterable, Mapping
+from typing import Annotated, Any, Literal, TypeVar
+
+import numpy as np
+import pydantic
+from pydantic import BeforeValidator, Field
+
+from farm.errors import InputError
+from farm.methods.design import Design
+
+MOST_STAGES = 10_000
+MOST_PER_BLOCK = 2_000_000_000  # points, crossings and trials of one stage: rows are numbered in 32 bits
+MOST_BLOCKS = 1_000_000
+DEFAULT_POINTS, DEFAULT_TRIALS = 1000, 3.0
+
+Keys = TypeVar("Keys", bound=pydantic.BaseModel)
+
+
+def as_number(value: Any) -> Any:
+    """A number as people write it: also in quotes, as 1e4, or with a typographic minus."""
+    if isinstance(value, bool):
+        raise ValueError("must be a number")
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    if not isinstance(value, str):
+        return value
+    text = value.strip().replace("−", "-")
+    if re.fullmatch(r"[-+]?[\d.]*\d,\d[\d,.]*", text):
+        raise ValueError("has a comma, which could mean decimals or thousands: write 0.5 or 10000")
+    for kind in (int, float):
+        try:
+            return kind(text)
+        except ValueError:
+            continue
+    raise ValueError("must be a number")
+
+
+def _word(value: Any) -> Any:
+    return re.sub(r"[\s-]+", "_", value.strip().lower()) if isinstance(value, str) else value
+
+
+def _method(value: Any) -> Any:
+    word = _word(value)
+    return {"branched_growth": "bg", "rosenbluth": "rb"}.get(word, word) if isinstance(word, str) else word
+
+
+def _listed(value: Any) -> Any:
+    return list(value) if isinstance(value, tuple | range) or (isinstance(value, np.ndarray) and value.ndim) else value
+
+
+def _shape(value: Any) -> str:
+    listed = isinstance(_listed(value), list)
+    return "(list)" if listed else "(table)" if isinstance(value, Mapping | pydantic.BaseModel) else "(one)"
+
+
+Number = Annotated[float, BeforeValidator(as_number), Field(allow_inf_nan=False)]
+Whole = Annotated[int, BeforeValidator(as_number)]
+Count = Annotated[Whole, Field(ge=1, le=2**62)]
+Trials = Annotated[Number, Field(gt=0, le=MOST_PER_BLOCK)]
+Seed = Annotated[Whole, Field(ge=0, lt=2**64)]
+
+
+class Strict(pydantic.BaseModel):
+    model_config = pydantic.ConfigDict(extra="forbid", frozen=True, defer_build=True)
+
+
+class Span(Strict):
+    start: Number = Field(alias="from")
+    to: Number
+    count: Annotated[Whole, Field(ge=2, le=MOST_STAGES + 1)] | None = None
+
+
+class Sampling(Strict):
+    """`docs/workflow.md` gives the meaning of each key."""
+
+    method: Annotated[Literal["ffs", "bg", "rb", "brute_force"], BeforeValidator(_method)] = "ffs"
+    interfaces: Annotated[
+        Annotated[list[Number], BeforeValidator(_listed), pydantic.Tag("(list)")]
+        | Annotated[Span, pydantic.Tag("(table)")],
+        pydantic.Discriminator(
+            _shape, custom_error_type="shape", custom_error_message="must be a list, or { from = …, to = … }"
+        ),
+    ]
+    basin: Number | None = None
+    points: Annotated[Whole, Field(ge=1, le=MOST_PER_BLOCK)] | None = None
+    trials: (
+        Annotated[
+            Annotated[list[Trials], BeforeValidator(_listed), pydantic.Tag("(list)")]
+            | Annotated[Trials, pydantic.Tag("(one)")],
+            pydantic.Discriminator(
+                _shape, custom_error_type="shape", custom_error_message="must be a number, or a list with one per stage"
+            ),
+        ]
+        | None
+    ) = None
+    blocks: Annotated[Whole, Field(ge=1, le=MOST_BLOCKS)] = 1
+    max_steps: Annotated[Whole, Field(ge=1, lt=2**32)] | None = None
+    walkers: Annotated[Whole, Field(ge=1, le=2**16)] | None = None
+    equilibration: Annotated[Whole, Field(ge=0, le=2**36)] | None = None
+    window: Annotated[Whole, Field(ge=1, lt=2**32)] | None = None
+    max_basin_steps: Count | None = None
+    stride: Annotated[Whole, Field(ge=1, le=MOST_PER_BLOCK)] = 1
+    choice: Annotated[Literal["even", "random"], BeforeValidator(_word)] = "even"
+    weighting: Annotated[Literal["weighted", "metropolis"], BeforeValidator(_word)] = "weighted"
+    keep: Annotated[Literal["points", "tallies"], BeforeValidator(_word)] = "points"
+
+    @property
+    def levels(self) -> tuple[float, ...]:
+        given = self.interfaces
+        if isinstance(given, list):
+            return tuple(given)
+        # Rounded, so that evenly spaced interfaces are the numbers one would have typed.
+        scale = max(abs(given.start), abs(given.to)) or 1.0
+        inner = np.linspace(given.start, given.to, given.count or 2)[1:-1]
+        return given.start, *(round(float(x), 13 - int(np.log10(scale))) + 0.0 for x in inner), given.to
+
+    def design(self, seed: int) -> Design:
+        levels = self.levels
+        trials = self.trials if isinstance(self.trials, list) else [self.trials or DEFAULT_TRIALS] * (len(levels) - 1)
+        shared = {
+            each: getattr(self, each) for each in vars(Design)["__annotations__"] if each in type(self).model_fields
+        }
+        basin = levels[0] if self.basin is None else self.basin
+        return Design(**shared | {"seed": seed, "interfaces": levels, "basin": basin, "trials": tuple(trials)})
+
+    def recorded(self) -> dict[str, Any]:
+        """The settings in one spelling, so that two which mean the same compare equal."""
+        design = self.design(0)
+        found = self.model_dump(by_alias=True) | {"basin": design.basin, "interfaces": list(design.interfaces)}
+        return found | {"points": self.points or DEFAULT_POINTS, "trials": list(design.trials)}
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    known = list(known)
+    close = difflib.get_close_matches(_word(word), known, 1) or difflib.get_close_matches(word, known, 1)
+    return f"Did you mean {close[0]}?" if close else f"The choices are: {', '.join(known) or 'none'}."
+
+
+def _sentence(problem: Any, keys: type[pydantic.BaseModel], table: str) -> str:
+    path = [part for part in problem["loc"] if not str(part).startswith("(")]
+    name = table + "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in path)
+    name, given = name.lstrip("."), repr(problem["input"])
+    if problem["type"] == "extra_forbidden":
+        fields = (Span if "(table)" in problem["loc"] else keys).model_fields
+        return (
+            f"{name} is not a key. {suggestion(str(path[-1]), (field.alias or key for key, field in fields.items()))}"
+        )
+    if problem["type"] == "missing":
+        example = " Give a list from the edge of A to the edge of B, such as [-0.7, 0, 0.7]."
+        return f"{name} is missing." + (example if path == ["interfaces"] else " Add it.")
+    reason = problem["msg"].removeprefix("Value error, ").replace("Input should", "must")
+    reason = re.sub(r"a valid integer.*", "a whole number", reason).replace("a valid number", "a number")
+    return f"{name} {reason}; it is {given if len(given) < 60 else given[:57] + '...'}."
+
+
+def validated(keys: type[Keys], values: Mapping[str, Any], table: str) -> Keys:
+    try:
+        return keys.model_validate(values)
+    except pydantic.ValidationError as error:
+        # A misspelt key is also a missing one, and the misspelling is the cause.
+        first = min(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
+        raise InputError(_sentence(first, keys, table)) from None
+
+
+def _check_interfaces(sampling: Sampling, prefix: str) -> None:
+    levels = sampling.levels
+    if not 2 <= len(levels) <= MOST_STAGES + 1:
+        raise InputError(
+            f"{prefix}interfaces has {len(levels):,} values. Give from 2 (the first interface and the edge of B) to "
+            f"{MOST_STAGES + 1:,}."
+        )
+    sign = 1 if levels[-1] > levels[0] else -1
+    for before, after in itertools.pairwise(levels):
+        if sign * after <= sign * before:
+            raise InputError(
+                f"{prefix}interfaces must all increase or all decrease, but {after:g} follows {before:g}. "
+                "Put them in order from A to B, each once."
+            )
+    if sampling.basin is not None and sign * sampling.basin > sign * levels[0]:
+        raise InputError(
+            f"{prefix}basin is {sampling.basin:g}, which is past the first interface, {levels[0]:g}. "
+            "Put the edge of A at that interface or before it."
+        )
+
+
+def sampling_from(values: Mapping[str, Any], table: str = "") -> Sampling:
+    sampling, prefix = validated(Sampling, values, table), f"{table}." * bool(table)
+    _check_interfaces(sampling, prefix)
+    stages = len(sampling.levels) - 1
+    if isinstance(sampling.trials, list) and len(sampling.trials) != stages:
+        raise InputError(
+            f"{prefix}trials has {len(sampling.trials)} values, but {stages + 1} interfaces make {stages} stages. "
+            "Give one number, or one for each stage."
+        )
+    points, design = sampling.points or DEFAULT_POINTS, sampling.design(0)
+    for key, factor in (("trials", max(design.trials) * (design.method != "brute_force")), ("stride", design.stride)):
+        if points * factor > MOST_PER_BLOCK:
+            raise InputError(
+                f"{prefix}points times {prefix}{key} is {points * factor:.3g}, and the limit for one block is "
+                f"{MOST_PER_BLOCK:,}. Use fewer points and more blocks."
+            )
+    return sampling
+
+
+class _Seeded(Strict):
+    seed: Seed | None = None
+
+
+def seed_from(value: Any) -> int | None:
+    return validated(_Seeded, {"seed": value}, "").seed
