@@ -57,7 +57,7 @@ def _mix(z: Any) -> Any:
 @inline
 def child(parent: Any, index: Any) -> Any:
     """The key of a parent's child. The children of one parent all differ."""
-    return _mix(parent + _mix((u64(index) + u64(1)) * _GOLDEN))
+    return _mix(u64(parent) + _mix((u64(index) + u64(1)) * _GOLDEN))
 
 
 @kernel

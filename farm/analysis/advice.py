@@ -17,7 +17,7 @@ def _gap(found: dict[str, Any], stage: int) -> str:
 
 
 def _between(found: dict[str, Any], stage: int) -> str:
-    inner = np.linspace(*found["interfaces"][stage : stage + 2], 5)[1:-1]
+    inner = np.linspace(found["interfaces"][stage], found["interfaces"][stage + 1], 5)[1:-1].round(12) + 0.0
     return ", ".join(f"{value:.4g}" for value in inner)
 
 
@@ -46,8 +46,8 @@ def _undecided(found: dict[str, Any]) -> Iterator[str]:
         worst = int(np.argmax(found["undecided"] / np.maximum(found["fired"], 1)))
         yield (
             f"{found['undecided'].sum():,} trials ran into `max_steps`, above all in {_gap(found, worst)}. They are "
-            "left out of the rate and its error; only the interval covers both their outcomes, so quote that. They may "
-            "be trapped in an intermediate state: raise `max_steps`, or treat that state as a B of its own."
+            "left out of the rate and its error; only the interval covers both their outcomes, so quote that. They "
+            "may be trapped in an intermediate state: raise `max_steps`, or treat that state as a B of its own."
         )
 
 

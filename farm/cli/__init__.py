@@ -17,8 +17,9 @@ def commands() -> None:
     """Rates and mechanisms of rare events, by forward flux sampling."""
 
 
-for command in (running.run, running.show):
-    commands.add_command(command)
+for module in (running,):
+    for command in module.COMMANDS:
+        commands.add_command(command)
 
 
 class _Terminated(BaseException):

@@ -51,3 +51,6 @@ def show(folder: Path, as_json: bool) -> None:
     result = opening.open(folder)
     _print(result, as_json)
     opening.raise_if_no_path(result)
+
+
+COMMANDS = (run, show)

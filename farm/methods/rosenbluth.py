@@ -23,7 +23,7 @@ _SLAB = 2**21  # roots × stages weighed at once
 def _one_success_each(point_keys: Array, outcomes: Array, successes: Array) -> Array:
     chosen, found, passed = np.empty(len(point_keys) + 1, np.int64), 0, 0
     for point in range(len(point_keys)):
-        count = np.int64(outcomes[point, SUCCESS])
+        count = int(np.int64(outcomes[point, SUCCESS]))
         chosen[found] = passed + int(streams.uniform(streams.child(point_keys[point], FOLLOWING)) * count)
         found += count > 0
         passed += count

@@ -36,7 +36,7 @@ def _count(
     totals = np.zeros((len(family) + 1, 6), np.int64)
     won = open_ = won_steps = open_steps = all_steps = 0
     for trial in range(len(parents)):
-        success, undecided, length = outcome[trial] == SUCCESS, outcome[trial] == UNDECIDED, np.int64(steps[trial])
+        success, undecided, length = outcome[trial] == SUCCESS, outcome[trial] == UNDECIDED, steps[trial] + 0
         won, won_steps = won + success, won_steps + length * success
         open_, open_steps = open_ + undecided, open_steps + length * undecided
         all_steps += length

@@ -143,7 +143,7 @@ class _Walker:
                 isinstance(value, FunctionType) and value.__module__ != function.__module__ and not is_users(value)
             )
             if library:
-                self.parts[f"{name}.{label}"] = value.__qualname__  # type: ignore[union-attr]
+                self.parts[f"{name}.{label}"] = value.__qualname__
             elif value is not _Walker and not label.startswith("__"):
                 self.add(f"{name}.{label}", value, names)
 

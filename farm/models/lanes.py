@@ -215,7 +215,7 @@ def walk(
             while events:
                 lane = lowest_bit(events)
                 events &= events - u64(1)
-                i = np.int64(lane)
+                i = int(np.int64(lane))
                 order, walker = memory[ORDER + i], first + i
                 if order != order:
                     _get(memory, lane, size, states, walker)

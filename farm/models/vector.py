@@ -9,7 +9,8 @@ import numpy as np
 
 from farm.errors import InputError, RunError
 from farm.models import lanes
-from farm.models.base import BROKEN, BrokenWalker, Course, Crossings, Frames, Gate, Log, Model, Trials, Walk, Walkers
+from farm.models.base import Course, Crossings, Frames, Gate, Log, Trials, Walkers
+from farm.models.driven import DrivenModel
 from farm.models.fingerprint import digest
 from farm.models.jit import compile_failure, jitted
 from farm.native import LANES, Array
@@ -31,11 +32,12 @@ def lane_loop(body: list[str]) -> list[str]:
     return [f"for lane in range({LANES}):", *(f"    {line}" for line in body)]
 
 
-class VectorModel(Model):
+class VectorModel(DrivenModel):
     """A state is a vector of doubles, and a step is straight-line code on one lane."""
 
     lanes = LANES
     _machine: Any = None
+    _unpickled = ("_machine",)
 
     @property
     @abstractmethod
@@ -53,9 +55,6 @@ class VectorModel(Model):
     @abstractmethod
     def _order_source(self) -> list[str]:
         """Statements that set `value` to the current lane's λ."""
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_machine"}
 
     def prepare(self) -> list[str]:
         # Keyed by content, since numba freezes the globals that a function reads when it compiles it.
@@ -97,49 +96,21 @@ class VectorModel(Model):
     def _signed_order(self, states: Array, sign: float) -> Array:
         orders = np.empty(len(states))
         if len(states):
-            self._checked(lanes.measure(self._machine, sign, _rows(states), orders))
+            self._checked(lanes.measure(self._machine, sign, self._rows(states), orders))
         return orders
 
     def order(self, states: Array) -> Array:
         return self._signed_order(states, 1.0)
 
-    def walk(self, walkers: Walkers, keys: Array, steps: int, course: Course, expected: int | None) -> Walk:
-        room = 0 if expected is None else 2 * expected + 1000
-        while True:
-            moved = Walkers(*(np.array(part, order="C") for part in walkers))
-            crossings, log = Crossings.empty(self.start, room), Log.empty(len(keys), len(course.levels))
-            found, broken, step = lanes.walk(
-                self._machine, _rows(self.start[None]), moved, keys, steps, course, crossings, log
-            )
-            if broken >= 0:
-                raise BrokenWalker(broken, step, moved.state[broken])
-            if self._checked(found) <= room or expected is None:
-                break
-            room = found
-        # NumPy sorts 16-bit integers by radix, in linear time.
-        walker = crossings.walker[: min(found, room)].astype(np.uint16 if len(keys) < 2**16 else np.int64)
-        by_walker = np.argsort(walker, kind="stable")
-        return Walk(moved, Crossings(*(part.take(by_walker, axis=0) for part in crossings)), log)
+    def _walk(
+        self, walkers: Walkers, keys: Array, steps: int, course: Course, out: Crossings, log: Log
+    ) -> tuple[int, int, int]:
+        found, broken, step = lanes.walk(self._machine, self.start[None], walkers, keys, steps, course, out, log)
+        return self._checked(found), broken, step
 
-    def fire(self, states: Array, parents: Array, keys: Array, gate: Gate, peaks: bool = False) -> Trials:
-        trials = Trials.empty(self.start, len(keys), peaks)
-        if len(keys):
-            orders = self._signed_order(states, gate.sign)
-            broken = self._checked(lanes.fire(self._machine, _rows(states), orders, parents, keys, gate, trials))
-            if broken >= 0:
-                trials.outcome[:] = 0
-                trials.outcome[broken] = BROKEN
-        return trials
+    def _fire(self, states: Array, parents: Array, keys: Array, gate: Gate, out: Trials) -> int:
+        orders = self._signed_order(states, gate.sign)
+        return self._checked(lanes.fire(self._machine, states, orders, parents, keys, gate, out))
 
-    def trace(self, states: Array, keys: Array, steps: Array, skip: Array, course: Course | None = None) -> Frames:
-        steps, skip = steps.astype(np.int64), skip.astype(np.int64)
-        frames = Frames.empty(self.start, int((steps - skip + 1).sum()))
-        gate = Gate(course.sign, course.basin, float(course.levels[-1])) if course else Gate(1.0, -np.inf, np.inf)
-        start = _rows(self.start[None])
-        self._checked(lanes.trace(self._machine, start, _rows(states), keys, steps, skip, gate, frames))
-        return frames
-
-
-def _rows(states: Array) -> Array:
-    """States in the one layout for which the loops are compiled."""
-    return np.require(states, np.float64, ["C", "W"])
+    def _trace(self, states: Array, keys: Array, steps: Array, skip: Array, gate: Gate, out: Frames) -> None:
+        self._checked(lanes.trace(self._machine, self.start[None], states, keys, steps, skip, gate, out))

@@ -19,7 +19,7 @@ class Remote(Executor):
         """`owned` is closed with the executor; a client that is not in it stays open."""
         super().__init__()
         self.client, self._owned = client, owned or ExitStack()
-        self._futures: dict[str, Future] = {}
+        self._futures: dict[str, Future[Any]] = {}
         self._slots, self._counted = 0, -float("inf")
 
     @property
@@ -29,19 +29,20 @@ class Remote(Executor):
                 self._slots = sum(self.client.nthreads().values())
             except (OSError, AttributeError, RuntimeError) as error:
                 raise RunError(
-                    f"The Dask scheduler is gone ({error}). Start it again and repeat the command; finished work is kept."
+                    f"The Dask scheduler is gone ({error}). Start it and run again; finished work is kept."
                 ) from None
             self._counted = time.monotonic()
         return self._slots
 
     def submit(self, graph: Graph) -> None:
         futures = self.client.get(graph, list(graph), sync=False)
+        loop: Any = self.client.loop
         for key, future in zip(graph, futures, strict=True):
             self._futures[key] = future
             # On the client's own loop, a result that was lost with its worker holds up nothing else.
-            asyncio.run_coroutine_threadsafe(self._collect(key, future), self.client.loop.asyncio_loop)
+            asyncio.run_coroutine_threadsafe(self._collect(key, future), loop.asyncio_loop)
 
-    async def _collect(self, key: str, future: Future) -> None:
+    async def _collect(self, key: str, future: Future[Any]) -> None:
         try:
             value = await future
         except KilledWorker:

@@ -70,13 +70,15 @@ class Passage:
         if label in run.progress.meters:
             run.progress.advance(label, weight * sum(each.stop - each.first for each in receipts))
         task = partial(run_batch, run.shipped, stage, method)
-        work = partial(Work, label, task, cost=run.costs[label], step_cost=run.step_cost, weight=weight, **sizing)
+        work = partial(
+            Work, label=label, task=task, cost=run.costs[label], step_cost=run.step_cost, weight=weight, **sizing
+        )
         if damaged and stage.sealed() is not None:
-            receipts = sorted([*receipts, *(yield work(damaged, as_given=True))], key=lambda each: each.first)
-        receipts = sorted([*receipts, *(yield work(list(_gaps(receipts, total))))], key=lambda each: each.first)
+            receipts = sorted([*receipts, *(yield work(ranges=damaged, as_given=True))], key=lambda each: each.first)
+        receipts = sorted([*receipts, *(yield work(ranges=list(_gaps(receipts, total))))], key=lambda each: each.first)
         self.stages.append(stage)
         if not stage.matches(receipts):
-            if self._resumed:
+            if self._resumed and (stage.sealed() is not None or not run.model.repeatable):
                 # Later stages were built on other bits, if this one was redone by a model that cannot repeat them.
                 self.folder.remove_stages(keep=self.stages)
                 self._resumed = False

@@ -227,7 +227,7 @@ class Table:
             for batch, (begin, end) in enumerate(itertools.pairwise(cuts), low)
             if end > begin
         ]
-        found = np.concatenate(parts)
+        found = np.concatenate(parts, dtype=parts[0].dtype)
         if order is not None:
             found[order] = found.copy()
         return found

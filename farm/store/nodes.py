@@ -5,6 +5,7 @@ ten arrays and may take a few milliseconds in all, so batches use this instead. 
 with a CRC-32C: it can be streamed out, and any rows can be read without the rest.
 """
 
+import ast
 import json
 import math
 import os
@@ -66,7 +67,7 @@ def array_text(dtype: np.dtype[Any], shape: Sequence[int], dimensions: Sequence[
 
 
 def _dtype(entry: Entry) -> np.dtype[Any]:
-    dtype = descr_to_dtype(entry["dtype"])
+    dtype = descr_to_dtype(ast.literal_eval(entry["dtype"]))
     if dtype.hasobject:
         raise RunError("The store claims to hold Python objects, which no run writes. It cannot be trusted.")
     return dtype
@@ -97,7 +98,7 @@ class ArrayWriter:
         text = array_text(self._dtype, self._shape, self._dimensions)
         (self._folder / METADATA).write_text(text)
         return {
-            "dtype": dtype_to_descr(self._dtype),
+            "dtype": repr(dtype_to_descr(self._dtype)),
             "shape": self._shape,
             "along": self._dimensions[0],
             "crc32c": self._checksum,

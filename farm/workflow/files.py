@@ -33,9 +33,7 @@ def _check_depth(text: str, place: str) -> None:
     depth = 0
     for number, line in enumerate(text.split("\n"), 1):
         bare = without_strings(line)
-        too_deep = (
-            bare.split("=")[0].count(".") > DEEPEST and "=" in bare or re.match(rf"\s*\[(\w+\.){{{DEEPEST}}}", bare)
-        )
+        too_deep = bool(re.match(rf"[\s[]*([^.=,]*\.){{{DEEPEST}}}[^,]*[=\]]", bare))
         for bracket in re.findall(r"[][{}]", bare):
             depth += 1 if bracket in "[{" else -1
             too_deep = too_deep or depth > DEEPEST

@@ -70,8 +70,8 @@ class Request:
         elif changes := self._changes(manifest):
             listed = "; ".join(changes[:6]) + (f"; and {len(changes) - 6} more" if len(changes) > 6 else "")
             raise InputError(
-                f"{store.path} holds a different run: {listed}. Undo that to resume it. To start afresh, choose another "
-                "--out, or add --overwrite to delete it (in Python, out= and overwrite=True)."
+                f"{store.path} holds a different run: {listed}. Undo that to resume it. To start afresh, choose "
+                "another --out, or add --overwrite to delete it (in Python, out= and overwrite=True)."
             )
 
     def _check_disk(self, store: Store) -> None:
@@ -86,8 +86,8 @@ class Request:
         free = shutil.disk_usage(next(each for each in (store.path, *store.path.parents) if each.exists())).free
         if least > free:
             raise InputError(
-                f"This run needs at least {least / 1e9:,.3g} GB, and {store.path} has {free / 1e9:,.3g} GB free. Use fewer "
-                'points, a larger disk, or many small blocks with keep = "tallies".'
+                f"This run needs at least {least / 1e9:,.3g} GB, and {store.path} has {free / 1e9:,.3g} GB free. "
+                'Use fewer points, a larger disk, or many small blocks with keep = "tallies".'
             )
 
     def program(self, store: Store, progress: Progress) -> Program[None]:
@@ -97,9 +97,9 @@ class Request:
         if manifest is None:
             # 48 bits survive every JSON reader and spreadsheet.
             seed = secrets.randbits(48) if self.seed is None else self.seed
-            design = dataclasses.asdict(self.sampling.design(seed))
+            design = self.sampling.design(seed)
             known = {"fingerprint": self.fingerprint, "versions": versions(), "model": self.table}
-            store.update(seed=seed, settings=settings, design=design, **known)
+            store.update(seed=seed, settings=settings, design=dataclasses.asdict(design), **known)
         else:
             store.update(settings=settings, complete=False)
         run = Run(self.model, self.shipped, store, progress)

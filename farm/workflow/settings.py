@@ -1,5 +1,6 @@
 """The `[sampling]` keys: their types and limits, and one clear message for whatever is wrong with them."""
 
+import dataclasses
 import difflib
 import itertools
 import re
@@ -122,11 +123,10 @@ class Sampling(Strict):
     def design(self, seed: int) -> Design:
         levels = self.levels
         trials = self.trials if isinstance(self.trials, list) else [self.trials or DEFAULT_TRIALS] * (len(levels) - 1)
-        shared = {
-            each: getattr(self, each) for each in vars(Design)["__annotations__"] if each in type(self).model_fields
-        }
         basin = levels[0] if self.basin is None else self.basin
-        return Design(**shared | {"seed": seed, "interfaces": levels, "basin": basin, "trials": tuple(trials)})
+        values = self.model_dump()
+        values |= {"seed": seed, "interfaces": levels, "basin": basin, "trials": tuple(trials)}
+        return Design(**{field.name: values[field.name] for field in dataclasses.fields(Design)})
 
     def recorded(self) -> dict[str, Any]:
         """The settings in one spelling, so that two which mean the same compare equal."""

@@ -1,0 +1,111 @@
+"""The base of models that run one trajectory at a time, on an engine that each worker thread keeps alive."""
+
+import threading
+import time
+from abc import abstractmethod
+from typing import Any, Protocol
+
+import numpy as np
+
+from farm import streams
+from farm.errors import InputError
+from farm.models.base import Course, Crossings, Frames, Gate, Log, Trials, Walkers
+from farm.models.driven import DrivenModel
+from farm.models.loops import Loops, build_loops
+from farm.native import Array
+
+_PROBE_SECONDS = 3.0
+
+
+class Engine(Protocol):
+    def begin(self, state: Array, key: int) -> float:
+        """Take on the whole of this state, draw all later noise from this key, and return λ. Do not change `state`."""
+
+    def advance(self) -> tuple[float, float]:
+        """Take one step. Return λ, and the time that passed."""
+
+    def state(self) -> Array:
+        """The present state, which the caller copies. Reading it must not change what follows."""
+
+
+def _save(engine: Engine, states: Array, row: int) -> None:
+    states[row] = engine.state()
+
+
+_PLAIN = build_loops(
+    lambda engine, state, key: engine.begin(state, int(key)), lambda engine: engine.advance(), _save, lambda loop: loop
+)
+
+
+class SerialModel(DrivenModel):
+    """A subclass sets `start`, and writes `describe` and `_new_engine`."""
+
+    costly = True
+    _loops: Loops = _PLAIN
+    _engines: threading.local
+    _probed = False
+    _unpickled = ("_loops", "_engines")
+
+    without_noise = "Add noise that depends on the seed it is given."
+    """The remedy for dynamics that turn out to be deterministic."""
+
+    unrepeatable = "Draw all noise from the seed it is given."
+    """The remedy for dynamics that do not repeat their bits."""
+
+    @abstractmethod
+    def _new_engine(self) -> Any:
+        """An Engine. It is called once in each thread that needs one."""
+
+    @property
+    def _engine(self) -> Any:
+        engines = vars(self).setdefault("_engines", threading.local())
+        if not hasattr(engines, "engine"):
+            engines.engine = self._new_engine()
+        return engines.engine
+
+    def prepare(self) -> list[str]:
+        if not self._probed:
+            self._probe()
+            self._probed = True
+        if self.repeatable:
+            return []
+        return [
+            "The model does not repeat its bits from a seed. The rate and its error are sound, but the seed will not "
+            "repeat this run, paths cannot be replayed, and a damaged batch costs all later stages. "
+            + self.unrepeatable
+        ]
+
+    def _probe(self) -> None:
+        """Refuse dynamics without noise, and find out whether one key always gives the same bits."""
+        keys, began = streams.key(0, streams.Use.CHECK, [0, 1, 0]), time.monotonic()
+        for steps in (2 * 4**power for power in range(10)):
+            lengths = np.full(3, steps)
+            ends = self.trace(np.repeat(self.start[None], 3, axis=0), keys, lengths, lengths).state
+            first, other, again = (end.tobytes() for end in ends)
+            if first != again:
+                self.repeatable = False
+            if first != other and (steps >= (2 if self.costly else 128) or time.monotonic() - began > 0.1):
+                return
+            if time.monotonic() - began > _PROBE_SECONDS:
+                break
+        raise InputError(
+            f"The dynamics have no noise: two seeds gave the same state after {steps:,} steps, so all trials from a "
+            f"point would be the same. {self.without_noise}"
+        )
+
+    def order(self, states: Array) -> Array:
+        orders = np.empty(len(states))
+        self._loops.measure(self._engine, self._rows(states), np.uint64(1), orders)
+        return orders
+
+    def _walk(
+        self, walkers: Walkers, keys: Array, steps: int, course: Course, out: Crossings, log: Log
+    ) -> tuple[int, int, int]:
+        found: tuple[int, int, int] = self._loops.walk(self._engine, self.start, walkers, keys, steps, course, out, log)
+        return found
+
+    def _fire(self, states: Array, parents: Array, keys: Array, gate: Gate, out: Trials) -> int:
+        return int(self._loops.fire(self._engine, states, parents, keys, gate, out))
+
+    def _trace(self, states: Array, keys: Array, steps: Array, skip: Array, gate: Gate, out: Frames) -> None:
+        self._loops.trace(self._engine, self.start, states, keys, steps, skip, gate, out)

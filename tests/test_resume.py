@@ -1,0 +1,296 @@
+"""A run survives being stopped anywhere, and refuses to continue as a different run."""
+
+import errno
+import json
+import shutil
+import signal
+import subprocess
+import threading
+import time
+
+import pytest
+from helpers import (
+    FARM,
+    MODEL_FILE,
+    SMALL,
+    assert_same_bits,
+    batches_in,
+    farm_command,
+    farm_json,
+    wait_until,
+    write_workflow,
+)
+
+import farm
+from farm.models import fingerprint
+from farm.runtime import stages
+from farm.store import lock, nodes
+from farm.store.store import Store
+
+MODEL = farm.maier_stein()
+
+
+def start(workflow, out):
+    command = [*FARM, "run", workflow, "--out", out, "--batch", "2000"]
+    # A shell starts background jobs with SIGINT ignored, and children inherit that.
+    listen = lambda: signal.signal(signal.SIGINT, signal.default_int_handler)  # noqa: E731
+    return subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True, preexec_fn=listen)
+
+
+@pytest.mark.parametrize("method", ["ffs", "bg", "rb"])
+def test_kill_and_ctrl_c_lose_no_batch_and_no_bit(method, tmp_path):
+    workflow, out = write_workflow(tmp_path, method=method, points=60_000, blocks=4), tmp_path / "run"
+    expected, done = farm_json("run", workflow, "--out", tmp_path / "unbroken"), {}
+    for number in (signal.SIGKILL, signal.SIGINT, signal.SIGTERM):
+        driver = start(workflow, out)
+        wait_until(lambda: len(batches_in(out)) >= len(done) + 12)  # noqa: B023
+        driver.send_signal(number)
+        errors = driver.communicate()[1]
+        assert driver.returncode == (-9 if number == signal.SIGKILL else 128 + number)
+        assert "Traceback" not in errors
+        assert done.items() <= batches_in(out).items()
+        done = batches_in(out)
+    assert not farm_json("show", out)["complete"]
+    assert farm_json("run", workflow, "--out", out) == expected
+    assert done.items() <= batches_in(out).items()
+
+
+class Death(BaseException):
+    pass
+
+
+@pytest.mark.parametrize(
+    ("method", "keep"), [("ffs", "points"), ("ffs", "tallies"), ("bg", "points"), ("rb", "tallies")]
+)
+def test_death_before_every_single_change_to_the_store(method, keep, tmp_path, monkeypatch):
+    """Every change is a rename, so this covers every state in which a kill can leave a store."""
+    settings = SMALL | {"method": method, "keep": keep, "interfaces": [-0.7, -0.3, 0.7], "trials": 8, "blocks": 2}
+    expected, path_type, left = farm.run(MODEL, **settings), type(tmp_path), [0]
+    monkeypatch.setattr(Store, "write_result", lambda *_: None)
+
+    def mortal(move):
+        def moved(self, target):
+            if threading.current_thread().name != "farm-heartbeat":
+                left[0] -= 1
+                if left[0] < 0:
+                    raise Death
+            return move(self, target)
+
+        return moved
+
+    for name in ("rename", "replace"):
+        monkeypatch.setattr(path_type, name, mortal(getattr(path_type, name)))
+    for deaths in range(1000):
+        left[0], out = deaths, tmp_path / str(deaths)
+        try:
+            farm.run(MODEL, out=out, workers=1, batch=5000, **settings)
+            break
+        except (Death, farm.RunError):
+            left[0] = 10**9
+            assert_same_bits(farm.run(MODEL, out=out, workers=4, **settings), expected)
+    assert 30 < deaths < 999
+
+
+def test_two_trials_left_and_four_workers(tmp_path, monkeypatch):
+    settings, run_batch = SMALL | {"points": 514, "trials": 1}, stages.run_batch
+
+    def all_but_the_last_two(shipped, stage, method, first, stop):
+        if stage.folder.path.name == "interface_0007" and stop - first == 2:
+            raise farm.RunError("stopped")
+        return run_batch(shipped, stage, method, first, stop)
+
+    with monkeypatch.context() as patch, pytest.raises(farm.RunError, match="stopped"):  # noqa: PT012
+        patch.setattr(stages, "run_batch", all_but_the_last_two)
+        farm.run(MODEL, out=tmp_path, workers=1, batch=512, **settings)
+    before = batches_in(tmp_path)
+    assert_same_bits(farm.run(MODEL, out=tmp_path, workers=4, **settings), farm.run(MODEL, **settings))
+    assert [path.name for path in batches_in(tmp_path).keys() - before] == ["batch_000000000512_000000000514"]
+
+
+def truncate(path):
+    path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
+
+
+@pytest.mark.parametrize("damage", [truncate, lambda path: path.unlink()], ids=["truncated", "deleted"])
+@pytest.mark.parametrize(
+    "pattern",
+    [
+        "interface_0002/batch_*/state/0.0",
+        "interface_0002/batch_*/family_tally/0.0.0.0",
+        "interface_0003/batch_*/zarr.json",
+        "interface_0003/batch_*/key/zarr.json",
+        "interface_0003/zarr.json",
+        "window_00000/batch_*/state/0.0",
+        "summary/total/0.0",
+        "zarr.json",
+    ],
+)
+def test_resuming_repairs_a_damaged_file_and_redoes_only_its_batch(pattern, damage, tmp_path):
+    expected, before = farm.run(MODEL, out=tmp_path, batch=500, **SMALL), batches_in(tmp_path)
+    file = sorted(tmp_path.glob(f"blocks_*/{pattern}"))[0]
+    content = file.read_bytes()
+    damage(file)
+    if pattern.startswith("summary"):
+        with pytest.raises(farm.RunError, match=r"missing or damaged\. Run the same command again"):
+            farm.open(tmp_path)
+    assert_same_bits(farm.run(MODEL, out=tmp_path, **SMALL), expected)
+    assert file.read_bytes() == content
+    assert len(batches_in(tmp_path).items() - before.items()) == ("batch" in pattern)
+
+
+def test_a_flipped_bit_in_an_unfinished_run_is_found(tmp_path):
+    expected = farm.run(MODEL, out=tmp_path, **SMALL)
+    for later in ("summary", "interface_000[3-7]"):
+        for folder in tmp_path.glob(f"blocks_*/{later}"):
+            shutil.rmtree(folder)
+    file = next(tmp_path.glob("blocks_*/interface_0002/batch_*/state/0.0"))
+    file.write_bytes(bytes(800) + file.read_bytes()[800:])
+    assert_same_bits(farm.run(MODEL, out=tmp_path, **SMALL), expected)
+
+
+def test_a_full_disk_stops_the_run_and_loses_nothing(tmp_path, monkeypatch):
+    append, room = nodes.ArrayWriter.append, [150_000]
+
+    def filling(self, rows):
+        room[0] -= rows.nbytes
+        if room[0] < 0:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        append(self, rows)
+
+    with monkeypatch.context() as patch, pytest.raises(farm.RunError, match="disk or your quota is full"):  # noqa: PT012
+        patch.setattr(nodes.ArrayWriter, "append", filling)
+        farm.run(MODEL, out=tmp_path, **SMALL)
+    assert batches_in(tmp_path)
+    assert_same_bits(farm.run(MODEL, out=tmp_path, **SMALL), farm.run(MODEL, **SMALL))
+
+
+@pytest.mark.parametrize("method", ["ffs", "bg", "rb"])
+def test_raising_blocks_extends_a_run(method, tmp_path):
+    farm.run(MODEL, out=tmp_path, method=method, blocks=2, **SMALL)
+    before = batches_in(tmp_path)
+    extended = farm.run(MODEL, out=tmp_path, method=method, blocks=5, **SMALL)
+    assert_same_bits(extended, farm.run(MODEL, method=method, blocks=5, **SMALL))
+    assert before.items() < batches_in(tmp_path).items()
+
+
+@pytest.mark.parametrize(
+    ("change", "named"),
+    [
+        ({"points": 600}, "points was 500 and is now 600"),
+        ({"seed": 2}, "seed was 1 and is now 2"),
+        ({"blocks": 1}, "blocks was 2 and is now 1"),
+        ({"method": "bg"}, "method was ffs and is now bg"),
+        ({"interfaces": [-0.7, 0.7]}, "interfaces was"),
+        ({"model": farm.maier_stein(alpha=5)}, r"drift.alpha was 6.67 and is now 5.0"),
+        ({"model": farm.maier_stein(dt=0.01)}, "dt was 0.02 and is now 0.01"),
+    ],
+)
+def test_any_other_change_is_refused(change, named, tmp_path):
+    settings = SMALL | {"model": MODEL, "blocks": 2, "out": tmp_path}
+    expected = farm.run(**settings)
+    with pytest.raises(farm.InputError, match=f"{named}.*--overwrite"):
+        farm.run(**settings | change)
+    assert_same_bits(farm.open(tmp_path), expected)
+    assert_same_bits(farm.run(**settings | change, overwrite=True), farm.run(**settings | change | {"out": None}))
+
+
+def test_without_a_seed_the_stores_own_resumes(tmp_path):
+    settings = SMALL | {"seed": None, "out": tmp_path}
+    assert_same_bits(farm.run(MODEL, **settings), farm.run(MODEL, **settings))
+
+
+def test_comments_and_moving_are_no_change_but_code_is(tmp_path):
+    (tmp_path / "old").mkdir()
+    (tmp_path / "old/model.py").write_text(MODEL_FILE)
+    write_workflow(tmp_path / "old", "model.py:model")
+    expected = farm_json("run", "workflow.toml", cwd=tmp_path / "old")
+    folder = (tmp_path / "old").rename(tmp_path / "new place é")
+    commented = MODEL_FILE.replace("    x, y =", '    """The force."""\n\n    # unpack\n    x, y =')
+    (folder / "model.py").write_text("# a new comment\n\n" + commented)
+    assert farm_json("run", "workflow.toml", cwd=folder) == expected
+    for old, new, named in (("x**3", "x**5", "drift.pull changed"), ("6.67", "7", "drift.ALPHA was 6.67 and is now 7")):
+        (folder / "model.py").write_text(MODEL_FILE.replace(old, new))
+        assert named in farm_command("run", "workflow.toml", cwd=folder, status=2).stderr
+
+
+def test_under_another_python_the_source_stands_in_for_the_bytecode():
+    def made(drift):
+        return fingerprint.fingerprint(farm.SDE(drift, noise=1, dt=1, start=0, order=abs_first))
+
+    def abs_first(state):
+        return abs(state[0])
+
+    linear = made(lambda state: -state[0])
+    cubic = made(lambda state: -(state[0] ** 3))
+    older = linear | {"python": "3.0", "parts": linear["parts"] | {"drift": "#other", "order": "#other"}}
+    assert fingerprint.differences(older, linear) == []
+    assert fingerprint.differences(older, cubic) == ["the model's drift changed"]
+
+
+def test_a_second_driver_is_refused_until_the_first_is_dead(tmp_path):
+    workflow, out = write_workflow(tmp_path, points=200_000), tmp_path / "run"
+    driver = start(workflow, out)
+    try:
+        wait_until(lambda: batches_in(out))
+        driver.send_signal(signal.SIGSTOP)
+        for extra in ([], ["--overwrite"]):
+            assert f"process {driver.pid}" in farm_command("run", workflow, "--out", out, *extra, status=2).stderr
+    finally:
+        driver.kill()
+        driver.communicate()
+    assert farm_json("run", workflow, "--out", out)["complete"]
+
+
+def test_a_driver_on_another_host_counts_only_while_its_heart_beats(tmp_path, monkeypatch):
+    monkeypatch.setattr(lock, "HEARTBEAT", 0.2)
+    expected, stop = farm.run(MODEL, out=tmp_path, **SMALL), threading.Event()
+
+    def beat():
+        record = {"state": "running", "host": "elsewhere", "pid": 7, "heartbeat": time.time()}
+        (Store(tmp_path).root / "driver").write(record)
+
+    def keep_beating():
+        while not stop.wait(0.02):
+            beat()
+
+    beat()
+    other = threading.Thread(target=keep_beating)
+    other.start()
+    try:
+        with pytest.raises(farm.InputError, match="process 7 on elsewhere"):
+            farm.run(MODEL, out=tmp_path, **SMALL)
+    finally:
+        stop.set()
+        other.join()
+    assert_same_bits(farm.run(MODEL, out=tmp_path, **SMALL), expected)
+
+
+def contents(folder):
+    return {path: path.is_file() and path.read_bytes() for path in folder.rglob("*")}
+
+
+@pytest.mark.parametrize("overwrite", [False, True])
+@pytest.mark.parametrize("kind", ["files", "other_zarr", "newer"])
+def test_a_folder_that_is_not_ours_is_left_untouched(kind, overwrite, tmp_path):
+    if kind == "files":
+        (tmp_path / "thesis.tex").write_text("precious")
+    elif kind == "other_zarr":
+        (tmp_path / "zarr.json").write_text(nodes.group_text({}))
+    else:
+        farm.run(MODEL, out=tmp_path, **SMALL)
+        root = json.loads((tmp_path / "zarr.json").read_text())
+        root["attributes"]["ffs_farm_format"] += 1
+        (tmp_path / "zarr.json").write_text(json.dumps(root))
+    before = contents(tmp_path)
+    with pytest.raises(farm.InputError, match="Upgrade ffs-farm" if kind == "newer" else "holds other files"):
+        farm.run(MODEL, out=tmp_path, overwrite=overwrite, **SMALL)
+    assert contents(tmp_path) == before
+
+
+def test_overwrite_spares_a_store_in_which_the_user_has_put_files(tmp_path):
+    farm.run(MODEL, out=tmp_path, **SMALL)
+    (tmp_path / "figures").mkdir()
+    before = contents(tmp_path)
+    with pytest.raises(farm.InputError, match=r"holds other files \(figures\)"):
+        farm.run(MODEL, out=tmp_path, overwrite=True, **SMALL)
+    assert contents(tmp_path) == before
