@@ -6,6 +6,7 @@ import numpy as np
 
 from farm.analysis.advice import warnings_for
 from farm.analysis.estimates import estimate, steps_of
+from farm.analysis.prediction import predict, too_hopeful
 from farm.analysis.variables import VARIABLES
 from farm.store.store import Store
 
@@ -28,8 +29,9 @@ def values_of(store: Store) -> dict[str, Any]:
     warnings = list(manifest.get("notes", ()))
     if summary:
         found |= estimate(summary)
+        found |= predict(found, summary, design)
         found["steps"] += steps_of(summary)
-        warnings = warnings_for(found, summary, design["method"]) + warnings
+        warnings = [*warnings_for(found, summary, design["method"]), *too_hopeful(found, design["method"]), *warnings]
     complete = bool(manifest.get("complete")) and finished == planned
     if not complete:
         warnings.insert(0, f"The run is not complete: {finished} of its {planned or 'planned'} blocks have finished.")

@@ -49,4 +49,20 @@ VARIABLES = (
     Variable("variance_error", (), "Its standard error"),
     Variable("efficiency", (), "E = 1/(CV)"),
     Variable("efficiency_error", (), "Its standard error"),
+    Variable(
+        "family_variance", (), "V as the error bar implies it, (p_b_error/p_b)² times all points; one block will do"
+    ),
+    Variable("family_variance_error", (), "Its standard error, if the families scatter normally"),
+    Variable("point_cost", (), "R, the basin steps per crossing, times `stride`"),
+    Variable("cost_slope", (), "S, the mean over stages and outcomes of a trial's steps per unit of λ"),
+    Variable("trial_cost", _STAGE, "C_i, the mean length of a trial that ends"),
+    Variable("predicted_cost", (), "C from the formulas, with the measured R, p_i and C_i"),
+    Variable("predicted_linear_cost", (), "The same with each C_i from S, as in the paper"),
+    Variable(
+        "predicted_variance", (), "V from the formulas, with the measured p_i and U_i; it assumes no correlations"
+    ),
+    Variable("predicted_efficiency", (), "1/(predicted_cost × predicted_variance)"),
+    Variable("predicted_acceptance", _STAGE, "θ_i from the formulas, in a Rosenbluth run"),
+    Variable("cost_share", _STAGE, "The stage's share of `cost`; the basin run has the rest"),
+    Variable("variance_share", _STAGE, "The stage's share of `predicted_variance`"),
 )

@@ -1,0 +1,196 @@
+"""The cost and variance of the three methods, after Allen, Frenkel and ten Wolde. See `docs/efficiency.md`.
+
+Arguments are numbers, arrays or DataArrays. `p`, `trials`, `landscape_variance`, `trial_cost` and the trial lengths run
+along the last axis of an array, or the dimension "stage" of a DataArray; one value stands for every stage. All else
+broadcasts, `method` too. Trailing stages whose `p` is NaN do not exist, so problems of different n can share an array.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import erf, erfc, xlog1py
+
+from farm.analysis.broadcasting import broadcasts
+from farm.errors import InputError
+
+Array = NDArray[Any]
+METHODS = ("ffs", "bg", "rb")
+
+
+def _one_of(name: str, value: Any, known: tuple[str, ...]) -> None:
+    if value not in known:
+        raise InputError(f"{name} must be one of {', '.join(known)}; it is {value!r}.")
+
+
+def _stages(p: Any, trials: Any, *more: Any) -> tuple[Array, ...]:
+    arrays = [np.atleast_1d(np.asarray(each, dtype=float)) for each in (p, trials, *more)]
+    if len(lengths := {each.shape[-1] for each in arrays} - {1}) > 1:
+        raise InputError(f"Give one value, or one for each stage; the arguments have {sorted(lengths)} values.")
+    if ((arrays[0] < 0) | (arrays[0] > 1 + 1e-9)).any() or (arrays[1] <= 0).any():
+        raise InputError("p must be from 0 to 1, and trials must be positive.")
+    return tuple(np.broadcast_arrays(np.minimum(arrays[0], 1), *arrays[1:]))
+
+
+def _per_run(value: Any) -> Array:
+    return np.asarray(value, dtype=float)[..., None]
+
+
+def _by_method(method: Any, formula: Callable[[str], Array]) -> Array:
+    methods, found = np.asarray(method)[..., None], np.array(np.nan)
+    for name in set(methods.ravel().tolist()):
+        _one_of("method", name, METHODS)
+        found = np.where(methods == name, formula(name), found)
+    return found
+
+
+def _before(values: Array, first: float) -> Array:
+    """Each stage gets the value of the one before it."""
+    return np.concatenate([np.full_like(values[..., :1], first), values[..., :-1]], axis=-1)
+
+
+def _total(terms: Array, p: Any) -> Any:
+    missing = np.isnan(np.broadcast_to(np.asarray(p, dtype=float), terms.shape))
+    absent = np.logical_and.accumulate(missing[..., ::-1], axis=-1)[..., ::-1] & ~missing.all(axis=-1, keepdims=True)
+    return np.where(absent, 0.0, terms).sum(axis=-1)
+
+
+def _log_all_fail(p: Array, k: Array) -> Array:
+    """ln of the chance that k trials all fail, a fractional k being rounded at random."""
+    return np.asarray(xlog1py(np.floor(k), -p) + np.log1p(-(k % 1) * p))
+
+
+def _pairs(k: Array) -> Array:
+    """The mean of m(m − 1)/k², where m is k rounded at random. It is 1 − 1/k for a whole k."""
+    whole = np.floor(k)
+    return np.asarray(whole / k * (2 * k - whole - 1) / k)
+
+
+def _point_variance(p: Array, k: Array, landscape: Any) -> Array:
+    """The relative variance of the number of successes from one point."""
+    return np.asarray((1 - p) / (p * k) + landscape / p / p * _pairs(k) + (k % 1) / k * (1 - k % 1) / k)
+
+
+def _reach(method: str, p: Array, k: Array, points: Array) -> Array:
+    """How often a stage fires its k trials, per point at λ₀: a tree's branches, or the chance of getting that far."""
+    if method == "bg":
+        onward = p * k
+    elif method == "rb":
+        onward = -np.expm1(_log_all_fail(p, k))
+    else:
+        onward = np.where(p == 0, 0.0, -np.expm1(xlog1py(points * k, -p)))
+    return np.cumprod(_before(onward, 1.0), axis=-1)
+
+
+def _sigma(p: Array, k: Array) -> Array:
+    log_fail = _log_all_fail(p, k)
+    terms = -np.expm1(log_fail) * _point_variance(p, k, 0.0) - np.exp(log_fail)
+    # Where a second success is very rare those two cancel, and the first term of their series is the more accurate.
+    terms = np.where((k * p < 1e-8) | (k <= 1), _pairs(k) * k * p / 2, np.maximum(terms, 0))
+    return np.asarray(np.sqrt(np.cumsum(_before(terms, 0.0), axis=-1)))
+
+
+@broadcasts("stage")
+def sigma(p: Any, trials: Any) -> Any:
+    """σ_i, the standard deviation of the logarithm of the Rosenbluth weight of the paths that reach λ_i."""
+    p, k = _stages(p, trials)
+    return np.where(np.isnan(p), np.nan, _sigma(p, k))
+
+
+@broadcasts("stage")
+def acceptance(p: Any, trials: Any, *, printed: bool = False) -> Any:
+    """θ_i = erfc(σ_i/2), the Metropolis acceptance of RB. `printed` gives the paper's misintegrated form instead."""
+    spread = sigma(p, trials)
+    if not printed:
+        return erfc(spread / 2)
+    found = 0.5 - np.sqrt(np.pi) / 4 * (2 * erf(spread / 2) - 1)
+    return np.where((np.arange(found.shape[-1]) == 0) & ~np.isnan(found), 1.0, found)
+
+
+@broadcasts("stage")
+def stage_costs(method: Any, p: Any, trials: Any, trial_cost: Any, *, points: Any = np.inf) -> Any:
+    """The steps that each stage spends, per point at λ₀. See `cost`."""
+    p, k, each = _stages(p, trials, trial_cost)
+    return _by_method(method, lambda name: k * each * _reach(name, p, k, _per_run(points)))
+
+
+@broadcasts("")
+def cost(method: Any, p: Any, trials: Any, trial_cost: Any, point_cost: Any, *, points: Any = np.inf) -> Any:
+    """C, the steps per point at λ₀, where such a point costs R = `point_cost` and a trial C_i = `trial_cost`.
+
+    `points` is N₀. It matters only to FFS, which ends early if all trials of a stage fail.
+    """
+    return point_cost + _total(stage_costs(method, p, trials, trial_cost, points=points), p)
+
+
+def _ffs_variances(p: Array, k: Array, landscape: Array, points: Array, choice: str) -> Array:
+    collection = _before(p * k, 1.0)
+    pairs = np.maximum(1 - 1 / (points * k), 0) if choice == "random" else _pairs(k / collection)
+    return np.asarray(((1 - p) / (p * k) + landscape / p / p * pairs / collection) / _reach("ffs", p, k, points))
+
+
+@broadcasts("stage")
+def stage_variances(
+    method: Any,
+    p: Any,
+    trials: Any,
+    landscape_variance: Any = 0.0,
+    *,
+    points: Any = np.inf,
+    choice: str = "even",
+    weighting: str = "weighted",
+) -> Any:
+    """What each stage adds to V. See `variance`."""
+    _one_of("choice", choice, ("even", "random"))
+    _one_of("weighting", weighting, ("weighted", "metropolis"))
+    p, k, landscape = _stages(p, trials, landscape_variance)
+
+    def terms(name: str) -> Array:
+        if name == "ffs":
+            return _ffs_variances(p, k, landscape, _per_run(points), choice)
+        own = _point_variance(p, k, landscape)
+        if name == "rb" and weighting == "weighted":
+            return np.asarray(own * np.cumprod(_before(1 + own, 1.0), axis=-1))
+        repeats = 2 / erfc(_sigma(p, k) / 2) - 1 if name == "rb" else 1.0
+        return np.asarray(own * repeats / _reach(name, p, k, _per_run(points)))
+
+    return np.where(np.cumsum(p == 0, axis=-1) > 0, np.inf, _by_method(method, terms))
+
+
+@broadcasts("")
+def variance(
+    method: Any,
+    p: Any,
+    trials: Any,
+    landscape_variance: Any = 0.0,
+    *,
+    points: Any = np.inf,
+    choice: str = "even",
+    weighting: str = "weighted",
+) -> Any:
+    """V, so that N₀ = `points` give P_B to a relative error of √(V/N₀), if the stages are uncorrelated.
+
+    `choice` (FFS) and `weighting` (RB) are the keys of a run, with the same defaults. The paper's formulas are those
+    for choice="random" and weighting="metropolis".
+    """
+    terms = stage_variances(method, p, trials, landscape_variance, points=points, choice=choice, weighting=weighting)
+    return _total(terms, p)
+
+
+@broadcasts("")
+def efficiency(
+    method: Any,
+    p: Any,
+    trials: Any,
+    trial_cost: Any,
+    point_cost: Any,
+    landscape_variance: Any = 0.0,
+    *,
+    points: Any = np.inf,
+    choice: str = "even",
+    weighting: str = "weighted",
+) -> Any:
+    """E = 1/(CV), so that N steps in all give a relative error of 1/√(EN). See `cost` and `variance`."""
+    spread = variance(method, p, trials, landscape_variance, points=points, choice=choice, weighting=weighting)
+    return 1 / cost(method, p, trials, trial_cost, point_cost, points=points) / spread
