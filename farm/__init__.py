@@ -27,13 +27,29 @@ _HOMES = {
     "maier_stein": "models.builtin",
     "open": "workflow.opening",
     "run": "workflow.running",
+    "Reactions": "models.reactions",
+    "Stepper": "models.stepper",
+    "OpenMM": "models.openmm",
+    "LAMMPS": "models.lammps",
+    "Program": "models.program",
+    "study": "workflow.study",
+    "paths": "workflow.mechanism",
+    "path_average": "workflow.mechanism",
+    "path_density": "workflow.mechanism",
+    "committors": "workflow.mechanism",
+    "shoot": "workflow.mechanism",
+    "stationary": "workflow.mechanism",
+    "report": "workflow.reporting",
 }
-__all__ = list(_HOMES)
+_MODULES = ("plots", "theory")
+__all__ = [*_HOMES, *_MODULES]
 
 
 def __getattr__(name: str) -> Any:
     if name == "__version__":
         return importlib.import_module("importlib.metadata").version("ffs-farm")
+    if name in _MODULES:
+        return importlib.import_module(f"farm.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'farm' has no attribute {name!r}")
     globals()[name] = getattr(importlib.import_module(f"farm.{_HOMES[name]}"), name)
@@ -41,4 +57,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return sorted(_HOMES)
+    return sorted(__all__)

@@ -42,6 +42,13 @@ def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
 
 
 @intrinsic
+def choose(_: Any, condition: Any, chosen: Any, otherwise: Any) -> Any:
+    """One double or the other, without a branch."""
+    double = types.float64
+    return double(types.boolean, double, double), lambda _context, builder, _signature, args: builder.select(*args)
+
+
+@intrinsic
 def as_float(_: Any, bits: Any) -> Any:
     """The double with these bits."""
     return types.float64(types.uint64), lambda _c, builder, _s, args: builder.bitcast(args[0], ir.DoubleType())

@@ -78,8 +78,8 @@ def _steady_flux(found: dict[str, Any], summary: Summary) -> Iterator[str]:
     scatter = np.sqrt(max(summary["flux_change_squares"].sum() - change**2 / walkers, 0))
     if walkers >= 8 and abs(change) > (4 + 24 / walkers) * scatter:
         yield (
-            f"The flux {'fell' if change > 0 else 'rose'} by {abs(change) / walkers / found['flux']:.1%} from the first "
-            f"half of the basin run to the second, so the walkers had not settled and the rate is biased. Set "
+            f"The flux {'fell' if change > 0 else 'rose'} by {abs(change) / walkers / found['flux']:.1%} between the "
+            "halves of the basin run, so the walkers had not settled and the rate is biased. Set "
             f"`equilibration` well above its present {found['equilibration']:,} steps."
         )
 

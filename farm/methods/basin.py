@@ -89,6 +89,7 @@ class Window(NamedTuple):
     plan: Schedule
     segment: int | None  # None if the crossings are not kept
     unit: Unit
+    filmed: bool
 
 
 def window_of(design: Design, unit: Unit, plan: Schedule, index: int, active: Array) -> Window:
@@ -96,7 +97,7 @@ def window_of(design: Design, unit: Unit, plan: Schedule, index: int, active: Ar
     keys = streams.key(design.seed, streams.Use.WALK, unit.numbers, index + len(plan.equilibration))
     steps = plan.equilibration[index] if index < 0 else plan.steps(index)
     segment = plan.segment(index) if index >= 0 and design.method != "brute_force" else None
-    return Window(design.course, steps, keys, active, plan, segment, unit)
+    return Window(design.course, steps, keys, active, plan, segment, unit, design.keep == "frames")
 
 
 def load_walkers(model: Model, previous: Source | None, rows: Array) -> Walkers:
@@ -115,17 +116,16 @@ def walk_window(model: Model, out: Sink, first: int, stop: int, window: Window, 
     per_walker = window.steps / plan.interval
     fit = int(_WINDOW_BYTES / 8 / ((per_walker + 2) * (model.start.nbytes + 32))) // model.lanes * model.lanes
     together = 1 if model.costly else max(model.lanes, min(fit, 2**26 // window.steps // model.lanes * model.lanes))
-    moved = 0
+    together, moved = model.lanes if window.filmed else together, 0
     for begin in range(first, stop, together):
         rows = np.arange(begin, min(begin + together, stop))
         block, member = np.divmod(rows, plan.walkers)
         walkers, keys = load_walkers(model, previous, rows), streams.children(window.keys[block], member)
         moving = np.flatnonzero(window.active[block])
         if len(moving):
-            expected = None if window.segment is None else int(per_walker * len(moving))
             try:
                 chosen = Walkers(*(part[moving] for part in walkers))
-                walk = model.walk(chosen, keys[moving], window.steps, window.course, expected)
+                walk = _walk(model, out, chosen, keys[moving], window)
             except BrokenWalker as broken:
                 at = moving[broken.args[0]]
                 name = f"Basin walker {member[at]} of block {window.unit.first + block[at]}"
@@ -138,7 +138,19 @@ def walk_window(model: Model, out: Sink, first: int, stop: int, window: Window, 
                 _save_crossings(out, walk, rows[moving], family[moving])
             moved += len(moving)
         save_walkers(out, walkers, keys)
+        if window.filmed:
+            out.append("walker", walker_steps=window.active[block] * window.steps)
     return {"walker_time": time, "walker_reached": reached, "spent": np.array(moved * window.steps)}
+
+
+def _walk(model: Model, out: Sink, walkers: Walkers, keys: Array, window: Window) -> Walk:
+    keep = window.segment is not None
+    if window.filmed:
+        walk, frames = model.film_walk(walkers, keys, window.steps, window.course, keep)
+        out.append("frame", frame_state=frames.state, frame_time=frames.time)
+        return walk
+    expected = int(window.steps / window.plan.interval * len(keys)) if keep else None
+    return model.walk(walkers, keys, window.steps, window.course, expected)
 
 
 def _save_crossings(out: Sink, walk: Walk, rows: Array, families: Array) -> None:

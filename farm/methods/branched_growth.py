@@ -20,7 +20,7 @@ def grow_trees(model: Model, out: Sink, first: int, stop: int, forest: Forest, c
             if len(points.key) > now:
                 waiting.append((stage, points.part(slice(now, None))))
                 points = points.part(slice(now))
-            shots = grower.fire(stage, points)
+            shots, _ = grower.fire(stage, points)
             reached = grower.follow(stage, points, shots, np.flatnonzero(shots.trials.outcome == SUCCESS))
             if len(reached.key) and stage + 1 < stages:
                 waiting.append((stage + 1, reached))

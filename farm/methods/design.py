@@ -1,7 +1,7 @@
 """What a run is to do, with nothing left to choose, and what the methods read from and write to."""
 
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -29,6 +29,12 @@ class Design:
     choice: str = "even"
     weighting: str = "weighted"
     keep: str = "points"
+
+    @classmethod
+    def recorded(cls, values: dict[str, Any]) -> "Design":
+        """From `dataclasses.asdict` of one, after a trip through JSON."""
+        lists: dict[str, Any] = {name: tuple(values[name]) for name in ("interfaces", "trials")}
+        return cls(**values | lists)
 
     @property
     def stages(self) -> int:

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from farm import streams
-from farm.methods.broken import check_trials
 from farm.methods.design import Design, Sink, Source, Tallies, Unit, slice_length
 from farm.methods.selection import Roots, root_rows, select
+from farm.methods.shots import shoot
 from farm.methods.tally import Tally, blocks_of
-from farm.models.base import SUCCESS, Model, Trials
+from farm.models.base import SUCCESS, Model
 from farm.native import Array
 
 
@@ -29,18 +29,6 @@ class Stage(NamedTuple):
 
 def trials_per_block(design: Design, points: int, stage: int) -> int:
     return max(1, round(points * design.trials[stage]))
-
-
-def end_points(trials: Trials, rows: Array, keys: Array, parent: Array, family: Array) -> dict[str, Array]:
-    """The columns that every method stores for the points that these trials reached."""
-    return {
-        "state": trials.state.take(rows, axis=0),
-        "parent": parent,
-        "key": keys.take(rows),
-        "family": family,
-        "steps": trials.steps.take(rows),
-        "duration": trials.time.take(rows),
-    }
 
 
 def fire_stage(model: Model, out: Sink, first: int, stop: int, stage: Stage, collection: Source) -> Tallies:
@@ -70,20 +58,18 @@ def _fire_slice(
 ) -> None:
     rows = ranks if stage.roots is None else root_rows(stage.roots, ranks)
     states, family = collection.take("state", rows), collection.take("family", rows)
-    trials = model.fire(states, parents, keys, stage.design.gate(stage.number))
 
-    def name(trial: int) -> str:
-        block = stage.unit.first + family[parents[trial]] // stage.families
-        return f"A trial of stage {stage.number} in block {block}, from point {rows[parents[trial]]},"
+    def name(point: int) -> str:
+        return f"in block {stage.unit.first + family[point] // stage.families}, from point {rows[point]},"
 
-    check_trials(model, trials, states, parents, keys, name)
-    tally.add(0, trials, parents, family, ranks)
-    won = np.flatnonzero(trials.outcome == SUCCESS)
-    origin, stored = parents.take(won), rows.astype(np.uint32)
+    shots = shoot(model, stage.design, stage.number, states, parents, keys, name)
+    tally.add(0, shots.trials, parents, family, ranks)
+    won, stored = np.flatnonzero(shots.trials.outcome == SUCCESS), rows.astype(np.uint32)
     if stage.design.keep == "tallies":
         if stage.number < stage.design.stages - 1:
-            out.append("point", state=trials.state.take(won, axis=0), family=family.take(origin))
+            out.append("point", state=shots.trials.state.take(won, axis=0), family=family.take(parents.take(won)))
         out.append("trial")
     else:
-        out.append("point", **end_points(trials, won, keys, stored.take(origin), family.take(origin)))
-        out.append("trial", trial_parent=stored.take(parents), trial_outcome=trials.outcome)
+        out.append("point", **shots.end_points(won, stored, family))
+        out.append("trial", trial_parent=stored.take(parents), trial_outcome=shots.trials.outcome)
+        shots.save_frames(out, won)

@@ -39,9 +39,9 @@ def grow_paths(model: Model, out: Sink, first: int, stop: int, forest: Forest, c
         family, alive = points.family, np.arange(len(points.key))
         outcomes = np.zeros((len(alive), design.stages, 3), np.min_scalar_type(math.ceil(most)))
         for stage in range(design.stages):
-            shots = grower.fire(stage, points)
-            outcomes[alive, stage] = shots.outcomes
-            chosen = _one_success_each(points.key, shots.outcomes, np.flatnonzero(shots.trials.outcome == SUCCESS))
+            shots, counts = grower.fire(stage, points)
+            outcomes[alive, stage] = counts
+            chosen = _one_success_each(points.key, counts, np.flatnonzero(shots.trials.outcome == SUCCESS))
             points, alive = grower.follow(stage, points, shots, chosen), alive.take(shots.parents.take(chosen))
             if not len(alive):
                 break

@@ -9,12 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from farm import streams
-from farm.methods.broken import check_trials
 from farm.methods.design import Design, Sink, Source, Unit
-from farm.methods.ffs import end_points
 from farm.methods.selection import Roots, branch, root_rows
+from farm.methods.shots import Shots, shoot
 from farm.methods.tally import Tally, blocks_of
-from farm.models.base import Model, Trials
+from farm.models.base import Model
 from farm.native import Array
 
 
@@ -33,15 +32,6 @@ class Points(NamedTuple):
 
     def part(self, rows: slice) -> "Points":
         return Points(*(column[rows] for column in self))
-
-
-class Shots(NamedTuple):
-    """The trials from some points."""
-
-    trials: Trials
-    parents: Array
-    keys: Array
-    outcomes: Array  # (point, outcome): how many
 
 
 class Grower:
@@ -65,30 +55,28 @@ class Grower:
         keys = streams.children(self._block_keys.take(block), index)
         return Points(self.crossings.take("state", rows), keys, family, rows.astype(np.uint32))
 
-    def fire(self, stage: int, points: Points) -> Shots:
-        parents, keys = branch(points.key, self.design.trials[stage])
-        trials = self.model.fire(points.state, parents, keys, self.design.gate(stage))
+    def fire(self, stage: int, points: Points) -> tuple[Shots, Array]:
+        """The trials from some points, and each point's count of each outcome."""
 
-        def name(trial: int) -> str:
-            block = self.forest.unit.first + points.family[parents[trial]] // self.forest.families
-            return f"A trial of stage {stage} in block {block}"
+        def name(point: int) -> str:
+            return f"in block {self.forest.unit.first + points.family[point] // self.forest.families}"
 
-        check_trials(self.model, trials, points.state, parents, keys, name)
+        shots = shoot(
+            self.model, self.design, stage, points.state, *branch(points.key, self.design.trials[stage]), name
+        )
         if self.design.keep == "tallies":
             self.out.append("trial")
         else:
-            stages = np.full(len(keys), stage, np.uint16)
-            self.out.append(
-                "trial", trial_stage=stages, trial_parent=points.row.take(parents), trial_outcome=trials.outcome
-            )
-        return Shots(trials, parents, keys, self.tally.add(stage, trials, parents, points.family))
+            stages, rows = np.full(len(shots.keys), stage, np.uint16), points.row.take(shots.parents)
+            self.out.append("trial", trial_stage=stages, trial_parent=rows, trial_outcome=shots.trials.outcome)
+        return shots, self.tally.add(stage, shots.trials, shots.parents, points.family)
 
     def follow(self, stage: int, points: Points, shots: Shots, chosen: Array) -> Points:
         """Store the end points of the chosen successes, and return them."""
-        origin = shots.parents.take(chosen)
-        columns = end_points(shots.trials, chosen, shots.keys, points.row.take(origin), points.family.take(origin))
+        columns = shots.end_points(chosen, points.row, points.family)
         rows = np.arange(self.stored, self.stored + len(chosen), dtype=np.uint32)
         if self.design.keep != "tallies":
             self.out.append("point", level=np.full(len(chosen), stage + 1, np.uint16), **columns)
+            shots.save_frames(self.out, chosen)
             self.stored += len(chosen)
         return Points(columns["state"], columns["key"], columns["family"], rows)

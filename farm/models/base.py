@@ -8,6 +8,7 @@ threshold it is given has been multiplied already.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -110,6 +111,9 @@ class Frames(NamedTuple):
         return cls(np.empty((count, *start.shape), start.dtype), np.empty(count))
 
 
+Film = Callable[[Array], Frames]
+
+
 class BrokenWalker(Exception):
     """A basin walker's order parameter is not finite. The arguments are its index, the step and its state."""
 
@@ -158,6 +162,23 @@ class Model(ABC):
 
         With a course, a stretch restarts as a basin walker does.
         """
+
+    def film_walk(self, walkers: Walkers, keys: Array, steps: int, course: Course, keep: bool) -> tuple[Walk, Frames]:
+        """`walk`, and each walker's state after every step."""
+        walk = self.walk(walkers, keys, steps, course, steps * len(keys) if keep else None)
+        frames = self.trace(walkers.state, keys, np.full(len(keys), steps), np.ones(len(keys)), course)
+        frames.state[steps - 1 :: steps] = walk.walkers.state
+        return walk, frames
+
+    def film_trials(self, states: Array, parents: Array, keys: Array, gate: Gate) -> tuple[Trials, Film]:
+        """`fire`, and a function that gives the state after every step of some of the successful trials."""
+        trials = self.fire(states, parents, keys, gate)
+
+        def film(chosen: Array) -> Frames:
+            moved = chosen[trials.steps[chosen] > 0]
+            return self.trace(states[parents[moved]], keys[moved], trials.steps[moved], np.ones(len(moved)))
+
+        return trials, film
 
     def why_broken(self, state: Array) -> str:
         """The cause and the remedy, when the order parameter at this state is not finite."""

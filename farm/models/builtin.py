@@ -1,7 +1,9 @@
 """The models that a workflow can name without a file. They are written as a user would write them."""
 
+import importlib
 import math
 from collections.abc import Callable
+from typing import Any
 
 from farm.errors import InputError
 from farm.models.base import Model
@@ -38,4 +40,32 @@ def double_well(epsilon: float = 0.05, dt: float = 0.01) -> Model:
     return SDE(drift, noise=_amplitude(epsilon), dt=dt, start=-1, order=_first_coordinate)
 
 
-BUILT_IN: dict[str, Callable[..., Model]] = {"maier_stein": maier_stein, "double_well": double_well}
+def reactions(
+    order: dict[str, float],
+    reactions: dict[str, Any] | None = None,
+    start: dict[str, int] | None = None,
+    sbml: str | None = None,
+) -> Model:
+    """A network written in the workflow file, or read from an SBML file."""
+    from farm.models.reactions import Reactions
+
+    if (reactions is None) == (sbml is None):
+        raise InputError('Give the model either a [model.reactions] table or sbml = "file.xml".')
+    if sbml is not None:
+        return Reactions.from_sbml(sbml, start=start, order=order)
+    return Reactions(reactions or {}, start=start or {}, order=order)
+
+
+BUILT_IN = {
+    "maier_stein": "builtin:maier_stein",
+    "double_well": "builtin:double_well",
+    "reactions": "builtin:reactions",
+    "lammps": "lammps:LAMMPS",
+    "program": "program:Program",
+}
+
+
+def built_in(name: str) -> Callable[..., Model]:
+    module, _, member = BUILT_IN[name].partition(":")
+    factory: Callable[..., Model] = getattr(importlib.import_module(f"farm.models.{module}"), member)
+    return factory

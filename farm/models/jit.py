@@ -48,7 +48,7 @@ def compile_failure(functions: dict[str, Any], argument_types: tuple[Any, ...], 
     """The message for a kernel that failed to compile: it names the function that is to blame."""
     culprit = "the model"
     for name, function in functions.items():
-        if callable(function):
+        if isinstance(getattr(function, "py_func", function), FunctionType):
             try:
                 jitted(function).compile(argument_types)
             except Exception as own:

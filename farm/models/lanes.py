@@ -11,13 +11,14 @@ import numpy as np
 
 from farm import streams
 from farm.models.base import BROKEN, FAILURE, SUCCESS, UNDECIDED, Course, Crossings, Frames, Gate, Log, Trials, Walkers
-from farm.native import LANES, Array, as_bits, as_float, below, call, inline, kernel, lowest_bit
+from farm.native import LANES, Array, as_bits, as_float, below, call, choose, inline, kernel, lowest_bit
 
 u64 = np.uint64
-(RNG0, RNG1, RNG2, RNG3, FIRST, SECOND, ORDER, CLOCK, LOW, HIGH, PEAK, TOTAL, SEEN, CONTROL, STATE) = (
+(RNG0, RNG1, RNG2, RNG3, FIRST, SECOND, ORDER, CLOCK, LOW, HIGH, PEAK, TOTAL, SEEN, CONTROL, SCRATCH) = (
     row * LANES for row in range(15)
 )
-"""Row offsets. The coordinates start at STATE, and the noise follows them."""
+STATE = SCRATCH + 3 * LANES
+"""Row offsets. SCRATCH is three rows for the model; the coordinates start at STATE, and the noise follows them."""
 SIGN, MOVE = CONTROL, CONTROL + 1
 """What `advance` reads: it steps if MOVE is not 0, adds the time to CLOCK, and writes SIGN·λ to ORDER."""
 
@@ -207,9 +208,9 @@ def walk(
             now = float(step)
             for i in range(LANES):
                 order, high, seen, peak = memory[ORDER + i], memory[HIGH + i], memory[SEEN + i], memory[PEAK + i]
-                memory[HIGH + i] = _choose(order < basin, first_level, high)
-                memory[SEEN + i] = _choose(order < basin, now, seen)
-                memory[PEAK + i] = _choose(order > peak, order, peak)
+                memory[HIGH + i] = choose(order < basin, first_level, high)
+                memory[SEEN + i] = choose(order < basin, now, seen)
+                memory[PEAK + i] = choose(order > peak, order, peak)
                 memory[TOTAL + i] += order
             events = busy & ~below(memory, ORDER, HIGH)
             while events:
@@ -243,11 +244,6 @@ def walk(
             log.time[walker], log.peak[walker] = memory[CLOCK + i], memory[PEAK + i]
             log.mean[walker] = memory[TOTAL + i] / max(steps, 1)
     return found, -1, steps
-
-
-@inline
-def _choose(condition: bool, chosen: float, otherwise: float) -> float:
-    return chosen if condition else otherwise
 
 
 @kernel

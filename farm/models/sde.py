@@ -27,12 +27,12 @@ def numbers(name: str, value: Any) -> Array:
     return array
 
 
-def value_at_start(name: str, function: Callable[[State], Any], start: Array) -> Array:
+def value_at_start(name: str, function: Callable[[State], Any], start: State) -> Array:
     """Call a user's function once in Python, where a mistake gives a better message than in compiled code."""
     if not callable(function):
         raise InputError(f"{name} must be a function of the state, not {function!r}.")
     try:
-        value = function(tuple(start.tolist()))
+        value = function(start)
     except Exception as error:
         raise InputError(
             f"{raised_in(name, error)}, at the start state. It is given one tuple of {len(start)} numbers."
@@ -40,7 +40,7 @@ def value_at_start(name: str, function: Callable[[State], Any], start: Array) ->
     return numbers(f"What {name}{place_of(function)} returns at the start state", value)
 
 
-def check_order(order: Callable[[State], Any], start: Array) -> None:
+def check_order(order: Callable[[State], Any], start: State) -> None:
     if value_at_start("order", order, start).ndim:
         raise InputError(f"order{place_of(order)} must return one number, such as state[0], not a sequence.")
 
@@ -80,11 +80,11 @@ class SDE(VectorModel):
         return len(self.start)
 
     def _noise_at_start(self) -> Array:
-        return value_at_start("noise", self._noise, self.start) if callable(self._noise) else self._noise
+        return value_at_start("noise", self._noise, self._start_argument) if callable(self._noise) else self._noise
 
     def _functions(self) -> dict[str, Any]:
         size, noise = len(self.start), self._noise_at_start()
-        drift = value_at_start("drift", self._drift, self.start)
+        drift = value_at_start("drift", self._drift, self._start_argument)
         if drift.size != size:
             raise InputError(
                 f"drift{place_of(self._drift)} returns {drift.size} values, but start has {size} coordinates. "
@@ -97,7 +97,7 @@ class SDE(VectorModel):
                 "noise must be positive in at least one coordinate and negative in none: without noise, all trials "
                 "from a point would be the same."
             )
-        check_order(self._order, self.start)
+        check_order(self._order, self._start_argument)
         return {"drift": self._drift, "noise": self._noise, "order": self._order}
 
     def _state_source(self) -> str:
@@ -111,7 +111,7 @@ class SDE(VectorModel):
             kicks = [f"spread{f'[{i}]' * noise.ndim} * {root_dt!r}" for i in range(size)]
         else:
             kicks = [repr(float(each) * root_dt) for each in np.broadcast_to(noise, size)]
-        indexed = value_at_start("drift", self._drift, self.start).ndim
+        indexed = value_at_start("drift", self._drift, self._start_argument).ndim
         for i, kick in enumerate(kicks):
             force = f"force{f'[{i}]' * indexed}"
             body.append(f"{coordinate(i)} = state[{i}] + {kick} * {coordinate(size + i)} + {force} * {self.dt!r}")

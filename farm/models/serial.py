@@ -9,8 +9,9 @@ import numpy as np
 
 from farm import streams
 from farm.errors import InputError
-from farm.models.base import Course, Crossings, Frames, Gate, Log, Trials, Walkers
+from farm.models.base import SUCCESS, BrokenWalker, Course, Crossings, Film, Frames, Gate, Log, Trials, Walk, Walkers
 from farm.models.driven import DrivenModel
+from farm.models.filming import Camera
 from farm.models.loops import Loops, build_loops
 from farm.native import Array
 
@@ -71,7 +72,7 @@ class SerialModel(DrivenModel):
             return []
         return [
             "The model does not repeat its bits from a seed. The rate and its error are sound, but the seed will not "
-            "repeat this run, paths cannot be replayed, and a damaged batch costs all later stages. "
+            'repeat this run, whole paths need keep = "frames", and a damaged batch costs all later stages. '
             + self.unrepeatable
         ]
 
@@ -106,6 +107,36 @@ class SerialModel(DrivenModel):
 
     def _fire(self, states: Array, parents: Array, keys: Array, gate: Gate, out: Trials) -> int:
         return int(self._loops.fire(self._engine, states, parents, keys, gate, out))
+
+    def _plain_engine(self) -> Any:
+        """An Engine with Python methods, even if the loops are compiled."""
+        return self._engine
+
+    def film_walk(self, walkers: Walkers, keys: Array, steps: int, course: Course, keep: bool) -> tuple[Walk, Frames]:
+        if len(keys) != 1:
+            raise ValueError("a camera follows one walker")
+        camera, moved = Camera(self._plain_engine()), Walkers(*map(np.array, walkers))
+        crossings, log = Crossings.empty(self.start, steps * keep), Log.empty(1, len(course.levels))
+        found, broken, step = _PLAIN.walk(camera, self.start, moved, keys, steps, course, crossings, log)
+        if broken >= 0:
+            raise BrokenWalker(broken, step, moved.state[broken])
+        return Walk(moved, Crossings(*(part[:found] for part in crossings)), log), camera.film(self.start)
+
+    def film_trials(self, states: Array, parents: Array, keys: Array, gate: Gate) -> tuple[Trials, Film]:
+        trials, films, engine = Trials.empty(self.start, len(keys), False), {}, self._plain_engine()
+        trials.outcome[:] = 0
+        for i in range(len(keys)):
+            camera, one = Camera(engine), slice(i, i + 1)
+            if _PLAIN.fire(camera, states, parents[one], keys[one], gate, Trials(*(part[one] for part in trials))) >= 0:
+                break
+            if trials.outcome[i] == SUCCESS:
+                films[i] = camera.film(self.start)
+
+        def film(chosen: Array) -> Frames:
+            parts = zip(Frames.empty(self.start, 0), *(films[i] for i in chosen), strict=True)
+            return Frames(*map(np.concatenate, parts))
+
+        return trials, film
 
     def _trace(self, states: Array, keys: Array, steps: Array, skip: Array, gate: Gate, out: Frames) -> None:
         self._loops.trace(self._engine, self.start, states, keys, steps, skip, gate, out)

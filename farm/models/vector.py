@@ -44,6 +44,11 @@ class VectorModel(DrivenModel):
     def _normals(self) -> int:
         """Normal variates per step, or 0 for an exponential and a uniform one."""
 
+    @property
+    def _start_argument(self) -> Any:
+        """The start, as the user's functions get a state."""
+        return tuple(self.start.tolist())
+
     @abstractmethod
     def _functions(self) -> dict[str, Any]:
         """The user's functions and the constants that the source names, checked at the start state."""
@@ -82,8 +87,7 @@ class VectorModel(DrivenModel):
         try:
             return numba.cfunc(signature, error_model="numpy")(names["advance"])
         except Exception as error:
-            state = numba.types.UniTuple(numba.types.float64, len(self.start))
-            raise InputError(compile_failure(functions, (state,), error)) from None
+            raise InputError(compile_failure(functions, (numba.typeof(self._start_argument),), error)) from None
 
     def _checked(self, status: int) -> int:
         if status == lanes.RAISED:

@@ -12,7 +12,7 @@ from typing import Any
 
 from farm.errors import FarmError, InputError
 from farm.models.base import Model
-from farm.models.builtin import BUILT_IN
+from farm.models.builtin import BUILT_IN, built_in
 from farm.models.jit import raised_in
 from farm.workflow.settings import as_number, suggestion
 
@@ -48,9 +48,8 @@ def _named(use: Any, folder: Path) -> Any:
         raise InputError(f'model.use must name a built-in ({", ".join(BUILT_IN)}) or be like "model.py:name".')
     file, colon, name = use.strip().rpartition(":")
     if not colon:
-        built_in = re.sub(r"[\s-]+", "_", name.lower())
-        if built_in in BUILT_IN:
-            return BUILT_IN[built_in]
+        if (plain := re.sub(r"[\s-]+", "_", name.lower())) in BUILT_IN:
+            return built_in(plain)
         advice = f'Add the name of the model in it, as in "{name}:model".' if name.endswith(".py") else ""
         raise InputError(f"model.use: {name!r} is not a built-in model. {advice or suggestion(name, BUILT_IN)}")
     members = vars(_run_file((folder / Path(file.replace("\\", "/")).expanduser()).absolute()))
@@ -63,7 +62,7 @@ def _named(use: Any, folder: Path) -> Any:
 def _argument(key: str, value: Any, parameter: inspect.Parameter | None) -> Any:
     """A quoted number is a number, unless the function says that it wants text."""
     default, hint = (parameter.default, parameter.annotation) if parameter else (None, None)
-    if isinstance(default, str) or hint in (str, "str") or not isinstance(value, str):
+    if isinstance(default, str) or re.search(r"\bstr\b|Path", str(hint)) or not isinstance(value, str):
         return value
     try:
         return as_number(value)
@@ -97,7 +96,7 @@ def _call(factory: Callable[..., Any], use: str, given: dict[str, Any]) -> Any:
 def load_model(table: Mapping[str, Any], folder: Path) -> Model:
     """The model is built with `folder` as the working directory, so that paths are relative to the workflow file."""
     given, folder = dict(table), folder.absolute()
-    use = given.pop("use", None)
+    use = given.pop("use", "reactions" if given.keys() & {"reactions", "sbml"} else None)
     with contextlib.chdir(folder):
         found = _named(use, folder)
         if isinstance(found, Model):

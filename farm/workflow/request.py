@@ -105,6 +105,5 @@ class Request:
         run = Run(self.model, self.shipped, store, progress)
         for note in self.notes:
             run.note(note)
-        recorded = store.manifest()["design"]
-        design = Design(**recorded | {name: tuple(recorded[name]) for name in ("interfaces", "trials")})
+        design = Design.recorded(store.manifest()["design"])
         yield from whole_run(run, design, self.sampling.points or DEFAULT_POINTS, self.sampling.blocks)

@@ -108,7 +108,7 @@ class Sampling(Strict):
     stride: Annotated[Whole, Field(ge=1, le=MOST_PER_BLOCK)] = 1
     choice: Annotated[Literal["even", "random"], BeforeValidator(_word)] = "even"
     weighting: Annotated[Literal["weighted", "metropolis"], BeforeValidator(_word)] = "weighted"
-    keep: Annotated[Literal["points", "tallies"], BeforeValidator(_word)] = "points"
+    keep: Annotated[Literal["points", "tallies", "frames"], BeforeValidator(_word)] = "points"
 
     @property
     def levels(self) -> tuple[float, ...]:

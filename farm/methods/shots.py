@@ -1,0 +1,45 @@
+"""Firing a slice of trials, and storing those that a method goes on from: what FFS, BG and RB all do."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from farm.methods.broken import check_trials
+from farm.methods.design import Design, Sink
+from farm.models.base import Film, Model, Trials
+from farm.native import Array
+
+
+class Shots(NamedTuple):
+    trials: Trials
+    parents: Array
+    keys: Array
+    film: Film | None
+
+    def end_points(self, chosen: Array, rows: Array, family: Array) -> dict[str, Array]:
+        """The columns for the points that the chosen trials reached, given their parents' rows and families."""
+        origin = self.parents.take(chosen)
+        return {
+            "state": self.trials.state.take(chosen, axis=0),
+            "parent": rows.take(origin),
+            "key": self.keys.take(chosen),
+            "family": family.take(origin),
+            "steps": self.trials.steps.take(chosen),
+            "duration": self.trials.time.take(chosen),
+        }
+
+    def save_frames(self, out: Sink, chosen: Array) -> None:
+        if self.film and len(chosen):
+            frames = self.film(chosen)
+            out.append("frame", frame_state=frames.state, frame_time=frames.time)
+
+
+def shoot(
+    model: Model, design: Design, stage: int, states: Array, parents: Array, keys: Array, name: Callable[[int], str]
+) -> Shots:
+    """`name` describes a point by its index in `states`, should a trial from it break."""
+    if design.keep == "frames":
+        trials, film = model.film_trials(states, parents, keys, design.gate(stage))
+    else:
+        trials, film = model.fire(states, parents, keys, design.gate(stage)), None
+    check_trials(model, trials, states, parents, keys, lambda at: f"A trial of stage {stage} {name(parents[at])}")
+    return Shots(trials, parents, keys, film)

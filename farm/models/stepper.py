@@ -1,0 +1,207 @@
+"""Any array state and step function: compiled where numba can, and otherwise plain Python."""
+
+import ctypes
+import math
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+from numba.core.errors import NumbaError
+
+from farm import streams
+from farm.errors import FarmError, InputError, RunError
+from farm.models.base import Course, Crossings, Frames, Gate, Log, Trials, Walkers
+from farm.models.fingerprint import digest, fingerprint
+from farm.models.jit import jitted, numba_reason, place_of, raised_in
+from farm.models.loops import Loops, build_loops
+from farm.models.serial import SerialModel
+from farm.native import Array, inline, kernel
+
+Step = Callable[[Array, np.random.Generator], float]
+Order = Callable[[Array], float]
+
+_GENERATORS = {"Generator", "RandomState", "Random", "MT19937", "PCG64", "PCG64DXSM", "Philox", "SFC64"}
+_compiled: dict[str, Loops | str] = {}
+_compiling = threading.Lock()
+
+
+class _Bench(NamedTuple):
+    """What a trajectory runs on."""
+
+    state: Array
+    rng: np.random.Generator
+    words: Array  # the generator's own memory, through which compiled code can seed it
+
+    @classmethod
+    def new(cls, start: Array) -> "_Bench":
+        bits = np.random.SFC64(0)
+        words = np.ctypeslib.as_array((ctypes.c_uint64 * 5).from_address(bits.ctypes.state_address))
+        if (words[:4] != bits.state["state"]["state"]).any():
+            raise RunError(f"NumPy {np.__version__} lays out its generators in a new way. Upgrade ffs-farm.")
+        return cls(start.copy(), np.random.Generator(bits), words)
+
+
+@kernel
+def _seed(words: Array, key: Any) -> None:
+    words[0], words[1], words[2], words[3] = streams.seeded(np.uint64(key))
+    words[4] = 0  # forgets half a word left over from a 32-bit draw
+
+
+class _PlainEngine:
+    def __init__(self, step: Step, order: Order, start: Array) -> None:
+        self._step, self._order, self._bench = step, order, _Bench.new(start)
+
+    def begin(self, state: Array, key: int) -> float:
+        self._bench.state[...] = state
+        _seed(self._bench.words, np.uint64(key))
+        return float(self._order(self._bench.state))
+
+    def advance(self) -> tuple[float, float]:
+        passed = float(self._step(self._bench.state, self._bench.rng))
+        return float(self._order(self._bench.state)) if 0 <= passed < math.inf else math.nan, passed
+
+    def state(self) -> Array:
+        return self._bench.state
+
+
+@inline
+def _copy(source: Array, target: Array) -> None:
+    flat_source, flat_target = source.reshape(-1), target.reshape(-1)
+    for i in range(len(flat_target)):
+        flat_target[i] = flat_source[i]
+
+
+def _compile(step: Step, order: Order, start: Array) -> Loops | str:
+    """The compiled loops, or why there are none."""
+    seen: dict[Any, Any] = {}
+    fast_step, fast_order, bench = jitted(step, seen), jitted(order, seen), numba.typeof(_Bench.new(start))
+
+    @inline
+    def begin(on: _Bench, state: Array, key: Any) -> float:
+        _copy(state, on.state)
+        _seed(on.words, key)
+        return float(np.float64(fast_order(on.state)))
+
+    @inline
+    def advance(on: _Bench) -> tuple[float, float]:
+        passed = np.float64(fast_step(on.state, on.rng))
+        return np.float64(fast_order(on.state)) if 0 <= passed < math.inf else math.nan, passed
+
+    @inline
+    def save(on: _Bench, states: Array, row: int) -> None:
+        _copy(on.state, states[row])
+
+    try:
+        advance.compile((bench,))  # type: ignore[attr-defined]
+    except Exception as error:
+        return numba_reason(error)
+    return build_loops(begin, advance, save, numba.njit(nogil=True, error_model="numpy"))
+
+
+class Stepper(SerialModel):
+    """Dynamics given by `step(state, rng)`, which changes the array in place and returns the time that passed.
+
+    `rng` is a NumPy Generator, seeded for each trial. `order(state)` returns λ. The state must hold everything that
+    the dynamics remember.
+    """
+
+    without_noise = (
+        "Draw all random numbers from the `rng` that step is given, not from a seed kept in the state or the code. "
+        "And change the state in place (state[:] = …), since what step returns is the time."
+    )
+    unrepeatable = (
+        "Draw all random numbers from the `rng` that step is given, not from np.random, and keep nothing between "
+        "steps outside the state."
+    )
+
+    def __init__(self, step: Step, *, start: Any, order: Order) -> None:
+        try:
+            self.start = np.array(start, order="C", ndmin=1)
+        except ValueError:
+            self.start = np.array([None])
+        if self.start.dtype.hasobject or not self.start.nbytes:
+            raise InputError(
+                "start must be an array of numbers or records, without Python objects. A generator does not belong "
+                "in it: use the `rng` that step is given."
+            )
+        self._step, self._order = step, order
+        self.costly = self.start.nbytes > 2**16
+        self._try_once()
+
+    def _try_once(self) -> None:
+        """Call both functions in Python, where a mistake gives a better message than in compiled code."""
+        state, rng = self.start.copy(), np.random.default_rng(0)
+        for name, function, arguments in (("order", self._order, (state,)), ("step", self._step, (state, rng))):
+            try:
+                value = getattr(function, "py_func", function)(*arguments)
+            except Exception as error:
+                raise InputError(f"{raised_in(name, error)}, at the start state.") from None
+            if not isinstance(value, int | float | np.integer | np.floating) or (name == "step" and not value >= 0):
+                wanted = "λ" if name == "order" else "the time that passed, such as 1.0"
+                raise InputError(f"{name}{place_of(function)} must return one number, {wanted}; it returned {value!r}.")
+
+    def describe(self) -> dict[str, Any]:
+        return {"step": self._step, "order": self._order, "start": self.start, "dtype": str(self.start.dtype)}
+
+    def prepare(self) -> list[str]:
+        for name, value in fingerprint(self)["parts"].items():
+            if value in _GENERATORS:
+                raise InputError(
+                    f"The model's {name} is a random generator of its own. Every worker would get a copy of it, and "
+                    "their trials would share noise. Use the `rng` that step is given."
+                )
+        with _compiling:
+            if (name := digest(self)) not in _compiled:
+                _compiled[name] = _compile(self._step, self._order, self.start)
+        built = _compiled[name]
+        vars(self).pop("_engines", None)
+        vars(self).pop("_loops", None)
+        if isinstance(built, Loops):
+            self._loops = built
+            try:
+                return super().prepare()
+            except NumbaError as error:
+                built = _compiled[name] = numba_reason(error)
+                del self._loops, self._engines
+        return [
+            f"The model runs as plain Python, since numba cannot compile it: {built}. Threads cannot speed that up, so "
+            'use --cluster processes (in Python, cluster="processes").',
+            *super().prepare(),
+        ]
+
+    def _new_engine(self) -> Any:
+        return _Bench.new(self.start) if "_loops" in vars(self) else self._plain_engine()
+
+    def _plain_engine(self) -> _PlainEngine:
+        return _PlainEngine(self._step, self._order, self.start)
+
+    @contextmanager
+    def _placing_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except (FarmError, NumbaError, MemoryError):
+            raise
+        except Exception as error:
+            # Compiled code leaves no traceback, so the functions' own places are the nearest there is.
+            compiled = f"step{place_of(self._step)} or order{place_of(self._order)}"
+            raise RunError(f"{raised_in(compiled if '_loops' in vars(self) else 'The model', error)}.") from error
+
+    def _walk(
+        self, walkers: Walkers, keys: Array, steps: int, course: Course, out: Crossings, log: Log
+    ) -> tuple[int, int, int]:
+        with self._placing_errors():
+            return super()._walk(walkers, keys, steps, course, out, log)
+
+    def _fire(self, states: Array, parents: Array, keys: Array, gate: Gate, out: Trials) -> int:
+        with self._placing_errors():
+            return super()._fire(states, parents, keys, gate, out)
+
+    def _trace(self, states: Array, keys: Array, steps: Array, skip: Array, gate: Gate, out: Frames) -> None:
+        with self._placing_errors():
+            super()._trace(states, keys, steps, skip, gate, out)
+
+    def why_broken(self, state: Array) -> str:
+        return "λ or the time that step returned is NaN or infinite, or that time is negative. Check step and order"

@@ -1,0 +1,24 @@
+"""The reaction networks that have exact rates."""
+
+from helpers import ROOT
+
+import farm
+from farm.workflow.files import read_workflow
+from farm.workflow.loading import load_model
+
+
+def from_workflow(name):
+    workflow = read_workflow(ROOT / "workflows" / name)
+    return load_model(workflow.tables["model"], workflow.path.parent)
+
+
+def schlogl():
+    return from_workflow("schlogl.toml")
+
+
+def toggle_switch():
+    return from_workflow("toggle_switch.toml")
+
+
+def bursts():
+    return farm.Reactions({"-> 3 X": 4, "X ->": 1}, start={"X": 12}, order={"X": 1})
