@@ -7,7 +7,10 @@ import numpy as np
 from farm.analysis.advice import warnings_for
 from farm.analysis.estimates import estimate, steps_of
 from farm.analysis.prediction import predict, too_hopeful
+from farm.analysis.sweep import BOUNDS, study_result
 from farm.analysis.variables import VARIABLES
+from farm.errors import InputError
+from farm.store import studies
 from farm.store.store import Store
 
 if TYPE_CHECKING:
@@ -17,6 +20,8 @@ if TYPE_CHECKING:
 def values_of(store: Store) -> dict[str, Any]:
     """The variables and attributes that the finished blocks give. A run with none has only NaN."""
     manifest = store.manifest()
+    if studies.record_of(manifest):
+        raise InputError(f"{store.path} holds a study. Give one of its runs: each is a store in its folder `runs`.")
     design, summary = manifest["design"], store.summary(manifest)
     planned = sum(blocks for _, blocks, _ in manifest.get("units", ()))
     finished = len(summary.get("number", ()))
@@ -48,12 +53,16 @@ def values_of(store: Store) -> dict[str, Any]:
 def result_of(store: Store) -> "xr.Dataset":
     import xarray as xr
 
+    manifest = store.manifest()
+    if record := studies.record_of(manifest):
+        runs = (studies.begun_run(store, name) for name in record["runs"])
+        return study_result(manifest, record, [values_of(run) if run else None for run in runs])
     found = values_of(store)
     variables = {each.name: (each.dims, found[each.name], {"description": each.meaning}) for each in VARIABLES}
     stages = len(found["interfaces"]) - 1
     coordinates = {"interface": np.arange(stages + 1), "stage": np.arange(stages), "block": found["block"]}
     attributes = {name: found[name] for name in ("method", "basin", "seed", "complete", "warnings")}
-    return xr.Dataset(variables, coordinates | {"bound": [0.025, 0.975]}, attributes)
+    return xr.Dataset(variables, coordinates | {"bound": BOUNDS}, attributes)
 
 
 def _plain(value: Any) -> Any:

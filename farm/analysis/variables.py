@@ -66,3 +66,9 @@ VARIABLES = (
     Variable("cost_share", _STAGE, "The stage's share of `cost`; the basin run has the rest"),
     Variable("variance_share", _STAGE, "The stage's share of `predicted_variance`"),
 )
+
+STUDY_VARIABLES = (
+    Variable("finished", (), "Whether the run has ended, with or without a path to B"),
+    Variable("run_name", (), "Its own store, in the study's folder `runs`"),
+    Variable("run_seed", (), "The seed with which it can be repeated alone"),
+)

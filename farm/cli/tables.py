@@ -1,9 +1,12 @@
 """A result as text."""
 
+import itertools
 import math
+import re
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from rich import box
 from rich.console import Console
 from rich.table import Table
@@ -12,6 +15,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 METHODS = {"ffs": "Forward flux sampling", "bg": "Branched growth", "rb": "Rosenbluth", "brute_force": "Brute force"}
+_MOST_WARNINGS = 10
 
 
 def console() -> Console:
@@ -64,13 +68,83 @@ def _stage_table(result: "xr.Dataset") -> Table:
     return table(("stage", "interfaces", "trials", "successes", "p", "U", "families"), rows)
 
 
+def _efficiency_table(result: "xr.Dataset") -> Table:
+    """With one block, the measured V is the one that the error bar implies."""
+    between = math.isfinite(result.variance)
+    variance = result["variance" if between else "family_variance"].values
+    error = result["variance_error" if between else "family_variance_error"].values
+    with np.errstate(all="ignore"):
+        efficiency = 1 / (result.cost.values * variance)
+        efficiency_error = result.efficiency_error if between else efficiency * error / variance
+        measured = {
+            "C, steps per point": (result.cost.values, result.cost_error, result.predicted_cost.values),
+            f"V, from {'blocks' if between else 'families'}": (variance, error, result.predicted_variance.values),
+            "E = 1/(CV)": (efficiency, efficiency_error, result.predicted_efficiency.values),
+        }
+        rows = [
+            (name, with_error(value, spread), number(predicted), number(value / predicted, ".2f"))
+            for name, (value, spread, predicted) in measured.items()
+        ]
+    return table(("", "measured", "predicted", "ratio"), rows)
+
+
+def _print_efficiency(out: Console, result: "xr.Dataset") -> None:
+    out.print(f"R = {number(result.point_cost)} steps per point, S = {number(result.cost_slope)} steps per unit of λ")
+    if result.method == "rb":
+        for name, kind in (("acceptance", "measured "), ("predicted_acceptance", "predicted")):
+            out.print(f"θ {kind}  {' '.join(number(each, '.3f') for each in result[name].values)}")
+    out.print(_efficiency_table(result))
+
+
+def _print_study(result: "xr.Dataset") -> None:
+    out, swept = console(), [str(name) for name in result.rate.dims]
+    variance = result.variance.fillna(result.family_variance)
+    columns = {
+        "C": (result.cost.values, ".4g"),
+        "C/pred.": ((result.cost / result.predicted_cost).values, ".2f"),
+        "V": (variance.values, ".3g"),
+        "V/pred.": ((variance / result.predicted_variance).values, ".2f"),
+        "E": ((1 / (result.cost * variance)).values, ".3g"),
+    }
+    rates, errors = result.rate.values, result.rate_error.values
+    rows = (
+        (
+            *map(str, point),
+            with_error(rates[index], errors[index]),
+            *(number(values[index], form) for values, form in columns.values()),
+        )
+        for index, point in zip(
+            np.ndindex(rates.shape), itertools.product(*(result[name].values for name in swept)), strict=True
+        )
+    )
+    out.print(
+        f"Study, seed {result.seed}: {rates.size:,} run{'s' * (rates.size != 1)}, {int(result.steps.sum()):,} steps"
+    )
+    out.print(table((*swept, "rate", *columns), rows))
+    # Each kind of warning is shown before any is repeated, so that a common one cannot hide a rare one.
+    kinds: dict[str, list[str]] = {}
+    for warning in result.warnings:
+        kinds.setdefault(re.sub(r"^At .*?: |[^A-Za-z]", "", warning)[:16], []).append(warning)
+    mixed = [warning for turn in itertools.zip_longest(*kinds.values()) for warning in turn if warning]
+    shown = max(_MOST_WARNINGS, len(kinds))
+    for warning in mixed[:shown]:
+        out.print(f"Warning: {warning}", style="yellow", soft_wrap=True)
+    if len(mixed) > shown:
+        out.print(f"There are {len(mixed) - shown:,} more warnings of these kinds; --json gives all.", style="yellow")
+
+
 def print_result(result: "xr.Dataset") -> None:
+    if result.rate.ndim:
+        _print_study(result)
+        return
     out, blocks = console(), result.sizes["block"]
     out.print(
         f"{METHODS[result.method]}, seed {result.seed}: {blocks:,} block{'s' * (blocks != 1)}, "
         f"{int(result.block_points.sum()):,} points, {int(result.steps):,} steps"
     )
     out.print(_stage_table(result))
+    if math.isfinite(result.predicted_variance):
+        _print_efficiency(out, result)
     for warning in result.warnings:
         out.print(f"Warning: {warning}", style="yellow", soft_wrap=True)
     low, high = result.rate_interval.values

@@ -1,6 +1,5 @@
 """`farm.open`. It reads data only, and runs no code from the store."""
 
-import math
 import os
 from typing import TYPE_CHECKING
 
@@ -13,12 +12,12 @@ if TYPE_CHECKING:
 
 
 def open(path: str | os.PathLike[str]) -> "xr.Dataset":
-    """The result in a store, as `farm.run` returned it. For an unfinished run, that of the blocks done so far."""
+    """The result in a store, as `farm.run` or `farm.study` returned it; if unfinished, of the blocks done so far."""
     return result_of(Store(path))
 
 
 def raise_if_no_path(result: "xr.Dataset") -> None:
-    if result.attrs["complete"] and math.isnan(result.rate):
+    if result.attrs["complete"] and result.rate.isnull().all():
         error = NoPathError(result.attrs["warnings"][0])
         error.result = result
         raise error

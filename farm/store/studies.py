@@ -1,0 +1,39 @@
+"""A study's store: a manifest that lists the sweep, and an ordinary store for each run under `runs`."""
+
+import hashlib
+import json
+import re
+from typing import Any
+
+from farm.errors import InputError
+from farm.store.store import _GROUPS, Store
+
+_RECORD = "study"
+
+
+def record_of(manifest: dict[str, Any]) -> dict[str, Any] | None:
+    """What a study wrote of itself, or None if this is the manifest of a run."""
+    return manifest.get(_RECORD)
+
+
+def begin(store: Store, seed: int, record: dict[str, Any]) -> None:
+    store.update(seed=seed, complete=False, failures={}, **{_RECORD: record})
+    (store.root / "runs").ensure()
+
+
+def run_name(point: dict[str, Any]) -> str:
+    """A folder name that is readable, safe anywhere, and the same wherever the point stands in a sweep."""
+    readable = re.sub(r"[^A-Za-z0-9.=+-]+", "_", "_".join(f"{key}={value}" for key, value in sorted(point.items())))
+    return f"{readable[:80].lstrip('_')}_{hashlib.sha256(json.dumps(point, sort_keys=True).encode()).hexdigest()[:10]}"
+
+
+def begun_run(store: Store, name: str) -> Store | None:
+    if not re.fullmatch(r"[\w=+-][\w.=+-]*", name):
+        raise InputError(f"{store.path} lists a run called {name!r}, which no study writes. It cannot be trusted.")
+    run = store.run(name)
+    return None if run.root.attributes() is None else run
+
+
+def is_reserved(name: str) -> bool:
+    """Whether an array of this name at the root would be taken for one of the store's own groups."""
+    return name.lower().startswith((*_GROUPS, "__"))

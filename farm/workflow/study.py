@@ -1,0 +1,174 @@
+"""`farm.study`, and the same for a workflow file: a run at each point of a sweep, as one job."""
+
+import hashlib
+import inspect
+import json
+import os
+import secrets
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
+
+from farm.analysis.result import result_of
+from farm.errors import InputError
+from farm.models.base import Model
+from farm.runtime.progress import Progress
+from farm.runtime.scheduler import Program
+from farm.runtime.studies import Member, placed, whole_study
+from farm.store import studies
+from farm.store.store import Store
+from farm.workflow import sweep
+from farm.workflow.execution import Execution
+from farm.workflow.files import Workflow
+from farm.workflow.loading import load_model
+from farm.workflow.opening import raise_if_no_path
+from farm.workflow.request import Request
+from farm.workflow.settings import sampling_from, seed_from
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_AFRESH = "To start afresh, choose another --out, or add --overwrite to delete it (in Python, out= and overwrite=True)."
+
+
+def _run_seed(seed: int, name: str) -> int:
+    """Runs are independent of each other, and none depends on what else is swept."""
+    return int.from_bytes(hashlib.sha256(f"{seed} {name}".encode()).digest()[:6])
+
+
+class Study:
+    """A study as asked for. Every one of its runs is checked before anything is written."""
+
+    def __init__(
+        self,
+        build: Callable[[dict[str, Any]], Model],
+        tables: Mapping[str, Any],
+        seed: int | None,
+        *,
+        travels: bool,
+        prefix: str = "",
+    ) -> None:
+        """`tables` are those of a workflow, and `build` makes a model from a [model] table."""
+        self.seed, self.axes = seed, sweep.axes_from(tables.get("study"), tables["model"])
+        self.requests: dict[str, Request] = {}
+        self.labels: dict[str, str] = {}
+        models: dict[str, Model] = {}
+        for point in sweep.points(self.axes, tables["model"], tables["sampling"]):
+            name = studies.run_name(dict(zip((axis.dimension for axis in self.axes), point.coordinates, strict=True)))
+            try:
+                sampling = sampling_from(point.sampling, prefix)
+                if (key := json.dumps(point.model, default=str)) not in models:
+                    models[key] = build(point.model)
+                table = point.model if "use" in point.model else None
+                self.requests[name] = Request(models[key], sampling, None, travels=travels, table=table)
+            except InputError as error:
+                short = {axis.key for axis in self.axes if axis.table == "model"} & {"k", "n"}
+                if any(str(error).startswith(f"model.{each} ") for each in short):
+                    raise InputError(f"{error} To sweep the paper's k or n, write `trials` or `stages`.") from None
+                raise placed(error, point.label) from None
+            self.labels[name] = point.label
+
+    def _seed_in(self, store: Store, overwrite: bool) -> int | None:
+        """The seed to go on with. Raises InputError if the store holds something else."""
+        manifest = store.existing()
+        if manifest is None or overwrite:
+            return self.seed
+        record, keys = studies.record_of(manifest), sorted(axis.path for axis in self.axes)
+        if record is None:
+            raise InputError(f"{store.path} holds a single run, not a study. {_AFRESH}")
+        if record["keys"] != keys:
+            raise InputError(
+                f"{store.path} holds a study over {', '.join(record['keys'])}, and this one is over {', '.join(keys)}. "
+                f"Values can be added to a study, but keys cannot change. {_AFRESH}"
+            )
+        if self.seed not in (None, manifest["seed"]):
+            raise InputError(f"{store.path} holds a study with seed {manifest['seed']}, not {self.seed}. {_AFRESH}")
+        return int(manifest["seed"])
+
+    def check(self, store: Store, overwrite: bool = False) -> int:
+        """Raise InputError unless every run can start or resume in the store. Returns the study's seed."""
+        known = self._seed_in(store, overwrite)
+        seed = secrets.randbits(48) if known is None else known
+        for name, request in self.requests.items():
+            request.seed = _run_seed(seed, name)
+            request.check(store.run(name), overwrite)
+        return seed
+
+    def program(self, store: Store, progress: Progress) -> Program[None]:
+        """Start or resume in a store that this driver has claimed."""
+        seed = self.check(store)
+        record = {
+            "keys": sorted(axis.path for axis in self.axes),
+            "axes": [[axis.dimension, sweep.coordinates(axis)] for axis in self.axes],
+            "method": next(iter(self.requests.values())).sampling.method,
+            "runs": list(self.requests),
+            "seeds": [request.seed for request in self.requests.values()],
+        }
+        studies.begin(store, seed, record)
+        members = [Member(name, self.labels[name], request.program) for name, request in self.requests.items()]
+        yield from whole_study(store, progress, members)
+
+    def carry_out(self, execution: Execution) -> "xr.Dataset":
+        def check(store: Store, overwrite: bool) -> None:
+            self.check(store, overwrite)
+
+        with execution.driver(check) as driver:
+            driver.run(self.program(driver.store, driver.progress))
+            result = result_of(driver.store)
+            if execution.out is not None:
+                driver.store.write_result(result)
+            raise_if_no_path(result)
+        return result
+
+
+def study_from(workflow: Workflow, travels: bool) -> Study:
+    def build(table: dict[str, Any]) -> Model:
+        return load_model(table, workflow.path.parent)
+
+    return Study(build, workflow.tables, workflow.seed, travels=travels, prefix="sampling")
+
+
+def _built(model: Model | Callable[..., Model], parameters: dict[str, Any]) -> Model:
+    if isinstance(model, Model) or not callable(model):
+        if parameters:
+            raise InputError(
+                f"model.{next(iter(parameters))} cannot be swept, since the model is finished and that is not a "
+                "sampling key. Give a function that takes it and returns the model, such as farm.maier_stein."
+            )
+        return model
+    signature = inspect.signature(model)
+    try:
+        signature.bind(**parameters)
+    except TypeError as error:
+        known = ", ".join(signature.parameters) or "none"
+        unknown = [key for key in parameters if key not in signature.parameters]
+        cause = f"model.{unknown[0]} is not a parameter" if unknown else f"The model's function is {error}"
+        raise InputError(f"{cause}. Its parameters are: {known}.") from None
+    return model(**parameters)
+
+
+def study(
+    model: Model | Callable[..., Model],
+    over: Mapping[str, Any],
+    *,
+    seed: int | None = None,
+    out: str | os.PathLike[str] | None = None,
+    cluster: Any = "threads",
+    workers: int | None = None,
+    overwrite: bool = False,
+    progress: bool = False,
+    batch: int | None = None,
+    **sampling: Any,
+) -> "xr.Dataset":
+    """Do a run for each combination of the values in `over`, and return all results as one Dataset.
+
+    model: a model, or a function that takes the swept parameters and returns one.
+    over: lists of values by key, as in a `[study]` table: a sampling key, "stages", or a parameter of that function.
+        Each key becomes a dimension; "trials" is called k, and "stages" n.
+
+    The other arguments are those of `farm.run`. A run in which no path reaches B gives NaN and a warning; NoPathError
+    is raised only if that happens in all of them.
+    """
+    execution = Execution(out, cluster, workers, overwrite, progress, batch)
+    tables = {"model": {}, "sampling": sampling | ({"keep": "tallies"} if out is None else {}), "study": over}
+    asked = Study(lambda table: _built(model, table), tables, seed_from(seed), travels=execution.travels)
+    return asked.carry_out(execution)
