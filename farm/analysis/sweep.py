@@ -14,7 +14,8 @@ if TYPE_CHECKING:
 BOUNDS = [0.025, 0.975]
 TAKEN = {
     *(each.name for each in (*VARIABLES, *STUDY_VARIABLES)),
-    *("interface", "stage", "block", "bound", "seed", "complete", "warnings"),
+    *("interface", "stage", "block", "bound", "method", "seed", "complete", "warnings"),
+    *("drop", "indexers", "tolerance"),  # arguments of `sel`
 }
 """The names that a swept key's dimension cannot have."""
 
@@ -74,4 +75,6 @@ def study_result(manifest: dict[str, Any], record: dict[str, Any], runs: list[di
     if not complete:
         warnings.insert(0, f"The study is not complete: {sum(finished)} of its {len(runs)} runs have finished.")
     attributes = {"seed": manifest["seed"], "complete": complete, "warnings": warnings}
-    return xr.Dataset(variables, coordinates, attributes | ({} if "method" in axes else {"method": record["method"]}))
+    if "sampling.method" not in record["keys"]:
+        attributes["method"] = record["method"]
+    return xr.Dataset(variables, coordinates, attributes)

@@ -23,8 +23,9 @@ def begin(store: Store, seed: int, record: dict[str, Any]) -> None:
 
 def run_name(point: dict[str, Any]) -> str:
     """A folder name that is readable, safe anywhere, and the same wherever the point stands in a sweep."""
-    readable = re.sub(r"[^A-Za-z0-9.=+-]+", "_", "_".join(f"{key}={value}" for key, value in sorted(point.items())))
-    return f"{readable[:80].lstrip('_')}_{hashlib.sha256(json.dumps(point, sort_keys=True).encode()).hexdigest()[:10]}"
+    text = "_".join(f"{key.rpartition('.')[2]}={value}" for key, value in sorted(point.items()))
+    digest = hashlib.sha256(json.dumps(point, sort_keys=True).encode()).hexdigest()
+    return f"{re.sub(r'[^A-Za-z0-9.=+-]+', '_', text)[:80]}_{digest[:10]}"
 
 
 def begun_run(store: Store, name: str) -> Store | None:

@@ -53,7 +53,7 @@ class Study:
         self.labels: dict[str, str] = {}
         models: dict[str, Model] = {}
         for point in sweep.points(self.axes, tables["model"], tables["sampling"]):
-            name = studies.run_name(dict(zip((axis.dimension for axis in self.axes), point.coordinates, strict=True)))
+            name = studies.run_name(dict(zip((axis.path for axis in self.axes), point.coordinates, strict=True)))
             try:
                 sampling = sampling_from(point.sampling, prefix)
                 if (key := json.dumps(point.model, default=str)) not in models:
@@ -163,7 +163,7 @@ def study(
 
     model: a model, or a function that takes the swept parameters and returns one.
     over: lists of values by key, as in a `[study]` table: a sampling key, "stages", or a parameter of that function.
-        Each key becomes a dimension; "trials" is called k, and "stages" n.
+        Each key becomes a dimension; those of "trials", "stages" and "method" are called k, n and scheme.
 
     The other arguments are those of `farm.run`. A run in which no path reaches B gives NaN and a warning; NoPathError
     is raised only if that happens in all of them.

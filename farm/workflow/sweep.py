@@ -14,7 +14,8 @@ from farm.store import studies
 from farm.workflow.settings import MOST_STAGES, Sampling, as_number, sampling_from
 
 MOST_RUNS = 10_000
-_SHORT = {"trials": "k", "stages": "n"}
+# A dimension called "method" would be a trap: xarray's `sel` has an argument of that name.
+_RENAMED = {"trials": "k", "stages": "n", "method": "scheme"}
 _EXAMPLE = 'such as epsilon = [0.1, 0.05], method = ["ffs", "bg"], trials = [2, 4] or stages = [5, 10]'
 
 
@@ -78,13 +79,13 @@ def axes_from(table: Any, parameters: Mapping[str, Any]) -> list[Axis]:
     if (runs := math.prod(len(axis.values) for axis in axes)) > MOST_RUNS:
         raise InputError(f"This study has {runs:,} runs, and the limit is {MOST_RUNS:,}. Sweep fewer values.")
     named: dict[str, Axis] = {}
-    taken = TAKEN | {"method"}
+    taken = set(TAKEN)
     # Sampling keys choose first, so that k and n are the paper's even if the model has such parameters.
     for axis in sorted(axes, key=lambda each: each.table == "model"):
         if axis.path in named:
             raise InputError(f"study gives {axis.path} twice. Join its values in one list.")
-        name = _SHORT.get(axis.key, axis.key) if axis.table == "sampling" else axis.key
-        while axis.path != "sampling.method" and (name.lower() in taken or studies.is_reserved(name)):
+        name = _RENAMED.get(axis.key, axis.key) if axis.table == "sampling" else axis.key
+        while name.lower() in taken or studies.is_reserved(name):
             name = f"{axis.table}_{name}"
         taken.add(name.lower())
         named[axis.path] = axis._replace(dimension=name)
