@@ -1,12 +1,13 @@
 """The arguments and flags that commands share."""
 
 import contextlib
+import functools
 import json
 import os
 import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import click
 
@@ -30,11 +31,27 @@ cluster = click.option(
 workers = click.option("--workers", type=click.IntRange(1), metavar="N", help="Threads, processes or jobs.")
 overwrite = click.option("--overwrite", is_flag=True, help="Delete the run in DIR, and start afresh.")
 batch = click.option("--batch", type=click.IntRange(1), metavar="N", help="Trials per task. Default: sized from cost.")
+dry_run = click.option("--dry-run", is_flag=True, help="Print the job scripts of a cluster file, and run nothing.")
 
 
 def running(command: Command) -> Command:
     """All flags of a command that runs a workflow. Besides `overrides` and `as_json`, they are for `execution`."""
-    for option in (as_json, batch, overwrite, overrides, workers, cluster, out, workflow):
+
+    @functools.wraps(command)
+    def unless_dry(*, dry_run: bool = False, **flags: Any) -> None:
+        if dry_run:
+            from farm.cli.cluster import print_scripts
+
+            print_scripts(with_driver=False, **flags)
+        else:
+            command(**flags)
+
+    return cast(Command, submitting(unless_dry))
+
+
+def submitting(command: Command) -> Command:
+    """The same flags, for a command that handles `dry_run` itself."""
+    for option in (as_json, dry_run, batch, overwrite, overrides, workers, cluster, out, workflow):
         command = option(command)
     return command
 

@@ -1,5 +1,6 @@
 """From what the user gave as `cluster` to an executor."""
 
+import dataclasses
 import os
 import re
 from collections.abc import Callable
@@ -7,6 +8,7 @@ from typing import Any
 
 from farm.errors import InputError
 from farm.runtime.executors import Executor, Threads
+from farm.runtime.jobs.site import Site
 from farm.runtime.progress import Progress
 from farm.store.store import Store
 
@@ -24,7 +26,11 @@ def is_local(cluster: Any) -> bool:
     return cluster is None or cluster in ("threads", "processes")
 
 
-def launcher(cluster: Any, workers: int | None) -> Launcher:
+def is_address(cluster: Any) -> bool:
+    return isinstance(cluster, str) and bool(re.fullmatch(r"\w+://.+|[\w.-]+:\d+", cluster))
+
+
+def launcher(cluster: Any, workers: int | None, store: Store) -> Launcher:
     if workers is not None and not (isinstance(workers, int) and 1 <= workers <= MOST_WORKERS):
         raise InputError(f"workers must be a whole number from 1 to {MOST_WORKERS:,}, not {workers!r}.")
     if cluster is None or cluster == "threads":
@@ -35,16 +41,16 @@ def launcher(cluster: Any, workers: int | None) -> Launcher:
     from farm.runtime import remote
 
     if cluster == "processes":
+        return lambda _store, progress: remote.local_processes(workers or _cores(), progress)
+    if isinstance(cluster, Site):
+        from farm.runtime.jobs import workers as jobs
 
-        def start(_store: Store, progress: Progress) -> Executor:
-            executor = remote.local_processes(workers or _cores())
-            progress.say(f"Dashboard: {executor.client.dashboard_link}")
-            return executor
-
-        return start
+        site = dataclasses.replace(cluster, fewest=workers, most=workers) if workers else cluster
+        jobs.check(site, store)
+        return lambda claimed, progress: jobs.Jobs(site, claimed, progress)
     if isinstance(cluster, Client):
         return lambda _store, _progress: remote.Remote(cluster)
-    if isinstance(cluster, str) and re.fullmatch(r"\w+://.+|[\w.-]+:\d+", cluster):
+    if is_address(cluster):
         remote.at_address(cluster).close()
         return lambda _store, _progress: remote.at_address(cluster)
     raise InputError(

@@ -23,7 +23,7 @@ class Lines(Progress):
         super().refresh()
         elapsed = time.monotonic() - self._began
         unfinished = [(label, meter) for label, meter in self.meters.items() if meter.left]
-        if elapsed >= self._next and unfinished:
+        if elapsed >= self._next and unfinished and (not self._waiting or elapsed >= self._next + 300):
             self._next = elapsed + min(max(elapsed / 5, 2), 300)
             label, meter = unfinished[0]
             self.say(f"[{duration(elapsed)}] {label}: {_count(meter)}; time left: {duration(self.seconds_left())}")

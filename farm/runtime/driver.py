@@ -1,15 +1,18 @@
 """Drives one program on one store: claims it, starts the workers only if there is work, and cleans up after."""
 
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
+from farm.errors import RunError
 from farm.methods.broken import BrokenTrial
 from farm.runtime.clusters import Launcher
 from farm.runtime.display import display
 from farm.runtime.executors import Executor, Graph
 from farm.runtime.progress import Progress
 from farm.runtime.scheduler import Program, Scheduler, Value
+from farm.store.jobs import JobFiles
 from farm.store.store import Store
 
 
@@ -19,6 +22,7 @@ class _OnDemand(Executor):
     def __init__(self, launch: Launcher, store: Store, progress: Progress) -> None:
         self._launch, self._store, self._progress = launch, store, progress
         self._started: Executor | None = None
+        self._files, self._looked = JobFiles(store), time.monotonic()
 
     @property
     def slots(self) -> int:
@@ -31,13 +35,17 @@ class _OnDemand(Executor):
     def submit(self, graph: Graph) -> None:
         if self._started is None:
             self._started = self._launch(self._store, self._progress)
-            self.shortest_task = self._started.shortest_task
+            self.shortest_task, self.longest_task = self._started.shortest_task, self._started.longest_task
         self._started.submit(graph)
 
     def wait(self, timeout: float) -> list[tuple[str, Any]]:
         return self._started.wait(timeout) if self._started else []
 
     def tend(self, backlog: float) -> dict[str, Any]:
+        if time.monotonic() - self._looked > 1:
+            self._looked = time.monotonic()
+            if self._files.cancelled:
+                raise RunError("Stopped by `farm cancel`. Finished work is kept, and the same command resumes it.")
         return self._started.tend(backlog) if self._started else {}
 
     def close(self) -> None:
@@ -61,6 +69,7 @@ class Driver:
 def driving(store: Store, launch: Launcher, *, shown: bool, overwrite: bool, batch: int | None) -> Iterator[Driver]:
     with ExitStack() as stack:
         claim = stack.enter_context(store.claim(overwrite))
+        JobFiles(store).cancelled = False
         progress = display(shown)
         stack.callback(progress.close)
         claim.report = progress.snapshot

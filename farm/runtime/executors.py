@@ -1,6 +1,7 @@
 """Where tasks run. Every executor takes the same Dask graphs, and hands back results as they come."""
 
 import contextlib
+import math
 import queue
 import threading
 from abc import ABC, abstractmethod
@@ -16,6 +17,9 @@ Graph = dict[str, Task]
 class Executor(ABC):
     shortest_task = 0.2
     """Seconds below which a task costs too much in overhead."""
+
+    longest_task = math.inf
+    """Seconds above which too much is lost when a worker's time is up."""
 
     def __init__(self) -> None:
         self._finished: queue.SimpleQueue[tuple[str, Any]] = queue.SimpleQueue()
@@ -43,7 +47,7 @@ class Executor(ABC):
         return ended
 
     def tend(self, backlog: float) -> dict[str, Any]:
-        """Look after the workers; called often, with the core-seconds of work that is ready or running.
+        """Look after the workers; called often, with the core-seconds of work that more workers could share.
 
         Returns what `farm status` should show. Under "waiting" is a sentence on why nothing can run, if so.
         """

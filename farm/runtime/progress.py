@@ -1,5 +1,6 @@
 """How far a run has come, and what its work costs. Displays and `farm status` read this."""
 
+import re
 import sys
 from dataclasses import dataclass
 from typing import Any
@@ -13,6 +14,7 @@ class Meter:
     total: float = 0
     done: float = 0
     seconds_each: float | None = None  # of one core
+    running: float = 0
 
     @property
     def left(self) -> float:
@@ -35,7 +37,7 @@ class Progress:
     def advance(self, label: str, amount: float) -> None:
         self.meters[label].done += amount
 
-    def seconds_left(self) -> float | None:
+    def core_seconds_left(self) -> float | None:
         """Work that has not begun is taken to cost what the last of its kind did."""
         total, last = 0.0, {}
         for meter in list(self.meters.values()):
@@ -45,7 +47,11 @@ class Progress:
                 if meter.unit not in last:
                     return None
                 total += meter.left * last[meter.unit]
-        return total / self.slots if self.slots else None
+        return total
+
+    def seconds_left(self) -> float | None:
+        total = self.core_seconds_left()
+        return total / self.slots if self.slots and total is not None else None
 
     def snapshot(self) -> dict[str, Any]:
         meters = {label: [meter.done, meter.total, meter.unit] for label, meter in list(self.meters.items())}
@@ -64,6 +70,11 @@ class Progress:
 
     def close(self) -> None:
         pass
+
+
+def task_name(label: str) -> str:
+    """What Dask calls the tasks of a meter. It would cut the name at a hyphen."""
+    return re.sub(r"[\s-]+", "_", label)
 
 
 def duration(seconds: float | None) -> str:

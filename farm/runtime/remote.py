@@ -2,23 +2,27 @@
 
 import asyncio
 import logging
-import socket
 import tempfile
 import time
-from contextlib import ExitStack
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
+import dask.config
 from distributed import Client, Future, KilledWorker, LocalCluster
 
 from farm.errors import InputError, RunError
+from farm.runtime import dashboard
 from farm.runtime.executors import Executor, Graph
+from farm.runtime.progress import Progress
 
 
 class Remote(Executor):
-    def __init__(self, client: Client, owned: ExitStack | None = None) -> None:
+    def __init__(self, client: Client, owned: ExitStack | None = None, addresses: dict[str, str] | None = None) -> None:
         """`owned` is closed with the executor; a client that is not in it stays open."""
         super().__init__()
-        self.client, self._owned = client, owned or ExitStack()
+        self.client, self._owned, self._addresses = client, owned or ExitStack(), addresses or {}
         self._futures: dict[str, Future[Any]] = {}
         self._slots, self._counted = 0, -float("inf")
 
@@ -61,7 +65,7 @@ class Remote(Executor):
         return ended
 
     def tend(self, backlog: float) -> dict[str, Any]:
-        return {} if self.slots else {"waiting": "Waiting for a worker to join the scheduler."}
+        return self._addresses | ({} if self.slots else {"waiting": "Waiting for a worker to join the scheduler."})
 
     def close(self) -> None:
         with self._owned:
@@ -69,32 +73,62 @@ class Remote(Executor):
                 self.client.cancel(list(self._futures.values()))
 
 
-def _dashboard_port() -> int:
-    """Dask's usual port if it is free, and otherwise any."""
-    with socket.socket() as probe:
-        try:
-            probe.bind(("127.0.0.1", 8787))
-        except OSError:
-            return 0
-    return 8787
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """Dask logs every lost connection with a traceback. What matters of that, the run reports in its own words."""
+    loggers = [logging.getLogger(name) for name in ("distributed", "tornado", "bokeh", "asyncio")]
+    levels = [logger.level for logger in loggers]
+    for logger in loggers:
+        logger.setLevel(logging.CRITICAL + 1)
+    try:
+        yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
 
 
-def local_processes(count: int) -> Remote:
+def own_scheduler(
+    stack: ExitStack, progress: Progress, config: dict[str, Any], dashboard_address: str | None = None, **options: Any
+) -> Client:
+    """Start a scheduler in this process, to be closed with the stack. `options` are LocalCluster's."""
+    # Tasks wait on the scheduler until a thread is free, so that none is stuck behind a long trial.
+    config = {"distributed.scheduler.worker-saturation": 1.0} | config
+    try:
+        with dask.config.set(config), dashboard.showing(progress), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Port .* is already in use")
+            stack.enter_context(_quiet())
+            address = dashboard.address(dashboard_address)
+            cluster = LocalCluster(dashboard_address=address, silence_logs=logging.CRITICAL, **options)
+    except (OSError, RuntimeError) as error:
+        raise RunError(f"Dask's scheduler did not start: {error}. Check its options, and run again.") from None
+    stack.enter_context(cluster)
+    client: Client = stack.enter_context(Client(cluster, set_as_default=False))
+    return client
+
+
+def scheduler_of(client: Client) -> Any:
+    cluster: Any = client.cluster
+    return cluster.scheduler
+
+
+def local_processes(count: int, progress: Progress | None = None, threads: int = 1) -> Remote:
+    progress = progress or Progress()
     with ExitStack() as stack:
-        cluster = LocalCluster(
+        client = own_scheduler(
+            stack,
+            progress,
+            {},
             n_workers=count,
-            threads_per_worker=1,
+            threads_per_worker=threads,
             host="127.0.0.1",
-            dashboard_address=f"127.0.0.1:{_dashboard_port()}",
             worker_dashboard_address="127.0.0.1:0",
             local_directory=stack.enter_context(
                 tempfile.TemporaryDirectory(prefix="farm-", ignore_cleanup_errors=True)
             ),
             memory_limit=0,
-            silence_logs=logging.CRITICAL,
         )
-        stack.enter_context(cluster)
-        return Remote(stack.enter_context(Client(cluster, set_as_default=False)), stack.pop_all())
+        addresses = dashboard.announce(scheduler_of(client), progress)
+        return Remote(client, stack.pop_all(), addresses)
 
 
 def at_address(address: str) -> Remote:

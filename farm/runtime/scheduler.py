@@ -16,8 +16,8 @@ from dask.task_spec import Task
 
 from farm.errors import FarmError, RunError
 from farm.runtime.executors import Executor, Graph
-from farm.runtime.progress import Progress
-from farm.runtime.sizing import Cost, batch_size
+from farm.runtime.progress import Progress, task_name
+from farm.runtime.sizing import WORTH_A_CORE, Cost, batch_size
 from farm.runtime.tasks import Done
 
 Value = TypeVar("Value")
@@ -91,10 +91,12 @@ class Scheduler:
                 self._receive(key, value)
 
     def _backlog(self) -> float:
-        """The core-seconds of work that could be running."""
-        amounts = [(waiter, waiter.left) for waiter in self._ready]
-        amounts += [(waiter, stop - first) for waiter, first, stop in self._running.values()]
-        return sum(items * ((waiter.work and waiter.work.seconds_each()) or 1.0) for waiter, items in amounts)
+        """The core-seconds of work that is left, but no more than would keep busy the cores that it can use now."""
+        amounts = [(waiter.work, waiter.left) for waiter in self._ready if waiter.work]
+        pieces = len(self._running) + sum(items / work.grain for work, items in amounts)
+        known = sum(items * (work.seconds_each() or 0.0) for work, items in amounts)
+        left = max(known, self._progress.core_seconds_left() or 0.0)
+        return left if self._parents else min(left, pieces * WORTH_A_CORE)
 
     def _resume(self, program: Program[Any], parent: _Waiter | None, value: Any) -> None:
         """Run a program up to its next wait, or its end."""
@@ -140,8 +142,12 @@ class Scheduler:
             waiter = self._ready[0]
             assert waiter.work is not None
             first, stop = self._cut(waiter, waiter.work)
-            key = f"{waiter.work.label.replace(' ', '_')}-{next(self._names)}"
-            graph[key], self._running[key] = Task(key, waiter.work.task, first, stop), (waiter, first, stop)
+            key = f"{task_name(waiter.work.label)}-{next(self._names)}"
+            # Dask holds back a producer of data until a worker has room for it.
+            graph[key] = Task(key, waiter.work.task, first, stop, _data_producer=True)
+            self._running[key] = waiter, first, stop
+            if meter := self._progress.meters.get(waiter.work.label):
+                meter.running += (stop - first) * waiter.work.weight
             waiter.running += 1
             if not waiter.left:
                 self._ready.popleft()
@@ -152,9 +158,9 @@ class Scheduler:
         first, end = waiter.ranges.popleft()
         size = self._batch
         if size is None:
-            slots, shortest = self._executor.slots, self._executor.shortest_task
+            slots, limits = self._executor.slots, (self._executor.shortest_task, self._executor.longest_task)
             size = batch_size(
-                work.seconds_each(), work.cost.each is not None, waiter.left, waiter.total, slots, shortest
+                work.seconds_each(), work.cost.each is not None, waiter.left, waiter.total, slots, *limits
             )
         size = -(-min(size, work.most) // work.grain) * work.grain
         stop = end if work.as_given else min(first + size, end)
@@ -176,6 +182,7 @@ class Scheduler:
         work.cost.add(done.seconds, (stop - first) * work.weight)
         if meter := self._progress.meters.get(work.label):
             meter.done += (stop - first) * work.weight
+            meter.running = max(meter.running - (stop - first) * work.weight, 0)
             meter.seconds_each = work.cost.each
         waiter.values[first] = done.value
         waiter.running -= 1

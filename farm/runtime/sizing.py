@@ -6,6 +6,9 @@ from dataclasses import dataclass
 _DRIVER_TASKS_PER_SECOND = 50
 """A tenth of what the driver and the scheduler can take, so that neither saturates however many workers there are."""
 
+WORTH_A_CORE = 60.0
+"""Seconds of work for which an adaptive cluster asks for one more core."""
+
 
 @dataclass
 class Cost:
@@ -22,7 +25,15 @@ class Cost:
         return max(self.seconds, 1e-6) / self.amount if self.amount else None
 
 
-def batch_size(seconds_each: float | None, measured: bool, left: int, total: int, slots: int, shortest: float) -> int:
+def batch_size(
+    seconds_each: float | None,
+    measured: bool,
+    left: int,
+    total: int,
+    slots: int,
+    shortest: float,
+    longest: float = math.inf,
+) -> int:
     """Items for the next task of a stage that has `left` of its `total` still to hand out."""
     if seconds_each is None:
         return 1
@@ -35,5 +46,5 @@ def batch_size(seconds_each: float | None, measured: bool, left: int, total: int
     if slots > 1:
         # Batches shrink towards the end of a stage, so that the workers finish together.
         seconds = min(seconds, max(left * seconds_each / (2 * slots), shortest))
-    size = math.ceil(seconds / seconds_each)
+    size = math.ceil(min(seconds, longest) / seconds_each)
     return left if left < 1.25 * size else size

@@ -57,6 +57,7 @@ class Claim:
         self._driver = driver
         self._identity = {"host": socket.gethostname(), "pid": os.getpid(), "started": time.time()}
         self.report: Callable[[], dict[str, Any]] = dict
+        self.outcome = "complete"  # the state that is recorded if nothing goes wrong
 
     def write(self, state: str, message: str = "") -> None:
         # A full disk is reported by the work itself, not by its bookkeeping.
@@ -106,9 +107,10 @@ def _beating(held: Claim) -> Iterator[Claim]:
     held.write("running")
     heart = threading.Thread(target=beat, name="farm-heartbeat", daemon=True)
     heart.start()
-    ending = "complete", ""
+    ending = "interrupted", ""
     try:
         yield held
+        ending = held.outcome, ""
     except BaseException as error:
         ending = ("failed", str(error)) if isinstance(error, Exception) else ("interrupted", "")
         raise

@@ -5,11 +5,13 @@ import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from farm.errors import InputError
-from farm.runtime.clusters import is_local, launcher
+from farm.runtime.clusters import is_address, is_local, launcher
 from farm.runtime.driver import Driver, driving
+from farm.runtime.jobs.site import Site
 from farm.store.store import Store
 
 
@@ -30,6 +32,18 @@ class Execution:
     def travels(self) -> bool:
         return self.cluster is not None and self.cluster != "threads"
 
+    def site(self) -> Site | None:
+        """The cluster file, if `cluster` names one."""
+        given = self.cluster
+        if not isinstance(given, str | os.PathLike) or is_local(given) or is_address(given):
+            return None
+        path = Path(given).expanduser()
+        if isinstance(given, str) and given.isalnum() and not path.exists():
+            return None
+        from farm.workflow.cluster_file import read_cluster
+
+        return read_cluster(path)
+
     @contextmanager
     def driver(self, check: Callable[[Store, bool], None]) -> Iterator[Driver]:
         """Claim the store, or a temporary one, once the cluster and `check(store, overwrite)` have passed."""
@@ -41,7 +55,7 @@ class Execution:
                 out = stack.enter_context(tempfile.TemporaryDirectory(".zarr", "farm-", parent, True))
             store = Store(out)
             check(store, self.overwrite)
-            launch = launcher(self.cluster, self.workers)
+            launch = launcher(self.site() or self.cluster, self.workers, store)
             yield stack.enter_context(
                 driving(store, launch, shown=self.progress, overwrite=self.overwrite, batch=self.batch)
             )

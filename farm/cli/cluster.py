@@ -1,0 +1,143 @@
+"""`farm submit`, `farm status` and `farm cancel`."""
+
+import shlex
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+import click
+
+from farm.cli import options, running, study
+
+
+def print_scripts(workflow: Path, overrides: tuple[str, ...], as_json: bool, with_driver: bool, **flags: Any) -> None:
+    from farm.runtime.jobs.queues import check_accepted, missing_command
+    from farm.workflow.submission import Submission
+
+    submission = Submission.of(workflow, overrides, options.execution(workflow, **flags))
+    site, scripts = submission.site, submission.job_scripts(with_driver)
+    if as_json:
+        options.print_json(scripts)
+    for role, script in scripts.items():
+        if not as_json:
+            click.echo(f"The {role} job:", err=True)
+            click.echo(script)
+    if site.system == "slurm" and not missing_command(site.system):
+        for role, script in scripts.items():
+            check_accepted(site.system, script, role, site.path)
+        click.echo("SLURM would accept this. Nothing was submitted.", err=True)
+    else:
+        click.echo("Nothing was submitted, and no batch system was asked whether it would accept this.", err=True)
+
+
+@click.command()
+@options.submitting
+def submit(workflow: Path, overrides: tuple[str, ...], as_json: bool, dry_run: bool, **flags: Any) -> None:
+    """Run with the driver in a batch job too, so that you can log out."""
+    if dry_run:
+        print_scripts(workflow, overrides, as_json, with_driver=True, **flags)
+        return
+    from farm.workflow.submission import Submission
+
+    with options.stdout_reserved():
+        queued = Submission.of(workflow, overrides, options.execution(workflow, **flags)).submit()
+    if as_json:
+        options.print_json(queued)
+        return
+    out = shlex.quote(queued["out"])
+    click.echo(f"Submitted driver job {queued['job']}. Its log is {queued['log']}")
+    for command, purpose in (("status", "Progress:"), ("show", "Result:"), ("cancel", "To stop:")):
+        click.echo(f"{purpose:<10}farm {command} {out}")
+
+
+@click.command(hidden=True)
+@options.running
+@click.option("--successor", default=0)
+@click.pass_context
+def drive(context: click.Context, /, successor: int, **given: Any) -> None:
+    """What a driver job runs."""
+    from farm.workflow.submission import Submission
+
+    flags = {name: value for name, value in given.items() if name not in ("overrides", "as_json")}
+    submission = Submission.of(given["workflow"], given["overrides"], options.execution(**flags), successor)
+    submission.drive(lambda: context.invoke(study.study if submission.is_study else running.run, **given))
+
+
+def _estimate(found: dict[str, float]) -> str:
+    parts = []
+    if "rate" in found:
+        parts.append(f"rate {found['rate']:.4g}" + (f" ± {found['rate_error']:.2g}" if "rate_error" in found else ""))
+    if "flux" in found:
+        parts.append(f"flux {found['flux']:.4g}")
+    if "p_reach" in found and "interface" in found:
+        parts.append(f"probability of reaching λ = {found['interface']:g}: {found['p_reach']:.3g}")
+    return "; ".join(parts) or "none yet"
+
+
+def _job_lines(jobs: list[dict[str, str]]) -> list[str]:
+    groups = defaultdict(list)
+    for job in jobs:
+        groups[job["role"], job["state"].lower() + f" ({job['reason']})" * bool(job["reason"])].append(job["id"])
+    return [
+        f"{len(ids)} {role}{'s' * (len(ids) > 1)} {state}: {' '.join(ids[:8])}{' ...' * (len(ids) > 8)}"
+        for (role, state), ids in sorted(groups.items())
+    ]
+
+
+def _print_status(found: dict[str, Any], folder: Path) -> None:
+    from farm.runtime.progress import duration
+
+    state = found["state"]
+    cores = f"{found['cores']:,} core{'s' * (found['cores'] != 1)}"
+    rows = [("State", state + (f" on {found['host']}, with {cores}" if state == "running" else ""))]
+    rows += [("" if index else "Jobs", line) for index, line in enumerate(_job_lines(found["jobs"]))]
+    if state != "complete":
+        rows += [
+            (label, f"{min(each['done'] / (each['total'] or 1), 1):4.0%}  of {each['total']:,.0f} {each['unit']}")
+            for label, each in found["progress"].items()
+        ]
+    if state == "running" or found["estimate"]:
+        rows.append(("Estimate", _estimate(found["estimate"])))
+    if state == "running":
+        rows.append(("Time left", duration(found["seconds_left"])))
+    rows += [(name.capitalize(), found[name]) for name in ("dashboard", "tunnel") if found[name]]
+    if state == "complete":
+        rows.append(("Result", f"farm show {shlex.quote(str(folder))}"))
+    width = max(len(name) for name, _ in rows)
+    for name, text in rows:
+        click.echo(f"{name:<{width}}  {text}")
+    if found["message"]:
+        click.echo(found["message"])
+    if state in ("stopped", "cancelled"):
+        click.echo("Finished work is kept, and the command that began the run resumes it.")
+
+
+@click.command()
+@options.folder
+@options.as_json
+def status(folder: Path, as_json: bool) -> None:
+    """Show a run's progress, jobs, estimate so far and time left."""
+    from farm.workflow import watching
+
+    found = watching.status(folder)
+    options.print_json(found) if as_json else _print_status(found, folder)
+
+
+@click.command()
+@options.folder
+@options.as_json
+def cancel(folder: Path, as_json: bool) -> None:
+    """Stop a run, and end its jobs and no others. Finished work is kept."""
+    from farm.workflow import watching
+
+    done = watching.cancel(folder)
+    if as_json:
+        options.print_json(done)
+    elif done["jobs"] or done["driver_stopped"]:
+        jobs = f" Jobs ended: {' '.join(done['jobs'])}." * bool(done["jobs"])
+        click.echo(f"Stopped.{jobs} Finished work is kept, and the command that began the run resumes it.")
+    else:
+        click.echo(f"Nothing is running or queued for {folder}.")
+
+
+COMMANDS = (submit, drive, status, cancel)
