@@ -32,6 +32,8 @@ _HOMES = {
     "OpenMM": "models.openmm",
     "LAMMPS": "models.lammps",
     "Program": "models.program",
+    "plan": "workflow.planning",
+    "replay": "workflow.replaying",
     "study": "workflow.study",
     "paths": "workflow.mechanism",
     "path_average": "workflow.mechanism",

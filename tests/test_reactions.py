@@ -30,7 +30,7 @@ def test_schlogl(method):
     interfaces = [110, 125, 140, 155, 175, 200, 230, 270, 330, 500]
     trials = [5, 5, 4, 3, 2, 1, 0.5, 0.2, 0.1] if method == "ffs" else [5, 4, 4, 5, 5, 3, 2, 1, 1]
     result = farm.run(
-        networks.schlogl(), method=method, basin=85, interfaces=interfaces, points=60_000, trials=trials, seed=1
+        networks.schlogl(), method=method, basin=85, interfaces=interfaces, points=120_000, trials=trials, seed=1
     )
     assert_matches(result, "rate", SCHLOGL_RATE, 0.025)
 
@@ -39,9 +39,9 @@ def test_schlogl(method):
 @each_method
 def test_toggle_switch(method):
     trials = [1] * 7 + [0.5, 0.2, 0.1, 0.05, 0.05] if method == "ffs" else [4, 2.5, 2.5, 3.5, 4, 4, 3, 1, 1, 1, 1, 1]
-    interfaces = TOGGLE_SWITCH["interfaces"]
+    interfaces, points = TOGGLE_SWITCH["interfaces"], 400_000 if method == "rb" else 120_000
     result = farm.run(
-        networks.toggle_switch(), method=method, interfaces=interfaces, points=120_000, trials=trials, seed=1
+        networks.toggle_switch(), method=method, interfaces=interfaces, points=points, trials=trials, seed=1
     )
     assert_matches(result, "flux", TOGGLE_SWITCH["flux"], 0.01)
     assert_matches(result, "rate", TOGGLE_SWITCH["rate"], 0.07)

@@ -17,8 +17,11 @@ MANY_BLOCKS = 100
 
 def pooled(summary: Summary) -> Summary:
     """The sums over all blocks. So the rate is Σ(crossings × P_B) / Σ time, with a zero for each block that died."""
-    if len(summary["total"]) >= MANY_BLOCKS:
-        return between_blocks(summary)
+    return between_blocks(summary) if len(summary["total"]) >= MANY_BLOCKS else summed(summary)
+
+
+def summed(summary: Summary) -> Summary:
+    """The sums over all families of all blocks."""
     return {name: summary[name].sum(axis=0) for name in _SUMS}
 
 

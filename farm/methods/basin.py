@@ -46,13 +46,17 @@ class Schedule:
         return min(window * self.segments // self.planned, self.segments - 1)
 
 
+def walker_count(lanes: int, costly: bool, steps: float, equilibration: int) -> int:
+    """More walkers give a surer error bar and more tasks, until their equilibration is an eighth of the basin run."""
+    fewest, most = (lanes, 1024) if lanes > 1 else (8 if costly else 16, 256)
+    return min(max(int(steps / (8 * max(equilibration, 1))) // lanes * lanes, fewest), most)
+
+
 def schedule(model: Model, design: Design, calibration: Calibration, points: int) -> Schedule:
     needed = points * design.stride
     # With the margin few blocks need more windows, and only those that do can bias the flux.
     total = (needed + 2 * math.sqrt(needed)) * calibration.interval
-    fewest, most = (model.lanes, 1024) if model.lanes > 1 else (8 if model.costly else 16, 256)
-    affordable = int(total / (8 * calibration.equilibration)) // model.lanes * model.lanes
-    walkers = design.walkers or min(max(affordable, fewest), most)
+    walkers = design.walkers or walker_count(model.lanes, model.costly, total, calibration.equilibration)
     length = math.ceil(total / walkers)
 
     equilibration = design.equilibration
@@ -66,7 +70,7 @@ def schedule(model: Model, design: Design, calibration: Calibration, points: int
     planned = math.ceil(length / window)
     parts = math.ceil(equilibration / (design.window or (max(window, equilibration // 8) if model.costly else 2**22)))
     # Stretches of one walker are as good as independent if they are long against its relaxation.
-    independent = 2 * length // calibration.relaxation
+    independent = 2 * length // (calibration.equilibration if model.lanes > 1 else calibration.relaxation)
     return Schedule(
         walkers=walkers,
         equilibration=tuple((equilibration + part) // parts for part in range(parts)),

@@ -95,7 +95,7 @@ class Calibrator:
                 "more steps than it needs; if it only counts or drifts freely, no harm is done."
             )
         sign = self.design.sign
-        relaxation = equilibration if self.model.lanes > 1 else self._relaxed or equilibration
+        relaxation = self._relaxed or equilibration
         return Calibration(relaxation, equilibration, interval, self._steps, sign * mean, sign * self._peak, warnings)
 
     def _give_up_if_hopeless(self, count: int, mean: float) -> None:

@@ -78,16 +78,19 @@ class SerialModel(DrivenModel):
 
     def _probe(self) -> None:
         """Refuse dynamics without noise, and find out whether one key always gives the same bits."""
-        keys, began = streams.key(0, streams.Use.CHECK, [0, 1, 0]), time.monotonic()
+        keys, deadline, differed = streams.key(0, streams.Use.CHECK, [0, 1, 0]), 0.0, False
         for steps in (2 * 4**power for power in range(10)):
             lengths = np.full(3, steps)
             ends = self.trace(np.repeat(self.start[None], 3, axis=0), keys, lengths, lengths).state
             first, other, again = (end.tobytes() for end in ends)
             if first != again:
                 self.repeatable = False
-            if first != other and (steps >= (2 if self.costly else 128) or time.monotonic() - began > 0.1):
+            differed = differed or first != other
+            if differed and steps >= (2 if self.costly else 128):
                 return
-            if time.monotonic() - began > _PROBE_SECONDS:
+            # Discrete dynamics may sit still for a while. The clock starts late, since the first round compiles.
+            deadline = deadline or time.monotonic() + _PROBE_SECONDS
+            if steps >= 128 and time.monotonic() > deadline:
                 break
         raise InputError(
             f"The dynamics have no noise: two seeds gave the same state after {steps:,} steps, so all trials from a "

@@ -106,7 +106,7 @@ def _check_still_crossing(design: Design, unit: Unit, basin: Basin) -> None:
         )
 
 
-def fire_stage(
+def _fire_stage(
     passage: Passage, stage: ffs.Stage, collection: Table, label: str, steps: float
 ) -> Program[list[Tallies]]:
     model = passage.run.model
@@ -119,14 +119,20 @@ def fire_stage(
 def _run_ffs(passage: Passage, forest: Forest, basin: Basin, tally: Tally, labels: list[str]) -> Program[None]:
     design, unit = forest.design, forest.unit
     collection, points = passage.folder.crossings(len(basin.windows)), np.full(unit.blocks, unit.points)
-    steps = basin.plan.interval
+    steps, reach = basin.plan.interval, np.ones(unit.blocks)
     for number, label in enumerate(labels):
         stage = ffs.Stage(design, unit, number, forest.families, points, None if number else forest.roots)
         if not points.any():
             passage.run.progress.advance(label, unit.blocks * stage.trials)
             continue
-        tally.merge(slice(number, number + 1), (yield from fire_stage(passage, stage, collection, label, steps)))
+        tally.merge(slice(number, number + 1), (yield from _fire_stage(passage, stage, collection, label, steps)))
         collection, points = Table([passage.folder.interface(number + 1)], "point"), tally.successes(number)
+        reach = reach * points / stage.trials
+        if not label.startswith("pilot"):
+            passage.run.progress.estimate |= {
+                "interface": design.interfaces[number + 1],
+                "p_reach": float(reach.mean()),
+            }
         steps = 2 * tally.by_block[number, :, 1:PAIRS].sum() / (unit.blocks * stage.trials)
 
 
@@ -159,6 +165,8 @@ def run_unit(
         walking, *labels = (label for label, _, _ in work)
         passage, tally, forest = Passage(run, folder), Tally(range(unit.blocks), plan.families, design.stages), None
         basin = yield from run_basin(passage, design, unit, plan, walking)
+        if not prefix:
+            run.progress.estimate |= {"flux": float(basin.reached[..., 0].sum() / basin.time.sum())}
         if design.method != "brute_force":
             forest = Forest(design, unit, plan.families, Roots.of(design, unit, basin))
             if design.method == "ffs":

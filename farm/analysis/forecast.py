@@ -1,0 +1,137 @@
+"""What each method's plan would take in steps, time and disk, and which to choose."""
+
+import math
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from scipy.special import chdtri
+
+from farm.analysis.planning import Plan, Problem, best_plan
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+METHODS = ("ffs", "bg", "rb", "brute_force")
+MARGIN = 1.1
+"""A run aims a little below its target error, and overshoots by about this factor in steps."""
+_LONGEST_TRIAL = 6  # in mean trials: a stage cannot end before its longest
+_MEANINGS = {
+    "interfaces": "λ_i; NaN after the last",
+    "trials": "k_i; NaN after the last",
+    "points": "N₀, over all blocks",
+    "error": "The relative standard error of the rate",
+    "steps": "All steps, preparation included",
+    "uncertainty": "Steps, times and disk are within this factor, with 95% confidence; an error within its root",
+    "core_hours": "At the speed of the pilot",
+    "wall_hours": "On `workers`, without queueing",
+    "disk_bytes": "For the points that are kept",
+}
+
+
+class Setting(NamedTuple):
+    """What the forecast needs besides the problem."""
+
+    design: dict[str, Any]
+    movable: bool  # the interfaces
+    speed: dict[str, Any]  # seconds_per_step, state_bytes, lanes and costly
+    preparation: int  # steps before the first block
+    equilibration: int  # steps per walker
+    workers: int
+    free_bytes: int
+
+
+def _uncertainty(plan: Plan) -> float:
+    problem = plan.problem
+    if plan.method == "brute_force":
+        return math.exp(2 * problem.p_b_spread) * 1.1
+    # The variance is known from a chi-squared's worth of families; the costs to about a tenth.
+    freedom = max(problem.freedom, 3)
+    return float(freedom / chdtri(freedom, 0.975)) * 1.1
+
+
+def _disk(plan: Plan, setting: Setting) -> float:
+    """Per point."""
+    if plan.method == "brute_force":
+        return 0.0
+    state, p, fired = setting.speed["state_bytes"], np.array(plan.problem.p), plan.fired()
+    kept = fired * p
+    if plan.method == "rb":
+        kept = fired / plan.trials * (1 - (1 - p) ** np.array(plan.trials))
+    return float(setting.design["stride"] * (state + 16) + kept.sum() * (state + 30) + fired.sum() * 7)
+
+
+def _wall_seconds(plan: Plan, setting: Setting, points: float, walkers: int) -> float:
+    """The basin run can use no more workers than it has groups of walkers, and each FFS stage ends in a barrier."""
+    lanes, workers = setting.speed["lanes"], setting.workers
+    basin = points * plan.problem.point_cost + walkers * setting.equilibration
+    work = points * plan.fired() * plan.problem.trial_cost / workers
+    tails = _LONGEST_TRIAL * lanes * np.array(plan.problem.trial_cost) * (workers > 1)
+    trials = (work + tails).sum() if plan.method == "ffs" else work.sum() + tails.max() * work.any()
+    steps = setting.preparation / min(workers, max(1, 8 // lanes)) + basin / min(workers, walkers / lanes) + trials
+    return float(steps * setting.speed["seconds_per_step"])
+
+
+def _row(plan: Plan, setting: Setting, error: float | None, budget: float | None, walkers_for: Any) -> dict[str, Any]:
+    points = MARGIN * plan.points_for(error) if error else math.inf
+    if budget:
+        points = min(points, max(budget - setting.preparation, 0) / plan.cost)
+    points = max(points, 1.0)
+    walkers = walkers_for(points)
+    steps = points * plan.cost + setting.preparation + walkers * setting.equilibration
+    return {
+        "points": float(math.ceil(points)),
+        "error": math.sqrt(plan.variance / points),
+        "steps": steps,
+        "uncertainty": _uncertainty(plan),
+        "core_hours": steps * setting.speed["seconds_per_step"] / 3600,
+        "wall_hours": _wall_seconds(plan, setting, points, walkers) / 3600,
+        "disk_bytes": points * _disk(plan, setting),
+    }
+
+
+def _recommend(plans: dict[str, Plan], rows: dict[str, dict[str, Any]], free: int) -> tuple[str, str]:
+    work = {method: plan.cost * plan.variance for method, plan in plans.items()}
+    against = {method: each / work["ffs"] for method, each in work.items()}
+    if against["brute_force"] < 1.5:
+        return "brute_force", (
+            f"The event is too common to need forward flux sampling: brute force takes {against['brute_force']:.2g} "
+            "times the work of FFS, needs no interfaces and stores nothing."
+        )
+    if rows["ffs"]["disk_bytes"] > free > rows["rb"]["disk_bytes"]:
+        return "rb", f"FFS would not fit on this disk. RB keeps fewer states, for {against['rb']:.2g} times the work."
+    best = min(("bg", "rb"), key=against.__getitem__)
+    if against[best] < 0.7:
+        return (
+            best,
+            f"It takes {against[best]:.2g} times the work of FFS, which is more than the pilot's error explains.",
+        )
+    return "ffs", (
+        f"For the same error, BG takes {against['bg']:.2g}, RB {against['rb']:.2g} and brute force "
+        f"{against['brute_force']:,.3g} times its work; and FFS suffers least if the pilot's figures are off."
+    )
+
+
+def forecast(
+    problem: Problem, setting: Setting, error: float | None, budget: float | None, walkers_for: Any
+) -> "xr.Dataset":
+    """A Dataset along `method`. `walkers_for(points)` gives the basin walkers of a run of that size."""
+    import xarray as xr
+
+    plans = {method: best_plan(problem, method, setting.design, setting.movable) for method in METHODS}
+    rows = {method: _row(plan, setting, error, budget, walkers_for) for method, plan in plans.items()}
+
+    def padded(lists: list[Any], length: int) -> list[list[float]]:
+        return [[*each, *[math.nan] * (length - len(each))] for each in lists]
+
+    stages = len(problem.p)
+    variables: dict[str, Any] = {name: ("method", [row[name] for row in rows.values()]) for name in rows["ffs"]}
+    variables["interfaces"] = (
+        ("method", "interface"),
+        padded([each.problem.interfaces for each in plans.values()], stages + 1),
+    )
+    variables["trials"] = ("method", "stage"), padded([each.trials for each in plans.values()], stages)
+    described = {name: (*parts, {"description": _MEANINGS[name]}) for name, parts in variables.items()}
+    recommended, reason = _recommend(plans, rows, setting.free_bytes)
+    return xr.Dataset(
+        described, {"method": list(METHODS)}, {"recommended": recommended, "reason": reason, "workers": setting.workers}
+    )

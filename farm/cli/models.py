@@ -1,0 +1,76 @@
+"""`farm init`, `farm check` and `farm replay`: the commands for writing and debugging a model."""
+
+import shlex
+from pathlib import Path
+from typing import Any
+
+import click
+
+from farm.cli import options
+from farm.workflow import starters
+
+
+@click.command(epilog=f"KIND is one of: {', '.join(starters.kinds())}.")
+@click.argument("kind")
+@click.argument("folder", metavar="[DIR]", default=".", type=click.Path(path_type=Path))
+def init(kind: str, folder: Path) -> None:
+    """Write a working model and workflow, or a cluster file, to edit."""
+    written = starters.write_starter(kind, folder)
+    click.echo(f"Wrote {', '.join(map(str, written))}")
+    if (workflow := folder / "workflow.toml") in written:
+        click.echo(f"Next: farm check {shlex.quote(str(workflow))}, then farm run {shlex.quote(str(workflow))}")
+    else:
+        click.echo(
+            f"Edit it for your site, then add --cluster {shlex.quote(str(written[0]))} to farm run or farm submit"
+        )
+
+
+@click.command()
+@options.workflow
+@options.overrides
+@options.as_json
+def check(workflow: Path, overrides: tuple[str, ...], as_json: bool) -> None:
+    """Try a workflow's model for a few seconds, and say what would spoil a run."""
+    from farm.workflow import checking
+    from farm.workflow.files import read_workflow
+
+    findings: list[checking.Finding] = []
+    try:
+        with options.stdout_reserved():
+            findings.extend(checking.check(read_workflow(workflow, overrides, also=("study",))))
+    finally:
+        for each in () if as_json else findings:
+            subject = "" if each.name == "warnings" else "The model "
+            click.echo(f"{'warning' if each.worrying else 'ok':<8} {subject}{each.text}")
+    if as_json:
+        values: dict[str, Any] = {each.name: each.value for each in findings}
+        options.print_json(values | {"warnings": [each.text for each in findings if each.worrying]})
+
+
+@click.command()
+@options.workflow
+@options.out
+@options.overrides
+@options.as_json
+def replay(workflow: Path, out: Path | None, overrides: tuple[str, ...], as_json: bool) -> None:
+    """Run again the trial that became NaN, and show its last steps."""
+    import numpy as np
+
+    from farm.analysis.result import as_json as json_of
+    from farm.workflow import replaying
+    from farm.workflow.files import read_workflow
+    from farm.workflow.loading import load_model
+
+    with options.stdout_reserved():
+        model = load_model(read_workflow(workflow, overrides, also=("study",)).tables["model"], workflow.parent)
+        frames = replaying.replay(model, options.execution(workflow, out).out or "")
+    if as_json:
+        options.print_json(json_of(frames))
+        return
+    for step in frames.step.values[-20:]:
+        frame = frames.sel(step=step)
+        state = np.array2string(frame.state.values, threshold=8, edgeitems=3).replace("\n", "")
+        click.echo(f"step {step}  time {float(frame.time):.6g}  λ {float(frame.order):.6g}  state {state}")
+
+
+COMMANDS = (init, check, replay)

@@ -1,0 +1,87 @@
+"""`farm check`: a few seconds with a model, to find what would spoil a run."""
+
+import time
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from farm import streams
+from farm.errors import InputError
+from farm.methods.broken import broken_walker
+from farm.methods.design import Design
+from farm.models.base import BrokenWalker, Model, Walkers
+from farm.runtime.tasks import model_errors
+from farm.workflow.files import Workflow
+from farm.workflow.loading import load_model
+from farm.workflow.request import check_start
+
+_SECONDS = 1.0
+_PARTS = 16
+
+
+class Finding(NamedTuple):
+    name: str
+    value: Any
+    text: str
+    worrying: bool = False
+
+
+def _noise(model: Model) -> Iterator[Finding]:
+    keys, steps = streams.key(0, streams.Use.CHECK, [0, 1, 0]), np.full(3, 4 if model.costly else 256)
+    frames = model.trace(np.repeat(model.start[None], 3, axis=0), keys, steps, 0 * steps)
+    first, other, again = (part.tobytes() for part in np.split(frames.state, 3))
+    # A serial model has shown its noise in `prepare`, over as many steps as that took.
+    if first == other and model.lanes > 1 and len({part.tobytes() for part in np.split(frames.time, 3)}) == 1:
+        raise InputError("The dynamics have no noise near the start, so all trials from a point would be the same.")
+    yield Finding("stochastic", True, "is stochastic: two seeds give two trajectories")
+    repeats = model.repeatable and first == again
+    yield Finding("repeats", repeats, f"{'repeats' if repeats else 'does not repeat'} from a seed", not repeats)
+
+
+def _basin(model: Model, design: Design) -> Iterator[Finding]:
+    """Walk in rounds of doubling length for about a second, and report on the last."""
+    count = model.lanes if model.lanes > 1 else 1 if model.costly else 4
+    walkers, steps, seconds, part, course = Walkers.at(model.start, count), 1, 0.0, 0, design.course
+    model.walk(walkers, streams.key(0, streams.Use.CHECK, np.arange(count)), 1, course, None)
+    while seconds < _SECONDS / 2:
+        logs, orders, began = [], [], time.perf_counter()
+        for part in range(part, part + _PARTS):  # noqa: B020
+            keys = streams.key(0, streams.Use.CHECK, part + 1, np.arange(count))
+            try:
+                walkers, _, log = model.walk(walkers, keys, steps, course, None)
+            except BrokenWalker as broken:
+                at = broken.args[0]
+                raise broken_walker(model, "A basin walker", broken, walkers.state[at], keys[at]) from None
+            logs.append(log)
+            orders.append(model.order(walkers.state))
+        seconds, total, steps, part = time.perf_counter() - began, count * steps * _PARTS, 2 * steps, part + 1
+    yield Finding("steps_per_second", total / seconds, f"takes {total / seconds:.2g} steps a second on one core")
+    low, middle, high = np.quantile(orders, [0.05, 0.5, 0.95]).tolist()
+    peak = design.sign * max(float(log.peak.max()) for log in logs)
+    yield Finding(
+        "basin",
+        {"low": low, "median": middle, "high": high, "furthest": peak},
+        f"has λ mostly from {low:.4g} to {high:.4g} in the basin: median {middle:.4g}, furthest {peak:.4g}",
+    )
+    in_a = float(np.mean(design.sign * np.array(orders) < design.sign * design.basin))
+    advice = ". Move the edge of A towards B, so that A holds the bottom of the basin" * (in_a < 0.1)
+    yield Finding("share_in_a", in_a, f"spends {in_a:.0%} of its steps in A{advice}", bool(advice))
+    crossings, arrivals = (sum(int(log.reached[:, level].sum()) for log in logs) for level in (0, -1))
+    advice = ". If λ stays that far from it, move the first interface nearer" * (not crossings)
+    text = f"crossed the first interface {crossings:,} times in {total:,} steps, and reached B {arrivals:,} times"
+    yield Finding("crossings", crossings, text + advice, bool(advice))
+
+
+def check(workflow: Workflow) -> Iterator[Finding]:
+    """What is found, as it is found. Whatever would stop a run raises the same error here."""
+    design = workflow.sampling.design(workflow.seed or 0)
+    model = load_model(workflow.tables["model"], workflow.path.parent)
+    notes = model.prepare()
+    yield Finding("loads", True, f"loads: {type(model).__name__}, with a state of {model.start.nbytes:,} bytes")
+    yield from (Finding("warnings", note, note, True) for note in notes)
+    check_start(model, design)
+    yield Finding("starts_in_a", True, f"starts in A, at λ = {model.order(model.start[None])[0]:.6g}")
+    with model_errors():
+        yield from _noise(model)
+        yield from _basin(model, design)

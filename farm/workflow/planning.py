@@ -1,0 +1,158 @@
+"""`farm.plan`: forecast each method from a pilot or a finished run, and write the choice as a workflow."""
+
+import dataclasses
+import math
+import os
+import shutil
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from farm.analysis.advice import bottleneck
+from farm.analysis.forecast import Setting, forecast
+from farm.analysis.planning import Problem, problem_from
+from farm.analysis.result import values_of
+from farm.errors import InputError
+from farm.methods.basin import walker_count
+from farm.models.base import Model
+from farm.runtime.clusters import is_local
+from farm.runtime.whole import BLOCK_TRIALS, only_pilot
+from farm.store.store import Store
+from farm.workflow.execution import Execution
+from farm.workflow.request import Request
+from farm.workflow.settings import Sampling, sampling_from, seed_from
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+DEFAULT_ERROR = 0.05
+
+
+def with_goal(keys: dict[str, Any], error: float | None, budget: float | None, table: str = "") -> Sampling:
+    """The settings with points and trials left open. A goal that is given here replaces theirs."""
+    keys = {key: value for key, value in keys.items() if key not in ("points", "trials")}
+    if error is not None or budget is not None:
+        keys |= {"error": error, "budget": budget}
+    if keys.get("error") is None and keys.get("budget") is None:
+        keys["error"] = DEFAULT_ERROR
+    return sampling_from(keys, table)
+
+
+def _forecast(
+    store: Store,
+    problem: Problem,
+    sampling: Sampling,
+    workers: int | None,
+    core_hours: float | None,
+    warnings: list[str],
+) -> "xr.Dataset":
+    manifest = store.manifest()
+    speed, calibration, design = manifest["speed"], manifest["calibration"], manifest["design"]
+    equilibration = calibration["equilibration"] if design["equilibration"] is None else design["equilibration"]
+    preparation, free = sum(manifest["preparation_steps"].values()), shutil.disk_usage(os.getcwd()).free
+    setting = Setting(design, sampling.placing, speed, preparation, equilibration, workers or os.cpu_count() or 1, free)
+
+    def walkers_for(points: float) -> int:
+        steps = points * problem.point_cost
+        return int(design["walkers"] or walker_count(speed["lanes"], speed["costly"], steps, equilibration))
+
+    error, budget = (
+        (None, core_hours * 3600 / speed["seconds_per_step"]) if core_hours else (sampling.error, sampling.budget)
+    )
+    found = forecast(problem, setting, error, budget, walkers_for)
+    if problem.freedom < 10:
+        warnings = [*warnings, "Few families survived the pilot, so these figures are rough, and may be too hopeful."]
+    if budget and budget < 2 * preparation:
+        warnings = [
+            *warnings,
+            f"Calibration and pilot alone take {preparation:,} steps, which leaves little of the budget.",
+        ]
+    return found.assign_attrs(warnings=warnings, seed=manifest["seed"])
+
+
+def from_pilot(request: Request, execution: Execution, core_hours: float | None = None) -> "xr.Dataset":
+    workers = execution.workers
+    if is_local(execution.cluster) and workers:
+        execution = dataclasses.replace(execution, workers=min(workers, os.cpu_count() or 1))
+    with execution.driver(request.check) as driver:
+        problem = driver.run(only_pilot(*request.begin(driver.store, driver.progress)))
+        found = {"interfaces": problem.interfaces, "p": np.array(problem.p)}
+        warnings = [*driver.store.manifest().get("notes", []), *bottleneck(found)]
+        return _forecast(driver.store, problem, request.sampling, workers, core_hours, warnings)
+
+
+def from_store(
+    store: Store, error: float | None, budget: float | None, workers: int | None, core_hours: float | None = None
+) -> "xr.Dataset":
+    warnings, manifest = values_of(store)["warnings"], store.manifest()
+    summary = store.summary(manifest)
+    usable = summary and manifest["design"]["method"] != "brute_force" and "speed" in manifest
+    problem = problem_from(summary, manifest["design"]) if usable else None
+    if problem is None:
+        raise InputError(
+            f"{store.path} holds no finished run of FFS, BG or RB in which paths reached B. Plan from the workflow "
+            "instead, which runs a pilot."
+        )
+    return _forecast(store, problem, with_goal(manifest["settings"], error, budget), workers, core_hours, warnings)
+
+
+def plan(
+    source: Model | str | os.PathLike[str],
+    *,
+    error: float | None = None,
+    budget: float | None = None,
+    workers: int | None = None,
+    seed: int | None = None,
+    out: str | os.PathLike[str] | None = None,
+    cluster: Any = "threads",
+    progress: bool = False,
+    **sampling: Any,
+) -> "xr.Dataset":
+    """The best settings of each method, and what they take to reach `error` or what they reach in `budget` steps.
+
+    `source` is a model, for which a pilot is run with the other arguments of `farm.run`, or the store of a finished
+    run. The Dataset is along `method`; its attributes `recommended` and `reason` say which to use.
+    """
+    if isinstance(source, str | os.PathLike):
+        if sampling:
+            raise InputError(f"{next(iter(sampling))} cannot be set when planning from a store, which has its own.")
+        return from_store(Store(source), error, budget, workers)
+    execution = Execution(out, cluster, workers, progress=progress)
+    request = Request(source, with_goal(sampling, error, budget), seed_from(seed), travels=execution.travels)
+    return from_pilot(request, execution)
+
+
+def _rebased(value: Any, old: Path, new: Path) -> Any:
+    """A [model] value that names a file, as seen from another folder."""
+    if isinstance(value, list):
+        return [_rebased(item, old, new) for item in value]
+    file, colon, name = value.rpartition(":") if isinstance(value, str) and ".py:" in value else (value, "", "")
+    if not (isinstance(file, str) and os.path.isfile(old / file)) or os.path.isabs(file):
+        return value
+    return Path(os.path.relpath(old / file, new)).as_posix() + colon + name
+
+
+def write_workflow(found: "xr.Dataset", keys: dict[str, Any], model: dict[str, Any], folder: Path, path: Path) -> None:
+    """The recommended plan as an ordinary workflow. `keys` and `model` are its source's, which is in `folder`."""
+    import tomli_w
+
+    row = found.sel({"method": found.recommended})
+    interfaces, trials = (row[name].dropna(row[name].dims[0]).values.tolist() for name in ("interfaces", "trials"))
+    blocks = math.ceil(float(row.points) * max(keys.get("stride") or 1, *trials) / BLOCK_TRIALS)
+    chosen = {"method": found.recommended, "interfaces": interfaces, "points": math.ceil(float(row.points) / blocks)}
+    chosen |= {"blocks": blocks} | ({} if found.recommended == "brute_force" else {"trials": trials})
+    settled = {*chosen, "trials", "error", "budget"}
+    rest = {key: value for key, value in keys.items() if key not in settled and value is not None}
+    tables = {
+        "model": {key: _rebased(value, folder, path.parent) for key, value in model.items()},
+        "sampling": chosen | rest,
+    }
+    header = f"# Planned for a relative error of about {float(row.error):.2g}, in about {float(row.steps):.2g} steps.\n"
+    # Data that chose the settings must not enter the estimate, so the run gets another seed.
+    text = header + tomli_w.dumps({"seed": (found.seed + 1) % 2**63} | tables)
+    try:
+        with path.open("x", encoding="utf-8") as file:
+            file.write(text)
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another name.") from None
