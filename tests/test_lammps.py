@@ -1,0 +1,192 @@
+import importlib.util
+import ipaddress
+import shutil
+import sys
+import tempfile
+
+import numpy as np
+import pytest
+from engine_checks import (
+    WELL,
+    assert_exact_in_the_well,
+    assert_nothing_left_in,
+    assert_pure,
+    assert_rates_agree,
+    assert_trials_all_differ,
+    assert_workers_change_no_bit,
+    model_of,
+    processes_in,
+    trajectory,
+)
+from helpers import ROOT
+
+import farm
+from farm.models.fingerprint import digest
+
+pytestmark = pytest.mark.skipif(importlib.util.find_spec("lammps") is None, reason="needs the lammps extra")
+
+TEMPLATE, DIMER = "farm/templates/lammps", "workflows/lammps_dimer"
+FLUID = """\
+lattice fcc 0.7
+region box prism 0 3 0 3 0 3 0.3 0 0
+create_box 1 box
+create_atoms 1 box
+mass 1 1
+pair_style lj/cut 1.6
+pair_coeff * * 1 1
+delete_atoms overlap 0.95 all all
+velocity all create 1 1
+compute each all pe/atom
+compute highest all reduce max c_each
+variable energy equal pe
+"""
+BATH = "fix move all nve\nfix bath all langevin 1 1 1 ${seed}\n"
+WELL_SCRIPT = f"""\
+region box block -9 9 -9 9 -9 9
+create_box 1 box
+create_atoms 1 single -1 0 0
+mass 1 1
+variable force atom x-x^3
+fix well all addforce v_force 0 0
+fix move all brownian {WELL["epsilon"] / 2} ${{seed}} gamma_t 1 rng gaussian
+timestep {WELL["dt"]}
+"""
+
+
+def fluid(fixes=BATH, **keys):
+    return farm.LAMMPS(FLUID + fixes, **{"order": "energy", "every": 10} | keys)
+
+
+def test_100_trials_from_one_state_all_differ():
+    assert_trials_all_differ(model_of(TEMPLATE))
+
+
+@pytest.mark.parametrize(
+    "fixes",
+    [
+        BATH + "run 50\n",
+        "fix move all nph tri 1 1 2\nfix bath all langevin 1 1 &\n 1 ${seed} # a comment\n",
+        "fix move all nve\npair_style dpd 1 1.2 ${seed}\npair_coeff * * 25 4.5\ncomm_modify vel yes\n",
+    ],
+    ids=["langevin", "barostat", "dpd"],
+)
+def test_a_trial_is_pure(fixes):
+    model = fluid(fixes, order="c_highest")
+    notes = model.prepare()
+    assert model.repeatable
+    assert ["line 13: fix nph has variables of its own" in note for note in notes] == [True] * ("nph" in fixes)
+    assert_pure(model)
+
+
+def test_without_noise_a_trial_continues_the_trajectory_it_came_from():
+    """Positions, velocities, box, image flags, the timestep and the last friction force must all be restored."""
+    script = FLUID.replace("prism", "block").replace(" 0.3 0 0", "") + (
+        "velocity all set 9 0 0 sum yes units box\nfix move all nve\nfix bath all langevin 0 0 2 ${seed}\n"
+        "fix drift all momentum 73 linear 1 0 0\nfix press all press/berendsen iso 0 0 5\n"
+    )
+    model = farm.LAMMPS(script, order="vol", every=10)
+    whole = trajectory(model, 12)
+    resumed = trajectory(model, 6, 2, whole.state[6])
+    for part in (1, 2):
+        np.testing.assert_allclose(*(model.atoms(each.state[-1])[part] for each in (resumed, whole)), atol=1e-8)
+    np.testing.assert_allclose(whole.time, 0.05 * np.arange(13))
+    names, positions, box = model.atoms(whole.state[-1])
+    assert np.linalg.det(box) == pytest.approx(model.order(whole.state)[-1])
+    assert abs(np.linalg.det(box) / model.order(whole.state)[0] - 1) > 0.01
+    assert (positions - model.atoms(model.start)[1])[:, 0].min() > 2
+    assert set(names) == {"1"}
+    with pytest.raises(farm.InputError, match="no noise"):
+        model.prepare()
+
+
+def test_a_python_function_reads_what_the_variable_does():
+    own = model_of(DIMER)
+    python = model_of(DIMER, order=lambda frame: np.linalg.norm(frame.positions[0] - frame.positions[1]))
+    np.testing.assert_allclose(*(model.order(trajectory(model, 200).state) for model in (own, python)), rtol=1e-12)
+
+
+def test_the_model_carries_its_files_and_touches_no_folder_of_the_user(tmp_path, monkeypatch):
+    study = tmp_path / "study"
+    (study / "scripts").mkdir(parents=True)
+    shutil.copy(ROOT / "workflows/program_dimer/start.data", study / "my start.data")
+    (study / "scripts/bath.in").write_text(BATH)
+    (study / "scripts/in").write_text(
+        'log run.log\natom_style bond\nread_data "../my start.data"\npair_style lj/cut 1.12\npair_coeff * * 1 1\n'
+        "bond_style harmonic\nbond_coeff 1 50 1.1\ninclude bath.in\ndump all all atom 1 atoms.dump\nrun 5\n"
+    )
+    monkeypatch.chdir(study)
+    before = sorted(study.rglob("*"))
+    model = farm.LAMMPS("scripts/in", order="pe", every=5)
+    assert sorted(study.rglob("*")) == before
+
+    moved = study.rename(tmp_path / "moved")
+    (moved / "scripts/in").write_text("# A comment is no change.\n" + (moved / "scripts/in").read_text())
+    assert_pure(model)
+    assert digest(farm.LAMMPS(moved / "scripts/in", order="pe", every=5)) == digest(model)
+    (moved / "my start.data").write_text((moved / "my start.data").read_text().replace("\n1 1\n", "\n1 2\n"))
+    assert digest(farm.LAMMPS(moved / "scripts/in", order="pe", every=5)) != digest(model)
+
+
+def test_the_engine_opens_no_port_and_a_dead_one_is_reported_and_replaced(tmp_path, monkeypatch):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    model = fluid()
+    expected = trajectory(model, 2).state
+    (engine,) = processes_in(tmp_path)
+    assert all(ipaddress.ip_address(each.laddr.ip).is_loopback for each in engine.net_connections())
+    engine.kill()
+    with pytest.raises(farm.RunError, match="LAMMPS was killed by signal 9"):
+        trajectory(model, 2)
+    np.testing.assert_array_equal(trajectory(model, 2).state, expected)
+    del model
+    assert_nothing_left_in(tmp_path)
+
+
+def test_a_system_that_blows_up_stops_the_run():
+    with pytest.raises(farm.RunError, match=r"(?s)LAMMPS failed during a run.*smaller timestep"):
+        trajectory(fluid(BATH + "timestep 0.2\n"), 50)
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: fluid("fix move all nve\n"), r"no noise.*\$\{seed\}"),
+        (lambda: fluid(BATH.replace("${seed}", "12345")), r"no fix or pair style in script uses \$\{seed\}"),
+        (lambda: fluid(BATH + "unfix bath\n"), "no noise"),
+        (lambda: fluid(BATH.replace("1 1 1", "1 2 1")), "line 14: fix langevin ramps"),
+        (lambda: fluid(BATH + "fix in all evaporate 1 1 box 1\n"), "line 15: fix evaporate changes the atoms"),
+        (lambda: fluid(BATH + "timestpe 1\n"), "LAMMPS failed in script.*timestpe 1"),
+        (lambda: fluid(order="enrgy"), "(?s)enrgy.*The variables: .*energy"),
+        (lambda: fluid(order=lambda frame: 1 / 0), r"ZeroDivisionError.*test_lammps.py, line \d+"),
+        (lambda: fluid(order=3), "order must name a variable"),
+        (lambda: fluid(every=0), "every is the number"),
+        (lambda: fluid(files=["absent.table"]), "files: cannot read .*absent.table"),
+        (lambda: farm.LAMMPS("absent.in", order="pe", every=1), "script: cannot read .*absent.in"),
+    ],
+)
+def test_bad_input_names_its_cause(build, message):
+    with pytest.raises(farm.InputError, match=message):
+        build()
+
+
+def test_a_missing_extra_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "lammps", None)
+    with pytest.raises(farm.InputError, match=r"pip install 'ffs-farm\[lammps\]'"):
+        fluid()
+
+
+@pytest.mark.long
+def test_workers_change_no_bit():
+    assert_workers_change_no_bit(model_of(DIMER), interfaces=[1.17, 1.2, 1.24], points=30, trials=2, equilibration=16)
+
+
+@pytest.mark.long
+def test_brownian_dynamics_give_the_exact_rate():
+    assert_exact_in_the_well(farm.LAMMPS(WELL_SCRIPT, order="xcm(all,x)", every=1), 2000, 0.1)
+
+
+@pytest.mark.long
+def test_the_rate_with_inertia_agrees_with_brute_force():
+    model = model_of(DIMER, variables={"barrier": 3.5})
+    sampling = {"interfaces": [1.2, 1.27, 1.35, 1.57], "workers": 1}
+    ffs = farm.run(model, seed=1, points=1500, trials=[2, 2, 1], **sampling)
+    assert_rates_agree(ffs, farm.run(model, seed=2, method="brute_force", points=4000, **sampling), 0.12)

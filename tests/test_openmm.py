@@ -1,0 +1,181 @@
+import importlib.util
+import sys
+
+import numpy as np
+import pytest
+from engine_checks import (
+    WELL,
+    assert_exact_in_the_well,
+    assert_pure,
+    assert_rates_agree,
+    assert_trials_all_differ,
+    assert_workers_change_no_bit,
+    model_of,
+    trajectory,
+)
+
+import farm
+from farm.models.fingerprint import digest
+
+if importlib.util.find_spec("openmm") is None:
+    pytest.skip("needs the openmm extra", allow_module_level=True)
+
+import openmm
+from openmm import app, unit
+
+TEMPLATE = "farm/templates/openmm"
+SMALL = {"interfaces": [0.32, 0.35, 0.38], "points": 20, "trials": 2, "equilibration": 16}
+
+
+def first_x(frame):
+    return frame.positions[0, 0]
+
+
+def particle(integrator=None, *forces, **keys):
+    system = openmm.System()
+    system.addParticle(1)
+    well = openmm.CustomExternalForce("x^4/4 - x^2/2")
+    well.addParticle(0)
+    for force in (well, *forces):
+        system.addForce(force)
+    keys = {"positions": [(-1, 0, 0)], "order": first_x, "every": 1, "platform": "Reference"} | keys
+    return farm.OpenMM(system, integrator or openmm.LangevinMiddleIntegrator(10, 1, 0.1), **keys)
+
+
+def water(friction=1.0, barostat=True, **keys):
+    """PME, constraints, a remover of drift and a barostat: all that could carry over from one trial to the next."""
+    field, modeller = app.ForceField("tip3p.xml"), app.Modeller(app.Topology(), [])
+    modeller.addSolvent(field, boxSize=openmm.Vec3(1.3, 1.3, 1.3))
+    system = field.createSystem(modeller.topology, nonbondedMethod=app.PME, nonbondedCutoff=0.5)
+    if barostat:
+        system.addForce(openmm.MonteCarloBarostat(1, 300, 2))
+    integrator = openmm.LangevinMiddleIntegrator(300, friction, 0.001)
+    keys = {"positions": modeller.positions, "topology": modeller.topology, "order": first_x, "every": 4} | keys
+    return farm.OpenMM(system, integrator, **keys)
+
+
+def test_100_trials_from_one_state_all_differ():
+    assert_trials_all_differ(particle())
+
+
+def test_a_trial_is_pure_on_the_platform_with_one_generator_per_process():
+    assert_pure(particle())
+
+
+def test_a_trial_of_water_at_constant_pressure_is_pure_and_keeps_its_box():
+    model = water()
+    assert model.prepare() == []
+    assert_pure(model)
+    end = trajectory(model, 25).state[-1]
+    boxes = [model.atoms(state)[2][0, 0] for state in (model.start, *trajectory(model, 1, 5, end).state)]
+    assert boxes[0] == pytest.approx(13)
+    assert abs(boxes[2] - boxes[1]) < abs(boxes[1] - boxes[0]) / 2
+    names, positions, _ = model.atoms(end)
+    assert names[:3] == ["O", "H", "H"]
+    assert np.linalg.norm(positions[0] - positions[1]) == pytest.approx(0.9572, abs=1e-3)
+
+
+def test_with_faint_noise_a_trial_continues_the_trajectory_it_came_from():
+    model = water(friction=1e-12, barostat=False)
+    whole = trajectory(model, 6)
+    np.testing.assert_allclose(trajectory(model, 3, 2, whole.state[3]).state, whole.state[3:], atol=1e-3)
+    np.testing.assert_allclose(whole.time, 0.004 * np.arange(7))
+
+
+def test_the_variables_of_a_custom_integrator_are_part_of_the_state():
+    integrator = openmm.CustomIntegrator(0.5)
+    integrator.addGlobalVariable("count", 0)
+    integrator.addPerDofVariable("total", 0)
+    integrator.addComputeGlobal("count", "count + 1")
+    integrator.addComputePerDof("total", "total + count")
+    integrator.addComputePerDof("x", "total + 1e-6 * gaussian")
+    model = particle(integrator)
+    later = trajectory(model, 2, 2, trajectory(model, 3).state[-1])
+    np.testing.assert_allclose(model.order(later.state), [6, 10, 15], atol=1e-4)
+
+
+@pytest.mark.parametrize("build", [particle, water])
+def test_a_force_can_be_the_order_parameter_and_is_not_felt(build):
+    force = openmm.CustomExternalForce("1000 * x")
+    force.addParticle(0)
+    plain, measured = build(platform="Reference"), build(platform="Reference", order=force)
+    expected = 1000 * plain.order(trajectory(plain, 5).state)
+    np.testing.assert_allclose(measured.order(trajectory(measured, 5).state), expected, rtol=1e-9)
+
+
+def test_an_engine_that_may_not_repeat_its_bits_still_runs_and_says_what_that_costs():
+    model = particle(platform="CPU", properties={"Threads": 2})
+    result = farm.run(model, seed=1, workers=1, interfaces=[-0.95, -0.85], points=8, equilibration=0)
+    assert result.rate > 0
+    assert any("does not repeat its bits" in warning for warning in result.warnings)
+
+
+def test_the_fingerprint_follows_the_dynamics_and_not_the_seed():
+    seeded = openmm.LangevinMiddleIntegrator(10, 1, 0.1)
+    seeded.setRandomNumberSeed(7)
+    assert digest(particle(seeded)) == digest(particle()) != digest(particle(openmm.BrownianIntegrator(10, 1, 0.1)))
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: particle(openmm.VerletIntegrator(0.1)), "no noise.*VerletIntegrator.*LangevinMiddleIntegrator"),
+        (lambda: particle(openmm.LangevinMiddleIntegrator(300, 0, 0.1)), "no noise"),
+        (lambda: particle(openmm.NoseHooverIntegrator(300, 1, 0.1), openmm.AndersenThermostat(300, 1)), "restore"),
+        (lambda: water(every=3), "multiple of its frequency"),
+        (lambda: particle(positions=[(0, 0)]), r"positions must have the shape \(1, 3\)"),
+        (lambda: particle(positions=[(0, 0, np.nan)]), "NaN"),
+        (lambda: particle(positions=[(0, 0, 0)] * unit.kelvin), "positions must be"),
+        (lambda: particle(every=0.5), "every is the number of time steps"),
+        (lambda: particle(order="x"), "order must be a function"),
+        (lambda: particle(order=lambda frame: frame.positions[0]), "test_openmm.py, line .* one plain number"),
+        (lambda: particle(order=lambda frame: frame.positions.fill(0)), "read-only"),
+        (lambda: particle(platform="Abacus"), "no 'Abacus'.*Reference"),
+        (lambda: farm.OpenMM("system.xml", None, positions=[], order=first_x, every=1), "must be an openmm.System"),
+    ],
+)
+def test_bad_input_names_its_cause(build, message):
+    with pytest.raises(farm.InputError, match=message):
+        build()
+
+
+def test_a_missing_extra_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "openmm", None)
+    with pytest.raises(farm.InputError, match=r"pip install 'ffs-farm\[openmm\]'"):
+        farm.OpenMM(None, None, positions=[], order=first_x, every=1)
+
+
+def test_an_exception_in_the_order_function_names_its_line_and_is_no_disk_failure():
+    def order(frame):
+        if frame.positions[0, 0] > -0.7:
+            raise FileNotFoundError("no table")
+        return frame.positions[0, 0]
+
+    line = order.__code__.co_firstlineno + 2
+    with pytest.raises(farm.RunError, match=rf"order function raised FileNotFoundError: no table \(.*, line {line}\)"):
+        farm.run(particle(order=order, velocities=[(0, 0, 0)]), seed=1, workers=1, interfaces=[-0.8, 0.8])
+
+
+def test_the_polymer_workflow_starts_in_a():
+    model = model_of("workflows/polymer_pore")
+    assert model.prepare() == []
+    assert model.order(model.start[None])[0] < -0.85
+
+
+@pytest.mark.long
+def test_workers_change_no_bit():
+    assert_workers_change_no_bit(model_of(TEMPLATE), **SMALL)
+
+
+@pytest.mark.long
+def test_brownian_dynamics_give_the_exact_rate():
+    temperature = WELL["epsilon"] / 2 * unit.kilojoule_per_mole / unit.MOLAR_GAS_CONSTANT_R
+    assert_exact_in_the_well(particle(openmm.BrownianIntegrator(temperature, 1, WELL["dt"])), 1000, 0.15)
+
+
+@pytest.mark.long
+def test_the_rate_with_inertia_agrees_with_brute_force():
+    model = model_of(TEMPLATE, barrier=9.0)
+    sampling = {"interfaces": [0.33, 0.36, 0.39, 0.48], "workers": 1}
+    ffs = farm.run(model, seed=1, points=1200, trials=[2, 2, 1], **sampling)
+    assert_rates_agree(ffs, farm.run(model, seed=2, method="brute_force", points=3000, **sampling), 0.15)

@@ -1,0 +1,209 @@
+import importlib.util
+import os
+import signal
+import subprocess
+import tempfile
+
+import numpy as np
+import pytest
+from engine_checks import (
+    WELL,
+    assert_exact_in_the_well,
+    assert_nothing_left_in,
+    assert_pure,
+    assert_rates_agree,
+    assert_trials_all_differ,
+    assert_workers_change_no_bit,
+    model_of,
+    processes_in,
+    trajectory,
+)
+from helpers import FARM, ROOT, wait_until
+
+import farm
+from farm.models.fingerprint import digest
+from farm.workflow.files import read_workflow
+
+needs_lmp = pytest.mark.skipif(importlib.util.find_spec("lammps") is None, reason="needs lmp, from the lammps extra")
+DIMER = "workflows/program_dimer"
+
+# awk starts in a millisecond, which buys the tests thousands of calls.
+WELL_PROGRAM = """\
+BEGIN {
+    srand(seed); getline x < "state.0"; printf "%.17g\\n", x > "order.txt"
+    for (i = 1; i <= steps; i++) {
+        x += (x - x^3) * DT + sqrt(-2 * EPSILON * DT * log(1 - rand())) * cos(6.283185307179586 * rand())
+        FAULT
+        printf "%.17g\\n", x > "order.txt"; printf "%.17g\\n", x > ("state." i); close("state." i)
+    }
+}
+""".replace("DT", str(WELL["dt"])).replace("EPSILON", str(WELL["epsilon"]))
+AWK = ["awk", "-v", "seed={seed}", "-v", "steps={steps}", "-f", "well.awk"]
+
+
+@pytest.fixture(autouse=True)
+def scratch(tmp_path, monkeypatch):
+    for name in ("scratch", "study"):
+        (tmp_path / name).mkdir()
+    (tmp_path / "study/start").write_text("-1\n")
+    monkeypatch.chdir(tmp_path / "study")
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "scratch"))
+    return tmp_path / "scratch"
+
+
+def write_well(fault=""):
+    with open("well.awk", "w") as file:
+        file.write(WELL_PROGRAM.replace("FAULT", fault))
+
+
+def well(fault="", **keys):
+    write_well(fault)
+    return farm.Program(AWK, **{"start": "start", "dt": WELL["dt"], "steps": 4} | keys)
+
+
+def shell(script, *words, **keys):
+    return farm.Program(["sh", "-c", script, "{seed}", *words], **{"start": "start"} | keys)
+
+
+def dimer(barrier, **changes):
+    command = read_workflow(ROOT / DIMER / "workflow.toml").tables["model"]["command"]
+    return model_of(DIMER, command=[*command[:-1], barrier], **changes)
+
+
+def test_100_trials_from_one_state_all_differ():
+    assert_trials_all_differ(well())
+
+
+def test_a_trial_is_pure_and_each_of_its_calls_has_new_noise():
+    model = well()
+    os.remove("well.awk")
+    assert_pure(model)
+    frames = trajectory(model, 12)
+    x = model.order(frames.state)
+    assert len(set(np.round(np.diff(x) - (x - x**3)[:-1] * WELL["dt"], 9))) == 12
+    assert [float(model.file(state)) for state in frames.state] == list(x)
+    np.testing.assert_allclose(frames.time, WELL["dt"] * np.arange(13))
+
+
+def test_the_template_runs_and_repeats():
+    assert model_of("farm/templates/program").prepare() == []
+
+
+@needs_lmp
+def test_lmp_runs_and_repeats():
+    model = model_of(DIMER, steps=2)
+    assert model.prepare() == []
+    assert b"27 atoms" in model.file(trajectory(model, 1).state[-1])
+
+
+def test_words_reach_the_program_as_they_are_and_a_second_column_is_the_time():
+    word = "$HOME; * {other} 'a b'"
+    model = shell('printf %s "$1" > state.1; printf "# λ time\\n0\\n0 2.5\\n" > order.txt', word)
+    frames = trajectory(model, 2)
+    assert model.file(frames.state[-1]).decode() == word
+    assert list(frames.time) == [0, 2.5, 5]
+
+
+def test_an_executable_beside_the_workflow_travels_and_the_fingerprint_follows_contents(tmp_path, monkeypatch):
+    def build(text):
+        with open("run", "w") as file:
+            file.write(f"#!/bin/sh\n{text}\nexec awk -v seed=$1 -v steps=1 -f well.awk\n")
+        os.chmod("run", 0o755)
+        return digest(farm.Program(["./run", "{seed}"], start="start", files=["well.awk"]))
+
+    write_well()
+    before = build("")
+    monkeypatch.chdir((tmp_path / "study").rename(tmp_path / "moved"))
+    assert build("") == before != build("true")
+
+
+@pytest.mark.parametrize(
+    ("fault", "message"),
+    [
+        ('print "out of range" > "/dev/stderr"; exit 3', "exit status 3.*awk -v seed=[0-9]+ .*error output.*of range"),
+        ('print "giving up"; exit', "lines to order.txt, not 5.*standard output.*giving up"),
+        ('system("echo waiting >&2; sleep 60")', "stopped after 2 s.*`timeout`.*waiting"),
+        ('printf "%300s", "" > ("state." i)', "`capacity` is 256"),
+        ('printf "nan\\n" > "order.txt"; print x > ("state." i); continue', "wrote NaN"),
+    ],
+    ids=["crash", "short output", "hang", "large state", "nan"],
+)
+def test_a_fault_in_a_trial_stops_the_run_and_is_no_failed_trial(fault, message, scratch):
+    model = well(f"if (x > 0.3) {{ {fault} }}", timeout=2)
+    with pytest.raises(farm.RunError, match=f"(?s){message}"):
+        farm.run(model, seed=1, workers=1, interfaces=[-0.9, -0.5, 0, 0.7], points=30, equilibration=0)
+    assert all(each.info["name"] not in ("awk", "sleep") for each in processes_in(scratch))
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: farm.Program("./run {seed}", start="start"), "must be a list of words"),
+        (lambda: farm.Program(["true"], start="start"), "passes no seed"),
+        (lambda: farm.Program(["no-such-program", "{seed}"], start="start"), "cannot be started.*PATH"),
+        (lambda: shell("true", start="absent"), "start: cannot read"),
+        (lambda: shell("true", timeout=0), "timeout is the seconds"),
+        (lambda: shell("true"), "wrote no order.txt.*printed nothing"),
+        (lambda: shell("touch order.txt"), "left order.txt empty"),
+        (lambda: shell("kill -KILL $$"), "killed by signal 9"),
+        (lambda: shell("printf '1\\n1\\n' > order.txt"), "wrote no state.1"),
+        (lambda: shell("printf '1,5\\n1\\n' > order.txt"), "wrote '1,5' to order.txt"),
+        (lambda: shell("printf '1\\n2\\n' > order.txt; echo $0 > state.1"), "does not take up its own state"),
+        (lambda: shell("printf '1\\n1\\n' > order.txt; cp state.0 state.1").prepare(), "no noise"),
+        (
+            lambda: shell("read x _ < state.0; seq $x $((x + 1)) > order.txt; echo $((x + 1)) $$ > state.1").prepare(),
+            "no noise.*same course",
+        ),
+    ],
+)
+def test_bad_input_names_its_cause(build, message, monkeypatch):
+    monkeypatch.setattr("farm.models.serial._PROBE_SECONDS", 0.2)
+    with pytest.raises(farm.InputError, match=f"(?s){message}"):
+        build()
+
+
+@pytest.mark.parametrize(
+    ("stop", "cluster"),
+    [
+        (signal.SIGINT, "threads"),
+        pytest.param(signal.SIGKILL, "threads", marks=pytest.mark.long),
+        pytest.param(signal.SIGINT, "processes", marks=pytest.mark.long),
+    ],
+)
+def test_a_stopped_run_leaves_no_process_and_no_scratch_folder(stop, cluster, scratch):
+    write_well('if (x > -0.3) system("sleep 600")')
+    with open("workflow.toml", "w") as file:
+        file.write(f'seed = 1\n[model]\nuse = "program"\ncommand = {AWK}\nstart = "start"\n')
+        file.write("[sampling]\ninterfaces = [-0.7, 0.7]\n")
+    command = [*FARM, "run", "workflow.toml", "--workers", "2", "--cluster", cluster]
+    with subprocess.Popen(command, env=os.environ | {"TMPDIR": str(scratch)}, stderr=subprocess.PIPE) as run:
+        try:
+            wait_until(
+                lambda: run.poll() is not None or "sleep" in [each.info["name"] for each in processes_in(scratch)]
+            )
+        finally:
+            run.send_signal(stop)
+        assert b"Traceback" not in run.communicate(timeout=60)[1]
+    assert run.returncode == (130 if stop == signal.SIGINT else -stop)
+    assert_nothing_left_in(scratch)
+
+
+@pytest.mark.long
+def test_the_rate_is_exact():
+    assert_exact_in_the_well(well(steps=16), 800, 0.15)
+
+
+@pytest.mark.long
+@needs_lmp
+def test_workers_change_no_bit_of_lmp():
+    sampling = {"interfaces": [1.17, 1.25], "points": 6, "trials": 2, "equilibration": 0, "walkers": 2, "window": 32}
+    assert_workers_change_no_bit(dimer(3.0, steps=8), **sampling)
+
+
+@pytest.mark.long
+@needs_lmp
+def test_the_rate_through_lmp_agrees_with_brute_force():
+    sampling = {"interfaces": [1.25, 1.35, 1.57], "workers": 1, "equilibration": 64}
+    ffs = farm.run(dimer(2.5, steps=16), seed=1, points=150, trials=[1, 0.7], window=64, **sampling)
+    brute = farm.run(dimer(2.5, steps=256), seed=2, method="brute_force", points=600, window=256, **sampling)
+    assert_rates_agree(ffs, brute, 0.25)
