@@ -1,27 +1,164 @@
-"""Speed on one core, as ratios to the scalar loops. Name some benchmarks to run only those."""
+"""Speed on one core, as ratios measured side by side. Name some benchmarks to run only those."""
 
+import functools
+import math
+import re
+import subprocess
 import sys
+import tempfile
+import time
+from pathlib import Path
 
 import baselines
+import numba
+import numpy as np
 from measure import MAIER_STEIN, compare, loop_speed, run_speed
 
 import farm
+from farm import streams
+from farm.models.base import Gate
+from farm.workflow.files import read_workflow
+from farm.workflow.loading import load_model
+
+ROOT = Path(__file__).parents[1]
+
+
+def kernel_speed(model, state, gate, trials):
+    model.prepare()
+    keys, parents = streams.children(1, np.arange(trials)), np.zeros(trials, np.int64)
+    model.fire(np.array([state]), parents[:1], keys[:1], gate)
+    began = time.perf_counter()
+    steps = sum(int(model.fire(np.array([state]), parents, keys, gate).steps.sum()) for _ in range(20))
+    return steps / (time.perf_counter() - began)
+
+
+def against_loop(name, target, ours, loop, steps=30_000_000):
+    compare(name, target, ours, functools.partial(loop_speed, loop, steps))
+
+
+def kernel():
+    def drift(state):
+        x, y = state
+        return x - x**3 - 6.67 * x * y**2, -2 * y * (1 + x**2)
+
+    model = farm.SDE(drift, noise=0.1**0.5, dt=0.02, start=(-1, 0), order=lambda state: state[0])
+    ours = functools.partial(kernel_speed, model, (-0.28, 0.0), Gate(1.0, -0.7, -0.1), 2**16)
+    against_loop("A user's SDE, kernel alone", 4, ours, baselines.maier_stein)
 
 
 def whole_runs():
-    model = farm.maier_stein()
     for method, points in (("ffs", 2_600_000), ("bg", 2_600_000), ("rb", 10_500_000)):
-        settings = {"method": method, "interfaces": MAIER_STEIN, "trials": 3}
-        run_speed(model, **settings)
-        compare(
-            f"Whole Maier-Stein run of 2e9 steps, {method}",
-            3,
-            lambda: run_speed(model, points=points, **settings),  # noqa: B023
-            lambda: loop_speed(baselines.maier_stein),
-        )
+        run = functools.partial(run_speed, farm.maier_stein(), method=method, interfaces=MAIER_STEIN, trials=3)
+        run()
+        ours = functools.partial(run, points=points)
+        against_loop(f"Whole Maier-Stein run of 2e9 steps, {method}", 3, ours, baselines.maier_stein)
 
 
-BENCHMARKS = {each.__name__: each for each in (whole_runs,)}
+def ready(name):
+    workflow = read_workflow(ROOT / "workflows" / name)
+    return load_model(workflow.tables["model"], workflow.path.parent), workflow.tables["sampling"]
+
+
+def toggle_switch():
+    model, sampling = ready("toggle_switch.toml")
+    run_speed(model, **sampling | {"points": 100})
+    ours = functools.partial(run_speed, model, **sampling | {"points": 40_000})
+    against_loop("Whole toggle-switch run", 4, ours, baselines.toggle_switch)
+
+
+def ising():
+    model, sampling = ready("ising/workflow.toml")
+    sweep, order = (numba.njit(model.describe()[name]) for name in ("step", "order"))
+
+    @numba.njit
+    def bare(rng, steps):
+        up, highest = np.zeros((45, 45), np.int8), 0.0
+        for _ in range(steps):
+            sweep(up, rng)
+            highest = max(highest, order(up))
+        return highest
+
+    settings = {"basin": sampling["basin"], "interfaces": sampling["interfaces"][:7], "trials": 3}
+    run_speed(model, points=10, **settings)
+    against_loop(
+        "Whole Ising run, to the bare step", 0.9, lambda: run_speed(model, points=3000, **settings), bare, 50_000
+    )
+
+
+def other_sdes():
+    size, dt, kick = 30, 0.01, 0.3 * 0.01**0.5
+    terms = (f"s[{i}] - s[{i}] ** 3 + 0.5 * (s[{i - 1}] + s[{(i + 1) % size}] - 2 * s[{i}])" for i in range(size))
+    ring_drift = eval(f"lambda s: ({', '.join(terms)})")
+
+    @numba.njit
+    def ring(rng, steps):
+        x, new, exits = np.full(size, -0.9), np.empty(size), 0
+        for _ in range(steps):
+            for i in range(size):
+                force = x[i] - x[i] ** 3 + 0.5 * (x[i - 1] + x[i + 1 - size] - 2 * x[i])
+                new[i] = x[i] + force * dt + kick * rng.standard_normal()
+            x, new = new, x
+            if not -1.05 <= x[0] < -0.75:
+                x[:], exits = -0.9, exits + 1
+        return exits
+
+    @numba.njit
+    def washboard(rng, steps):
+        x, y, exits = -0.9, 0.0, 0
+        for _ in range(steps):
+            x, y = (
+                x - math.sin(3 * (x + 1)) * math.exp(-y * y) * dt + kick * rng.standard_normal(),
+                y - y * dt + kick * rng.standard_normal(),
+            )
+            if not -1.05 <= x < -0.75:
+                x, y, exits = -0.9, 0.0, exits + 1
+        return exits
+
+    def washboard_drift(state):
+        x, y = state
+        return -math.sin(3 * (x + 1)) * math.exp(-y * y), -y
+
+    for name, drift, start, loop in (
+        ("A 30-dimensional SDE", ring_drift, (-0.9,) * size, ring),
+        ("An SDE with sin and exp", washboard_drift, (-0.9, 0.0), washboard),
+    ):
+        model = farm.SDE(drift, noise=0.3, dt=dt, start=start, order=lambda state: state[0])
+        ours = functools.partial(kernel_speed, model, start, Gate(1.0, -1.05, -0.75), 2**17 // len(start))
+        against_loop(f"{name}, kernel alone", 1.5, ours, loop, 30_000_000 // len(start))
+
+
+def small_blocks():
+    run = functools.partial(run_speed, farm.maier_stein(), interfaces=MAIER_STEIN, trials=3)
+    run()
+    many, one = functools.partial(run, points=1000, blocks=400), functools.partial(run, points=400_000)
+    compare("400 blocks of 1,000 points, to one block", 0.7, many, one)
+
+
+def seconds(*arguments):
+    began = time.perf_counter()
+    subprocess.run([sys.executable, *arguments], check=True, capture_output=True)
+    return time.perf_counter() - began
+
+
+def start_up():
+    example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S)[1]
+    imports = functools.partial(seconds, "-c", "import numba, zarr, xarray, dask")
+    with tempfile.TemporaryDirectory() as out:
+        farm.run(farm.maier_stein(), interfaces=MAIER_STEIN, out=out)
+        seconds("-c", example)
+        for name, target, arguments in (
+            ("farm --help", 0.3, ("-m", "farm", "--help")),
+            ("farm status", 1, ("-m", "farm", "status", out)),
+            ("The README's first example", 3, ("-c", example)),
+        ):
+            compare(
+                f"{name}, time to that of the imports", f"≤ {target}", functools.partial(seconds, *arguments), imports
+            )
+
+
+BENCHMARKS = {
+    each.__name__: each for each in (kernel, whole_runs, toggle_switch, ising, other_sdes, small_blocks, start_up)
+}
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or BENCHMARKS:

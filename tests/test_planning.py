@@ -179,7 +179,7 @@ def test_a_written_plan_runs_and_reaches_its_error(tmp_path):
     result = farm_json("run", "plans/a.toml", cwd=tmp_path)
     assert 0.01 / 1.5 < result["rate_error"] / result["rate"] < 0.01 * 1.5
     again = farm_json("plan", "a.zarr", "--budget", result["steps"], cwd=tmp_path)
-    assert again["method"] == ["ffs", "bg", "rb", "brute_force"]
+    assert again["scheme"] == ["ffs", "bg", "rb", "brute_force"]
     assert again["error"][0] == pytest.approx(result["rate_error"] / result["rate"], rel=0.2)
     stored = sum(file.stat().st_size for file in (tmp_path / "a.zarr").rglob("*") if file.is_file())
     assert again["disk_bytes"][0] == pytest.approx(stored, rel=0.3)

@@ -1,6 +1,7 @@
 """What each method's plan would take in steps, time and disk, and which to choose."""
 
 import math
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -71,7 +72,9 @@ def _wall_seconds(plan: Plan, setting: Setting, points: float, walkers: int) -> 
     return float(steps * setting.speed["seconds_per_step"])
 
 
-def _row(plan: Plan, setting: Setting, error: float | None, budget: float | None, walkers_for: Any) -> dict[str, Any]:
+def _row(
+    plan: Plan, setting: Setting, error: float | None, budget: float | None, walkers_for: Callable[[float], int]
+) -> dict[str, Any]:
     points = MARGIN * plan.points_for(error) if error else math.inf
     if budget:
         points = min(points, max(budget - setting.preparation, 0) / plan.cost)
@@ -112,9 +115,12 @@ def _recommend(plans: dict[str, Plan], rows: dict[str, dict[str, Any]], free: in
 
 
 def forecast(
-    problem: Problem, setting: Setting, error: float | None, budget: float | None, walkers_for: Any
+    problem: Problem, setting: Setting, error: float | None, budget: float | None, walkers_for: Callable[[float], int]
 ) -> "xr.Dataset":
-    """A Dataset along `method`. `walkers_for(points)` gives the basin walkers of a run of that size."""
+    """A Dataset along `scheme`: xarray's `sel` keeps the word "method" for itself.
+
+    `walkers_for(points)` gives the basin walkers of a run of that size.
+    """
     import xarray as xr
 
     plans = {method: best_plan(problem, method, setting.design, setting.movable) for method in METHODS}
@@ -124,14 +130,14 @@ def forecast(
         return [[*each, *[math.nan] * (length - len(each))] for each in lists]
 
     stages = len(problem.p)
-    variables: dict[str, Any] = {name: ("method", [row[name] for row in rows.values()]) for name in rows["ffs"]}
+    variables: dict[str, Any] = {name: ("scheme", [row[name] for row in rows.values()]) for name in rows["ffs"]}
     variables["interfaces"] = (
-        ("method", "interface"),
+        ("scheme", "interface"),
         padded([each.problem.interfaces for each in plans.values()], stages + 1),
     )
-    variables["trials"] = ("method", "stage"), padded([each.trials for each in plans.values()], stages)
+    variables["trials"] = ("scheme", "stage"), padded([each.trials for each in plans.values()], stages)
     described = {name: (*parts, {"description": _MEANINGS[name]}) for name, parts in variables.items()}
     recommended, reason = _recommend(plans, rows, setting.free_bytes)
     return xr.Dataset(
-        described, {"method": list(METHODS)}, {"recommended": recommended, "reason": reason, "workers": setting.workers}
+        described, {"scheme": list(METHODS)}, {"recommended": recommended, "reason": reason, "workers": setting.workers}
     )

@@ -23,7 +23,7 @@ def _print_plan(found: "xr.Dataset") -> None:
 
     def cells(row: "xr.Dataset") -> tuple[str, ...]:
         return (
-            str(row.method.item()),
+            str(row.scheme.item()),
             str(int(row.trials.count())),
             f"{float(row.points):.3g}",
             f"{100 * float(row.error):.2g}%",
@@ -34,7 +34,7 @@ def _print_plan(found: "xr.Dataset") -> None:
             f"×÷ {float(row.uncertainty):.1f}",
         )
 
-    out, chosen = console(), found.sel({"method": found.recommended})
+    out, chosen = console(), found.sel(scheme=found.recommended)
     headings = (
         "method",
         "stages",
@@ -46,7 +46,7 @@ def _print_plan(found: "xr.Dataset") -> None:
         "disk",
         "within",
     )
-    out.print(table(headings, (cells(found.sel({"method": method})) for method in found.method)))
+    out.print(table(headings, (cells(found.sel(scheme=method)) for method in found.scheme)))
     out.print('"within" is the 95% range of steps, time and disk. Times assume the speed of the pilot.', soft_wrap=True)
     for warning in found.warnings:
         out.print(f"Warning: {warning}", style="yellow", soft_wrap=True)

@@ -157,6 +157,10 @@ class _Walker:
             for label, member in getattr(holder, "__dict__", {}).items():
                 if label in ("__call__", "__init__") or not label.startswith(("__", "_abc")):
                     self.add(f"{name}.{label}", member)
+        if not holders and kind is not value:
+            # Of a library's object, such as a spline, the arrays are its data; the rest may differ from run to run.
+            members = getattr(value, "__dict__", {})
+            self.add(name, {label: each for label, each in members.items() if isinstance(each, np.ndarray)})
         if hasattr(value, "__wrapped__"):
             self.add(f"{name}.wrapped", value.__wrapped__)
 

@@ -22,7 +22,8 @@ def jitted(value: Any, seen: dict[Any, Any] | None = None) -> Any:
         seen[function] = inline(copy)
 
         def helper(found: Any) -> Any:
-            return jitted(found, seen) if isinstance(found, FunctionType) and is_users(found) else found
+            own = isinstance(found, FunctionType) and (is_users(found) or found.__module__ == function.__module__)
+            return jitted(found, seen) if own else found
 
         scope.update({name: helper(scope[name]) for name in names_in(function.__code__) if name in scope})
         for new, old in zip(cells, function.__closure__ or (), strict=True):

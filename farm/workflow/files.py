@@ -12,6 +12,7 @@ from farm.workflow.settings import Sampling, sampling_from, seed_from, suggestio
 from farm.workflow.text import read_text, without_comment, without_strings
 
 DEEPEST = 20
+_COMMA = "A comma inside a number could mean decimals or thousands: write 0.5 or 10000."
 _TABLES = ("model", "sampling")
 
 
@@ -44,7 +45,7 @@ def _check_depth(text: str, place: str) -> None:
 def _hint(line: str) -> str:
     bare = without_strings(line)
     hints = (
-        (r"\d,\d", "A comma inside a number could mean decimals or thousands: write 0.5 or 10000."),
+        (r"\d,\d", _COMMA),
         ("[“”‘’„]", 'Use straight quotes (").'),
         ("[−–]", "Use a plain hyphen (-) as the minus sign."),
         (r"(?<![\d.])\.\d|\d\.(?![\d])", "A number needs a digit on both sides of its point, as in 0.5."),
@@ -57,7 +58,10 @@ def _hint(line: str) -> str:
 
 
 def _check_commas(text: str, place: str) -> None:
-    """[0,5, 1,5] is valid TOML for four whole numbers, but it was surely meant as two decimals."""
+    """Decimal commas that are valid TOML: in quotes, and in [0,5, 1,5], which reads as four whole numbers."""
+    for number, line in enumerate(text.split("\n"), 1):
+        if found := re.search(r"""[=,[]\s*["']\s*[-+]?[\d.]*\d,\d[\d,.]*\s*["']""", without_comment(line)):
+            raise InputError(f"{place}, line {number}: in {found[0][1:].strip()}: {_COMMA}")
     code = "\n".join(without_strings(line) for line in text.split("\n"))
     for found in re.finditer(r"\[[-+\d\s,]*\]", code):
         if (comma := re.search(r"\d,\d", found[0])) and re.search(r",\s+[-+\d]", found[0].replace(",\n", ",")):
@@ -87,7 +91,7 @@ def _override(tables: dict[str, Any], setting: str) -> None:
     try:
         value = parse(f"value = {text}", f"--set {name}")["value"]
     except InputError:
-        if text.startswith(("[", "{")):
+        if text.startswith(("[", "{", '"', "'")):
             raise
         value = text
     *parents, key = name.split(".")
@@ -96,6 +100,8 @@ def _override(tables: dict[str, Any], setting: str) -> None:
         if not isinstance(tables, dict):
             raise InputError(f"--set {name}: {parent} is not a table in this workflow. Set {parent} as a whole.")
     tables[key] = value
+    if not text:
+        del tables[key]
 
 
 def read_workflow(path: str | Path, overrides: Iterable[str] = (), also: tuple[str, ...] = ()) -> Workflow:

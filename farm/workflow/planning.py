@@ -112,7 +112,7 @@ def plan(
     """The best settings of each method, and what they take to reach `error` or what they reach in `budget` steps.
 
     `source` is a model, for which a pilot is run with the other arguments of `farm.run`, or the store of a finished
-    run. The Dataset is along `method`; its attributes `recommended` and `reason` say which to use.
+    run. The Dataset is along `scheme`, the method; its attributes `recommended` and `reason` say which to use.
     """
     if isinstance(source, str | os.PathLike):
         if sampling:
@@ -137,7 +137,7 @@ def write_workflow(found: "xr.Dataset", keys: dict[str, Any], model: dict[str, A
     """The recommended plan as an ordinary workflow. `keys` and `model` are its source's, which is in `folder`."""
     import tomli_w
 
-    row = found.sel({"method": found.recommended})
+    row = found.sel(scheme=found.recommended)
     interfaces, trials = (row[name].dropna(row[name].dims[0]).values.tolist() for name in ("interfaces", "trials"))
     blocks = math.ceil(float(row.points) * max(keys.get("stride") or 1, *trials) / BLOCK_TRIALS)
     chosen = {"method": found.recommended, "interfaces": interfaces, "points": math.ceil(float(row.points) / blocks)}

@@ -100,6 +100,8 @@ class Sampling(Strict):
         | None
     ) = None
     blocks: Annotated[Whole, Field(ge=1, le=MOST_BLOCKS)] = 1
+    error: Annotated[Number, Field(ge=1e-5, lt=1)] | None = None
+    budget: Count | None = None
     max_steps: Annotated[Whole, Field(ge=1, lt=2**32)] | None = None
     walkers: Annotated[Whole, Field(ge=1, le=2**16)] | None = None
     equilibration: Annotated[Whole, Field(ge=0, le=2**36)] | None = None
@@ -109,6 +111,16 @@ class Sampling(Strict):
     choice: Annotated[Literal["even", "random"], BeforeValidator(_word)] = "even"
     weighting: Annotated[Literal["weighted", "metropolis"], BeforeValidator(_word)] = "weighted"
     keep: Annotated[Literal["points", "tallies", "frames"], BeforeValidator(_word)] = "points"
+
+    @property
+    def placing(self) -> bool:
+        """Whether the inner interfaces are left to the pilot."""
+        return isinstance(self.interfaces, Span) and self.interfaces.count is None
+
+    @property
+    def block_points(self) -> int | None:
+        """None if the program chooses."""
+        return None if self.error or self.budget else self.points or DEFAULT_POINTS
 
     @property
     def levels(self) -> tuple[float, ...]:
@@ -132,7 +144,11 @@ class Sampling(Strict):
         """The settings in one spelling, so that two which mean the same compare equal."""
         design = self.design(0)
         found = self.model_dump(by_alias=True) | {"basin": design.basin, "interfaces": list(design.interfaces)}
-        return found | {"points": self.points or DEFAULT_POINTS, "trials": list(design.trials)}
+        found |= {"points": self.block_points, "trials": list(design.trials) if self.block_points else None}
+        if self.placing:
+            found["interfaces"] = {"from": design.interfaces[0], "to": design.interfaces[-1]}
+            found["trials"] = found["trials"] and found["trials"][0]
+        return found
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
@@ -154,6 +170,8 @@ def _sentence(problem: Any, keys: type[pydantic.BaseModel], table: str) -> str:
         example = " Give a list from the edge of A to the edge of B, such as [-0.7, 0, 0.7]."
         return f"{name} is missing." + (example if path == ["interfaces"] else " Add it.")
     reason = problem["msg"].removeprefix("Value error, ").replace("Input should", "must")
+    if problem["type"] == "int_parsing_size":
+        reason = "must be far smaller"
     reason = re.sub(r"a valid integer.*", "a whole number", reason).replace("a valid number", "a number")
     return f"{name} {reason}; it is {given if len(given) < 60 else given[:57] + '...'}."
 
@@ -192,6 +210,17 @@ def sampling_from(values: Mapping[str, Any], table: str = "") -> Sampling:
     sampling, prefix = validated(Sampling, values, table), f"{table}." * bool(table)
     _check_interfaces(sampling, prefix)
     stages = len(sampling.levels) - 1
+    for key in ("points", "trials"):
+        if sampling.block_points is None and getattr(sampling, key) is not None:
+            goal = "error" if sampling.error else "budget"
+            raise InputError(
+                f"{prefix}{goal} lets the program choose points and trials, but {prefix}{key} is set too. Remove one "
+                f"or the other; `--set sampling.{key}=` removes a key."
+            )
+    if isinstance(sampling.trials, list) and sampling.placing:
+        raise InputError(
+            f"{prefix}trials must be one number when the program places the interfaces, or left to `error`."
+        )
     if isinstance(sampling.trials, list) and len(sampling.trials) != stages:
         raise InputError(
             f"{prefix}trials has {len(sampling.trials)} values, but {stages + 1} interfaces make {stages} stages. "

@@ -1,0 +1,83 @@
+"""How time, memory and files grow with a run. Each run has a process of its own. Name some benchmarks to run only those."""
+
+import json
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+
+import numpy as np
+from measure import MAIER_STEIN
+
+import farm
+
+
+def large_state():
+    """A megabyte, all of it written to, on a random walk."""
+
+    def step(state, rng):
+        state[0] = state[0] + 1 if rng.random() < 0.45 else max(state[0] - 1, 0)
+        return 1.0
+
+    return farm.Stepper(step, start=np.append(0, np.arange(2**17 - 1.0)), order=lambda state: state[0])
+
+
+def one_run(settings):
+    model = large_state() if settings.pop("large", False) else farm.maier_stein()
+    settings = {"interfaces": MAIER_STEIN, "trials": 3, "seed": 1, "workers": 2} | settings
+    farm.run(model, **settings | {"points": 100, "blocks": 1, "trials": 4, "cluster": "threads"})
+    with tempfile.TemporaryDirectory() as out:
+        began = time.perf_counter()
+        result = farm.run(model, out=out, **settings)
+        seconds, files = time.perf_counter() - began, sum(len(names) for _, _, names in os.walk(out))
+    driver, worker = (
+        resource.getrusage(who).ru_maxrss / 1024 for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)
+    )
+    return {"seconds": seconds, "driver": driver, "worker": worker, "files": files, "steps": int(result.steps)}
+
+
+def measured(**settings):
+    return json.loads(
+        subprocess.check_output([sys.executable, __file__, json.dumps(settings)], stderr=subprocess.DEVNULL)
+    )
+
+
+def tenfold():
+    spaced = [{"from": -0.7, "to": 0.7, "count": count} for count in (11, 101)]
+    for name, small, large in (
+        ("points", {"points": 500_000}, {"points": 5_000_000}),
+        ("blocks", {"points": 1000, "blocks": 500}, {"points": 1000, "blocks": 5000}),
+        ("stages", *({"points": 300_000, "interfaces": each} for each in spaced)),
+    ):
+        for cluster in ("threads", "processes"):
+            before, after = measured(cluster=cluster, **small), measured(cluster=cluster, **large)
+            parts = ("seconds", "driver", "worker")[: 2 + (cluster == "processes")]
+            ratios = ", ".join(f"{part} ×{after[part] / before[part]:.2f}" for part in parts)
+            print(f"Ten times the {name}, on {cluster}: {ratios}  (target: time ≤ 11, memory ≤ 2)", flush=True)
+
+
+def large_runs():
+    for name, settings in (
+        ("1e8 trials in one stage", {"points": 1_000_000, "interfaces": [-0.7, -0.5, -0.3], "trials": [100, 1]}),
+        ("BG at k = 8, 5,000 roots", {"method": "bg", "points": 5000, "trials": 8}),
+        (
+            "1 MB states, 2,000 points per interface",
+            {"large": True, "points": 2000, "interfaces": [2, 3, 4], "trials": 1.6},
+        ),
+    ):
+        found = measured(**settings)
+        print(
+            f"{name}: {found['driver']:.0f} MB for the driver and two threads together, {found['files']:,} files, "
+            f"{found['steps']:.2g} steps  (target: under 1,000 MB and 10,000 files)",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    if sys.argv[1:] and sys.argv[1].startswith("{"):
+        print(json.dumps(one_run(json.loads(sys.argv[1]))))
+    else:
+        for name in sys.argv[1:] or ("tenfold", "large_runs"):
+            {"tenfold": tenfold, "large_runs": large_runs}[name]()

@@ -1,0 +1,20 @@
+import os
+
+import pytest
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    return failing_if_skipped((yield))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report():
+    return failing_if_skipped((yield))
+
+
+def failing_if_skipped(report):
+    """CI installs every engine, so there a skipped test means a broken set-up."""
+    if report.skipped and os.environ.get("FARM_NO_SKIPS"):
+        report.outcome, report.longrepr = "failed", f"Skipped, although FARM_NO_SKIPS is set: {report.longrepr}"
+    return report
