@@ -1,0 +1,53 @@
+"""What all plots share. They change no global setting of matplotlib."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.cbook import normalize_kwargs
+from matplotlib.lines import Line2D
+
+from farm.errors import InputError
+
+BLUE, ORANGE, GREY = "#1f5fa8", "#d9730d", "#6b7280"
+BAND = 1.96
+"""Bands and bars reach this many standard errors."""
+
+
+def axis_for(ax: Axes | None, data: Any, variable: str, source: str) -> Axes:
+    """The axis to draw on, once the data is known to be of the right kind."""
+    if not (isinstance(data, xr.Dataset) and variable in data):
+        raise InputError(f"This plot takes the Dataset that {source} returns.")
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.gca()
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def label(ax: Axes, x: str, y: str) -> Axes:
+    ax.set_xlabel(x, parse_math=False)
+    ax.set_ylabel(y, parse_math=False)
+    return ax
+
+
+def styled(style: dict[str, Any], **usual: Any) -> dict[str, Any]:
+    """The user's style for a line, in long or short spelling, over ours."""
+    return usual | normalize_kwargs(style, Line2D)
+
+
+def log_band(ax: Axes, x: Any, y: Any, error: Any, **style: Any) -> None:
+    """A positive quantity on a logarithmic axis. Zeros are left out."""
+    y = np.where(np.asarray(y) > 0, y, np.nan)
+    reach = np.exp(BAND * np.minimum(np.asarray(error) / y, 10))
+    (line,) = ax.plot(x, y, **styled(style, color=BLUE, marker="o" if len(y) <= 40 else "", markersize=4))
+    ax.fill_between(x, y / reach, y * reach, color=line.get_color(), alpha=0.2, linewidth=0)
+    if np.isfinite(y).any():
+        ax.set_yscale("log")
+
+
+def say(ax: Axes, text: str) -> Axes:
+    ax.text(0.5, 0.5, text, transform=ax.transAxes, ha="center", va="center", color=GREY)
+    return ax

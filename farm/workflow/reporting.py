@@ -1,0 +1,216 @@
+"""`farm.report`: one HTML page on a run, with no script and nothing to fetch."""
+
+import importlib.resources
+import json
+import math
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+import xarray as xr
+
+from farm.analysis import panels
+from farm.analysis.committors import tree_committors
+from farm.analysis.ensemble import Ensemble
+from farm.analysis.genealogy import Genealogy, design_of
+from farm.analysis.result import result_of
+from farm.errors import FarmError, InputError, RunError
+from farm.models.base import Model
+from farm.runtime.progress import duration
+from farm.store.columns import batches_of
+from farm.store.lock import is_live
+from farm.store.nodes import Damaged
+from farm.store.store import Store
+from farm.workflow.execution import Execution
+from farm.workflow.exporting import checked_target, replacing
+from farm.workflow.mechanism import Place, sample_size, whole_number, with_trajectories
+from farm.workflow.recall import HOW_TO_GIVE, GivenModel, check_replayable, known_model
+from farm.workflow.settings import Sampling
+
+_METHODS = {"ffs": "Forward flux sampling", "bg": "Branched growth", "rb": "Rosenbluth", "brute_force": "Brute force"}
+_FRAME_BYTES = 2**27
+_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+
+
+def _count(value: Any) -> str:
+    return f"{float(value):,.0f}" if math.isfinite(value) else "–"
+
+
+def _shown(value: Any, error: Any = math.nan) -> str:
+    """A number as in print, to two digits of its error."""
+    value, error = float(value), float(error)
+    if not math.isfinite(value) or not value:
+        return "0" if value == 0 else "–"
+    power, known = math.floor(math.log10(abs(value))), 0 < error < math.inf
+    last = math.floor(math.log10(error)) - 1 if known else power - 3
+    scale = 0 if -2 <= power <= 4 else power
+    text = " ± ".join(f"{each / 10.0**scale:.{max(0, scale - last)}f}" for each in (value, error)[: 1 + known])
+    return f"{f'({text})' if known else text} × 10{str(scale).translate(_RAISED)}" if scale else text
+
+
+def _toml_key(key: str) -> str:
+    return key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else _toml(key)
+
+
+def _toml(value: Any) -> str:
+    if isinstance(value, dict):
+        pairs = (f"{_toml_key(key)} = {_toml(item)}" for key, item in value.items() if item is not None)
+        return f"{{ {', '.join(pairs)} }}"
+    if isinstance(value, list):
+        return f"[{', '.join(map(_toml, value))}]"
+    return repr(value) if isinstance(value, float) else json.dumps(value, ensure_ascii=False).replace("\x7f", r"\u007f")
+
+
+def _table(name: str, table: dict[str, Any]) -> Iterator[str]:
+    long = {key: value for key, value in table.items() if isinstance(value, dict) and len(_toml(value)) > 60}
+    yield f"\n[{name}]"
+    yield from (f"{_toml_key(key)} = {_toml(value)}" for key, value in table.items() if key not in long)
+    for key, value in long.items():
+        yield from _table(f"{name}.{_toml_key(key)}", value)
+
+
+def _repeat(manifest: dict[str, Any]) -> dict[str, str]:
+    usual = {name: field.default for name, field in Sampling.model_fields.items() if name != "method"}
+    settings = {key: value for key, value in manifest["settings"].items() if value not in (None, usual.get(key))}
+    if manifest.get("model") is None:
+        arguments = "".join(f"    {key}={value!r},\n" for key, value in (settings | {"seed": manifest["seed"]}).items())
+        how = "The model was made in Python, and a store holds no code. With that model:"
+        return {"how": how, "settings": f"farm.run(\n    model,\n{arguments})"}
+    lines = f"seed = {manifest['seed']}", *_table("model", manifest["model"]), *_table("sampling", settings)
+    return {
+        "how": "Save this as a workflow, beside any files it names, and give it to farm run.",
+        "settings": "\n".join(lines),
+    }
+
+
+def _status(store: Store, complete: bool) -> dict[str, Any]:
+    record = store.driver()
+    if complete:
+        return {"state": "complete"}
+    found = {"meters": record.get("progress", {})}
+    if is_live(record):
+        left = record.get("seconds_left")
+        return found | {"state": "running" + (f", about {duration(left)} left" if left else "")}
+    if record.get("state") == "failed":
+        return found | {"state": "failed", "failure": f"The run failed: {record.get('message')}"}
+    return found | {"state": "stopped", "failure": "The run was stopped. The same command resumes it."}
+
+
+def _stage_row(interfaces: Any, stage: int, trials: Any, successes: Any) -> dict[str, str]:
+    gap = f"{interfaces[stage]:.5g} → {interfaces[stage + 1]:.5g}"
+    return {"stage": str(stage), "interfaces": gap, "trials": _count(trials), "successes": _count(successes)}
+
+
+def _stages(result: xr.Dataset) -> Iterator[dict[str, str]]:
+    names = "fired", "successes", "p", "p_error", "landscape_variance"
+    for stage, (trials, successes, p, error, landscape) in enumerate(
+        zip(*(result[n].values for n in names), strict=True)
+    ):
+        yield _stage_row(result.interfaces.values, stage, trials, successes) | {
+            "p": _shown(p, error),
+            "landscape variance": f"{landscape:.2g}" if math.isfinite(landscape) else "–",
+            "families": _count(result.families.values[stage + 1]),
+        }
+
+
+def _stages_so_far(store: Store, manifest: dict[str, Any]) -> Iterator[dict[str, str]]:
+    """The FFS stages that the first unit has finished."""
+    interfaces = manifest["design"]["interfaces"]
+    for first, blocks, _ in manifest.get("units", ())[:1]:
+        for stage in range(len(interfaces) - 1):
+            try:
+                batches = batches_of(store.unit(first, blocks).interface(stage + 1))
+                trials, successes = np.sum([batch["family_tally"].sum(axis=(0, 1, 2)) for batch in batches], axis=0)
+            except Damaged:
+                return
+            yield _stage_row(interfaces, stage, trials, successes) | {"p": _shown(successes / max(trials, 1))}
+
+
+def _fullest(ensemble: Ensemble, model: Model | None, execution: Execution) -> tuple[xr.Dataset, list[str]]:
+    """The paths with their trajectories, or without them and with the reason."""
+    if model is None:
+        return ensemble.dataset(), [f"Whole trajectories and their density need the run's model. {HOW_TO_GIVE}"]
+    try:
+        check_replayable(ensemble.genealogy.manifest, model)
+    except InputError as error:
+        return ensemble.dataset(), [str(error)]
+    try:
+        return with_trajectories(ensemble, model, execution, most_bytes=_FRAME_BYTES), []
+    except RunError as error:
+        return ensemble.dataset(), [str(error)]
+
+
+def _mechanism(store: Store, model: Model | None, count: int | None, execution: Execution) -> dict[str, Any]:
+    """Whatever the store cannot show becomes a note that says why."""
+    try:
+        genealogy = Genealogy(store)
+        ensemble = Ensemble(genealogy, sample_size(genealogy, count, 10 if model and model.costly else 1000))
+        committors = tree_committors(genealogy, 1)
+    except FarmError as error:
+        return {"notes": [str(error)]}
+    paths, notes = _fullest(ensemble, model, execution)
+    return {
+        "mechanism": [*panels.path_panels(paths), panels.committor_panel(committors)],
+        "notes": notes,
+        "duration": _shown(paths.path_duration, paths.path_duration_error),
+    }
+
+
+def _headline(result: xr.Dataset, state: str, path_duration: str | None) -> dict[str, Any]:
+    (low, high), blocks = result.rate_interval.values, result.sizes["block"]
+    size = f"{blocks:,} block{'s' * (blocks != 1)}, {int(result.block_points.sum()):,} points"
+    figures = {
+        "Flux through λ₀": _shown(result.flux, result.flux_error),
+        "Probability of reaching B": _shown(result.p_b, result.p_b_error),
+        "Mean path duration": path_duration or "–",
+        "Steps": _count(result.steps) if blocks else "–",
+    }
+    missing = "No path reached B" if blocks else "Not known yet"
+    return {
+        "subtitle": " · ".join([_METHODS[result.method], *[size] * bool(blocks), f"seed {result.seed}", state]),
+        "rate": _shown(result.rate, result.rate_error) if math.isfinite(result.rate) else missing,
+        "interval": f"{_shown(low)} to {_shown(high)}" if math.isfinite(low) else None,
+        "figures": {title: value for title, value in figures.items() if value != "–"},
+        "warnings": result.warnings,
+    }
+
+
+def report(
+    store: Place,
+    out: Place | None = None,
+    *,
+    count: int | None = None,
+    model: GivenModel = None,
+    cluster: Any = "threads",
+    workers: int | None = None,
+    progress: bool = False,
+) -> Path:
+    """Write the report on a run, which may be unfinished or have failed, and return its path.
+
+    out: the HTML file. The default is the store's name with .html, in the working directory.
+    count: how many paths to replay. The default is 1000, or 10 for a costly model.
+
+    The other arguments are as for `farm.paths`. Without the model, the report shows the stored points only.
+    """
+    opened = Store(store)
+    design_of(opened)
+    manifest, name = opened.manifest(), opened.path.resolve().name.removesuffix(".zarr")
+    target = checked_target(f"{name}.html" if out is None else out, (".html", ".htm"), opened.path)
+    count = None if count is None else whole_number("count", count)
+    known, result = known_model(manifest, model), result_of(opened)
+    page = _status(opened, result.complete) | _repeat(manifest)
+    if result.sizes["block"]:
+        page |= {"sampling": list(panels.result_panels(result)), "stages": list(_stages(result))}
+        page |= _mechanism(opened, known, count, Execution(None, cluster, workers, progress=progress))
+    else:
+        page["stages"] = list(_stages_so_far(opened, manifest))
+    page |= _headline(result, page["state"], page.get("duration"))
+    versions = ", ".join(f"{library} {version}" for library, version in manifest["versions"].items())
+    source = importlib.resources.files("farm.workflow").joinpath("report.html").read_text(encoding="utf-8")
+    template = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True).from_string(source)
+    with replacing(target) as file:
+        file.write(template.render(page, name=name, versions=versions, count=_count))
+    return target
