@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import signal
 import subprocess
 import time
 from contextlib import contextmanager
@@ -93,8 +94,13 @@ def eventually(condition, seconds=150):
     return value
 
 
+def _heed_ctrl_c():
+    """A shell's background jobs, and so perhaps these tests, ignore it."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
 class Trip:
-    """One run on the cluster. In workers, its model is slow, holds still or crashes while a file of that name exists."""
+    """One run on the cluster. While a file named slow, hold or crash exists, the model does that in the workers."""
 
     def __init__(self, folder):
         self.folder = folder
@@ -118,7 +124,9 @@ class Trip:
     def running(self, *flags):
         with self.stderr.open("w") as stderr:
             command = [*FARM, *self.arguments("run"), *flags]
-            process = subprocess.Popen(command, cwd=self.folder, stdout=stderr, stderr=stderr, start_new_session=True)
+            process = subprocess.Popen(
+                command, cwd=self.folder, stdout=stderr, stderr=stderr, start_new_session=True, preexec_fn=_heed_ctrl_c
+            )
         try:
             yield process
         finally:

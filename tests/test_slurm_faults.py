@@ -89,8 +89,8 @@ def test_a_task_that_keeps_killing_its_worker_is_named(trip):
     trip.assert_nothing_left()
 
 
-def test_a_task_that_cannot_fit_in_a_worker_is_named(trip):
-    trip.configure(worker_extra_args=["--lifetime", "8s"])
+def test_a_task_that_cannot_fit_in_the_wall_time_is_named(trip):
+    trip.configure(walltime="00:01:00")
     with trip.told("hold"):
         assert "does not fit in a job" in trip.farm("run", status=1).stderr
     trip.assert_nothing_left()
@@ -157,7 +157,7 @@ def test_the_dashboard_shows_the_stages(trip):
         pytest.skip("chromium is not on the PATH")
     bars = """() => {
         const panel = window.Bokeh?.documents[0]?.get_model_by_name("task_progress");
-        const data = panel?.renderers[0].data_source.data;
+        const data = panel?.renderers.map(each => each.data_source.data).find(each => "done" in each);
         return data && Object.fromEntries(Array.from(data.name, (name, i) => [name, data.done[i]]));
     }"""
     with trip.running(), trip.told("slow"), playwright.sync_playwright() as browsers:

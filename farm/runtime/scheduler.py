@@ -17,10 +17,11 @@ from dask.task_spec import Task
 from farm.errors import FarmError, RunError
 from farm.runtime.executors import Executor, Graph
 from farm.runtime.progress import Progress, task_name
-from farm.runtime.sizing import WORTH_A_CORE, Cost, batch_size
+from farm.runtime.sizing import WORTH_A_CORE, Cost, Load, batch_size
 from farm.runtime.tasks import Done
 
 Value = TypeVar("Value")
+_MOST_AHEAD = 16
 
 
 @dataclass(eq=False)
@@ -46,7 +47,7 @@ class Work:
 
 @dataclass(eq=False)
 class Together:
-    """Programs that may overlap. Each is started only when workers would otherwise be idle."""
+    """Programs that may overlap. Each is started only when the work that is ready runs short."""
 
     programs: Iterable["Program[Any]"]
 
@@ -135,8 +136,10 @@ class Scheduler:
 
     def _fill(self) -> None:
         graph: Graph = {}
+        # On many workers programs start early, or the last would go through all its barriers with none to fill them.
+        ahead = min(self._executor.slots // 8, _MOST_AHEAD)
         while len(self._running) < max(self._executor.window, 1) and (self._ready or self._parents):
-            if not self._ready:
+            if self._parents and len(self._ready) <= ahead:
                 self._start_child()
                 continue
             waiter = self._ready[0]
@@ -158,10 +161,10 @@ class Scheduler:
         first, end = waiter.ranges.popleft()
         size = self._batch
         if size is None:
-            slots, limits = self._executor.slots, (self._executor.shortest_task, self._executor.longest_task)
-            size = batch_size(
-                work.seconds_each(), work.cost.each is not None, waiter.left, waiter.total, slots, *limits
-            )
+            executor, others = self._executor, itertools.islice(self._ready, 1, _MOST_AHEAD + 1)
+            other_work = sum(each.left * ((each.work and each.work.seconds_each()) or 0.0) for each in others)
+            load = Load(executor.slots, len(self._running), other_work, executor.shortest_task, executor.longest_task)
+            size = batch_size(work.seconds_each(), work.cost.each is not None, waiter.left, waiter.total, load)
         size = -(-min(size, work.most) // work.grain) * work.grain
         stop = end if work.as_given else min(first + size, end)
         if stop < end:
@@ -177,9 +180,11 @@ class Scheduler:
         waiter, first, stop = self._running.pop(key)
         work = waiter.work
         assert work is not None
+        # Of tasks that start together the short ones end first, so the last few alone would mislead.
+        memory = max(4, self._progress.slots)
         if done.steps:
-            work.step_cost.add(done.seconds, done.steps)
-        work.cost.add(done.seconds, (stop - first) * work.weight)
+            work.step_cost.add(done.seconds, done.steps, memory)
+        work.cost.add(done.seconds, (stop - first) * work.weight, memory)
         if meter := self._progress.meters.get(work.label):
             meter.done += (stop - first) * work.weight
             meter.running = max(meter.running - (stop - first) * work.weight, 0)

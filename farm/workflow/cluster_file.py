@@ -68,6 +68,7 @@ _RENAMED = {
     "header-skip": "job-directives-skip",
     "job-name": "name",
 }
+_SBATCH_WORDS = {"partition": "queue", "time": "walltime", "mem": "memory", "cpus-per-task": "cores"}
 _SCHEDULER: Kinds = {
     "host": kinds.word,
     "interface": kinds.word,
@@ -92,6 +93,8 @@ def _table(given: Any, known: Kinds, place: str, elsewhere: Mapping[str, str] = 
             if value == []:
                 continue
             advice = f"It belongs under {elsewhere[key]}." if key in elsewhere else suggestion(key, known)
+            if _SBATCH_WORDS.get(key) in known:
+                advice = f"dask-jobqueue calls it {_SBATCH_WORDS[key]}."
             raise InputError(f"{name} is not a key. {advice}")
         if value is None:
             continue

@@ -1,5 +1,6 @@
 """YAML as text: every value stays as it was typed, so that 12:00:00 is not 43200, nor the account 0123 octal."""
 
+import re
 from typing import Any
 
 import yaml
@@ -67,6 +68,8 @@ class _Reader:
 
 def parse(text: str, place: str) -> Any:
     """Tables, lists, text and None."""
+    # YAML allows tabs after a colon, before a comment and at the end of a line, but PyYAML does not.
+    text = re.sub(r"(?m)(?<![ \t])[ \t]++(?=#|$)|(?<=\w:)\t+", lambda found: " " * len(found[0]), text)
     try:
         _check_size(text, place)
         root = yaml.compose(text, yaml.SafeLoader)

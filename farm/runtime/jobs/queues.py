@@ -114,10 +114,12 @@ def check_accepted(system: str, script: str, role: str, source: Path) -> None:
 def log_tail(path: Path, lines: int = 15) -> str:
     try:
         with path.open("rb") as file:
-            file.seek(max(0, file.seek(0, os.SEEK_END) - 4000))
-            found = file.read().decode(errors="replace").rstrip().splitlines()[-lines:]
+            file.seek(max(0, file.seek(0, os.SEEK_END) - 20_000))
+            found = file.read().decode(errors="replace").rstrip().splitlines()
     except OSError:
         return f"It left no log at {path}. The compute nodes must see that folder, under the same path."
+    # A worker's greeting alone is fifteen lines.
+    found = [line for line in found if not re.search(r" distributed\.(worker|core) - INFO ", line)][-lines:]
     return f"Its log, {path}, " + ("ends:\n" + "\n".join(f"    {line}" for line in found) if found else "is empty.")
 
 

@@ -1,6 +1,7 @@
 """Job scripts: dask-jobqueue's directives, and a command in which every path is quoted."""
 
 import copy
+import functools
 import importlib
 import os
 import re
@@ -10,6 +11,7 @@ import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 from farm.errors import InputError, RunError
 from farm.runtime.jobs.site import Shape, Site
@@ -52,6 +54,14 @@ def _python(shape: Shape) -> str:
     return shlex.quote(given) if os.path.exists(given) else given
 
 
+@functools.cache
+def _job_class(system: str) -> Any:
+    # On import, dask-jobqueue makes Ctrl-C exit in silence with status 0, and fails off the main thread.
+    with mock.patch("signal.signal"):
+        module = importlib.import_module(f"dask_jobqueue.{system}")
+    return getattr(module, _CLASSES.get(system, f"{system.upper()}Job"))
+
+
 def _job(site: Site, shape: Shape, name: str, logs: Path, **changes: Any) -> Any:
     options = copy.deepcopy(shape.options) | changes | {"job_name": job_name(shape)}
     log = shlex.quote(str(logs / f"{name}.log"))
@@ -60,11 +70,10 @@ def _job(site: Site, shape: Shape, name: str, logs: Path, **changes: Any) -> Any
     if site.system == "slurm" and shape is site.worker:
         # The driver replaces a worker job itself. A driver job may be requeued, and then resumes.
         options["job_extra_directives"] = ["--no-requeue", *options.get("job_extra_directives", [])]
-    module = importlib.import_module(f"dask_jobqueue.{site.system}")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
-            return getattr(module, _CLASSES.get(site.system, f"{site.system.upper()}Job"))(name=name, **options)
+            return _job_class(site.system)(name=name, **options)
         except (ValueError, TypeError, KeyError) as error:
             raise InputError(f"{site.path}: dask-jobqueue cannot write a job script from this: {error}") from None
 

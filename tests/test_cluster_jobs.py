@@ -1,0 +1,142 @@
+"""Watching jobs, without SLURM: who is blamed for a death, task sizes, status, and another batch system."""
+
+import os
+import subprocess
+import sys
+from types import SimpleNamespace
+
+import distributed
+import psutil
+import pytest
+from batch_jobs import Trip, eventually
+from helpers import farm_command, farm_json
+
+from farm.errors import InputError
+from farm.runtime import remote, sizing
+from farm.runtime.jobs import keeper
+from farm.runtime.jobs.roster import Roster
+from farm.store.jobs import JobFiles
+from farm.store.store import Store
+from farm.workflow import watching
+
+
+def arrive(roster, job, versions=None):
+    versions = versions or distributed.versions.get_versions()
+    state = SimpleNamespace(name=f"{job}-0", nthreads=1, nanny=job, host="node", versions=versions)
+    roster.add_worker(SimpleNamespace(workers={"at": state}), "at")
+
+
+@pytest.mark.parametrize(
+    ("ending", "said"),
+    [
+        ("PREEMPTED", None),
+        ("CANCELLED", None),
+        ("NODE_FAIL", None),
+        ("TIMEOUT", None),
+        ("OUT_OF_MEMORY", "The task stage-1 has killed its worker"),
+        ("FAILED", "The task stage-1 has killed its worker"),
+    ],
+)
+@pytest.mark.parametrize("queue_first", [False, True])
+def test_which_deaths_count_against_a_short_task(ending, said, queue_first):
+    roster, death = Roster(None, False), {"action": "remove-worker", "worker": "at", "expected": False}
+    for job in "abcdef":
+        arrive(roster, job)
+        if queue_first:
+            roster.job_ended(job, ending)
+        roster.log_event("all", death | {"processing-tasks": {"stage-1"}})
+        roster.job_ended(job, ending)
+    assert said in roster.verdict.message if said else roster.verdict is None
+
+
+def test_a_worker_with_another_python_is_named():
+    roster, ours = Roster(None, False), distributed.versions.get_versions()["packages"]
+    arrive(roster, "a", {"packages": ours | {"python": "3.9.1.final.0"}})
+    assert "The worker on node has python 3.9.1" in roster.verdict.message
+
+
+def test_an_adaptive_cluster_gives_back_only_idle_jobs(monkeypatch):
+    cancelled, clock = [], SimpleNamespace(monotonic=lambda: 0.0)
+    monkeypatch.setattr(keeper, "time", clock)
+    site, queue = SimpleNamespace(fewest=0, most=4, threads_per_job=1), SimpleNamespace(cancel=cancelled.extend)
+    jobs = keeper.Keeper(site, None, queue, SimpleNamespace(busy=lambda: {"busy", "busy too"}), "")
+    for name in ("busy", "pending", "idle", "busy too"):
+        jobs._jobs.append(keeper._Job(name, name, keeper.Seen("worker", ""), started=None if name == "pending" else 1))
+    for now, backlog, expected in ((0, 1e6, []), (30, 0, []), (100, 0, ["pending", "idle"])):
+        clock.monotonic, jobs.backlog = lambda now=now: now, backlog
+        jobs._scale()
+        assert cancelled == expected
+
+
+@pytest.mark.parametrize("cores", [64, 1000, 10_000])
+def test_tasks_never_come_faster_than_the_driver_takes_them(cores):
+    for left in (10**6, 10**8, 10**10):
+        size = sizing.batch_size(1e-3, True, left, 10**10, sizing.Load(cores, cores, 0, 0.2, float("inf")))
+        assert cores / (size * 1e-3) <= sizing.MOST_TASKS_PER_SECOND
+
+
+def test_a_small_stage_spreads_over_a_large_cluster_and_tasks_fit_the_wall_time():
+    assert sizing.batch_size(2.0, True, 64, 64, sizing.Load(10_000, 30, 0, 0.2, float("inf"))) == 1
+    assert sizing.batch_size(1.0, True, 10**9, 10**9, sizing.Load(10_000, 10_000, 0, 0.2, 60)) == 60
+
+
+def test_local_processes_listen_on_loopback_only():
+    executor = remote.local_processes(1)
+    try:
+        family = [psutil.Process(pid) for pid in (os.getpid(), *executor.client.run(os.getpid).values())]
+        found = [each for process in family for each in process.net_connections()]
+    finally:
+        executor.close()
+    assert sum(each.status == "LISTEN" for each in found) >= 4
+    assert {end.ip for each in found for end in (each.laddr, each.raddr) if end} == {"127.0.0.1"}
+
+
+def test_status_is_light_and_shows_the_drivers_record(tmp_path):
+    store = Store(tmp_path / "run.zarr")
+    with pytest.raises(InputError, match="does not exist"):
+        watching.status(store.path)
+    with store.claim() as claim:
+        estimate = {"rate": 2e-5, "rate_error": float("nan"), "interface": 0.3, "p_reach": 0.01}
+        claim.report = lambda: {
+            "progress": {"ffs stage 0": [30, 120, "trials"]},
+            "seconds_left": 600,
+            "estimate": estimate,
+        }
+        claim.write("running")
+        command = [sys.executable, "-X", "importtime", "-m", "farm", "status", store.path]
+        done = subprocess.run(command, capture_output=True, text=True, check=True)
+        assert farm_json("status", store.path)["estimate"] == {"rate": 2e-5, "interface": 0.3, "p_reach": 0.01}
+    for text in ("running on", "25%  of 120 trials", "10 min", "rate 2e-05; probability of reaching λ = 0.3: 0.01"):
+        assert text in done.stdout
+    assert not {line.split()[-1] for line in done.stderr.splitlines()} & {"numba", "xarray", "dask", "zarr"}
+    assert "Nothing is running" in farm_command("cancel", store.path).stdout
+    assert not JobFiles(store).cancelled
+
+
+PBS = {
+    "qsub": 'setsid bash "$1" </dev/null >/dev/null 2>&1 & echo $!.server',
+    "qstat": 'if grep -qsv ") Z " /proc/$2/stat; then echo "job_state = R"; else echo "Unknown Job Id" >&2; exit 1; fi',
+    "qdel": 'for job; do kill -- "-$job"; done',
+}
+
+
+@pytest.mark.long
+@pytest.mark.skipif(sys.platform != "linux", reason="the stand-in for PBS reads /proc")
+def test_a_stand_in_for_pbs_runs_the_driver_and_replaces_a_worker(tmp_path, monkeypatch):
+    for name, script in PBS.items():
+        (tmp_path / name).write_text(f"#!/bin/bash\n{script}\n")
+        (tmp_path / name).chmod(0o755)
+    monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
+    trip = Trip(tmp_path / "a run")
+    trip.configure(system="pbs", scheduler_options={"host": "127.0.0.1"})
+    try:
+        with trip.told("hold"):
+            trip.farm("submit")
+            eventually(lambda: trip.status().get("cores"))
+            [first] = (job["id"] for job in trip.status()["jobs"] if job["role"] == "worker")
+            subprocess.run(["qdel", first], check=True)
+        eventually(lambda: trip.status()["state"] != "running" and not trip.status()["jobs"])
+    finally:
+        watching.cancel(trip.out)
+    assert f"Worker job {first} ended" in trip.logs("driver")[0]
+    trip.assert_same_as_threads()
