@@ -78,6 +78,15 @@ def test_a_trial_is_pure(fixes):
     assert_pure(model)
 
 
+def test_a_trial_of_charged_spinning_spheres_is_pure():
+    script = "atom_style hybrid sphere charge\n" + FLUID.replace("prism", "block").replace(" 0.3 0 0", "")
+    script += (
+        "set atom 1 charge 1\nset atom 2 charge -1\npair_style lj/cut/coul/long 1.6\npair_coeff * * 1 1\n"
+        "kspace_style pppm 1e-3\nfix move all nve/sphere\nfix bath all langevin 1 1 1 ${seed} omega yes\n"
+    )
+    assert_pure(farm.LAMMPS(script + "compute spin all erotate/sphere\n", order="c_spin", every=2), steps=2)
+
+
 def test_without_noise_a_trial_continues_the_trajectory_it_came_from():
     """Positions, velocities, box, image flags, the timestep and the last friction force must all be restored."""
     script = FLUID.replace("prism", "block").replace(" 0.3 0 0", "") + (
@@ -150,7 +159,14 @@ def test_a_system_that_blows_up_stops_the_run():
     ("build", "message"),
     [
         (lambda: fluid("fix move all nve\n"), r"no noise.*\$\{seed\}"),
-        (lambda: fluid(BATH.replace("${seed}", "12345")), r"no fix or pair style in script uses \$\{seed\}"),
+        (lambda: fluid(BATH.replace("${seed}", "12345")), r"line 14: .*a seed of its own.*Write \$\{seed\}"),
+        (lambda: fluid(BATH + "fix swap all atom/swap 999 1 7 1 types 1 1\n"), "line 15: .*a seed of its own"),
+        (
+            lambda: fluid("variable T equal 1\n" + BATH.replace("1 1 1", "$T $T 1") + "variable T equal 2\n"),
+            "line 16 changes the variable T",
+        ),
+        (lambda: fluid(BATH + 'if "1 > 0" then "unfix bath"\n'), "line 15: each trial must renew fix bath"),
+        (lambda: fluid("jump SELF end\n" + BATH + "label end\n"), "jumps over fix bath"),
         (lambda: fluid(BATH + "unfix bath\n"), "no noise"),
         (lambda: fluid(BATH.replace("1 1 1", "1 2 1")), "line 14: fix langevin ramps"),
         (lambda: fluid(BATH + "fix in all evaporate 1 1 box 1\n"), "line 15: fix evaporate changes the atoms"),

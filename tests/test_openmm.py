@@ -1,4 +1,5 @@
 import importlib.util
+import shutil
 import sys
 
 import numpy as np
@@ -13,6 +14,7 @@ from engine_checks import (
     model_of,
     trajectory,
 )
+from helpers import ROOT
 
 import farm
 from farm.models.fingerprint import digest
@@ -163,8 +165,8 @@ def test_the_polymer_workflow_starts_in_a():
 
 
 @pytest.mark.long
-def test_workers_change_no_bit():
-    assert_workers_change_no_bit(model_of(TEMPLATE), **SMALL)
+def test_workers_change_no_bit(tmp_path):
+    assert_workers_change_no_bit(model_of(shutil.copytree(ROOT / TEMPLATE, tmp_path / "study")), **SMALL)
 
 
 @pytest.mark.long

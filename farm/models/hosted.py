@@ -80,7 +80,7 @@ class Host:
         try:
             self._log = tempfile.TemporaryFile()  # noqa: SIM115
             scratch = tempfile.mkdtemp(prefix="farm-engine-")
-            # In a session of its own, Ctrl-C reaches only the driver, which then ends it in good order.
+            # In a process group of its own, Ctrl-C reaches only the driver, which then ends it in good order.
             self._process = subprocess.Popen(
                 [sys.executable, "-P", "-c", _LAUNCH, *map(os.path.abspath, sys.path)],
                 stdin=subprocess.PIPE,
@@ -88,7 +88,7 @@ class Host:
                 stderr=self._log,
                 cwd=scratch,
                 env=os.environ | {"OMP_NUM_THREADS": os.environ.get("OMP_NUM_THREADS", "1")},
-                start_new_session=True,
+                process_group=0,
             )
         except OSError as error:
             raise RunError(

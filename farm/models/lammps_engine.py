@@ -23,6 +23,7 @@ from farm.models.inputs import Inputs
 from farm.models.lammps_script import SEED
 
 HEADER = 11
+_SEED_MARK = "@seed@"
 _OPTIONAL = {"q": "q_flag", "mu": "mu_flag", "omega": "omega_flag", "angmom": "angmom_flag", "torque": "torque_flag"}
 _UNSUPPORTED = ("ellipsoid", "line", "tri", "body", "sp", "spin", "peri", "electron", "rho", "dpd")
 
@@ -75,7 +76,7 @@ class Engine:
         with _explained(f"in {name}", "It runs in a scratch folder: list under `files` any file that it cannot open."):
             lammps.file(name)
         self._check_atoms(name)
-        self._renewals, self._every, self._order = renewals, every, order
+        self._every, self._order = every, order
         self._count, self._bits = lammps.get_natoms(), lammps.extract_setting("IMGBITS")
         self._views: dict[tuple[str, int], NDArray[Any]] = {}
         self._shifts = self._bits * np.arange(3)
@@ -86,6 +87,10 @@ class Engine:
             quiet = ["log none", "thermo 0", "restart 0", "atom_modify sort 0 0.0"]
             lammps.commands_list([*(f"undump {dump}" for dump in lammps.available_ids("dump")), *quiet])
             lammps.command("run 0 post no")
+            self._renewals = [lammps.expand(each.replace(SEED, _SEED_MARK)) for each in renewals]
+        for kind, fix, *_ in map(str.split, self._renewals):
+            if kind == "fix" and not lammps.has_id("fix", fix):
+                raise RunError(f"{name} jumps over fix {fix}, which each trial would renew. Take that line out.")
         if order is not None and lammps.has_id("variable", order):
             self._order = f"v_{order}"
 
@@ -162,7 +167,7 @@ class Engine:
         seeds = (str(seed_from(key, index, LAMMPS_SEEDS)) for index in itertools.count())
         lammps.command(f"reset_timestep {int(state[1])} time 0.0")
         for command in self._renewals:
-            lammps.command(re.sub(re.escape(SEED), lambda _: next(seeds), command))
+            lammps.command(re.sub(_SEED_MARK, lambda _: next(seeds), command))
         lammps.command("run 0 post no")
         # Velocity Verlet has applied half of the last random force. A new draw for the other half would cool the
         # system a little at every interface.

@@ -13,6 +13,9 @@ SEED = "${seed}"
 _WRITERS = re.compile(r"log|dump.*|write_.*|restart|print|shell")
 _WITH_MEMORY = re.compile(r"(rigid/|tg)?(nvt|npt|nph).*|press/langevin|gl[ed]|gjf|qtb|ttm.*|colvars|plumed|wall/gran.*")
 _RESHAPING = re.compile(r"gcmc|deposit|evaporate|pour|append/atoms|bond/(create|break|swap|react).*|deform.*")
+_NOISY = re.compile(
+    r"(press/)?langevin.*|brownian.*|temp/cs(vr|ld)|(atom|mol)/swap|gl[ed]|gjf|tfmc|dpd(/ext)?(/tstat)?"
+)
 _THERMOSTATS = ("langevin", "temp/csvr", "temp/csld", "temp/berendsen")
 _DEEPEST_INCLUDE = 16
 
@@ -98,10 +101,59 @@ def _check_fix(command: Command) -> None:
             )
 
 
+def _needs_seed(command: Command) -> bool:
+    kind, *rest = command.words
+    styles = rest if kind == "pair_style" else rest[2:] if rest[2].startswith("rigid") else rest[2:3]
+    return any(map(_NOISY.fullmatch, styles))
+
+
+def _check_repeats(command: Command, commands: list[Command]) -> None:
+    """Given again after the script has ended, a command must mean what it meant in its place."""
+    used = {long or short for long, short in re.findall(r"\$\{(\w+)\}|\$(\w)", command.text)} - {"seed"}
+    used |= {name for inner in re.findall(r"\$\(\S*", command.text) for name in re.findall(r"v_(\w+)", inner)}
+    for later in commands[commands.index(command) + 1 :]:
+        match later.words:
+            case ["variable", name, style, *_] if name in used and style != "index":
+                raise InputError(
+                    f"{later.place} changes the variable {name}, which {command.place} has used. Each trial gives that "
+                    "command again, and would see the new value. Use another name for one of the two."
+                )
+
+
+def _check_branches(commands: list[Command], renewed: set[str]) -> None:
+    """Which way the script went is not known here, so the fixes that trials renew must not depend on it."""
+    branches = [Command(word, each.place) for each in commands if each.words[0] == "if" for word in each.words]
+    defined: set[str] = set()
+    if any(each.words[:1] == ["jump"] for each in (*commands, *branches)):
+        for each in commands:
+            if each.words[0] == "fix" and (name := "".join(each.words[1:2])) in renewed:
+                branches += [each] * (name in defined)
+                defined.add(name)
+    for command in branches:
+        match command.words:
+            case ["fix", name, _, style, *_]:
+                _check_fix(command)
+                unsure = name in renewed or _needs_seed(command) or bool(_WITH_MEMORY.fullmatch(style))
+            case ["unfix" | "fix_modify", name, *_]:
+                unsure = name in renewed
+            case _:
+                unsure = False
+        if unsure:
+            raise InputError(
+                f"{command.place}: each trial must renew fix {name}, so `if` and `jump` must not decide how it is "
+                "defined. Define it once, in a plain line, and let variables carry what differs."
+            )
+
+
 def renewals(commands: list[Command]) -> tuple[list[str], list[str]]:
     """The commands that give a trial its noise and wipe what earlier trials left, and warnings about the latter."""
-    again, notes = [], []
-    for first, *modifiers in _in_force(commands).values():
+    again, notes, renewed = [], [], set()
+    for name, (first, *modifiers) in _in_force(commands).items():
+        if _needs_seed(first) and SEED not in first.text:
+            raise InputError(
+                f"{first.place}: `{first.text}` has a seed of its own, so trials could not get fresh noise. Write "
+                f"{SEED} in its place."
+            )
         remembers = False
         if first.words[0] == "fix":
             _check_fix(first)
@@ -114,5 +166,9 @@ def renewals(commands: list[Command]) -> tuple[list[str], list[str]]:
                 "files."
             )
         if remembers or SEED in first.text:
-            again += [each.text for each in (first, *modifiers)]
+            renewed.add(name)
+            for each in (first, *modifiers):
+                _check_repeats(each, commands)
+                again.append(each.text)
+    _check_branches(commands, renewed)
     return again, notes

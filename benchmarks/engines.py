@@ -1,0 +1,92 @@
+"""What OpenMM, LAMMPS and outside programs lose to everything around them. Name some benchmarks to run only those."""
+
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+from measure import compare, run_speed
+
+import farm
+from farm import streams
+from farm.models.base import Gate
+from farm.workflow.files import read_workflow
+from farm.workflow.loading import load_model
+
+TEMPLATES = Path(farm.__file__).parent / "templates"
+EVERY = 50
+
+
+def argon(side=13, spacing=0.37):
+    """2,197 atoms of a Lennard-Jones liquid."""
+    import openmm
+
+    system, pairs = openmm.System(), openmm.NonbondedForce()
+    system.setDefaultPeriodicBoxVectors(*(side * spacing * np.eye(3)))
+    pairs.setNonbondedMethod(pairs.CutoffPeriodic)
+    pairs.setCutoffDistance(0.85)
+    for _ in range(side**3):
+        system.addParticle(39.95)
+        pairs.addParticle(0, 0.34, 0.996)
+    system.addForce(pairs)
+    return system, openmm.LangevinMiddleIntegrator(100, 2, 0.01), spacing * np.indices([side] * 3).reshape(3, -1).T
+
+
+def openmm_share():
+    """Readings per second of a whole run, over those of OpenMM left to itself: start-up and resets count as lost."""
+    import openmm
+
+    def bare(readings=100):
+        system, integrator, positions = argon()
+        properties = {"Threads": "1", "DeterministicForces": "true"}
+        context = openmm.Context(system, integrator, openmm.Platform.getPlatformByName("CPU"), properties)
+        context.setPositions(positions)
+        context.setVelocitiesToTemperature(100)
+        integrator.step(2 * EVERY)
+        began = time.perf_counter()
+        integrator.step(readings * EVERY)
+        return readings / (time.perf_counter() - began)
+
+    def whole():
+        # The velocity of one atom forgets at once, so trials are as short as they get: the worst case.
+        system, integrator, positions = argon()
+        model = farm.OpenMM(
+            system, integrator, positions=positions, order=lambda frame: abs(frame.velocities[0, 0]), every=EVERY
+        )
+        first = model.order(model.start[None])[0] + 0.01
+        return run_speed(model, interfaces=[first, first + 0.05, first + 0.1], points=40, trials=2, equilibration=8)
+
+    compare(f"Share of an OpenMM run in the engine, λ every {EVERY} steps", "0.9 or more", whole, bare, rounds=1)
+
+
+def flat_trials(kinds=("openmm", "lammps", "program"), trials=5000, part=100):
+    """An engine that has run thousands of trials takes turns with a new one, so that a busy machine slows both."""
+    gate = Gate(1.0, -np.inf, np.inf, max_steps=2)
+
+    def seconds(model, first):
+        keys = streams.key(1, streams.Use.TRIAL, np.arange(first, first + part))
+        began = time.perf_counter()
+        model.fire(model.start[None], np.zeros(part, int), keys, gate)
+        return time.perf_counter() - began
+
+    for kind in kinds:
+        table = read_workflow(TEMPLATES / kind / "workflow.toml").tables["model"]
+        if kind == "program":
+            table["steps"] = 2
+        old, new = (load_model(table, TEMPLATES / kind) for _ in range(2))
+        for first in range(0, trials, part):
+            seconds(old, first)
+        compare(
+            f"Time per trial after {trials:,} trials over at first, {kind}",
+            1,
+            lambda: seconds(old, trials) / part,  # noqa: B023
+            lambda: seconds(new, trials) / part,  # noqa: B023
+            rounds=5,
+        )
+
+
+BENCHMARKS = {each.__name__: each for each in (openmm_share, flat_trials)}
+
+if __name__ == "__main__":
+    for name in sys.argv[1:] or BENCHMARKS:
+        BENCHMARKS[name]()
