@@ -1,4 +1,4 @@
-"""How time, memory and files grow with a run. Each run has a process of its own. Name some benchmarks to run only those."""
+"""How time, memory and files grow with a run. Name some benchmarks to run only those."""
 
 import json
 import os

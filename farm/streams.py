@@ -108,7 +108,7 @@ def uniform(bits: Any) -> Any:
 
 
 @inline
-def _polynomial(x: Any, coefficients: Any) -> Any:
+def polynomial(x: Any, coefficients: Any) -> Any:
     """Horner's rule on the odd and even terms apart, which halves the chain of dependent operations."""
     square = x * x
     last = len(coefficients) - 1
@@ -128,16 +128,21 @@ def exponential(bits: Any) -> Any:
     power = as_float((shifted >> u64(52)) | _TWO_TO_52) - (2.0**52 + 1023.0)
     m = as_float((shifted & _MANTISSA) + _ROOT_HALF)
     s = (1.0 - m) / (1.0 + m)
-    return fma(power, -_LN2, s * _polynomial(s * s, _ATANH))
+    return fma(power, -_LN2, s * polynomial(s * s, _ATANH))
+
+
+@inline
+def sine_and_cosine(angle: Any) -> tuple[Any, Any]:
+    """Of an angle within 45° of 0."""
+    square = angle * angle
+    return angle * polynomial(square, _SINE), polynomial(square, _COSINE)
 
 
 @inline
 def direction(bits: Any) -> tuple[Any, Any]:
     """A point on the unit circle: an angle within 45° of an axis, and two spare bits to choose the axis."""
-    angle = (uniform(bits) - 0.5) * (math.pi / 2)
-    square = angle * angle
-    sine = angle * _polynomial(square, _SINE)
-    cosine = as_float(as_bits(_polynomial(square, _COSINE)) ^ (bits << u64(63)))
+    sine, cosine = sine_and_cosine((uniform(bits) - 0.5) * (math.pi / 2))
+    cosine = as_float(as_bits(cosine) ^ (bits << u64(63)))
     swap = (bits & u64(2)) != 0
     return (sine if swap else cosine), (cosine if swap else sine)
 

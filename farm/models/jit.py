@@ -9,8 +9,11 @@ from farm.models.fingerprint import is_users, names_in
 from farm.native import inline
 
 
-def jitted(value: Any, seen: dict[Any, Any] | None = None) -> Any:
-    """A compiled copy of a function, in which the user's own helper functions are compiled too."""
+def jitted(value: Any, seen: dict[Any, Any] | None = None, stand_ins: dict[int, Any] | None = None) -> Any:
+    """A compiled copy of a function, in which the user's own helper functions are compiled too.
+
+    `stand_ins` replace globals, by their identity.
+    """
     function = getattr(value, "py_func", value)
     if not isinstance(function, FunctionType):
         return value
@@ -23,7 +26,7 @@ def jitted(value: Any, seen: dict[Any, Any] | None = None) -> Any:
 
         def helper(found: Any) -> Any:
             own = isinstance(found, FunctionType) and (is_users(found) or found.__module__ == function.__module__)
-            return jitted(found, seen) if own else found
+            return jitted(found, seen, stand_ins) if own else (stand_ins or {}).get(id(found), found)
 
         scope.update({name: helper(scope[name]) for name in names_in(function.__code__) if name in scope})
         for new, old in zip(cells, function.__closure__ or (), strict=True):

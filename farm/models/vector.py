@@ -13,6 +13,7 @@ from farm.models.base import Course, Crossings, Frames, Gate, Log, Trials, Walke
 from farm.models.driven import DrivenModel
 from farm.models.fingerprint import digest
 from farm.models.jit import compile_failure, jitted
+from farm.models.maths import STAND_INS
 from farm.native import LANES, Array
 
 _compiled: dict[str, Any] = {}
@@ -81,7 +82,7 @@ class VectorModel(DrivenModel):
             "return 1",
         ]
         functions = self._functions()
-        names = {name: jitted(value) for name, value in functions.items()}
+        names = {name: jitted(value, stand_ins=STAND_INS) for name, value in functions.items()}
         exec("\n    ".join(["def advance(memory):", *body]), names)
         signature = numba.types.int32(numba.types.CPointer(numba.types.float64))
         try:

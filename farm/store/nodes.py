@@ -6,9 +6,11 @@ with a CRC-32C: it can be streamed out, and any rows can be read without the res
 """
 
 import ast
+import functools
 import json
 import math
 import os
+import threading
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -21,6 +23,7 @@ from numpy.typing import NDArray
 from farm.errors import RunError
 
 METADATA = "zarr.json"
+_PARSING = threading.Lock()  # Python 3.11's parser is not safe in two threads at once
 Entry = dict[str, Any]
 """What a group records of each of its arrays: dtype, shape, first dimension and checksum."""
 
@@ -67,7 +70,13 @@ def array_text(dtype: np.dtype[Any], shape: Sequence[int], dimensions: Sequence[
 
 
 def _dtype(entry: Entry) -> np.dtype[Any]:
-    dtype = descr_to_dtype(ast.literal_eval(entry["dtype"]))
+    return _parsed(entry["dtype"])
+
+
+@functools.cache
+def _parsed(description: str) -> np.dtype[Any]:
+    with _PARSING:
+        dtype = descr_to_dtype(ast.literal_eval(description))
     if dtype.hasobject:
         raise RunError("The store claims to hold Python objects, which no run writes. It cannot be trusted.")
     return dtype

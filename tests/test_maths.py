@@ -1,0 +1,43 @@
+"""The vectorised stand-ins for exp, sin and cos."""
+
+import math
+from math import cos
+
+import numpy as np
+import pytest
+
+import farm
+
+RANDOM = np.random.default_rng(1)
+VALUES = np.concatenate(
+    [
+        RANDOM.uniform(-750, 750, 50_000),
+        RANDOM.standard_normal(50_000) * 10.0 ** RANDOM.uniform(-20, 12, 50_000),
+        np.arange(-1000, 1000) * (math.pi / 2),
+    ]
+)
+
+
+def on_the_lanes(order, values):
+    model = farm.SDE(lambda state: 0.0, noise=1, dt=1, start=0, order=order)
+    model.prepare()
+    return model.order(values[:, None])
+
+
+@pytest.mark.parametrize(
+    ("order", "exact"),
+    [(lambda s: math.exp(s[0]), np.exp), (lambda s: np.sin(s[0]), np.sin), (lambda s: cos(s[0]), np.cos)],
+    ids=["exp", "sin", "cos"],
+)
+def test_they_are_good_to_the_last_digits(order, exact):
+    with np.errstate(over="ignore"):
+        expected, found = exact(VALUES), on_the_lanes(order, VALUES)
+    finite = np.isfinite(expected)
+    np.testing.assert_array_max_ulp(found[finite], expected[finite], maxulp=3)
+    assert not np.isfinite(found[~finite]).any()
+    assert (found != expected)[finite].any(), "the library's own function was used"
+
+
+def test_arrays_and_whole_numbers_still_work():
+    found = on_the_lanes(lambda s: np.exp(np.array([s[0], 1.0])).sum() + math.sin(2) + np.pi, np.array([0.5]))
+    assert found[0] == pytest.approx(math.exp(0.5) + math.e + math.sin(2) + math.pi, rel=1e-15)
