@@ -1,0 +1,131 @@
+"""What a run measures of its cost and variance, and how close the predictions come."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from helpers import ROOT, SMALL
+from reference import MAIER_STEIN, assert_matches
+
+import farm
+from farm.analysis.prediction import predict
+from farm.analysis.result import values_of
+from farm.analysis.variables import STUDY_VARIABLES, VARIABLES
+from farm.cli.tables import print_result
+from farm.store.store import Store
+
+MODEL = farm.maier_stein()
+PAPER = SMALL | {"stride": 10, "choice": "random", "weighting": "metropolis"}
+
+
+def test_table_one():
+    result = farm.run(MODEL, **PAPER | {"points": 1000, "trials": 10}, blocks=250)
+    assert_matches(result, "p", MAIER_STEIN["p"], 0.004)
+    assert_matches(result, "landscape_variance", MAIER_STEIN["landscape_variance"])
+    assert np.all(result.landscape_variance_error[:3] < 0.05 * result.landscape_variance[:3])
+    assert result.point_cost == pytest.approx(
+        10 / (MAIER_STEIN["flux"] * 0.02), rel=4 * result.flux_error / result.flux
+    )
+    assert result.cost_slope == pytest.approx(131, rel=0.02)
+    assert result.warnings == []
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("method", "k", "choices"),
+    [
+        *(("ffs", k, PAPER) for k in (2, 8)),
+        *(("bg", k, PAPER) for k in (2, 3)),
+        *(("rb", k, PAPER) for k in (2, 5, 10)),
+        *((method, 2.5, SMALL) for method in ("ffs", "bg", "rb")),
+    ],
+    ids=lambda value: {id(PAPER): "paper", id(SMALL): "default"}.get(id(value)),
+)
+def test_measured_over_predicted(method, k, choices):
+    result = farm.run(MODEL, **choices | {"points": 1000, "trials": k}, method=method, blocks=800)
+    ratio, error = (float(each / result.predicted_variance) for each in (result.variance, result.variance_error))
+    costs = [float(result.cost / each) for each in (result.predicted_cost, result.predicted_linear_cost)]
+    print(f"V {ratio:.2f} ± {error:.2f}; C {costs[0]:.3f}, with S {costs[1]:.3f}")
+    assert costs == pytest.approx([1, 1], abs=0.15)
+    assert error < 0.08
+    assert abs(ratio - 1) < (0.35 if method == "rb" else 0.15) + 2 * error
+    assert not any("hopeful" in each for each in result.warnings)
+
+
+def test_one_block_shows_that_correlations_make_the_prediction_too_hopeful(capsys):
+    """Here y hardly changes during a path and tilts the barrier, so luck at one interface lasts to the next."""
+
+    def drift(state):
+        x, y = state
+        return x - x**3 + y * (x > -0.7), -0.002 * y
+
+    model = farm.SDE(drift, noise=(0.3, 0.008), dt=0.02, start=(-1, 0), order=lambda state: state[0])
+    result = farm.run(model, **SMALL | {"points": 2000, "trials": 20}, walkers=128, equilibration=80_000)
+    assert result.family_variance > 3 * result.predicted_variance
+    print_result(result)
+    shown = capsys.readouterr().out
+    assert "too hopeful" in shown
+    (row,) = (line for line in shown.splitlines() if "V, from families" in line)
+    assert row.split()[-2:] == [
+        f"{result.predicted_variance:.4g}",
+        f"{result.family_variance / result.predicted_variance:.2f}",
+    ]
+
+
+def test_tiny_blocks_are_not_taken_for_correlations():
+    result = farm.run(MODEL, **SMALL | {"points": 4, "trials": 2}, blocks=300)
+    assert not any("hopeful" in each for each in result.warnings)
+
+
+def test_the_shares_and_the_acceptance():
+    result = farm.run(MODEL, **PAPER | {"points": 20_000, "trials": 5}, method="rb")
+    assert result.variance_share.sum() == pytest.approx(1)
+    assert result.cost_share.sum() + result.basin_steps / 20_000 / result.cost == pytest.approx(1)
+    assert result.acceptance.values == pytest.approx(result.predicted_acceptance.values, abs=0.07)
+
+
+def test_blocks_of_different_sizes_count_by_their_points(tmp_path):
+    farm.run(MODEL, **SMALL, blocks=2, out=tmp_path)
+    store = Store(tmp_path)
+    found, manifest = values_of(store), store.manifest()
+    small, mixed, large = (
+        predict(found | {"block_points": np.array(sizes)}, store.summary(manifest), manifest["design"])
+        for sizes in ([2, 2], [2, 18], [18, 18])
+    )
+    for name in ("predicted_cost", "predicted_variance"):
+        assert small[name] != pytest.approx(large[name], rel=0.1)
+        assert mixed[name] == pytest.approx(0.1 * small[name] + 0.9 * large[name])
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("method", ["ffs", "bg", "rb", "brute_force"])
+def test_a_dead_run_predicts_no_variance(method):
+    with pytest.raises(farm.NoPathError) as caught:
+        farm.run(MODEL, interfaces=[-0.7, 0.3, 0.7], points=2, trials=0.5, method=method, seed=1)
+    assert np.isnan(caught.value.result.predicted_variance)
+    assert np.isnan(caught.value.result.predicted_efficiency)
+    print_result(caught.value.result)
+
+
+def reference_table(variables):
+    rows = (f"| `{each.name}` | {', '.join(each.dims)} | {each.meaning} |" for each in variables)
+    return "\n".join(["| Name | Along | Meaning |", "|---|---|---|", *rows]) + "\n\n"
+
+
+@pytest.mark.parametrize("variables", [VARIABLES, STUDY_VARIABLES], ids=["run", "study"])
+def test_the_reference_page_is_current(variables):
+    table = reference_table(variables)
+    assert table in (ROOT / "docs/results.md").read_text(encoding="utf-8"), f"Put this in docs/results.md:\n\n{table}"
+
+
+@pytest.mark.long
+def test_the_paper_is_reproduced(tmp_path):
+    command = [sys.executable, ROOT / "workflows/paper/reproduce.py", "--blocks", "2", "--out", tmp_path]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert sorted(each.name for each in tmp_path.glob("*.png")) == [f"paper_{n:02d}.png" for n in range(2, 14)]
+    tables = (tmp_path / "tables.md").read_text(encoding="utf-8")
+    assert "nan" not in tables
+    assert f"| 0 | -0.7 | {farm.open(tmp_path / 'parameters.zarr').p[0]:.5f} ± " in tables
+    assert farm.open(tmp_path / "n_ffs_1000.zarr").p.sel(n=100).notnull().sum() == 100
