@@ -257,7 +257,8 @@ def test_blocks_that_die_add_nothing_and_many_blocks_are_the_families(method, tm
 
 
 def test_blocks_of_different_sizes_are_weighted_as_in_the_rate(tmp_path):
-    result = farm.run(farm.maier_stein(), interfaces={"from": -0.7, "to": 0.7}, error=0.02, seed=1, out=tmp_path)
+    for error in (0.08, 0.05):
+        result = farm.run(farm.maier_stein(), interfaces=SMALL["interfaces"], error=error, seed=1, out=tmp_path)
     assert len(set(result.block_points.values)) > 1
     paths = farm.paths(tmp_path, count=10**7)
     summary = Store(tmp_path).summary(Store(tmp_path).manifest())

@@ -105,7 +105,7 @@ def test_a_run_in_progress_and_then_failed(tmp_path, monkeypatch):
 
     def fail_at_the_third(*arguments, stage, **more):
         if stage.number == 2:
-            wait_until(lambda: Store(tmp_path / "run").driver()["progress"].get("ffs stage 1", [0])[0] == 1500)
+            wait_until(lambda: Store(tmp_path / "run").driver().get("progress", {}).get("ffs stage 1", [0])[0] == 1500)
             pages.append(farm.report(tmp_path / "run", tmp_path / "a.html").read_text())
             raise farm.RunError(ODD_TEXT)
         return fire_stage(*arguments, stage=stage, **more)
