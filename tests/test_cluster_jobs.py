@@ -15,6 +15,7 @@ from farm.errors import InputError
 from farm.runtime import remote, sizing
 from farm.runtime.jobs import keeper
 from farm.runtime.jobs.roster import Roster
+from farm.runtime.progress import Meter, Progress
 from farm.store.jobs import JobFiles
 from farm.store.store import Store
 from farm.workflow import watching
@@ -80,6 +81,15 @@ def test_a_small_stage_spreads_over_a_large_cluster_and_tasks_fit_the_wall_time(
     assert sizing.batch_size(1.0, True, 10**9, 10**9, sizing.Load(10_000, 10_000, 0, 0.2, 60)) == 60
 
 
+def test_time_left_is_a_bound_until_each_kind_of_work_has_been_timed():
+    progress = Progress()
+    progress.slots = 2
+    progress.meters = {"basin run": Meter("steps", 100, 40, 1.0), "ffs stage 0": Meter("trials", 20)}
+    assert (progress.seconds_left(), progress.time_left()) == (None, "more than 30 s")
+    progress.meters["ffs stage 0"].seconds_each = 2.0
+    assert (progress.seconds_left(), progress.time_left()) == (50, "50 s")
+
+
 def test_local_processes_listen_on_loopback_only():
     executor = remote.local_processes(1)
     try:
@@ -99,7 +109,7 @@ def test_status_is_light_and_shows_the_drivers_record(tmp_path):
         estimate = {"rate": 2e-5, "rate_error": float("nan"), "interface": 0.3, "p_reach": 0.01}
         claim.report = lambda: {
             "progress": {"ffs stage 0": [30, 120, "trials"]},
-            "seconds_left": 600,
+            "time_left": "10 min",
             "estimate": estimate,
         }
         claim.write("running")

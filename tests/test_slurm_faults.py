@@ -92,7 +92,7 @@ def test_a_task_that_keeps_killing_its_worker_is_named(trip):
 def test_a_task_that_cannot_fit_in_the_wall_time_is_named(trip):
     trip.configure(walltime="00:01:00")
     with trip.told("hold"):
-        assert "does not fit in a job" in trip.farm("run", status=1).stderr
+        assert "does not fit in a job" in trip.farm("run", status=1, timeout=450).stderr
     trip.assert_nothing_left()
 
 

@@ -85,8 +85,6 @@ def _job_lines(jobs: list[dict[str, str]]) -> list[str]:
 
 
 def _print_status(found: dict[str, Any], folder: Path) -> None:
-    from farm.runtime.progress import duration
-
     state = found["state"]
     cores = f"{found['cores']:,} core{'s' * (found['cores'] != 1)}"
     rows = [("State", state + (f" on {found['host']}, with {cores}" if state == "running" else ""))]
@@ -99,7 +97,7 @@ def _print_status(found: dict[str, Any], folder: Path) -> None:
     if state == "running" or found["estimate"]:
         rows.append(("Estimate", _estimate(found["estimate"])))
     if state == "running":
-        rows.append(("Time left", duration(found["seconds_left"])))
+        rows.append(("Time left", found["time_left"] or "unknown"))
     rows += [(name.capitalize(), found[name]) for name in ("dashboard", "tunnel") if found[name]]
     if state == "complete":
         rows.append(("Result", f"farm show {shlex.quote(str(folder))}"))

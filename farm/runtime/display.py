@@ -26,7 +26,7 @@ class Lines(Progress):
         if elapsed >= self._next and unfinished and (not self._waiting or elapsed >= self._next + 300):
             self._next = elapsed + min(max(elapsed / 5, 2), 300)
             label, meter = unfinished[0]
-            self.say(f"[{duration(elapsed)}] {label}: {_count(meter)}; time left: {duration(self.seconds_left())}")
+            self.say(f"[{duration(elapsed)}] {label}: {_count(meter)}; time left: {self.time_left()}")
 
 
 class Bars(Progress):
@@ -56,7 +56,7 @@ class Bars(Progress):
         table = Table.grid(padding=(0, 2))
         for label, meter in meters[first : first + _MOST_BARS]:
             table.add_row(label, ProgressBar(meter.total, meter.done, width=24), _count(meter))
-        table.add_row("elapsed", duration(self._drawn - self._began), f"time left: {duration(self.seconds_left())}")
+        table.add_row("elapsed", duration(self._drawn - self._began), f"time left: {self.time_left()}")
         self._live.update(table, refresh=True)
 
     def close(self) -> None:

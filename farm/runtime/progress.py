@@ -37,26 +37,30 @@ class Progress:
     def advance(self, label: str, amount: float) -> None:
         self.meters[label].done += amount
 
-    def core_seconds_left(self) -> float | None:
-        """Work that has not begun is taken to cost what the last of its kind did."""
-        total, last = 0.0, {}
+    def core_seconds_left(self) -> tuple[float, bool]:
+        """And whether that is all of it. Work that has not begun is taken to cost what the last of its kind did."""
+        total, last, whole = 0.0, {}, True
         for meter in list(self.meters.values()):
             if meter.seconds_each is not None:
                 last[meter.unit] = meter.seconds_each
-            if meter.left:
-                if meter.unit not in last:
-                    return None
-                total += meter.left * last[meter.unit]
-        return total
+            total += meter.left * last.get(meter.unit, 0.0)
+            whole = whole and (meter.unit in last or not meter.left)
+        return total, whole
 
     def seconds_left(self) -> float | None:
-        total = self.core_seconds_left()
-        return total / self.slots if self.slots and total is not None else None
+        total, whole = self.core_seconds_left()
+        return total / self.slots if self.slots and whole else None
+
+    def time_left(self) -> str:
+        total, whole = self.core_seconds_left()
+        if not self.slots or not (whole or total):
+            return "unknown"
+        return "more than " * (not whole) + duration(total / self.slots)
 
     def snapshot(self) -> dict[str, Any]:
         meters = {label: [meter.done, meter.total, meter.unit] for label, meter in list(self.meters.items())}
         found = {"progress": meters, "seconds_left": self.seconds_left(), "slots": self.slots}
-        return found | {"cluster": self.cluster, "estimate": self.estimate}
+        return found | {"time_left": self.time_left(), "cluster": self.cluster, "estimate": self.estimate}
 
     def say(self, text: str) -> None:
         print(text, file=sys.stderr, flush=True)

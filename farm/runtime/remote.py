@@ -39,7 +39,8 @@ class Remote(Executor):
         return self._slots
 
     def submit(self, graph: Graph) -> None:
-        futures = self.client.get(graph, list(graph), sync=False)
+        # Strictly first come, first served: by default a new task may overtake one that holds up its stage.
+        futures = self.client.get(graph, list(graph), sync=False, fifo_timeout="0s")
         loop: Any = self.client.loop
         for key, future in zip(graph, futures, strict=True):
             self._futures[key] = future

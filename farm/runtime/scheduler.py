@@ -6,7 +6,9 @@ independent programs, cuts work into tasks of a measured size, and keeps only a 
 """
 
 import itertools
+import math
 import secrets
+import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from dataclasses import dataclass, field
@@ -81,12 +83,15 @@ class Scheduler:
 
     def run(self, program: Program[Value]) -> Value:
         self._resume(program, None, None)
+        tended = -math.inf
         while True:
             self._fill()
             if self._result:
                 return self._result.pop()  # type: ignore[no-any-return]
-            self._progress.cluster = self._executor.tend(self._backlog())
             self._progress.slots = self._executor.slots
+            # Not after every task: the backlog takes as long to add up as there are workers.
+            if time.monotonic() - tended > 0.1:
+                tended, self._progress.cluster = time.monotonic(), self._executor.tend(self._backlog())
             self._progress.refresh()
             for key, value in self._executor.wait(0.25):
                 self._receive(key, value)
@@ -95,8 +100,9 @@ class Scheduler:
         """The core-seconds of work that is left, but no more than would keep busy the cores that it can use now."""
         amounts = [(waiter.work, waiter.left) for waiter in self._ready if waiter.work]
         pieces = len(self._running) + sum(items / work.grain for work, items in amounts)
+        amounts += [(waiter.work, stop - first) for waiter, first, stop in self._running.values() if waiter.work]
         known = sum(items * (work.seconds_each() or 0.0) for work, items in amounts)
-        left = max(known, self._progress.core_seconds_left() or 0.0)
+        left = max(known, self._progress.core_seconds_left()[0])
         return left if self._parents else min(left, pieces * WORTH_A_CORE)
 
     def _resume(self, program: Program[Any], parent: _Waiter | None, value: Any) -> None:
