@@ -90,6 +90,8 @@ def _status(store: Store, complete: bool) -> dict[str, Any]:
     record = store.driver()
     if complete:
         return {"state": "complete"}
+    if not record:  # a study's driver keeps one record for all its runs
+        return {"state": "not complete"}
     found = {"meters": record.get("progress", {})}
     if is_live(record):
         left = record.get("seconds_left")
@@ -99,9 +101,9 @@ def _status(store: Store, complete: bool) -> dict[str, Any]:
     return found | {"state": "stopped", "failure": "The run was stopped. The same command resumes it."}
 
 
-def _stage_row(interfaces: Any, stage: int, trials: Any, successes: Any) -> dict[str, str]:
+def _stage_row(interfaces: Any, stage: int, p: str, trials: Any, successes: Any) -> dict[str, str]:
     gap = f"{interfaces[stage]:.5g} → {interfaces[stage + 1]:.5g}"
-    return {"stage": str(stage), "interfaces": gap, "trials": _count(trials), "successes": _count(successes)}
+    return {"stage": str(stage), "interfaces": gap, "p": p, "trials": _count(trials), "successes": _count(successes)}
 
 
 def _stages(result: xr.Dataset) -> Iterator[dict[str, str]]:
@@ -109,8 +111,7 @@ def _stages(result: xr.Dataset) -> Iterator[dict[str, str]]:
     for stage, (trials, successes, p, error, landscape) in enumerate(
         zip(*(result[n].values for n in names), strict=True)
     ):
-        yield _stage_row(result.interfaces.values, stage, trials, successes) | {
-            "p": _shown(p, error),
+        yield _stage_row(result.interfaces.values, stage, _shown(p, error), trials, successes) | {
             "landscape variance": f"{landscape:.2g}" if math.isfinite(landscape) else "–",
             "families": _count(result.families.values[stage + 1]),
         }
@@ -126,7 +127,7 @@ def _stages_so_far(store: Store, manifest: dict[str, Any]) -> Iterator[dict[str,
                 trials, successes = np.sum([batch["family_tally"].sum(axis=(0, 1, 2)) for batch in batches], axis=0)
             except Damaged:
                 return
-            yield _stage_row(interfaces, stage, trials, successes) | {"p": _shown(successes / max(trials, 1))}
+            yield _stage_row(interfaces, stage, _shown(successes / max(trials, 1)), trials, successes)
 
 
 def _fullest(ensemble: Ensemble, model: Model | None, execution: Execution) -> tuple[xr.Dataset, list[str]]:
@@ -200,7 +201,14 @@ def report(
     manifest, name = opened.manifest(), opened.path.resolve().name.removesuffix(".zarr")
     target = checked_target(f"{name}.html" if out is None else out, (".html", ".htm"), opened.path)
     count = None if count is None else whole_number("count", count)
-    known, result = known_model(manifest, model), result_of(opened)
+    try:
+        known = known_model(manifest, model)
+    except InputError:
+        # A model that the user did not give must not cost them the report.
+        if model is not None:
+            raise
+        known = None
+    result = result_of(opened)
     page = _status(opened, result.complete) | _repeat(manifest)
     if result.sizes["block"]:
         page |= {"sampling": list(panels.result_panels(result)), "stages": list(_stages(result))}
