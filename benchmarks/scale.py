@@ -114,6 +114,18 @@ def trial_times():
     )
 
 
+def report_occupancy(name, began, ended):
+    keys, times, steps = map(np.array, zip(*ended, strict=True))
+    sampling, seconds = ~np.char.startswith(keys, "calibration"), times[-1] - began
+    whole = steps.sum() * STEP_SECONDS / (WORKERS * seconds)
+    after = steps[sampling].sum() * STEP_SECONDS / (WORKERS * (times[-1] - times[~sampling].max()))
+    print(
+        f"Occupancy of {WORKERS} workers, {name}: {whole:.1%} of the whole run, {after:.1%} "
+        f"after its calibration (target 85%; {len(keys):,} tasks in {seconds:.0f} s)",
+        flush=True,
+    )
+
+
 def occupancy(blocks=8):
     """The time that the model's steps take, over that of all workers. Overhead in a task counts as idle."""
     trial_times()
@@ -124,15 +136,7 @@ def occupancy(blocks=8):
         with sleeping_cluster(asked.shipped) as (driver, ended):
             began = time.perf_counter()
             driver.run(asked.program(driver.store, driver.progress))
-        keys, times, steps = map(np.array, zip(*ended, strict=True))
-        sampling, seconds = ~np.char.startswith(keys, "calibration"), times[-1] - began
-        whole = steps.sum() * STEP_SECONDS / (WORKERS * seconds)
-        after = steps[sampling].sum() * STEP_SECONDS / (WORKERS * (times[-1] - times[~sampling].max()))
-        print(
-            f"Occupancy of {WORKERS} workers, {method}, {blocks} block(s): {whole:.1%} of the whole run, {after:.1%} "
-            f"after its calibration (target 85%; {len(keys):,} tasks in {seconds:.0f} s)",
-            flush=True,
-        )
+            report_occupancy(f"{method}, {blocks} block(s)", began, ended)
 
 
 def occupancy_of_one_block():
