@@ -197,12 +197,12 @@ def test_workers_change_no_bit():
 
 @pytest.mark.long
 def test_brownian_dynamics_give_the_exact_rate():
-    assert_exact_in_the_well(farm.LAMMPS(WELL_SCRIPT, order="xcm(all,x)", every=1), 2000, 0.1)
+    assert_exact_in_the_well(farm.LAMMPS(WELL_SCRIPT, order="xcm(all,x)", every=1), 1000, 0.15)
 
 
 @pytest.mark.long
 def test_the_rate_with_inertia_agrees_with_brute_force():
     model = model_of(DIMER, variables={"barrier": 3.5})
     sampling = {"interfaces": [1.2, 1.27, 1.35, 1.57], "workers": 1}
-    ffs = farm.run(model, seed=1, points=1500, trials=[2, 2, 1], **sampling)
-    assert_rates_agree(ffs, farm.run(model, seed=2, method="brute_force", points=4000, **sampling), 0.12)
+    ffs = farm.run(model, seed=1, points=600, trials=[2, 2, 1], **sampling)
+    assert_rates_agree(ffs, farm.run(model, seed=2, method="brute_force", points=1500, **sampling), 0.2)

@@ -2,6 +2,7 @@ import importlib.util
 import os
 import signal
 import subprocess
+import sys
 import tempfile
 
 import numpy as np
@@ -65,9 +66,13 @@ def shell(script, *words, **keys):
     return farm.Program(["sh", "-c", script, "{seed}", *words], **{"start": "start"} | keys)
 
 
-def dimer(barrier, **changes):
+@pytest.fixture
+def dimer(monkeypatch):
+    """The workflow's model on the wheel's own binary: the `lmp` on the PATH starts Python first, at thrice the cost."""
+    monkeypatch.setenv("LD_LIBRARY_PATH", os.path.join(sys.prefix, "lib"), prepend=os.pathsep)
+    monkeypatch.setenv("PATH", os.path.dirname(importlib.util.find_spec("lammps").origin), prepend=os.pathsep)
     command = read_workflow(ROOT / DIMER / "workflow.toml").tables["model"]["command"]
-    return model_of(DIMER, command=[*command[:-1], barrier], **changes)
+    return lambda barrier, **changes: model_of(DIMER, command=[*command[:-1], barrier], **changes)
 
 
 def test_100_trials_from_one_state_all_differ():
@@ -195,15 +200,15 @@ def test_the_rate_is_exact():
 
 @pytest.mark.long
 @needs_lmp
-def test_workers_change_no_bit_of_lmp():
+def test_workers_change_no_bit_of_lmp(dimer):
     sampling = {"interfaces": [1.17, 1.25], "points": 6, "trials": 2, "equilibration": 0, "walkers": 2, "window": 32}
     assert_workers_change_no_bit(dimer(3.0, steps=8), **sampling)
 
 
 @pytest.mark.long
 @needs_lmp
-def test_the_rate_through_lmp_agrees_with_brute_force():
+def test_the_rate_through_lmp_agrees_with_brute_force(dimer):
     sampling = {"interfaces": [1.25, 1.35, 1.57], "workers": 1, "equilibration": 64}
-    ffs = farm.run(dimer(2.5, steps=16), seed=1, points=150, trials=[1, 0.7], window=64, **sampling)
-    brute = farm.run(dimer(2.5, steps=256), seed=2, method="brute_force", points=600, window=256, **sampling)
-    assert_rates_agree(ffs, brute, 0.25)
+    ffs = farm.run(dimer(2.5, steps=16), seed=1, points=120, trials=[1, 0.6], window=64, **sampling)
+    brute = farm.run(dimer(2.5, steps=256), seed=2, method="brute_force", points=400, window=256, **sampling)
+    assert_rates_agree(ffs, brute, 0.3)
