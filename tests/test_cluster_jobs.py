@@ -5,6 +5,7 @@ import subprocess
 import sys
 from types import SimpleNamespace
 
+import dask.config
 import distributed
 import psutil
 import pytest
@@ -90,13 +91,15 @@ def test_time_left_is_a_bound_until_each_kind_of_work_has_been_timed():
     assert (progress.seconds_left(), progress.time_left()) == (50, "50 s")
 
 
-def test_local_processes_listen_on_loopback_only():
+def test_local_processes_listen_on_loopback_only_and_are_not_profiled():
     executor = remote.local_processes(1)
     try:
         family = [psutil.Process(pid) for pid in (os.getpid(), *executor.client.run(os.getpid).values())]
         found = [each for process in family for each in process.net_connections()]
+        profiled = executor.client.run(dask.config.get, "distributed.worker.profile.enabled")
     finally:
         executor.close()
+    assert list(profiled.values()) == [False]
     assert sum(each.status == "LISTEN" for each in found) >= 4
     assert {end.ip for each in found for end in (each.laddr, each.raddr) if end} == {"127.0.0.1"}
 

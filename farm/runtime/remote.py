@@ -92,8 +92,12 @@ def own_scheduler(
     stack: ExitStack, progress: Progress, config: dict[str, Any], dashboard_address: str | None = None, **options: Any
 ) -> Client:
     """Start a scheduler in this process, to be closed with the stack. `options` are LocalCluster's."""
-    # Tasks wait on the scheduler until a thread is free, so that none is stuck behind a long trial.
-    config = {"distributed.scheduler.worker-saturation": 1.0} | config
+    config = {
+        # Tasks wait on the scheduler until a thread is free, so that none is stuck behind a long trial.
+        "distributed.scheduler.worker-saturation": 1.0,
+        # Dask's profiler calls sys._current_frames, which can deadlock a threaded process on Python 3.11.
+        "distributed.worker.profile.enabled": False,
+    } | config
     try:
         with dask.config.set(config), dashboard.showing(progress), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Port .* is already in use")

@@ -23,6 +23,8 @@ _WORKER_CONFIG = {
     "distributed.worker.memory.pause": False,
     "distributed.worker.memory.spill": False,
     "distributed.worker.memory.target": False,
+    # It can deadlock a worker on Python 3.11.
+    "distributed.worker.profile.enabled": False,
 }
 
 
