@@ -101,7 +101,7 @@ def landscape_effect(parameters: xr.Dataset, study: xr.Dataset) -> Figure:
         line = predicted("ffs", parameters, parameters, _up_to(int(study.k.max())), landscape).variance
         panel.plot(line.k, line, dashes, color="black", label=label)
     _symbols(panel, "ffs", study, "variance")
-    panel.set(xlabel="k", ylabel="V", xlim=(4, None), ylim=(0, 3.5))
+    panel.set(xlabel="k", ylabel="V", xlim=(4, None), ylim=(0, 4))
     panel.legend()
     return figure
 
