@@ -1,6 +1,6 @@
 """What a user should be told about a result, in plain sentences that say what to change."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -84,20 +84,39 @@ def _steady_flux(found: dict[str, Any], summary: Summary) -> Iterator[str]:
         )
 
 
-def _shape_of_the_problem(found: dict[str, Any], method: str) -> Iterator[str]:
-    if method == "brute_force" or not found["p_b"] > 0:
-        return
+def bottleneck(found: dict[str, Any]) -> Iterator[str]:
     stage = int(np.argmin(found["p"]))
     if found["p"][stage] < 0.01:
         yield (
             f"The bottleneck is {_gap(found, stage)}: only {found['p'][stage]:.2g} of its trials pass. Interfaces "
             f"inside that gap (say {_between(found, stage)}) would give the same error for less work."
         )
+
+
+def _shape_of_the_problem(found: dict[str, Any], method: str) -> Iterator[str]:
+    if method == "brute_force" or not found["p_b"] > 0:
+        return
+    yield from bottleneck(found)
     if found["p_b"] > 0.05:
         yield (
             f"The event is not rare: {found['p_b']:.0%} of the crossings of the first interface reach B. "
             'method = "brute_force" will do as well, and the rate may depend on the start state.'
         )
+
+
+def trapped(summary: Summary, interfaces: Sequence[float], relaxation: int) -> Iterator[str]:
+    """A warning if failed trials suddenly take far longer from one stage on; a broad barrier is gradual."""
+    failures = (summary["trials"] - summary["successes"] - summary["undecided"]).sum(axis=0)
+    lengths = summary["failure_steps"].sum(axis=0) / np.maximum(failures, 1)
+    for stage in range(1, len(lengths)):
+        if failures[stage - 1] and lengths[stage] > max(2 * relaxation, 6 * lengths[stage - 1]):
+            yield (
+                f"Failed trials take {lengths[stage] / lengths[stage - 1]:.0f} times as long in "
+                f"{_gap({'interfaces': interfaces}, stage)}, as in the stage before: they seem to be trapped in an "
+                "intermediate state. If it lives long, one rate does not describe the event. Make that state a B of "
+                "its own, and compute the rate out of it in a second run."
+            )
+            return
 
 
 def warnings_for(found: dict[str, Any], summary: Summary, method: str) -> list[str]:

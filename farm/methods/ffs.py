@@ -1,5 +1,6 @@
 """Forward flux sampling: each stage fires a fixed number of trials from the whole collection at one interface."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -31,32 +32,30 @@ def trials_per_block(design: Design, points: int, stage: int) -> int:
     return max(1, round(points * design.trials[stage]))
 
 
-def fire_stage(model: Model, out: Sink, first: int, stop: int, stage: Stage, collection: Source) -> Tallies:
-    """Fire a range of the stage's trials; their successes are part of the next interface's collection."""
-    design, numbers = stage.design, stage.unit.numbers
+def slices(model: Model, stage: Stage, first: int, stop: int) -> Iterator[tuple[Array, Array, Array, Array]]:
+    """For each slice of a range of trials: its points' ranks and stored rows, and its trials' parents and keys."""
+    design, numbers, length = stage.design, stage.unit.numbers, slice_length(model.start)
     choice_keys = streams.key(design.seed, streams.Use.CHOICE, numbers, stage.number)
     trial_keys = streams.key(design.seed, streams.Use.TRIAL, numbers, stage.number)
-    tally = Tally(blocks_of(first, stop, stage.trials), stage.families, 1)
-    length = slice_length(model.start)
     for begin in range(first, stop, length):
-        ranks, parents, keys = select(
-            begin,
-            min(begin + length, stop),
-            stage.trials,
-            stage.points,
-            choice_keys,
-            trial_keys,
-            design.choice == "random",
-        )
+        end, at_random = min(begin + length, stop), design.choice == "random"
+        ranks, parents, keys = select(begin, end, stage.trials, stage.points, choice_keys, trial_keys, at_random)
         if len(keys):
-            _fire_slice(model, out, stage, collection, tally, ranks, parents, keys)
+            yield ranks, ranks if stage.roots is None else root_rows(stage.roots, ranks), parents, keys
+
+
+def fire_stage(model: Model, out: Sink, first: int, stop: int, stage: Stage, collection: Source) -> Tallies:
+    """Fire a range of the stage's trials; their successes are part of the next interface's collection."""
+    tally = Tally(blocks_of(first, stop, stage.trials), stage.families, 1)
+    for each in slices(model, stage, first, stop):
+        _fire_slice(model, out, stage, collection, tally, each)
     return tally.arrays()
 
 
 def _fire_slice(
-    model: Model, out: Sink, stage: Stage, collection: Source, tally: Tally, ranks: Array, parents: Array, keys: Array
+    model: Model, out: Sink, stage: Stage, collection: Source, tally: Tally, chosen: tuple[Array, Array, Array, Array]
 ) -> None:
-    rows = ranks if stage.roots is None else root_rows(stage.roots, ranks)
+    ranks, rows, parents, keys = chosen
     states, family = collection.take("state", rows), collection.take("family", rows)
 
     def name(point: int) -> str:

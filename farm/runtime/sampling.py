@@ -1,16 +1,15 @@
-"""The program for a whole run with given interfaces, points and trials."""
+"""The programs that add blocks to a run and carry them out, once interfaces and trials are settled."""
 
-import dataclasses
 import math
 
 import numpy as np
 
-from farm import streams
 from farm.analysis.estimates import estimate, steps_of
 from farm.methods.basin import schedule
 from farm.methods.calibration import Calibration
 from farm.methods.design import Design, Unit
-from farm.runtime.blocks import calibrate, run_unit, workload
+from farm.runtime.blocks import run_unit, workload
+from farm.runtime.pilot import side_design, side_run
 from farm.runtime.scheduler import Program, Together
 from farm.runtime.stages import Run
 
@@ -20,12 +19,7 @@ _SURVEY_POINTS = 200
 _EXPLODING = 300
 
 
-def pilot_seed(seed: int, number: int) -> int:
-    """A seed for work whose data chooses parameters, and so must share nothing with the estimate."""
-    return int(streams.key(seed, streams.Use.PILOT, number))
-
-
-def add_blocks(run: Run, design: Design, calibration: Calibration, count: int, points: int) -> None:
+def add_blocks(run: Run, design: Design, calibration: Calibration, count: int, points: int, **also: int) -> None:
     """Record more blocks in the manifest, grouped into units."""
     units = run.store.manifest().get("units", [])
     first = sum(blocks for _, blocks, _ in units)
@@ -35,7 +29,7 @@ def add_blocks(run: Run, design: Design, calibration: Calibration, count: int, p
         1 if run.model.costly else max(1, int(min(_UNIT_TRIALS / largest, _UNIT_TALLIES / (families * design.stages))))
     )
     new = [[begin, min(size, first + count - begin), points] for begin in range(first, first + count, size)]
-    run.store.update(units=units + new, complete=False)
+    run.store.update(units=units + new, complete=False, **also)
 
 
 def run_units(run: Run, design: Design, calibration: Calibration, units: list[Unit]) -> Program[None]:
@@ -43,7 +37,13 @@ def run_units(run: Run, design: Design, calibration: Calibration, units: list[Un
     for unit in units:
         for work in workload(design, unit, plans[unit.points]):
             run.progress.expect(*work)
-    yield Together(run_unit(run, run.store.unit(*unit[:2]), design, calibration, unit) for unit in units)
+
+    def counted(unit: Unit) -> Program[None]:
+        folder = run.store.unit(unit.first, unit.blocks)
+        yield from run_unit(run, folder, design, calibration, unit)
+        run.count_in(folder.summary())
+
+    yield Together(map(counted, units))
 
 
 def recorded_units(run: Run) -> list[Unit]:
@@ -56,12 +56,8 @@ def _survey_trees(run: Run, design: Design, calibration: Calibration, roots: int
     harmless = largest < _EXPLODING or roots * largest < (1e5 if run.model.costly else 1e7)
     folder = run.store.part("pilot_survey")
     if not harmless and "points_per_root" not in run.store.manifest():
-        ones, unit = (1.0,) * design.stages, Unit(0, 1, _SURVEY_POINTS)
-        survey = dataclasses.replace(design, seed=pilot_seed(design.seed, 0), method="ffs", trials=ones, keep="tallies")
-        for work in workload(survey, unit, schedule(run.model, survey, calibration, unit.points), "survey "):
-            run.progress.expect(*work)
-        yield from run_unit(run, folder, survey, calibration, unit, "survey ")
-        summary = folder.summary()
+        survey = side_design(design, 0, (1.0,) * design.stages)
+        summary = yield from side_run(run, folder, survey, calibration, _SURVEY_POINTS)
         p = np.nan_to_num(estimate(summary)["p"])
         with np.errstate(over="ignore"):
             sizes = np.minimum(np.cumprod(p * design.trials), 1e300)
@@ -81,9 +77,3 @@ def sample(run: Run, design: Design, calibration: Calibration, points: int, bloc
     if missing := blocks - sum(unit.blocks for unit in recorded_units(run)):
         add_blocks(run, design, calibration, missing, points)
     yield from run_units(run, design, calibration, recorded_units(run))
-
-
-def whole_run(run: Run, design: Design, points: int, blocks: int) -> Program[None]:
-    calibration = yield from calibrate(run, design)
-    yield from sample(run, design, calibration, points, blocks)
-    run.store.update(complete=True)

@@ -6,6 +6,9 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
+import numpy as np
+
+from farm.analysis import pooling
 from farm.methods.design import Tallies
 from farm.models.base import Model
 from farm.runtime.progress import Progress
@@ -28,13 +31,28 @@ class Run:
     progress: Progress
     costs: dict[str, Cost] = field(default_factory=lambda: defaultdict(Cost))
     step_cost: Cost = field(default_factory=Cost)
+    _sums: dict[str, Any] = field(default_factory=dict)
 
-    def note(self, text: str) -> None:
-        """Tell the user now, and among the result's warnings."""
+    def count_in(self, summary: Tallies) -> None:
+        """Add finished blocks to the estimate that `farm status` shows."""
+        self._sums = {name: self._sums.get(name, 0) + value for name, value in pooling.summed(summary).items()}
+        with np.errstate(all="ignore"):
+            rate, _ = pooling.rate_and_interval(self._sums)
+            if rate.value > 0 and np.isfinite(rate.error):
+                self.progress.estimate = {"rate": float(rate.value), "rate_error": float(rate.error)}
+
+    def note(self, text: str, now: bool = True) -> None:
+        """Put a sentence among the result's warnings, and say it at once too."""
         notes = self.store.manifest().get("notes", [])
         if text not in notes:
             self.store.update(notes=[*notes, text])
-        self.progress.say(f"Warning: {text}")
+        if now:
+            self.progress.say(f"Warning: {text}")
+
+    def speed(self) -> dict[str, Any]:
+        """For the manifest, so that a later run can be planned from this one."""
+        traits = {"state_bytes": self.model.start.nbytes, "lanes": self.model.lanes, "costly": self.model.costly}
+        return {"speed": traits | {"seconds_per_step": self.step_cost.each}} if self.step_cost.each else {}
 
     def record_steps(self, name: str, steps: int, **changes: Any) -> None:
         """Record steps that are in no block, together with what they found out."""

@@ -159,6 +159,17 @@ def read(folder: Path, entry: Entry) -> NDArray[Any]:
 
 
 def take(folder: Path, entry: Entry, rows: NDArray[Any]) -> NDArray[Any]:
-    """Some rows of an array. Only the pages that hold them are read."""
-    mapped = np.memmap(_sized(folder, entry), _dtype(entry), "r", shape=tuple(entry["shape"]))
-    return np.asarray(mapped).take(rows, axis=0)
+    """Some rows of an array. Little is read besides them."""
+    chunk, dtype, (count, *shape) = _sized(folder, entry), _dtype(entry), entry["shape"]
+    first, last, row_bytes = int(rows.min()), int(rows.max()), math.prod(shape) * dtype.itemsize
+    if not 0 <= first <= last < count:
+        raise IndexError(f"rows {first} to {last} are not all among the {count} of {folder}")
+    if (last - first + 1) * row_bytes > 2 * len(rows) * row_bytes + 2**16:
+        return np.asarray(np.memmap(chunk, dtype, "r", shape=(count, *shape))).take(rows, axis=0)
+    # One read is cheaper than a page fault for every few rows.
+    span = np.empty((last - first + 1, *shape), dtype)
+    with chunk.open("rb") as file:
+        file.seek(first * row_bytes)
+        if file.readinto(span.reshape(-1).view(np.uint8).data) != span.nbytes:
+            raise Damaged(chunk)
+    return span if len(span) == len(rows) and (rows[1:] > rows[:-1]).all() else span.take(rows - first, axis=0)

@@ -124,6 +124,11 @@ class Store:
         """A group for work that is not in the estimate: "calibration", or a name that starts with "pilot"."""
         return UnitFolder(self.root / name)
 
+    def remove_parts(self, prefix: str) -> None:
+        for name in self.root.children():
+            if name.startswith(prefix):
+                (self.root / name).remove()
+
     def unit(self, first: int, blocks: int) -> UnitFolder:
         return UnitFolder(self.root / f"blocks_{first:06d}_{first + blocks:06d}")
 

@@ -12,11 +12,12 @@ from farm.errors import InputError
 from farm.methods.design import Design
 from farm.models.base import Model
 from farm.models.fingerprint import differences, fingerprint
+from farm.runtime.pilot import Goal
 from farm.runtime.progress import Progress
-from farm.runtime.sampling import whole_run
 from farm.runtime.scheduler import Program
 from farm.runtime.shipping import Shipped, versions
 from farm.runtime.stages import Run
+from farm.runtime.whole import Order, whole_run
 from farm.store.store import Store
 from farm.workflow.settings import DEFAULT_POINTS, Sampling
 
@@ -51,10 +52,14 @@ class Request:
             return ["it holds a study"]
         before, now = manifest["settings"], self.sampling.recorded()
         defaults = {name: field.default for name, field in Sampling.model_fields.items()}
+        # More blocks, or another goal, only add to a run.
+        free = {"blocks"} if now["blocks"] > before["blocks"] else set()
+        if before["points"] is None and now["points"] is None:
+            free = {"error", "budget"}
         found = [
             f"{key} was {before.get(key, defaults[key])} and is now {value}"
             for key, value in now.items()
-            if before.get(key, defaults[key]) != value and not (key == "blocks" and value > before[key])
+            if before.get(key, defaults[key]) != value and key not in free
         ]
         if self.seed not in (None, manifest["seed"]):
             found.append(f"seed was {manifest['seed']} and is now {self.seed}")
@@ -90,7 +95,7 @@ class Request:
                 'Use fewer points, a larger disk, or many small blocks with keep = "tallies".'
             )
 
-    def program(self, store: Store, progress: Progress) -> Program[None]:
+    def begin(self, store: Store, progress: Progress) -> tuple[Run, Design, Order]:
         """Start or resume in a store that this driver has claimed."""
         self.check(store)
         manifest, settings = store.existing(), self.sampling.recorded()
@@ -105,5 +110,9 @@ class Request:
         run = Run(self.model, self.shipped, store, progress)
         for note in self.notes:
             run.note(note)
-        design = Design.recorded(store.manifest()["design"])
-        yield from whole_run(run, design, self.sampling.points or DEFAULT_POINTS, self.sampling.blocks)
+        sampling = self.sampling
+        order = Order(sampling.block_points, sampling.blocks, Goal(sampling.error, sampling.budget), sampling.placing)
+        return run, sampling.design(store.manifest()["seed"]), order
+
+    def program(self, store: Store, progress: Progress) -> Program[None]:
+        yield from whole_run(*self.begin(store, progress))
