@@ -7,15 +7,32 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from farm import plots as plots
+    from farm import theory as theory
     from farm.errors import FarmError as FarmError
     from farm.errors import InputError as InputError
     from farm.errors import NoPathError as NoPathError
     from farm.errors import RunError as RunError
     from farm.models.builtin import double_well as double_well
     from farm.models.builtin import maier_stein as maier_stein
+    from farm.models.lammps import LAMMPS as LAMMPS
+    from farm.models.openmm import OpenMM as OpenMM
+    from farm.models.program import Program as Program
+    from farm.models.reactions import Reactions as Reactions
     from farm.models.sde import SDE as SDE
+    from farm.models.stepper import Stepper as Stepper
+    from farm.workflow.mechanism import committors as committors
+    from farm.workflow.mechanism import path_average as path_average
+    from farm.workflow.mechanism import path_density as path_density
+    from farm.workflow.mechanism import paths as paths
+    from farm.workflow.mechanism import shoot as shoot
+    from farm.workflow.mechanism import stationary as stationary
     from farm.workflow.opening import open as open
+    from farm.workflow.planning import plan as plan
+    from farm.workflow.replaying import replay as replay
+    from farm.workflow.reporting import report as report
     from farm.workflow.running import run as run
+    from farm.workflow.study import study as study
 
 _HOMES = {
     "FarmError": "errors",

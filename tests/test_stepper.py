@@ -70,7 +70,9 @@ def test_a_state_of_records_and_the_whole_generator(tmp_path):
         return 1
 
     model = farm.Stepper(
-        step, start=np.zeros(1, [("x", float), ("turns", np.int32)]), order=lambda state: state[0]["x"]
+        step,
+        start=np.zeros(1, np.dtype([("x", float), ("turns", np.int32)], align=True)),
+        order=lambda state: state[0]["x"],
     )
     settings = {"interfaces": [0.3, 0.8, 1.3], "seed": 1}
     assert_same_bits(farm.run(model, out=tmp_path, batch=77, **settings), farm.run(model, **settings))

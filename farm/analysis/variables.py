@@ -72,3 +72,10 @@ STUDY_VARIABLES = (
     Variable("run_name", (), "Its own store, in the study's folder `runs`"),
     Variable("run_seed", (), "The seed with which it can be repeated alone"),
 )
+
+METHOD_TITLES = {
+    "ffs": "Forward flux sampling",
+    "bg": "Branched growth",
+    "rb": "Rosenbluth",
+    "brute_force": "Brute force",
+}

@@ -11,10 +11,11 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from farm.analysis.variables import METHOD_TITLES
+
 if TYPE_CHECKING:
     import xarray as xr
 
-METHODS = {"ffs": "Forward flux sampling", "bg": "Branched growth", "rb": "Rosenbluth", "brute_force": "Brute force"}
 _MOST_WARNINGS = 10
 
 
@@ -139,7 +140,7 @@ def print_result(result: "xr.Dataset") -> None:
         return
     out, blocks = console(), result.sizes["block"]
     out.print(
-        f"{METHODS[result.method]}, seed {result.seed}: {blocks:,} block{'s' * (blocks != 1)}, "
+        f"{METHOD_TITLES[result.method]}, seed {result.seed}: {blocks:,} block{'s' * (blocks != 1)}, "
         f"{int(result.block_points.sum()):,} points, {int(result.steps):,} steps"
     )
     out.print(_stage_table(result))

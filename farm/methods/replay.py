@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from farm.methods.design import Source
-from farm.models.base import Course, Frames, Model
+from farm.models.base import Course, Frames, Model, state_bytes
 from farm.native import Array
 
 _TRACE_BYTES = 2**28
@@ -71,12 +71,6 @@ def _cut(pieces: Pieces, states: Array, times: Array, model: Model | None, astra
     return Cut(states, times[rows] - began[piece], dwell, order, times[pieces.ends] - began, astray)
 
 
-def _bytes(states: Array) -> Array:
-    if states.dtype.names:  # the padding between fields holds anything
-        return np.hstack([_bytes(states[name]) for name in states.dtype.names])
-    return np.ascontiguousarray(states).reshape(len(states), -1).view(np.uint8)
-
-
 def _trace(model: Model, pieces: Pieces, starts: Array, course: Course | None, rows: Array) -> Frames:
     """The states in these rising rows, and the times in all. A piece too large to hold is run once for each part."""
     room = max(2, _TRACE_BYTES // model.start.nbytes)
@@ -96,7 +90,7 @@ def replay(model: Model, pieces: Pieces, starts: Array, ends: Array, course: Cou
     rows = np.union1d(pieces.rows(), pieces.ends)
     frames = _trace(model, pieces, starts, course, rows)
     last = np.isin(rows, pieces.ends)
-    astray = (_bytes(frames.state[last]) != _bytes(ends)).any(axis=1)
+    astray = (state_bytes(frames.state[last]) != state_bytes(ends)).any(axis=1)
     return _cut(pieces, frames.state[~last], frames.time, model, astray)
 
 

@@ -114,6 +114,13 @@ class Frames(NamedTuple):
 Film = Callable[[Array], Frames]
 
 
+def state_bytes(states: Array) -> Array:
+    """(state, byte), for comparing bits. The padding between a record's fields, which holds anything, is left out."""
+    if states.dtype.names:
+        return np.hstack([state_bytes(states[name]) for name in states.dtype.names])
+    return np.ascontiguousarray(states).reshape(len(states), -1).view(np.uint8)
+
+
 class BrokenWalker(Exception):
     """A basin walker's order parameter is not finite. The arguments are its index, the step and its state."""
 

@@ -9,7 +9,20 @@ import numpy as np
 
 from farm import streams
 from farm.errors import InputError
-from farm.models.base import SUCCESS, BrokenWalker, Course, Crossings, Film, Frames, Gate, Log, Trials, Walk, Walkers
+from farm.models.base import (
+    SUCCESS,
+    BrokenWalker,
+    Course,
+    Crossings,
+    Film,
+    Frames,
+    Gate,
+    Log,
+    Trials,
+    Walk,
+    Walkers,
+    state_bytes,
+)
 from farm.models.driven import DrivenModel
 from farm.models.filming import Camera
 from farm.models.loops import Loops, build_loops
@@ -59,7 +72,8 @@ class SerialModel(DrivenModel):
 
     @property
     def _engine(self) -> Any:
-        engines = vars(self).setdefault("_engines", threading.local())
+        # Freeing a threading.local can deadlock Python 3.11 under Dask's profiler, so none is made in vain.
+        engines = vars(self).get("_engines") or vars(self).setdefault("_engines", threading.local())
         if not hasattr(engines, "engine"):
             engines.engine = self._new_engine()
         return engines.engine
@@ -82,7 +96,7 @@ class SerialModel(DrivenModel):
         for steps in (2 * 4**power for power in range(10)):
             lengths = np.full(3, steps)
             ends = self.trace(np.repeat(self.start[None], 3, axis=0), keys, lengths, lengths).state
-            first, other, again = (end.tobytes() for end in ends)
+            first, other, again = (end.tobytes() for end in state_bytes(ends))
             if first != again:
                 self.repeatable = False
             differed = differed or first != other

@@ -10,7 +10,7 @@ from farm import streams
 from farm.errors import InputError
 from farm.methods.broken import broken_walker
 from farm.methods.design import Design
-from farm.models.base import BrokenWalker, Model, Walkers
+from farm.models.base import BrokenWalker, Model, Walkers, state_bytes
 from farm.runtime.tasks import model_errors
 from farm.workflow.files import Workflow
 from farm.workflow.loading import load_model
@@ -30,7 +30,7 @@ class Finding(NamedTuple):
 def _noise(model: Model) -> Iterator[Finding]:
     keys, steps = streams.key(0, streams.Use.CHECK, [0, 1, 0]), np.full(3, 4 if model.costly else 256)
     frames = model.trace(np.repeat(model.start[None], 3, axis=0), keys, steps, 0 * steps)
-    first, other, again = (part.tobytes() for part in np.split(frames.state, 3))
+    first, other, again = (part.tobytes() for part in np.split(state_bytes(frames.state), 3))
     # A serial model has shown its noise in `prepare`, over as many steps as that took.
     if first == other and model.lanes > 1 and len({part.tobytes() for part in np.split(frames.time, 3)}) == 1:
         raise InputError("The dynamics have no noise near the start, so all trials from a point would be the same.")

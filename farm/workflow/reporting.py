@@ -17,6 +17,7 @@ from farm.analysis.committors import tree_committors
 from farm.analysis.ensemble import Ensemble
 from farm.analysis.genealogy import Genealogy, design_of
 from farm.analysis.result import result_of
+from farm.analysis.variables import METHOD_TITLES
 from farm.errors import FarmError, InputError, RunError
 from farm.models.base import Model
 from farm.runtime.progress import duration
@@ -30,7 +31,6 @@ from farm.workflow.mechanism import Place, sample_size, whole_number, with_traje
 from farm.workflow.recall import HOW_TO_GIVE, GivenModel, check_replayable, known_model
 from farm.workflow.settings import Sampling
 
-_METHODS = {"ffs": "Forward flux sampling", "bg": "Branched growth", "rb": "Rosenbluth", "brute_force": "Brute force"}
 _FRAME_BYTES = 2**27
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
@@ -171,7 +171,7 @@ def _headline(result: xr.Dataset, state: str, path_duration: str | None) -> dict
     }
     missing = "No path reached B" if blocks else "Not known yet"
     return {
-        "subtitle": " · ".join([_METHODS[result.method], *[size] * bool(blocks), f"seed {result.seed}", state]),
+        "subtitle": " · ".join([METHOD_TITLES[result.method], *[size] * bool(blocks), f"seed {result.seed}", state]),
         "rate": _shown(result.rate, result.rate_error) if math.isfinite(result.rate) else missing,
         "interval": f"{_shown(low)} to {_shown(high)}" if math.isfinite(low) else None,
         "figures": {title: value for title, value in figures.items() if value != "–"},
