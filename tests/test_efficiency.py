@@ -25,7 +25,7 @@ def test_table_one():
     assert_matches(result, "landscape_variance", MAIER_STEIN["landscape_variance"])
     assert np.all(result.landscape_variance_error[:3] < 0.05 * result.landscape_variance[:3])
     assert result.point_cost == pytest.approx(
-        10 / (MAIER_STEIN["flux"] * 0.02), rel=4 * result.flux_error / result.flux
+        10 / (MAIER_STEIN["flux"] * 0.02), rel=4 * float(result.flux_error / result.flux)
     )
     assert result.cost_slope == pytest.approx(131, rel=0.02)
     assert result.warnings == []
