@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _MOST_WARNINGS = 10
+_ENOUGH_BLOCKS = 30
 
 
 def console() -> Console:
@@ -70,8 +71,8 @@ def _stage_table(result: "xr.Dataset") -> Table:
 
 
 def _efficiency_table(result: "xr.Dataset") -> Table:
-    """With one block, the measured V is the one that the error bar implies."""
-    between = math.isfinite(result.variance)
+    """A few blocks say little about V, so then the measured V is the one that the error bar implies."""
+    between = result.sizes["block"] >= _ENOUGH_BLOCKS
     variance = result["variance" if between else "family_variance"].values
     error = result["variance_error" if between else "family_variance_error"].values
     with np.errstate(all="ignore"):
@@ -99,7 +100,7 @@ def _print_efficiency(out: Console, result: "xr.Dataset") -> None:
 
 def _print_study(result: "xr.Dataset") -> None:
     out, swept = console(), [str(name) for name in result.rate.dims]
-    variance = result.variance.fillna(result.family_variance)
+    variance = result.variance.where(result.block_points.count("block") >= _ENOUGH_BLOCKS, result.family_variance)
     columns = {
         "C": (result.cost.values, ".4g"),
         "C/pred.": ((result.cost / result.predicted_cost).values, ".2f"),
