@@ -1,19 +1,27 @@
 PYTHON ?= python3
 VENV ?= .venv
 EXTRAS ?= test
+QUICK ?= not long
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/python -m pytest -n 2 --dist worksteal
 
-.PHONY: run test test-long lint benchmark
+.PHONY: run test test-long test-slurm test-oldest lint benchmark
 
 run: $(VENV)/.installed
 	$(BIN)/farm run workflows/maier_stein.toml --overwrite
 
 test: $(VENV)/.installed-$(EXTRAS)
-	$(PYTEST) -m "not long"
+	$(PYTEST) -m "$(QUICK)" $(TESTS)
 
 test-long: $(VENV)/.installed-$(EXTRAS)
-	$(PYTEST) -m long
+	$(PYTEST) -m "long and not slurm" $(TESTS)
+
+test-slurm: $(VENV)/.installed-$(EXTRAS)
+	trap 'tests/local-slurm stop' EXIT && conf=$$(tests/local-slurm start) && eval "$$conf" && \
+		FARM_NO_SKIPS=1 $(PYTEST) -n 3 -m slurm $(TESTS)
+
+test-oldest: $(VENV)-oldest/.installed-oldest
+	$(VENV)-oldest/bin/python -m pytest -n 2 --dist worksteal -m "not long and not slurm" $(TESTS)
 
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .
@@ -23,6 +31,7 @@ lint: $(VENV)/.installed-lint
 
 benchmark: $(VENV)/.installed
 	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/growth.py
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("ffs-farm needs Python 3.11 or later: try make PYTHON=python3.12")'
@@ -34,4 +43,10 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/python
 
 $(VENV)/.installed-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	@touch $@
+
+$(VENV)-oldest/.installed-oldest: pyproject.toml
+	$(PYTHON) -m venv --clear $(VENV)-oldest
+	$(PYTHON) .ci/oldest.py > $(VENV)-oldest/constraints.txt
+	$(VENV)-oldest/bin/python -m pip install --quiet -c $(VENV)-oldest/constraints.txt --editable '.[$(EXTRAS)]'
 	@touch $@

@@ -33,7 +33,11 @@ def public_interface():
     return {
         *(line for name in farm.__all__ for line in described(f"farm.{name}", getattr(farm, name))),
         *described("farm.Reactions.from_sbml", farm.Reactions.from_sbml),
-        *(f"command {name} {flags(command)}".strip() for name, command in commands.commands.items()),
+        *(
+            f"command {name} {flags(command)}".strip()
+            for name, command in commands.commands.items()
+            if not command.hidden
+        ),
         *(f"key sampling.{key}" for key in Sampling.model_fields),
         *(f"result {each.name}({', '.join(each.dims)})" for each in VARIABLES),
     }

@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from farm.cli import options, running, study
+from farm.cli import options, running
 
 
 def print_scripts(workflow: Path, overrides: tuple[str, ...], as_json: bool, with_driver: bool, **flags: Any) -> None:
@@ -60,7 +60,7 @@ def drive(context: click.Context, /, successor: int, **given: Any) -> None:
 
     flags = {name: value for name, value in given.items() if name not in ("overrides", "as_json")}
     submission = Submission.of(given["workflow"], given["overrides"], options.execution(**flags), successor)
-    submission.drive(lambda: context.invoke(study.study if submission.is_study else running.run, **given))
+    submission.drive(lambda: context.invoke(running.study if submission.is_study else running.run, **given))
 
 
 def _estimate(found: dict[str, float]) -> str:

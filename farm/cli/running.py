@@ -1,5 +1,6 @@
-"""`farm run` and `farm show`."""
+"""`farm run`, `farm study` and `farm show`."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +11,8 @@ from farm.errors import NoPathError
 
 if TYPE_CHECKING:
     import xarray as xr
+
+    from farm.workflow.execution import Execution
 
 
 def _print(result: "xr.Dataset", as_json: bool) -> None:
@@ -22,6 +25,18 @@ def _print(result: "xr.Dataset", as_json: bool) -> None:
         print_result(result)
 
 
+def _compute(compute: Callable[[], "xr.Dataset"], execution: "Execution", as_json: bool) -> None:
+    try:
+        with options.stdout_reserved():
+            result = compute()
+    except NoPathError as error:
+        if error.result is not None:
+            _print(error.result, as_json)
+        raise
+    click.echo(f"Stored in {execution.out}", err=True)
+    _print(result, as_json)
+
+
 @click.command()
 @options.running
 def run(workflow: Path, overrides: tuple[str, ...], as_json: bool, **flags: Any) -> None:
@@ -29,16 +44,19 @@ def run(workflow: Path, overrides: tuple[str, ...], as_json: bool, **flags: Any)
     from farm.workflow.files import read_workflow
     from farm.workflow.running import carry_out, request_from
 
-    execution = options.execution(workflow, **flags)
-    try:
-        with options.stdout_reserved():
-            result = carry_out(request_from(read_workflow(workflow, overrides), execution.travels), execution)
-    except NoPathError as error:
-        if error.result is not None:
-            _print(error.result, as_json)
-        raise
-    click.echo(f"Stored in {execution.out}", err=True)
-    _print(result, as_json)
+    source, execution = read_workflow(workflow, overrides), options.execution(workflow, **flags)
+    _compute(lambda: carry_out(request_from(source, execution.travels), execution), execution, as_json)
+
+
+@click.command()
+@options.running
+def study(workflow: Path, overrides: tuple[str, ...], as_json: bool, **flags: Any) -> None:
+    """Run each combination of the values under [study]. The same command again resumes it."""
+    from farm.workflow.files import read_workflow
+    from farm.workflow.study import study_from
+
+    source, execution = read_workflow(workflow, overrides, also=("study",)), options.execution(workflow, **flags)
+    _compute(lambda: study_from(source, execution.travels).carry_out(execution), execution, as_json)
 
 
 @click.command()
@@ -53,4 +71,4 @@ def show(folder: Path, as_json: bool) -> None:
     opening.raise_if_no_path(result)
 
 
-COMMANDS = (run, show)
+COMMANDS = (run, study, show)

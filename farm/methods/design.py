@@ -84,4 +84,4 @@ class Sink(Protocol):
 
 def slice_length(state: Array, share: int = 1) -> int:
     """Trials to fire at once: enough to fill the lanes, few enough for the cache, and at most 32 MB of states."""
-    return max(1, min(2**16, 2**25 // (max(state.nbytes, 16) * share)))
+    return max(1, min(2**17, 2**25 // (max(state.nbytes, 16) * share)))

@@ -95,7 +95,11 @@ class _Rounds:
         points, cost, spent = self._first(), self.plan.cost, sum(manifest["preparation_steps"].values())
         if summary:
             found = estimate(summary)
-            self.error, cost, spent = float(found["rate_error"] / found["rate"]), found["cost"], spent + steps_of(summary)
+            self.error, cost, spent = (
+                float(found["rate_error"] / found["rate"]),
+                found["cost"],
+                spent + steps_of(summary),
+            )
             points = float(summary["points"].sum()) * self._more(found, manifest["rounds"])
         if points and budget:
             walk = self._schedule(min(points, (budget - spent) / cost))
@@ -108,7 +112,9 @@ class _Rounds:
 
     def until_goal(self) -> Program[None]:
         run, design, target = self.run, self.design, self.order.goal.error
-        run.store.update(notes=[note for note in run.store.manifest().get("notes", []) if not note.startswith(_SHORTFALL)])
+        run.store.update(
+            notes=[note for note in run.store.manifest().get("notes", []) if not note.startswith(_SHORTFALL)]
+        )
         known = 0
         while True:
             units = recorded_units(run)
@@ -123,7 +129,9 @@ class _Rounds:
                     "`farm plan` forecasts, and ask for less, set a `budget`, or use another method."
                 )
             blocks = max(blocks, 1 if known else self.order.blocks)
-            add_blocks(run, design, self.calibration, blocks, math.ceil(points / blocks), rounds=manifest.get("rounds", 0) + 1)
+            add_blocks(
+                run, design, self.calibration, blocks, math.ceil(points / blocks), rounds=manifest.get("rounds", 0) + 1
+            )
         if target and self.order.goal.budget and not self.error <= target:
             text = f"{_SHORTFALL} {self.error:.2g}, not {target:g}, since its `budget` is spent. Raise that to go on."
             run.note(text, now=False)
@@ -136,7 +144,9 @@ def only_pilot(run: Run, design: Design, order: Order) -> Program[Problem]:
         # The pilot's batches were so short that their overhead hid the model's speed.
         plan = plan_for(problem, "ffs", dataclasses.asdict(design))
         timed = side_design(dataclasses.replace(design, interfaces=tuple(problem.interfaces)), 99, plan.trials)
-        yield from side_run(run, run.store.part("pilot_timing"), timed, calibration, math.ceil(_TIMED_STEPS / plan.cost))
+        yield from side_run(
+            run, run.store.part("pilot_timing"), timed, calibration, math.ceil(_TIMED_STEPS / plan.cost)
+        )
         run.store.remove_parts("pilot")
         run.store.update(**run.speed())
     return problem

@@ -17,7 +17,6 @@ from farm.workflow.loading import load_model
 from farm.workflow.request import check_start
 
 _SECONDS = 1.0
-_PARTS = 16
 
 
 class Finding(NamedTuple):
@@ -42,11 +41,13 @@ def _noise(model: Model) -> Iterator[Finding]:
 def _basin(model: Model, design: Design) -> Iterator[Finding]:
     """Walk in rounds of doubling length for about a second, and report on the last."""
     count = model.lanes if model.lanes > 1 else 1 if model.costly else 4
-    walkers, steps, seconds, part, course = Walkers.at(model.start, count), 1, 0.0, 0, design.course
+    walkers, seconds, part, course = Walkers.at(model.start, count), 0.0, 0, design.course
+    # Each part starts the engine anew, which for a costly one would hide its speed.
+    parts, steps = (4, 16) if model.costly else (16, 1)
     model.walk(walkers, streams.key(0, streams.Use.CHECK, np.arange(count)), 1, course, None)
     while seconds < _SECONDS / 2:
         logs, orders, began = [], [], time.perf_counter()
-        for part in range(part, part + _PARTS):  # noqa: B020
+        for part in range(part, part + parts):  # noqa: B020
             keys = streams.key(0, streams.Use.CHECK, part + 1, np.arange(count))
             try:
                 walkers, _, log = model.walk(walkers, keys, steps, course, None)
@@ -55,8 +56,11 @@ def _basin(model: Model, design: Design) -> Iterator[Finding]:
                 raise broken_walker(model, "A basin walker", broken, walkers.state[at], keys[at]) from None
             logs.append(log)
             orders.append(model.order(walkers.state))
-        seconds, total, steps, part = time.perf_counter() - began, count * steps * _PARTS, 2 * steps, part + 1
-    yield Finding("steps_per_second", total / seconds, f"takes {total / seconds:.2g} steps a second on one core")
+        seconds, total, steps, part = time.perf_counter() - began, count * steps * parts, 2 * steps, part + 1
+    speed = float(f"{total / seconds:.2g}")
+    yield Finding(
+        "steps_per_second", total / seconds, f"takes about {speed:,.{2 * (speed < 10)}f} steps a second on one core"
+    )
     low, middle, high = np.quantile(orders, [0.05, 0.5, 0.95]).tolist()
     peak = design.sign * max(float(log.peak.max()) for log in logs)
     yield Finding(
@@ -69,7 +73,7 @@ def _basin(model: Model, design: Design) -> Iterator[Finding]:
     yield Finding("share_in_a", in_a, f"spends {in_a:.0%} of its steps in A{advice}", bool(advice))
     crossings, arrivals = (sum(int(log.reached[:, level].sum()) for log in logs) for level in (0, -1))
     advice = ". If λ stays that far from it, move the first interface nearer" * (not crossings)
-    text = f"crossed the first interface {crossings:,} times in {total:,} steps, and reached B {arrivals:,} times"
+    text = f"ran {total:,} steps; crossings of the first interface: {crossings:,}; arrivals in B: {arrivals:,}"
     yield Finding("crossings", crossings, text + advice, bool(advice))
 
 

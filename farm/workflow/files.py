@@ -113,6 +113,10 @@ def read_workflow(path: str | Path, overrides: Iterable[str] = (), also: tuple[s
     for name in tables:
         if name in Sampling.model_fields:
             raise InputError(f"{name} belongs under [sampling]; with --set, write sampling.{name}.")
+        if name == "study" and name not in also:
+            raise InputError(
+                f"{path} has a [study] table. Run it with `farm study`, or leave that out with --set study=."
+            )
         if name not in ("seed", *_TABLES, *also):
             raise InputError(
                 f"{name} is not a key or table of a workflow. {suggestion(name, ('seed', *_TABLES, *also))}"

@@ -17,6 +17,11 @@ from farm.models.jit import raised_in
 from farm.workflow.settings import as_number, suggestion
 
 
+def _missing_extra(error: BaseException) -> str:
+    name = error.name if isinstance(error, ModuleNotFoundError) else None
+    return f" In the ffs-farm folder, run pip install '.[{name}]'." if name in ("openmm", "lammps") else ""
+
+
 def _run_file(path: Path) -> ModuleType:
     """Import a file under a name of its own. Its folder joins the search path, as a script's does."""
     try:
@@ -39,7 +44,7 @@ def _run_file(path: Path) -> ModuleType:
     except FarmError:
         raise
     except (Exception, SystemExit) as error:
-        raise InputError(f"{raised_in(f'Loading {path.name}', error)}.") from None
+        raise InputError(f"{raised_in(f'Loading {path.name}', error)}.{_missing_extra(error)}") from None
     return module
 
 
@@ -90,7 +95,9 @@ def _call(factory: Callable[..., Any], use: str, given: dict[str, Any]) -> Any:
     except FarmError:
         raise
     except Exception as error:
-        raise InputError(f"{raised_in(use, error)}. Check it, and the keys under [model].") from None
+        raise InputError(
+            f"{raised_in(use, error)}. " + (_missing_extra(error).strip() or "Check it, and the keys under [model].")
+        ) from None
 
 
 def load_model(table: Mapping[str, Any], folder: Path) -> Model:

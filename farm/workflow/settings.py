@@ -147,7 +147,7 @@ class Sampling(Strict):
         found |= {"points": self.block_points, "trials": list(design.trials) if self.block_points else None}
         if self.placing:
             found["interfaces"] = {"from": design.interfaces[0], "to": design.interfaces[-1]}
-            found["trials"] = found["trials"] and found["trials"][0]
+            found["trials"] = design.trials[0] if self.block_points else None
         return found
 
 

@@ -1,0 +1,50 @@
+"""The examples in the manual run, and its links lead somewhere."""
+
+import re
+import tomllib
+
+import pytest
+from helpers import ROOT
+
+from farm.workflow.files import read_workflow
+from farm.workflow.settings import Sampling, sampling_from
+
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.M | re.S)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+def test_the_python_examples_run(page, tmp_path, monkeypatch):
+    if page.stem in ("openmm", "lammps"):
+        pytest.importorskip(page.stem, reason=f"needs the {page.stem} extra")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    names = {"__name__": "example"}
+    for block in blocks(page, "python"):
+        exec(compile(block, f"<{page.name}>", "exec"), names)
+    assert "farm" in names
+
+
+@each_page
+def test_the_toml_examples_and_the_links(page):
+    for tables in map(tomllib.loads, blocks(page, "toml")):
+        if "interfaces" in tables.get("sampling", {}):
+            sampling_from(tables["sampling"])
+    for target in re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", page.read_text()):
+        assert (page.parent / target).exists(), target
+
+
+def test_the_readme_lists_every_page_and_the_manual_every_key():
+    assert [page.name for page in PAGES[2:] if f"docs/{page.name}" not in PAGES[0].read_text()] == []
+    assert [key for key in Sampling.model_fields if f"| `{key}` |" not in (ROOT / "docs/workflow.md").read_text()] == []
+
+
+@pytest.mark.parametrize(
+    "path", sorted((ROOT / "workflows").rglob("*.toml")), ids=lambda path: f"{path.parent.name}/{path.name}"
+)
+def test_the_ready_workflows_are_valid(path):
+    assert read_workflow(path, also=("study",)).sampling.design(1).stages >= 1
