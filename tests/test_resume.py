@@ -32,9 +32,7 @@ MODEL = farm.maier_stein()
 
 def start(workflow, out):
     command = [*FARM, "run", workflow, "--out", out, "--batch", "2000"]
-    # A shell starts background jobs with SIGINT ignored, and children inherit that.
-    listen = lambda: signal.signal(signal.SIGINT, signal.default_int_handler)  # noqa: E731
-    return subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True, preexec_fn=listen)
+    return subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True)
 
 
 @pytest.mark.parametrize("method", ["ffs", "bg", "rb"])
@@ -136,6 +134,17 @@ def test_resuming_repairs_a_damaged_file_and_redoes_only_its_batch(pattern, dama
     assert_same_bits(farm.run(MODEL, out=tmp_path, **SMALL), expected)
     assert file.read_bytes() == content
     assert len(batches_in(tmp_path).items() - before.items()) == ("batch" in pattern)
+
+
+@pytest.mark.parametrize("damage", [truncate, lambda path: path.unlink()], ids=["truncated", "deleted"])
+def test_a_damaged_manifest_is_restored_and_a_users_own_group_is_left_alone(damage, tmp_path):
+    expected, before = farm.run(MODEL, out=tmp_path, **SMALL), batches_in(tmp_path)
+    expected[["rate"]].to_zarr(tmp_path / "mine", consolidated=False)
+    damage(tmp_path / "zarr.json")
+    assert_same_bits(farm.run(MODEL, out=tmp_path, **SMALL), expected)
+    assert batches_in(tmp_path) == before
+    assert json.loads((tmp_path / "zarr.json").read_text())["attributes"]["seed"] == 1
+    assert (tmp_path / "mine/rate").exists()
 
 
 def test_a_flipped_bit_in_an_unfinished_run_is_found(tmp_path):

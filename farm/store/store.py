@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 FORMAT = 1
 _FORMAT_KEY = "ffs_farm_format"
+_RESULT_KEY = "result_arrays"
 _DRIVER = "driver"
 _GROUPS = ("blocks_", "pilot", "calibration", "runs", "broken_trial", _DRIVER)
 _LITTER = {".DS_Store", "Thumbs.db", "desktop.ini"}
@@ -40,9 +41,17 @@ class Store:
         """For what is not Zarr: the lock, job scripts and logs. It is an empty array, which Zarr does not list."""
         return self.path / _DRIVER / "files"
 
+    @property
+    def _spare(self) -> Folder:
+        """A copy of the manifest, which is the one thing that could not be computed again."""
+        return self.root / _DRIVER / "manifest"
+
+    def _attributes(self) -> dict[str, Any]:
+        return self.root.attributes() or self._spare.attributes() or {}
+
     def manifest(self) -> dict[str, Any]:
         """The root's attributes. Raises InputError unless this is a store that this version can read."""
-        attributes = self.root.attributes() or {}
+        attributes = self._attributes()
         if _FORMAT_KEY not in attributes:
             if (self.path / nodes.METADATA).exists() and self.files.exists():
                 raise InputError(
@@ -64,17 +73,22 @@ class Store:
             raise InputError(f"{self.path} is a file. Give a new or empty folder for the store.")
         names = set(os.listdir(self.path)) - _LITTER if self.path.is_dir() else set()
         ours = self.files.is_dir()
-        if nodes.METADATA in names and (ours or _FORMAT_KEY in (self.root.attributes() or {})):
+        if _FORMAT_KEY in self._attributes() or (nodes.METADATA in names and ours):
             return self.manifest()
         # Killed while it was being made, a store has nothing but the folders down to its scratch.
         begun = names == {_DRIVER} and not os.listdir(self.path / _DRIVER)
         self._refuse_strangers(names if not (ours or begun) else self._strangers(names))
         return None
 
+    @property
+    def _result_arrays(self) -> list[str]:
+        """Named before they are written, so that whatever a user has added beside them is never removed."""
+        return list(self._attributes().get(_RESULT_KEY, ()))
+
     def _strangers(self, names: set[str]) -> set[str]:
         def ours(name: str) -> bool:
-            node = (self.path / name / nodes.METADATA).is_file()
-            return name == nodes.METADATA or node or (name.startswith(_GROUPS) and (self.path / name).is_dir())
+            group = name.startswith(_GROUPS) and (self.path / name).is_dir()
+            return name == nodes.METADATA or group or name in self._result_arrays
 
         return {name for name in names - _LITTER if not ours(name)}
 
@@ -103,6 +117,8 @@ class Store:
             for leftover in self.root.scratch.iterdir():
                 shutil.rmtree(leftover, ignore_errors=True) if leftover.is_dir() else leftover.unlink(missing_ok=True)
             if overwrite or self.existing() is None:
+                self._withdraw_result()
+                self._spare.remove()
                 (self.path / nodes.METADATA).unlink(missing_ok=True)
                 for name in set(self.root.children()) - {_DRIVER}:
                     (self.root / name).remove()
@@ -114,11 +130,15 @@ class Store:
 
     def update(self, **changes: Any) -> None:
         """Change the manifest. The result at the root is withdrawn, since it may no longer hold."""
-        manifest = (self.root.attributes() or {}) | changes | {_FORMAT_KEY: FORMAT}
-        self.root.write_text(nodes.group_text(manifest), durable=True)
-        for name in self.root.children():
-            if not name.startswith(_GROUPS) and (self.path / name / nodes.METADATA).exists():
-                (self.root / name).remove()
+        text = nodes.group_text(self._attributes() | changes | {_FORMAT_KEY: FORMAT})
+        self.root.write_text(text, durable=True)
+        if self.files.is_dir():
+            self._spare.write_text(text)
+        self._withdraw_result()
+
+    def _withdraw_result(self) -> None:
+        for name in set(self._result_arrays) & set(self.root.children()):
+            (self.root / name).remove()
 
     def part(self, name: str) -> UnitFolder:
         """A group for work that is not in the estimate: "calibration", or a name that starts with "pilot"."""
@@ -154,7 +174,7 @@ class Store:
 
     def write_result(self, result: "xr.Dataset") -> None:
         """Put a Dataset at the root, for readers without ffs-farm."""
-        self.update()
+        self.update(**{_RESULT_KEY: sorted({*self._result_arrays, *map(str, result.variables)})})
         draft = self.root.temporary()
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", message=".*does not have a Zarr V3 specification.*")
