@@ -51,7 +51,7 @@ def speed(cluster, workers):
     with tempfile.TemporaryDirectory(dir=".") as out:
         execution, model = Execution(out, cluster, workers), farm.maier_stein()
         small, large = (
-            request(model, execution.travels, interfaces=MAIER_STEIN, points=n) for n in (100_000, 4_000_000)
+            request(model, execution.travels, interfaces=MAIER_STEIN, points=n) for n in (100_000, 1_600_000)
         )
         with execution.driver(large.check) as driver:
             driver.run(warmed(large.shipped, workers))

@@ -208,6 +208,22 @@ def test_an_intermediate_state_is_noticed():
     assert "stage 2, from interface -0.5 to 0.8, as in the stage before" in " ".join(result.warnings)
 
 
+def test_time_in_a_trap_that_the_basin_run_never_saw_is_owned_up_to():
+    """A walk that is held for 100,000 steps when it first reaches 8, which few crossings do."""
+
+    def step(state, rng):
+        if state[0] == 8 and state[1] < 100_000:
+            state[1] += 1
+        else:
+            state[0] = state[0] + 1 if rng.random() < 0.25 else max(state[0] - 1, 0)
+            state[1] *= state[0] > 0
+        return 1.0
+
+    model = farm.Stepper(step, start=[0, 0], order=lambda state: state[0])
+    result = farm.run(model, interfaces=[1, 4, 8, 9], points=200, trials=[30, 30, 1], seed=1)
+    assert "Paths linger in stage 2, from interface 8 to 9" in " ".join(result.warnings)
+
+
 def test_a_b_that_lambda_cannot_reach_is_reported():
     model = farm.Reactions({"A <-> X": [1, 3]}, start={"A": 10}, order={"X": 1})
     with pytest.raises(farm.NoPathError, match="got no further than λ = 10"):

@@ -104,6 +104,21 @@ def _shape_of_the_problem(found: dict[str, Any], method: str) -> Iterator[str]:
         )
 
 
+def _unseen_time(found: dict[str, Any], method: str) -> Iterator[str]:
+    """The flux's clock must include the time spent far from A, which a basin run that never got there has missed."""
+    if method == "brute_force" or not found["rate"] > 0:
+        return
+    reach = found["p_reach"][:-1]
+    missed = np.nan_to_num(reach * found["trial_cost"]) * np.exp(-found["crossings"] * reach / 3)
+    share = missed.sum() * found["crossings"] / found["basin_steps"]
+    if share > max(0.01, found["rate_error"] / found["rate"] / 2):
+        yield (
+            f"Paths linger in {_gap(found, int(missed.argmax()))}, where the basin run hardly went. That time is "
+            f"missing from the flux, so as an inverse first-passage time the rate may be up to {share:.0%} too high. "
+            "If there is an intermediate state, make it a B of its own; otherwise raise `points`."
+        )
+
+
 def trapped(summary: Summary, interfaces: Sequence[float], relaxation: int) -> Iterator[str]:
     """A warning if failed trials suddenly take far longer from one stage on; a broad barrier is gradual."""
     failures = (summary["trials"] - summary["successes"] - summary["undecided"]).sum(axis=0)
@@ -126,6 +141,7 @@ def warnings_for(found: dict[str, Any], summary: Summary, method: str) -> list[s
             *([no_path] if no_path else []),
             *_undecided(found),
             *_steady_flux(found, summary),
+            *_unseen_time(found, method),
             *_statistics(found, summary, method),
             *_shape_of_the_problem(found, method),
         ]
