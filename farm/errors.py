@@ -1,5 +1,6 @@
 """The errors a user can meet. Each message names the cause and the remedy; each class has its exit status."""
 
+from numbers import Real
 from typing import Any
 
 
@@ -24,3 +25,11 @@ class NoPathError(FarmError, RuntimeError):
 
     exit_status = 3
     result: Any = None
+
+
+def whole_number(name: str, value: Any, meaning: str = "") -> int:
+    """A user's count of 1 or more, or the InputError that says it is none."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not 1 <= float(value) < 2**53 or float(value) % 1:
+        subject = f"{name} is {meaning}, and" if meaning else name
+        raise InputError(f"{subject} must be a whole number of 1 or more, not {value!r}.")
+    return int(float(value))

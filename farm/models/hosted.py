@@ -6,7 +6,6 @@ the state was made.
 
 import contextlib
 import importlib.util
-import numbers
 import os
 import pickle
 import shutil
@@ -38,12 +37,6 @@ def require_extra(name: str, model: str) -> None:
             f"{model} needs the {name} package, which {sys.executable} does not have. "
             f"Install it with: pip install 'ffs-farm[{name}]'"
         )
-
-
-def whole_number(name: str, value: Any, meaning: str) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not value >= 1 or value % 1 != 0:  # type: ignore[operator]
-        raise InputError(f"{name} is {meaning}, and must be a whole number of 1 or more, not {value!r}.")
-    return int(float(value))
 
 
 @contextlib.contextmanager

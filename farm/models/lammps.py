@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from farm.errors import InputError
+from farm.errors import InputError, whole_number
 from farm.models import lammps_script
-from farm.models.hosted import before_the_run, require_extra, whole_number
+from farm.models.hosted import before_the_run, require_extra
 from farm.models.inputs import Inputs, read_input
 from farm.models.lammps_engine import HEADER
 from farm.models.molecular import Frame, MolecularModel

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from farm.errors import InputError
-from farm.models.hosted import before_the_run, require_extra, whole_number
+from farm.errors import InputError, whole_number
+from farm.models.hosted import before_the_run, require_extra
 from farm.models.molecular import Frame, MolecularModel
 from farm.native import Array
 

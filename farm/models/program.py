@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from farm.errors import InputError, RunError
-from farm.models.hosted import HostedModel, before_the_run, whole_number
+from farm.errors import InputError, RunError, whole_number
+from farm.models.hosted import HostedModel, before_the_run
 from farm.models.inputs import Inputs, read_input
 from farm.models.program_engine import HEADER, PLACEHOLDER, file_in
 from farm.native import Array

@@ -22,7 +22,7 @@ from farm.analysis.genealogy import Genealogy, design_of
 from farm.analysis.stationary import Survey, profile
 from farm.analysis.trajectories import check_replays, frames_in, joined, reels_of
 from farm.analysis.weighted import SHOTS
-from farm.errors import InputError, NoPathError
+from farm.errors import InputError, NoPathError, whole_number
 from farm.methods.grid import Grid
 from farm.methods.visits import Coordinate, coordinates_of
 from farm.models.base import Model
@@ -39,17 +39,6 @@ __all__ = ["committors", "path_average", "path_density", "paths", "shoot", "stat
 
 Place = str | os.PathLike[str]
 _SAMPLE_BYTES = 2**28
-
-
-def whole_number(name: str, value: Any) -> int:
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, int | float | np.integer)
-        or not 1 <= value < 2**53
-        or value % 1
-    ):
-        raise InputError(f"{name} must be a whole number of 1 or more, not {value!r}.")
-    return int(value)
 
 
 def _check_fits(size: float, what: str, remedy: str) -> None:

@@ -18,7 +18,7 @@ from farm.analysis.ensemble import Ensemble
 from farm.analysis.genealogy import Genealogy, design_of
 from farm.analysis.result import result_of
 from farm.analysis.variables import METHOD_TITLES
-from farm.errors import FarmError, InputError, RunError
+from farm.errors import FarmError, InputError, RunError, whole_number
 from farm.models.base import Model
 from farm.runtime.progress import duration
 from farm.store.columns import batches_of
@@ -27,7 +27,7 @@ from farm.store.nodes import Damaged
 from farm.store.store import Store
 from farm.workflow.execution import Execution
 from farm.workflow.exporting import checked_target, replacing
-from farm.workflow.mechanism import Place, sample_size, whole_number, with_trajectories
+from farm.workflow.mechanism import Place, sample_size, with_trajectories
 from farm.workflow.recall import HOW_TO_GIVE, GivenModel, check_replayable, known_model
 from farm.workflow.settings import Sampling
 
