@@ -14,8 +14,8 @@ from farm.workflow import starters
 pytestmark = pytest.mark.long
 
 
-def run(*command, cwd=None):
-    env = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+def run(*command, cwd=None, **changes):
+    env = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"} | changes
     done = subprocess.run(list(map(str, command)), cwd=cwd, env=env, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     return done.stdout
@@ -42,8 +42,19 @@ def test_init_then_run_in_a_clean_environment(source, tmp_path):
     assert len(clusters) >= 5
     for kind in clusters:
         run(farm, "init", kind, cwd=work)
-    # The others are the same files as in the checkout, where each is tested.
-    script = run(farm, "submit", "workflow.toml", "--cluster", "slurm.yaml", "--out", "big", "--dry-run", cwd=work)
+    # With no sbatch on the PATH, no SLURM is asked. The other files are those of the checkout, where each is tested.
+    script = run(
+        farm,
+        "submit",
+        "workflow.toml",
+        "--cluster",
+        "slurm.yaml",
+        "--out",
+        "big",
+        "--dry-run",
+        cwd=work,
+        PATH=str(farm.parent),
+    )
     assert "#SBATCH" in script
     assert str(tmp_path / "env") in script
     assert all(

@@ -20,9 +20,12 @@ _SLAB = 2**21  # roots × stages weighed at once
 
 
 @kernel
-def _one_success_each(point_keys: Array, outcomes: Array, successes: Array) -> Array:
+def _one_success_each(point_keys: Array, outcomes: Array, successes: Array, alive: Array, record: Array) -> Array:
+    """Choose the trial to follow from each point, and copy the point's outcomes to its path's row of `record`."""
     chosen, found, passed = np.empty(len(point_keys) + 1, np.int64), 0, 0
     for point in range(len(point_keys)):
+        for outcome in range(3):
+            record[alive[point], outcome] = outcomes[point, outcome]
         count = int(np.int64(outcomes[point, SUCCESS]))
         chosen[found] = passed + int(streams.uniform(streams.child(point_keys[point], FOLLOWING)) * count)
         found += count > 0
@@ -40,8 +43,8 @@ def grow_paths(model: Model, out: Sink, first: int, stop: int, forest: Forest, c
         outcomes = np.zeros((len(alive), design.stages, 3), np.min_scalar_type(math.ceil(most)))
         for stage in range(design.stages):
             shots, counts = grower.fire(stage, points)
-            outcomes[alive, stage] = counts
-            chosen = _one_success_each(points.key, counts, np.flatnonzero(shots.trials.outcome == SUCCESS))
+            won = np.flatnonzero(shots.trials.outcome == SUCCESS)
+            chosen = _one_success_each(points.key, counts, won, alive, outcomes[:, stage])
             points, alive = grower.follow(stage, points, shots, chosen), alive.take(shots.parents.take(chosen))
             if not len(alive):
                 break

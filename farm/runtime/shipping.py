@@ -1,5 +1,6 @@
 """Gets a model to the workers, without its file being installed there, and builds it once in each process."""
 
+import ctypes
 import functools
 import hashlib
 import importlib.metadata
@@ -61,6 +62,14 @@ def _by_value(model: Model) -> bytes:
             cloudpickle.unregister_pickle_by_value(module)
 
 
+def _keep_freed_memory() -> None:
+    """Dask has its workers hand freed memory straight back to the system, so each slice would fault it in anew."""
+    if platform.libc_ver()[0] == "glibc":
+        trim_threshold, mmap_threshold, libc = -1, -3, ctypes.CDLL(None)
+        libc.mallopt(trim_threshold, 2**26)
+        libc.mallopt(mmap_threshold, 2**25)
+
+
 class Shipped:
     """A model inside a task. It travels as bytes and is unpacked in the task, so that failures reach the user."""
 
@@ -91,6 +100,7 @@ class Shipped:
                     f"The worker on {host} has {name} {here[name]}, and the driver {self._versions[name]}. "
                     "Start the workers from the driver's environment."
                 )
+        _keep_freed_memory()
         try:
             model: Model = pickle.loads(zlib.decompress(self._bytes))
             model.prepare()
