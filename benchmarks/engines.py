@@ -59,7 +59,7 @@ def openmm_share():
     compare(f"Share of an OpenMM run in the engine, λ every {EVERY} steps", "0.9 or more", whole, bare, rounds=1)
 
 
-def flat_trials(kinds=("openmm", "lammps", "program"), trials=5000, part=100):
+def flat_trials(kinds=("sde", "reactions", "stepper", "openmm", "lammps", "program"), trials=5000, part=100):
     """An engine that has run thousands of trials takes turns with a new one, so that a busy machine slows both."""
     gate = Gate(1.0, -np.inf, np.inf, max_steps=2)
 
@@ -74,6 +74,9 @@ def flat_trials(kinds=("openmm", "lammps", "program"), trials=5000, part=100):
         if kind == "program":
             table["steps"] = 2
         old, new = (load_model(table, TEMPLATES / kind) for _ in range(2))
+        for model in (old, new):
+            model.prepare()
+        seconds(new, 0)
         for first in range(0, trials, part):
             seconds(old, first)
         compare(
