@@ -15,6 +15,10 @@ from farm.workflow.loading import load_model
 
 TEMPLATES = Path(farm.__file__).parent / "templates"
 EVERY = 50
+AWK = """BEGIN {
+    srand(seed); getline x < "state.0"; print x > "order.txt"
+    for (i = 1; i <= 2; i++) { x += rand() - 0.5; print x > "order.txt"; print x > ("state." i) }
+}"""
 
 
 def argon(side=13, spacing=0.37):
@@ -72,7 +76,8 @@ def flat_trials(kinds=("sde", "reactions", "stepper", "openmm", "lammps", "progr
     for kind in kinds:
         table = read_workflow(TEMPLATES / kind / "workflow.toml").tables["model"]
         if kind == "program":
-            table["steps"] = 2
+            # A program that starts at once leaves only our own part of a trial's time.
+            table |= {"command": ["awk", "-v", "seed={seed}", AWK], "steps": 2}
         old, new = (load_model(table, TEMPLATES / kind) for _ in range(2))
         for model in (old, new):
             model.prepare()
