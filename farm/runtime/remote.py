@@ -47,7 +47,7 @@ class Remote(Executor):
             # On the client's own loop, a result that was lost with its worker holds up nothing else.
             asyncio.run_coroutine_threadsafe(self._collect(key, future), loop.asyncio_loop)
 
-    async def _collect(self, key: str, future: Future[Any]) -> None:
+    async def _collect(self, key: str, future: "Future[Any]") -> None:
         try:
             value = await future
         except KilledWorker:
