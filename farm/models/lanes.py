@@ -14,11 +14,13 @@ from farm.models.base import BROKEN, FAILURE, SUCCESS, UNDECIDED, Course, Crossi
 from farm.native import LANES, Array, as_bits, as_float, below, call, choose, inline, kernel, lowest_bit
 
 u64 = np.uint64
-(RNG0, RNG1, RNG2, RNG3, FIRST, SECOND, ORDER, CLOCK, LOW, HIGH, PEAK, TOTAL, SEEN, CONTROL, SCRATCH) = (
+(RNG0, RNG1, RNG2, RNG3, FIRST, SECOND, ORDER, CLOCK, LOW, HIGH, PEAK, TOTAL, SEEN, CONTROL, SEEDS) = (
     row * LANES for row in range(15)
 )
+SCRATCH = SEEDS + 4 * LANES
 STATE = SCRATCH + 3 * LANES
-"""Row offsets. SCRATCH is three rows for the model; the coordinates start at STATE, and the noise follows them."""
+"""Row offsets. SEEDS is four rows, the generators of the next trials. SCRATCH is three rows for the model. The
+coordinates start at STATE, and the noise follows them."""
 SIGN, MOVE = CONTROL, CONTROL + 1
 """What `advance` reads: it steps if MOVE is not 0, adds the time to CLOCK, and writes SIGN·λ to ORDER."""
 
@@ -42,6 +44,7 @@ def _memory(machine: Machine, sign: float, state: Array) -> Array:
     first = (-np.int64(spare.ctypes.data) % 64) // 8
     memory = spare[first : first + length]
     memory[SIGN], memory[MOVE] = sign, 1.0
+    _make_seeds(memory, np.arange(LANES).astype(np.uint64))
     for lane in range(LANES):
         _seed(memory, u64(lane), u64(lane))
         for coordinate in range(machine.size):
@@ -50,23 +53,38 @@ def _memory(machine: Machine, sign: float, state: Array) -> Array:
 
 
 @inline
-def _seed(memory: Array, lane: Any, key: Any) -> None:
-    a, b, c, d = streams.seeded(key)
-    memory[u64(RNG0) + lane], memory[u64(RNG1) + lane] = as_float(a), as_float(b)
-    memory[u64(RNG2) + lane], memory[u64(RNG3) + lane] = as_float(c), as_float(d)
+def _make_seeds(memory: Array, keys: Array) -> None:
+    """For a row of keys at once, so that it vectorises."""
+    for i in range(min(LANES, len(keys))):
+        a, b, c, d = streams.seeded(keys[i])
+        memory[SEEDS + i], memory[SEEDS + LANES + i] = as_float(a), as_float(b)
+        memory[SEEDS + 2 * LANES + i], memory[SEEDS + 3 * LANES + i] = as_float(c), as_float(d)
+
+
+@inline
+def _seed(memory: Array, lane: Any, seed: Any) -> None:
+    for word in range(4):
+        memory[u64(RNG0 + word * LANES) + lane] = memory[u64(SEEDS + word * LANES) + seed]
     memory[u64(CLOCK) + lane] = 0.0
 
 
 @inline
 def _put(memory: Array, lane: Any, size: int, states: Array, row: Any) -> None:
-    for coordinate in range(u64(size)):
-        memory[u64(STATE) + coordinate * u64(LANES) + lane] = states[u64(row), coordinate]
+    # The first two go without a loop, whose set-up would cost as much as the rest of a short trial.
+    memory[u64(STATE) + lane] = states[u64(row), 0]
+    if size > 1:
+        memory[u64(STATE + LANES) + lane] = states[u64(row), 1]
+        for coordinate in range(u64(2), u64(size)):
+            memory[u64(STATE) + coordinate * u64(LANES) + lane] = states[u64(row), coordinate]
 
 
 @inline
 def _get(memory: Array, lane: Any, size: int, states: Array, row: Any) -> None:
-    for coordinate in range(u64(size)):
-        states[u64(row), coordinate] = memory[u64(STATE) + coordinate * u64(LANES) + lane]
+    states[u64(row), 0] = memory[u64(STATE) + lane]
+    if size > 1:
+        states[u64(row), 1] = memory[u64(STATE + LANES) + lane]
+        for coordinate in range(u64(2), u64(size)):
+            states[u64(row), coordinate] = memory[u64(STATE) + coordinate * u64(LANES) + lane]
 
 
 @inline
@@ -136,6 +154,8 @@ def fire(machine: Machine, states: Array, orders: Array, parents: Array, keys: A
         while free and waiting < count:
             trial, parent = waiting, u64(parents[waiting])
             waiting += u64(1)
+            if trial % u64(LANES) == 0:
+                _make_seeds(memory, keys[trial:])
             order = orders[parent]
             if not gate.basin <= order < gate.target:
                 for coordinate in range(size):
@@ -149,7 +169,7 @@ def fire(machine: Machine, states: Array, orders: Array, parents: Array, keys: A
             lane = lowest_bit(free)
             free &= free - u64(1)
             _put(memory, lane, size, states, parent)
-            _seed(memory, lane, keys[trial])
+            _seed(memory, lane, trial % u64(LANES))
             trial_in[lane], began[lane], memory[u64(PEAK) + lane] = trial, now, order
         busy = ~free
         if not busy:
@@ -196,9 +216,10 @@ def walk(
     size, found, first_level = machine.size, 0, levels[0]
     for first in range(0, len(keys), LANES):
         count = min(LANES, len(keys) - first)
+        _make_seeds(memory, keys[first:])
         for i in range(count):
             _put(memory, u64(i), size, states, first + i)
-            _seed(memory, u64(i), keys[first + i])
+            _seed(memory, u64(i), u64(i))
             memory[HIGH + i], memory[SEEN + i] = levels[level[first + i]], -away[first + i]
             memory[TOTAL + i], memory[PEAK + i] = 0.0, -np.inf
         busy = ~u64(0) >> u64(LANES - count)
@@ -255,9 +276,10 @@ def trace(
     ends = np.cumsum(steps - skip + 1)
     for first in range(0, len(keys), LANES):
         count = min(LANES, len(keys) - first)
+        _make_seeds(memory, keys[first:])
         for i in range(count):
             _put(memory, u64(i), machine.size, states, first + i)
-            _seed(memory, u64(i), keys[first + i])
+            _seed(memory, u64(i), u64(i))
         for step in range(steps[first : first + count].max() + 1):
             if step and not _step(machine, memory):
                 return RAISED

@@ -15,7 +15,7 @@ Graph = dict[str, Task]
 
 
 class Executor(ABC):
-    shortest_task = 0.2
+    shortest_task = 0.06
     """Seconds below which a task costs too much in overhead."""
 
     longest_task = math.inf

@@ -14,6 +14,7 @@ from distributed import Client, Future, KilledWorker, LocalCluster
 
 from farm.errors import InputError, RunError
 from farm.runtime import dashboard
+from farm.runtime.dask_settings import DASK_SETTINGS
 from farm.runtime.executors import Executor, Graph
 from farm.runtime.progress import Progress
 
@@ -92,14 +93,8 @@ def own_scheduler(
     stack: ExitStack, progress: Progress, config: dict[str, Any], dashboard_address: str | None = None, **options: Any
 ) -> Client:
     """Start a scheduler in this process, to be closed with the stack. `options` are LocalCluster's."""
-    config = {
-        # Tasks wait on the scheduler until a thread is free, so that none is stuck behind a long trial.
-        "distributed.scheduler.worker-saturation": 1.0,
-        # Dask's profiler calls sys._current_frames, which can deadlock a threaded process on Python 3.11.
-        "distributed.worker.profile.enabled": False,
-    } | config
     try:
-        with dask.config.set(config), dashboard.showing(progress), warnings.catch_warnings():
+        with dask.config.set(DASK_SETTINGS | config), dashboard.showing(progress), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Port .* is already in use")
             stack.enter_context(_quiet())
             address = dashboard.address(dashboard_address)

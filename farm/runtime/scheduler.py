@@ -72,13 +72,28 @@ class _Waiter:
     values: dict[int, Any] = field(default_factory=dict)
 
 
+@dataclass(frozen=True)
+class _Call:
+    """A task's function. Without a token of its own, Dask would make one by pickling the model three times."""
+
+    token: str
+    task: Callable[[int, int], Done]
+
+    def __call__(self, first: int, stop: int) -> Done:
+        return self.task(first, stop)
+
+    def __dask_tokenize__(self) -> str:
+        return self.token
+
+
 class Scheduler:
     def __init__(self, executor: Executor, progress: Progress, batch: int | None = None) -> None:
         self._executor, self._progress, self._batch = executor, progress, batch
         self._ready: deque[_Waiter] = deque()  # they have items left
         self._parents: list[_Waiter] = []  # they may have children left
         self._running: dict[str, tuple[_Waiter, int, int]] = {}
-        self._names = map(f"{secrets.token_hex(4)}{{:06x}}".format, itertools.count())
+        # They count down, since Dask runs a graph's highest key first, and the first batches are the largest.
+        self._names = map(f"{secrets.token_hex(3)}{{:08x}}".format, itertools.count(16**8 - 1, -1))
         self._result: list[Any] = []
 
     def run(self, program: Program[Value]) -> Value:
@@ -153,7 +168,7 @@ class Scheduler:
             first, stop = self._cut(waiter, waiter.work)
             key = f"{task_name(waiter.work.label)}-{next(self._names)}"
             # Dask holds back a producer of data until a worker has room for it.
-            graph[key] = Task(key, waiter.work.task, first, stop, _data_producer=True)
+            graph[key] = Task(key, _Call(key, waiter.work.task), first, stop, _data_producer=True)
             self._running[key] = waiter, first, stop
             if meter := self._progress.meters.get(waiter.work.label):
                 meter.running += (stop - first) * waiter.work.weight

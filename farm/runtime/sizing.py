@@ -52,6 +52,6 @@ def batch_size(seconds_each: float | None, measured: bool, left: int, total: int
         # Batches shrink as the work runs out, so that the workers finish together. The floor goes by the tasks that
         # run, and not by the slots, so that a small stage still spreads over a large cluster.
         shortest = max(load.shortest, load.running / MOST_TASKS_PER_SECOND)
-        seconds = min(seconds, max((left * seconds_each + load.other_work) / (2 * slots), shortest))
+        seconds = min(seconds, max((left * seconds_each + load.other_work) / (1.5 * slots), shortest))
     size = math.ceil(min(seconds, load.longest) / seconds_each)
     return left if left < 1.25 * size else size

@@ -14,18 +14,11 @@ from typing import Any
 from unittest import mock
 
 from farm.errors import InputError, RunError
+from farm.runtime.dask_settings import DASK_SETTINGS
 from farm.runtime.jobs.site import Shape, Site
 from farm.store.jobs import JobFiles
 
 _CLASSES = {"htcondor": "HTCondorJob", "moab": "MoabJob"}
-_WORKER_CONFIG = {
-    # Results are a few numbers, so neither frees memory, and a paused worker would stall the run in silence.
-    "distributed.worker.memory.pause": False,
-    "distributed.worker.memory.spill": False,
-    "distributed.worker.memory.target": False,
-    # It can deadlock a worker on Python 3.11.
-    "distributed.worker.profile.enabled": False,
-}
 
 
 def _logs(site: Site, files: JobFiles) -> Path:
@@ -88,7 +81,7 @@ def worker_script(site: Site, files: JobFiles, name: str, address: str = "SCHEDU
         words += ["--tls-cert", str(files.certificate), "--tls-key", str(files.key)]
     variables = [
         f"DASK_{key.upper().replace('.', '__').replace('-', '_')}={value!r}"
-        for key, value in (_WORKER_CONFIG | site.dask_config).items()
+        for key, value in (DASK_SETTINGS | site.dask_config).items()
     ]
     changes = {
         "scheduler": shlex.quote(address),
