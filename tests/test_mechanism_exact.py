@@ -242,7 +242,6 @@ def test_maier_stein_paths_keep_to_the_axis_in_equilibrium(tmp_path):
 @each_method
 def test_the_error_bars_are_as_large_as_the_scatter(method, tmp_path, monkeypatch):
     """Few points and many trials, so that paths share their ancestors."""
-    monkeypatch.setattr(Store, "write_result", lambda *_: None)  # nothing here reads it, and it takes longest
     model, edges, runs = farm.maier_stein(), [-1.1, -0.9, -0.6, -0.4, 0.0, 0.4], 60
     keys = {"interfaces": MAIER_STEIN["interfaces"], "points": 400, "trials": [10, 6, 5, 4, 3, 2, 2], "method": method}
     values, errors = [], []

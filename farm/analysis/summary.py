@@ -13,8 +13,8 @@ import numpy as np
 
 from farm.methods.basin import Basin
 from farm.methods.design import Design, Tallies, Unit
-from farm.methods.rosenbluth import Weighed
 from farm.methods.tally import BLOCK_COUNTS, PAIRS, Tally
+from farm.methods.weighing import Weighed
 from farm.native import Array
 
 

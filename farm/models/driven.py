@@ -46,10 +46,11 @@ class DrivenModel(Model):
             if found <= room or expected is None:
                 break
             room = 2 * found
-        # NumPy sorts 16-bit integers by radix, in linear time.
-        walker = crossings.walker[: min(found, room)].astype(np.uint16 if len(keys) < 2**16 else np.int64)
-        by_walker = np.argsort(walker, kind="stable")
-        return Walk(moved, Crossings(*(part.take(by_walker, axis=0) for part in crossings)), log)
+        return Walk(moved, self._by_walker(Crossings(*(part[:found] for part in crossings)), len(keys)), log)
+
+    def _by_walker(self, crossings: Crossings, walkers: int) -> Crossings:
+        """For loops that do not find them in that order."""
+        return crossings
 
     def fire(self, states: Array, parents: Array, keys: Array, gate: Gate, peaks: bool = False) -> Trials:
         trials = Trials.empty(self.start, len(keys), peaks)

@@ -268,6 +268,22 @@ def walk(
 
 
 @kernel
+def sort_by_walker(crossings: Crossings, walkers: int, out: Crossings) -> None:
+    """A counting sort, which keeps each walker's crossings in order of time."""
+    state, walker, step, away = crossings
+    rows = np.zeros(walkers + 1, np.uint64)
+    for each in walker:
+        rows[each + 1] += u64(1)
+    rows = np.cumsum(rows)
+    for i, each in enumerate(walker):
+        row = rows[each]
+        rows[each] = row + u64(1)
+        out.walker[row], out.step[row], out.away[row] = each, step[i], away[i]
+        for coordinate in range(state.shape[1]):
+            out.state[row, coordinate] = state[i, coordinate]
+
+
+@kernel
 def trace(
     machine: Machine, start: Array, states: Array, keys: Array, steps: Array, skip: Array, gate: Gate, out: Frames
 ) -> int:

@@ -113,6 +113,11 @@ class VectorModel(DrivenModel):
         found, broken, step = lanes.walk(self._machine, self.start[None], walkers, keys, steps, course, out, log)
         return self._checked(found), broken, step
 
+    def _by_walker(self, crossings: Crossings, walkers: int) -> Crossings:
+        ordered = Crossings.empty(self.start, len(crossings.walker))
+        lanes.sort_by_walker(crossings, walkers, ordered)
+        return ordered
+
     def _fire(self, states: Array, parents: Array, keys: Array, gate: Gate, out: Trials) -> int:
         orders = self._signed_order(states, gate.sign)
         return self._checked(lanes.fire(self._machine, states, orders, parents, keys, gate, out))

@@ -11,9 +11,9 @@ from farm.analysis.summary import summarise
 from farm.errors import FarmError, RunError
 from farm.methods.basin import Basin
 from farm.methods.design import Design, Tallies, Unit
-from farm.methods.rosenbluth import weigh
 from farm.methods.tally import Tally
 from farm.methods.trees import Forest
+from farm.methods.weighing import weigh
 from farm.models.jit import raised_in
 from farm.native import Array
 from farm.runtime.shipping import Shipped

@@ -52,7 +52,7 @@ def _as_stored(dtype: np.dtype[Any], shape: Sequence[int]) -> tuple[str, list[in
     return (dtype.name, list(shape)) if plain else ("uint8", [*shape, dtype.itemsize])
 
 
-def array_text(dtype: np.dtype[Any], shape: Sequence[int], dimensions: Sequence[str]) -> str:
+def array_text(dtype: np.dtype[Any], shape: Sequence[int], dimensions: Sequence[str], **attributes: Any) -> str:
     name, shape = _as_stored(dtype, shape)
     metadata = {
         "zarr_format": 3,
@@ -64,7 +64,7 @@ def array_text(dtype: np.dtype[Any], shape: Sequence[int], dimensions: Sequence[
         "fill_value": False if name == "bool" else [0, 0] if name.startswith("complex") else 0,
         "codecs": [{"name": "bytes", "configuration": {"endian": "little"}}, {"name": "crc32c"}],
         "dimension_names": [*dimensions, "byte"][: len(shape)],
-        "attributes": {},
+        "attributes": attributes,
     }
     return json.dumps(metadata)
 
@@ -84,6 +84,14 @@ def _parsed(description: str) -> np.dtype[Any]:
 
 def _chunk(folder: Path, dtype: np.dtype[Any], shape: Sequence[int]) -> Path:
     return folder / ".".join("0" * max(1, len(_as_stored(dtype, shape)[1])))
+
+
+def write(folder: Path, values: NDArray[Any], dimensions: Sequence[str], attributes: dict[str, Any]) -> None:
+    """A whole array, of any number of dimensions."""
+    folder.mkdir()
+    if data := values.tobytes():
+        _chunk(folder, values.dtype, values.shape).write_bytes(data + google_crc32c.value(data).to_bytes(4, "little"))
+    (folder / METADATA).write_text(array_text(values.dtype, values.shape, dimensions, **attributes))
 
 
 class ArrayWriter:

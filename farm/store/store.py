@@ -1,9 +1,7 @@
 """A store: the manifest at its root, the driver's record, the units, and the result for plain xarray."""
 
-import json
 import os
 import shutil
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from farm.errors import InputError
-from farm.store import batches, lock, nodes
+from farm.store import batches, lock, nodes, results
 from farm.store.folder import Folder, disk_errors
 from farm.store.units import UnitFolder
 
@@ -26,7 +24,6 @@ _RESULT_KEY = "result_arrays"
 _DRIVER = "driver"
 _GROUPS = ("blocks_", "pilot", "calibration", "runs", "broken_trial", _DRIVER)
 _LITTER = {".DS_Store", "Thumbs.db", "desktop.ini"}
-_MOST_CONSOLIDATED = 5000
 
 
 class Store:
@@ -175,30 +172,6 @@ class Store:
     def write_result(self, result: "xr.Dataset") -> None:
         """Put a Dataset at the root, for readers without ffs-farm."""
         self.update(**{_RESULT_KEY: sorted({*self._result_arrays, *map(str, result.variables)})})
-        draft = self.root.temporary()
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", message=".*does not have a Zarr V3 specification.*")
-            plain = {"chunk_key_encoding": {"name": "v2", "separator": "."}}
-            result.drop_attrs(deep=False).to_zarr(
-                draft, consolidated=False, zarr_format=3, encoding=dict.fromkeys(result.variables, plain)
-            )
-        for name in map(str, result.variables):
-            (draft / name).rename(self.path / name)
-        shutil.rmtree(draft)
-        self.root.write_text(nodes.group_text(self.manifest() | result.attrs, **self._consolidated()), durable=True)
-
-    def _consolidated(self) -> dict[str, Any]:
-        """An index of all groups and arrays, if there are few enough. It lets xarray open the store as by default."""
-        found: dict[str, Any] = {}
-        waiting = [self.root / name for name in self.root.children()]
-        while waiting:
-            folder = waiting.pop()
-            if len(found) > _MOST_CONSOLIDATED:
-                return {}
-            if (folder.path / nodes.METADATA).exists():
-                metadata = json.loads((folder.path / nodes.METADATA).read_bytes())
-                found[folder.path.relative_to(self.path).as_posix()] = metadata
-                if metadata["node_type"] == "group":
-                    metadata["consolidated_metadata"] = {"kind": "inline", "must_understand": False, "metadata": {}}
-                    waiting += [folder / name for name in folder.children()]
-        return {"consolidated_metadata": {"kind": "inline", "must_understand": False, "metadata": found}}
+        results.write_arrays(self.root, result)
+        index = results.consolidated(self.root)
+        self.root.write_text(nodes.group_text(self.manifest() | result.attrs, **index), durable=True)
