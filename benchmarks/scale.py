@@ -55,7 +55,7 @@ def speed(cluster, workers):
         )
         with execution.driver(large.check) as driver:
             driver.run(warmed(large.shipped, workers))
-            first = Store(Path(out) / "pilot", driver.store.root.scratch)
+            first = Store(Path(out) / "pilot_0", driver.store.root.scratch)
             driver.run(small.program(first, driver.progress))
             began = time.perf_counter()
             driver.run(large.program(driver.store, driver.progress))

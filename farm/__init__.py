@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from farm import plots as plots
     from farm import theory as theory
+    from farm.analysis.averages import path_average as path_average
+    from farm.analysis.averages import path_density as path_density
     from farm.errors import FarmError as FarmError
     from farm.errors import InputError as InputError
     from farm.errors import NoPathError as NoPathError
@@ -21,12 +23,10 @@ if TYPE_CHECKING:
     from farm.models.reactions import Reactions as Reactions
     from farm.models.sde import SDE as SDE
     from farm.models.stepper import Stepper as Stepper
+    from farm.workflow.distribution import stationary as stationary
     from farm.workflow.mechanism import committors as committors
-    from farm.workflow.mechanism import path_average as path_average
-    from farm.workflow.mechanism import path_density as path_density
     from farm.workflow.mechanism import paths as paths
     from farm.workflow.mechanism import shoot as shoot
-    from farm.workflow.mechanism import stationary as stationary
     from farm.workflow.opening import open as open
     from farm.workflow.planning import plan as plan
     from farm.workflow.replaying import replay as replay
@@ -53,11 +53,11 @@ _HOMES = {
     "replay": "workflow.replaying",
     "study": "workflow.study",
     "paths": "workflow.mechanism",
-    "path_average": "workflow.mechanism",
-    "path_density": "workflow.mechanism",
+    "path_average": "analysis.averages",
+    "path_density": "analysis.averages",
     "committors": "workflow.mechanism",
     "shoot": "workflow.mechanism",
-    "stationary": "workflow.mechanism",
+    "stationary": "workflow.distribution",
     "report": "workflow.reporting",
 }
 _MODULES = ("plots", "theory")

@@ -3,6 +3,8 @@
 from numbers import Real
 from typing import Any
 
+_PACKAGES = {"openmm": "openmm", "lammps": "'lammps[mpi]'", "sbml": "python-libsbml"}
+
 
 class FarmError(Exception):
     """The base of every error that ffs-farm raises on purpose."""
@@ -25,6 +27,10 @@ class NoPathError(FarmError, RuntimeError):
 
     exit_status = 3
     result: Any = None
+
+
+def how_to_install(extra: str) -> str:
+    return f"Install it with pip install '.[{extra}]' in the ffs-farm folder, or with pip install {_PACKAGES[extra]}."
 
 
 def whole_number(name: str, value: Any, meaning: str = "") -> int:

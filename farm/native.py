@@ -11,9 +11,7 @@ import numba
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic as _intrinsic
-from numpy.typing import NDArray
 
-Array = NDArray[Any]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 LANES = 64

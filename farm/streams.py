@@ -13,7 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from farm.native import Array, as_bits, as_float, fma, inline, kernel
+from farm.arrays import Array
+from farm.native import as_bits, as_float, fma, inline, kernel
 
 VERSION = 1
 """Raise this when any key or variate changes: a store can be resumed and replayed only by its own version."""

@@ -165,4 +165,6 @@ def test_a_dry_run_needs_no_batch_system_and_writes_nothing(tmp_path):
     printed = farm_json("submit", workflow, *flags, cwd=tmp_path)
     assert f"--set={setting}" in shlex.split(printed["driver"].splitlines()[-1])
     assert "--protocol tls" in printed["worker"]
+    for command in ("run", "study", "plan"):
+        assert farm_json(command, workflow, *flags, cwd=tmp_path) == {"worker": printed["worker"]}
     assert list(tmp_path.iterdir()) == [workflow]

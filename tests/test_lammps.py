@@ -186,7 +186,7 @@ def test_bad_input_names_its_cause(build, message):
 
 def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "lammps", None)
-    with pytest.raises(farm.InputError, match=r"pip install 'ffs-farm\[lammps\]'"):
+    with pytest.raises(farm.InputError, match=r"pip install '.\[lammps\]'"):
         fluid()
 
 

@@ -240,7 +240,7 @@ def test_maier_stein_paths_keep_to_the_axis_in_equilibrium(tmp_path):
 
 @pytest.mark.long
 @each_method
-def test_the_error_bars_are_as_large_as_the_scatter(method, tmp_path, monkeypatch):
+def test_the_error_bars_are_as_large_as_the_scatter(method, tmp_path):
     """Few points and many trials, so that paths share their ancestors."""
     model, edges, runs = farm.maier_stein(), [-1.1, -0.9, -0.6, -0.4, 0.0, 0.4], 60
     keys = {"interfaces": MAIER_STEIN["interfaces"], "points": 400, "trials": [10, 6, 5, 4, 3, 2, 2], "method": method}

@@ -143,7 +143,7 @@ def test_bad_input_names_its_cause(build, message):
 
 def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "openmm", None)
-    with pytest.raises(farm.InputError, match=r"pip install 'ffs-farm\[openmm\]'"):
+    with pytest.raises(farm.InputError, match=r"pip install '.\[openmm\]'"):
         farm.OpenMM(None, None, positions=[], order=first_x, every=1)
 
 

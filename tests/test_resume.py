@@ -296,10 +296,13 @@ def test_a_folder_that_is_not_ours_is_left_untouched(kind, overwrite, tmp_path):
     assert contents(tmp_path) == before
 
 
-def test_overwrite_spares_a_store_in_which_the_user_has_put_files(tmp_path):
-    farm.run(MODEL, out=tmp_path, **SMALL)
-    (tmp_path / "figures").mkdir()
+@pytest.mark.parametrize("name", ["figures", "pilot_notes", "runs_old", "blocks_to_check"])
+def test_a_users_folder_in_a_store_outlives_the_pilot_and_overwrite(name, tmp_path):
+    settings = {"interfaces": {"from": -0.7, "to": 0}, "error": 0.2, "seed": 1}
+    farm.run(MODEL, out=tmp_path, **settings)
+    (tmp_path / name).mkdir()
+    farm.run(MODEL, out=tmp_path, **settings)
     before = contents(tmp_path)
-    with pytest.raises(farm.InputError, match=r"holds other files \(figures\)"):
+    with pytest.raises(farm.InputError, match=rf"holds other files \({name}\)"):
         farm.run(MODEL, out=tmp_path, overwrite=True, **SMALL)
     assert contents(tmp_path) == before

@@ -10,7 +10,7 @@ from helpers import ROOT, SMALL, assert_same_bits, farm_command, farm_json, writ
 from reference import MAIER_STEIN, QUIET_MAIER_STEIN, assert_matches
 
 import farm
-from farm.analysis.result import as_json
+from farm.analysis.datasets import as_json
 from farm.cli.tables import print_result
 from farm.runtime import tasks
 from farm.workflow.files import read_workflow

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from farm.analysis.ensemble import described
+from farm.analysis.datasets import described
 from farm.analysis.weighted import family_mean, groups_for
+from farm.arrays import Array
 from farm.errors import InputError
 from farm.methods.grid import Grid
-from farm.native import Array
 
 AXES = "x", "y", "z"
 

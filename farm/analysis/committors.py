@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.special import betaincinv
 
-from farm.analysis.ensemble import described, state_dimensions
+from farm.analysis.datasets import BOUNDS, described, state_dimensions
 from farm.analysis.genealogy import Genealogy, Grove, Layer, Stand
 from farm.analysis.weighted import GROUPS, POINTS, Sample, family_mean
+from farm.arrays import Array
 from farm.errors import NoPathError
-from farm.native import Array
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -127,5 +127,5 @@ def shot_committors(states: Array, failures: Array, successes: Array, undecided:
         "committor_variance": ((), variance, "The variance of the true committors of these points"),
     }
     left_out = f"{undecided.sum():,} trials ran into `max_steps`. Only the intervals cover both their outcomes."
-    coordinates = {"point": np.arange(len(states)), "bound": [0.025, 0.975]}
+    coordinates = {"point": np.arange(len(states)), "bound": BOUNDS}
     return xr.Dataset(described(variables), coordinates, {"warnings": [left_out] if undecided.any() else []})

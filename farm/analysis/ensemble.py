@@ -1,15 +1,16 @@
 """The transition path ensemble: every arrival in B, traced back to the first interface."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from farm.analysis.advice import FEW_FAMILIES
+from farm.analysis.datasets import described, state_dimensions
 from farm.analysis.genealogy import Genealogy, Stand
 from farm.analysis.weighted import GROUPS, PATHS, Sample, effective_number, family_mean
+from farm.arrays import Array
 from farm.errors import NoPathError
-from farm.native import Array
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -32,16 +33,6 @@ def _times(stand: Stand, rows: Array) -> Array:
         if level:
             durations[:, level] = stand.table(level).take("duration", ancestors)
     return durations.cumsum(axis=1)
-
-
-def state_dimensions(states: Array, leading: int) -> tuple[str, ...]:
-    axes = states.ndim - leading
-    return ("coordinate",) if axes == 1 else tuple(f"axis_{axis}" for axis in range(axes))
-
-
-def described(variables: dict[str, tuple[Any, Any, str]]) -> dict[str, Any]:
-    """Variables for a Dataset, from their dimensions, values and meanings."""
-    return {name: (dims, values, {"description": meaning}) for name, (dims, values, meaning) in variables.items()}
 
 
 class Ensemble:

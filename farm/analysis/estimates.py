@@ -6,7 +6,8 @@ import numpy as np
 from scipy.special import chdtrc
 
 from farm.analysis import pooling
-from farm.analysis.pooling import CROSSINGS, Array, Summary
+from farm.analysis.pooling import CROSSINGS, Summary
+from farm.arrays import Array
 
 
 def _mean_with_error(top: Array, bottom: Array) -> tuple[Array, Array]:

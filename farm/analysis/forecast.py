@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from scipy.special import chdtri
 
+from farm.analysis.datasets import described
 from farm.analysis.planning import Plan, Problem, best_plan
 
 if TYPE_CHECKING:
@@ -136,8 +137,8 @@ def forecast(
         padded([each.problem.interfaces for each in plans.values()], stages + 1),
     )
     variables["trials"] = ("scheme", "stage"), padded([each.trials for each in plans.values()], stages)
-    described = {name: (*parts, {"description": _MEANINGS[name]}) for name, parts in variables.items()}
+    variables = described({name: (parts[0], parts[1], _MEANINGS[name]) for name, parts in variables.items()})
     recommended, reason = _recommend(plans, rows, setting.free_bytes)
     return xr.Dataset(
-        described, {"scheme": list(METHODS)}, {"recommended": recommended, "reason": reason, "workers": setting.workers}
+        variables, {"scheme": list(METHODS)}, {"recommended": recommended, "reason": reason, "workers": setting.workers}
     )

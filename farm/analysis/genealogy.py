@@ -13,11 +13,11 @@ import numpy as np
 
 from farm import streams
 from farm.analysis.pooling import CROSSINGS, MANY_BLOCKS, TIME
+from farm.arrays import Array
 from farm.errors import InputError
 from farm.methods.design import Design, Unit
 from farm.methods.ffs import trials_per_block
 from farm.models.base import SUCCESS, UNDECIDED
-from farm.native import Array
 from farm.store.batches import Table
 from farm.store.columns import Batch, batches_of, column_of
 from farm.store.store import Store

@@ -9,8 +9,8 @@ from matplotlib.colors import PowerNorm
 
 from farm.analysis.averages import frames_by_path
 from farm.analysis.drawing import BAND, BLUE, GREY, ORANGE, axis_for, label, log_band, styled
+from farm.arrays import Array
 from farm.errors import InputError
-from farm.native import Array
 
 
 def coordinate_of(paths: xr.Dataset, which: Any) -> tuple[Array, str]:

@@ -12,7 +12,8 @@ import numpy as np
 
 from farm.analysis import theory
 from farm.analysis.estimates import estimate
-from farm.analysis.pooling import Array, Summary
+from farm.analysis.pooling import Summary
+from farm.arrays import Array
 
 _LEAST_FAILURE = 0.02
 """A stage that never failed in the pilot may still fail now and then, and must not be starved of trials."""

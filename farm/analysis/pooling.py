@@ -1,12 +1,12 @@
 """Ratios of the amounts in `summary`, with the family error bar, for each block alone or for all together."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.special import stdtrit
 
-Array = NDArray[Any]
+from farm.arrays import Array
+
 Summary = dict[str, Array]
 
 TIME, CROSSINGS = 0, 1

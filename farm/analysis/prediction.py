@@ -7,7 +7,8 @@ import numpy as np
 from scipy.special import chdtrc
 
 from farm.analysis import theory, theory_trials
-from farm.analysis.pooling import MANY_BLOCKS, Array, Summary
+from farm.analysis.pooling import MANY_BLOCKS, Summary
+from farm.arrays import Array
 
 HOPEFUL = 2.0
 """A variance this many times the predicted one is worth a warning."""

@@ -1,13 +1,14 @@
-"""A store's result, as plain values, as a Dataset and as JSON."""
+"""A store's result, as plain values and as a Dataset."""
 
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from farm.analysis.advice import warnings_for
+from farm.analysis.datasets import BOUNDS, described
 from farm.analysis.estimates import estimate, steps_of
 from farm.analysis.prediction import predict, too_hopeful
-from farm.analysis.sweep import BOUNDS, study_result
+from farm.analysis.sweep import study_result
 from farm.analysis.variables import VARIABLES
 from farm.errors import InputError
 from farm.store import studies
@@ -58,23 +59,8 @@ def result_of(store: Store) -> "xr.Dataset":
         runs = (studies.begun_run(store, name) for name in record["runs"])
         return study_result(manifest, record, [values_of(run) if run else None for run in runs])
     found = values_of(store)
-    variables = {each.name: (each.dims, found[each.name], {"description": each.meaning}) for each in VARIABLES}
+    variables = described({name: (dims, found[name], meaning) for name, dims, meaning in VARIABLES})
     stages = len(found["interfaces"]) - 1
     coordinates = {"interface": np.arange(stages + 1), "stage": np.arange(stages), "block": found["block"]}
     attributes = {name: found[name] for name in ("method", "basin", "seed", "complete", "warnings")}
     return xr.Dataset(variables, coordinates | {"bound": BOUNDS}, attributes)
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {name: _plain(item) for name, item in value.items()}
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    return None if isinstance(value, float) and not np.isfinite(value) else value
-
-
-def as_json(dataset: "xr.Dataset") -> dict[str, Any]:
-    """Any Dataset's variables and attributes by name, with null for what is not finite."""
-    return dict(_plain({str(name): each.values for name, each in dataset.variables.items()} | dataset.attrs))

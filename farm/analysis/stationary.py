@@ -12,12 +12,12 @@ import numpy as np
 
 from farm import streams
 from farm.analysis.averages import AXES
-from farm.analysis.ensemble import described
+from farm.analysis.datasets import described
 from farm.analysis.genealogy import Genealogy, Layer, Stand
 from farm.analysis.weighted import GROUPS, VISITS, Sample, family_variance, groups_for
+from farm.arrays import Array
 from farm.methods.grid import Grid
 from farm.methods.visits import Visits
-from farm.native import Array
 from farm.store.batches import Table
 from farm.store.columns import column_of
 

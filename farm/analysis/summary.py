@@ -11,11 +11,11 @@ over the families e. That needs only each column's sum of squares and some sums 
 
 import numpy as np
 
+from farm.arrays import Array
 from farm.methods.basin import Basin
 from farm.methods.design import Design, Tallies, Unit
 from farm.methods.tally import BLOCK_COUNTS, PAIRS, Tally
 from farm.methods.weighing import Weighed
-from farm.native import Array
 
 
 def _share(part: Array) -> Array:

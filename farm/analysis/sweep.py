@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from farm.analysis.datasets import BOUNDS
 from farm.analysis.variables import STUDY_VARIABLES, VARIABLES
 
 if TYPE_CHECKING:
     import xarray as xr
 
-BOUNDS = [0.025, 0.975]
 TAKEN = {
     *(each.name for each in (*VARIABLES, *STUDY_VARIABLES)),
     *("interface", "stage", "block", "bound", "method", "seed", "complete", "warnings"),

@@ -9,13 +9,12 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.special import erf, erfc, xlog1py
 
 from farm.analysis.broadcasting import broadcasts
+from farm.arrays import Array
 from farm.errors import InputError
 
-Array = NDArray[Any]
 METHODS = ("ffs", "bg", "rb")
 
 

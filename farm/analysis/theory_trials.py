@@ -3,13 +3,13 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from farm.analysis.broadcasting import broadcasts
+from farm.arrays import Array
 from farm.errors import InputError
 
 
-def distances(interfaces: Any, basin: Any = None) -> tuple[NDArray[Any], NDArray[Any]]:
+def distances(interfaces: Any, basin: Any = None) -> tuple[Array, Array]:
     """How far along λ each stage's successful and failed trials go."""
     levels = np.asarray(interfaces, dtype=float)
     edge = levels[..., :1] if basin is None else np.asarray(basin, dtype=float)[..., None]
@@ -32,7 +32,7 @@ def trial_cost(p: Any, interfaces: Any, cost_slope: Any, basin: Any = None) -> A
     return np.asarray(cost_slope, dtype=float)[..., None] * measured_trial_cost(p, *distances(interfaces, basin))
 
 
-def _slowness(x: NDArray[Any]) -> NDArray[Any]:
+def _slowness(x: Array) -> Array:
     """(x coth x − 1)/x², from its series where the two terms cancel."""
     series = 1 / 3 - x**2 / 45 + 2 * x**4 / 945 - x**6 / 4725
     return np.asarray(np.where(abs(x) < 0.05, series, (1 / np.tanh(x) - 1 / x) / x))
@@ -48,7 +48,7 @@ def capture_times(start: Any, length: Any, drift: Any, diffusion: Any) -> Any:
     if ((start < 0) | (start > length)).any() or (diffusion <= 0).any():
         raise InputError("start must be from 0 to length, and diffusion must be positive.")
 
-    def crossing(distance: NDArray[Any]) -> NDArray[Any]:
+    def crossing(distance: Array) -> Array:
         return np.asarray(distance**2 / (2 * diffusion) * _slowness(distance * drift / (2 * diffusion)))
 
     return crossing(length) - crossing(length - start), crossing(length) - crossing(start)

@@ -11,13 +11,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from farm import streams
-from farm.analysis.ensemble import Ensemble, described, state_dimensions
+from farm.analysis.datasets import described, state_dimensions
+from farm.analysis.ensemble import Ensemble
 from farm.analysis.genealogy import Stand
 from farm.analysis.weighted import THINNING
+from farm.arrays import Array
 from farm.errors import RunError
 from farm.methods.replay import Cut, Pieces, ranges
 from farm.models.base import Course
-from farm.native import Array
 from farm.store.batches import Stage, Table
 from farm.store.columns import batches_of
 

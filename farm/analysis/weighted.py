@@ -4,7 +4,7 @@ import numpy as np
 
 from farm import streams
 from farm.analysis.genealogy import Layer, Stand
-from farm.native import Array
+from farm.arrays import Array
 
 GROUPS = 4096
 """Families are added up in this many groups at most. Groups of independent families are independent too."""

@@ -56,7 +56,6 @@ def replay(workflow: Path, out: Path | None, overrides: tuple[str, ...], as_json
     """Run again the trial that became NaN, and show its last steps."""
     import numpy as np
 
-    from farm.analysis.result import as_json as json_of
     from farm.workflow import replaying
     from farm.workflow.files import read_workflow
     from farm.workflow.loading import load_model
@@ -65,7 +64,7 @@ def replay(workflow: Path, out: Path | None, overrides: tuple[str, ...], as_json
         model = load_model(read_workflow(workflow, overrides, also=("study",)).tables["model"], workflow.parent)
         frames = replaying.replay(model, options.execution(workflow, out).out or "")
     if as_json:
-        options.print_json(json_of(frames))
+        options.print_dataset(frames)
         return
     for step in frames.step.values[-20:]:
         frame = frames.sel(step=step)

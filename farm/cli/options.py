@@ -12,6 +12,8 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 import click
 
 if TYPE_CHECKING:
+    import xarray as xr
+
     from farm.workflow.execution import Execution
 
 Command = TypeVar("Command", bound=Callable[..., Any])
@@ -32,6 +34,7 @@ workers = click.option("--workers", type=click.IntRange(1), metavar="N", help="T
 overwrite = click.option("--overwrite", is_flag=True, help="Delete the run in DIR, and start afresh.")
 batch = click.option("--batch", type=click.IntRange(1), metavar="N", help="Trials per task. Default: sized from cost.")
 dry_run = click.option("--dry-run", is_flag=True, help="Print the job scripts of a cluster file, and run nothing.")
+_SHARED = ("workflow", "out", "cluster", "workers", "overrides", "overwrite", "batch", "as_json")
 
 
 def running(command: Command) -> Command:
@@ -42,7 +45,7 @@ def running(command: Command) -> Command:
         if dry_run:
             from farm.cli.cluster import print_scripts
 
-            print_scripts(with_driver=False, **flags)
+            print_scripts(with_driver=False, **{name: flags[name] for name in _SHARED})
         else:
             command(**flags)
 
@@ -78,3 +81,9 @@ def stdout_reserved() -> Iterator[None]:
 
 def print_json(values: dict[str, Any]) -> None:
     click.echo(json.dumps(values, allow_nan=False))
+
+
+def print_dataset(dataset: "xr.Dataset", **more: Any) -> None:
+    from farm.analysis import datasets
+
+    print_json(datasets.as_json(dataset) | more)

@@ -33,7 +33,8 @@ def _model(workflow: Path | None, overrides: tuple[str, ...]) -> "Model | None":
 
 
 def _print(found: "xr.Dataset") -> None:
-    from farm.cli.tables import console, table, with_error
+    from farm.analysis.digits import with_error
+    from farm.cli.tables import console, table
 
     out = console()
     out.print(f"{int(found.arrivals):,} paths reached B, from about {float(found.families):,.0f} independent families")
@@ -54,7 +55,6 @@ def _print(found: "xr.Dataset") -> None:
 @_replaying
 def paths(folder: Path, workflow: Path | None, overrides: tuple[str, ...], as_json: bool, **flags: Any) -> None:
     """Trace the transition paths: print their mean duration, and export a weighted sample."""
-    from farm.analysis import result
     from farm.workflow import mechanism
 
     with options.stdout_reserved():
@@ -63,7 +63,7 @@ def paths(folder: Path, workflow: Path | None, overrides: tuple[str, ...], as_js
         click.echo(f"Wrote {found.sizes['path']:,} paths to {flags['out']}", err=True)
     if as_json:
         summary = found.drop_dims(["path", "frame", "coordinate"], errors="ignore")
-        options.print_json(result.as_json(summary) | {"paths": found.sizes["path"], "frames": found.sizes.get("frame")})
+        options.print_dataset(summary, paths=found.sizes["path"], frames=found.sizes.get("frame"))
     else:
         _print(found)
 

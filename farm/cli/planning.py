@@ -79,9 +79,8 @@ def plan(
     WORKFLOW is a workflow file, for which a pilot is run, or the store of a finished run. The wall time is for
     --workers. The pilot is kept only if --out is given.
     """
-    from farm.analysis.result import as_json as json_of
     from farm.store.store import Store
-    from farm.workflow import planning
+    from farm.workflow import planning, writing
     from farm.workflow.execution import Execution
     from farm.workflow.files import read_workflow
     from farm.workflow.loading import load_model
@@ -105,11 +104,11 @@ def plan(
             request = Request(load_model(model, folder), sampling, source.seed, travels=execution.travels, table=model)
             found = planning.from_pilot(request, execution, core_hours)
     if as_json:
-        options.print_json(json_of(found))
+        options.print_dataset(found)
     else:
         _print_plan(found)
     if write:
-        planning.write_workflow(found, keys, model, folder, write)
+        writing.write_plan(found, keys, model, folder, write)
         click.echo(f"Wrote {write}", err=True)
 
 

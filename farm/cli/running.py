@@ -16,11 +16,10 @@ if TYPE_CHECKING:
 
 
 def _print(result: "xr.Dataset", as_json: bool) -> None:
-    from farm.analysis import result as results
     from farm.cli.tables import print_result
 
     if as_json:
-        options.print_json(results.as_json(result))
+        options.print_dataset(result)
     else:
         print_result(result)
 
@@ -53,10 +52,11 @@ def run(workflow: Path, overrides: tuple[str, ...], as_json: bool, **flags: Any)
 def study(workflow: Path, overrides: tuple[str, ...], as_json: bool, **flags: Any) -> None:
     """Run each combination of the values under [study]. The same command again resumes it."""
     from farm.workflow.files import read_workflow
+    from farm.workflow.running import carry_out
     from farm.workflow.study import study_from
 
     source, execution = read_workflow(workflow, overrides, also=("study",)), options.execution(workflow, **flags)
-    _compute(lambda: study_from(source, execution.travels).carry_out(execution), execution, as_json)
+    _compute(lambda: carry_out(study_from(source, execution.travels), execution), execution, as_json)
 
 
 @click.command()

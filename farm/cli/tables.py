@@ -4,13 +4,14 @@ import itertools
 import math
 import re
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from farm.analysis.digits import number, with_error
 from farm.analysis.variables import METHOD_TITLES
 
 if TYPE_CHECKING:
@@ -26,22 +27,6 @@ def console() -> Console:
     if not plain.is_terminal:
         plain.width = 120
     return plain
-
-
-def number(value: Any, form: str = ".4g") -> str:
-    return format(float(value), form) if math.isfinite(value) else "–"
-
-
-def with_error(value: Any, error: Any) -> str:
-    """A value to as many digits as its error supports."""
-    value, error = float(value), float(error)
-    if not (math.isfinite(value) and error > 0 and math.isfinite(error) and value):
-        return number(value)
-    power, last = math.floor(math.log10(abs(value))), math.floor(math.log10(error)) - 1
-    if -2 <= power <= 4:
-        return f"{value:.{max(0, -last)}f} ± {error:.{max(0, -last)}f}"
-    digits = max(0, power - last)
-    return f"({value / 10.0**power:.{digits}f} ± {error / 10.0**power:.{digits}f})e{power}"
 
 
 def table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> Table:

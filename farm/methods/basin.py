@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from farm import streams
-from farm.methods.broken import broken_walker
+from farm.arrays import Array
+from farm.methods.broken import naming_broken
 from farm.methods.calibration import Calibration
 from farm.methods.design import Design, Sink, Source, Tallies, Unit
-from farm.models.base import BrokenWalker, Course, Model, Walk, Walkers
-from farm.native import Array
+from farm.models.base import Course, Model, Walk, Walkers
 
 _WINDOW_BYTES = 2**25
 _ENOUGH_FAMILIES = 32
@@ -127,13 +127,7 @@ def walk_window(model: Model, out: Sink, first: int, stop: int, window: Window, 
         walkers, keys = load_walkers(model, previous, rows), streams.children(window.keys[block], member)
         moving = np.flatnonzero(window.active[block])
         if len(moving):
-            try:
-                chosen = Walkers(*(part[moving] for part in walkers))
-                walk = _walk(model, out, chosen, keys[moving], window)
-            except BrokenWalker as broken:
-                at = moving[broken.args[0]]
-                name = f"Basin walker {member[at]} of block {window.unit.first + block[at]}"
-                raise broken_walker(model, name, broken, walkers.state[at], keys[at]) from None
+            walk = _walk(model, out, Walkers(*(part[moving] for part in walkers)), keys[moving], rows[moving], window)
             for part, new in zip(walkers, walk.walkers, strict=True):
                 part[moving] = new
             time[rows[moving] - first], reached[rows[moving] - first] = walk.log.time, walk.log.reached
@@ -147,14 +141,19 @@ def walk_window(model: Model, out: Sink, first: int, stop: int, window: Window, 
     return {"walker_time": time, "walker_reached": reached, "spent": np.array(moved * window.steps)}
 
 
-def _walk(model: Model, out: Sink, walkers: Walkers, keys: Array, window: Window) -> Walk:
+def _walk(model: Model, out: Sink, walkers: Walkers, keys: Array, rows: Array, window: Window) -> Walk:
+    def name(at: int) -> str:
+        block, member = divmod(rows[at], window.plan.walkers)
+        return f"Basin walker {member} of block {window.unit.first + block}"
+
     keep = window.segment is not None
-    if window.filmed:
-        walk, frames = model.film_walk(walkers, keys, window.steps, window.course, keep)
-        out.append("frame", frame_state=frames.state, frame_time=frames.time)
-        return walk
-    expected = int(window.steps / window.plan.interval * len(keys)) if keep else None
-    return model.walk(walkers, keys, window.steps, window.course, expected)
+    with naming_broken(model, walkers, keys, name):
+        if window.filmed:
+            walk, frames = model.film_walk(walkers, keys, window.steps, window.course, keep)
+            out.append("frame", frame_state=frames.state, frame_time=frames.time)
+            return walk
+        expected = int(window.steps / window.plan.interval * len(keys)) if keep else None
+        return model.walk(walkers, keys, window.steps, window.course, expected)
 
 
 def _save_crossings(out: Sink, walk: Walk, rows: Array, families: Array) -> None:

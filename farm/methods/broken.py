@@ -1,13 +1,14 @@
 """The error for a trial or a walker whose order parameter stops being finite, with all it takes to replay it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
+from farm.arrays import Array
 from farm.errors import RunError
-from farm.models.base import BROKEN, BrokenWalker, Model, Trials
-from farm.native import Array
+from farm.models.base import BROKEN, BrokenWalker, Model, Trials, Walkers
 
 
 class BrokenTrial(RunError):
@@ -29,9 +30,14 @@ def _broken(model: Model, name: str, start: Array, key: int, steps: int, end: Ar
     return error
 
 
-def broken_walker(model: Model, name: str, broken: BrokenWalker, start: Array, key: int) -> BrokenTrial:
-    _, step, end = broken.args
-    return _broken(model, name, start, int(key), int(step), end, True)
+@contextmanager
+def naming_broken(model: Model, walkers: Walkers, keys: Array, name: Callable[[int], str]) -> Iterator[None]:
+    """Around a walk. `name` describes a walker by its index."""
+    try:
+        yield
+    except BrokenWalker as broken:
+        at, step, end = broken.args
+        raise _broken(model, name(at), walkers.state[at], int(keys[at]), int(step), end, True) from None
 
 
 def check_trials(

@@ -9,10 +9,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from farm.arrays import Array
 from farm.errors import NoPathError
 from farm.methods.design import Design, Tallies
 from farm.models.base import Model
-from farm.native import Array
 
 PARTS = 8
 _FIRST_ROUND = 64

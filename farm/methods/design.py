@@ -5,8 +5,8 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from farm.arrays import Array
 from farm.models.base import LONGEST_TRIAL, Course, Gate
-from farm.native import Array
 
 Tallies = dict[str, Array]
 

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from farm import streams
+from farm.arrays import Array
 from farm.methods.design import Design, Sink, Source, Tallies, Unit, slice_length
 from farm.methods.selection import Roots, root_rows, select
 from farm.methods.shots import shoot
 from farm.methods.tally import Tally, blocks_of
 from farm.models.base import SUCCESS, Model
-from farm.native import Array
 
 
 class Stage(NamedTuple):

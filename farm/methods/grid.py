@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from farm.arrays import Array
 from farm.errors import InputError
-from farm.native import Array
 
 _MOST_CELLS = 2**18
 _BINS = 50

@@ -4,9 +4,9 @@ import numpy as np
 
 from farm import streams
 from farm.methods.basin import load_walkers, save_walkers
-from farm.methods.broken import broken_walker
+from farm.methods.broken import naming_broken
 from farm.methods.design import Design, Sink, Source, Tallies
-from farm.models.base import BrokenWalker, Model
+from farm.models.base import Model
 
 
 def walk_parts(
@@ -17,12 +17,8 @@ def walk_parts(
     found = []
     for part in parts:
         keys = streams.key(design.seed, streams.Use.CALIBRATION, part, rows)
-        try:
+        with naming_broken(model, walkers, keys, lambda at: f"Basin walker {rows[at]} of the calibration"):
             walkers, _, log = model.walk(walkers, keys, steps, course, None)
-        except BrokenWalker as broken:
-            at = broken.args[0]
-            name = f"Basin walker {rows[at]} of the calibration"
-            raise broken_walker(model, name, broken, walkers.state[at], keys[at]) from None
         found.append({"walker_crossings": log.reached[:, 0], "walker_mean": log.mean, "walker_peak": log.peak})
         if model.lanes > 1:
             found[-1]["walker_coordinates"] = walkers.state

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from farm.arrays import Array
 from farm.methods.design import Source
 from farm.models.base import Course, Frames, Model, state_bytes
-from farm.native import Array
 
 _TRACE_BYTES = 2**28
 

@@ -8,12 +8,13 @@ import math
 import numpy as np
 
 from farm import streams
+from farm.arrays import Array
 from farm.methods.design import Sink, Source, Tallies, slice_length
 from farm.methods.selection import FOLLOWING
 from farm.methods.trees import Forest, Grower
 from farm.methods.weighing import SLAB
 from farm.models.base import SUCCESS, Model
-from farm.native import Array, kernel
+from farm.native import kernel
 
 
 @kernel

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from farm import streams
+from farm.arrays import Array
 from farm.methods.basin import Basin
 from farm.methods.design import Design, Unit
-from farm.native import Array, inline, kernel
+from farm.native import inline, kernel
 
 u64 = np.uint64
 _RUN = 4096

@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+from farm.arrays import Array
 from farm.methods.broken import check_trials
 from farm.methods.design import Design, Sink
 from farm.models.base import Film, Model, Trials
-from farm.native import Array
 
 
 class Shots(NamedTuple):

@@ -4,9 +4,10 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from farm.arrays import Array
 from farm.methods.design import Tallies
 from farm.models.base import FAILURE, SUCCESS, UNDECIDED, Trials
-from farm.native import Array, kernel
+from farm.native import kernel
 
 FAMILY_COUNTS = ("trials", "successes")
 BLOCK_COUNTS = (

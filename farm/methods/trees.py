@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from farm import streams
+from farm.arrays import Array
 from farm.methods.design import Design, Sink, Source, Unit
 from farm.methods.selection import Roots, branch, root_rows
 from farm.methods.shots import Shots, shoot
 from farm.methods.tally import Tally, blocks_of
 from farm.models.base import Model
-from farm.native import Array
 
 
 class Forest(NamedTuple):

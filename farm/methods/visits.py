@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from farm import streams
+from farm.arrays import Array
 from farm.errors import InputError, RunError
 from farm.methods.broken import check_trials
 from farm.methods.grid import Grid
 from farm.models.base import Course, Gate, Model
 from farm.models.jit import raised_in
-from farm.native import Array
 
 Coordinate = Callable[[Array], Any] | None
 _CHUNK_BYTES = 2**26

@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from farm import streams
+from farm.arrays import Array
 from farm.methods.design import Source
 from farm.methods.trees import Forest
 from farm.models.base import FAILURE, SUCCESS, UNDECIDED
-from farm.native import Array, choose, kernel
+from farm.native import choose, kernel
 
 SLAB = 2**21
 """Roots × stages that are held at once."""

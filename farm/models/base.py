@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from farm.native import Array
+from farm.arrays import Array
 
 FAILURE, SUCCESS, UNDECIDED, BROKEN = 0, 1, 2, 3
 """How a trial ends: back in A, at its target, at `max_steps`, or with an order parameter that is not finite."""

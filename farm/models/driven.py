@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from farm.arrays import Array
 from farm.models.base import BROKEN, BrokenWalker, Course, Crossings, Frames, Gate, Log, Model, Trials, Walk, Walkers
-from farm.native import Array
 
 
 class DrivenModel(Model):

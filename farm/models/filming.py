@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from farm.arrays import Array
 from farm.models.base import Frames
-from farm.native import Array
 
 
 class Camera:

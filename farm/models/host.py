@@ -16,11 +16,10 @@ import threading
 from collections.abc import Callable
 from typing import Any, NoReturn
 
-from numpy.typing import NDArray
-
+from farm.arrays import Array
 from farm.errors import FarmError
 
-Reading = tuple[NDArray[Any], float]
+Reading = tuple[Array, float]
 """A state, and the time that passed on the way to it."""
 
 LAMMPS_SEEDS = 900_000_000
@@ -43,7 +42,7 @@ def subkey(key: int, index: int) -> int:
     return int.from_bytes(hashlib.sha256(f"{key} {index}".encode()).digest()[:8], "little")
 
 
-def seed_from(key: int, index: int, largest: int) -> int:
+def engine_seed(key: int, index: int, largest: int) -> int:
     return subkey(key, index) % largest + 1
 
 

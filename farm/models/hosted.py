@@ -20,11 +20,11 @@ from typing import IO, Any
 import numpy as np
 
 from farm import streams
-from farm.errors import InputError, RunError
+from farm.arrays import Array
+from farm.errors import InputError, RunError, how_to_install
 from farm.models.host import Reading
 from farm.models.inputs import ending, tail
 from farm.models.serial import SerialModel
-from farm.native import Array
 
 _LAUNCH = "import sys; sys.path += sys.argv[1:]; from farm.models.host import serve; serve()"
 
@@ -34,8 +34,7 @@ def require_extra(name: str, model: str) -> None:
     # A mere folder of that name is found too, but has no origin.
     if found is None or found.origin is None:
         raise InputError(
-            f"{model} needs the {name} package, which {sys.executable} does not have. "
-            f"Install it with: pip install 'ffs-farm[{name}]'"
+            f"{model} needs the {name} package, which {sys.executable} does not have. {how_to_install(name)}"
         )
 
 

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from farm.arrays import Array
 from farm.errors import InputError, whole_number
 from farm.models import lammps_script
 from farm.models.hosted import before_the_run, require_extra
 from farm.models.inputs import Inputs, read_input
 from farm.models.lammps_engine import HEADER
 from farm.models.molecular import Frame, MolecularModel
-from farm.native import Array
 
 
 class LAMMPS(MolecularModel):

@@ -15,10 +15,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from farm.errors import FarmError, RunError
-from farm.models.host import LAMMPS_SEEDS, MPI_ON_ONE_NODE, Reading, seed_from
+from farm.arrays import Array
+from farm.errors import FarmError, RunError, how_to_install
+from farm.models.host import LAMMPS_SEEDS, MPI_ON_ONE_NODE, Reading, engine_seed
 from farm.models.inputs import Inputs
 from farm.models.lammps_script import SEED
 
@@ -71,14 +71,14 @@ class Engine:
         flags = ["-log", "none", "-screen", "none", "-nocite"]
         for pair in variables.items():
             flags += ["-var", *pair]
-        with _explained("to start", "Install it with: pip install 'ffs-farm[lammps]'"):
+        with _explained("to start", how_to_install("lammps")):
             self._lammps = lammps = _library().lammps(cmdargs=flags)
         with _explained(f"in {name}", "It runs in a scratch folder: list under `files` any file that it cannot open."):
             lammps.file(name)
         self._check_atoms(name)
         self._every, self._order = every, order
         self._count, self._bits = lammps.get_natoms(), lammps.extract_setting("IMGBITS")
-        self._views: dict[tuple[str, int], NDArray[Any]] = {}
+        self._views: dict[tuple[str, int], Array] = {}
         self._shifts = self._bits * np.arange(3)
         self._fields = ["x", "v", "image", "type", "f"]
         self._fields += [field for field, flag in _OPTIONAL.items() if lammps.extract_setting(flag) == 1]
@@ -104,11 +104,11 @@ class Engine:
                 "with restart files through farm.Program."
             )
 
-    def first(self) -> tuple[NDArray[Any], int, bool]:
+    def first(self) -> tuple[Array, int, bool]:
         """The start, the number of atoms, and whether the box is periodic."""
         return self._read(), self._count, any(self._lammps.extract_box()[5])
 
-    def advance(self, state: NDArray[Any] | None = None, key: int = 0) -> list[Reading]:
+    def advance(self, state: Array | None = None, key: int = 0) -> list[Reading]:
         lammps = self._lammps
         with _explained("during a run", "If the system blew up, minimise the start or use a smaller timestep."):
             if state is not None:
@@ -125,7 +125,7 @@ class Engine:
         lower, upper, *tilts = self._lammps.extract_box()[:5]
         return [*lower, *upper, *tilts]
 
-    def _array(self, field: str) -> NDArray[Any]:
+    def _array(self, field: str) -> Array:
         """A view of LAMMPS's own memory, which moves when it makes room for more atoms."""
         room = self._lammps.extract_setting("nmax")
         if (field, room) not in self._views:
@@ -133,10 +133,10 @@ class Engine:
             self._views[field, room] = array.reshape(self._count, -1)
         return self._views[field, room]
 
-    def _ranks(self) -> NDArray[Any]:
+    def _ranks(self) -> Array:
         return np.argsort(self._array("id")[:, 0])
 
-    def _write(self, rows: NDArray[Any], only: tuple[str, ...] | None = None) -> None:
+    def _write(self, rows: Array, only: tuple[str, ...] | None = None) -> None:
         ranks, column = self._ranks(), 0
         for field in self._fields:
             array = self._array(field)
@@ -147,7 +147,7 @@ class Engine:
             if only is None or field in only:
                 array[ranks] = values
 
-    def _restore_box(self, box: list[float], rows: NDArray[Any]) -> None:
+    def _restore_box(self, box: list[float], rows: Array) -> None:
         now, periodic = self._box(), self._lammps.extract_box()[5]
         # An edge that is not periodic is either fixed, or found again from the atoms.
         changes = [
@@ -160,11 +160,11 @@ class Engine:
             self._lammps.command(f"change_box all {' '.join(changes)} units box")
             self._write(rows)
 
-    def _restore(self, state: NDArray[Any], key: int) -> None:
+    def _restore(self, state: Array, key: int) -> None:
         lammps, rows = self._lammps, state[HEADER:].reshape(self._count, -1)
         self._write(rows)
         self._restore_box(state[2:HEADER].tolist(), rows)
-        seeds = (str(seed_from(key, index, LAMMPS_SEEDS)) for index in itertools.count())
+        seeds = (str(engine_seed(key, index, LAMMPS_SEEDS)) for index in itertools.count())
         lammps.command(f"reset_timestep {int(state[1])} time 0.0")
         for command in self._renewals:
             lammps.command(re.sub(_SEED_MARK, lambda _: next(seeds), command))
@@ -173,7 +173,7 @@ class Engine:
         # system a little at every interface.
         self._write(rows, only=("f", "torque"))
 
-    def _read(self) -> NDArray[Any]:
+    def _read(self) -> Array:
         lammps, order = self._lammps, 0.0
         if (left := lammps.extract_setting("nlocal")) != self._count:
             raise RunError(

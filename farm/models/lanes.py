@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from farm import streams
+from farm.arrays import Array
 from farm.models.base import BROKEN, FAILURE, SUCCESS, UNDECIDED, Course, Crossings, Frames, Gate, Log, Trials, Walkers
-from farm.native import LANES, Array, as_bits, as_float, below, call, choose, inline, kernel, lowest_bit
+from farm.native import LANES, as_bits, as_float, below, call, choose, inline, kernel, lowest_bit
 
 u64 = np.uint64
 (RNG0, RNG1, RNG2, RNG3, FIRST, SECOND, ORDER, CLOCK, LOW, HIGH, PEAK, TOTAL, SEEN, CONTROL, SEEDS) = (

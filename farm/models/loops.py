@@ -5,8 +5,8 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from farm import streams
+from farm.arrays import Array
 from farm.models.base import BROKEN, FAILURE, SUCCESS, UNDECIDED, Course, Crossings, Frames, Gate, Log, Trials, Walkers
-from farm.native import Array
 
 
 class Loops(NamedTuple):

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from farm.arrays import Array
 from farm.errors import RunError
 from farm.models.hosted import HostedModel
 from farm.models.jit import place_of, raised_in
-from farm.native import Array
 
 
 class Frame(NamedTuple):

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from farm.arrays import Array
 from farm.errors import InputError, whole_number
 from farm.models.hosted import before_the_run, require_extra
 from farm.models.molecular import Frame, MolecularModel
-from farm.native import Array
 
 _HIDDEN_STATE = ("NoseHooverIntegrator", "RPMDIntegrator", "QTBIntegrator", "CompoundIntegrator")
 _HEADER = 3

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 import openmm
-from numpy.typing import NDArray
 from openmm import unit
 
+from farm.arrays import Array
 from farm.errors import RunError
-from farm.models.host import Reading, seed_from
+from farm.models.host import Reading, engine_seed
 
 _SPEED = unit.nanometer / unit.picosecond
 
@@ -57,7 +57,7 @@ class Engine:
         self._integrator.setIntegrationForceGroups(self._integrator.getIntegrationForceGroups() & ~(1 << group))
         return group
 
-    def first(self, positions: NDArray[Any], velocities: NDArray[Any] | None, temperature: float) -> NDArray[Any]:
+    def first(self, positions: Array, velocities: Array | None, temperature: float) -> Array:
         context = self._context
         context.setPositions(positions)
         context.applyConstraints(self._integrator.getConstraintTolerance())
@@ -72,7 +72,7 @@ class Engine:
             context.setVelocities(velocities)
         return self._read()[0]
 
-    def advance(self, state: NDArray[Any] | None = None, key: int = 0) -> list[Reading]:
+    def advance(self, state: Array | None = None, key: int = 0) -> list[Reading]:
         if state is not None:
             self._restore(state, key)
         try:
@@ -84,10 +84,10 @@ class Engine:
                 "a smaller time step."
             ) from None
 
-    def _restore(self, state: NDArray[Any], key: int) -> None:
+    def _restore(self, state: Array, key: int) -> None:
         context, integrator, size = self._context, self._integrator, 3 * self._system.getNumParticles()
         for index, each in enumerate(self._seeded):
-            each.setRandomNumberSeed(seed_from(key, index, 2**31 - 1))
+            each.setRandomNumberSeed(engine_seed(key, index, 2**31 - 1))
         integrator.setStepSize(state[2])
         # Only this reads the seeds again. It also forgets neighbour lists and all else that earlier trials left.
         context.reinitialize()

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from farm.arrays import Array
 from farm.errors import InputError, RunError, whole_number
 from farm.models.hosted import HostedModel, before_the_run
 from farm.models.inputs import Inputs, read_input
 from farm.models.program_engine import HEADER, PLACEHOLDER, file_in
-from farm.native import Array
 
 
 def _positive(name: str, value: Any, meaning: str) -> float:

@@ -15,11 +15,11 @@ import sys
 import tempfile
 import threading
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
-from numpy.typing import NDArray
 
+from farm.arrays import Array
 from farm.errors import RunError
 from farm.models import host
 from farm.models.inputs import Inputs, ending, tail
@@ -28,11 +28,11 @@ HEADER = struct.Struct("=dQ")
 PLACEHOLDER = re.compile(r"\{(seed|key|steps|python)\}")
 
 
-def packed(order: float, data: bytes) -> NDArray[Any]:
+def packed(order: float, data: bytes) -> Array:
     return np.frombuffer(HEADER.pack(order, len(data)) + data, np.uint8)
 
 
-def file_in(state: NDArray[Any]) -> bytes:
+def file_in(state: Array) -> bytes:
     return state[HEADER.size : HEADER.size + HEADER.unpack(state[: HEADER.size].tobytes())[1]].tobytes()
 
 
@@ -50,7 +50,7 @@ class Engine:
         self._starting = threading.RLock()
         host.on_leaving.append(self._stop_for_good)
 
-    def advance(self, state: NDArray[Any] | None = None, key: int = 0) -> list[host.Reading]:
+    def advance(self, state: Array | None = None, key: int = 0) -> list[host.Reading]:
         if state is not None:
             self._file, self._key, self._calls = file_in(state), key, 0
         readings = self.call(self._file, self._key, self._calls)[1:]
@@ -59,7 +59,7 @@ class Engine:
 
     def call(self, file: bytes, key: int, index: int) -> list[host.Reading]:
         """The state that was given, and then one for each step."""
-        seed, wide = host.seed_from(key, index, host.LAMMPS_SEEDS), host.subkey(key, index)
+        seed, wide = host.engine_seed(key, index, host.LAMMPS_SEEDS), host.subkey(key, index)
         values = {"seed": seed, "key": wide, "steps": self._steps, "python": sys.executable}
         command = [PLACEHOLDER.sub(lambda found: str(values[found[1]]), word) for word in self._command]
         root = Path(tempfile.mkdtemp(prefix="call-", dir=os.getcwd()))

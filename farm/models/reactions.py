@@ -14,11 +14,12 @@ import numpy as np
 from numba import types
 from numba.extending import overload
 
+from farm.arrays import Array
 from farm.errors import InputError
 from farm.models import lanes, network
 from farm.models.sde import check_order
 from farm.models.vector import VectorModel, cell, coordinate, lane_loop
-from farm.native import LANES, Array, choose
+from farm.native import LANES, choose
 
 MOST_INLINED = 40
 """The most reactions that become straight-line code."""

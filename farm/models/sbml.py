@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from farm.errors import InputError
+from farm.errors import InputError, how_to_install
 from farm.models.network import Reaction
 
 _ARITHMETIC = {
@@ -28,7 +28,7 @@ def _document(path: Path) -> Any:
     try:
         import libsbml
     except ImportError:
-        raise InputError("Reading SBML needs the sbml extra: in the ffs-farm folder, pip install '.[sbml]'.") from None
+        raise InputError(f"Reading SBML needs the libsbml package. {how_to_install('sbml')}") from None
     if not path.is_file():
         raise InputError(f"The SBML file {path} does not exist. In a workflow, its path is relative to that file.")
     document = libsbml.readSBMLFromFile(str(path))

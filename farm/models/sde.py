@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from farm.arrays import Array
 from farm.errors import InputError
 from farm.models import lanes
 from farm.models.jit import place_of, raised_in
 from farm.models.vector import VectorModel, cell, coordinate, lane_loop
-from farm.native import Array
 
 State = tuple[float, ...]
 MOST_COORDINATES = 999  # numba's longest tuple

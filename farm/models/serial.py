@@ -8,6 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from farm import streams
+from farm.arrays import Array
 from farm.errors import InputError
 from farm.models.base import (
     SUCCESS,
@@ -26,7 +27,6 @@ from farm.models.base import (
 from farm.models.driven import DrivenModel
 from farm.models.filming import Camera
 from farm.models.loops import Loops, build_loops
-from farm.native import Array
 
 _PROBE_SECONDS = 3.0
 

@@ -12,13 +12,14 @@ import numpy as np
 from numba.core.errors import NumbaError
 
 from farm import streams
+from farm.arrays import Array
 from farm.errors import FarmError, InputError, RunError
 from farm.models.base import Course, Crossings, Frames, Gate, Log, Trials, Walkers
 from farm.models.fingerprint import digest, fingerprint
 from farm.models.jit import jitted, numba_reason, place_of, raised_in
 from farm.models.loops import Loops, build_loops
 from farm.models.serial import SerialModel
-from farm.native import Array, inline, kernel
+from farm.native import inline, kernel
 
 Step = Callable[[Array, np.random.Generator], float]
 Order = Callable[[Array], float]

@@ -7,6 +7,7 @@ from typing import Any
 import numba
 import numpy as np
 
+from farm.arrays import Array
 from farm.errors import InputError, RunError
 from farm.models import lanes
 from farm.models.base import Course, Crossings, Frames, Gate, Log, Trials, Walkers
@@ -14,7 +15,7 @@ from farm.models.driven import DrivenModel
 from farm.models.fingerprint import digest
 from farm.models.jit import compile_failure, jitted
 from farm.models.maths import STAND_INS
-from farm.native import LANES, Array
+from farm.native import LANES
 
 _compiled: dict[str, Any] = {}
 _compiling = threading.Lock()

@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from farm.arrays import Array
 from farm.errors import NoPathError
 from farm.methods import ffs
 from farm.methods.basin import Basin, Schedule, schedule, walk_window, window_of
@@ -18,6 +19,7 @@ from farm.methods.rosenbluth import grow_paths
 from farm.methods.selection import Roots
 from farm.methods.tally import PAIRS, Tally
 from farm.methods.trees import Forest
+from farm.runtime.progress import duration
 from farm.runtime.scheduler import Program, Work
 from farm.runtime.stages import Passage, Run
 from farm.runtime.tasks import Done, summarise_unit
@@ -27,8 +29,10 @@ from farm.store.units import UnitFolder
 _BATCH_BYTES = 2**28
 """A batch's largest array is one Zarr chunk, which a reader must hold in memory."""
 
+_LONG_IDLE = 120.0  # seconds
 
-def _joined(batches: list[Tallies], name: str) -> np.typing.NDArray[np.generic]:
+
+def _joined(batches: list[Tallies], name: str) -> Array:
     return np.concatenate([batch[name] for batch in batches])
 
 
@@ -80,6 +84,8 @@ def run_basin(passage: Passage, design: Design, unit: Unit, plan: Schedule, labe
     previous, index, walkers = None, -len(plan.equilibration), unit.blocks * plan.walkers
     while (active := basin.active).any():
         window, stage = window_of(design, unit, plan, index, active), passage.folder.window(index)
+        if index == unit.first == 0 and not label.startswith("pilot"):
+            _mention_idle_workers(run, plan)
         if index >= plan.planned:
             _check_still_crossing(design, unit, basin)
             run.progress.expect(label, "steps", int(active.sum()) * plan.walkers * window.steps)
@@ -93,6 +99,19 @@ def run_basin(passage: Passage, design: Design, unit: Unit, plan: Schedule, labe
             basin.add(_joined(batches, "walker_time"), _joined(batches, "walker_reached"))
         previous, index = Table([stage], "walker"), index + 1
     return basin
+
+
+def _mention_idle_workers(run: Run, plan: Schedule) -> None:
+    """Not among the result's warnings, which never depend on the workers."""
+    groups = math.ceil(plan.walkers / run.model.lanes)
+    seconds = plan.planned * plan.window * run.model.lanes * (run.step_cost.each or 0)
+    if seconds > _LONG_IDLE and 2 * groups <= run.progress.slots:
+        usable = groups * sum(blocks for _, blocks, _ in run.store.manifest()["units"])
+        if 2 * usable <= run.progress.slots:
+            run.progress.say(
+                f"For about {duration(seconds)}, the basin run can use only {usable:,} of the "
+                f"{run.progress.slots:,} cores. More `walkers` or `blocks` would let a new run use the rest."
+            )
 
 
 def _check_still_crossing(design: Design, unit: Unit, basin: Basin) -> None:

@@ -18,7 +18,7 @@ Launcher = Callable[[Store, Progress], Executor]
 MOST_WORKERS = 100_000
 
 
-def _cores() -> int:
+def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -34,14 +34,14 @@ def launcher(cluster: Any, workers: int | None, store: Store) -> Launcher:
     if workers is not None and not (isinstance(workers, int) and 1 <= workers <= MOST_WORKERS):
         raise InputError(f"workers must be a whole number from 1 to {MOST_WORKERS:,}, not {workers!r}.")
     if cluster is None or cluster == "threads":
-        return lambda _store, _progress: Threads(workers or _cores())
+        return lambda _store, _progress: Threads(workers or cores())
 
     from distributed import Client
 
     from farm.runtime import remote
 
     if cluster == "processes":
-        return lambda _store, progress: remote.local_processes(workers or _cores(), progress)
+        return lambda _store, progress: remote.local_processes(workers or cores(), progress)
     if isinstance(cluster, Site):
         from farm.runtime.jobs import workers as jobs
 

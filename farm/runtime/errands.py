@@ -14,11 +14,11 @@ import numpy as np
 
 from farm.analysis.stationary import Side, Survey, groups_of
 from farm.analysis.trajectories import Reel
+from farm.arrays import Array
 from farm.methods.grid import Grid
 from farm.methods.replay import Cut, read_back, replay
 from farm.methods.visits import Coordinate, count_outcomes, visit_basin, visit_stage
 from farm.models.base import Gate, Model
-from farm.native import Array
 from farm.runtime.driver import Driver
 from farm.runtime.scheduler import Program, Together, Work
 from farm.runtime.shipping import Shipped

@@ -158,5 +158,5 @@ def pilot(
             spent = calibration.steps + climber.steps
             problem, more = yield from _rehearse(run, design, calibration, problem, goal, spent)
         run.record_steps("pilot", climber.steps + more, problem=dataclasses.asdict(problem), **run.speed())
-    run.store.remove_parts("pilot")
+    run.store.remove_pilot()
     return Problem(**run.store.manifest()["problem"])

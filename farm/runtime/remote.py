@@ -126,6 +126,8 @@ def local_processes(count: int, progress: Progress | None = None, threads: int =
                 tempfile.TemporaryDirectory(prefix="farm-", ignore_cleanup_errors=True)
             ),
             memory_limit=0,
+            # Without it, anyone who is logged in to this machine could run code through the scheduler.
+            security=True,
         )
         addresses = dashboard.announce(scheduler_of(client), progress)
         return Remote(client, stack.pop_all(), addresses)

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from farm.analysis.summary import summarise
+from farm.arrays import Array
 from farm.errors import FarmError, RunError
 from farm.methods.basin import Basin
 from farm.methods.design import Design, Tallies, Unit
@@ -15,7 +16,6 @@ from farm.methods.tally import Tally
 from farm.methods.trees import Forest
 from farm.methods.weighing import weigh
 from farm.models.jit import raised_in
-from farm.native import Array
 from farm.runtime.shipping import Shipped
 from farm.store.batches import Stage, Table, Writer
 from farm.store.folder import Folder, disk_errors

@@ -147,7 +147,7 @@ def only_pilot(run: Run, design: Design, order: Order) -> Program[Problem]:
         yield from side_run(
             run, run.store.part("pilot_timing"), timed, calibration, math.ceil(_TIMED_STEPS / plan.cost)
         )
-        run.store.remove_parts("pilot")
+        run.store.remove_pilot()
         run.store.update(**run.speed())
     return problem
 

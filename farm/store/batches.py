@@ -13,12 +13,10 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from farm.arrays import Array
 from farm.store import nodes
 from farm.store.folder import Folder
-
-Array = NDArray[Any]
 
 _DIMENSIONS = {
     "family_tally": ("step_up", "member", "kin", "family_count"),

@@ -1,11 +1,10 @@
 """A sealed stage, read one batch at a time."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from farm.arrays import Array
 from farm.store import nodes
 from farm.store.batches import Stage, contents
 from farm.store.folder import Folder
@@ -17,7 +16,7 @@ class Batch:
     def __init__(self, folder: Folder, rows: dict[str, int]) -> None:
         self._folder, self._content, self.rows = folder, contents(folder), rows
 
-    def __getitem__(self, column: str) -> NDArray[Any]:
+    def __getitem__(self, column: str) -> Array:
         """A batch leaves out the columns that would be empty."""
         entry = self._content["arrays"].get(column)
         return nodes.read(self._folder.path / column, entry) if entry else np.zeros(0, np.uint32)
@@ -30,7 +29,7 @@ def batches_of(stage: Stage) -> Iterator[Batch]:
     return (Batch(folder, rows) for folder, rows in stage.batches())
 
 
-def column_of(stage: Stage, column: str) -> NDArray[Any]:
+def column_of(stage: Stage, column: str) -> Array:
     """A whole column of numbers."""
     parts = [part for batch in batches_of(stage) if len(part := batch[column])]
     return np.concatenate(parts) if parts else np.zeros(0, np.uint32)

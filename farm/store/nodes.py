@@ -18,8 +18,8 @@ from typing import Any
 import google_crc32c
 import numpy as np
 from numpy.lib.format import descr_to_dtype, dtype_to_descr
-from numpy.typing import NDArray
 
+from farm.arrays import Array
 from farm.errors import RunError
 
 METADATA = "zarr.json"
@@ -86,7 +86,7 @@ def _chunk(folder: Path, dtype: np.dtype[Any], shape: Sequence[int]) -> Path:
     return folder / ".".join("0" * max(1, len(_as_stored(dtype, shape)[1])))
 
 
-def write(folder: Path, values: NDArray[Any], dimensions: Sequence[str], attributes: dict[str, Any]) -> None:
+def write(folder: Path, values: Array, dimensions: Sequence[str], attributes: dict[str, Any]) -> None:
     """A whole array, of any number of dimensions."""
     folder.mkdir()
     if data := values.tobytes():
@@ -97,13 +97,13 @@ def write(folder: Path, values: NDArray[Any], dimensions: Sequence[str], attribu
 class ArrayWriter:
     """Streams rows into an array."""
 
-    def __init__(self, folder: Path, dimensions: Sequence[str], like: NDArray[Any]) -> None:
+    def __init__(self, folder: Path, dimensions: Sequence[str], like: Array) -> None:
         self._folder, self._dimensions = folder, dimensions
         self._dtype, self._shape, self._checksum = like.dtype, [0, *like.shape[1:]], 0
         folder.mkdir()
         self._file = _chunk(folder, like.dtype, like.shape).open("wb")
 
-    def append(self, rows: NDArray[Any]) -> None:
+    def append(self, rows: Array) -> None:
         data = np.ascontiguousarray(rows, self._dtype).reshape(-1).view(np.uint8)
         self._file.write(data.data)
         self._checksum = google_crc32c.extend(self._checksum, data)
@@ -157,7 +157,7 @@ def verify(folder: Path, entry: Entry, deep: bool) -> None:
                 raise Damaged(chunk)
 
 
-def read(folder: Path, entry: Entry) -> NDArray[Any]:
+def read(folder: Path, entry: Entry) -> Array:
     """A whole array, checked."""
     chunk = _sized(folder, entry)
     data = chunk.read_bytes()[:-4]
@@ -166,7 +166,7 @@ def read(folder: Path, entry: Entry) -> NDArray[Any]:
     return np.frombuffer(data, _dtype(entry)).reshape(entry["shape"]).copy()
 
 
-def take(folder: Path, entry: Entry, rows: NDArray[Any]) -> NDArray[Any]:
+def take(folder: Path, entry: Entry, rows: Array) -> Array:
     """Some rows of an array. Little is read besides them."""
     chunk, dtype, (count, *shape) = _sized(folder, entry), _dtype(entry), entry["shape"]
     first, last, row_bytes = int(rows.min()), int(rows.max()), math.prod(shape) * dtype.itemsize

@@ -1,6 +1,7 @@
 """A store: the manifest at its root, the driver's record, the units, and the result for plain xarray."""
 
 import os
+import re
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,8 +9,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from farm.arrays import Array
 from farm.errors import InputError
 from farm.store import batches, lock, nodes, results
 from farm.store.folder import Folder, disk_errors
@@ -22,7 +23,9 @@ FORMAT = 1
 _FORMAT_KEY = "ffs_farm_format"
 _RESULT_KEY = "result_arrays"
 _DRIVER = "driver"
-_GROUPS = ("blocks_", "pilot", "calibration", "runs", "broken_trial", _DRIVER)
+_PILOT = re.compile(r"pilot_(climb|survey|timing|\d)")
+OWN_GROUP = re.compile(rf"blocks_\d{{6,}}_\d{{6,}}|{_PILOT.pattern}|calibration|runs|broken_trial|{_DRIVER}")
+"""Matched whole, so that a user's folder with a like name is never removed."""
 _LITTER = {".DS_Store", "Thumbs.db", "desktop.ini"}
 
 
@@ -84,7 +87,7 @@ class Store:
 
     def _strangers(self, names: set[str]) -> set[str]:
         def ours(name: str) -> bool:
-            group = name.startswith(_GROUPS) and (self.path / name).is_dir()
+            group = bool(OWN_GROUP.fullmatch(name)) and (self.path / name).is_dir()
             return name == nodes.METADATA or group or name in self._result_arrays
 
         return {name for name in names - _LITTER if not ours(name)}
@@ -114,7 +117,7 @@ class Store:
             for leftover in self.root.scratch.iterdir():
                 shutil.rmtree(leftover, ignore_errors=True) if leftover.is_dir() else leftover.unlink(missing_ok=True)
             if overwrite or self.existing() is None:
-                self._withdraw_result()
+                self._withdraw_result(self._result_arrays)
                 self._spare.remove()
                 (self.path / nodes.METADATA).unlink(missing_ok=True)
                 for name in set(self.root.children()) - {_DRIVER}:
@@ -127,24 +130,25 @@ class Store:
 
     def update(self, **changes: Any) -> None:
         """Change the manifest. The result at the root is withdrawn, since it may no longer hold."""
-        text = nodes.group_text(self._attributes() | changes | {_FORMAT_KEY: FORMAT})
+        attributes: dict[str, Any] = self._attributes() | changes | {_FORMAT_KEY: FORMAT}
+        text = nodes.group_text(attributes)
         self.root.write_text(text, durable=True)
         if self.files.is_dir():
             self._spare.write_text(text)
-        self._withdraw_result()
+        self._withdraw_result(attributes.get(_RESULT_KEY, []))
 
-    def _withdraw_result(self) -> None:
-        for name in set(self._result_arrays) & set(self.root.children()):
+    def _withdraw_result(self, names: list[str]) -> None:
+        for name in set(names) & set(self.root.children()) if names else ():
             (self.root / name).remove()
 
     def part(self, name: str) -> UnitFolder:
-        """A group for work that is not in the estimate: "calibration", or a name that starts with "pilot"."""
+        """A group for work that is not in the estimate: "calibration", or one of the pilot's."""
+        assert OWN_GROUP.fullmatch(name)
         return UnitFolder(self.root / name)
 
-    def remove_parts(self, prefix: str) -> None:
-        for name in self.root.children():
-            if name.startswith(prefix):
-                (self.root / name).remove()
+    def remove_pilot(self) -> None:
+        for name in filter(_PILOT.fullmatch, self.root.children()):
+            (self.root / name).remove()
 
     def unit(self, first: int, blocks: int) -> UnitFolder:
         return UnitFolder(self.root / f"blocks_{first:06d}_{first + blocks:06d}")
@@ -153,19 +157,19 @@ class Store:
         """One run of a study."""
         return Store((self.root / "runs").path / name, self.root.scratch)
 
-    def summary(self, manifest: dict[str, Any]) -> dict[str, NDArray[Any]]:
+    def summary(self, manifest: dict[str, Any]) -> dict[str, Array]:
         """The summaries of the finished blocks, end to end; empty if there are none."""
         units = (self.unit(first, blocks) for first, blocks, _ in manifest.get("units", ()))
         found = [unit.summary() for unit in units if unit.summarised]
         return {name: np.concatenate([each[name] for each in found]) for name in (found[0] if found else ())}
 
-    def save_broken(self, state: NDArray[Any], **numbers: int) -> None:
+    def save_broken(self, state: Array, **numbers: int) -> None:
         folder = self.root / "broken_trial"
         folder.remove()
         with batches.Writer(folder) as writer:
             writer.commit({"state": state[None]} | {name: np.array(value) for name, value in numbers.items()}, "trial")
 
-    def broken(self) -> dict[str, NDArray[Any]] | None:
+    def broken(self) -> dict[str, Array] | None:
         folder = self.root / "broken_trial"
         return batches.read_tallies(folder, batches.contents(folder)) if folder.path.exists() else None
 

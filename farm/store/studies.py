@@ -6,7 +6,7 @@ import re
 from typing import Any
 
 from farm.errors import InputError
-from farm.store.store import _GROUPS, Store
+from farm.store.store import OWN_GROUP, Store
 
 _RECORD = "study"
 
@@ -37,4 +37,4 @@ def begun_run(store: Store, name: str) -> Store | None:
 
 def is_reserved(name: str) -> bool:
     """Whether an array of this name at the root would be taken for one of the store's own groups."""
-    return name.lower().startswith((*_GROUPS, "__"))
+    return bool(OWN_GROUP.fullmatch(name.lower())) or name.startswith("__")

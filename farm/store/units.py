@@ -1,9 +1,8 @@
 """The part of a store that holds one unit of blocks: its stages in the order they ran, then its summary."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from numpy.typing import NDArray
-
+from farm.arrays import Array
 from farm.store import batches, nodes
 from farm.store.batches import Stage, Table
 from farm.store.folder import Folder
@@ -46,7 +45,7 @@ class UnitFolder(NamedTuple):
         for name in set(self.folder.children()) - kept:
             (self.folder / name).remove()
 
-    def write_summary(self, summary: dict[str, NDArray[Any]], stages: list[Stage]) -> None:
+    def write_summary(self, summary: dict[str, Array], stages: list[Stage]) -> None:
         """Mark the unit done. From then on it is intact only while it has these stages."""
         self.folder.write({"stages": [stage.folder.path.name for stage in stages]})
         with batches.Writer(self.folder / _SUMMARY) as writer:
@@ -56,7 +55,7 @@ class UnitFolder(NamedTuple):
     def summarised(self) -> bool:
         return (self.folder / _SUMMARY).path.exists()
 
-    def summary(self) -> dict[str, NDArray[Any]]:
+    def summary(self) -> dict[str, Array]:
         return batches.read_tallies(self.folder / _SUMMARY, batches.contents(self.folder / _SUMMARY))
 
     def intact(self) -> bool:

@@ -8,9 +8,9 @@ import numpy as np
 
 from farm import streams
 from farm.errors import InputError
-from farm.methods.broken import broken_walker
+from farm.methods.broken import naming_broken
 from farm.methods.design import Design
-from farm.models.base import BrokenWalker, Model, Walkers, state_bytes
+from farm.models.base import Model, Walkers, state_bytes
 from farm.runtime.tasks import model_errors
 from farm.workflow.files import Workflow
 from farm.workflow.loading import load_model
@@ -49,11 +49,8 @@ def _basin(model: Model, design: Design) -> Iterator[Finding]:
         logs, orders, began = [], [], time.perf_counter()
         for part in range(part, part + parts):  # noqa: B020
             keys = streams.key(0, streams.Use.CHECK, part + 1, np.arange(count))
-            try:
+            with naming_broken(model, walkers, keys, lambda _: "A basin walker"):
                 walkers, _, log = model.walk(walkers, keys, steps, course, None)
-            except BrokenWalker as broken:
-                at = broken.args[0]
-                raise broken_walker(model, "A basin walker", broken, walkers.state[at], keys[at]) from None
             logs.append(log)
             orders.append(model.order(walkers.state))
         seconds, total, steps, part = time.perf_counter() - began, count * steps * parts, 2 * steps, part + 1

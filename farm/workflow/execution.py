@@ -45,7 +45,7 @@ class Execution:
         return read_cluster(path)
 
     @contextmanager
-    def driver(self, check: Callable[[Store, bool], None]) -> Iterator[Driver]:
+    def driver(self, check: Callable[[Store, bool], object] | None = None) -> Iterator[Driver]:
         """Claim the store, or a temporary one, once the cluster and `check(store, overwrite)` have passed."""
         with ExitStack() as stack:
             out = self.out
@@ -54,7 +54,8 @@ class Execution:
                 parent = None if is_local(self.cluster) else os.getcwd()
                 out = stack.enter_context(tempfile.TemporaryDirectory(".zarr", "farm-", parent, True))
             store = Store(out)
-            check(store, self.overwrite)
+            if check:
+                check(store, self.overwrite)
             launch = launcher(self.site() or self.cluster, self.workers, store)
             yield stack.enter_context(
                 driving(store, launch, shown=self.progress, overwrite=self.overwrite, batch=self.batch)

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any, TextIO
 
 import numpy as np
 
+from farm.arrays import Array
 from farm.errors import InputError, RunError
 from farm.models.base import Model
-from farm.native import Array
 
 if TYPE_CHECKING:
     import xarray as xr

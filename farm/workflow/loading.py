@@ -10,7 +10,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from farm.errors import FarmError, InputError
+from farm.errors import FarmError, InputError, how_to_install
 from farm.models.base import Model
 from farm.models.builtin import BUILT_IN, built_in
 from farm.models.jit import raised_in
@@ -19,7 +19,7 @@ from farm.workflow.settings import as_number, suggestion
 
 def _missing_extra(error: BaseException) -> str:
     name = error.name if isinstance(error, ModuleNotFoundError) else None
-    return f" In the ffs-farm folder, run pip install '.[{name}]'." if name in ("openmm", "lammps") else ""
+    return f" {how_to_install(name)}" if name in ("openmm", "lammps") else ""
 
 
 def _run_file(path: Path) -> ModuleType:

@@ -7,41 +7,32 @@ for `farm.run`, and change no result.
 
 import math
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from farm import streams
-from farm.analysis.averages import path_average, path_density
 from farm.analysis.committors import shot_committors, tree_committors
 from farm.analysis.ensemble import Ensemble
 from farm.analysis.genealogy import Genealogy, design_of
-from farm.analysis.stationary import Survey, profile
 from farm.analysis.trajectories import check_replays, frames_in, joined, reels_of
 from farm.analysis.weighted import SHOTS
-from farm.errors import InputError, NoPathError, whole_number
-from farm.methods.grid import Grid
-from farm.methods.visits import Coordinate, coordinates_of
+from farm.arrays import Array
+from farm.errors import InputError, whole_number
 from farm.models.base import Model
-from farm.native import Array
-from farm.runtime.driver import Driver
-from farm.runtime.errands import Crew, fire_shots, read_reel, replay_reels, visit
+from farm.runtime.errands import Crew, fire_shots, read_reel, replay_reels
 from farm.store.store import Store
 from farm.workflow import exporting
 from farm.workflow.execution import Execution
 from farm.workflow.recall import GivenModel, check_replayable, known_model, needed_model
 from farm.workflow.settings import seed_from
 
-__all__ = ["committors", "path_average", "path_density", "paths", "shoot", "stationary"]
-
 Place = str | os.PathLike[str]
 _SAMPLE_BYTES = 2**28
 
 
-def _check_fits(size: float, what: str, remedy: str) -> None:
+def check_fits(size: float, what: str, remedy: str) -> None:
     memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else math.inf
     if 3 * size > memory:
         raise InputError(f"{what} would take {size / 1e9:,.3g} GB, over a third of this machine's memory. {remedy}")
@@ -58,14 +49,8 @@ def sample_size(genealogy: Genealogy, count: int | None, usual: int = 1000) -> i
         return max(1, min(usual, _SAMPLE_BYTES // each))
     stored = sum(stand.summary["successes"].sum(axis=0) for stand in genealogy.stands)
     count = whole_number("count", count)
-    _check_fits(min(count, np.max(stored)) * each, "The configurations", "Lower `count`.")
+    check_fits(min(count, np.max(stored)) * each, "The configurations", "Lower `count`.")
     return count
-
-
-@contextmanager
-def _driver(execution: Execution) -> Iterator[Driver]:
-    with execution.driver(lambda _store, _overwrite: None) as driver:
-        yield driver
 
 
 def _named(found: xr.Dataset, model: Model | None) -> xr.Dataset:
@@ -79,13 +64,13 @@ def with_trajectories(
     genealogy, found = ensemble.genealogy, ensemble.dataset()
     reels, size = reels_of(ensemble, model.start if model else None), _state_bytes(genealogy)
     every = max(every, math.ceil(frames_in(reels, 1) * (size + 32) / most_bytes))
-    _check_fits(frames_in(reels, every) * (size + 32), "The trajectories", "Lower `count`, or raise `every`.")
+    check_fits(frames_in(reels, every) * (size + 32), "The trajectories", "Lower `count`, or raise `every`.")
     if genealogy.design.keep == "frames":
         cuts = [read_reel(model, reel, every, size) for reel in reels]
     else:
         assert model is not None
         check_replayable(genealogy.manifest, model)
-        with _driver(execution) as driver:
+        with execution.driver() as driver:
             cuts = replay_reels(Crew(driver, model, execution.travels), reels, every)
         check_replays(reels, cuts)
     arrived = np.ascontiguousarray(found.state.values[:, -1])
@@ -180,89 +165,8 @@ def shoot(
     seed = seed_from(seed)
     keys = streams.key(design.seed if seed is None else seed, streams.Use.ANALYSIS, SHOTS, np.arange(len(states)))
     execution = Execution(None, cluster, workers, progress=progress)
-    with _driver(execution) as driver:
+    with execution.driver() as driver:
         counts = fire_shots(
             Crew(driver, known, execution.travels), states, keys, trials, design.gate(design.stages - 1)
         )
     return _named(shot_committors(states, *counts.T), known)
-
-
-def _check_opposite(forward: Genealogy, backward: Genealogy) -> Iterator[str]:
-    there, back = forward.design, backward.design
-    if there.sign == back.sign:
-        raise InputError("The reverse run must go from B to A: the same λ, with its interfaces in the other direction.")
-    if not (forward.reaching[-1] > 0 and backward.reaching[-1] > 0):
-        raise NoPathError("Joining two runs needs both rates, and in one of them no path arrived.")
-    if (there.basin, there.interfaces[-1]) != (back.interfaces[-1], back.basin):
-        yield (
-            f"The runs differ on the edges of A ({there.basin:g} and {back.interfaces[-1]:g}) or of B "
-            f"({there.interfaces[-1]:g} and {back.basin:g}). That is harmless only if all lie well within the basins."
-        )
-
-
-def _grid(surveys: list[Survey], models: list[Model], coordinate: Coordinate, bins: Any) -> Grid:
-    """By default the bins span the starts, with a margin for the tails of the basins."""
-    seen = []
-    for survey, model in zip(surveys, models, strict=True):
-        some = slice(None, None, -(-len(survey.basin.key) * model.start.nbytes // 2**25))
-        values = np.array(
-            coordinates_of(model, coordinate, survey.checkpoints(survey.basin.part(some), "walker_state"))
-        )
-        middle = np.median(values, axis=1, keepdims=True)
-        margin = middle + 1.4 * (values - middle)
-        seen.append(margin.round() if (values == values.round()).all() else margin)
-        for level, starts in enumerate(survey.stages):
-            some = slice(None, None, max(1, len(starts.key) * model.start.nbytes // 2**25))
-            if len(starts.key):
-                seen.append(np.array(coordinates_of(model, coordinate, survey.points(level, starts.part(some)))))
-    edge = surveys[0].genealogy.design.interfaces[-1]
-    if coordinate is None and len(surveys) == 1:
-        # One run sees nothing of B, so a bin that reached into it would be only partly filled.
-        sign, order = surveys[0].genealogy.design.sign, np.hstack(seen)
-        inside = order[sign * order < sign * edge]
-        last = sign * (np.ceil(sign * edge) - 1) if (inside == inside.round()).all() else edge
-        return Grid.over([np.append(inside, last)], bins)
-    return Grid.over(list(np.hstack(seen)), bins)
-
-
-def stationary(
-    store: Place,
-    reverse: Place | None = None,
-    *,
-    coordinate: Coordinate = None,
-    bins: Any = None,
-    trials: int | None = None,
-    model: GivenModel = None,
-    reverse_model: GivenModel = None,
-    cluster: Any = "threads",
-    workers: int | None = None,
-    progress: bool = False,
-) -> xr.Dataset:
-    """The stationary `density` and its −ln, `free_energy`, from fresh trajectories that start at the stored points.
-
-    reverse: the store of a run from B to A, with its `reverse_model`. Without it, the result covers only the time for
-        which the system was last in A.
-    coordinate: a function from an array of states to one number each, or to a tuple of such arrays. The default is λ.
-    bins: a count or the edges, or one of these for each coordinate.
-    trials: how many to fire from each interface; the basin is walked for about as many crossings. The default is
-        10,000, or 100 for a costly model.
-    """
-    runs = [Genealogy(Store(each)) for each in (store, reverse) if each is not None]
-    warnings = [*(warning for run in runs for warning in run.warnings), *(_check_opposite(*runs) if runs[1:] else ())]
-    purposes = "The stationary distribution", "The reverse run, whose model goes in reverse_model=,"
-    models = list(map(needed_model, (run.manifest for run in runs), (model, reverse_model), purposes))
-    trials = whole_number("trials", (100 if models[0].costly else 10_000) if trials is None else trials)
-    _check_fits(128 * trials * runs[0].design.stages, "The starts of the trials", "Lower `trials`.")
-    walkers = min(trials, 32 if models[0].costly else 1024)
-    surveys = [Survey(run, trials, walkers) for run in runs]
-    grid, execution, sides = (
-        _grid(surveys, models, coordinate, bins),
-        Execution(None, cluster, workers, False, progress),
-        [],
-    )
-    with _driver(execution) as driver:
-        for run, survey, known in zip(runs, surveys, models, strict=True):
-            per_crossing = sum(stand.summary["basin_steps"].sum() for stand in run.stands) / run.reaching[0]
-            crew = Crew(driver, known, execution.travels, coordinate)
-            sides.append(visit(crew, survey, grid, math.ceil(trials * per_crossing / walkers)))
-    return profile(sides, grid, warnings)

@@ -1,10 +1,8 @@
-"""`farm.plan`: forecast each method from a pilot or a finished run, and write the choice as a workflow."""
+"""`farm.plan`: forecast each method from a pilot or a finished run."""
 
 import dataclasses
-import math
 import os
 import shutil
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,8 +14,8 @@ from farm.analysis.result import values_of
 from farm.errors import InputError
 from farm.methods.basin import walker_count
 from farm.models.base import Model
-from farm.runtime.clusters import is_local
-from farm.runtime.whole import BLOCK_TRIALS, only_pilot
+from farm.runtime.clusters import cores, is_local
+from farm.runtime.whole import only_pilot
 from farm.store.store import Store
 from farm.workflow.execution import Execution
 from farm.workflow.request import Request
@@ -51,7 +49,7 @@ def _forecast(
     speed, calibration, design = manifest["speed"], manifest["calibration"], manifest["design"]
     equilibration = calibration["equilibration"] if design["equilibration"] is None else design["equilibration"]
     preparation, free = sum(manifest["preparation_steps"].values()), shutil.disk_usage(os.getcwd()).free
-    setting = Setting(design, sampling.placing, speed, preparation, equilibration, workers or os.cpu_count() or 1, free)
+    setting = Setting(design, sampling.placing, speed, preparation, equilibration, workers or cores(), free)
 
     def walkers_for(points: float) -> int:
         steps = points * problem.point_cost
@@ -74,7 +72,7 @@ def _forecast(
 def from_pilot(request: Request, execution: Execution, core_hours: float | None = None) -> "xr.Dataset":
     workers = execution.workers
     if is_local(execution.cluster) and workers:
-        execution = dataclasses.replace(execution, workers=min(workers, os.cpu_count() or 1))
+        execution = dataclasses.replace(execution, workers=min(workers, cores()))
     with execution.driver(request.check) as driver:
         problem = driver.run(only_pilot(*request.begin(driver.store, driver.progress)))
         found = {"interfaces": problem.interfaces, "p": np.array(problem.p)}
@@ -121,38 +119,3 @@ def plan(
     execution = Execution(out, cluster, workers, progress=progress)
     request = Request(source, with_goal(sampling, error, budget), seed_from(seed), travels=execution.travels)
     return from_pilot(request, execution)
-
-
-def _rebased(value: Any, old: Path, new: Path) -> Any:
-    """A [model] value that names a file, as seen from another folder."""
-    if isinstance(value, list):
-        return [_rebased(item, old, new) for item in value]
-    file, colon, name = value.rpartition(":") if isinstance(value, str) and ".py:" in value else (value, "", "")
-    if not (isinstance(file, str) and os.path.isfile(old / file)) or os.path.isabs(file):
-        return value
-    return Path(os.path.relpath(old / file, new)).as_posix() + colon + name
-
-
-def write_workflow(found: "xr.Dataset", keys: dict[str, Any], model: dict[str, Any], folder: Path, path: Path) -> None:
-    """The recommended plan as an ordinary workflow. `keys` and `model` are its source's, which is in `folder`."""
-    import tomli_w
-
-    row = found.sel(scheme=found.recommended)
-    interfaces, trials = (row[name].dropna(row[name].dims[0]).values.tolist() for name in ("interfaces", "trials"))
-    blocks = math.ceil(float(row.points) * max(keys.get("stride") or 1, *trials) / BLOCK_TRIALS)
-    chosen = {"method": found.recommended, "interfaces": interfaces, "points": math.ceil(float(row.points) / blocks)}
-    chosen |= {"blocks": blocks} | ({} if found.recommended == "brute_force" else {"trials": trials})
-    settled = {*chosen, "trials", "error", "budget"}
-    rest = {key: value for key, value in keys.items() if key not in settled and value is not None}
-    tables = {
-        "model": {key: _rebased(value, folder, path.parent) for key, value in model.items()},
-        "sampling": chosen | rest,
-    }
-    header = f"# Planned for a relative error of about {float(row.error):.2g}, in about {float(row.steps):.2g} steps.\n"
-    # Data that chose the settings must not enter the estimate, so the run gets another seed.
-    text = header + tomli_w.dumps({"seed": (found.seed + 1) % 2**63} | tables)
-    try:
-        with path.open("x", encoding="utf-8") as file:
-            file.write(text)
-    except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another name.") from None

@@ -1,10 +1,9 @@
 """`farm.report`: one HTML page on a run, with no script and nothing to fetch."""
 
 import importlib.resources
-import json
 import math
-import re
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +13,7 @@ import xarray as xr
 
 from farm.analysis import panels
 from farm.analysis.committors import tree_committors
+from farm.analysis.digits import number, with_error
 from farm.analysis.ensemble import Ensemble
 from farm.analysis.genealogy import Genealogy, design_of
 from farm.analysis.result import result_of
@@ -30,46 +30,10 @@ from farm.workflow.exporting import checked_target, replacing
 from farm.workflow.mechanism import Place, sample_size, with_trajectories
 from farm.workflow.recall import HOW_TO_GIVE, GivenModel, check_replayable, known_model
 from farm.workflow.settings import Sampling
+from farm.workflow.writing import as_toml
 
 _FRAME_BYTES = 2**27
-_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
-
-
-def _count(value: Any) -> str:
-    return f"{float(value):,.0f}" if math.isfinite(value) else "–"
-
-
-def _shown(value: Any, error: Any = math.nan) -> str:
-    """A number as in print, to two digits of its error."""
-    value, error = float(value), float(error)
-    if not math.isfinite(value) or not value:
-        return "0" if value == 0 else "–"
-    power, known = math.floor(math.log10(abs(value))), 0 < error < math.inf
-    last = math.floor(math.log10(error)) - 1 if known else power - 3
-    scale = 0 if -2 <= power <= 4 else power
-    text = " ± ".join(f"{each / 10.0**scale:.{max(0, scale - last)}f}" for each in (value, error)[: 1 + known])
-    return f"{f'({text})' if known else text} × 10{str(scale).translate(_RAISED)}" if scale else text
-
-
-def _toml_key(key: str) -> str:
-    return key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else _toml(key)
-
-
-def _toml(value: Any) -> str:
-    if isinstance(value, dict):
-        pairs = (f"{_toml_key(key)} = {_toml(item)}" for key, item in value.items() if item is not None)
-        return f"{{ {', '.join(pairs)} }}"
-    if isinstance(value, list):
-        return f"[{', '.join(map(_toml, value))}]"
-    return repr(value) if isinstance(value, float) else json.dumps(value, ensure_ascii=False).replace("\x7f", r"\u007f")
-
-
-def _table(name: str, table: dict[str, Any]) -> Iterator[str]:
-    long = {key: value for key, value in table.items() if isinstance(value, dict) and len(_toml(value)) > 60}
-    yield f"\n[{name}]"
-    yield from (f"{_toml_key(key)} = {_toml(value)}" for key, value in table.items() if key not in long)
-    for key, value in long.items():
-        yield from _table(f"{name}.{_toml_key(key)}", value)
+_count, _shown = partial(number, form=",.0f"), partial(with_error, typeset=True)
 
 
 def _repeat(manifest: dict[str, Any]) -> dict[str, str]:
@@ -79,10 +43,9 @@ def _repeat(manifest: dict[str, Any]) -> dict[str, str]:
         arguments = "".join(f"    {key}={value!r},\n" for key, value in (settings | {"seed": manifest["seed"]}).items())
         how = "The model was made in Python, and a store holds no code. With that model:"
         return {"how": how, "settings": f"farm.run(\n    model,\n{arguments})"}
-    lines = f"seed = {manifest['seed']}", *_table("model", manifest["model"]), *_table("sampling", settings)
     return {
         "how": "Save this as a workflow, beside any files it names, and give it to farm run.",
-        "settings": "\n".join(lines),
+        "settings": as_toml(manifest["seed"], manifest["model"], settings),
     }
 
 

@@ -21,6 +21,8 @@ from farm.runtime.whole import Order, whole_run
 from farm.store.store import Store
 from farm.workflow.settings import DEFAULT_POINTS, Sampling
 
+AFRESH = "To start afresh, choose another --out, or add --overwrite to delete it (in Python, out= and overwrite=True)."
+
 
 def check_start(model: Model, design: Design) -> None:
     order = float(model.order(model.start[None])[0])
@@ -74,10 +76,7 @@ class Request:
             self._check_disk(store)
         elif changes := self._changes(manifest):
             listed = "; ".join(changes[:6]) + (f"; and {len(changes) - 6} more" if len(changes) > 6 else "")
-            raise InputError(
-                f"{store.path} holds a different run: {listed}. Undo that to resume it. To start afresh, choose "
-                "another --out, or add --overwrite to delete it (in Python, out= and overwrite=True)."
-            )
+            raise InputError(f"{store.path} holds a different run: {listed}. Undo that to resume it. {AFRESH}")
 
     def _check_disk(self, store: Store) -> None:
         """Refuse a run that cannot fit, even if none of its trials succeeds."""

@@ -1,10 +1,13 @@
 """`farm.run`, and the same for a workflow file."""
 
 import os
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 from farm.analysis.result import result_of
 from farm.models.base import Model
+from farm.runtime.progress import Progress
+from farm.runtime.scheduler import Program
+from farm.store.store import Store
 from farm.workflow.execution import Execution
 from farm.workflow.files import Workflow
 from farm.workflow.loading import load_model
@@ -16,14 +19,22 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
+class Asked(Protocol):
+    """A run or a study."""
+
+    def check(self, store: Store, overwrite: bool = False) -> object: ...
+
+    def program(self, store: Store, progress: Progress) -> Program[None]: ...
+
+
 def request_from(workflow: Workflow, travels: bool) -> Request:
     seed, sampling, table = workflow.seed, workflow.sampling, workflow.tables["model"]
     return Request(load_model(table, workflow.path.parent), sampling, seed, travels=travels, table=table)
 
 
-def carry_out(request: Request, execution: Execution) -> "xr.Dataset":
-    with execution.driver(request.check) as driver:
-        driver.run(request.program(driver.store, driver.progress))
+def carry_out(asked: Asked, execution: Execution) -> "xr.Dataset":
+    with execution.driver(asked.check) as driver:
+        driver.run(asked.program(driver.store, driver.progress))
         result = result_of(driver.store)
         if execution.out is not None:
             driver.store.write_result(result)

@@ -8,7 +8,6 @@ import secrets
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
-from farm.analysis.result import result_of
 from farm.errors import InputError
 from farm.models.base import Model
 from farm.runtime.progress import Progress
@@ -20,14 +19,12 @@ from farm.workflow import sweep
 from farm.workflow.execution import Execution
 from farm.workflow.files import Workflow
 from farm.workflow.loading import load_model
-from farm.workflow.opening import raise_if_no_path
-from farm.workflow.request import Request
+from farm.workflow.request import AFRESH, Request
+from farm.workflow.running import carry_out
 from farm.workflow.settings import sampling_from, seed_from
 
 if TYPE_CHECKING:
     import xarray as xr
-
-_AFRESH = "To start afresh, choose another --out, or add --overwrite to delete it (in Python, out= and overwrite=True)."
 
 
 def _run_seed(seed: int, name: str) -> int:
@@ -74,14 +71,14 @@ class Study:
             return self.seed
         record, keys = studies.record_of(manifest), sorted(axis.path for axis in self.axes)
         if record is None:
-            raise InputError(f"{store.path} holds a single run, not a study. {_AFRESH}")
+            raise InputError(f"{store.path} holds a single run, not a study. {AFRESH}")
         if record["keys"] != keys:
             raise InputError(
                 f"{store.path} holds a study over {', '.join(record['keys'])}, and this one is over {', '.join(keys)}. "
-                f"Values can be added to a study, but keys cannot change. {_AFRESH}"
+                f"Values can be added to a study, but keys cannot change. {AFRESH}"
             )
         if self.seed not in (None, manifest["seed"]):
-            raise InputError(f"{store.path} holds a study with seed {manifest['seed']}, not {self.seed}. {_AFRESH}")
+            raise InputError(f"{store.path} holds a study with seed {manifest['seed']}, not {self.seed}. {AFRESH}")
         return int(manifest["seed"])
 
     def check(self, store: Store, overwrite: bool = False) -> int:
@@ -106,18 +103,6 @@ class Study:
         studies.begin(store, seed, record)
         members = [Member(name, self.labels[name], request.program) for name, request in self.requests.items()]
         yield from whole_study(store, progress, members)
-
-    def carry_out(self, execution: Execution) -> "xr.Dataset":
-        def check(store: Store, overwrite: bool) -> None:
-            self.check(store, overwrite)
-
-        with execution.driver(check) as driver:
-            driver.run(self.program(driver.store, driver.progress))
-            result = result_of(driver.store)
-            if execution.out is not None:
-                driver.store.write_result(result)
-            raise_if_no_path(result)
-        return result
 
 
 def study_from(workflow: Workflow, travels: bool) -> Study:
@@ -171,4 +156,4 @@ def study(
     execution = Execution(out, cluster, workers, overwrite, progress, batch)
     tables = {"model": {}, "sampling": sampling | ({"keep": "tallies"} if out is None else {}), "study": over}
     asked = Study(lambda table: _built(model, table), tables, seed_from(seed), travels=execution.travels)
-    return asked.carry_out(execution)
+    return carry_out(asked, execution)

@@ -1,0 +1,24 @@
+"""Numbers as in print, for the terminal and the report."""
+
+import math
+from typing import Any
+
+_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+
+
+def number(value: Any, form: str = ".4g") -> str:
+    return format(float(value), form) if math.isfinite(value) else "–"
+
+
+def with_error(value: Any, error: Any = math.nan, typeset: bool = False) -> str:
+    """A value to two digits of its error, or to four digits without one. `typeset` writes × 10⁻³ for e-3."""
+    value, error = float(value), float(error)
+    known = 0 < error < math.inf
+    if not (math.isfinite(value) and value and (known or typeset)):
+        return number(value)
+    power = math.floor(math.log10(abs(value)))
+    last = math.floor(math.log10(error)) - 1 if known else power - 3
+    scale = 0 if -2 <= power <= 4 else power
+    text = " ± ".join(f"{each / 10.0**scale:.{max(0, scale - last)}f}" for each in (value, error)[: 1 + known])
+    exponent = f" × 10{str(scale).translate(_RAISED)}" if typeset else f"e{scale}"
+    return (f"({text})" if known else text) + exponent if scale else text
