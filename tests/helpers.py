@@ -62,7 +62,7 @@ def assert_same_bits(result, other):
 
 def batches_in(store):
     """Each batch's folder, with when it was written."""
-    return {path.relative_to(store): path.stat().st_mtime_ns for path in Path(store).glob("blocks_*/*/batch_*")}
+    return {path.relative_to(store): path.stat().st_mtime_ns for path in Path(store).glob("**/blocks_*/*/batch_*")}
 
 
 def wait_until(condition, seconds=120):

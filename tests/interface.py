@@ -1,0 +1,82 @@
+"""All that a user's program may rely on, as lines of text. Run this file to print them."""
+
+import inspect
+import tempfile
+from pathlib import Path
+
+from helpers import write_workflow
+
+import farm
+from farm.analysis.variables import STUDY_VARIABLES, VARIABLES
+from farm.cli import commands
+from farm.models.builtin import BUILT_IN, built_in
+from farm.models.molecular import Frame
+from farm.models.program_engine import PLACEHOLDER
+from farm.workflow import checking, cluster_file, starters, watching
+from farm.workflow.files import read_workflow
+from farm.workflow.settings import Sampling
+
+
+def _described(name, thing):
+    if inspect.ismodule(thing):
+        return [line for each in thing.__all__ for line in _described(f"{name}.{each}", getattr(thing, each))]
+    if isinstance(thing, type) and issubclass(thing, Exception):
+        return [f"{name}: exit status {thing.exit_status}"]
+    return [f"{name}({', '.join(inspect.signature(thing).parameters)})"]
+
+
+def _python():
+    for name in farm.__all__:
+        yield from _described(f"farm.{name}", getattr(farm, name))
+    for kind, method in (("Reactions", "from_sbml"), ("Program", "file"), ("OpenMM", "atoms"), ("LAMMPS", "atoms")):
+        yield from _described(f"farm.{kind}.{method}", getattr(getattr(farm, kind), method))
+    yield from _described("frame", Frame)
+    yield f"placeholders {PLACEHOLDER.pattern}"
+
+
+def _commands():
+    for name, command in commands.commands.items():
+        flags = sorted(each.opts[-1] for each in command.params if each.opts[-1].startswith("--"))
+        if not command.hidden:
+            yield " ".join(["command", name, *flags])
+    yield from (f"starter {kind}" for kind in starters.kinds())
+
+
+def _keys():
+    yield from (f"key sampling.{key}" for key in Sampling.model_fields)
+    for name in BUILT_IN:
+        yield from _described(f"model {name}", built_in(name))
+    yield from (f"key farm.{key}" for key in cluster_file._OURS)
+    yield from (f"key jobqueue.*.{key}" for key in (*cluster_file._JOB, *cluster_file._WORKER))
+    yield from (f"key jobqueue.{system}.{key}" for system, keys in cluster_file._BY_SYSTEM.items() for key in keys)
+
+
+def _results(folder):
+    yield from (f"result {each.name}({', '.join(each.dims)})" for each in VARIABLES)
+    yield from (f"study {each.name}" for each in STUDY_VARIABLES)
+    model, out, keys = farm.maier_stein(), folder / "run", {"interfaces": [-0.7, -0.3, 0.7], "trials": 10, "seed": 1}
+    yield from (f"result attribute {name}" for name in farm.run(model, out=out, **keys).attrs)
+    paths = farm.paths(out, count=5, trajectories=True, model=model)
+    for function, dataset in {
+        "plan": farm.plan(out),
+        "paths": paths,
+        "path_average": farm.path_average(paths, paths.duration),
+        "path_density": farm.path_density(paths),
+        "committors": farm.committors(out),
+        "shoot": farm.shoot(out, [0, 0], model=model),
+        "stationary": farm.stationary(out, trials=50, model=model),
+    }.items():
+        yield from (f"{function} {name}({', '.join(each.dims)})" for name, each in dataset.variables.items())
+        yield from (f"{function} attribute {name}" for name in dataset.attrs)
+    yield from (f"status {key}" for key in watching.status(out))
+    yield from (f"cancel {key}" for key in watching.cancel(out))
+    yield from (f"check {each.name}" for each in checking.check(read_workflow(write_workflow(folder))))
+
+
+def public_interface(folder):
+    return {*_python(), *_commands(), *_keys(), *_results(folder)}
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as folder:
+        print("\n".join(sorted(public_interface(Path(folder)))))
