@@ -6,9 +6,12 @@ import resource
 import subprocess
 import sys
 import tempfile
+import threading
 import time
+from contextlib import suppress
 
 import numpy as np
+import psutil
 from measure import MAIER_STEIN
 
 import farm
@@ -24,7 +27,19 @@ def large_state():
     return farm.Stepper(step, start=np.append(0, np.arange(2**17 - 1.0)), order=lambda state: state[0])
 
 
+def watch_workers(peaks):
+    """Their peak from getrusage would include the driver's memory at the moment that it forked."""
+    while True:
+        for child in psutil.Process().children(recursive=True):
+            with suppress(psutil.Error):
+                if "spawn_main" in " ".join(child.cmdline()):
+                    peaks.append(child.memory_info().rss / 2**20)
+        time.sleep(0.1)
+
+
 def one_run(settings):
+    peaks = [0.0]
+    threading.Thread(target=watch_workers, args=(peaks,), daemon=True).start()
     model = large_state() if settings.pop("large", False) else farm.maier_stein()
     settings = {"interfaces": MAIER_STEIN, "trials": 3, "seed": 1, "workers": 2} | settings
     farm.run(model, **settings | {"points": 100, "blocks": 1, "trials": 4, "cluster": "threads"})
@@ -32,9 +47,7 @@ def one_run(settings):
         began = time.perf_counter()
         result = farm.run(model, out=out, **settings)
         seconds, files = time.perf_counter() - began, sum(len(names) for _, _, names in os.walk(out))
-    driver, worker = (
-        resource.getrusage(who).ru_maxrss / 1024 for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)
-    )
+    driver, worker = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024, max(peaks)
     return {"seconds": seconds, "driver": driver, "worker": worker, "files": files, "steps": int(result.steps)}
 
 
@@ -54,7 +67,7 @@ def tenfold():
         for cluster in ("threads", "processes"):
             before, after = measured(cluster=cluster, **small), measured(cluster=cluster, **large)
             parts = ("seconds", "driver", "worker")[: 2 + (cluster == "processes")]
-            ratios = ", ".join(f"{part} ×{after[part] / before[part]:.2f}" for part in parts)
+            ratios = ", ".join(f"{part} ×{after[part] / before[part]:.2f} (to {after[part]:.0f})" for part in parts)
             print(f"Ten times the {name}, on {cluster}: {ratios}  (target: time ≤ 11, memory ≤ 2)", flush=True)
 
 

@@ -7,8 +7,12 @@ import time
 import numpy as np
 
 import farm
+from farm import streams
+from farm.models.base import Gate
 
 MAIER_STEIN = [-0.7, -0.5, -0.3, -0.1, 0.1, 0.3, 0.5, 0.7]
+MIDDLE_STAGE = (-0.28, 0.0), Gate(1.0, -0.7, -0.1)
+"""The start and the gate of the trials that the scalar loop runs."""
 
 
 def loop_speed(loop, steps=30_000_000):
@@ -17,6 +21,15 @@ def loop_speed(loop, steps=30_000_000):
     loop(rng, 10)
     began = time.perf_counter()
     loop(rng, steps)
+    return steps / (time.perf_counter() - began)
+
+
+def kernel_speed(model, state, gate, trials):
+    model.prepare()
+    keys, parents = streams.children(1, np.arange(trials)), np.zeros(trials, np.int64)
+    model.fire(np.array([state]), parents[:1], keys[:1], gate)
+    began = time.perf_counter()
+    steps = sum(int(model.fire(np.array([state]), parents, keys, gate).steps.sum()) for _ in range(20))
     return steps / (time.perf_counter() - began)
 
 

@@ -9,11 +9,13 @@ import sys
 import tempfile
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import numpy as np
-from measure import MAIER_STEIN, compare
+from measure import MAIER_STEIN, MIDDLE_STAGE, compare, kernel_speed
 from sleeper import INTERFACES, Sleeper
 
 import farm
@@ -46,13 +48,11 @@ def warmed(shipped, workers):
         seen.update((yield Work("start up", load, [(0, 2 * workers)], most=1)))
 
 
-def speed(cluster, workers):
+def speed(cluster, workers, points):
     """Steps per second, start-up apart: the workers have already done a small run of the same model."""
     with tempfile.TemporaryDirectory(dir=".") as out:
         execution, model = Execution(out, cluster, workers), farm.maier_stein()
-        small, large = (
-            request(model, execution.travels, interfaces=MAIER_STEIN, points=n) for n in (100_000, 1_600_000)
-        )
+        small, large = (request(model, execution.travels, interfaces=MAIER_STEIN, points=n) for n in (100_000, points))
         with execution.driver(large.check) as driver:
             driver.run(warmed(large.shipped, workers))
             first = Store(Path(out) / "pilot_0", driver.store.root.scratch)
@@ -63,15 +63,27 @@ def speed(cluster, workers):
         return int(farm.open(out).steps) / seconds
 
 
-def two_workers():
+def kernels_alone(threads):
+    """What the machine itself gives: each thread fires trials, with no store, scheduler or barrier."""
+    model = farm.maier_stein()
+    with ThreadPoolExecutor(threads) as pool:
+        return sum(pool.map(lambda _: kernel_speed(model, *MIDDLE_STAGE, 2**21), range(threads)))
+
+
+def two_workers(points=8_000_000):
+    compare("The bare kernel on 2 threads against one", "none", partial(kernels_alone, 2), partial(kernels_alone, 1))
     with tempfile.NamedTemporaryFile("w", suffix=".yaml") as file:
         print("jobqueue: {slurm: {cores: 1, memory: 2GB}}", file=file, flush=True)
-        clusters = {"threads": "threads", "processes": "processes", "SLURM workers": file.name}
-        for name, cluster in clusters.items():
+        for name, cluster in {"threads": "threads", "processes": "processes", "SLURM workers": file.name}.items():
             if cluster == file.name and not shutil.which("sbatch"):
                 print("2 SLURM workers: not measured, since sbatch is not on the PATH")
                 continue
-            compare(f"2 {name} against one", 1.8, lambda: speed(cluster, 2), lambda: speed(cluster, 1))  # noqa: B023
+            two, one = (partial(speed, cluster, workers, points) for workers in (2, 1))
+            compare(f"2 {name} against one, {points:,} points", 1.8, two, one)
+
+
+def two_workers_in_a_short_run():
+    two_workers(1_600_000)
 
 
 @contextmanager
@@ -179,7 +191,10 @@ def task_cost():
         )
 
 
-BENCHMARKS = {each.__name__: each for each in (two_workers, occupancy, occupancy_of_one_block, task_cost)}
+BENCHMARKS = {
+    each.__name__: each
+    for each in (two_workers, two_workers_in_a_short_run, occupancy, occupancy_of_one_block, task_cost)
+}
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or BENCHMARKS:

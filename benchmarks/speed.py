@@ -12,24 +12,14 @@ from pathlib import Path
 import baselines
 import numba
 import numpy as np
-from measure import MAIER_STEIN, compare, loop_speed, run_speed
+from measure import MAIER_STEIN, MIDDLE_STAGE, compare, kernel_speed, loop_speed, run_speed
 
 import farm
-from farm import streams
 from farm.models.base import Gate
 from farm.workflow.files import read_workflow
 from farm.workflow.loading import load_model
 
 ROOT = Path(__file__).parents[1]
-
-
-def kernel_speed(model, state, gate, trials):
-    model.prepare()
-    keys, parents = streams.children(1, np.arange(trials)), np.zeros(trials, np.int64)
-    model.fire(np.array([state]), parents[:1], keys[:1], gate)
-    began = time.perf_counter()
-    steps = sum(int(model.fire(np.array([state]), parents, keys, gate).steps.sum()) for _ in range(20))
-    return steps / (time.perf_counter() - began)
 
 
 def against_loop(name, target, ours, loop, steps=30_000_000):
@@ -42,7 +32,7 @@ def kernel():
         return x - x**3 - 6.67 * x * y**2, -2 * y * (1 + x**2)
 
     model = farm.SDE(drift, noise=0.1**0.5, dt=0.02, start=(-1, 0), order=lambda state: state[0])
-    ours = functools.partial(kernel_speed, model, (-0.28, 0.0), Gate(1.0, -0.7, -0.1), 2**16)
+    ours = functools.partial(kernel_speed, model, *MIDDLE_STAGE, 2**16)
     against_loop("A user's SDE, kernel alone", 4, ours, baselines.maier_stein)
 
 
