@@ -39,6 +39,9 @@ MODEL = farm.maier_stein()
         ({"seed": -1}, "seed must be"),
         ({"workers": 0}, "workers must be"),
         ({"cluster": "thraeds"}, "threads, processes"),
+        ({"worker": 2}, "worker is not a key. Did you mean workers"),
+        ({"overwrite": "no"}, "overwrite must be True or False"),
+        ({"out": MODEL}, "A store is given by its folder"),
         ({"model": "maier_stein"}, "such as farm.SDE"),
     ],
 )
@@ -56,6 +59,7 @@ def test_bad_settings_write_nothing(change, message, tmp_path):
         ({"drift": lambda s: None}, "must be a finite number"),
         ({"drift": lambda s: (json.loads("1"), 0)}, r"numba cannot compile drift \(.*test_bad_input.py.*farm.Stepper"),
         ({"order": lambda s: s}, "must return one number"),
+        ({"drift": lambda s: (np.random.normal(), 0)}, "drift .* gave two different values"),
         ({"order": 0}, "order must be a function"),
         ({"noise": 0}, "all trials from a point would be the same"),
         ({"noise": (1, 1, 1)}, "noise has 3 values"),
@@ -78,6 +82,8 @@ def test_bad_models(change, message):
         ("model.epsilom=0.1", 2, "model.epsilom is not a parameter of maier_stein. Did you mean epsilon?"),
         ("model.use=maier_stien", 2, "Did you mean maier_stein?"),
         ("model.use=missing.py:model", 2, "cannot read"),
+        ("sampling.pionts=", 2, "removes a key that the workflow does not have. Did you mean points?"),
+        ("model.epsilon=[0.1, 0.2]", 2, "put the list under [study]"),
         ("points=5", 2, "write sampling.points"),
         ("model.epsilon=0.001", 3, "No walker reached the first interface, -0.7,"),
     ],
@@ -104,6 +110,27 @@ def test_a_faulty_model_file(old, new, status, message, tmp_path):
     assert (
         message in farm_command("run", write_workflow(tmp_path, "model.py:model"), cwd=tmp_path, status=status).stderr
     )
+
+
+def test_numpy_and_xarray_values_are_settings_like_any_other():
+    first = farm.run(MODEL, **SMALL)
+    given = {"interfaces": first.interfaces, "trials": first.trials, "points": first.block_points[0]}
+    assert farm.run(MODEL, **SMALL | given, workers=np.int64(1), batch=np.int64(700)).identical(first)
+
+
+def test_brute_force_with_an_excursion_that_began_in_the_equilibration():
+    keys = {"interfaces": [-0.8, -0.5, -0.2, 0.1, 0.8], "points": 200, "method": "brute_force", "seed": 1}
+    result = farm.run(farm.double_well(0.1), **keys)
+    assert result.successes[-1] > result.fired[-1] == 0
+    assert not (result.p > 1).any()
+    assert not any("No path" in warning for warning in result.warnings)
+
+
+def test_the_advice_to_raise_max_basin_steps_works(tmp_path):
+    keys = SMALL | {"interfaces": [-0.3, 0.7], "points": 50, "out": tmp_path}
+    with pytest.raises(farm.NoPathError, match="raise `max_basin_steps`"):
+        farm.run(MODEL, max_basin_steps=100, **keys)
+    assert farm.run(MODEL, max_basin_steps=10**8, **keys).rate > 0
 
 
 def exploding_well(edge):

@@ -101,6 +101,17 @@ def test_overrides_are_read_like_the_file(tmp_path):
         meaning(CLEAN, tmp_path, "sampling.trials=2,5")
 
 
+@pytest.mark.parametrize("default", ["False", "None"])
+def test_a_flag_of_the_model_may_be_in_any_case(default, tmp_path):
+    source = f"import farm\ndef model(tilt={default}):\n    return farm.maier_stein(alpha=1 if tilt else 2)\n"
+    (tmp_path / "model.py").write_text(source)
+    flagged = [
+        meaning(CLEAN, tmp_path, "model={use='model.py:model'}", f"model.tilt={word}")
+        for word in ("false", "False", "TRUE")
+    ]
+    assert flagged[0] == flagged[1] != flagged[2]
+
+
 def test_paths_with_spaces_and_accents(tmp_path):
     folder = tmp_path / "mes études $HOME"
     folder.mkdir()

@@ -21,6 +21,7 @@ from reference import (
 import farm
 from farm.runtime import stages
 from farm.store.store import Store
+from farm.workflow import watching
 
 MODEL, SPAN = farm.maier_stein(), {"from": -0.7, "to": 0.7}
 
@@ -241,3 +242,17 @@ def test_a_b_that_lambda_cannot_reach_is_reported():
 def test_settings_that_conflict(keys, message):
     with pytest.raises(farm.InputError, match=message):
         farm.run(MODEL, interfaces=SPAN, **keys)
+
+
+def test_a_plan_leaves_the_state_of_its_store_true_and_counts_the_cores_of_jobs(tmp_path):
+    keys, out = {"interfaces": {"from": -0.7, "to": 0}, "error": 0.2, "seed": 1}, tmp_path / "run"
+    farm.plan(farm.maier_stein(), out=out, **keys)
+    assert watching.status(out)["state"] == "stopped"
+    result = farm.run(farm.maier_stein(), out=out, **keys)
+    farm.plan(farm.maier_stein(), out=out, **keys)
+    assert watching.status(out)["state"] == "complete"
+    assert farm.open(out).identical(result)
+    (tmp_path / "site.yaml").write_text("jobqueue: {slurm: {cores: 4, memory: 8GB}}")
+    assert farm.plan(out, cluster=tmp_path / "site.yaml", workers=200).workers == 800
+    with pytest.raises(farm.InputError, match="cluster must be"):
+        farm.plan(out, cluster="nonsense")

@@ -129,7 +129,7 @@ def test_resuming_repairs_a_damaged_file_and_redoes_only_its_batch(pattern, dama
     content = file.read_bytes()
     damage(file)
     if pattern.startswith("summary"):
-        with pytest.raises(farm.RunError, match=r"missing or damaged\. Run the same command again"):
+        with pytest.raises(farm.RunError, match=r"missing or damaged\..* resume the run"):
             farm.open(tmp_path)
     assert_same_bits(farm.run(MODEL, out=tmp_path, **SMALL), expected)
     assert file.read_bytes() == content
@@ -180,6 +180,47 @@ def test_raising_blocks_extends_a_run(method, tmp_path):
     extended = farm.run(MODEL, out=tmp_path, method=method, blocks=5, **SMALL)
     assert_same_bits(extended, farm.run(MODEL, method=method, blocks=5, **SMALL))
     assert before.items() < batches_in(tmp_path).items()
+
+
+def test_blocks_that_were_raised_too_far_can_be_lowered(tmp_path, monkeypatch):
+    farm.run(MODEL, out=tmp_path, blocks=2, **SMALL)
+    with monkeypatch.context() as patch, pytest.raises(farm.RunError, match="ZeroDivisionError"):  # noqa: PT012
+        patch.setattr(stages, "run_batch", lambda *_: 1 / 0)
+        farm.run(MODEL, out=tmp_path, blocks=5000, **SMALL)
+    assert_same_bits(farm.run(MODEL, out=tmp_path, blocks=3, **SMALL), farm.run(MODEL, blocks=3, **SMALL))
+    assert sorted(path.name for path in tmp_path.glob("blocks_*")) == ["blocks_000000_000002", "blocks_000002_000003"]
+
+
+def zero(path):
+    data = path.read_bytes()
+    path.write_bytes(bytes(len(data) - 4) + data[-4:])
+
+
+def test_zeroed_states_are_not_exported_and_resuming_repairs_them(tmp_path):
+    farm.run(MODEL, out=tmp_path, **SMALL)
+    expected = farm.paths(tmp_path)
+    zero(next(tmp_path.glob("blocks_*/interface_0002/batch_*/state/0.0")))
+    with pytest.raises(farm.RunError, match=r"state/0\.0 is missing or damaged"):
+        farm.paths(tmp_path)
+    farm.run(MODEL, out=tmp_path, **SMALL)
+    assert_same_bits(farm.paths(tmp_path), expected)
+
+
+@pytest.mark.parametrize("points", [500, 300_000])
+def test_a_write_that_is_lost_during_the_run_stops_it(points, tmp_path, monkeypatch):
+    """As when a node dies with data still in its cache: the file has its size, and holds zeros."""
+    settings, run_batch = SMALL | {"interfaces": [-0.7, -0.6, -0.5], "points": points}, stages.run_batch
+
+    def forgetful(shipped, stage, method, first, stop):
+        done = run_batch(shipped, stage, method, first, stop)
+        for file in stage.folder.path.glob("batch_*/state/0.0") if stage.folder.path.name == "interface_0001" else ():
+            file.write_bytes(bytes(file.stat().st_size))
+        return done
+
+    with monkeypatch.context() as patch, pytest.raises(farm.RunError, match="missing or damaged"):  # noqa: PT012
+        patch.setattr(stages, "run_batch", forgetful)
+        farm.run(MODEL, out=tmp_path, batch=10**6, **settings)
+    assert_same_bits(farm.run(MODEL, out=tmp_path, **settings), farm.run(MODEL, **settings))
 
 
 @pytest.mark.parametrize(

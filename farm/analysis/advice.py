@@ -24,7 +24,7 @@ def _between(found: dict[str, Any], stage: int) -> str:
 def why_no_path(found: dict[str, Any], method: str) -> str | None:
     """Where the paths died, if they all did."""
     dead = np.flatnonzero(found["p"] == 0)
-    if not len(dead):
+    if not len(dead) or found["rate"] > 0:
         return None
     stage = int(dead[0])
     fired, undecided = found["fired"][stage], found["undecided"][stage]

@@ -44,6 +44,8 @@ def _rates(summary: Summary) -> dict[str, Any]:
         pooling.ratio(sums, "crossings"),
     )
     p, p_reach = step.value[1:] * factors, reach.value * np.cumprod([1.0, *factors])
+    # Brute force also counts the ends of excursions that began in the equilibration, so a ratio can pass 1.
+    p = np.minimum(p, 1.0)
     arrived = 1.0 if rate.value > 0 else np.nan
     block_rate, block_interval = pooling.rate_and_interval(summary)
     block_factor = pooling.undecided_factors(summary).apart.prod(axis=-1)

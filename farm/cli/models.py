@@ -63,6 +63,8 @@ def replay(workflow: Path, out: Path | None, overrides: tuple[str, ...], as_json
     with options.stdout_reserved():
         model = load_model(read_workflow(workflow, overrides, also=("study",)).tables["model"], workflow.parent)
         frames = replaying.replay(model, options.execution(workflow, out).out or "")
+    if np.isfinite(frames.order).all():
+        click.echo("With this model, the trial does not break in the steps that it took in the run.", err=True)
     if as_json:
         options.print_dataset(frames)
         return

@@ -77,7 +77,7 @@ def plan(
     """Choose the method and its settings, and forecast the cost.
 
     WORKFLOW is a workflow file, for which a pilot is run, or the store of a finished run. The wall time is for
-    --workers. The pilot is kept only if --out is given.
+    the cores of --cluster and --workers. Here --out has no default: the pilot is kept only if it is given.
     """
     from farm.store.store import Store
     from farm.workflow import planning, writing
@@ -88,16 +88,19 @@ def plan(
 
     if write and (write.exists() or not write.parent.is_dir()):
         raise InputError(f"--write needs a new file in a folder that exists, which {write} is not.")
+    if core_hours and (error or budget or not core_hours < 1e15):
+        raise InputError("--core-hours must be a finite number, and takes the place of --error and --budget.")
+    execution = Execution(progress=True, **flags)
     if workflow.is_dir():
-        if overrides:
-            raise InputError("--set does not apply to a store. Use --error or --budget.")
+        if overrides or execution.out:
+            raise InputError("--set and --out do not apply to a plan from a store. Use --error or --budget.")
         manifest = Store(workflow).manifest()
         if write and not manifest.get("model"):
             raise InputError(f"{workflow} was not run from a workflow file, so there is no [model] to write.")
-        found = planning.from_store(Store(workflow), error, budget, flags["workers"], core_hours)
+        found = planning.from_store(Store(workflow), error, budget, execution.cores(), core_hours)
         keys, model, folder = manifest["settings"], manifest["model"], write.parent if write else Path()
     else:
-        source, execution = read_workflow(workflow, overrides), Execution(progress=True, **flags)
+        source = read_workflow(workflow, overrides)
         sampling = planning.with_goal(source.tables["sampling"], error, budget, "sampling")
         keys, model, folder = sampling.model_dump(exclude_unset=True), source.tables["model"], workflow.parent
         with options.stdout_reserved():

@@ -31,6 +31,7 @@ def _compute(compute: Callable[[], "xr.Dataset"], execution: "Execution", as_jso
     except NoPathError as error:
         if error.result is not None:
             _print(error.result, as_json)
+        error.args = (f"{error} A run with other settings needs --overwrite, or another --out.",)
         raise
     click.echo(f"Stored in {execution.out}", err=True)
     _print(result, as_json)

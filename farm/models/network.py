@@ -7,6 +7,8 @@ import re
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from farm.errors import InputError
 
 _ARROW = re.compile(r"<[-=]+>|⇌|↔|[-=]+>|→")
@@ -59,6 +61,7 @@ def parse(text: str, value: Any) -> list[Reaction]:
     left, right = (_side(part, text) for part in _ARROW.split(text))
     sides, constants = [(left, right)], [value]
     if arrows[0][0] in "<⇌↔":
+        value = value.tolist() if isinstance(value, np.ndarray) else value
         if not isinstance(value, list | tuple) or len(value) != 2:
             raise InputError(f"The reaction {text!r} goes both ways, so give it two constants: [forward, backward].")
         sides, constants = [(left, right), (right, left)], list(value)

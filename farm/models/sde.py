@@ -32,12 +32,17 @@ def value_at_start(name: str, function: Callable[[State], Any], start: State) ->
     if not callable(function):
         raise InputError(f"{name} must be a function of the state, not {function!r}.")
     try:
-        value = function(start)
+        value, again = function(start), function(start)
     except Exception as error:
+        given = ", ".join(getattr(start, "_species", ())[:30]) or f"{len(start)} number{'s' * (len(start) > 1)}"
+        raise InputError(f"{raised_in(name, error)}, at the start state. It is given one tuple of {given}.") from None
+    found = numbers(f"What {name}{place_of(function)} returns at the start state", value)
+    if not np.array_equal(found, again):
         raise InputError(
-            f"{raised_in(name, error)}, at the start state. It is given one tuple of {len(start)} numbers."
-        ) from None
-    return numbers(f"What {name}{place_of(function)} returns at the start state", value)
+            f"{name}{place_of(function)} gave two different values at the start state. It must depend on the state "
+            "alone, and draw no random numbers. For noise of your own, use farm.Stepper."
+        )
+    return found
 
 
 def check_order(order: Callable[[State], Any], start: State) -> None:

@@ -59,7 +59,7 @@ def calibrate(run: Run, design: Design) -> Program[Calibration]:
                 grain=run.model.lanes,
             )
             found.append({name: _joined(batches, name) for name in batches[0] if name.startswith("walker_")})
-            previous, part = Table([stage], "walker"), parts.stop
+            previous, part = Table([stage], "walker", hasty=True), parts.stop
         judge.judge({name: np.concatenate([each[name] for each in found], axis=1) for name in found[0]})
     for warning in judge.result.warnings:
         run.note(warning)
@@ -97,7 +97,7 @@ def run_basin(passage: Passage, design: Design, unit: Unit, plan: Schedule, labe
         )
         if index >= 0:
             basin.add(_joined(batches, "walker_time"), _joined(batches, "walker_reached"))
-        previous, index = Table([stage], "walker"), index + 1
+        previous, index = Table([stage], "walker", hasty=True), index + 1
     return basin
 
 
@@ -137,7 +137,7 @@ def _fire_stage(
 
 def _run_ffs(passage: Passage, forest: Forest, basin: Basin, tally: Tally, labels: list[str]) -> Program[None]:
     design, unit = forest.design, forest.unit
-    collection, points = passage.folder.crossings(len(basin.windows)), np.full(unit.blocks, unit.points)
+    collection, points = passage.folder.crossings(len(basin.windows), hasty=True), np.full(unit.blocks, unit.points)
     steps, reach = basin.plan.interval, np.ones(unit.blocks)
     for number, label in enumerate(labels):
         stage = ffs.Stage(design, unit, number, forest.families, points, None if number else forest.roots)
@@ -145,7 +145,7 @@ def _run_ffs(passage: Passage, forest: Forest, basin: Basin, tally: Tally, label
             passage.run.progress.advance(label, unit.blocks * stage.trials)
             continue
         tally.merge(slice(number, number + 1), (yield from _fire_stage(passage, stage, collection, label, steps)))
-        collection, points = Table([passage.folder.interface(number + 1)], "point"), tally.successes(number)
+        collection, points = Table([passage.folder.interface(number + 1)], "point", hasty=True), tally.successes(number)
         reach = reach * points / stage.trials
         if not label.startswith("pilot"):
             passage.run.progress.estimate |= {
@@ -157,7 +157,7 @@ def _run_ffs(passage: Passage, forest: Forest, basin: Basin, tally: Tally, label
 
 def _run_trees(passage: Passage, forest: Forest, basin: Basin, tally: Tally, label: str) -> Program[None]:
     design, unit, model = forest.design, forest.unit, passage.run.model
-    crossings = passage.folder.crossings(len(basin.windows))
+    crossings = passage.folder.crossings(len(basin.windows), hasty=True)
     method = partial(grow_trees if design.method == "bg" else grow_paths, forest=forest, crossings=crossings)
     points = passage.run.store.manifest().get("points_per_root", design.stages)
     most = max(1, int(_BATCH_BYTES / (max(model.start.nbytes, 8) * max(points, 1))))

@@ -31,8 +31,8 @@ def is_address(cluster: Any) -> bool:
 
 
 def launcher(cluster: Any, workers: int | None, store: Store) -> Launcher:
-    if workers is not None and not (isinstance(workers, int) and 1 <= workers <= MOST_WORKERS):
-        raise InputError(f"workers must be a whole number from 1 to {MOST_WORKERS:,}, not {workers!r}.")
+    if workers and workers > MOST_WORKERS:
+        raise InputError(f"workers must be at most {MOST_WORKERS:,}, not {workers:,}.")
     if cluster is None or cluster == "threads":
         return lambda _store, _progress: Threads(workers or cores())
 

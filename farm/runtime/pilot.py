@@ -67,7 +67,7 @@ class _Climber:
         self.run.progress.expect(*next(workload(design, unit, self.plan, "pilot ")))
         basin = yield from run_basin(self.passage, design, unit, self.plan, "pilot basin run")
         self.steps += int(basin.steps[0]) + self.plan.walkers * sum(self.plan.equilibration)
-        self._collection = self.passage.folder.crossings(len(basin.windows))
+        self._collection = self.passage.folder.crossings(len(basin.windows), hasty=True)
         self._points, self._roots = unit.points, Roots.of(design, unit, basin)
         while self.levels[-1] != design.interfaces[-1]:
             yield from self._pass((yield from self._place()) if placing else design.interfaces[len(self.levels)])
@@ -92,7 +92,7 @@ class _Climber:
             folder, label, stage.trials, method, steps=steps, grain=self.run.model.lanes
         )
         self.steps += sum(int(batch["spent"]) for batch in batches)
-        return batches, Table([folder], "point"), stage.trials
+        return batches, Table([folder], "point", hasty=True), stage.trials
 
     def _place(self) -> Program[float]:
         sign, last = self.design.sign, self.design.interfaces[-1]

@@ -71,9 +71,19 @@ def _survey_trees(run: Run, design: Design, calibration: Calibration, roots: int
     folder.folder.remove()
 
 
+def _drop_blocks_beyond(run: Run, blocks: int) -> None:
+    """For a run that is resumed with fewer. None of those that go is finished."""
+    units = recorded_units(run)
+    if surplus := [unit for unit in units if unit.first + unit.blocks > blocks]:
+        for unit in surplus:
+            run.store.unit(unit.first, unit.blocks).folder.remove()
+        run.store.update(units=units[: -len(surplus)])
+
+
 def sample(run: Run, design: Design, calibration: Calibration, points: int, blocks: int) -> Program[None]:
     if design.method == "bg":
         yield from _survey_trees(run, design, calibration, points * blocks)
+    _drop_blocks_beyond(run, blocks)
     if missing := blocks - sum(unit.blocks for unit in recorded_units(run)):
         add_blocks(run, design, calibration, missing, points)
     yield from run_units(run, design, calibration, recorded_units(run))

@@ -7,6 +7,7 @@ import bisect
 import errno
 import itertools
 import json
+import math
 import shutil
 import zlib
 from collections.abc import Iterator, Sequence
@@ -104,9 +105,14 @@ def contents(folder: Folder) -> dict[str, Any]:
     return content | {"checksum": checksum}
 
 
-def verify(folder: Folder, deep: bool) -> None:
+def _summed(hasty: bool) -> float:
+    """The largest chunk that is read whole for its checksum."""
+    return 2**20 if hasty else math.inf
+
+
+def verify(folder: Folder, hasty: bool = False) -> None:
     for name, entry in contents(folder)["arrays"].items():
-        nodes.verify(folder.path / name, entry, deep)
+        nodes.verify(folder.path / name, entry, _summed(hasty))
 
 
 def read_tallies(folder: Folder, content: dict[str, Any]) -> dict[str, Array]:
@@ -145,7 +151,7 @@ class Stage(NamedTuple):
             first, stop = _range_of(name)
             try:
                 if name in wanted and (not sound or sound[-1].stop <= first):
-                    verify(self.folder / name, deep=True)
+                    verify(self.folder / name)
                     sound.append(self.receipt(first, stop))
                     continue
             except nodes.Damaged:
@@ -164,10 +170,10 @@ class Stage(NamedTuple):
         self.folder.write({"batches": batches, "checksum": _checksum(batches)})
 
     def intact(self) -> bool:
-        """Whether every sealed file has its size."""
+        """Whether every sealed file is there, and passes a hasty check."""
         try:
             for folder, _ in self.batches():
-                verify(folder, deep=False)
+                verify(folder, hasty=True)
         except nodes.Damaged:
             return False
         return True
@@ -185,15 +191,19 @@ def _listing(receipts: Sequence[Receipt]) -> list[dict[str, Any]]:
 
 
 class Table:
-    """The rows along one dimension of some sealed stages, end to end. It reads nothing until it is used."""
+    """The rows along one dimension of some sealed stages, end to end. It reads nothing until it is used.
 
-    def __init__(self, stages: Sequence[Stage], dimension: str) -> None:
-        self._stages, self._dimension = list(stages), dimension
+    A chunk is checked when it is first used. A table for tasks is `hasty`, since each takes a few rows of many.
+    """
+
+    def __init__(self, stages: Sequence[Stage], dimension: str, hasty: bool = False) -> None:
+        self._stages, self._dimension, self._hasty = list(stages), dimension, hasty
+        self._checked: set[tuple[int, str]] = set()
         self._index: tuple[list[Folder], list[int]] | None = None
         self._entries: dict[int, dict[str, nodes.Entry]] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Table, (self._stages, self._dimension)
+        return Table, (self._stages, self._dimension, self._hasty)
 
     def _load(self) -> tuple[list[Folder], list[int]]:
         if self._index is None:
@@ -211,17 +221,23 @@ class Table:
             self._entries[batch] = contents(folder)["arrays"]
         return folder.path / column, self._entries[batch][column]
 
+    def _take(self, batch: int, column: str, rows: Array) -> Array:
+        if (batch, column) not in self._checked:
+            nodes.verify(*self._entry(batch, column), _summed(self._hasty))
+            self._checked.add((batch, column))
+        return nodes.take(*self._entry(batch, column), rows)
+
     def take(self, column: str, rows: Array) -> Array:
         """A column at one or more rows, in any order."""
         starts = self._load()[1]
         low, high = (bisect.bisect_right(starts, int(row)) - 1 for row in (rows.min(), rows.max()))
         if low == high:
-            return nodes.take(*self._entry(low, column), rows - starts[low])
+            return self._take(low, column, rows - starts[low])
         order = np.argsort(rows, kind="stable") if (rows[1:] < rows[:-1]).any() else None
         rising = rows if order is None else rows[order]
         cuts = np.searchsorted(rising, starts[low : high + 2]).tolist()
         parts = [
-            nodes.take(*self._entry(batch, column), rising[begin:end] - starts[batch])
+            self._take(batch, column, rising[begin:end] - starts[batch])
             for batch, (begin, end) in enumerate(itertools.pairwise(cuts), low)
             if end > begin
         ]

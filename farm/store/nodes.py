@@ -32,7 +32,10 @@ class Damaged(RunError):
     """A file of the store is missing, cut short or altered."""
 
     def __str__(self) -> str:
-        return f"{self.args[0]} is missing or damaged. Run the same command again: it redoes what was lost."
+        return (
+            f"{self.args[0]} is missing or damaged. Delete what is left of that file, and resume the run with the "
+            "command that began it: that redoes what was lost."
+        )
 
 
 def group_text(attributes: dict[str, Any], **more: Any) -> str:
@@ -144,17 +147,21 @@ def _expect_size(file: Path, size: int) -> None:
         raise Damaged(file) from None
 
 
-def verify(folder: Path, entry: Entry, deep: bool) -> None:
-    """Raise Damaged unless the array's files have their sizes and, if `deep`, its data its checksum."""
+def verify(folder: Path, entry: Entry, summed: float) -> None:
+    """Raise Damaged unless the array's files have their sizes, and its data its checksum.
+
+    Of a chunk of over `summed` bytes only the end is looked at, which is where a write that was lost shows.
+    """
     chunk = _sized(folder, entry)
     _expect_size(folder / METADATA, entry["metadata_bytes"])
-    if deep:
+    with chunk.open("rb") as file:
         checksum, left = 0, chunk.stat().st_size - 4
-        with chunk.open("rb") as file:
-            while left and (data := file.read(min(left, 2**22))):
-                checksum, left = google_crc32c.extend(checksum, data), left - len(data)
-            if not checksum == entry["crc32c"] == int.from_bytes(file.read(4), "little"):
-                raise Damaged(chunk)
+        if left > summed:
+            checksum, left, _ = entry["crc32c"], 0, file.seek(left)
+        while left and (data := file.read(min(left, 2**22))):
+            checksum, left = google_crc32c.extend(checksum, data), left - len(data)
+        if not checksum == entry["crc32c"] == int.from_bytes(file.read(4), "little"):
+            raise Damaged(chunk)
 
 
 def read(folder: Path, entry: Entry) -> Array:

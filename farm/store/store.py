@@ -33,6 +33,8 @@ class Store:
     """The folder of one run, or of a study whose runs are stores inside it."""
 
     def __init__(self, path: str | os.PathLike[str], scratch: Path | None = None) -> None:
+        if not isinstance(path, str | os.PathLike):
+            raise InputError(f"A store is given by its folder, the out= of farm.run, not by a {type(path).__name__}.")
         self.path = Path(path).expanduser().absolute()
         self.root = Folder(self.path, scratch or self.files / "scratch")
 
@@ -156,6 +158,11 @@ class Store:
     def run(self, name: str) -> "Store":
         """One run of a study."""
         return Store((self.root / "runs").path / name, self.root.scratch)
+
+    def last_finished_block(self, manifest: dict[str, Any]) -> int:
+        """Counted from 1, or 0 if there is none."""
+        units = reversed(manifest.get("units", ()))
+        return next((first + blocks for first, blocks, _ in units if self.unit(first, blocks).summarised), 0)
 
     def summary(self, manifest: dict[str, Any]) -> dict[str, Array]:
         """The summaries of the finished blocks, end to end; empty if there are none."""

@@ -36,9 +36,9 @@ class UnitFolder(NamedTuple):
         """The indices of the windows that are there."""
         return range(-self._count("equilibration_"), self._count("window_"))
 
-    def crossings(self, windows: int) -> Table:
+    def crossings(self, windows: int, hasty: bool = False) -> Table:
         """The collection at the first interface."""
-        return Table([self.window(index) for index in range(windows)], "point")
+        return Table([self.window(index) for index in range(windows)], "point", hasty)
 
     def remove_stages(self, keep: list[Stage]) -> None:
         kept = {stage.folder.path.name for stage in keep} | {_SUMMARY}
@@ -61,7 +61,7 @@ class UnitFolder(NamedTuple):
     def intact(self) -> bool:
         """Whether the unit is done, with nothing lost since."""
         try:
-            batches.verify(self.folder / _SUMMARY, deep=True)
+            batches.verify(self.folder / _SUMMARY)
             return all(self.stage(name).intact() for name in nodes.read_attributes(self.folder.path)["stages"])
         except (nodes.Damaged, KeyError):
             return False

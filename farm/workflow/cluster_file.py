@@ -13,7 +13,7 @@ from farm.runtime.jobs.queues import SYSTEMS
 from farm.runtime.jobs.site import Shape, Site
 from farm.workflow import cluster_values as kinds
 from farm.workflow import plain_yaml
-from farm.workflow.settings import suggestion
+from farm.workflow.settings import suggestion, truth
 from farm.workflow.text import read_text
 
 Kinds = Mapping[str, Callable[[Any], Any]]
@@ -57,7 +57,7 @@ _BY_SYSTEM: Mapping[str, Kinds] = {
         "ncpus": kinds.whole(1),
         "mem": kinds.whole(1, 2**60),
         "lsf-units": kinds.word,
-        "use-stdin": kinds.truth,
+        "use-stdin": truth,
     },
     "htcondor": {"disk": kinds.size, "job-extra-directives": kinds.attributes},
 }
@@ -76,7 +76,7 @@ _SCHEDULER: Kinds = {
     "contact-address": kinds.word,
     "dashboard-address": kinds.port,
 }
-_OURS: Kinds = {"jobs": _as_is, "driver": _as_is, "tls": kinds.truth, "startup-timeout": kinds.seconds}
+_OURS: Kinds = {"jobs": _as_is, "driver": _as_is, "tls": truth, "startup-timeout": kinds.seconds}
 _SIZE_OF_WORKER = ("cores", "memory", "job-cpu", "job-mem", "resource-spec", "ncpus", "mem")
 _DRIVER = {"cores": 1, "memory": "4GB"}
 

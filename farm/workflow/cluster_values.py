@@ -36,13 +36,6 @@ def whole(least: int, most: int = 1_000_000) -> Callable[[Any], int]:
     return read
 
 
-def truth(value: Any) -> bool:
-    found = str(value).strip().lower()
-    if found not in ("true", "yes", "on", "false", "no", "off"):
-        raise ValueError("must be true or false")
-    return found in ("true", "yes", "on")
-
-
 def _without_comma(value: Any) -> str:
     if "," in (found := text(value)):
         raise ValueError("has a comma, which could mean decimals or thousands: write 2.5 or 2500")

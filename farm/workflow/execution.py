@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from farm.errors import InputError
-from farm.runtime.clusters import is_address, is_local, launcher
+from farm.errors import InputError, whole_number
+from farm.runtime.clusters import cores, is_address, is_local, launcher
 from farm.runtime.driver import Driver, driving
 from farm.runtime.jobs.site import Site
 from farm.store.store import Store
@@ -25,8 +25,11 @@ class Execution:
     batch: int | None = None
 
     def __post_init__(self) -> None:
-        if self.batch is not None and not (isinstance(self.batch, int) and self.batch >= 1):
-            raise InputError(f"batch must be a whole number of 1 or more, not {self.batch!r}.")
+        for name in ("workers", "batch"):
+            if (value := getattr(self, name)) is not None:
+                object.__setattr__(self, name, whole_number(name, value))
+        if self.overwrite not in (True, False):
+            raise InputError(f"overwrite must be True or False, not {self.overwrite!r}.")
 
     @property
     def travels(self) -> bool:
@@ -43,6 +46,14 @@ class Execution:
         from farm.workflow.cluster_file import read_cluster
 
         return read_cluster(path)
+
+    def cores(self) -> int:
+        """How many `workers` stands for, without starting them."""
+        if site := self.site():
+            return (self.workers or site.most) * site.threads_per_job
+        if not is_local(self.cluster):
+            launcher(self.cluster, self.workers, Store(os.curdir))
+        return self.workers or cores()
 
     @contextmanager
     def driver(self, check: Callable[[Store, bool], object] | None = None) -> Iterator[Driver]:

@@ -2,7 +2,7 @@
 
 import re
 import tomllib
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -45,9 +45,9 @@ def _check_depth(text: str, place: str) -> None:
 def _hint(line: str) -> str:
     bare = without_strings(line)
     hints = (
-        (r"\d,\d", _COMMA),
         ("[“”‘’„]", 'Use straight quotes (").'),
         ("[−–]", "Use a plain hyphen (-) as the minus sign."),
+        (r"\d,\d", _COMMA),
         (r"(?<![\d.])\.\d|\d\.(?![\d])", "A number needs a digit on both sides of its point, as in 0.5."),
         (r"=\s*(True|False)", "Write true and false in lower case."),
         (r"=\s*[A-Za-z_]", 'Text needs quotes, as in method = "ffs".'),
@@ -99,23 +99,37 @@ def _override(tables: dict[str, Any], setting: str) -> None:
         tables = tables.setdefault(parent, {})
         if not isinstance(tables, dict):
             raise InputError(f"--set {name}: {parent} is not a table in this workflow. Set {parent} as a whole.")
-    tables[key] = value
-    if not text:
+    if text:
+        tables[key] = value
+    elif key in tables:
         del tables[key]
+    elif key not in ("seed", "study", "count", *Sampling.model_fields):
+        raise InputError(f"--set {name}= removes a key that the workflow does not have. {suggestion(key, tables)}")
 
 
-def read_workflow(path: str | Path, overrides: Iterable[str] = (), also: tuple[str, ...] = ()) -> Workflow:
+def _check_not_swept(tables: dict[str, Any], overrides: Sequence[str]) -> None:
+    swept = tables.get("study")
+    for name, _, text in (setting.partition("=") for setting in overrides) if isinstance(swept, dict) else ():
+        table, _, key = name.strip().partition(".")
+        if text and table in _TABLES and key in tables["study"]:
+            raise InputError(f"--set {name} would be ignored, since [study] sweeps {key}. Set study.{key} to a list.")
+
+
+def read_workflow(path: str | Path, overrides: Sequence[str] = (), also: tuple[str, ...] = ()) -> Workflow:
     """`also` names the further tables that the calling command reads."""
     path = Path(path).expanduser()
     tables = parse(read_text(path, "workflow file"), str(path))
     for setting in overrides:
         _override(tables, setting)
+    _check_not_swept(tables, overrides)
     for name in tables:
         if name in Sampling.model_fields:
             raise InputError(f"{name} belongs under [sampling]; with --set, write sampling.{name}.")
+        if isinstance(tables.get("model"), dict) and name in tables["model"].keys() - {"seed", "study", *_TABLES}:
+            raise InputError(f"{name} belongs under [model]; with --set, write model.{name}.")
         if name == "study" and name not in also:
             raise InputError(
-                f"{path} has a [study] table. Run it with `farm study`, or leave that out with --set study=."
+                f"{path} has a [study] table. Run it with `farm study`, or for one run add --set study= and an --out."
             )
         if name not in ("seed", *_TABLES, *also):
             raise InputError(

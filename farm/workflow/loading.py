@@ -14,7 +14,7 @@ from farm.errors import FarmError, InputError, how_to_install
 from farm.models.base import Model
 from farm.models.builtin import BUILT_IN, built_in
 from farm.models.jit import raised_in
-from farm.workflow.settings import as_number, suggestion
+from farm.workflow.settings import as_number, suggestion, truth
 
 
 def _missing_extra(error: BaseException) -> str:
@@ -65,16 +65,26 @@ def _named(use: Any, folder: Path) -> Any:
 
 
 def _argument(key: str, value: Any, parameter: inspect.Parameter | None) -> Any:
-    """A quoted number is a number, unless the function says that it wants text."""
+    """A quoted number or flag is a number or flag, unless the function says that it wants text."""
     default, hint = (parameter.default, parameter.annotation) if parameter else (None, None)
-    if isinstance(default, str) or re.search(r"\bstr\b|Path", str(hint)) or not isinstance(value, str):
+    if isinstance(default, str) or re.search(r"\bstr\b|Path", str(hint)):
+        return value
+    if isinstance(default, bool) or hint in (bool, "bool"):
+        try:
+            return truth(value)
+        except ValueError as error:
+            raise InputError(f"model.{key} {error}; it is {value!r}.") from None
+    if hint in (int, float, "int", "float") and isinstance(value, list | bool):
+        sweep = " To run each value, put the list under [study]." * isinstance(value, list)
+        raise InputError(f"model.{key} must be one number; it is {value!r}.{sweep}")
+    if not isinstance(value, str):
         return value
     try:
         return as_number(value)
     except ValueError as error:
-        if type(default) in (int, float) or hint in (int, float) or "comma" in str(error):
+        if type(default) in (int, float) or hint in (int, float, "int", "float") or "comma" in str(error):
             raise InputError(f"model.{key} {error}; it is {value!r}.") from None
-        return value
+        return {"true": True, "false": False}.get(value.strip().lower(), value)
 
 
 def _call(factory: Callable[..., Any], use: str, given: dict[str, Any]) -> Any:

@@ -41,7 +41,7 @@ def _forecast(
     store: Store,
     problem: Problem,
     sampling: Sampling,
-    workers: int | None,
+    workers: int,
     core_hours: float | None,
     warnings: list[str],
 ) -> "xr.Dataset":
@@ -49,7 +49,7 @@ def _forecast(
     speed, calibration, design = manifest["speed"], manifest["calibration"], manifest["design"]
     equilibration = calibration["equilibration"] if design["equilibration"] is None else design["equilibration"]
     preparation, free = sum(manifest["preparation_steps"].values()), shutil.disk_usage(os.getcwd()).free
-    setting = Setting(design, sampling.placing, speed, preparation, equilibration, workers or cores(), free)
+    setting = Setting(design, sampling.placing, speed, preparation, equilibration, workers, free)
 
     def walkers_for(points: float) -> int:
         steps = points * problem.point_cost
@@ -70,8 +70,15 @@ def _forecast(
 
 
 def from_pilot(request: Request, execution: Execution, core_hours: float | None = None) -> "xr.Dataset":
-    workers = execution.workers
-    if is_local(execution.cluster) and workers:
+    workers = execution.cores()
+    if (
+        execution.out is not None
+        and not execution.overwrite
+        and (Store(execution.out).existing() or {}).get("complete")
+    ):
+        request.check(store := Store(execution.out))
+        return from_store(store, request.sampling.error, request.sampling.budget, workers, core_hours)
+    if is_local(execution.cluster):
         execution = dataclasses.replace(execution, workers=min(workers, cores()))
     with execution.driver(request.check) as driver:
         problem = driver.run(only_pilot(*request.begin(driver.store, driver.progress)))
@@ -81,7 +88,7 @@ def from_pilot(request: Request, execution: Execution, core_hours: float | None 
 
 
 def from_store(
-    store: Store, error: float | None, budget: float | None, workers: int | None, core_hours: float | None = None
+    store: Store, error: float | None, budget: float | None, workers: int, core_hours: float | None = None
 ) -> "xr.Dataset":
     warnings, manifest = values_of(store)["warnings"], store.manifest()
     summary = store.summary(manifest)
@@ -112,10 +119,11 @@ def plan(
     `source` is a model, for which a pilot is run with the other arguments of `farm.run`, or the store of a finished
     run. The Dataset is along `scheme`, the method; its attributes `recommended` and `reason` say which to use.
     """
-    if isinstance(source, str | os.PathLike):
-        if sampling:
-            raise InputError(f"{next(iter(sampling))} cannot be set when planning from a store, which has its own.")
-        return from_store(Store(source), error, budget, workers)
     execution = Execution(out, cluster, workers, progress=progress)
+    if not isinstance(source, Model):
+        store = Store(source)
+        if given := [*sampling, *(name for name, value in (("seed", seed), ("out", out)) if value is not None)]:
+            raise InputError(f"{given[0]} cannot be set when planning from a store, which has its own.")
+        return from_store(store, error, budget, execution.cores())
     request = Request(source, with_goal(sampling, error, budget), seed_from(seed), travels=execution.travels)
     return from_pilot(request, execution)

@@ -1,7 +1,7 @@
 """Gets back the model that made a store. A store may come from anyone, so nothing in it names code to run."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -29,7 +29,7 @@ def _is_pure_data(table: Any) -> bool:
     return isinstance(use, str) and use in _PURE_DATA and table.keys() <= _PURE_DATA[use]
 
 
-def from_workflow(path: str | os.PathLike[str], overrides: Iterable[str] = ()) -> Model:
+def from_workflow(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> Model:
     workflow = read_workflow(Path(path), overrides, also=("study",))
     return load_model(workflow.tables["model"], workflow.path.parent)
 

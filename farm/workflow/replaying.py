@@ -10,6 +10,7 @@ from farm.methods.design import Design
 from farm.models.base import Model
 from farm.runtime.tasks import model_errors
 from farm.store.store import Store
+from farm.workflow.request import check_is_model
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -24,6 +25,7 @@ def replay(model: Model, out: str | os.PathLike[str]) -> "xr.Dataset":
     """
     import xarray as xr
 
+    check_is_model(model)
     store = Store(out)
     design, broken = store.manifest().get("design"), store.broken()
     if broken is None:

@@ -1,6 +1,7 @@
 """A run as asked for: checked before anything is written, and compared with what its store already holds."""
 
 import dataclasses
+import os
 import secrets
 import shutil
 from typing import Any
@@ -24,6 +25,12 @@ from farm.workflow.settings import DEFAULT_POINTS, Sampling
 AFRESH = "To start afresh, choose another --out, or add --overwrite to delete it (in Python, out= and overwrite=True)."
 
 
+def check_is_model(model: Any) -> None:
+    if not isinstance(model, Model):
+        file = " A workflow file is for the command, `farm run`." * isinstance(model, str | os.PathLike)
+        raise InputError(f"The model must be one such as farm.SDE(...), not a {type(model).__name__}.{file}")
+
+
 def check_start(model: Model, design: Design) -> None:
     order = float(model.order(model.start[None])[0])
     if not np.isfinite(order):
@@ -41,24 +48,27 @@ class Request:
         self, model: Model, sampling: Sampling, seed: int | None, *, travels: bool, table: dict[str, Any] | None = None
     ) -> None:
         """`travels` says that the model must reach other processes; `table` is the [model] it came from, if any."""
-        if not isinstance(model, Model):
-            raise InputError(f"The model must be one such as farm.SDE(...), not a {type(model).__name__}.")
+        check_is_model(model)
         self.model, self.sampling, self.seed, self.table = model, sampling, seed, table
         self.fingerprint = fingerprint(model)
         self.notes = model.prepare()
         check_start(model, sampling.design(0))
         self.shipped = Shipped(model, travels)
 
-    def _changes(self, manifest: dict[str, Any]) -> list[str]:
+    def _changes(self, store: Store, manifest: dict[str, Any]) -> list[str]:
         if "settings" not in manifest:
-            return ["it holds a study"]
+            raise InputError(f"{store.path} holds a study, not a single run. {AFRESH}")
         before, now = manifest["settings"], self.sampling.recorded()
         defaults = {name: field.default for name, field in Sampling.model_fields.items()}
-        # More blocks, or another goal, only add to a run.
-        free = {"blocks"} if now["blocks"] > before["blocks"] else set()
+        # These change no finished work.
+        free, found = {"max_basin_steps"}, []
         if before["points"] is None and now["points"] is None:
-            free = {"error", "budget"}
-        found = [
+            free |= {"error", "budget"}
+        else:
+            free.add("blocks")
+            if now["blocks"] < (finished := store.last_finished_block(manifest)):
+                found.append(f"blocks was {before['blocks']} and is now {now['blocks']}, with {finished} finished")
+        found += [
             f"{key} was {before.get(key, defaults[key])} and is now {value}"
             for key, value in now.items()
             if before.get(key, defaults[key]) != value and key not in free
@@ -74,7 +84,7 @@ class Request:
         manifest = store.existing()
         if manifest is None or overwrite:
             self._check_disk(store)
-        elif changes := self._changes(manifest):
+        elif changes := self._changes(store, manifest):
             listed = "; ".join(changes[:6]) + (f"; and {len(changes) - 6} more" if len(changes) > 6 else "")
             raise InputError(f"{store.path} holds a different run: {listed}. Undo that to resume it. {AFRESH}")
 

@@ -12,7 +12,7 @@ from farm.workflow.execution import Execution
 from farm.workflow.files import Workflow
 from farm.workflow.loading import load_model
 from farm.workflow.opening import raise_if_no_path
-from farm.workflow.request import Request
+from farm.workflow.request import Request, check_is_model
 from farm.workflow.settings import sampling_from, seed_from
 
 if TYPE_CHECKING:
@@ -69,6 +69,7 @@ def run(
 
     Raises InputError before anything is written, RunError if the run fails, and NoPathError if no path reaches B.
     """
+    check_is_model(model)
     execution = Execution(out, cluster, workers, overwrite, progress, batch)
     settings = sampling_from(sampling)
     if out is None:

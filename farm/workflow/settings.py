@@ -19,6 +19,8 @@ MOST_PER_BLOCK = 2_000_000_000  # points, crossings and trials of one stage: row
 MOST_BLOCKS = 1_000_000
 DEFAULT_POINTS, DEFAULT_TRIALS = 1000, 3.0
 
+_ARGUMENTS = ("seed", "out", "cluster", "workers", "overwrite", "progress", "batch")  # beside the keys, in Python
+
 Keys = TypeVar("Keys", bound=pydantic.BaseModel)
 
 
@@ -26,19 +28,26 @@ def as_number(value: Any) -> Any:
     """A number as people write it: also in quotes, as 1e4, or with a typographic minus."""
     if isinstance(value, bool):
         raise ValueError("must be a number")
-    if isinstance(value, np.generic | np.ndarray):
-        return value.tolist()
+    if hasattr(value, "__array__"):
+        return np.asarray(value).tolist()
     if not isinstance(value, str):
         return value
     text = value.strip().replace("−", "-")
     if re.fullmatch(r"[-+]?[\d.]*\d,\d[\d,.]*", text):
-        raise ValueError("has a comma, which could mean decimals or thousands: write 0.5 or 10000")
+        raise ValueError("has a comma, which could mean decimals or thousands: write 0.5 or 10000, or a list in [ ]")
     for kind in (int, float):
         try:
             return kind(text)
         except ValueError:
             continue
     raise ValueError("must be a number")
+
+
+def truth(value: Any) -> bool:
+    found = str(value).strip().lower()
+    if found not in ("true", "yes", "on", "1", "false", "no", "off", "0"):
+        raise ValueError("must be true or false")
+    return found in ("true", "yes", "on", "1")
 
 
 def _word(value: Any) -> Any:
@@ -51,7 +60,8 @@ def _method(value: Any) -> Any:
 
 
 def _listed(value: Any) -> Any:
-    return list(value) if isinstance(value, tuple | range) or (isinstance(value, np.ndarray) and value.ndim) else value
+    listed = isinstance(value, tuple | range) or (hasattr(value, "__array__") and np.ndim(value))
+    return list(value) if listed else value
 
 
 def _shape(value: Any) -> str:
@@ -163,9 +173,8 @@ def _sentence(problem: Any, keys: type[pydantic.BaseModel], table: str) -> str:
     name, given = name.lstrip("."), repr(problem["input"])
     if problem["type"] == "extra_forbidden":
         fields = (Span if "(table)" in problem["loc"] else keys).model_fields
-        return (
-            f"{name} is not a key. {suggestion(str(path[-1]), (field.alias or key for key, field in fields.items()))}"
-        )
+        known = [field.alias or key for key, field in fields.items()]
+        return f"{name} is not a key. {suggestion(str(path[-1]), [*known, *_ARGUMENTS * (name == path[-1])])}"
     if problem["type"] == "missing":
         example = " Give a list from the edge of A to the edge of B, such as [-0.7, 0, 0.7]."
         return f"{name} is missing." + (example if path == ["interfaces"] else " Add it.")

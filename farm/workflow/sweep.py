@@ -64,7 +64,8 @@ def _axis(name: str, given: Any, parameters: Mapping[str, Any]) -> Axis:
         raise InputError(f"study.{key} could mean two things. Write model.{key} or sampling.{key}.")
     values = _plain(given)
     if not isinstance(values, list) or not values:
-        raise InputError(f"study.{name} must be a list of values, {_EXAMPLE}; it is {given!r}.")
+        whole = " To vary one entry of a table, list whole tables." * isinstance(values, dict)
+        raise InputError(f"study.{name} must be a list of values, {_EXAMPLE}; it is {given!r}.{whole}")
     try:
         json.dumps(values, allow_nan=False)
     except (TypeError, ValueError):

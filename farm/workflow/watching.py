@@ -34,7 +34,7 @@ def _last_words(queue: Queue, record: dict[str, Any]) -> str:
 def _state(store: Store, record: dict[str, Any], drivers: list[Seen]) -> str:
     if lock.is_live(record):
         return "running"
-    if record.get("state") == "complete" or (not record and store.manifest().get("complete")):
+    if record.get("state", "complete") == "complete" and store.manifest().get("complete"):
         return "complete"
     if drivers:
         return "queued" if all(each.state == "PENDING" for each in drivers) else "starting"
@@ -55,6 +55,8 @@ def status(folder: Path) -> dict[str, Any]:
     cluster = record.get("cluster", {}) if state == "running" else {}
     if state == "failed":
         message = record["message"]
+    elif state == "stopped" and record.get("state") == "complete":
+        message = "The store holds only the pilot of `farm plan`."
     elif state == "stopped" and queue:
         message = _last_words(queue, record)
     return {

@@ -105,6 +105,8 @@ def check_accepted(system: str, script: str, role: str, source: Path) -> None:
         if system == "slurm":
             _call(["sbatch", "--test-only"], script)
     except Refused as error:
+        if re.search("Unable to contact|configuration source|did not answer", str(error)):
+            raise InputError(f"SLURM cannot be reached: {error}. Try on a login node where `sinfo` works.") from None
         raise InputError(
             f"SLURM refuses the {role} job: {error}. Check the queue, account, wall time, cores and memory in {source} "
             "against `sinfo`; --dry-run prints the job script."
