@@ -62,7 +62,8 @@ def assert_same_bits(result, other):
 
 def batches_in(store):
     """Each batch's folder, with when it was written."""
-    return {path.relative_to(store): path.stat().st_mtime_ns for path in Path(store).glob("**/blocks_*/*/batch_*")}
+    found = (path for runs in ("", "runs/*/") for path in Path(store).glob(f"{runs}blocks_*/*/batch_*"))
+    return {path.relative_to(store): path.stat().st_mtime_ns for path in found}
 
 
 def wait_until(condition, seconds=120):

@@ -2,6 +2,8 @@
 
 import json
 import math
+import shutil
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -34,6 +36,8 @@ MODEL = farm.maier_stein()
         ({"points": 10**9}, "Use fewer points and more blocks"),
         ({"points": 10**8, "blocks": 10**6}, "needs at least .* GB"),
         ({"trials": [3, 3]}, "trials has 2 values, but 8 interfaces make 7 stages"),
+        ({"method": "rb", "trials": 1e9, "points": 1}, "trials must be at most 1,000,000 in BG and RB"),
+        ({"blocks": 1e6, "interfaces": {"from": -0.7, "to": 0.7, "count": 1e4}}, "blocks times the stages"),
         ({"trials": -1}, "trials must be greater than 0"),
         ({"method": "tis"}, "method must be 'ffs', 'bg', 'rb' or 'brute_force'"),
         ({"seed": -1}, "seed must be"),
@@ -150,7 +154,7 @@ def test_a_trial_that_blows_up_is_named(method):
 
 
 def test_a_walker_that_blows_up_is_named():
-    with pytest.raises(farm.RunError, match=r"Basin walker \d+ .* broke at step"):
+    with pytest.raises(farm.RunError, match=r"Basin walker \d+ .* broke by step"):
         farm.run(exploding_well(-0.9), **SMALL)
 
 
@@ -211,6 +215,21 @@ def test_exploding_trees_are_announced_before_they_grow(capsys, monkeypatch):
     with pytest.raises(farm.RunError, match="began to grow"):
         farm.run(MODEL, **SMALL | {"method": "bg", "trials": 8})
     assert "The trees explode" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"method": "bg", "trials": 1000}, r"The trees explode.* needs .* GB free\. Use trials = \["),
+        ({"method": "bg", "trials": 1000, "keep": "tallies"}, "The trees explode.* cannot finish"),
+        ({"points": None, "trials": None, "error": 1e-5}, "That goal needs another .* GB free"),
+    ],
+)
+def test_a_run_stops_as_soon_as_it_is_known_not_to_fit(keys, message, tmp_path, monkeypatch):
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=10**11))
+    with pytest.raises(farm.RunError, match=message):
+        farm.run(MODEL, out=tmp_path, **SMALL | keys)
+    assert not list(tmp_path.glob("blocks_*"))
 
 
 def test_few_families_are_warned_of():

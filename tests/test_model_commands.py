@@ -55,7 +55,7 @@ def test_what_blew_up_can_be_replayed(edge, culprit, tmp_path):
     message = farm_command("run", workflow, cwd=tmp_path, status=1).stderr
     order = farm_json("replay", workflow, cwd=tmp_path)["order"]
     assert culprit in message
-    assert f"broke at step {len(order) - 1:,}," in message
+    assert f"broke by step {len(order) - 1:,}," in message
     assert order[-1] is None
     assert order[-2] > edge >= np.max(order[:-2])
 

@@ -109,7 +109,12 @@ def truncate(path):
     path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
 
 
-@pytest.mark.parametrize("damage", [truncate, lambda path: path.unlink()], ids=["truncated", "deleted"])
+def zero(path):
+    data = path.read_bytes()
+    path.write_bytes(bytes(len(data) - 4) + data[-4:])
+
+
+@pytest.mark.parametrize("damage", [truncate, lambda path: path.unlink(), zero], ids=["truncated", "deleted", "zeroed"])
 @pytest.mark.parametrize(
     "pattern",
     [
@@ -189,11 +194,6 @@ def test_blocks_that_were_raised_too_far_can_be_lowered(tmp_path, monkeypatch):
         farm.run(MODEL, out=tmp_path, blocks=5000, **SMALL)
     assert_same_bits(farm.run(MODEL, out=tmp_path, blocks=3, **SMALL), farm.run(MODEL, blocks=3, **SMALL))
     assert sorted(path.name for path in tmp_path.glob("blocks_*")) == ["blocks_000000_000002", "blocks_000002_000003"]
-
-
-def zero(path):
-    data = path.read_bytes()
-    path.write_bytes(bytes(len(data) - 4) + data[-4:])
 
 
 def test_zeroed_states_are_not_exported_and_resuming_repairs_them(tmp_path):

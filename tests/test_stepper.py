@@ -1,10 +1,14 @@
 import fractions
 import functools
 import math
+import pickle
+import random
+import zlib
 
 import networks
 import numpy as np
 import pytest
+import scipy.stats
 import xarray as xr
 from helpers import assert_same_bits
 from reference import assert_matches
@@ -12,6 +16,7 @@ from reference import assert_matches
 import farm
 from farm import streams
 from farm.models.base import Gate
+from farm.runtime.shipping import Shipped
 
 UP, TOP = 0.3, 12
 WALK = {"interfaces": [1, 3, 5, 8, TOP], "points": 300, "trials": 6, "seed": 1}
@@ -155,3 +160,88 @@ def test_keeping_frames_changes_no_result(method, tmp_path):
             np.testing.assert_array_equal(batch.frame_state.values[steps.values.cumsum() - 1], ends)
             checked += "steps" in batch
     assert checked
+
+
+def ripening(state, rng):
+    """A side trap at height 5, from which a walker comes out with a strong drift towards B."""
+    height, phase = state
+    if phase == 1:
+        state[1] += rng.random() < 0.005
+    elif phase == 0 and height == 5 and rng.random() < 0.1:
+        state[1] = 1
+    else:
+        state[0] = height + 1 if rng.random() < (0.8 if phase else 0.3) else max(height - 1, 0)
+        state[1] *= state[0] >= 2
+    return 1.0
+
+
+@pytest.mark.parametrize("method", ["ffs", "bg", "rb"])
+def test_the_interval_covers_undecided_trials_that_would_have_fared_better_than_the_rest(method):
+    moves = np.zeros((21, 21))
+    for phase, up in enumerate((0.3, 0.8)):
+        for here in range(10):
+            for there, chance in ((here + 1, up), (max(here - 1, 0), 1 - up)):
+                if there < 10:
+                    moves[10 * phase + here, 10 * phase * (there >= 2) + there] += chance
+    moves[5] *= 0.9
+    moves[5, 20], moves[20, 20], moves[20, 15] = 0.1, 0.995, 0.005
+    exact = 1 / np.linalg.solve(np.eye(21) - moves, np.ones(21))[0]
+    model = farm.Stepper(ripening, start=[0, 0], order=height)
+    result = farm.run(model, method=method, interfaces=[2, 4, 6, 8, 10], points=5000, trials=5, max_steps=60, seed=1)
+    assert result.rate_interval[0] < result.rate < exact / 2
+    assert exact < result.rate_interval[1] < 2 * exact
+
+
+def fragile(state, rng):
+    hop(state, rng)
+    if state[0] >= state[1]:
+        state[0] = np.nan
+    return 1.0
+
+
+def marks_passed(state):
+    return (state[0] >= np.arange(1, 20)).sum()
+
+
+def plain_fragile(state, rng):
+    return fragile(state, rng) * float(fractions.Fraction(1))
+
+
+@pytest.mark.parametrize("step", [fragile, plain_fragile])
+@pytest.mark.parametrize(("edge", "name"), [(2.0, "Basin walker"), (14.0, "trial of stage|Basin walker")])
+def test_a_state_that_becomes_nan_stops_the_run_although_its_order_is_finite(step, edge, name):
+    model = farm.Stepper(step, start=[0, edge], order=marks_passed)
+    with pytest.raises(farm.RunError, match=f"({name}).*the state has become NaN"):
+        farm.run(model, interfaces=[1, 4, 7, 10, 13, 16], points=200, trials=10, seed=1)
+
+
+def test_nan_in_the_start_is_a_marker():
+    assert farm.run(farm.Stepper(hop, start=[0, np.nan], order=height), **WALK).rate > 0
+
+
+def test_a_walk_that_seldom_moves_has_noise():
+    def seldom(state, rng):
+        state[0] = state[0] + 1 if rng.random() < 0.02 else max(state[0] - 1, 0)
+        return 1.0
+
+    assert farm.Stepper(seldom, start=[0], order=height).prepare() == []
+
+
+def test_foreign_noise_that_begins_far_from_the_start_is_found():
+    def late(state, rng):
+        state[0] = (
+            state[0] + 1 if (np.random.random() if state[0] > 11 else rng.random()) < 0.3 else max(state[0] - 1, 0)
+        )
+        return 1.0
+
+    model = farm.Stepper(late, start=[0], order=height)
+    assert model.prepare() == []
+    result = farm.run(model, interfaces=range(2, 19, 2), points=1000, trials=6, seed=1)
+    assert sum("the seed will not repeat this run" in warning for warning in result.warnings) == 1
+
+
+@pytest.mark.parametrize("draw", [random.random, scipy.stats.uniform().rvs], ids=["random", "scipy"])
+def test_workers_do_not_get_copies_of_a_hidden_generator(draw):
+    model = farm.Stepper(lambda state, _rng: draw(), start=[0], order=height)
+    data = zlib.decompress(Shipped(model, travels=True)._bytes)
+    assert len({pickle.loads(data)._step(None, None) for _ in range(3)}) == 3

@@ -33,6 +33,8 @@ def why_no_path(found: dict[str, Any], method: str) -> str | None:
     cause = f"No path reached B: none of the {fired:,} trials passed {_gap(found, stage)}."
     if undecided > fired / 10:
         return f"{cause} {undecided:,} of them ran into `max_steps`: raise it."
+    if fired < 20 and (method == "ffs" or not stage):
+        return f"{cause} That is very few: raise `points` or `trials`."
     if method != "ffs" and stage and fired < 100:
         return f"{cause} Few paths got that far: raise `trials` towards 1/p at the stages before it, or use FFS."
     return (

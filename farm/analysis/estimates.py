@@ -35,9 +35,9 @@ def scatter_ratio(summary: Summary) -> float:
 
 def _rates(summary: Summary) -> dict[str, Any]:
     sums = pooling.pooled(summary)
-    rate, interval = pooling.rate_and_interval(sums)
     widen = scatter_ratio(summary)
-    factors = pooling.undecided_factors(sums).apart
+    rate, interval = pooling.rate_and_interval(sums, widen)
+    factors = pooling.undecided_factors(sums)
     flux, step, reach = (
         pooling.ratio(sums, "time").at(0),
         pooling.ratio(sums, "previous"),
@@ -48,11 +48,11 @@ def _rates(summary: Summary) -> dict[str, Any]:
     p = np.minimum(p, 1.0)
     arrived = 1.0 if rate.value > 0 else np.nan
     block_rate, block_interval = pooling.rate_and_interval(summary)
-    block_factor = pooling.undecided_factors(summary).apart.prod(axis=-1)
+    block_factor = pooling.undecided_factors(summary).prod(axis=-1)
     return {
         "rate": rate.value * arrived,
-        "rate_error": rate.error * widen,
-        "rate_interval": rate.value * (interval / rate.value) ** widen,
+        "rate_error": rate.error,
+        "rate_interval": interval,
         "flux": flux.value,
         "flux_error": flux.error,
         "p_b": p_reach[-1] * arrived,

@@ -51,17 +51,6 @@ def _uncertainty(plan: Plan) -> float:
     return float(freedom / chdtri(freedom, 0.975)) * 1.1
 
 
-def _disk(plan: Plan, setting: Setting) -> float:
-    """Per point."""
-    if plan.method == "brute_force":
-        return 0.0
-    state, p, fired = setting.speed["state_bytes"], np.array(plan.problem.p), plan.fired()
-    kept = fired * p
-    if plan.method == "rb":
-        kept = fired / plan.trials * (1 - (1 - p) ** np.array(plan.trials))
-    return float(setting.design["stride"] * (state + 16) + kept.sum() * (state + 30) + fired.sum() * 7)
-
-
 def _wall_seconds(plan: Plan, setting: Setting, points: float, walkers: int) -> float:
     """The basin run can use no more workers than it has groups of walkers, and each FFS stage ends in a barrier."""
     lanes, workers = setting.speed["lanes"], setting.workers
@@ -89,7 +78,7 @@ def _row(
         "uncertainty": _uncertainty(plan),
         "core_hours": steps * setting.speed["seconds_per_step"] / 3600,
         "wall_hours": _wall_seconds(plan, setting, points, walkers) / 3600,
-        "disk_bytes": points * _disk(plan, setting),
+        "disk_bytes": points * plan.disk(setting.speed["state_bytes"], setting.design["stride"]),
     }
 
 

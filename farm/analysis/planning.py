@@ -71,6 +71,14 @@ class Plan(NamedTuple):
             return np.zeros(len(self.trials))
         return np.asarray(theory.stage_costs(self.method, self.problem.p, self.trials, 1.0))
 
+    def disk(self, state_bytes: int, stride: int) -> float:
+        """Bytes per point, if the points are kept."""
+        if self.method == "brute_force":
+            return 0.0
+        p, fired = np.array(self.problem.p), self.fired()
+        kept = fired / self.trials * (1 - (1 - p) ** np.array(self.trials)) if self.method == "rb" else fired * p
+        return float(stride * (state_bytes + 16) + kept.sum() * (state_bytes + 30) + fired.sum() * 7)
+
 
 def problem_from(summary: Summary, design: dict[str, Any]) -> Problem | None:
     """What a run of FFS, BG or RB says of its system. None unless paths reached B."""

@@ -3,14 +3,15 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy.special import gammaincinv, stdtrit
 
 from farm.arrays import Array
 
 Summary = dict[str, Array]
 
 TIME, CROSSINGS = 0, 1
-_SUMS = ("total", "squares", "with_time", "with_crossings", "with_previous", "arrival_squares", "undecided_amount")
+_COUNTS = ("undecided", "undecided_amount")
+_SUMS = ("total", "squares", "with_time", "with_crossings", "with_previous", "arrival_squares", *_COUNTS)
 MANY_BLOCKS = 100
 """From this many blocks on, each block counts as one family: that assumes less, and is as precise as need be."""
 
@@ -35,8 +36,7 @@ def between_blocks(summary: Summary) -> Summary:
         "with_crossings": total * total[:, [CROSSINGS]],
         "with_previous": total * np.roll(total, 1, axis=1),
         "arrival_squares": total**2,
-        "undecided_amount": summary["undecided_amount"],
-    }
+    } | {name: summary[name] for name in _COUNTS}
     return {name: value.sum(axis=0) for name, value in sums.items()}
 
 
@@ -79,23 +79,26 @@ def ratio(sums: Summary, over: str) -> Ratio:
     return Ratio(top / bottom, np.sqrt(variance * families / freedom), freedom)
 
 
-class Bounds(NamedTuple):
-    """Factors on each p_i, which the amounts give as if every undecided trial had failed."""
-
-    apart: Array  # with those trials left out
-    highest: Array  # with all of them successes
-
-
-def undecided_factors(sums: Summary) -> Bounds:
+def undecided_factors(sums: Summary) -> Array:
+    """The factor on each p_i that leaves undecided trials out. The amounts count them as failures."""
     started, passed, undecided = sums["total"][..., 1:-1], sums["total"][..., 2:], sums["undecided_amount"]
-    some = (undecided > 0) & (passed > 0)
-    highest = np.where(some, 1 + undecided / passed, 1.0)
-    return Bounds(np.minimum(np.where(some, started / (started - undecided), 1.0), highest), highest)
+    return np.where((undecided > 0) & (passed > 0), started / np.maximum(started - undecided, passed), 1.0)
 
 
-def rate_and_interval(sums: Summary) -> tuple[Ratio, Array]:
-    """The rate with undecided trials left out, and an interval that covers both ways they could have ended."""
-    rate, factors = ratio(sums, "time").at(-1), undecided_factors(sums)
-    interval = rate.interval()
-    interval[..., 1] *= factors.highest.prod(axis=-1)
-    return rate._replace(value=rate.value * factors.apart.prod(axis=-1)), interval
+def _most_from_undecided(sums: Summary) -> Array:
+    """The rate that undecided trials add if all reach B, at the upper end of their own Poisson counts.
+
+    Passing their stage would not be enough: a trial that leaves a trap may fare far better than those that go on.
+    """
+    count = sums["undecided"]
+    most = sums["undecided_amount"] * gammaincinv(count + 1, 0.975) / np.maximum(count, 1)
+    return np.asarray(most.sum(axis=-1) / sums["total"][..., TIME])
+
+
+def rate_and_interval(sums: Summary, widen: float = 1.0) -> tuple[Ratio, Array]:
+    """The rate with undecided trials left out, and an interval that covers every way they could have ended."""
+    rate = ratio(sums, "time").at(-1)
+    rate = rate._replace(spread=rate.spread * widen)
+    interval, value = rate.interval(), rate.value * undecided_factors(sums).prod(axis=-1)
+    interval[..., 1] += _most_from_undecided(sums)
+    return rate._replace(value=value), interval

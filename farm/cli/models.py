@@ -56,6 +56,7 @@ def replay(workflow: Path, out: Path | None, overrides: tuple[str, ...], as_json
     """Run again the trial that became NaN, and show its last steps."""
     import numpy as np
 
+    from farm.models.states import has_nan
     from farm.workflow import replaying
     from farm.workflow.files import read_workflow
     from farm.workflow.loading import load_model
@@ -63,7 +64,7 @@ def replay(workflow: Path, out: Path | None, overrides: tuple[str, ...], as_json
     with options.stdout_reserved():
         model = load_model(read_workflow(workflow, overrides, also=("study",)).tables["model"], workflow.parent)
         frames = replaying.replay(model, options.execution(workflow, out).out or "")
-    if np.isfinite(frames.order).all():
+    if np.isfinite(frames.order).all() and not has_nan(frames.state.values):
         click.echo("With this model, the trial does not break in the steps that it took in the run.", err=True)
     if as_json:
         options.print_dataset(frames)

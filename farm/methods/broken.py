@@ -23,7 +23,7 @@ def _shown(state: Array) -> str:
 
 def _broken(model: Model, name: str, start: Array, key: int, steps: int, end: Array, walker: bool) -> BrokenTrial:
     error = BrokenTrial(
-        f"{name} broke at step {steps:,}, at the state {_shown(end)}: {model.why_broken(end)}. "
+        f"{name} broke by step {steps:,}, at the state {_shown(end)}: {model.why_broken(end)}. "
         f"It started from {_shown(start)} with the key {key}. If the run has a store, `farm replay` shows its steps."
     )
     error.replay = {"state": np.array(start), "key": key, "steps": steps, "walker": walker}

@@ -6,7 +6,8 @@ import numpy as np
 
 from farm.arrays import Array
 from farm.methods.design import Source
-from farm.models.base import Course, Frames, Model, state_bytes
+from farm.models.base import Course, Frames, Model
+from farm.models.states import state_bytes
 
 _TRACE_BYTES = 2**28
 

@@ -16,7 +16,7 @@ import numpy as np
 from farm.arrays import Array
 
 FAILURE, SUCCESS, UNDECIDED, BROKEN = 0, 1, 2, 3
-"""How a trial ends: back in A, at its target, at `max_steps`, or with an order parameter that is not finite."""
+"""How a trial ends: back in A, at its target, at `max_steps`, or with a state or order parameter that is not finite."""
 
 LONGEST_TRIAL = 2**32 - 1
 
@@ -114,13 +114,6 @@ class Frames(NamedTuple):
 Film = Callable[[Array], Frames]
 
 
-def state_bytes(states: Array) -> Array:
-    """(state, byte), for comparing bits. The padding between a record's fields, which holds anything, is left out."""
-    if states.dtype.names:
-        return np.hstack([state_bytes(states[name]) for name in states.dtype.names])
-    return np.ascontiguousarray(states).reshape(len(states), -1).view(np.uint8)
-
-
 class BrokenWalker(Exception):
     """A basin walker's order parameter is not finite. The arguments are its index, the step and its state."""
 
@@ -139,6 +132,9 @@ class Model(ABC):
 
     repeatable = True
     """Whether the same state and key always give the same bits."""
+
+    unrepeatable = "Draw all noise from the seed it is given."
+    """The remedy if they do not."""
 
     @abstractmethod
     def describe(self) -> dict[str, Any]:
@@ -187,6 +183,14 @@ class Model(ABC):
 
         return trials, film
 
+    @property
+    def unrepeatable_warning(self) -> str:
+        return (
+            "The model does not repeat its bits, so the seed will not repeat this run, whole paths need keep = "
+            '"frames", and a damaged batch costs all later stages. If the cause is only other noise or rounding, the '
+            f"rate and its error are sound; if it is memory outside the state, they are not. {self.unrepeatable}"
+        )
+
     def why_broken(self, state: Array) -> str:
-        """The cause and the remedy, when the order parameter at this state is not finite."""
-        return "the order parameter is NaN or infinite. Check it and the dynamics; a smaller time step often helps"
+        """The cause and the remedy, when this state or its order parameter is not finite."""
+        return "the state or λ is NaN or infinite. Check λ and the dynamics; a smaller time step often helps"

@@ -20,9 +20,13 @@ def build_loops(
     begin: Callable[[Any, Array, Any], float],
     advance: Callable[[Any], tuple[float, float]],
     save: Callable[[Any, Array, int], None],
+    spoilt: Callable[[Any], bool],
     decorate: Callable[[Any], Any],
 ) -> Loops:
-    """The loops around an engine's three operations; `serial.Engine` says what they do."""
+    """The loops around an engine's three operations; `serial.Engine` says what they do.
+
+    `spoilt` says whether its state has gone NaN. A λ that counts things stays finite then, and looks like A.
+    """
 
     def measure(engine: Any, states: Array, key: Any, orders: Array) -> None:
         for i in range(len(states)):
@@ -40,12 +44,13 @@ def build_loops(
                 order, steps, time = sign * order, steps + 1, time + passed
                 peak = max(peak, order)
             ending = SUCCESS if order >= target else FAILURE if order < basin else UNDECIDED
-            outcome[trial], lengths[trial], times[trial] = ending if math.isfinite(order) else BROKEN, steps, time
+            broken = not math.isfinite(order) or spoilt(engine)
+            outcome[trial], lengths[trial], times[trial] = BROKEN if broken else ending, steps, time
             if len(peaks):
                 peaks[trial] = peak
-            if ending == SUCCESS or not math.isfinite(order):
+            if ending == SUCCESS or broken:
                 save(engine, end_state, trial)
-            if not math.isfinite(order):
+            if broken:
                 return trial
         return -1
 
@@ -62,7 +67,7 @@ def build_loops(
             for step in range(1, steps + 1):
                 order, passed = advance(engine)
                 order *= sign
-                if not math.isfinite(order):
+                if not math.isfinite(order) or ((step == steps or order >= levels[-1]) and spoilt(engine)):
                     save(engine, walkers.state, walker)
                     return found, walker, step
                 time, total, peak, away = time + passed, total + order, max(peak, order), away + 1

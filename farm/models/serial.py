@@ -1,5 +1,6 @@
 """The base of models that run one trajectory at a time, on an engine that each worker thread keeps alive."""
 
+import functools
 import threading
 import time
 from abc import abstractmethod
@@ -22,13 +23,14 @@ from farm.models.base import (
     Trials,
     Walk,
     Walkers,
-    state_bytes,
 )
 from farm.models.driven import DrivenModel
 from farm.models.filming import Camera
 from farm.models.loops import Loops, build_loops
+from farm.models.states import float_parts, has_nan, state_bytes
 
 _PROBE_SECONDS = 3.0
+_PROBE_BYTES = 2**22
 
 
 class Engine(Protocol):
@@ -46,25 +48,30 @@ def _save(engine: Engine, states: Array, row: int) -> None:
     states[row] = engine.state()
 
 
-_PLAIN = build_loops(
-    lambda engine, state, key: engine.begin(state, int(key)), lambda engine: engine.advance(), _save, lambda loop: loop
-)
+def _plain_loops(watching: bool) -> Loops:
+    return build_loops(
+        lambda engine, state, key: engine.begin(state, int(key)),
+        lambda engine: engine.advance(),
+        _save,
+        lambda engine: watching and has_nan(engine.state()),
+        lambda loop: loop,
+    )
+
+
+_PLAIN = {watching: _plain_loops(watching) for watching in (False, True)}
 
 
 class SerialModel(DrivenModel):
     """A subclass sets `start`, and writes `describe` and `_new_engine`."""
 
     costly = True
-    _loops: Loops = _PLAIN
+    _compiled: Loops | None = None
     _engines: threading.local
     _probed = False
-    _unpickled = ("_loops", "_engines")
+    _unpickled = ("_compiled", "_plain", "_engines")
 
     without_noise = "Add noise that depends on the seed it is given."
     """The remedy for dynamics that turn out to be deterministic."""
-
-    unrepeatable = "Draw all noise from the seed it is given."
-    """The remedy for dynamics that do not repeat their bits."""
 
     @abstractmethod
     def _new_engine(self) -> Any:
@@ -78,25 +85,29 @@ class SerialModel(DrivenModel):
             engines.engine = self._new_engine()
         return engines.engine
 
+    @functools.cached_property
+    def _plain(self) -> Loops:
+        """If the start holds a NaN, that is taken for a marker of the model's own."""
+        return _PLAIN[bool(float_parts(self.start)) and not has_nan(self.start)]
+
+    @property
+    def _loops(self) -> Loops:
+        return self._compiled or self._plain
+
     def prepare(self) -> list[str]:
         if not self._probed:
             self._probe()
             self._probed = True
-        if self.repeatable:
-            return []
-        return [
-            "The model does not repeat its bits from a seed. The rate and its error are sound, but the seed will not "
-            'repeat this run, whole paths need keep = "frames", and a damaged batch costs all later stages. '
-            + self.unrepeatable
-        ]
+        return [] if self.repeatable else [self.unrepeatable_warning]
 
     def _probe(self) -> None:
         """Refuse dynamics without noise, and find out whether one key always gives the same bits."""
         keys, deadline, differed = streams.key(0, streams.Use.CHECK, [0, 1, 0]), 0.0, False
         for steps in (2 * 4**power for power in range(10)):
-            lengths = np.full(3, steps)
-            ends = self.trace(np.repeat(self.start[None], 3, axis=0), keys, lengths, lengths).state
-            first, other, again = (end.tobytes() for end in state_bytes(ends))
+            # Whole stretches, since on a lattice two that differ may well end alike.
+            lengths, skip = np.full(3, steps), np.full(3, max(0, steps - _PROBE_BYTES // self.start.nbytes))
+            frames = self.trace(np.repeat(self.start[None], 3, axis=0), keys, lengths, skip)
+            first, other, again = (part.tobytes() for part in np.split(state_bytes(frames.state), 3))
             if first != again:
                 self.repeatable = False
             differed = differed or first != other
@@ -107,7 +118,7 @@ class SerialModel(DrivenModel):
             if steps >= 128 and time.monotonic() > deadline:
                 break
         raise InputError(
-            f"The dynamics have no noise: two seeds gave the same state after {steps:,} steps, so all trials from a "
+            f"The dynamics have no noise: two seeds gave the same states for {steps:,} steps, so all trials from a "
             f"point would be the same. {self.without_noise}"
         )
 
@@ -134,7 +145,7 @@ class SerialModel(DrivenModel):
             raise ValueError("a camera follows one walker")
         camera, moved = Camera(self._plain_engine()), Walkers(*map(np.array, walkers))
         crossings, log = Crossings.empty(self.start, steps * keep), Log.empty(1, len(course.levels))
-        found, broken, step = _PLAIN.walk(camera, self.start, moved, keys, steps, course, crossings, log)
+        found, broken, step = self._plain.walk(camera, self.start, moved, keys, steps, course, crossings, log)
         if broken >= 0:
             raise BrokenWalker(broken, step, moved.state[broken])
         return Walk(moved, Crossings(*(part[:found] for part in crossings)), log), camera.film(self.start)
@@ -144,7 +155,10 @@ class SerialModel(DrivenModel):
         trials.outcome[:] = 0
         for i in range(len(keys)):
             camera, one = Camera(engine), slice(i, i + 1)
-            if _PLAIN.fire(camera, states, parents[one], keys[one], gate, Trials(*(part[one] for part in trials))) >= 0:
+            if (
+                self._plain.fire(camera, states, parents[one], keys[one], gate, Trials(*(part[one] for part in trials)))
+                >= 0
+            ):
                 break
             if trials.outcome[i] == SUCCESS:
                 films[i] = camera.film(self.start)

@@ -14,17 +14,20 @@ from numba.core.errors import NumbaError
 from farm import streams
 from farm.arrays import Array
 from farm.errors import FarmError, InputError, RunError
-from farm.models.base import Course, Crossings, Frames, Gate, Log, Trials, Walkers
+from farm.models.base import SUCCESS, Course, Crossings, Frames, Gate, Log, Trials, Walkers
 from farm.models.fingerprint import digest, fingerprint
 from farm.models.jit import jitted, numba_reason, place_of, raised_in
 from farm.models.loops import Loops, build_loops
 from farm.models.serial import SerialModel
+from farm.models.states import float_parts, has_nan, state_bytes
 from farm.native import inline, kernel
 
 Step = Callable[[Array, np.random.Generator], float]
 Order = Callable[[Array], float]
 
 _GENERATORS = {"Generator", "RandomState", "Random", "MT19937", "PCG64", "PCG64DXSM", "Philox", "SFC64"}
+_REFIRED = 128
+"""One trial in so many is fired twice."""
 _compiled: dict[str, Loops | str] = {}
 _compiling = threading.Lock()
 
@@ -35,6 +38,7 @@ class _Bench(NamedTuple):
     state: Array
     rng: np.random.Generator
     words: Array  # the generator's own memory, through which compiled code can seed it
+    floats: tuple[Array, ...]  # the parts of the state to watch for NaN
 
     @classmethod
     def new(cls, start: Array) -> "_Bench":
@@ -42,7 +46,8 @@ class _Bench(NamedTuple):
         words = np.ctypeslib.as_array((ctypes.c_uint64 * 5).from_address(bits.ctypes.state_address))
         if (words[:4] != bits.state["state"]["state"]).any():
             raise RunError(f"NumPy {np.__version__} lays out its generators in a new way. Upgrade ffs-farm.")
-        return cls(start.copy(), np.random.Generator(bits), words)
+        state = start.copy()
+        return cls(state, np.random.Generator(bits), words, () if has_nan(start) else float_parts(state))
 
 
 @kernel
@@ -75,10 +80,27 @@ def _copy(source: Array, target: Array) -> None:
         flat_target[i] = flat_source[i]
 
 
+def _nan_test(parts: int) -> Callable[[tuple[Array, ...]], bool]:
+    """Compiled for one part after another, since they may differ in type."""
+    if not parts:
+        return inline(lambda _floats: False)
+    earlier, last = _nan_test(parts - 1), parts - 1
+
+    @inline
+    def test(floats: tuple[Array, ...]) -> bool:
+        found = False
+        for value in floats[last].flat:
+            found |= value != value
+        return found or earlier(floats)
+
+    return test
+
+
 def _compile(step: Step, order: Order, start: Array) -> Loops | str:
     """The compiled loops, or why there are none."""
     seen: dict[Any, Any] = {}
-    fast_step, fast_order, bench = jitted(step, seen), jitted(order, seen), numba.typeof(_Bench.new(start))
+    fast_step, fast_order, bench = jitted(step, seen), jitted(order, seen), _Bench.new(start)
+    any_nan = _nan_test(len(bench.floats))
 
     @inline
     def begin(on: _Bench, state: Array, key: Any) -> float:
@@ -95,11 +117,21 @@ def _compile(step: Step, order: Order, start: Array) -> Loops | str:
     def save(on: _Bench, states: Array, row: int) -> None:
         _copy(on.state, states[row])
 
+    @inline
+    def spoilt(on: _Bench) -> bool:
+        return any_nan(on.floats)
+
     try:
-        advance.compile((bench,))  # type: ignore[attr-defined]
+        advance.compile((numba.typeof(bench),))  # type: ignore[attr-defined]
     except Exception as error:
         return numba_reason(error)
-    return build_loops(begin, advance, save, numba.njit(nogil=True, error_model="numpy"))
+    return build_loops(begin, advance, save, spoilt, numba.njit(nogil=True, error_model="numpy"))
+
+
+def _endings(trials: Trials, rows: Array | slice) -> list[bytes]:
+    arrived = trials.state[rows][trials.outcome[rows] == SUCCESS]
+    parts = trials.outcome[rows], trials.steps[rows], trials.time[rows]
+    return [part.tobytes() for part in (*parts, state_bytes(arrived) if len(arrived) else arrived)]
 
 
 class Stepper(SerialModel):
@@ -114,8 +146,8 @@ class Stepper(SerialModel):
         "And change the state in place (state[:] = …), since what step returns is the time."
     )
     unrepeatable = (
-        "Draw all random numbers from the `rng` that step is given, not from np.random, and keep nothing between "
-        "steps outside the state."
+        "Draw all random numbers from the `rng` that step is given, not from np.random, and keep nothing outside "
+        "the state: threads share even a scratch array."
     )
 
     def __init__(self, step: Step, *, start: Any, order: Order) -> None:
@@ -159,14 +191,13 @@ class Stepper(SerialModel):
                 _compiled[name] = _compile(self._step, self._order, self.start)
         built = _compiled[name]
         vars(self).pop("_engines", None)
-        vars(self).pop("_loops", None)
-        if isinstance(built, Loops):
-            self._loops = built
+        self._compiled = built if isinstance(built, Loops) else None
+        if self._compiled:
             try:
                 return super().prepare()
             except NumbaError as error:
                 built = _compiled[name] = numba_reason(error)
-                del self._loops, self._engines
+                del self._compiled, self._engines
         return [
             f"The model runs as plain Python, since numba cannot compile it: {built}. Threads cannot speed that up, so "
             'use --cluster processes (in Python, cluster="processes").',
@@ -174,7 +205,7 @@ class Stepper(SerialModel):
         ]
 
     def _new_engine(self) -> Any:
-        return _Bench.new(self.start) if "_loops" in vars(self) else self._plain_engine()
+        return _Bench.new(self.start) if self._compiled else self._plain_engine()
 
     def _plain_engine(self) -> _PlainEngine:
         return _PlainEngine(self._step, self._order, self.start)
@@ -188,7 +219,7 @@ class Stepper(SerialModel):
         except Exception as error:
             # Compiled code leaves no traceback, so the functions' own places are the nearest there is.
             compiled = f"step{place_of(self._step)} or order{place_of(self._order)}"
-            raise RunError(f"{raised_in(compiled if '_loops' in vars(self) else 'The model', error)}.") from error
+            raise RunError(f"{raised_in(compiled if self._compiled else 'The model', error)}.") from error
 
     def _walk(
         self, walkers: Walkers, keys: Array, steps: int, course: Course, out: Crossings, log: Log
@@ -198,11 +229,21 @@ class Stepper(SerialModel):
 
     def _fire(self, states: Array, parents: Array, keys: Array, gate: Gate, out: Trials) -> int:
         with self._placing_errors():
-            return super()._fire(states, parents, keys, gate, out)
+            broken = super()._fire(states, parents, keys, gate, out)
+            if broken < 0 and self.repeatable:
+                # The probe saw only the start. Noise or memory of the model's own may come into play further on.
+                chosen = np.flatnonzero(keys % np.uint64(_REFIRED) == 0)[:8]
+                again = Trials.empty(self.start, len(chosen), False)
+                super()._fire(states, parents[chosen], keys[chosen], gate, again)
+                if _endings(again, slice(None)) != _endings(out, chosen):
+                    self.repeatable = False
+            return broken
 
     def _trace(self, states: Array, keys: Array, steps: Array, skip: Array, gate: Gate, out: Frames) -> None:
         with self._placing_errors():
             super()._trace(states, keys, steps, skip, gate, out)
 
     def why_broken(self, state: Array) -> str:
+        if has_nan(state) and not has_nan(self.start):
+            return "the state has become NaN. Check step; if NaN is meant as a marker, put one in `start` too"
         return "λ or the time that step returned is NaN or infinite, or that time is negative. Check step and order"

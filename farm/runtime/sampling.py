@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from farm.analysis.estimates import estimate, steps_of
+from farm.errors import RunError
 from farm.methods.basin import schedule
 from farm.methods.calibration import Calibration
 from farm.methods.design import Design, Unit
@@ -17,6 +18,7 @@ _UNIT_TRIALS = 2**21
 _UNIT_TALLIES = 2**18
 _SURVEY_POINTS = 200
 _EXPLODING = 300
+_MOST_BRANCHES = 2e9  # of one tree, which is one task
 
 
 def add_blocks(run: Run, design: Design, calibration: Calibration, count: int, points: int, **also: int) -> None:
@@ -63,10 +65,15 @@ def _survey_trees(run: Run, design: Design, calibration: Calibration, roots: int
             sizes = np.minimum(np.cumprod(p * design.trials), 1e300)
         if sizes.max() > _EXPLODING:
             better = ", ".join(f"{1 / max(each, 1 / _SURVEY_POINTS):.2g}" for each in p)
-            run.note(
-                f"The trees explode: each root will grow about {sizes.max():.1g} branches, {roots * sizes.sum():.1g} "
-                f"points in all, and most of that work will not improve the rate. Use trials = [{better}], or FFS."
+            total = roots * math.fsum(sizes)
+            growth = (
+                f"The trees explode: each root will grow about {sizes.max():.1g} branches, {total:.1g} points in all"
             )
+            remedy = f"Use trials = [{better}], or FFS."
+            lack = run.store.lack_of_room(total * (run.model.start.nbytes + 30)) if design.keep != "tallies" else None
+            if lack or sizes.max() > _MOST_BRANCHES:
+                raise RunError(f"{growth}. That {f'needs {lack}' if lack else 'cannot finish'}. {remedy}")
+            run.note(f"{growth}, and most of that work will not improve the rate. {remedy}")
         run.record_steps("survey", steps_of(summary), points_per_root=math.fsum(sizes))
     folder.folder.remove()
 

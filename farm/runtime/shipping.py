@@ -4,8 +4,10 @@ import ctypes
 import functools
 import hashlib
 import importlib.metadata
+import io
 import pickle
 import platform
+import random
 import socket
 import sys
 import threading
@@ -15,6 +17,7 @@ from types import ModuleType
 from typing import Any
 
 import cloudpickle
+import numpy as np
 
 from farm import streams
 from farm.errors import FarmError, InputError, RunError
@@ -37,6 +40,17 @@ def versions() -> dict[str, str]:
     return found
 
 
+class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+    """A generator that a model holds starts afresh on each worker. As copies, all would give the same noise."""
+
+    def reducer_override(self, thing: Any) -> Any:
+        if type(thing) is random.Random or isinstance(thing, np.random.BitGenerator):
+            return type(thing), ()
+        if type(thing) is np.random.RandomState:
+            return np.random.RandomState, ()
+        return super().reducer_override(thing)
+
+
 def _by_value(model: Model) -> bytes:
     already = cloudpickle.list_registry_pickle_by_value()
     own = [
@@ -51,7 +65,8 @@ def _by_value(model: Model) -> bytes:
     for module in own:
         cloudpickle.register_pickle_by_value(module)
     try:
-        return zlib.compress(cloudpickle.dumps(model), 1)
+        _Pickler(data := io.BytesIO()).dump(model)
+        return zlib.compress(data.getvalue(), 1)
     except Exception as error:
         raise InputError(
             f"The model cannot be sent to other processes: {error}. Its functions must not use open files, locks or "

@@ -31,6 +31,7 @@ class Run:
     progress: Progress
     costs: dict[str, Cost] = field(default_factory=lambda: defaultdict(Cost))
     step_cost: Cost = field(default_factory=Cost)
+    _said: set[str] = field(default_factory=set)
     _sums: dict[str, Any] = field(default_factory=dict)
 
     def count_in(self, summary: Tallies) -> None:
@@ -43,10 +44,13 @@ class Run:
 
     def note(self, text: str, now: bool = True) -> None:
         """Put a sentence among the result's warnings, and say it at once too."""
+        if now and text in self._said:
+            return
         notes = self.store.manifest().get("notes", [])
         if text not in notes:
             self.store.update(notes=[*notes, text])
         if now:
+            self._said.add(text)
             self.progress.say(f"Warning: {text}")
 
     def speed(self) -> dict[str, Any]:
@@ -95,6 +99,9 @@ class Passage:
             receipts = sorted([*receipts, *(yield work(ranges=damaged, as_given=True))], key=lambda each: each.first)
         receipts = sorted([*receipts, *(yield work(ranges=list(_gaps(receipts, total))))], key=lambda each: each.first)
         self.stages.append(stage)
+        if not all(each.repeatable for each in receipts):
+            run.model.repeatable = False
+            run.note(run.model.unrepeatable_warning)
         if not stage.matches(receipts):
             if self._resumed and (stage.sealed() is not None or not run.model.repeatable):
                 # Later stages were built on other bits, if this one was redone by a model that cannot repeat them.

@@ -84,7 +84,8 @@ def run_batch(shipped: Shipped, stage: Stage, method: Callable[..., Tallies], fi
             out.append("")
             writer.commit(tallies)
         # If a twin of this task committed first, and the model cannot repeat its bits, the twin's tallies count.
-        return Done(stage.receipt(first, stop), seconds, int(tallies["spent"]))
+        receipt = stage.receipt(first, stop)._replace(repeatable=model.repeatable)
+        return Done(receipt, seconds, int(tallies["spent"]))
 
 
 def summarise_unit(

@@ -128,6 +128,12 @@ class _Rounds:
                     f"That error needs about {points * self.plan.cost:.1g} steps, which is out of reach. See what "
                     "`farm plan` forecasts, and ask for less, set a `budget`, or use another method."
                 )
+            size = points * self.plan.disk(run.model.start.nbytes, design.stride)
+            if design.keep != "tallies" and (lack := run.store.lack_of_room(size)):
+                raise RunError(
+                    f"That goal needs another {lack}. Raise `error`, set a `budget` or move the folder, and run "
+                    'again; finished work is kept. Or start afresh with keep = "tallies".'
+                )
             blocks = max(blocks, 1 if known else self.order.blocks)
             add_blocks(
                 run, design, self.calibration, blocks, math.ceil(points / blocks), rounds=manifest.get("rounds", 0) + 1

@@ -37,6 +37,7 @@ class Receipt(NamedTuple):
     rows: dict[str, int]  # of each table
     checksum: int
     tallies: dict[str, Array]
+    repeatable: bool = True  # as far as its worker has seen; this is not stored
 
     @property
     def name(self) -> str:

@@ -6,6 +6,7 @@ with a CRC-32C: it can be streamed out, and any rows can be read without the res
 """
 
 import ast
+import contextlib
 import functools
 import json
 import math
@@ -116,13 +117,13 @@ class ArrayWriter:
         self._file.write(self._checksum.to_bytes(4, "little"))
         self._file.close()
         text = array_text(self._dtype, self._shape, self._dimensions)
-        (self._folder / METADATA).write_text(text)
+        (self._folder / METADATA).write_bytes(text.encode())
         return {
             "dtype": repr(dtype_to_descr(self._dtype)),
             "shape": self._shape,
             "along": self._dimensions[0],
             "crc32c": self._checksum,
-            "metadata_bytes": len(text),
+            "metadata_crc32c": google_crc32c.value(text.encode()),
         }
 
     def abandon(self) -> None:
@@ -135,25 +136,21 @@ class ArrayWriter:
 def _sized(folder: Path, entry: Entry) -> Path:
     dtype = _dtype(entry)
     chunk = _chunk(folder, dtype, entry["shape"])
-    _expect_size(chunk, math.prod(entry["shape"]) * dtype.itemsize + 4)
-    return chunk
-
-
-def _expect_size(file: Path, size: int) -> None:
-    try:
-        if os.stat(file).st_size != size:
-            raise Damaged(file)
-    except FileNotFoundError:
-        raise Damaged(file) from None
+    with contextlib.suppress(FileNotFoundError, NotADirectoryError):
+        if os.stat(chunk).st_size == math.prod(entry["shape"]) * dtype.itemsize + 4:
+            return chunk
+    raise Damaged(chunk)
 
 
 def verify(folder: Path, entry: Entry, summed: float) -> None:
-    """Raise Damaged unless the array's files have their sizes, and its data its checksum.
+    """Raise Damaged unless the array's files are there, with their checksums.
 
     Of a chunk of over `summed` bytes only the end is looked at, which is where a write that was lost shows.
     """
     chunk = _sized(folder, entry)
-    _expect_size(folder / METADATA, entry["metadata_bytes"])
+    metadata = folder / METADATA
+    if not metadata.is_file() or google_crc32c.value(metadata.read_bytes()) != entry["metadata_crc32c"]:
+        raise Damaged(metadata)
     with chunk.open("rb") as file:
         checksum, left = 0, chunk.stat().st_size - 4
         if left > summed:

@@ -3,6 +3,7 @@
 import json
 import shutil
 import warnings
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 from farm.store import nodes
@@ -44,7 +45,8 @@ def consolidated(root: Folder) -> dict[str, Any]:
         folder = waiting.pop()
         if len(found) > _MOST_CONSOLIDATED:
             return {}
-        if (folder.path / nodes.METADATA).exists():
+        # What is not Zarr is a user's own.
+        with suppress(FileNotFoundError, ValueError, KeyError, TypeError):
             metadata = json.loads((folder.path / nodes.METADATA).read_bytes())
             if metadata["node_type"] == "group":
                 metadata |= _inline({})

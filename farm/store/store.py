@@ -58,7 +58,7 @@ class Store:
             if (self.path / nodes.METADATA).exists() and self.files.exists():
                 raise InputError(
                     f"{self.path / nodes.METADATA} is damaged, and it held the run's settings. Restore it from a "
-                    "backup, or delete it and run the same command again to start afresh."
+                    "backup. To start afresh, choose another --out, or delete the whole folder."
                 )
             found = "is not a store of ffs-farm" if self.path.exists() else "does not exist"
             raise InputError(f"{self.path} {found}. Give the folder that `farm run` wrote (its --out).")
@@ -125,6 +125,11 @@ class Store:
                 for name in set(self.root.children()) - {_DRIVER}:
                     (self.root / name).remove()
             yield held
+
+    def lack_of_room(self, size: float) -> str | None:
+        """The end of a sentence, if so many more bytes do not fit."""
+        free = shutil.disk_usage(next(each for each in (self.path, *self.path.parents) if each.exists())).free
+        return f"{size / 1e9:,.3g} GB, and {self.path} has {free / 1e9:,.3g} GB free" if size > free else None
 
     def driver(self) -> dict[str, Any]:
         """The record of the last driver."""

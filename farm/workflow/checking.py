@@ -10,7 +10,8 @@ from farm import streams
 from farm.errors import InputError
 from farm.methods.broken import naming_broken
 from farm.methods.design import Design
-from farm.models.base import Model, Walkers, state_bytes
+from farm.models.base import Model, Walkers
+from farm.models.states import state_bytes
 from farm.runtime.tasks import model_errors
 from farm.workflow.files import Workflow
 from farm.workflow.loading import load_model

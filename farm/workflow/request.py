@@ -3,7 +3,6 @@
 import dataclasses
 import os
 import secrets
-import shutil
 from typing import Any
 
 import numpy as np
@@ -97,11 +96,10 @@ class Request:
                 sum(design.trials) if design.method == "ffs" else design.trials[0] * (design.method != "brute_force")
             )
             least = int((least + 5 * points * fired) * self.sampling.blocks)
-        free = shutil.disk_usage(next(each for each in (store.path, *store.path.parents) if each.exists())).free
-        if least > free:
+        if lack := store.lack_of_room(least):
             raise InputError(
-                f"This run needs at least {least / 1e9:,.3g} GB, and {store.path} has {free / 1e9:,.3g} GB free. "
-                'Use fewer points, a larger disk, or many small blocks with keep = "tallies".'
+                f"This run needs at least {lack}. Use fewer points, a larger disk, or many small blocks with "
+                'keep = "tallies".'
             )
 
     def begin(self, store: Store, progress: Progress) -> tuple[Run, Design, Order]:

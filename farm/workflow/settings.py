@@ -17,6 +17,8 @@ from farm.methods.design import Design
 MOST_STAGES = 10_000
 MOST_PER_BLOCK = 2_000_000_000  # points, crossings and trials of one stage: rows are numbered in 32 bits
 MOST_BLOCKS = 1_000_000
+MOST_BLOCK_STAGES = 20_000_000  # each takes some hundred bytes in the driver
+MOST_PER_POINT = 1_000_000  # BG and RB fire the trials of a point at once
 DEFAULT_POINTS, DEFAULT_TRIALS = 1000, 3.0
 
 _ARGUMENTS = ("seed", "out", "cluster", "workers", "overwrite", "progress", "batch")  # beside the keys, in Python
@@ -236,6 +238,13 @@ def sampling_from(values: Mapping[str, Any], table: str = "") -> Sampling:
             "Give one number, or one for each stage."
         )
     points, design = sampling.points or DEFAULT_POINTS, sampling.design(0)
+    if design.method in ("bg", "rb") and max(design.trials) > MOST_PER_POINT:
+        raise InputError(f"{prefix}trials must be at most {MOST_PER_POINT:,} in BG and RB. Add interfaces instead.")
+    if sampling.blocks * stages > MOST_BLOCK_STAGES:
+        raise InputError(
+            f"{prefix}blocks times the stages is {sampling.blocks * stages:.3g}, and the limit is "
+            f"{MOST_BLOCK_STAGES:,}. Use fewer blocks, with more points each."
+        )
     for key, factor in (("trials", max(design.trials) * (design.method != "brute_force")), ("stride", design.stride)):
         if points * factor > MOST_PER_BLOCK:
             raise InputError(
