@@ -41,7 +41,7 @@ def whole_runs():
         run = functools.partial(run_speed, farm.maier_stein(), method=method, interfaces=MAIER_STEIN, trials=3)
         run()
         ours = functools.partial(run, points=points)
-        against_loop(f"Whole Maier-Stein run of 2e9 steps, {method}", 3, ours, baselines.maier_stein)
+        against_loop(f"Whole Maier-Stein run of 2e9 steps, {method}", 3, ours, baselines.maier_stein, 200_000_000)
 
 
 def ready(name):
