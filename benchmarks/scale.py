@@ -82,10 +82,6 @@ def two_workers(points=5_000_000):
             compare(f"2 {name} against one, {points:,} points", 1.8, two, one)
 
 
-def two_workers_in_a_short_run():
-    two_workers(1_600_000)
-
-
 @contextmanager
 def sleeping_cluster(model):
     """A driver on a real scheduler whose workers are threads of two processes, and a log of its finished tasks."""
@@ -138,22 +134,19 @@ def report_occupancy(name, began, ended):
     )
 
 
-def occupancy(blocks=8):
-    """The time that the model's steps take, over that of all workers. Overhead in a task counts as idle."""
+def occupancy():
+    """The time that the model's steps take, over that of all workers. Overhead in a task counts as idle.
+
+    One block is the hardest case, since no other fills its barriers.
+    """
     trial_times()
-    for method in ("ffs", "bg", "rb"):
-        points, walkers = (8000 if method == "rb" else 6000) // blocks, WORKERS if blocks == 1 else 16
-        settings = {"method": method, "points": points, "blocks": blocks, "trials": 3 if method == "rb" else 2.5}
-        asked = request(Sleeper(STEP_SECONDS), interfaces=INTERFACES, walkers=walkers, **settings)
+    for method, points, trials in (("ffs", 6000, 2.5), ("bg", 6000, 2.5), ("rb", 8000, 3)):
+        settings = {"method": method, "points": points, "trials": trials}
+        asked = request(Sleeper(STEP_SECONDS), interfaces=INTERFACES, walkers=WORKERS, **settings)
         with sleeping_cluster(asked.shipped) as (driver, ended):
             began = time.perf_counter()
             driver.run(asked.program(driver.store, driver.progress))
-            report_occupancy(f"{method}, {blocks} block(s)", began, ended)
-
-
-def occupancy_of_one_block():
-    """Nothing overlaps its barriers, so each stage waits for its longest trial."""
-    occupancy(blocks=1)
+            report_occupancy(method, began, ended)
 
 
 def task_cost():
@@ -191,10 +184,7 @@ def task_cost():
         )
 
 
-BENCHMARKS = {
-    each.__name__: each
-    for each in (two_workers, two_workers_in_a_short_run, occupancy, occupancy_of_one_block, task_cost)
-}
+BENCHMARKS = {each.__name__: each for each in (two_workers, occupancy, task_cost)}
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or BENCHMARKS:

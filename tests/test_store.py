@@ -11,8 +11,9 @@ from hypothesis.extra import numpy as arrays
 
 import farm
 from farm.analysis.variables import VARIABLES
-from farm.store.batches import Stage, Table
+from farm.store.batches import Stage
 from farm.store.folder import Folder
+from farm.store.tables import Table
 
 MODEL = farm.maier_stein()
 

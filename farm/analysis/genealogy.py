@@ -18,9 +18,9 @@ from farm.errors import InputError
 from farm.methods.design import Design, Unit
 from farm.methods.ffs import trials_per_block
 from farm.models.base import SUCCESS, UNDECIDED
-from farm.store.batches import Table
 from farm.store.columns import Batch, batches_of, column_of
 from farm.store.store import Store
+from farm.store.tables import Table
 
 
 class Layer(NamedTuple):

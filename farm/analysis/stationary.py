@@ -18,8 +18,8 @@ from farm.analysis.weighted import GROUPS, VISITS, Sample, family_variance, grou
 from farm.arrays import Array
 from farm.methods.grid import Grid
 from farm.methods.visits import Visits
-from farm.store.batches import Table
 from farm.store.columns import column_of
+from farm.store.tables import Table
 
 if TYPE_CHECKING:
     import xarray as xr

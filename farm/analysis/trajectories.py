@@ -19,8 +19,9 @@ from farm.arrays import Array
 from farm.errors import RunError
 from farm.methods.replay import Cut, Pieces, ranges
 from farm.models.base import Course
-from farm.store.batches import Stage, Table
+from farm.store.batches import Stage
 from farm.store.columns import batches_of
+from farm.store.tables import Table
 
 _PARCEL_BYTES = 2**25
 Reader = Callable[[slice], Array]

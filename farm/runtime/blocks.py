@@ -23,7 +23,7 @@ from farm.runtime.progress import duration
 from farm.runtime.scheduler import Program, Work
 from farm.runtime.stages import Passage, Run
 from farm.runtime.tasks import Done, summarise_unit
-from farm.store.batches import Table
+from farm.store.tables import Table
 from farm.store.units import UnitFolder
 
 _BATCH_BYTES = 2**28

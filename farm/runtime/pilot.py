@@ -21,7 +21,7 @@ from farm.methods.selection import Roots
 from farm.runtime.blocks import run_basin, run_unit, workload
 from farm.runtime.scheduler import Program
 from farm.runtime.stages import Passage, Run
-from farm.store.batches import Table
+from farm.store.tables import Table
 from farm.store.units import UnitFolder
 
 _FEWEST_PASSING = 12

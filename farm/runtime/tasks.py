@@ -17,8 +17,9 @@ from farm.methods.trees import Forest
 from farm.methods.weighing import weigh
 from farm.models.jit import raised_in
 from farm.runtime.shipping import Shipped
-from farm.store.batches import Stage, Table, Writer
+from farm.store.batches import Stage, Writer
 from farm.store.folder import Folder, disk_errors
+from farm.store.tables import Table
 from farm.store.units import UnitFolder
 
 current = threading.local()

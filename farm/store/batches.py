@@ -3,14 +3,11 @@
 A batch appears by one rename, so it is there whole or not at all, and writing it twice does no harm.
 """
 
-import bisect
 import errno
-import itertools
 import json
-import math
 import shutil
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -106,14 +103,9 @@ def contents(folder: Folder) -> dict[str, Any]:
     return content | {"checksum": checksum}
 
 
-def _summed(hasty: bool) -> float:
-    """The largest chunk that is read whole for its checksum."""
-    return 2**20 if hasty else math.inf
-
-
 def verify(folder: Folder, hasty: bool = False) -> None:
     for name, entry in contents(folder)["arrays"].items():
-        nodes.verify(folder.path / name, entry, _summed(hasty))
+        nodes.verify(folder.path / name, entry, hasty)
 
 
 def read_tallies(folder: Folder, content: dict[str, Any]) -> dict[str, Array]:
@@ -189,65 +181,3 @@ class Stage(NamedTuple):
 
 def _listing(receipts: Sequence[Receipt]) -> list[dict[str, Any]]:
     return [{"name": each.name, "rows": each.rows, "checksum": each.checksum} for each in receipts]
-
-
-class Table:
-    """The rows along one dimension of some sealed stages, end to end. It reads nothing until it is used.
-
-    A chunk is checked when it is first used. A table for tasks is `hasty`, since each takes a few rows of many.
-    """
-
-    def __init__(self, stages: Sequence[Stage], dimension: str, hasty: bool = False) -> None:
-        self._stages, self._dimension, self._hasty = list(stages), dimension, hasty
-        self._checked: set[tuple[int, str]] = set()
-        self._index: tuple[list[Folder], list[int]] | None = None
-        self._entries: dict[int, dict[str, nodes.Entry]] = {}
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Table, (self._stages, self._dimension, self._hasty)
-
-    def _load(self) -> tuple[list[Folder], list[int]]:
-        if self._index is None:
-            found = [batch for stage in self._stages for batch in stage.batches() if batch[1].get(self._dimension)]
-            starts = [0, *itertools.accumulate(rows[self._dimension] for _, rows in found)]
-            self._index = [folder for folder, _ in found], starts
-        return self._index
-
-    def __len__(self) -> int:
-        return self._load()[1][-1]
-
-    def _entry(self, batch: int, column: str) -> tuple[Any, nodes.Entry]:
-        folder = self._load()[0][batch]
-        if batch not in self._entries:
-            self._entries[batch] = contents(folder)["arrays"]
-        return folder.path / column, self._entries[batch][column]
-
-    def _take(self, batch: int, column: str, rows: Array) -> Array:
-        if (batch, column) not in self._checked:
-            nodes.verify(*self._entry(batch, column), _summed(self._hasty))
-            self._checked.add((batch, column))
-        return nodes.take(*self._entry(batch, column), rows)
-
-    def take(self, column: str, rows: Array) -> Array:
-        """A column at one or more rows, in any order."""
-        starts = self._load()[1]
-        low, high = (bisect.bisect_right(starts, int(row)) - 1 for row in (rows.min(), rows.max()))
-        if low == high:
-            return self._take(low, column, rows - starts[low])
-        order = np.argsort(rows, kind="stable") if (rows[1:] < rows[:-1]).any() else None
-        rising = rows if order is None else rows[order]
-        cuts = np.searchsorted(rising, starts[low : high + 2]).tolist()
-        parts = [
-            self._take(batch, column, rising[begin:end] - starts[batch])
-            for batch, (begin, end) in enumerate(itertools.pairwise(cuts), low)
-            if end > begin
-        ]
-        found = np.concatenate(parts, dtype=parts[0].dtype)
-        if order is not None:
-            found[order] = found.copy()
-        return found
-
-    def parts(self, column: str) -> Iterator[tuple[int, Array]]:
-        """A column batch by batch, checked, each part with the number of its first row."""
-        for batch, start in enumerate(self._load()[1][:-1]):
-            yield start, nodes.read(*self._entry(batch, column))

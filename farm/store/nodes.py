@@ -24,6 +24,7 @@ from farm.arrays import Array
 from farm.errors import RunError
 
 METADATA = "zarr.json"
+_SMALL_CHUNK = 2**20
 _PARSING = threading.Lock()  # Python 3.11's parser is not safe in two threads at once
 Entry = dict[str, Any]
 """What a group records of each of its arrays: dtype, shape, first dimension and checksum."""
@@ -142,10 +143,10 @@ def _sized(folder: Path, entry: Entry) -> Path:
     raise Damaged(chunk)
 
 
-def verify(folder: Path, entry: Entry, summed: float) -> None:
+def verify(folder: Path, entry: Entry, hasty: bool) -> None:
     """Raise Damaged unless the array's files are there, with their checksums.
 
-    Of a chunk of over `summed` bytes only the end is looked at, which is where a write that was lost shows.
+    A `hasty` check looks only at the end of a large chunk, which is where a write that was lost shows.
     """
     chunk = _sized(folder, entry)
     metadata = folder / METADATA
@@ -153,7 +154,7 @@ def verify(folder: Path, entry: Entry, summed: float) -> None:
         raise Damaged(metadata)
     with chunk.open("rb") as file:
         checksum, left = 0, chunk.stat().st_size - 4
-        if left > summed:
+        if hasty and left > _SMALL_CHUNK:
             checksum, left, _ = entry["crc32c"], 0, file.seek(left)
         while left and (data := file.read(min(left, 2**22))):
             checksum, left = google_crc32c.extend(checksum, data), left - len(data)

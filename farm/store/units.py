@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 from farm.arrays import Array
 from farm.store import batches, nodes
-from farm.store.batches import Stage, Table
+from farm.store.batches import Stage
 from farm.store.folder import Folder
+from farm.store.tables import Table
 
 _SUMMARY = "summary"
 
