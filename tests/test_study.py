@@ -12,8 +12,10 @@ from reference import MAIER_STEIN, QUIET_MAIER_STEIN, assert_matches
 import farm
 from farm.analysis.datasets import as_json
 from farm.cli.tables import print_result
+from farm.models.fingerprint import digest
 from farm.runtime import tasks
 from farm.workflow.files import read_workflow
+from farm.workflow.recall import from_workflow
 from farm.workflow.study import study_from
 
 MODEL = farm.maier_stein()
@@ -192,3 +194,11 @@ def test_the_arrhenius_workflow(tmp_path):
     shown = farm_command("show", tmp_path / "arrhenius.zarr").stdout
     assert "2 runs" in shown
     assert ")e-5" in next(line for line in shown.splitlines() if line.split()[:1] == ["0.05"])
+
+
+def test_setting_a_swept_key_is_refused_in_a_study_but_chooses_the_model_of_one_run(tmp_path):
+    workflow, setting = write_workflow(tmp_path), ["model.epsilon=0.3"]
+    workflow.write_text(workflow.read_text() + "[study]\nepsilon = [0.2, 0.3]\n")
+    with pytest.raises(farm.InputError, match=r"--set model\.epsilon would be ignored"):
+        study_from(read_workflow(workflow, setting, also=("study",)), travels=False)
+    assert digest(from_workflow(workflow, setting)) == digest(farm.maier_stein(0.3))

@@ -155,10 +155,8 @@ class SerialModel(DrivenModel):
         trials.outcome[:] = 0
         for i in range(len(keys)):
             camera, one = Camera(engine), slice(i, i + 1)
-            if (
-                self._plain.fire(camera, states, parents[one], keys[one], gate, Trials(*(part[one] for part in trials)))
-                >= 0
-            ):
+            out = Trials(*(part[one] for part in trials))
+            if self._plain.fire(camera, states, parents[one], keys[one], gate, out) >= 0:
                 break
             if trials.outcome[i] == SUCCESS:
                 films[i] = camera.film(self.start)

@@ -20,6 +20,7 @@ _TABLES = ("model", "sampling")
 class Workflow:
     path: Path
     tables: dict[str, Any]
+    overrides: Sequence[str] = ()  # already applied
 
     @property
     def seed(self) -> int | None:
@@ -107,21 +108,12 @@ def _override(tables: dict[str, Any], setting: str) -> None:
         raise InputError(f"--set {name}= removes a key that the workflow does not have. {suggestion(key, tables)}")
 
 
-def _check_not_swept(tables: dict[str, Any], overrides: Sequence[str]) -> None:
-    swept = tables.get("study")
-    for name, _, text in (setting.partition("=") for setting in overrides) if isinstance(swept, dict) else ():
-        table, _, key = name.strip().partition(".")
-        if text and table in _TABLES and key in tables["study"]:
-            raise InputError(f"--set {name} would be ignored, since [study] sweeps {key}. Set study.{key} to a list.")
-
-
 def read_workflow(path: str | Path, overrides: Sequence[str] = (), also: tuple[str, ...] = ()) -> Workflow:
     """`also` names the further tables that the calling command reads."""
     path = Path(path).expanduser()
     tables = parse(read_text(path, "workflow file"), str(path))
     for setting in overrides:
         _override(tables, setting)
-    _check_not_swept(tables, overrides)
     for name in tables:
         if name in Sampling.model_fields:
             raise InputError(f"{name} belongs under [sampling]; with --set, write sampling.{name}.")
@@ -140,4 +132,4 @@ def read_workflow(path: str | Path, overrides: Sequence[str] = (), also: tuple[s
             raise InputError(f"{path} has no [{name}] table. Add one; `farm init` writes an example.")
         if "seed" in tables[name] and name == "sampling":
             raise InputError("sampling.seed is not a key. Put seed at the top of the file, before any table.")
-    return Workflow(path, tables)
+    return Workflow(path, tables, overrides)

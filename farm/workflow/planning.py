@@ -71,12 +71,9 @@ def _forecast(
 
 def from_pilot(request: Request, execution: Execution, core_hours: float | None = None) -> "xr.Dataset":
     workers = execution.cores()
-    if (
-        execution.out is not None
-        and not execution.overwrite
-        and (Store(execution.out).existing() or {}).get("complete")
-    ):
-        request.check(store := Store(execution.out))
+    store = None if execution.out is None or execution.overwrite else Store(execution.out)
+    if store and (store.existing() or {}).get("complete"):
+        request.check(store)
         return from_store(store, request.sampling.error, request.sampling.budget, workers, core_hours)
     if is_local(execution.cluster):
         execution = dataclasses.replace(execution, workers=min(workers, cores()))

@@ -109,7 +109,12 @@ def study_from(workflow: Workflow, travels: bool) -> Study:
     def build(table: dict[str, Any]) -> Model:
         return load_model(table, workflow.path.parent)
 
-    return Study(build, workflow.tables, workflow.seed, travels=travels, prefix="sampling")
+    asked = Study(build, workflow.tables, workflow.seed, travels=travels, prefix="sampling")
+    overridden = {name.strip() for name, _, text in (each.partition("=") for each in workflow.overrides) if text}
+    for axis in asked.axes:
+        if axis.path in overridden:
+            raise InputError(f"--set {axis.path} would be ignored, since [study] sweeps it. Change its list there.")
+    return asked
 
 
 def _built(model: Model | Callable[..., Model], parameters: dict[str, Any]) -> Model:

@@ -36,7 +36,6 @@ def _time_is_up(_number: int, _frame: FrameType | None) -> None:
 @dataclass(frozen=True)
 class Submission:
     workflow: Workflow
-    overrides: tuple[str, ...]
     execution: Execution
     site: Site
     store: Store
@@ -48,7 +47,7 @@ class Submission:
         if site is None or execution.out is None:
             raise InputError("This needs a cluster file, as in --cluster slurm.yaml; `farm init` writes one.")
         workflow = read_workflow(path, overrides, also=("study",))
-        return cls(workflow, overrides, execution, site, Store(execution.out), successor)
+        return cls(workflow, execution, site, Store(execution.out), successor)
 
     @property
     def is_study(self) -> bool:
@@ -57,7 +56,7 @@ class Submission:
     def _driver_script(self, name: str) -> str:
         flags: dict[str, Any] = {"out": self.store.path, "cluster": self.site.path.absolute()}
         flags |= {"workers": self.execution.workers, "batch": self.execution.batch, "successor": self.successor}
-        words = ["drive", str(self.workflow.path.absolute()), *(f"--set={each}" for each in self.overrides)]
+        words = ["drive", str(self.workflow.path.absolute()), *(f"--set={each}" for each in self.workflow.overrides)]
         words += [f"--{flag}={value}" for flag, value in flags.items() if value]
         return scripts.driver_script(self.site, JobFiles(self.store), name, words)
 
