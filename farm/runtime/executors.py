@@ -10,6 +10,7 @@ from typing import Any
 from dask.task_spec import Task
 
 from farm.runtime import tasks
+from farm.runtime.allocator import keep_freed_memory
 
 Graph = dict[str, Task]
 
@@ -65,6 +66,7 @@ class Threads(Executor):
 
     def __init__(self, count: int) -> None:
         super().__init__()
+        keep_freed_memory()
         self._waiting: queue.SimpleQueue[tuple[str, Task] | None] = queue.SimpleQueue()
         self._cancelled = threading.Event()
         # Daemons, unlike a pool's threads, let the program end while one is deep in a long trial.

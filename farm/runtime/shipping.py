@@ -1,6 +1,5 @@
 """Gets a model to the workers, without its file being installed there, and builds it once in each process."""
 
-import ctypes
 import functools
 import hashlib
 import importlib.metadata
@@ -23,6 +22,7 @@ from farm import streams
 from farm.errors import FarmError, InputError, RunError
 from farm.models.base import Model
 from farm.models.fingerprint import is_users
+from farm.runtime.allocator import insist_on_keeping_freed_memory
 
 _MUST_MATCH = ("ffs-farm", "streams", "numba", "numpy")
 _loaded: OrderedDict[str, Model] = OrderedDict()
@@ -77,14 +77,6 @@ def _by_value(model: Model) -> bytes:
             cloudpickle.unregister_pickle_by_value(module)
 
 
-def _keep_freed_memory() -> None:
-    """Dask has its workers hand freed memory straight back to the system, so each slice would fault it in anew."""
-    if platform.libc_ver()[0] == "glibc":
-        trim_threshold, mmap_threshold, libc = -1, -3, ctypes.CDLL(None)
-        libc.mallopt(trim_threshold, 2**26)
-        libc.mallopt(mmap_threshold, 2**25)
-
-
 class Shipped:
     """A model inside a task. It travels as bytes and is unpacked in the task, so that failures reach the user."""
 
@@ -115,7 +107,7 @@ class Shipped:
                     f"The worker on {host} has {name} {here[name]}, and the driver {self._versions[name]}. "
                     "Start the workers from the driver's environment."
                 )
-        _keep_freed_memory()
+        insist_on_keeping_freed_memory()
         try:
             model: Model = pickle.loads(zlib.decompress(self._bytes))
             model.prepare()
