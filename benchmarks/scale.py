@@ -19,13 +19,13 @@ from measure import MAIER_STEIN, MIDDLE_STAGE, compare, kernel_speed
 from sleeper import INTERFACES, Sleeper
 
 import farm
+from farm.api.execution import Execution
+from farm.api.request import Request
 from farm.runtime import remote, sizing
 from farm.runtime.driver import driving
 from farm.runtime.scheduler import Work
 from farm.runtime.tasks import Done
 from farm.store.store import Store
-from farm.workflow.execution import Execution
-from farm.workflow.request import Request
 from farm.workflow.settings import sampling_from
 
 WORKERS, STEP_SECONDS = 64, 0.02
@@ -145,7 +145,7 @@ def occupancy():
         asked = request(Sleeper(STEP_SECONDS), interfaces=INTERFACES, walkers=WORKERS, **settings)
         with sleeping_cluster(asked.shipped) as (driver, ended):
             began = time.perf_counter()
-            driver.run(asked.program(driver.store, driver.progress))
+            driver.run(asked.routine(driver.store, driver.progress))
             report_occupancy(method, began, ended)
 
 
@@ -156,7 +156,7 @@ def task_cost():
     with sleeping_cluster(asked.shipped) as (driver, ended):
         driver._scheduler._batch = 1
         process, thread = time.process_time(), time.thread_time()
-        driver.run(asked.program(driver.store, driver.progress))
+        driver.run(asked.routine(driver.store, driver.progress))
         both, own = (time.process_time() - process) / len(ended), (time.thread_time() - thread) / len(ended)
         files = sum(len(list(batch.rglob("*"))) + 1 for batch in driver.store.path.glob("blocks_*/*/batch_*"))
         files /= len(list(driver.store.path.glob("blocks_*/*/batch_*")))

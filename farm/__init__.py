@@ -9,56 +9,57 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from farm import plots as plots
     from farm import theory as theory
-    from farm.analysis.averages import path_average as path_average
-    from farm.analysis.averages import path_density as path_density
+    from farm.api.opening import open as open
+    from farm.api.paths import committors as committors
+    from farm.api.paths import paths as paths
+    from farm.api.paths import shoot as shoot
+    from farm.api.planning import plan as plan
+    from farm.api.replaying import replay as replay
+    from farm.api.reporting import report as report
+    from farm.api.running import run as run
+    from farm.api.stationary import stationary as stationary
+    from farm.api.study import study as study
+    from farm.engines.custom import EngineModel as EngineModel
+    from farm.engines.lammps.model import LAMMPS as LAMMPS
+    from farm.engines.openmm.model import OpenMM as OpenMM
+    from farm.engines.program.model import Program as Program
     from farm.errors import FarmError as FarmError
     from farm.errors import InputError as InputError
     from farm.errors import NoPathError as NoPathError
     from farm.errors import RunError as RunError
+    from farm.mechanism.averages import path_average as path_average
+    from farm.mechanism.averages import path_density as path_density
     from farm.models.builtin import double_well as double_well
     from farm.models.builtin import maier_stein as maier_stein
-    from farm.models.lammps import LAMMPS as LAMMPS
-    from farm.models.openmm import OpenMM as OpenMM
-    from farm.models.program import Program as Program
     from farm.models.reactions import Reactions as Reactions
     from farm.models.sde import SDE as SDE
+    from farm.models.serial import Engine as Engine
     from farm.models.stepper import Stepper as Stepper
-    from farm.workflow.distribution import stationary as stationary
-    from farm.workflow.mechanism import committors as committors
-    from farm.workflow.mechanism import paths as paths
-    from farm.workflow.mechanism import shoot as shoot
-    from farm.workflow.opening import open as open
-    from farm.workflow.planning import plan as plan
-    from farm.workflow.replaying import replay as replay
-    from farm.workflow.reporting import report as report
-    from farm.workflow.running import run as run
-    from farm.workflow.study import study as study
 
 _HOMES = {
-    "FarmError": "errors",
-    "InputError": "errors",
-    "NoPathError": "errors",
-    "RunError": "errors",
-    "SDE": "models.sde",
-    "double_well": "models.builtin",
-    "maier_stein": "models.builtin",
-    "open": "workflow.opening",
-    "run": "workflow.running",
-    "Reactions": "models.reactions",
-    "Stepper": "models.stepper",
-    "OpenMM": "models.openmm",
-    "LAMMPS": "models.lammps",
-    "Program": "models.program",
-    "plan": "workflow.planning",
-    "replay": "workflow.replaying",
-    "study": "workflow.study",
-    "paths": "workflow.mechanism",
-    "path_average": "analysis.averages",
-    "path_density": "analysis.averages",
-    "committors": "workflow.mechanism",
-    "shoot": "workflow.mechanism",
-    "stationary": "workflow.distribution",
-    "report": "workflow.reporting",
+    name: module
+    for module, names in {
+        "errors": "FarmError InputError NoPathError RunError",
+        "models.builtin": "double_well maier_stein",
+        "models.sde": "SDE",
+        "models.reactions": "Reactions",
+        "models.stepper": "Stepper",
+        "models.serial": "Engine",
+        "engines.custom": "EngineModel",
+        "engines.openmm.model": "OpenMM",
+        "engines.lammps.model": "LAMMPS",
+        "engines.program.model": "Program",
+        "mechanism.averages": "path_average path_density",
+        "api.running": "run",
+        "api.opening": "open",
+        "api.planning": "plan",
+        "api.study": "study",
+        "api.replaying": "replay",
+        "api.paths": "paths committors shoot",
+        "api.stationary": "stationary",
+        "api.reporting": "report",
+    }.items()
+    for name in names.split()
 }
 _MODULES = ("plots", "theory")
 __all__ = [*_HOMES, *_MODULES]

@@ -13,11 +13,11 @@ import yaml
 from helpers import FARM, assert_same_bits, batches_in, farm_command, write_workflow
 
 import farm
+from farm.api import watching
+from farm.api.execution import Execution
+from farm.api.running import carry_out, request_from
 from farm.store.store import Store
-from farm.workflow import watching
-from farm.workflow.execution import Execution
 from farm.workflow.files import read_workflow
-from farm.workflow.running import carry_out, request_from
 
 AWKWARD = "a b%j $(touch expanded) 'é\"; c"
 

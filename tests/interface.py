@@ -7,13 +7,14 @@ from pathlib import Path
 from helpers import write_workflow
 
 import farm
-from farm.analysis.variables import STUDY_VARIABLES, VARIABLES
+from farm.api import checking, watching
 from farm.cli import commands
-from farm.models.builtin import BUILT_IN, built_in
-from farm.models.molecular import Frame
-from farm.models.program_engine import PLACEHOLDER
-from farm.workflow import checking, cluster_file, starters, watching
+from farm.engines.molecular import Frame
+from farm.engines.program.engine import PLACEHOLDER
+from farm.results.variables import STUDY_VARIABLES, VARIABLES
+from farm.workflow import cluster_file, starters
 from farm.workflow.files import read_workflow
+from farm.workflow.loading import BUILT_IN, built_in
 from farm.workflow.settings import Sampling
 
 

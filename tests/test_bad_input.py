@@ -12,6 +12,7 @@ from helpers import MODEL_FILE, SMALL, farm_command, write_workflow
 from reference import assert_matches
 
 import farm
+from farm.methods.branched_growth import BranchedGrowth
 
 MODEL = farm.maier_stein()
 
@@ -77,6 +78,7 @@ def test_bad_models(change, message):
         farm.run(farm.SDE(**keys | change), **SMALL)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("setting", "status", "message"),
     [
@@ -158,6 +160,7 @@ def test_a_walker_that_blows_up_is_named():
         farm.run(exploding_well(-0.9), **SMALL)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["ffs", "bg", "rb"])
 def test_a_stage_that_nothing_passes_is_named_and_the_rest_is_kept(method, tmp_path):
     workflow = write_workflow(tmp_path, "double_well", interfaces=[-0.8, -0.7, 0.7, 0.8], method=method, points=200)
@@ -181,6 +184,7 @@ def test_the_advice_on_a_gap_that_is_too_wide_works():
     assert_matches(result, "rate", quadrature.double_well(interfaces).exact()["rate"], 0.5)
 
 
+@pytest.mark.long
 def test_blocks_without_arrivals_count_as_zeros():
     result = farm.run(MODEL, **SMALL | {"points": 10, "trials": 1, "blocks": 20_000})
     assert 0.2 < np.mean(result.block_rate == 0) < 0.8
@@ -206,12 +210,10 @@ def test_trials_trapped_in_an_intermediate_well_are_counted_apart(method):
 
 
 def test_exploding_trees_are_announced_before_they_grow(capsys, monkeypatch):
-    from farm.runtime import blocks
-
     def stop(*_, **__):
         raise farm.RunError("began to grow")
 
-    monkeypatch.setattr(blocks, "grow_trees", stop)
+    monkeypatch.setattr(BranchedGrowth, "grow", stop)
     with pytest.raises(farm.RunError, match="began to grow"):
         farm.run(MODEL, **SMALL | {"method": "bg", "trials": 8})
     assert "The trees explode" in capsys.readouterr().err

@@ -12,6 +12,7 @@ import pytest
 from batch_jobs import Trip, eventually
 from helpers import farm_command, farm_json
 
+from farm.api import watching
 from farm.errors import InputError
 from farm.runtime import remote, sizing
 from farm.runtime.jobs import keeper
@@ -19,7 +20,6 @@ from farm.runtime.jobs.roster import Roster
 from farm.runtime.progress import Meter, Progress
 from farm.store.jobs import JobFiles
 from farm.store.store import Store
-from farm.workflow import watching
 
 
 def arrive(roster, job, versions=None):

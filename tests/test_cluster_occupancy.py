@@ -8,12 +8,12 @@ import numpy as np
 import pytest
 
 import farm
-from farm.runtime import blocks as programs
 from farm.runtime import sizing
 from farm.runtime.executors import Executor
 from farm.runtime.progress import Progress
 from farm.runtime.scheduler import Scheduler, Together, Work
 from farm.runtime.tasks import Done
+from farm.sampling import units
 
 
 class Simulated(Executor):
@@ -73,7 +73,7 @@ def test_occupancy_with_long_tailed_trials(workers, blocks, stages):
 
 @pytest.mark.parametrize(("count", "told"), [(1, True), (3, False)])
 def test_a_long_basin_run_says_when_it_leaves_cores_idle(count, told, monkeypatch, capsys):
-    monkeypatch.setattr(programs, "_LONG_IDLE", 0.0)
+    monkeypatch.setattr(units, "_LONG_IDLE", 0.0)
     result = farm.run(farm.maier_stein(), interfaces=[-0.7, -0.5], walkers=64, blocks=count, workers=4, seed=1)
     assert ("the basin run can use only 1 of the 4 cores" in capsys.readouterr().err) == told
     assert not any("cores" in warning for warning in result.warnings)

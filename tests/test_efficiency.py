@@ -9,10 +9,10 @@ from helpers import ROOT, SMALL
 from reference import MAIER_STEIN, assert_matches
 
 import farm
-from farm.analysis.prediction import predict
-from farm.analysis.result import values_of
-from farm.analysis.variables import STUDY_VARIABLES, VARIABLES
 from farm.cli.tables import print_result
+from farm.results.prediction import predict
+from farm.results.result import values_of
+from farm.results.variables import STUDY_VARIABLES, VARIABLES
 from farm.store.store import Store
 
 MODEL = farm.maier_stein()
@@ -90,7 +90,7 @@ def test_blocks_of_different_sizes_count_by_their_points(tmp_path):
     store = Store(tmp_path)
     found, manifest = values_of(store), store.manifest()
     small, mixed, large = (
-        predict(found | {"block_points": np.array(sizes)}, store.summary(manifest), manifest["design"])
+        predict(found | {"block_points": np.array(sizes)}, store.summary(manifest), manifest.design)
         for sizes in ([2, 2], [2, 18], [18, 18])
     )
     for name in ("predicted_cost", "predicted_variance"):

@@ -54,6 +54,7 @@ def test_quiet_maier_stein():
         assert_matches(result, name, QUIET_MAIER_STEIN[name], 0.01)
 
 
+@pytest.mark.long
 @each_method
 def test_double_well(method):
     trials = [12, 4, 2, 1, 0.5, 0.2, 0.1, 0.1] if method["method"] == "ffs" else [40, 30, 10, 4, 2, 1, 1, 1]
@@ -73,6 +74,7 @@ def test_many_tiny_blocks_expose_no_bias_in_the_basin_run():
     assert result.sizes["block"] == 2000
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("method", "points", "trials"), [("ffs", 200_000, 1), ("bg", 1_000_000, 1.07), ("rb", 200_000, 4)]
 )
@@ -142,6 +144,7 @@ def test_a_slow_coordinate_that_lambda_hides_is_waited_for():
     assert_matches(result, "rate", quadrature.double_well(interfaces, epsilon=0.1).exact()["rate"], 0.025)
 
 
+@pytest.mark.long
 @each_method
 def test_the_interval_of_a_single_block_holds_95_percent(method):
     result = maier_stein(points=2000, trials=3, blocks=1000, **method)

@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import farm
+from farm.api.running import request_from
 from farm.workflow.files import parse, read_workflow
-from farm.workflow.running import request_from
 from farm.workflow.settings import Sampling, sampling_from
 
 CLEAN = """\
@@ -112,6 +112,7 @@ def test_a_flag_of_the_model_may_be_in_any_case(default, tmp_path):
     assert flagged[0] == flagged[1] != flagged[2]
 
 
+@pytest.mark.long
 def test_paths_with_spaces_and_accents(tmp_path):
     folder = tmp_path / "mes études $HOME"
     folder.mkdir()

@@ -61,6 +61,7 @@ def test_100_trials_from_one_state_all_differ():
     assert_trials_all_differ(model_of(TEMPLATE))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "fixes",
     [

@@ -10,7 +10,7 @@ import xarray as xr
 from reference import DOUBLE_WELL, MAIER_STEIN, assert_matches, z_score
 
 import farm
-from farm.analysis.genealogy import Genealogy
+from farm.mechanism.genealogy import Genealogy
 from farm.store.store import Store
 
 METHODS = ("ffs", "bg", "rb")
@@ -60,7 +60,7 @@ def test_path_duration_on_the_double_well(method, well):
 @each_method
 def test_the_weights_add_up_to_the_rate(method, well):
     genealogy, result = Genealogy(Store(well(method))), farm.open(well(method))
-    weights = sum(grove.layer(len(WELL) - 1).weight.sum() for _, _, grove in genealogy.groves())
+    weights = sum(lineages.layer(len(WELL) - 1).weight.sum() for _, _, lineages in genealogy.lineages())
     assert weights / genealogy.time == pytest.approx(float(result.rate), rel=1e-10)
 
 

@@ -5,13 +5,14 @@ import pytest
 from helpers import MODEL_FILE, farm_command, farm_json, write_workflow
 
 import farm
+from farm.api.checking import check
+from farm.api.execution import Execution
+from farm.api.running import carry_out, request_from
 from farm.workflow import starters
-from farm.workflow.checking import check
-from farm.workflow.execution import Execution
 from farm.workflow.files import read_workflow
-from farm.workflow.running import carry_out, request_from
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", ["sde", "reactions", "stepper"])
 def test_each_starter_passes_the_check_and_runs_without_warnings(kind, tmp_path):
     starters.write_starter(kind, tmp_path)
@@ -47,6 +48,7 @@ def test_check_warns_of_a_first_interface_out_of_reach(tmp_path):
     assert "move the first interface nearer" in worries[0]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("edge", "culprit"), [(0.6, "A trial of stage"), (-0.8, "Basin walker")])
 def test_what_blew_up_can_be_replayed(edge, culprit, tmp_path):
     source = MODEL_FILE.replace("x - x**3", f"x - x**3 + 0 * np.sqrt({edge} - x)").replace("0.1**0.5", "0.04**0.5")

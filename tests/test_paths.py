@@ -10,7 +10,7 @@ import xarray as xr
 from helpers import MODEL_FILE, SMALL, batches_in, farm_command, farm_json, write_workflow
 
 import farm
-from farm.methods import replay
+from farm.mechanism import replay
 from farm.store.store import Store
 
 each_method = pytest.mark.parametrize("method", ["ffs", "bg", "rb"])
@@ -108,6 +108,7 @@ def test_a_model_that_cannot_replay_needs_its_frames(tmp_path):
     assert (tmp_path / "a.csv").read_text().startswith("path,weight,family,time,dwell,order,state_x_0,state_age_0\n")
 
 
+@pytest.mark.long
 def test_a_replay_that_goes_astray_is_reported(tmp_path, monkeypatch):
     model = walker(lambda rng: rng.random() + float(os.environ.get("FARM_TEST_SHIFT", 0)))
     farm.run(model, out=tmp_path / "run", **WALK)
@@ -129,6 +130,7 @@ def mechanism_of(store, **where):
     )
 
 
+@pytest.mark.long
 @each_method
 def test_the_batches_of_the_run_change_no_bit(method, tmp_path):
     for batch in (10**6, 190):
@@ -160,7 +162,7 @@ def test_thinning_keeps_the_ends_and_the_interfaces_and_long_pieces_are_replayed
         assert np.array_equal(whole.frame_state[kept], part.frame_state)
         assert {0, len(whole.frame_time) - 1, *np.searchsorted(whole.frame_time, whole.time - 1e-9)} <= set(kept)
     monkeypatch.setattr(replay, "_TRACE_BYTES", 16 * 9)
-    monkeypatch.setattr("farm.analysis.trajectories._PARCEL_BYTES", 1)
+    monkeypatch.setattr("farm.mechanism.trajectories._PARCEL_BYTES", 1)
     xr.testing.assert_identical(farm.paths(store, every=7, **keys), thin)
 
 
@@ -207,7 +209,8 @@ def test_no_code_that_a_store_names_is_run(table, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "model.py").write_text("open('ran', 'w').close()")
     farm.run(farm.maier_stein(), out="run", **SMALL)
-    Store("run").update(model=table)
+    with Store("run").editing() as manifest:
+        manifest.model = table
     with pytest.raises(farm.InputError, match="a store holds no code"):
         farm.paths("run", trajectories=True)
     assert not (tmp_path / "ran").exists()

@@ -19,9 +19,9 @@ from reference import (
 )
 
 import farm
-from farm.runtime import stages
+from farm.api import watching
+from farm.sampling import stages
 from farm.store.store import Store
-from farm.workflow import watching
 
 MODEL, SPAN = farm.maier_stein(), {"from": -0.7, "to": 0.7}
 
@@ -47,6 +47,7 @@ def automatic(name):
     return farm.run(model(), interfaces={"from": start, "to": end}, error=0.05, seed=1)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", SYSTEMS)
 def test_every_system_with_an_exact_rate(name):
     result = automatic(name)
@@ -164,9 +165,10 @@ def test_the_pilots_data_is_not_in_the_estimate(tmp_path):
         "points": result.block_points.values[0],
     }
     assert farm.run(MODEL, seed=1, **chosen).block_rate[0] == result.block_rate[0]
-    assert Store(tmp_path).manifest()["preparation_steps"]["pilot"] < 0.15 * result.steps
+    assert Store(tmp_path).manifest().preparation_steps["pilot"] < 0.15 * result.steps
 
 
+@pytest.mark.long
 def test_a_written_plan_runs_and_reaches_its_error(tmp_path):
     (tmp_path / "model.py").write_text(MODEL_FILE)
     (tmp_path / "plans").mkdir()
@@ -209,6 +211,7 @@ def test_an_intermediate_state_is_noticed():
     assert "stage 2, from interface -0.5 to 0.8, as in the stage before" in " ".join(result.warnings)
 
 
+@pytest.mark.long
 def test_time_in_a_trap_that_the_basin_run_never_saw_is_owned_up_to():
     """A walk that is held for 100,000 steps when it first reaches 8, which few crossings do."""
 

@@ -162,7 +162,7 @@ def test_a_fault_in_a_trial_stops_the_run_and_is_no_failed_trial(fault, message,
     ],
 )
 def test_bad_input_names_its_cause(build, message, monkeypatch):
-    monkeypatch.setattr("farm.models.serial._PROBE_SECONDS", 0.2)
+    monkeypatch.setattr("farm.models.noise._SECONDS", 0.2)
     with pytest.raises(farm.InputError, match=f"(?s){message}"):
         build()
 

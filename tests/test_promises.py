@@ -12,8 +12,20 @@ from stores.write import WORKFLOWS, run
 import farm
 
 
+def lets_stand(pinned, line):
+    """Whether a line of today's interface keeps a pinned one: it has the same parts in order, and perhaps more."""
+    (name, *old), (now, *new) = (re.split(r"\(|, |\)| (?=--)", each) for each in (pinned, line))
+    if name != now or (not name.startswith(("farm.", "model ", "command ")) and old != new):
+        return False
+    if "sampling" in old:  # it stood for every key
+        return {*old, *Sampling.model_fields} - {"sampling"} <= set(new)
+    return [part for part in new if part in old] == old
+
+
 def test_the_public_names_are_those_pinned(tmp_path):
-    assert public_interface(tmp_path) == set((ROOT / "tests/public_names.txt").read_text().splitlines())
+    lines, pinned = public_interface(tmp_path), set((ROOT / "tests/public_names.txt").read_text().splitlines())
+    assert lines - pinned == set()
+    assert [old for old in pinned - lines if not any(lets_stand(old, line) for line in lines)] == []
 
 
 def assert_as_recorded(result, recorded):

@@ -10,11 +10,11 @@ from helpers import MODEL_FILE, SMALL, assert_same_bits, farm_command, farm_json
 from matplotlib.figure import Figure
 
 import farm
+from farm.api.execution import Execution
+from farm.api.running import carry_out, request_from
 from farm.methods import ffs
 from farm.store.store import Store
-from farm.workflow.execution import Execution
 from farm.workflow.files import read_workflow
-from farm.workflow.running import carry_out, request_from
 
 ODD_NAME = "<img src=x onerror=alert(1)> & $x^$"
 ODD_TEXT = '</pre><script>alert("é")</script>'
@@ -51,7 +51,8 @@ def written(tmp_path_factory):
     folder = tmp_path_factory.mktemp("report")
     store = folder / f"{ODD_NAME}.zarr"
     run_file(write_workflow(folder), store)
-    Store(store).update(notes=[ODD_TEXT])
+    with Store(store).editing() as manifest:
+        manifest.notes = [ODD_TEXT]
     return farm.report(store, folder / "report.html", count=100)
 
 

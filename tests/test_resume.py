@@ -23,7 +23,7 @@ from helpers import (
 
 import farm
 from farm.models import fingerprint
-from farm.runtime import stages
+from farm.sampling import stages
 from farm.store import lock, nodes
 from farm.store.store import Store
 
@@ -35,6 +35,7 @@ def start(workflow, out):
     return subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["ffs", "bg", "rb"])
 def test_kill_and_ctrl_c_lose_no_batch_and_no_bit(method, tmp_path):
     workflow, out = write_workflow(tmp_path, method=method, points=60_000, blocks=4), tmp_path / "run"
@@ -57,6 +58,7 @@ class Death(BaseException):
     pass
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("method", "keep"), [("ffs", "points"), ("ffs", "tallies"), ("bg", "points"), ("rb", "tallies")]
 )
@@ -114,6 +116,7 @@ def zero(path):
     path.write_bytes(bytes(len(data) - 4) + data[-4:])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("damage", [truncate, lambda path: path.unlink(), zero], ids=["truncated", "deleted", "zeroed"])
 @pytest.mark.parametrize(
     "pattern",
@@ -223,6 +226,7 @@ def test_a_write_that_is_lost_during_the_run_stops_it(points, tmp_path, monkeypa
     assert_same_bits(farm.run(MODEL, out=tmp_path, **settings), farm.run(MODEL, **settings))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("change", "named"),
     [
@@ -249,6 +253,7 @@ def test_without_a_seed_the_stores_own_resumes(tmp_path):
     assert_same_bits(farm.run(MODEL, **settings), farm.run(MODEL, **settings))
 
 
+@pytest.mark.long
 def test_comments_and_moving_are_no_change_but_code_is(tmp_path):
     (tmp_path / "old").mkdir()
     (tmp_path / "old/model.py").write_text(MODEL_FILE)
@@ -277,6 +282,7 @@ def test_under_another_python_the_source_stands_in_for_the_bytecode():
     assert fingerprint.differences(older, cubic) == ["the model's drift changed"]
 
 
+@pytest.mark.long
 def test_a_second_driver_is_refused_until_the_first_is_dead(tmp_path):
     workflow, out = write_workflow(tmp_path, points=200_000), tmp_path / "run"
     driver = start(workflow, out)

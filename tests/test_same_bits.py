@@ -10,7 +10,7 @@ from distributed import Client, LocalCluster
 from helpers import MODEL_FILE, SMALL, assert_same_bits, farm_json, write_workflow
 
 import farm
-from farm.runtime import sampling, stages
+from farm.sampling import blocks, stages
 
 MODEL = farm.maier_stein()
 CASES = {
@@ -41,6 +41,7 @@ def test_any_thread_count_and_batch_size(case):
         assert_same_bits(farm.run(MODEL, workers=workers, batch=batch, **case), expected)
 
 
+@pytest.mark.long
 @each_case
 def test_the_users_own_client_and_its_address(case, client, tmp_path):
     expected = farm.run(MODEL, **case)
@@ -52,10 +53,11 @@ def test_the_users_own_client_and_its_address(case, client, tmp_path):
 @each_case
 def test_however_blocks_are_grouped(case, monkeypatch):
     expected = farm.run(MODEL, **case)
-    monkeypatch.setattr(sampling, "_UNIT_TRIALS", 1)
+    monkeypatch.setattr(blocks, "_UNIT_TRIALS", 1)
     assert_same_bits(farm.run(MODEL, **case), expected)
 
 
+@pytest.mark.long
 @each_case
 def test_tasks_that_finish_in_a_random_order(case, monkeypatch):
     expected, run_batch, delays = farm.run(MODEL, **case), stages.run_batch, random.Random(1)
@@ -68,6 +70,7 @@ def test_tasks_that_finish_in_a_random_order(case, monkeypatch):
     assert_same_bits(farm.run(MODEL, workers=6, batch=200, **case), expected)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["ffs", "bg", "rb"])
 def test_processes_get_a_model_file_that_is_not_installed(method, tmp_path):
     (tmp_path / "forces.py").write_text("def pull(x):\n    return x - x**3\n")

@@ -47,6 +47,7 @@ def exact_rate():
     return 1 / (2 * sum(waits))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["ffs", "bg", "rb", "brute_force"])
 def test_a_random_walk_has_its_exact_rate(method):
     points = 5_000_000 if method == "brute_force" else 200_000
@@ -64,10 +65,12 @@ def test_plain_python_gives_the_same_bits_and_says_so_once(capsys):
     xr.testing.assert_equal(plain, farm.run(walker(), blocks=2, workers=1, batch=50, **WALK))
 
 
+@pytest.mark.long
 def test_on_processes(tmp_path):
     assert_same_bits(farm.run(walker(), cluster="processes", workers=1, **WALK), farm.run(walker(), **WALK))
 
 
+@pytest.mark.long
 def test_a_state_of_records_and_the_whole_generator(tmp_path):
     def step(state, rng):
         state[0]["x"] += -0.2 * state[0]["x"] + 0.3 * rng.standard_normal()
@@ -83,6 +86,7 @@ def test_a_state_of_records_and_the_whole_generator(tmp_path):
     assert_same_bits(farm.run(model, out=tmp_path, batch=77, **settings), farm.run(model, **settings))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "model",
     [lambda: networks.from_workflow("ising/workflow.toml"), farm.maier_stein, lambda: walker(plain_hop)],
@@ -104,6 +108,7 @@ def numpy_hop(state, _rng):
     return 2.0
 
 
+@pytest.mark.long
 def test_np_random_still_gives_trials_that_differ_and_the_user_is_told():
     first, second = (farm.run(walker(numpy_hop), **WALK) for _ in range(2))
     assert "the seed will not repeat this run" in " ".join(first.warnings)
@@ -120,6 +125,7 @@ def seeded_by_state(state, _rng):
 OWN = np.random.default_rng(1)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("keys", "message"),
     [
@@ -143,16 +149,18 @@ def fussy(state, rng):
     return hop(state, rng)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("step", [fussy, lambda state, rng: fussy(state, rng) * float(fractions.Fraction(1))])
 def test_an_exception_in_mid_run_names_its_cause_and_place(step):
     with pytest.raises(farm.RunError, match=r"(?=.*ValueError: too high)(?=.*test_stepper.py, line \d+)"):
         farm.run(walker(step), **WALK)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["ffs", "bg", "rb"])
 def test_keeping_frames_changes_no_result(method, tmp_path):
-    filmed = farm.run(walker(), method=method, keep="frames", out=tmp_path, **WALK)
-    assert_same_bits(filmed, farm.run(walker(), method=method, **WALK))
+    recorded = farm.run(walker(), method=method, keep="frames", out=tmp_path, **WALK)
+    assert_same_bits(recorded, farm.run(walker(), method=method, **WALK))
     checked = 0
     for batch in xr.open_datatree(tmp_path, engine="zarr", consolidated=False).subtree:
         if "frame_state" in batch:
@@ -175,6 +183,7 @@ def ripening(state, rng):
     return 1.0
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["ffs", "bg", "rb"])
 def test_the_interval_covers_undecided_trials_that_would_have_fared_better_than_the_rest(method):
     moves = np.zeros((21, 21))
@@ -207,6 +216,7 @@ def plain_fragile(state, rng):
     return fragile(state, rng) * float(fractions.Fraction(1))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("step", [fragile, plain_fragile])
 @pytest.mark.parametrize(("edge", "name"), [(2.0, "Basin walker"), (14.0, "trial of stage|Basin walker")])
 def test_a_state_that_becomes_nan_stops_the_run_although_its_order_is_finite(step, edge, name):
@@ -227,6 +237,7 @@ def test_a_walk_that_seldom_moves_has_noise():
     assert farm.Stepper(seldom, start=[0], order=height).prepare() == []
 
 
+@pytest.mark.long
 def test_foreign_noise_that_begins_far_from_the_start_is_found():
     def late(state, rng):
         state[0] = (

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
 import farm
-from farm.analysis.variables import VARIABLES
-from farm.store.batches import Stage
+from farm.results.variables import VARIABLES
+from farm.store.batches import StageFolder
 from farm.store.folder import Folder
 from farm.store.tables import Table
 
@@ -63,6 +63,7 @@ def test_keeping_only_tallies_gives_the_same_result_and_no_configurations(method
     assert not list((tmp_path / "lean").rglob("state"))
 
 
+@pytest.mark.long
 def test_the_json_and_the_table_say_what_the_dataset_does(tmp_path):
     printed = farm_json("run", write_workflow(tmp_path), cwd=tmp_path)
     result = farm.open(tmp_path / "workflow.zarr")
@@ -87,7 +88,7 @@ def test_any_rows_come_back_as_they_were_written(data, tmp_path_factory):
     rows = data.draw(arrays.arrays(kinds.filter(lambda kind: kind.itemsize), arrays.array_shapes(max_side=6)))
     cuts = sorted({0, len(rows), *data.draw(st.lists(st.integers(0, len(rows)), max_size=3))})
     wanted = np.array(data.draw(st.lists(st.integers(0, len(rows) - 1), min_size=1, max_size=8)))
-    stage = Stage(Folder(tmp_path_factory.mktemp("stage"), tmp_path_factory.mktemp("scratch")))
+    stage = StageFolder(Folder(tmp_path_factory.mktemp("stage"), tmp_path_factory.mktemp("scratch")))
     for first, stop in zip(cuts, cuts[1:], strict=False):  # noqa: RUF007
         with stage.writer(first, stop) as writer:
             for row in range(first, stop):

@@ -54,6 +54,7 @@ def tail_counts(key, pairs):
     return counts
 
 
+@pytest.mark.long
 def test_the_normal_tails_out_to_five_sigma():
     pairs = 300_000_000
     beyond = tail_counts(streams.key(1, streams.Use.CHECK)[()], pairs)[..., ::-1].cumsum(axis=-1)[..., ::-1][..., :11]

@@ -10,13 +10,13 @@ from helpers import ROOT, SMALL, assert_same_bits, farm_command, farm_json, writ
 from reference import MAIER_STEIN, QUIET_MAIER_STEIN, assert_matches
 
 import farm
-from farm.analysis.datasets import as_json
+from farm.api.stored_model import from_workflow
+from farm.api.study import study_from
 from farm.cli.tables import print_result
 from farm.models.fingerprint import digest
-from farm.runtime import tasks
+from farm.results.datasets import as_json
+from farm.sampling import units
 from farm.workflow.files import read_workflow
-from farm.workflow.recall import from_workflow
-from farm.workflow.study import study_from
 
 MODEL = farm.maier_stein()
 GRID = {"method": ["ffs", "rb"], "stages": [3, 7]}
@@ -61,12 +61,13 @@ def test_the_theory_takes_a_whole_study(stored):
     xr.testing.assert_allclose(again, result.predicted_variance)
 
 
+@pytest.mark.long
 def test_processes_give_the_same_bits(stored):
     assert_same_bits(farm.study(MODEL, GRID, **SMALL, blocks=2, cluster="processes", workers=1), stored[1])
 
 
 def test_an_interrupted_study_shows_what_it_has_and_resumes(stored, tmp_path, monkeypatch, capsys):
-    summarise, calls = tasks.summarise, []
+    summarise, calls = units.summarise, []
 
     def failing(*arguments):
         if len(calls) == 2:
@@ -75,7 +76,7 @@ def test_an_interrupted_study_shows_what_it_has_and_resumes(stored, tmp_path, mo
         return summarise(*arguments)
 
     with monkeypatch.context() as patch:
-        patch.setattr(tasks, "summarise", failing)
+        patch.setattr(units, "summarise", failing)
         with pytest.raises(farm.RunError, match=r"^At scheme = \w+, n = \d: The disk failed"):
             farm.study(MODEL, GRID, **SMALL, blocks=2, out=tmp_path, workers=1)
     partial, before = farm.open(tmp_path), written(tmp_path)

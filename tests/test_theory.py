@@ -110,6 +110,7 @@ def test_ffs_that_ends_early():
     assert_mean(estimates, P.prod(), 0.02)
 
 
+@pytest.mark.long
 @with_and_without_landscape
 @pytest.mark.parametrize("method", ["bg", "rb"])
 @pytest.mark.parametrize("k", [[3, 3, 2, 1], [4.5, 2.3, 0.6, 1.5]], ids=["whole", "fractional"])

@@ -10,34 +10,14 @@ import click
 from farm.cli import options, running
 
 
-def print_scripts(workflow: Path, overrides: tuple[str, ...], as_json: bool, with_driver: bool, **flags: Any) -> None:
-    from farm.runtime.jobs.queues import check_accepted, missing_command
-    from farm.workflow.submission import Submission
-
-    submission = Submission.of(workflow, overrides, options.execution(workflow, **flags))
-    site, scripts = submission.site, submission.job_scripts(with_driver)
-    if as_json:
-        options.print_json(scripts)
-    for role, script in scripts.items():
-        if not as_json:
-            click.echo(f"The {role} job:", err=True)
-            click.echo(script)
-    if site.system == "slurm" and not missing_command(site.system):
-        for role, script in scripts.items():
-            check_accepted(site.system, script, role, site.path)
-        click.echo("SLURM would accept this. Nothing was submitted.", err=True)
-    else:
-        click.echo("Nothing was submitted, and no batch system was asked whether it would accept this.", err=True)
-
-
 @click.command()
 @options.submitting
 def submit(workflow: Path, overrides: tuple[str, ...], as_json: bool, dry_run: bool, **flags: Any) -> None:
     """Run with the driver in a batch job too, so that you can log out."""
     if dry_run:
-        print_scripts(workflow, overrides, as_json, with_driver=True, **flags)
+        options.print_scripts(workflow, overrides, as_json, with_driver=True, **flags)
         return
-    from farm.workflow.submission import Submission
+    from farm.api.submission import Submission
 
     with options.stdout_reserved():
         queued = Submission.of(workflow, overrides, options.execution(workflow, **flags)).submit()
@@ -56,7 +36,7 @@ def submit(workflow: Path, overrides: tuple[str, ...], as_json: bool, dry_run: b
 @click.pass_context
 def drive(context: click.Context, /, successor: int, **given: Any) -> None:
     """What a driver job runs."""
-    from farm.workflow.submission import Submission
+    from farm.api.submission import Submission
 
     flags = {name: value for name, value in given.items() if name not in ("overrides", "as_json")}
     submission = Submission.of(given["workflow"], given["overrides"], options.execution(**flags), successor)
@@ -115,7 +95,7 @@ def _print_status(found: dict[str, Any], folder: Path) -> None:
 @options.as_json
 def status(folder: Path, as_json: bool) -> None:
     """Show a run's progress, jobs, estimate so far and time left."""
-    from farm.workflow import watching
+    from farm.api import watching
 
     found = watching.status(folder)
     options.print_json(found) if as_json else _print_status(found, folder)
@@ -126,7 +106,7 @@ def status(folder: Path, as_json: bool) -> None:
 @options.as_json
 def cancel(folder: Path, as_json: bool) -> None:
     """Stop a run, and end its jobs and no others. Finished work is kept."""
-    from farm.workflow import watching
+    from farm.api import watching
 
     done = watching.cancel(folder)
     if as_json:

@@ -31,7 +31,7 @@ def init(kind: str, folder: Path) -> None:
 @options.as_json
 def check(workflow: Path, overrides: tuple[str, ...], as_json: bool) -> None:
     """Try a workflow's model for a few seconds, and say what would spoil a run."""
-    from farm.workflow import checking
+    from farm.api import checking
     from farm.workflow.files import read_workflow
 
     findings: list[checking.Finding] = []
@@ -56,8 +56,8 @@ def replay(workflow: Path, out: Path | None, overrides: tuple[str, ...], as_json
     """Run again the trial that became NaN, and show its last steps."""
     import numpy as np
 
-    from farm.models.states import has_nan
-    from farm.workflow import replaying
+    from farm.api import replaying
+    from farm.models.configurations import has_nan
     from farm.workflow.files import read_workflow
     from farm.workflow.loading import load_model
 

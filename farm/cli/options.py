@@ -14,7 +14,7 @@ import click
 if TYPE_CHECKING:
     import xarray as xr
 
-    from farm.workflow.execution import Execution
+    from farm.api.execution import Execution
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
@@ -43,8 +43,6 @@ def running(command: Command) -> Command:
     @functools.wraps(command)
     def unless_dry(*, dry_run: bool = False, **flags: Any) -> None:
         if dry_run:
-            from farm.cli.cluster import print_scripts
-
             print_scripts(with_driver=False, **{name: flags[name] for name in _SHARED})
         else:
             command(**flags)
@@ -60,7 +58,7 @@ def submitting(command: Command) -> Command:
 
 
 def execution(workflow: Path, out: Path | None, **flags: Any) -> "Execution":
-    from farm.workflow.execution import Execution
+    from farm.api.execution import Execution
 
     return Execution(out or Path(f"{workflow.stem}.zarr"), progress=True, **flags)
 
@@ -84,6 +82,26 @@ def print_json(values: dict[str, Any]) -> None:
 
 
 def print_dataset(dataset: "xr.Dataset", **more: Any) -> None:
-    from farm.analysis import datasets
+    from farm.results import datasets
 
     print_json(datasets.as_json(dataset) | more)
+
+
+def print_scripts(workflow: Path, overrides: tuple[str, ...], as_json: bool, with_driver: bool, **flags: Any) -> None:
+    from farm.api.submission import Submission
+    from farm.runtime.jobs.queues import check_accepted, missing_command
+
+    submission = Submission.of(workflow, overrides, execution(workflow, **flags))
+    site, scripts = submission.site, submission.job_scripts(with_driver)
+    if as_json:
+        print_json(scripts)
+    for role, script in scripts.items():
+        if not as_json:
+            click.echo(f"The {role} job:", err=True)
+            click.echo(script)
+    if site.system == "slurm" and not missing_command(site.system):
+        for role, script in scripts.items():
+            check_accepted(site.system, script, role, site.path)
+        click.echo("SLURM would accept this. Nothing was submitted.", err=True)
+    else:
+        click.echo("Nothing was submitted, and no batch system was asked whether it would accept this.", err=True)

@@ -25,7 +25,7 @@ def _replaying(command: options.Command) -> options.Command:
 
 
 def _model(workflow: Path | None, overrides: tuple[str, ...]) -> "Model | None":
-    from farm.workflow.recall import from_workflow
+    from farm.api.stored_model import from_workflow
 
     if workflow is None and overrides:
         raise InputError("--set changes the file that --workflow names. Give that too.")
@@ -33,8 +33,8 @@ def _model(workflow: Path | None, overrides: tuple[str, ...]) -> "Model | None":
 
 
 def _print(found: "xr.Dataset") -> None:
-    from farm.analysis.digits import with_error
     from farm.cli.tables import console, table
+    from farm.results.digits import with_error
 
     out = console()
     out.print(f"{int(found.arrivals):,} paths reached B, from about {float(found.families):,.0f} independent families")
@@ -55,10 +55,10 @@ def _print(found: "xr.Dataset") -> None:
 @_replaying
 def paths(folder: Path, workflow: Path | None, overrides: tuple[str, ...], as_json: bool, **flags: Any) -> None:
     """Trace the transition paths: print their mean duration, and export a weighted sample."""
-    from farm.workflow import mechanism
+    from farm.api import paths as tracing
 
     with options.stdout_reserved():
-        found = mechanism.paths(folder, model=_model(workflow, overrides), progress=True, **flags)
+        found = tracing.paths(folder, model=_model(workflow, overrides), progress=True, **flags)
     if flags["out"]:
         click.echo(f"Wrote {found.sizes['path']:,} paths to {flags['out']}", err=True)
     if as_json:
@@ -73,7 +73,7 @@ def paths(folder: Path, workflow: Path | None, overrides: tuple[str, ...], as_js
 @_replaying
 def report(folder: Path, workflow: Path | None, overrides: tuple[str, ...], as_json: bool, **flags: Any) -> None:
     """Write one HTML page on a run, finished or not. It opens offline."""
-    from farm.workflow import reporting
+    from farm.api import reporting
 
     with options.stdout_reserved():
         written = reporting.report(folder, model=_model(workflow, overrides), progress=True, **flags)

@@ -19,6 +19,7 @@ def _size(count: float) -> str:
 
 def _print_plan(found: "xr.Dataset") -> None:
     from farm.cli.tables import console, table
+    from farm.methods.table import METHODS
     from farm.runtime.progress import duration
 
     def cells(row: "xr.Dataset") -> tuple[str, ...]:
@@ -51,7 +52,7 @@ def _print_plan(found: "xr.Dataset") -> None:
     for warning in found.warnings:
         out.print(f"Warning: {warning}", style="yellow", soft_wrap=True)
     out.print(f"Recommended: {found.recommended}. {found.reason}", style="bold", soft_wrap=True)
-    for name in ("interfaces", "trials")[: 1 + (found.recommended != "brute_force")]:
+    for name in ("interfaces", "trials")[: 1 + METHODS[found.recommended].fires_trials]:
         values = chosen[name].dropna(chosen[name].dims[0]).values
         out.print(f"  {name} = [{', '.join(f'{value:g}' for value in values)}]", soft_wrap=True)
 
@@ -79,12 +80,13 @@ def plan(
     WORKFLOW is a workflow file, for which a pilot is run, or the store of a finished run. The wall time is for
     the cores of --cluster and --workers. Here --out has no default: the pilot is kept only if it is given.
     """
+    from farm.api import planning
+    from farm.api.execution import Execution
+    from farm.api.request import Request
     from farm.store.store import Store
-    from farm.workflow import planning, writing
-    from farm.workflow.execution import Execution
+    from farm.workflow import writing
     from farm.workflow.files import read_workflow
     from farm.workflow.loading import load_model
-    from farm.workflow.request import Request
 
     if write and (write.exists() or not write.parent.is_dir()):
         raise InputError(f"--write needs a new file in a folder that exists, which {write} is not.")
@@ -94,11 +96,11 @@ def plan(
     if workflow.is_dir():
         if overrides or execution.out:
             raise InputError("--set and --out do not apply to a plan from a store. Use --error or --budget.")
-        manifest = Store(workflow).manifest()
-        if write and not manifest.get("model"):
+        manifest = Store(workflow).run_manifest()
+        if write and not manifest.model:
             raise InputError(f"{workflow} was not run from a workflow file, so there is no [model] to write.")
         found = planning.from_store(Store(workflow), error, budget, execution.cores(), core_hours)
-        keys, model, folder = manifest["settings"], manifest["model"], write.parent if write else Path()
+        keys, model, folder = manifest.settings, manifest.model or {}, write.parent if write else Path()
     else:
         source = read_workflow(workflow, overrides)
         sampling = planning.with_goal(source.tables["sampling"], error, budget, "sampling")

@@ -12,7 +12,7 @@ from farm.errors import NoPathError
 if TYPE_CHECKING:
     import xarray as xr
 
-    from farm.workflow.execution import Execution
+    from farm.api.execution import Execution
 
 
 def _print(result: "xr.Dataset", as_json: bool) -> None:
@@ -41,8 +41,8 @@ def _compute(compute: Callable[[], "xr.Dataset"], execution: "Execution", as_jso
 @options.running
 def run(workflow: Path, overrides: tuple[str, ...], as_json: bool, **flags: Any) -> None:
     """Compute the rate. The same command again resumes the run."""
+    from farm.api.running import carry_out, request_from
     from farm.workflow.files import read_workflow
-    from farm.workflow.running import carry_out, request_from
 
     source, execution = read_workflow(workflow, overrides), options.execution(workflow, **flags)
     _compute(lambda: carry_out(request_from(source, execution.travels), execution), execution, as_json)
@@ -52,9 +52,9 @@ def run(workflow: Path, overrides: tuple[str, ...], as_json: bool, **flags: Any)
 @options.running
 def study(workflow: Path, overrides: tuple[str, ...], as_json: bool, **flags: Any) -> None:
     """Run each combination of the values under [study]. The same command again resumes it."""
+    from farm.api.running import carry_out
+    from farm.api.study import study_from
     from farm.workflow.files import read_workflow
-    from farm.workflow.running import carry_out
-    from farm.workflow.study import study_from
 
     source, execution = read_workflow(workflow, overrides, also=("study",)), options.execution(workflow, **flags)
     _compute(lambda: carry_out(study_from(source, execution.travels), execution), execution, as_json)
@@ -65,7 +65,7 @@ def study(workflow: Path, overrides: tuple[str, ...], as_json: bool, **flags: An
 @options.as_json
 def show(folder: Path, as_json: bool) -> None:
     """Print the result in a store, finished or not."""
-    from farm.workflow import opening
+    from farm.api import opening
 
     result = opening.open(folder)
     _print(result, as_json)

@@ -11,14 +11,14 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from farm.analysis.digits import number, with_error
-from farm.analysis.variables import METHOD_TITLES
+from farm.methods.table import METHODS
+from farm.results.digits import number, with_error
+from farm.results.pooling import measured_variance
 
 if TYPE_CHECKING:
     import xarray as xr
 
 _MOST_WARNINGS = 10
-_ENOUGH_BLOCKS = 30
 
 
 def console() -> Console:
@@ -56,10 +56,7 @@ def _stage_table(result: "xr.Dataset") -> Table:
 
 
 def _efficiency_table(result: "xr.Dataset") -> Table:
-    """A few blocks say little about V, so then the measured V is the one that the error bar implies."""
-    between = result.sizes["block"] >= _ENOUGH_BLOCKS
-    variance = result["variance" if between else "family_variance"].values
-    error = result["variance_error" if between else "family_variance_error"].values
+    variance, error, between = (each.values for each in measured_variance(result))
     with np.errstate(all="ignore"):
         efficiency = 1 / (result.cost.values * variance)
         efficiency_error = result.efficiency_error if between else efficiency * error / variance
@@ -77,7 +74,7 @@ def _efficiency_table(result: "xr.Dataset") -> Table:
 
 def _print_efficiency(out: Console, result: "xr.Dataset") -> None:
     out.print(f"R = {number(result.point_cost)} steps per point, S = {number(result.cost_slope)} steps per unit of λ")
-    if result.method == "rb":
+    if result.acceptance.notnull().any():
         for name, kind in (("acceptance", "measured "), ("predicted_acceptance", "predicted")):
             out.print(f"θ {kind}  {' '.join(number(each, '.3f') for each in result[name].values)}")
     out.print(_efficiency_table(result))
@@ -85,7 +82,7 @@ def _print_efficiency(out: Console, result: "xr.Dataset") -> None:
 
 def _print_study(result: "xr.Dataset") -> None:
     out, swept = console(), [str(name) for name in result.rate.dims]
-    variance = result.variance.where(result.block_points.count("block") >= _ENOUGH_BLOCKS, result.family_variance)
+    variance = measured_variance(result)[0]
     columns = {
         "C": (result.cost.values, ".4g"),
         "C/pred.": ((result.cost / result.predicted_cost).values, ".2f"),
@@ -126,7 +123,7 @@ def print_result(result: "xr.Dataset") -> None:
         return
     out, blocks = console(), result.sizes["block"]
     out.print(
-        f"{METHOD_TITLES[result.method]}, seed {result.seed}: {blocks:,} block{'s' * (blocks != 1)}, "
+        f"{METHODS[result.method].title}, seed {result.seed}: {blocks:,} block{'s' * (blocks != 1)}, "
         f"{int(result.block_points.sum()):,} points, {int(result.steps):,} steps"
     )
     out.print(_stage_table(result))

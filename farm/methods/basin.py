@@ -13,10 +13,10 @@ import numpy as np
 
 from farm import streams
 from farm.arrays import Array
-from farm.methods.broken import naming_broken
 from farm.methods.calibration import Calibration
 from farm.methods.design import Design, Sink, Source, Tallies, Unit
 from farm.models.base import Course, Model, Walk, Walkers
+from farm.models.broken import naming_broken
 
 _WINDOW_BYTES = 2**25
 _ENOUGH_FAMILIES = 32
@@ -93,15 +93,16 @@ class Window(NamedTuple):
     plan: Schedule
     segment: int | None  # None if the crossings are not kept
     unit: Unit
-    filmed: bool
+    recorded: bool
 
 
-def window_of(design: Design, unit: Unit, plan: Schedule, index: int, active: Array) -> Window:
+def window_of(design: Design, unit: Unit, basin: "Basin", index: int) -> Window:
     """Window `index`; those before 0 are the equilibration."""
+    plan = basin.plan
     keys = streams.key(design.seed, streams.Use.WALK, unit.numbers, index + len(plan.equilibration))
     steps = plan.equilibration[index] if index < 0 else plan.steps(index)
-    segment = plan.segment(index) if index >= 0 and design.method != "brute_force" else None
-    return Window(design.course, steps, keys, active, plan, segment, unit, design.keep == "frames")
+    segment = plan.segment(index) if index >= 0 and basin.keeping else None
+    return Window(basin.course, steps, keys, basin.active, plan, segment, unit, design.keep == "frames")
 
 
 def load_walkers(model: Model, previous: Source | None, rows: Array) -> Walkers:
@@ -120,7 +121,7 @@ def walk_window(model: Model, out: Sink, first: int, stop: int, window: Window, 
     per_walker = window.steps / plan.interval
     fit = int(_WINDOW_BYTES / 8 / ((per_walker + 2) * (model.start.nbytes + 32))) // model.lanes * model.lanes
     together = 1 if model.costly else max(model.lanes, min(fit, 2**26 // window.steps // model.lanes * model.lanes))
-    together, moved = model.lanes if window.filmed else together, 0
+    together, moved = model.lanes if window.recorded else together, 0
     for begin in range(first, stop, together):
         rows = np.arange(begin, min(begin + together, stop))
         block, member = np.divmod(rows, plan.walkers)
@@ -136,7 +137,7 @@ def walk_window(model: Model, out: Sink, first: int, stop: int, window: Window, 
                 _save_crossings(out, walk, rows[moving], family[moving])
             moved += len(moving)
         save_walkers(out, walkers, keys)
-        if window.filmed:
+        if window.recorded:
             out.append("walker", walker_steps=window.active[block] * window.steps)
     return {"walker_time": time, "walker_reached": reached, "spent": np.array(moved * window.steps)}
 
@@ -148,8 +149,8 @@ def _walk(model: Model, out: Sink, walkers: Walkers, keys: Array, rows: Array, w
 
     keep = window.segment is not None
     with naming_broken(model, walkers, keys, name):
-        if window.filmed:
-            walk, frames = model.film_walk(walkers, keys, window.steps, window.course, keep)
+        if window.recorded:
+            walk, frames = model.record_walk(walkers, keys, window.steps, window.course, keep)
             out.append("frame", frame_state=frames.state, frame_time=frames.time)
             return walk
         expected = int(window.steps / window.plan.interval * len(keys)) if keep else None
@@ -171,10 +172,11 @@ def _save_crossings(out: Sink, walk: Walk, rows: Array, families: Array) -> None
 class Basin:
     """What a unit's windows have measured so far, by block and family."""
 
-    def __init__(self, unit: Unit, plan: Schedule, levels: int) -> None:
-        self.plan = plan
+    def __init__(self, unit: Unit, plan: Schedule, course: Course, keeping: bool) -> None:
+        """`keeping` says whether the crossings are stored."""
+        self.plan, self.course, self.keeping = plan, course, keeping
         self.time = np.zeros((unit.blocks, plan.families))
-        self.reached = np.zeros((unit.blocks, plan.families, levels), np.int64)
+        self.reached = np.zeros((unit.blocks, plan.families, len(course.levels)), np.int64)
         self.steps = np.zeros(unit.blocks, np.int64)
         self.windows: list[Array] = []  # the crossings of each block in each window
         # Crossings and time of each walker in the first and second half of the planned windows.

@@ -63,7 +63,7 @@ class Calibrator:
         self._steps += length * self.walkers
         self._peak = max(self._peak, float(found["walker_peak"].max()))
         count = int(crossings.sum())
-        start = self.design.sign * self.model.order(self.model.start[None])[0]
+        start = self.design.states.score(self.model, self.model.start[None])[0]
         calm = not unsettled(found["walker_mean"], start)
         self._relaxed = self._relaxed or length * calm
         if calm and count >= 4 * self.walkers and not unsettled(crossings.astype(float)):

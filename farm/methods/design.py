@@ -6,7 +6,8 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from farm.arrays import Array
-from farm.models.base import LONGEST_TRIAL, Course, Gate
+from farm.models.base import Course, Gate
+from farm.models.states import States
 
 Tallies = dict[str, Array]
 
@@ -44,15 +45,17 @@ class Design:
     def sign(self) -> float:
         return 1.0 if self.interfaces[-1] > self.interfaces[0] else -1.0
 
+    @property
+    def states(self) -> States:
+        return States(self.sign, self.basin, self.interfaces[-1])
+
     def gate(self, stage: int) -> Gate:
-        sign = self.sign
-        return Gate(sign, sign * self.basin, sign * self.interfaces[stage + 1], self.max_steps or LONGEST_TRIAL)
+        return self.states.gate(self.interfaces[stage + 1], self.max_steps)
 
     @property
     def course(self) -> Course:
-        """Brute force watches every interface; the other methods only the first and the last."""
-        watched = self.interfaces if self.method == "brute_force" else (self.interfaces[0], self.interfaces[-1])
-        return Course(self.sign, self.sign * self.basin, self.sign * np.array(watched, dtype=float))
+        """What a basin walker watches for when trials follow: the first interface, and B."""
+        return self.states.course((self.interfaces[0], self.interfaces[-1]))
 
 
 class Unit(NamedTuple):

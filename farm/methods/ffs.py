@@ -1,17 +1,57 @@
 """Forward flux sampling: each stage fires a fixed number of trials from the whole collection at one interface."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import xlog1py
 
 from farm import streams
 from farm.arrays import Array
+from farm.methods.base import Amounts, Job, Loop, Method, Origin, pair_factor, reach_from, shifted
+from farm.methods.basin import Basin
 from farm.methods.design import Design, Sink, Source, Tallies, Unit, slice_length
 from farm.methods.selection import Roots, root_rows, select
 from farm.methods.shots import shoot
+from farm.methods.summary import by_stages
 from farm.methods.tally import Tally, blocks_of
 from farm.models.base import SUCCESS, Model
+
+
+class FFS(Method):
+    name, title, short_title = "ffs", "Forward flux sampling", "FFS"
+
+    def sample(self, origin: Origin, crossings: Source, tally: Tally, steps: float) -> Loop:
+        """Fire M_i trials from the collection at λ_i. Those that reach λ_i+1 are the collection there, and so on."""
+        design, unit, families, roots = origin
+        collection, points = crossings, np.full(unit.blocks, unit.points)
+        for i, (label, _, trials) in enumerate(self.workload(design, unit)):
+            stage = Stage(design, unit, i, families, points, None if i else roots)
+            collection = yield Job(label, trials, partial(fire_stage, stage=stage, collection=collection), steps, i)
+            points, steps = tally.successes(i), 2 * tally.steps(i) / trials
+            if not points.any():
+                return
+
+    def workload(self, design: Design, unit: Unit) -> list[tuple[str, str, int]]:
+        trials = (unit.blocks * trials_per_block(design, unit.points, stage) for stage in range(design.stages))
+        return [(f"{self.name} stage {stage}", "trials", count) for stage, count in enumerate(trials)]
+
+    def amounts(self, origin: Origin, basin: Basin, tally: Tally, roots: Source) -> Amounts:
+        """P_B is the product of each stage's successes over its trials."""
+        return by_stages(basin, tally.by_family[..., 0], tally.by_family[..., 1])
+
+    def reach(self, p: Array, k: Array, points: Array | float) -> Array:
+        """A block ends early only if all trials of a stage fail."""
+        return reach_from(np.where(p == 0, 0.0, -np.expm1(xlog1py(points * k, -p))))
+
+    def variances(self, p: Array, k: Array, landscape: Array, points: Array, choice: str, weighting: str) -> Array:
+        collection = shifted(p * k, 1.0)
+        pairs = np.maximum(1 - 1 / (points * k), 0) if choice == "random" else pair_factor(k / collection)
+        return np.asarray(((1 - p) / (p * k) + landscape / p / p * pairs / collection) / self.reach(p, k, points))
+
+    def realised(self, k: Array, points: Array) -> Array:
+        return np.asarray(np.maximum(1, np.round(points * k)) / points)
 
 
 class Stage(NamedTuple):

@@ -9,10 +9,10 @@ import math
 import numpy as np
 
 from farm.arrays import Array
-from farm.methods.broken import check_trials
 from farm.methods.design import Sink, Source, Tallies
 from farm.methods.ffs import Stage, slices
 from farm.models.base import Model
+from farm.models.broken import check_trials
 
 PASSING = 0.4
 """The share that should pass a stage. Efficiency is flat from about 0.2 up, and more stages cost disk and barriers."""

@@ -4,16 +4,16 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from farm.arrays import Array
-from farm.methods.broken import check_trials
 from farm.methods.design import Design, Sink
-from farm.models.base import Film, Model, Trials
+from farm.models.base import Model, Recording, Trials
+from farm.models.broken import check_trials
 
 
 class Shots(NamedTuple):
     trials: Trials
     parents: Array
     keys: Array
-    film: Film | None
+    recording: Recording | None
 
     def end_points(self, chosen: Array, rows: Array, family: Array) -> dict[str, Array]:
         """The columns for the points that the chosen trials reached, given their parents' rows and families."""
@@ -28,8 +28,8 @@ class Shots(NamedTuple):
         }
 
     def save_frames(self, out: Sink, chosen: Array) -> None:
-        if self.film and len(chosen):
-            frames = self.film(chosen)
+        if self.recording and len(chosen):
+            frames = self.recording(chosen)
             out.append("frame", frame_state=frames.state, frame_time=frames.time)
 
 
@@ -38,8 +38,8 @@ def shoot(
 ) -> Shots:
     """`name` describes a point by its index in `states`, should a trial from it break."""
     if design.keep == "frames":
-        trials, film = model.film_trials(states, parents, keys, design.gate(stage))
+        trials, recording = model.record_trials(states, parents, keys, design.gate(stage))
     else:
-        trials, film = model.fire(states, parents, keys, design.gate(stage)), None
+        trials, recording = model.fire(states, parents, keys, design.gate(stage)), None
     check_trials(model, trials, states, parents, keys, lambda at: f"A trial of stage {stage} {name(parents[at])}")
-    return Shots(trials, parents, keys, film)
+    return Shots(trials, parents, keys, recording)

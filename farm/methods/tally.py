@@ -120,8 +120,9 @@ class Tally:
             found["root_tally"] = self.roots
         return found
 
-    def merge(self, stages: slice, batches: Iterable[Tallies]) -> None:
-        """Add the tallies of all batches of these stages to a tally of the whole unit."""
+    def merge(self, stage: int | None, batches: Iterable[Tallies]) -> None:
+        """Add the batches of one stage, or with None of all stages, to a tally of the whole unit."""
+        stages = slice(None) if stage is None else slice(stage, stage + 1)
         edges: dict[tuple[int, int], Array] = {}
         for batch in batches:
             blocks = slice(int(batch["first_member"]), int(batch["first_member"]) + batch["block_tally"].shape[1])
@@ -131,7 +132,10 @@ class Tally:
             for edge in batch.get("edge_tally", ()):
                 edges[edge[0], edge[1]] = edges.get((edge[0], edge[1]), 0) + edge[2:]
         for (_, block), (decided, successes) in edges.items():
-            self.by_block[stages.start, block, PAIRS:] += pair_counts(decided, successes)
+            self.by_block[stage, block, PAIRS:] += pair_counts(decided, successes)
+
+    def steps(self, stage: int) -> int:
+        return int(self.by_block[stage, :, 1:PAIRS].sum())
 
     def successes(self, stage: int) -> Array:
         """Per block."""

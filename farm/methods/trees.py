@@ -4,24 +4,37 @@ A trial's key is a child of its start point's key, so a tree is the same whichev
 """
 
 import math
+from abc import abstractmethod
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from farm import streams
 from farm.arrays import Array
-from farm.methods.design import Design, Sink, Source, Unit
-from farm.methods.selection import Roots, branch, root_rows
+from farm.methods.base import Job, Loop, Method, Origin
+from farm.methods.design import Design, Sink, Source, Tallies, Unit
+from farm.methods.selection import branch, root_rows
 from farm.methods.shots import Shots, shoot
 from farm.methods.tally import Tally, blocks_of
 from farm.models.base import Model
 
 
-class Forest(NamedTuple):
-    design: Design
-    unit: Unit
-    families: int  # per block
-    roots: Roots
+class TreeMethod(Method):
+    """A subclass writes `grow`, the task for a range of roots."""
+
+    grows_trees = True
+    label: str
+
+    @abstractmethod
+    def grow(self, model: Model, out: Sink, first: int, stop: int, origin: Origin, crossings: Source) -> Tallies: ...
+
+    def workload(self, design: Design, unit: Unit) -> list[tuple[str, str, int]]:
+        return [(self.label, "roots", unit.blocks * unit.points)]
+
+    def sample(self, origin: Origin, crossings: Source, tally: Tally, steps: float) -> Loop:
+        task = partial(self.grow, origin=origin, crossings=crossings)
+        yield Job(self.label, origin.unit.blocks * origin.unit.points, task, steps * math.fsum(origin.design.trials))
 
 
 class Points(NamedTuple):
@@ -37,19 +50,19 @@ class Points(NamedTuple):
 class Grower:
     """Fires, counts and stores for one batch of roots."""
 
-    def __init__(self, model: Model, out: Sink, first: int, stop: int, forest: Forest, crossings: Source) -> None:
-        self.model, self.out, self.forest, self.crossings = model, out, forest, crossings
-        self.design, self.stored = forest.design, 0
-        self.tally = Tally(blocks_of(first, stop, forest.unit.points), forest.families, forest.design.stages)
-        self._block_keys = streams.key(forest.design.seed, streams.Use.TREE, forest.unit.numbers)
+    def __init__(self, model: Model, out: Sink, first: int, stop: int, origin: Origin, crossings: Source) -> None:
+        self.model, self.out, self.origin, self.crossings = model, out, origin, crossings
+        self.design, self.stored = origin.design, 0
+        self.tally = Tally(blocks_of(first, stop, origin.unit.points), origin.families, origin.design.stages)
+        self._block_keys = streams.key(origin.design.seed, streams.Use.TREE, origin.unit.numbers)
 
     def points_per_slice(self, stage: int, trials: int) -> int:
         return max(1, trials // math.ceil(self.design.trials[stage]))
 
     def roots(self, first: int, stop: int) -> Points:
         ranks = np.arange(first, stop)
-        block, index = np.divmod(ranks, self.forest.unit.points)
-        rows = root_rows(self.forest.roots, ranks)
+        block, index = np.divmod(ranks, self.origin.unit.points)
+        rows = root_rows(self.origin.roots, ranks)
         family = self.crossings.take("family", rows)
         self.tally.add_roots(family)
         keys = streams.children(self._block_keys.take(block), index)
@@ -59,7 +72,7 @@ class Grower:
         """The trials from some points, and each point's count of each outcome."""
 
         def name(point: int) -> str:
-            return f"in block {self.forest.unit.first + points.family[point] // self.forest.families}"
+            return f"in block {self.origin.unit.first + points.family[point] // self.origin.families}"
 
         shots = shoot(
             self.model, self.design, stage, points.state, *branch(points.key, self.design.trials[stage]), name

@@ -111,7 +111,7 @@ class Frames(NamedTuple):
         return cls(np.empty((count, *start.shape), start.dtype), np.empty(count))
 
 
-Film = Callable[[Array], Frames]
+Recording = Callable[[Array], Frames]
 
 
 class BrokenWalker(Exception):
@@ -135,6 +135,9 @@ class Model(ABC):
 
     unrepeatable = "Draw all noise from the seed it is given."
     """The remedy if they do not."""
+
+    without_noise = "Add noise that depends on the seed it is given."
+    """The remedy for dynamics that turn out to be deterministic."""
 
     @abstractmethod
     def describe(self) -> dict[str, Any]:
@@ -166,22 +169,22 @@ class Model(ABC):
         With a course, a stretch restarts as a basin walker does.
         """
 
-    def film_walk(self, walkers: Walkers, keys: Array, steps: int, course: Course, keep: bool) -> tuple[Walk, Frames]:
+    def record_walk(self, walkers: Walkers, keys: Array, steps: int, course: Course, keep: bool) -> tuple[Walk, Frames]:
         """`walk`, and each walker's state after every step."""
         walk = self.walk(walkers, keys, steps, course, steps * len(keys) if keep else None)
         frames = self.trace(walkers.state, keys, np.full(len(keys), steps), np.ones(len(keys)), course)
         frames.state[steps - 1 :: steps] = walk.walkers.state
         return walk, frames
 
-    def film_trials(self, states: Array, parents: Array, keys: Array, gate: Gate) -> tuple[Trials, Film]:
+    def record_trials(self, states: Array, parents: Array, keys: Array, gate: Gate) -> tuple[Trials, Recording]:
         """`fire`, and a function that gives the state after every step of some of the successful trials."""
         trials = self.fire(states, parents, keys, gate)
 
-        def film(chosen: Array) -> Frames:
+        def recording(chosen: Array) -> Frames:
             moved = chosen[trials.steps[chosen] > 0]
             return self.trace(states[parents[moved]], keys[moved], trials.steps[moved], np.ones(len(moved)))
 
-        return trials, film
+        return trials, recording
 
     @property
     def unrepeatable_warning(self) -> str:

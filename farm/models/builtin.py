@@ -1,8 +1,6 @@
 """The models that a workflow can name without a file. They are written as a user would write them."""
 
-import importlib
 import math
-from collections.abc import Callable
 from typing import Any
 
 from farm.errors import InputError
@@ -54,18 +52,3 @@ def reactions(
     if sbml is not None:
         return Reactions.from_sbml(sbml, start=start, order=order)
     return Reactions(reactions or {}, start=start or {}, order=order)
-
-
-BUILT_IN = {
-    "maier_stein": "builtin:maier_stein",
-    "double_well": "builtin:double_well",
-    "reactions": "builtin:reactions",
-    "lammps": "lammps:LAMMPS",
-    "program": "program:Program",
-}
-
-
-def built_in(name: str) -> Callable[..., Model]:
-    module, _, member = BUILT_IN[name].partition(":")
-    factory: Callable[..., Model] = getattr(importlib.import_module(f"farm.models.{module}"), member)
-    return factory

@@ -2,38 +2,37 @@
 
 import functools
 import threading
-import time
 from abc import abstractmethod
 from typing import Any, Protocol
 
 import numpy as np
 
-from farm import streams
 from farm.arrays import Array
-from farm.errors import InputError
 from farm.models.base import (
     SUCCESS,
     BrokenWalker,
     Course,
     Crossings,
-    Film,
     Frames,
     Gate,
     Log,
+    Recording,
     Trials,
     Walk,
     Walkers,
 )
-from farm.models.driven import DrivenModel
-from farm.models.filming import Camera
+from farm.models.configurations import float_parts, has_nan
+from farm.models.loop_model import LoopModel
 from farm.models.loops import Loops, build_loops
-from farm.models.states import float_parts, has_nan, state_bytes
-
-_PROBE_SECONDS = 3.0
-_PROBE_BYTES = 2**22
+from farm.models.noise import check_noise
 
 
 class Engine(Protocol):
+    """What runs one trajectory at a time. `farm.EngineModel` makes a model of any class with these three methods.
+
+    A state is a NumPy array of one shape and dtype, and must hold all that the dynamics remember.
+    """
+
     def begin(self, state: Array, key: int) -> float:
         """Take on the whole of this state, draw all later noise from this key, and return λ. Do not change `state`."""
 
@@ -61,7 +60,7 @@ def _plain_loops(watching: bool) -> Loops:
 _PLAIN = {watching: _plain_loops(watching) for watching in (False, True)}
 
 
-class SerialModel(DrivenModel):
+class SerialModel(LoopModel):
     """A subclass sets `start`, and writes `describe` and `_new_engine`."""
 
     costly = True
@@ -69,9 +68,6 @@ class SerialModel(DrivenModel):
     _engines: threading.local
     _probed = False
     _unpickled = ("_compiled", "_plain", "_engines")
-
-    without_noise = "Add noise that depends on the seed it is given."
-    """The remedy for dynamics that turn out to be deterministic."""
 
     @abstractmethod
     def _new_engine(self) -> Any:
@@ -96,31 +92,9 @@ class SerialModel(DrivenModel):
 
     def prepare(self) -> list[str]:
         if not self._probed:
-            self._probe()
+            check_noise(self)
             self._probed = True
         return [] if self.repeatable else [self.unrepeatable_warning]
-
-    def _probe(self) -> None:
-        """Refuse dynamics without noise, and find out whether one key always gives the same bits."""
-        keys, deadline, differed = streams.key(0, streams.Use.CHECK, [0, 1, 0]), 0.0, False
-        for steps in (2 * 4**power for power in range(10)):
-            # Whole stretches, since on a lattice two that differ may well end alike.
-            lengths, skip = np.full(3, steps), np.full(3, max(0, steps - _PROBE_BYTES // self.start.nbytes))
-            frames = self.trace(np.repeat(self.start[None], 3, axis=0), keys, lengths, skip)
-            first, other, again = (part.tobytes() for part in np.split(state_bytes(frames.state), 3))
-            if first != again:
-                self.repeatable = False
-            differed = differed or first != other
-            if differed and steps >= (2 if self.costly else 128):
-                return
-            # Discrete dynamics may sit still for a while. The clock starts late, since the first round compiles.
-            deadline = deadline or time.monotonic() + _PROBE_SECONDS
-            if steps >= 128 and time.monotonic() > deadline:
-                break
-        raise InputError(
-            f"The dynamics have no noise: two seeds gave the same states for {steps:,} steps, so all trials from a "
-            f"point would be the same. {self.without_noise}"
-        )
 
     def order(self, states: Array) -> Array:
         orders = np.empty(len(states))
@@ -140,32 +114,58 @@ class SerialModel(DrivenModel):
         """An Engine with Python methods, even if the loops are compiled."""
         return self._engine
 
-    def film_walk(self, walkers: Walkers, keys: Array, steps: int, course: Course, keep: bool) -> tuple[Walk, Frames]:
+    def record_walk(self, walkers: Walkers, keys: Array, steps: int, course: Course, keep: bool) -> tuple[Walk, Frames]:
         if len(keys) != 1:
-            raise ValueError("a camera follows one walker")
-        camera, moved = Camera(self._plain_engine()), Walkers(*map(np.array, walkers))
+            raise ValueError("a recorder follows one walker")
+        recorder, moved = Recorder(self._plain_engine()), Walkers(*map(np.array, walkers))
         crossings, log = Crossings.empty(self.start, steps * keep), Log.empty(1, len(course.levels))
-        found, broken, step = self._plain.walk(camera, self.start, moved, keys, steps, course, crossings, log)
+        found, broken, step = self._plain.walk(recorder, self.start, moved, keys, steps, course, crossings, log)
         if broken >= 0:
             raise BrokenWalker(broken, step, moved.state[broken])
-        return Walk(moved, Crossings(*(part[:found] for part in crossings)), log), camera.film(self.start)
+        return Walk(moved, Crossings(*(part[:found] for part in crossings)), log), recorder.recording(self.start)
 
-    def film_trials(self, states: Array, parents: Array, keys: Array, gate: Gate) -> tuple[Trials, Film]:
-        trials, films, engine = Trials.empty(self.start, len(keys), False), {}, self._plain_engine()
+    def record_trials(self, states: Array, parents: Array, keys: Array, gate: Gate) -> tuple[Trials, Recording]:
+        trials, recordings, engine = Trials.empty(self.start, len(keys), False), {}, self._plain_engine()
         trials.outcome[:] = 0
         for i in range(len(keys)):
-            camera, one = Camera(engine), slice(i, i + 1)
+            recorder, one = Recorder(engine), slice(i, i + 1)
             out = Trials(*(part[one] for part in trials))
-            if self._plain.fire(camera, states, parents[one], keys[one], gate, out) >= 0:
+            if self._plain.fire(recorder, states, parents[one], keys[one], gate, out) >= 0:
                 break
             if trials.outcome[i] == SUCCESS:
-                films[i] = camera.film(self.start)
+                recordings[i] = recorder.recording(self.start)
 
-        def film(chosen: Array) -> Frames:
-            parts = zip(Frames.empty(self.start, 0), *(films[i] for i in chosen), strict=True)
+        def recording(chosen: Array) -> Frames:
+            parts = zip(Frames.empty(self.start, 0), *(recordings[i] for i in chosen), strict=True)
             return Frames(*map(np.concatenate, parts))
 
-        return trials, film
+        return trials, recording
 
     def _trace(self, states: Array, keys: Array, steps: Array, skip: Array, gate: Gate, out: Frames) -> None:
         self._loops.trace(self._engine, self.start, states, keys, steps, skip, gate, out)
+
+
+class Recorder:
+    """An Engine around another, which keeps every frame of one trial or one walker, restarts included."""
+
+    def __init__(self, engine: Engine) -> None:
+        self._engine = engine
+        self._states: list[Array] = []
+        self._times: list[float] = []
+
+    def begin(self, state: Array, key: int) -> float:
+        if self._states:
+            self._states[-1] = np.array(state)
+        return self._engine.begin(state, key)
+
+    def advance(self) -> tuple[float, float]:
+        order, passed = self._engine.advance()
+        self._states.append(np.array(self._engine.state()))
+        self._times.append(passed)
+        return order, passed
+
+    def state(self) -> Array:
+        return self._engine.state()
+
+    def recording(self, like: Array) -> Frames:
+        return Frames(np.array(self._states, like.dtype).reshape(-1, *like.shape), np.cumsum(self._times, dtype=float))

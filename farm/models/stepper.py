@@ -15,11 +15,11 @@ from farm import streams
 from farm.arrays import Array
 from farm.errors import FarmError, InputError, RunError
 from farm.models.base import SUCCESS, Course, Crossings, Frames, Gate, Log, Trials, Walkers
+from farm.models.configurations import float_parts, has_nan, start_array, state_bytes
 from farm.models.fingerprint import digest, fingerprint
 from farm.models.jit import jitted, numba_reason, place_of, raised_in
 from farm.models.loops import Loops, build_loops
 from farm.models.serial import SerialModel
-from farm.models.states import float_parts, has_nan, state_bytes
 from farm.native import inline, kernel
 
 Step = Callable[[Array, np.random.Generator], float]
@@ -151,15 +151,7 @@ class Stepper(SerialModel):
     )
 
     def __init__(self, step: Step, *, start: Any, order: Order) -> None:
-        try:
-            self.start = np.array(start, order="C", ndmin=1)
-        except ValueError:
-            self.start = np.array([None])
-        if self.start.dtype.hasobject or not self.start.nbytes:
-            raise InputError(
-                "start must be an array of numbers or records, without Python objects. A generator does not belong "
-                "in it: use the `rng` that step is given."
-            )
+        self.start = start_array(start)
         self._step, self._order = step, order
         self.costly = self.start.nbytes > 2**16
         self._try_once()

@@ -11,9 +11,9 @@ from farm.arrays import Array
 from farm.errors import InputError, RunError
 from farm.models import lanes
 from farm.models.base import Course, Crossings, Frames, Gate, Log, Trials, Walkers
-from farm.models.driven import DrivenModel
 from farm.models.fingerprint import digest
 from farm.models.jit import compile_failure, jitted
+from farm.models.loop_model import LoopModel
 from farm.models.maths import STAND_INS
 from farm.native import LANES
 
@@ -34,7 +34,7 @@ def lane_loop(body: list[str]) -> list[str]:
     return [f"for lane in range({LANES}):", *(f"    {line}" for line in body)]
 
 
-class VectorModel(DrivenModel):
+class VectorModel(LoopModel):
     """A state is a vector of doubles, and a step is straight-line code on one lane."""
 
     lanes = LANES

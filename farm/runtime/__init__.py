@@ -1,1 +1,1 @@
-"""Running the methods as a task farm: executors, batch sizes, resuming and progress."""
+"""The task farm: it cuts `Work` into tasks, runs them anywhere, and counts progress. It knows no method."""

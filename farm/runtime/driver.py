@@ -1,4 +1,4 @@
-"""Drives one program on one store: claims it, starts the workers only if there is work, and cleans up after."""
+"""Drives one routine on one store: claims it, starts the workers only if there is work, and cleans up after."""
 
 import time
 from collections.abc import Iterator
@@ -6,12 +6,12 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from farm.errors import RunError
-from farm.methods.broken import BrokenTrial
+from farm.models.broken import BrokenTrial
 from farm.runtime.clusters import Launcher
 from farm.runtime.display import display
 from farm.runtime.executors import Executor, Graph
 from farm.runtime.progress import Progress
-from farm.runtime.scheduler import Program, Scheduler, Value
+from farm.runtime.scheduler import Routine, Scheduler, Value
 from farm.store.jobs import JobFiles
 from farm.store.store import Store
 
@@ -57,9 +57,9 @@ class Driver:
     def __init__(self, store: Store, progress: Progress, scheduler: Scheduler) -> None:
         self.store, self.progress, self._scheduler = store, progress, scheduler
 
-    def run(self, program: Program[Value]) -> Value:
+    def run(self, routine: Routine[Value]) -> Value:
         try:
-            return self._scheduler.run(program)
+            return self._scheduler.run(routine)
         except BrokenTrial as error:
             self.store.save_broken(**error.replay)
             raise

@@ -1,8 +1,8 @@
-"""Feeds an executor from programs.
+"""Feeds an executor from routines.
 
-A program is a generator. It yields `Work` and gets back the values of that work's tasks, or it yields `Together` and
-resumes when those programs have all ended. So a method reads as plain sequential code, while the scheduler overlaps
-independent programs, cuts work into tasks of a measured size, and keeps only a bounded window of them submitted.
+A routine is a generator. It yields `Work` and gets back the values of that work's tasks, or it yields `Together` and
+resumes when those routines have all ended. So a method reads as plain sequential code, while the scheduler overlaps
+independent routines, cuts work into tasks of a measured size, and keeps only a bounded window of them submitted.
 """
 
 import itertools
@@ -49,23 +49,23 @@ class Work:
 
 @dataclass(eq=False)
 class Together:
-    """Programs that may overlap. Each is started only when the work that is ready runs short."""
+    """Routines that may overlap. Each is started only when the work that is ready runs short."""
 
-    programs: Iterable["Program[Any]"]
+    routines: Iterable["Routine[Any]"]
 
 
-Program = Generator[Work | Together, Any, Value]
+Routine = Generator[Work | Together, Any, Value]
 
 
 @dataclass(eq=False)
 class _Waiter:
-    """A program that waits for its tasks or its children."""
+    """A routine that waits for its tasks or its children."""
 
-    program: Program[Any]
+    routine: Routine[Any]
     parent: "_Waiter | None"
     work: Work | None = None
     ranges: deque[tuple[int, int]] = field(default_factory=deque)
-    children: Iterator[Program[Any]] | None = None  # those not yet started
+    children: Iterator[Routine[Any]] | None = None  # those not yet started
     total: int = 0
     left: int = 0  # items not yet handed out
     running: int = 0
@@ -96,8 +96,8 @@ class Scheduler:
         self._names = map(f"{secrets.token_hex(3)}{{:08x}}".format, itertools.count(16**8 - 1, -1))
         self._result: list[Any] = []
 
-    def run(self, program: Program[Value]) -> Value:
-        self._resume(program, None, None)
+    def run(self, routine: Routine[Value]) -> Value:
+        self._resume(routine, None, None)
         tended = -math.inf
         while True:
             self._fill()
@@ -120,12 +120,12 @@ class Scheduler:
         left = max(known, self._progress.core_seconds_left()[0])
         return left if self._parents else min(left, pieces * WORTH_A_CORE)
 
-    def _resume(self, program: Program[Any], parent: _Waiter | None, value: Any) -> None:
-        """Run a program up to its next wait, or its end."""
-        waiter = _Waiter(program, parent)
+    def _resume(self, routine: Routine[Any], parent: _Waiter | None, value: Any) -> None:
+        """Run a routine up to its next wait, or its end."""
+        waiter = _Waiter(routine, parent)
         while not waiter.left:
             try:
-                request = program.send(value)
+                request = routine.send(value)
             except StopIteration as end:
                 if parent is None:
                     self._result.append(end.value)
@@ -134,7 +134,7 @@ class Scheduler:
                     self._wake(parent)
                 return
             if isinstance(request, Together):
-                waiter.children = iter(request.programs)
+                waiter.children = iter(request.routines)
                 self._parents.append(waiter)
                 return
             waiter.work, waiter.ranges, value = request, deque(request.ranges), []
@@ -143,7 +143,7 @@ class Scheduler:
 
     def _wake(self, waiter: _Waiter) -> None:
         if not waiter.running and not waiter.left and waiter.children is None:
-            self._resume(waiter.program, waiter.parent, [value for _, value in sorted(waiter.values.items())])
+            self._resume(waiter.routine, waiter.parent, [value for _, value in sorted(waiter.values.items())])
 
     def _start_child(self) -> None:
         parent = self._parents[-1]
@@ -157,7 +157,7 @@ class Scheduler:
 
     def _fill(self) -> None:
         graph: Graph = {}
-        # On many workers programs start early, or the last would go through all its barriers with none to fill them.
+        # On many workers routines start early, or the last would go through all its barriers with none to fill them.
         ahead = min(self._executor.slots // 8, _MOST_AHEAD)
         while len(self._running) < max(self._executor.window, 1) and (self._ready or self._parents):
             if self._parents and len(self._ready) <= ahead:

@@ -7,20 +7,12 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
-from farm.analysis.summary import summarise
 from farm.arrays import Array
 from farm.errors import FarmError, RunError
-from farm.methods.basin import Basin
-from farm.methods.design import Design, Tallies, Unit
-from farm.methods.tally import Tally
-from farm.methods.trees import Forest
-from farm.methods.weighing import weigh
 from farm.models.jit import raised_in
 from farm.runtime.shipping import Shipped
-from farm.store.batches import Stage, Writer
+from farm.store.batches import StageFolder, Writer
 from farm.store.folder import Folder, disk_errors
-from farm.store.tables import Table
-from farm.store.units import UnitFolder
 
 current = threading.local()
 """A thread that cannot be stopped from outside sets `cancelled` here: an Event that its tasks look at."""
@@ -63,7 +55,7 @@ def model_errors() -> Iterator[None]:
 
 
 @contextmanager
-def _in_store(folder: Folder) -> Iterator[None]:
+def in_store(folder: Folder) -> Iterator[None]:
     if not folder.scratch.is_dir():
         raise RunError(
             f"The worker on {socket.gethostname()} cannot see the store at {folder.path}. Give --out (in Python, out=) "
@@ -73,32 +65,19 @@ def _in_store(folder: Folder) -> Iterator[None]:
         yield
 
 
-def run_batch(shipped: Shipped, stage: Stage, method: Callable[..., Tallies], first: int, stop: int) -> Done:
-    """Run `method(model, out, first, stop)`, and commit what it wrote as one batch of the stage."""
-    with _in_store(stage.folder):
+def run_batch(
+    shipped: Shipped, stage: StageFolder, work: Callable[..., dict[str, Array]], first: int, stop: int
+) -> Done:
+    """Run `work(model, out, first, stop)`, and commit what it wrote as one batch of the stage."""
+    with in_store(stage.folder):
         model, began = shipped.get(), time.perf_counter()
         with stage.writer(first, stop) as writer:
             out = _Output(writer)
             with model_errors():
-                tallies = method(model, out, first, stop)
+                tallies = work(model, out, first, stop)
             seconds = time.perf_counter() - began
             out.append("")
             writer.commit(tallies)
         # If a twin of this task committed first, and the model cannot repeat its bits, the twin's tallies count.
         receipt = stage.receipt(first, stop)._replace(repeatable=model.repeatable)
         return Done(receipt, seconds, int(tallies["spent"]))
-
-
-def summarise_unit(
-    folder: UnitFolder,
-    stages: list[Stage],
-    design: Design,
-    unit: Unit,
-    basin: Basin,
-    tally: Tally,
-    forest: Forest | None,
-) -> Done:
-    with _in_store(folder.folder):
-        weighed = weigh(forest, Table([folder.trees], "root")) if forest and design.method == "rb" else None
-        folder.write_summary(summarise(design, unit, basin, tally, weighed), stages)
-    return Done(None, 0.0, 0)

@@ -113,7 +113,7 @@ def read_tallies(folder: Folder, content: dict[str, Any]) -> dict[str, Array]:
     return arrays | {name: np.array(value) for name, value in content["numbers"].items()}
 
 
-class Stage(NamedTuple):
+class StageFolder(NamedTuple):
     """A group of batches that together cover a range of work once."""
 
     folder: Folder

@@ -1,5 +1,6 @@
 """A store: the manifest at its root, the driver's record, the units, and the result for plain xarray."""
 
+import dataclasses
 import os
 import re
 import shutil
@@ -12,8 +13,10 @@ import numpy as np
 
 from farm.arrays import Array
 from farm.errors import InputError
+from farm.methods.design import Unit
 from farm.store import batches, lock, nodes, results
 from farm.store.folder import Folder, disk_errors
+from farm.store.manifest import Manifest, RunManifest, manifest_from
 from farm.store.units import UnitFolder
 
 if TYPE_CHECKING:
@@ -51,8 +54,8 @@ class Store:
     def _attributes(self) -> dict[str, Any]:
         return self.root.attributes() or self._spare.attributes() or {}
 
-    def manifest(self) -> dict[str, Any]:
-        """The root's attributes. Raises InputError unless this is a store that this version can read."""
+    def manifest(self) -> Manifest:
+        """Raises InputError unless this is a store that this version can read."""
         attributes = self._attributes()
         if _FORMAT_KEY not in attributes:
             if (self.path / nodes.METADATA).exists() and self.files.exists():
@@ -67,9 +70,14 @@ class Store:
                 f"{self.path} has store format {attributes[_FORMAT_KEY]}, and this version of ffs-farm reads up to "
                 f"{FORMAT}. Upgrade ffs-farm, or choose another folder."
             )
-        return attributes
+        return manifest_from(attributes)
 
-    def existing(self) -> dict[str, Any] | None:
+    def run_manifest(self) -> RunManifest:
+        if not isinstance(manifest := self.manifest(), RunManifest):
+            raise InputError(f"{self.path} holds a study, not one run. Give one of the stores in its folder `runs`.")
+        return manifest
+
+    def existing(self) -> Manifest | None:
         """The manifest, or None if a new run may start here. Raises InputError if the folder is someone else's."""
         if self.path.exists() and not self.path.is_dir():
             raise InputError(f"{self.path} is a file. Give a new or empty folder for the store.")
@@ -135,8 +143,17 @@ class Store:
         """The record of the last driver."""
         return (self.root / _DRIVER).attributes() or {}
 
-    def update(self, **changes: Any) -> None:
-        """Change the manifest. The result at the root is withdrawn, since it may no longer hold."""
+    def save(self, manifest: Manifest) -> None:
+        self._update(dataclasses.asdict(manifest))
+
+    @contextmanager
+    def editing(self) -> Iterator[RunManifest]:
+        """A run's manifest, which is saved afterwards."""
+        yield (manifest := self.run_manifest())
+        self.save(manifest)
+
+    def _update(self, changes: dict[str, Any]) -> None:
+        """The result at the root is withdrawn, since it may no longer hold."""
         attributes: dict[str, Any] = self._attributes() | changes | {_FORMAT_KEY: FORMAT}
         text = nodes.group_text(attributes)
         self.root.write_text(text, durable=True)
@@ -157,22 +174,19 @@ class Store:
         for name in filter(_PILOT.fullmatch, self.root.children()):
             (self.root / name).remove()
 
-    def unit(self, first: int, blocks: int) -> UnitFolder:
-        return UnitFolder(self.root / f"blocks_{first:06d}_{first + blocks:06d}")
+    def unit(self, unit: Unit) -> UnitFolder:
+        return UnitFolder(self.root / f"blocks_{unit.first:06d}_{unit.first + unit.blocks:06d}")
 
     def run(self, name: str) -> "Store":
         """One run of a study."""
         return Store((self.root / "runs").path / name, self.root.scratch)
 
-    def last_finished_block(self, manifest: dict[str, Any]) -> int:
-        """Counted from 1, or 0 if there is none."""
-        units = reversed(manifest.get("units", ()))
-        return next((first + blocks for first, blocks, _ in units if self.unit(first, blocks).summarised), 0)
+    def finished_units(self, manifest: RunManifest) -> list[Unit]:
+        return [unit for unit in manifest.units if self.unit(unit).summarised]
 
-    def summary(self, manifest: dict[str, Any]) -> dict[str, Array]:
+    def summary(self, manifest: RunManifest) -> dict[str, Array]:
         """The summaries of the finished blocks, end to end; empty if there are none."""
-        units = (self.unit(first, blocks) for first, blocks, _ in manifest.get("units", ()))
-        found = [unit.summary() for unit in units if unit.summarised]
+        found = [self.unit(unit).summary() for unit in self.finished_units(manifest)]
         return {name: np.concatenate([each[name] for each in found]) for name in (found[0] if found else ())}
 
     def save_broken(self, state: Array, **numbers: int) -> None:
@@ -187,7 +201,7 @@ class Store:
 
     def write_result(self, result: "xr.Dataset") -> None:
         """Put a Dataset at the root, for readers without ffs-farm."""
-        self.update(**{_RESULT_KEY: sorted({*self._result_arrays, *map(str, result.variables)})})
+        self._update({_RESULT_KEY: sorted({*self._result_arrays, *map(str, result.variables)})})
         results.write_arrays(self.root, result)
         index = results.consolidated(self.root)
-        self.root.write_text(nodes.group_text(self.manifest() | result.attrs, **index), durable=True)
+        self.root.write_text(nodes.group_text(self._attributes() | result.attrs, **index), durable=True)

@@ -6,18 +6,12 @@ import re
 from typing import Any
 
 from farm.errors import InputError
+from farm.store.manifest import StudyManifest
 from farm.store.store import OWN_GROUP, Store
 
-_RECORD = "study"
 
-
-def record_of(manifest: dict[str, Any]) -> dict[str, Any] | None:
-    """What a study wrote of itself, or None if this is the manifest of a run."""
-    return manifest.get(_RECORD)
-
-
-def begin(store: Store, seed: int, record: dict[str, Any]) -> None:
-    store.update(seed=seed, complete=False, failures={}, **{_RECORD: record})
+def begin(store: Store, manifest: StudyManifest) -> None:
+    store.save(manifest)
     (store.root / "runs").ensure()
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from farm.arrays import Array
 from farm.store import nodes
-from farm.store.batches import Stage, contents
+from farm.store.batches import StageFolder, contents
 from farm.store.folder import Folder
 
 
@@ -20,7 +20,7 @@ class _Index(NamedTuple):
     starts: list[int]  # the first row of each, and then the total
 
 
-def _end_of_seal(stage: Stage) -> bytes:
+def _end_of_seal(stage: StageFolder) -> bytes:
     """It holds the seal's checksum."""
     path = stage.folder.path / nodes.METADATA
     try:
@@ -32,7 +32,7 @@ def _end_of_seal(stage: Stage) -> bytes:
 
 
 @functools.lru_cache(8)
-def _index(stages: tuple[Stage, ...], dimension: str, _seals: tuple[bytes, ...]) -> _Index:
+def _index(stages: tuple[StageFolder, ...], dimension: str, _seals: tuple[bytes, ...]) -> _Index:
     """Cached, or on a large cluster each of many thousand tasks would parse a list of as many batches."""
     found = [batch for stage in stages for batch in stage.batches() if batch[1].get(dimension)]
     return _Index([folder for folder, _ in found], [0, *itertools.accumulate(rows[dimension] for _, rows in found)])
@@ -44,7 +44,7 @@ class Table:
     A chunk is checked when it is first used. A table for tasks is `hasty`, since each takes a few rows of many.
     """
 
-    def __init__(self, stages: Sequence[Stage], dimension: str, hasty: bool = False) -> None:
+    def __init__(self, stages: Sequence[StageFolder], dimension: str, hasty: bool = False) -> None:
         self._stages, self._dimension, self._hasty = list(stages), dimension, hasty
         self._checked: set[tuple[int, str]] = set()
         self._index: _Index | None = None
@@ -96,3 +96,28 @@ class Table:
         """A column batch by batch, checked, each part with the number of its first row."""
         for batch, start in enumerate(self._load().starts[:-1]):
             yield start, nodes.read(*self._entry(batch, column))
+
+
+class Batch:
+    """The columns of one batch, each read whole and checked."""
+
+    def __init__(self, folder: Folder, rows: dict[str, int]) -> None:
+        self._folder, self._content, self.rows = folder, contents(folder), rows
+
+    def __getitem__(self, column: str) -> Array:
+        """A batch leaves out the columns that would be empty."""
+        entry = self._content["arrays"].get(column)
+        return nodes.read(self._folder.path / column, entry) if entry else np.zeros(0, np.uint32)
+
+    def number(self, name: str) -> int:
+        return int(self._content["numbers"][name])
+
+
+def batches_of(stage: StageFolder) -> Iterator[Batch]:
+    return (Batch(folder, rows) for folder, rows in stage.batches())
+
+
+def column_of(stage: StageFolder, column: str) -> Array:
+    """A whole column of numbers."""
+    parts = [part for batch in batches_of(stage) if len(part := batch[column])]
+    return np.concatenate(parts) if parts else np.zeros(0, np.uint32)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from farm.arrays import Array
 from farm.store import batches, nodes
-from farm.store.batches import Stage
+from farm.store.batches import StageFolder
 from farm.store.folder import Folder
 from farm.store.tables import Table
 
@@ -14,19 +14,19 @@ _SUMMARY = "summary"
 class UnitFolder(NamedTuple):
     folder: Folder
 
-    def stage(self, name: str) -> Stage:
-        return Stage(self.folder / name)
+    def stage(self, name: str) -> StageFolder:
+        return StageFolder(self.folder / name)
 
-    def window(self, index: int) -> Stage:
+    def window(self, index: int) -> StageFolder:
         """A window of the basin run. The equilibration's count down to the first, which is 0."""
         return self.stage(f"window_{index:05d}" if index >= 0 else f"equilibration_{-index:05d}")
 
-    def interface(self, index: int) -> Stage:
+    def interface(self, index: int) -> StageFolder:
         """FFS: the trials to an interface, and the points that they reached."""
         return self.stage(f"interface_{index:04d}")
 
     @property
-    def trees(self) -> Stage:
+    def trees(self) -> StageFolder:
         """BG and RB: the trials and points of all interfaces."""
         return self.stage("trees")
 
@@ -41,12 +41,12 @@ class UnitFolder(NamedTuple):
         """The collection at the first interface."""
         return Table([self.window(index) for index in range(windows)], "point", hasty)
 
-    def remove_stages(self, keep: list[Stage]) -> None:
+    def remove_stages(self, keep: list[StageFolder]) -> None:
         kept = {stage.folder.path.name for stage in keep} | {_SUMMARY}
         for name in set(self.folder.children()) - kept:
             (self.folder / name).remove()
 
-    def write_summary(self, summary: dict[str, Array], stages: list[Stage]) -> None:
+    def write_summary(self, summary: dict[str, Array], stages: list[StageFolder]) -> None:
         """Mark the unit done. From then on it is intact only while it has these stages."""
         self.folder.write({"stages": [stage.folder.path.name for stage in stages]})
         with batches.Writer(self.folder / _SUMMARY) as writer:

@@ -1,1 +1,1 @@
-"""From what users write (workflow files, Python arguments) to validated settings, and `farm.run` with its siblings."""
+"""Workflow and cluster files: from their text to checked settings and a model, and back."""

@@ -3,6 +3,7 @@
 import contextlib
 import hashlib
 import inspect
+import pkgutil
 import re
 import sys
 from collections.abc import Callable, Mapping
@@ -12,9 +13,20 @@ from typing import Any
 
 from farm.errors import FarmError, InputError, how_to_install
 from farm.models.base import Model
-from farm.models.builtin import BUILT_IN, built_in
 from farm.models.jit import raised_in
 from farm.workflow.settings import as_number, suggestion, truth
+
+BUILT_IN = {
+    "maier_stein": "models.builtin:maier_stein",
+    "double_well": "models.builtin:double_well",
+    "reactions": "models.builtin:reactions",
+    "lammps": "engines.lammps.model:LAMMPS",
+    "program": "engines.program.model:Program",
+}
+
+
+def built_in(name: str) -> Any:
+    return pkgutil.resolve_name(f"farm.{BUILT_IN[name]}")
 
 
 def _missing_extra(error: BaseException) -> str:

@@ -13,6 +13,7 @@ from pydantic import BeforeValidator, Field
 
 from farm.errors import InputError
 from farm.methods.design import Design
+from farm.methods.table import DEFAULT, METHODS
 
 MOST_STAGES = 10_000
 MOST_PER_BLOCK = 2_000_000_000  # points, crossings and trials of one stage: rows are numbered in 32 bits
@@ -20,8 +21,6 @@ MOST_BLOCKS = 1_000_000
 MOST_BLOCK_STAGES = 20_000_000  # each takes some hundred bytes in the driver
 MOST_PER_POINT = 1_000_000  # BG and RB fire the trials of a point at once
 DEFAULT_POINTS, DEFAULT_TRIALS = 1000, 3.0
-
-_ARGUMENTS = ("seed", "out", "cluster", "workers", "overwrite", "progress", "batch")  # beside the keys, in Python
 
 Keys = TypeVar("Keys", bound=pydantic.BaseModel)
 
@@ -56,9 +55,12 @@ def _word(value: Any) -> Any:
     return re.sub(r"[\s-]+", "_", value.strip().lower()) if isinstance(value, str) else value
 
 
-def _method(value: Any) -> Any:
-    word = _word(value)
-    return {"branched_growth": "bg", "rosenbluth": "rb"}.get(word, word) if isinstance(word, str) else word
+def _method(value: Any) -> str:
+    for method in METHODS.values():
+        if _word(value) in (method.name, *method.other_names):
+            return method.name
+    *names, last = map(repr, METHODS)
+    raise ValueError(f"must be {', '.join(names)} or {last}")
 
 
 def _listed(value: Any) -> Any:
@@ -91,7 +93,7 @@ class Span(Strict):
 class Sampling(Strict):
     """`docs/workflow.md` gives the meaning of each key."""
 
-    method: Annotated[Literal["ffs", "bg", "rb", "brute_force"], BeforeValidator(_method)] = "ffs"
+    method: Annotated[str, BeforeValidator(_method)] = DEFAULT.name
     interfaces: Annotated[
         Annotated[list[Number], BeforeValidator(_listed), pydantic.Tag("(list)")]
         | Annotated[Span, pydantic.Tag("(table)")],
@@ -176,7 +178,7 @@ def _sentence(problem: Any, keys: type[pydantic.BaseModel], table: str) -> str:
     if problem["type"] == "extra_forbidden":
         fields = (Span if "(table)" in problem["loc"] else keys).model_fields
         known = [field.alias or key for key, field in fields.items()]
-        return f"{name} is not a key. {suggestion(str(path[-1]), [*known, *_ARGUMENTS * (name == path[-1])])}"
+        return f"{name} is not a key. {suggestion(str(path[-1]), known)}"
     if problem["type"] == "missing":
         example = " Give a list from the edge of A to the edge of B, such as [-0.7, 0, 0.7]."
         return f"{name} is missing." + (example if path == ["interfaces"] else " Add it.")
@@ -238,14 +240,17 @@ def sampling_from(values: Mapping[str, Any], table: str = "") -> Sampling:
             "Give one number, or one for each stage."
         )
     points, design = sampling.points or DEFAULT_POINTS, sampling.design(0)
-    if design.method in ("bg", "rb") and max(design.trials) > MOST_PER_POINT:
+    if METHODS[design.method].grows_trees and max(design.trials) > MOST_PER_POINT:
         raise InputError(f"{prefix}trials must be at most {MOST_PER_POINT:,} in BG and RB. Add interfaces instead.")
     if sampling.blocks * stages > MOST_BLOCK_STAGES:
         raise InputError(
             f"{prefix}blocks times the stages is {sampling.blocks * stages:.3g}, and the limit is "
             f"{MOST_BLOCK_STAGES:,}. Use fewer blocks, with more points each."
         )
-    for key, factor in (("trials", max(design.trials) * (design.method != "brute_force")), ("stride", design.stride)):
+    for key, factor in (
+        ("trials", max(design.trials) * METHODS[design.method].fires_trials),
+        ("stride", design.stride),
+    ):
         if points * factor > MOST_PER_BLOCK:
             raise InputError(
                 f"{prefix}points times {prefix}{key} is {points * factor:.3g}, and the limit for one block is "

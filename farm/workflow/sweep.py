@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from farm.analysis.sweep import TAKEN, label
 from farm.errors import InputError
+from farm.results.sweep import TAKEN, label
 from farm.store import studies
 from farm.workflow.settings import MOST_STAGES, Sampling, as_number, sampling_from
 

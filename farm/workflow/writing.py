@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 import tomli_w
 
 from farm.errors import InputError
-from farm.runtime.whole import BLOCK_TRIALS
+from farm.methods.table import METHODS
+from farm.sampling.runs import BLOCK_TRIALS
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -41,7 +42,7 @@ def write_plan(found: "xr.Dataset", keys: dict[str, Any], model: dict[str, Any],
     interfaces, trials = (row[name].dropna(row[name].dims[0]).values.tolist() for name in ("interfaces", "trials"))
     blocks = math.ceil(float(row.points) * max(keys.get("stride") or 1, *trials) / BLOCK_TRIALS)
     chosen = {"method": found.recommended, "interfaces": interfaces, "points": math.ceil(float(row.points) / blocks)}
-    chosen |= {"blocks": blocks} | ({} if found.recommended == "brute_force" else {"trials": trials})
+    chosen |= {"blocks": blocks} | ({"trials": trials} if METHODS[found.recommended].fires_trials else {})
     settled = {*chosen, "trials", "error", "budget"}
     rest = {key: value for key, value in keys.items() if key not in settled}
     model = {key: _rebased(value, folder, path.parent) for key, value in model.items()}

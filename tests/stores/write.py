@@ -9,13 +9,14 @@ from pathlib import Path
 from unittest import mock
 
 import farm
-from farm.analysis.datasets import as_json
-from farm.runtime import stages, tasks
+from farm.api.execution import Execution
+from farm.api.running import carry_out, request_from
+from farm.api.study import study_from
+from farm.results.datasets import as_json
+from farm.runtime import tasks
+from farm.sampling import stages
 from farm.store.store import FORMAT
-from farm.workflow.execution import Execution
 from farm.workflow.files import read_workflow
-from farm.workflow.running import carry_out, request_from
-from farm.workflow.study import study_from
 
 MODELS = """\
 import farm

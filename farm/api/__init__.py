@@ -1,0 +1,1 @@
+"""`farm.run` and its siblings: from checked arguments to a finished Dataset."""

@@ -1,0 +1,172 @@
+"""`farm.paths` and its siblings. They read the finished blocks of a store, and never change or lock it.
+
+All take `model`, `cluster`, `workers` and `progress` alike. `model` is the run's model or its workflow file; it can be
+left out if the run came from a workflow with `maier_stein`, `double_well` or a table of reactions. The others are as
+for `farm.run`, and change no result.
+"""
+
+import math
+import os
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from farm import streams
+from farm.api.execution import Execution
+from farm.api.stored_model import GivenModel, check_replayable, known_model, needed_model
+from farm.arrays import Array
+from farm.errors import InputError, whole_number
+from farm.mechanism import exporting
+from farm.mechanism.committors import shot_committors, tree_committors
+from farm.mechanism.ensemble import Ensemble
+from farm.mechanism.farming import FarmedModel, fire_shots, read_pieces, replay_pieces
+from farm.mechanism.genealogy import Genealogy
+from farm.mechanism.trajectories import check_replays, frames_in, joined, pieces_of
+from farm.mechanism.weighted import SHOTS
+from farm.models.base import Model
+from farm.store.store import Store
+from farm.workflow.settings import seed_from
+
+Place = str | os.PathLike[str]
+_SAMPLE_BYTES = 2**28
+
+
+def check_fits(size: float, what: str, remedy: str) -> None:
+    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else math.inf
+    if 3 * size > memory:
+        raise InputError(f"{what} would take {size / 1e9:,.3g} GB, over a third of this machine's memory. {remedy}")
+
+
+def _state_bytes(genealogy: Genealogy) -> int:
+    return int(genealogy.units[0].table(0).take("state", np.zeros(1, int)).nbytes)
+
+
+def sample_size(genealogy: Genealogy, count: int | None, usual: int = 1000) -> int:
+    """How many points to draw at each interface."""
+    each = (_state_bytes(genealogy) + 64) * (genealogy.design.stages + 1)
+    if count is None:
+        return max(1, min(usual, _SAMPLE_BYTES // each))
+    stored = sum(stored.summary["successes"].sum(axis=0) for stored in genealogy.units)
+    count = whole_number("count", count)
+    check_fits(min(count, np.max(stored)) * each, "The configurations", "Lower `count`.")
+    return count
+
+
+def _named(found: xr.Dataset, model: Model | None) -> xr.Dataset:
+    return found.assign_coords(coordinate=list(species)) if (species := getattr(model, "species", None)) else found
+
+
+def with_trajectories(
+    ensemble: Ensemble, model: Model | None, execution: Execution, every: int = 1, most_bytes: float = math.inf
+) -> xr.Dataset:
+    """`every` is raised if need be, to keep the frames near `most_bytes`."""
+    genealogy, found = ensemble.genealogy, ensemble.dataset()
+    sources, size = pieces_of(ensemble, model.start if model else None), _state_bytes(genealogy)
+    every = max(every, math.ceil(frames_in(sources, 1) * (size + 32) / most_bytes))
+    check_fits(frames_in(sources, every) * (size + 32), "The trajectories", "Lower `count`, or raise `every`.")
+    if genealogy.design.keep == "frames":
+        cuts = [read_pieces(model, source, every, size) for source in sources]
+    else:
+        assert model is not None
+        check_replayable(genealogy.manifest, model)
+        with execution.driver() as driver:
+            cuts = replay_pieces(FarmedModel(driver, model, execution.travels), sources, every)
+        check_replays(sources, cuts)
+    arrived = np.ascontiguousarray(found.state.values[:, -1])
+    order = model.order(arrived) if model else np.full(len(arrived), np.nan)
+    return _named(found.assign(joined(sources, cuts, every, arrived, order)).assign_attrs(every=every), model)
+
+
+def paths(
+    store: Place,
+    *,
+    count: int | None = None,
+    trajectories: bool = False,
+    every: int = 1,
+    out: Place | None = None,
+    model: GivenModel = None,
+    cluster: Any = "threads",
+    workers: int | None = None,
+    progress: bool = False,
+) -> xr.Dataset:
+    """The transition paths of a run: their mean duration, and a weighted sample of them at the interfaces.
+
+    count: the most paths in the sample. The default is 1000, or fewer if the states are large.
+    trajectories: add every frame from A to B. That replays the paths, unless the run has keep = "frames".
+    every: keep one frame in so many, besides those at the interfaces.
+    out: also write the sample to this .csv file or, for MD, .xyz file.
+
+    Raises RunError if a replayed piece does not end at its stored point.
+    """
+    genealogy, every = Genealogy(Store(store)), whole_number("every", every)
+    target = None if out is None else exporting.checked_target(out, (".csv", ".xyz"), genealogy.store.path)
+    as_xyz = target is not None and target.suffix.lower() == ".xyz"
+    if every > 1 and not trajectories:
+        raise InputError("`every` thins trajectories. Add --trajectories (in Python, trajectories=True).")
+    known = None
+    if as_xyz or (trajectories and genealogy.design.keep != "frames"):
+        known = needed_model(genealogy.manifest, model, "Writing XYZ" if as_xyz else "Replaying the paths")
+    elif trajectories or model is not None:
+        known = known_model(genealogy.manifest, model)
+    atoms = exporting.atoms_of(known) if as_xyz and known else None
+    ensemble = Ensemble(genealogy, sample_size(genealogy, count))
+    if trajectories:
+        found = with_trajectories(ensemble, known, Execution(None, cluster, workers, progress=progress), every)
+    else:
+        found = _named(ensemble.dataset(), known)
+    if target is not None:
+        with exporting.replacing(target) as file:
+            exporting.write_xyz(found, file, atoms) if atoms else exporting.write_csv(found, file)
+    return found
+
+
+def committors(store: Place, *, count: int | None = None) -> xr.Dataset:
+    """Committors from the tree of trials: their mean and variance at each interface, and a weighted sample of points.
+
+    count: the most points at each interface. The default is 1000, or fewer if the states are large.
+    """
+    genealogy = Genealogy(Store(store))
+    return tree_committors(genealogy, sample_size(genealogy, count))
+
+
+def _as_states(given: Any, like: Array) -> Array:
+    try:
+        states = np.array(given, like.dtype)
+    except (TypeError, ValueError):
+        states = np.zeros(0)
+    if states.shape == like.shape or (like.shape == (1,) and states.ndim < 2):
+        states = states.reshape(-1, *like.shape)
+    if states.shape[1:] != like.shape or not len(states):
+        raise InputError(f"states must be one or more of the model's states, each of shape {like.shape}.")
+    return states
+
+
+def shoot(
+    store: Place,
+    states: Any,
+    *,
+    trials: int = 100,
+    seed: int | None = None,
+    model: GivenModel = None,
+    cluster: Any = "threads",
+    workers: int | None = None,
+    progress: bool = False,
+) -> xr.Dataset:
+    """The committors of any `states`, from `trials` fresh trials each that end in the run's A or B.
+
+    seed: for other trials than those that the run's seed gives.
+    """
+    manifest, trials = Store(store).run_manifest(), whole_number("trials", trials)
+    design, known = manifest.design, needed_model(manifest, model, "Shooting")
+    states = _as_states(states, known.start)
+    if not (finite := np.isfinite(known.order(states))).all():
+        raise InputError(f"At state {finite.argmin()}, {known.why_broken(states[finite.argmin()])}.")
+    seed = seed_from(seed)
+    keys = streams.key(design.seed if seed is None else seed, streams.Use.ANALYSIS, SHOTS, np.arange(len(states)))
+    execution = Execution(None, cluster, workers, progress=progress)
+    with execution.driver() as driver:
+        counts = fire_shots(
+            FarmedModel(driver, known, execution.travels), states, keys, trials, design.gate(design.stages - 1)
+        )
+    return _named(shot_committors(states, *counts.T), known)

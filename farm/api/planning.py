@@ -1,0 +1,148 @@
+"""`farm.plan`: forecast each method from a pilot or a finished run."""
+
+import dataclasses
+import os
+import shutil
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from farm.api.arguments import sampling_keys, suggesting
+from farm.api.execution import Execution
+from farm.api.request import Request
+from farm.errors import InputError
+from farm.methods.basin import walker_count
+from farm.methods.problem import Problem
+from farm.methods.table import DEFAULT, METHODS
+from farm.models.base import Model
+from farm.planning.forecast import Setting, forecast
+from farm.planning.plans import problem_from
+from farm.results.advice import bottleneck
+from farm.results.result import values_of
+from farm.runtime.clusters import cores, is_local
+from farm.sampling.runs import only_pilot
+from farm.store.store import Store
+from farm.workflow.settings import Sampling, sampling_from, seed_from
+
+DEFAULT_ERROR = 0.05
+
+
+def with_goal(keys: dict[str, Any], error: float | None, budget: float | None, table: str = "") -> Sampling:
+    """The settings with points and trials left open. A goal that is given here replaces theirs."""
+    keys = {key: value for key, value in keys.items() if key not in ("points", "trials")}
+    if error is not None or budget is not None:
+        keys |= {"error": error, "budget": budget}
+    if keys.get("error") is None and keys.get("budget") is None:
+        keys["error"] = DEFAULT_ERROR
+    return sampling_from(keys, table)
+
+
+def _forecast(
+    store: Store,
+    problem: Problem,
+    sampling: Sampling,
+    workers: int,
+    core_hours: float | None,
+    warnings: list[str],
+) -> xr.Dataset:
+    manifest = store.run_manifest()
+    speed, calibration, design = manifest.speed, manifest.calibration, manifest.design
+    assert speed
+    assert calibration
+    equilibration = calibration.equilibration if design.equilibration is None else design.equilibration
+    preparation, free = manifest.preparation, shutil.disk_usage(os.getcwd()).free
+    setting = Setting(design, sampling.placing, speed, preparation, equilibration, workers, free)
+
+    def walkers_for(points: float) -> int:
+        steps = points * problem.point_cost
+        return int(design.walkers or walker_count(speed.lanes, speed.costly, steps, equilibration))
+
+    error, budget = (
+        (None, core_hours * 3600 / speed.seconds_per_step) if core_hours else (sampling.error, sampling.budget)
+    )
+    found = forecast(problem, setting, error, budget, walkers_for)
+    if problem.freedom < 10:
+        warnings = [*warnings, "Few families survived the pilot, so these figures are rough, and may be too hopeful."]
+    if budget and budget < 2 * preparation:
+        warnings = [
+            *warnings,
+            f"Calibration and pilot alone take {preparation:,} steps, which leaves little of the budget.",
+        ]
+    return found.assign_attrs(warnings=warnings, seed=manifest.seed)
+
+
+def from_pilot(request: Request, execution: Execution, core_hours: float | None = None) -> xr.Dataset:
+    workers = execution.cores()
+    store = None if execution.out is None or execution.overwrite else Store(execution.out)
+    if store and (manifest := store.existing()) and manifest.complete:
+        request.check(store)
+        return from_store(store, request.sampling.error, request.sampling.budget, workers, core_hours)
+    if is_local(execution.cluster):
+        execution = dataclasses.replace(execution, workers=min(workers, cores()))
+    with execution.driver(request.check) as driver:
+        problem = driver.run(only_pilot(*request.begin(driver.store, driver.progress)))
+        found = {"interfaces": problem.interfaces, "p": np.array(problem.p)}
+        warnings = [*driver.store.run_manifest().notes, *bottleneck(found)]
+        return _forecast(driver.store, problem, request.sampling, workers, core_hours, warnings)
+
+
+def from_store(
+    store: Store, error: float | None, budget: float | None, workers: int, core_hours: float | None = None
+) -> xr.Dataset:
+    warnings, manifest = values_of(store)["warnings"], store.run_manifest()
+    summary = store.summary(manifest)
+    usable = summary and METHODS[manifest.design.method].fires_trials and manifest.speed
+    problem = problem_from(summary, manifest.design) if usable else None
+    if problem is None:
+        raise InputError(
+            f"{store.path} holds no finished run of FFS, BG or RB in which paths reached B. Plan from the workflow "
+            "instead, which runs a pilot."
+        )
+    return _forecast(store, problem, with_goal(manifest.settings, error, budget), workers, core_hours, warnings)
+
+
+@suggesting
+def plan(
+    source: Model | str | os.PathLike[str],
+    *,
+    interfaces: Sequence[float] | Mapping[str, float] | None = None,
+    basin: float | None = None,
+    method: str = DEFAULT.name,
+    points: int | None = None,
+    trials: float | Sequence[float] | None = None,
+    error: float | None = None,
+    budget: float | None = None,
+    blocks: int = 1,
+    max_steps: int | None = None,
+    keep: str = "points",
+    walkers: int | None = None,
+    equilibration: int | None = None,
+    window: int | None = None,
+    max_basin_steps: int | None = None,
+    stride: int = 1,
+    choice: str = "even",
+    weighting: str = "weighted",
+    workers: int | None = None,
+    seed: int | None = None,
+    out: str | os.PathLike[str] | None = None,
+    cluster: Any = "threads",
+    progress: bool = False,
+) -> xr.Dataset:
+    """The best settings of each method, and what they take to reach `error` or what they reach in `budget` steps.
+
+    `source` is a model, for which a pilot is run with the other arguments of `farm.run`, or the store of a finished
+    run. The Dataset is along `scheme`, the method; its attributes `recommended` and `reason` say which to use.
+    """
+    sampling, execution = (
+        sampling_keys(locals() | {"error": None, "budget": None}),
+        Execution(out, cluster, workers, progress=progress),
+    )
+    if not isinstance(source, Model):
+        store = Store(source)
+        if given := [*sampling, *(name for name, value in (("seed", seed), ("out", out)) if value is not None)]:
+            raise InputError(f"{given[0]} cannot be set when planning from a store, which has its own.")
+        return from_store(store, error, budget, execution.cores())
+    request = Request(source, with_goal(sampling, error, budget), seed_from(seed), travels=execution.travels)
+    return from_pilot(request, execution)

@@ -1,0 +1,187 @@
+"""`farm.report`: one HTML page on a run, with no script and nothing to fetch."""
+
+import importlib.resources
+import math
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+import xarray as xr
+
+from farm.api.execution import Execution
+from farm.api.paths import Place, sample_size, with_trajectories
+from farm.api.stored_model import HOW_TO_GIVE, GivenModel, check_replayable, known_model
+from farm.errors import FarmError, InputError, RunError, whole_number
+from farm.mechanism.committors import tree_committors
+from farm.mechanism.ensemble import Ensemble
+from farm.mechanism.exporting import checked_target, replacing
+from farm.mechanism.genealogy import Genealogy
+from farm.methods.table import METHODS
+from farm.models.base import Model
+from farm.plots import panels
+from farm.results.digits import number, with_error
+from farm.results.result import result_of
+from farm.runtime.progress import duration
+from farm.store.lock import is_live
+from farm.store.manifest import RunManifest
+from farm.store.nodes import Damaged
+from farm.store.store import Store
+from farm.store.tables import batches_of
+from farm.workflow.settings import Sampling
+from farm.workflow.writing import as_toml
+
+_FRAME_BYTES = 2**27
+_count, _shown = partial(number, form=",.0f"), partial(with_error, typeset=True)
+
+
+def _repeat(manifest: RunManifest) -> dict[str, str]:
+    usual = {name: field.default for name, field in Sampling.model_fields.items() if name != "method"}
+    settings = {key: value for key, value in manifest.settings.items() if value not in (None, usual.get(key))}
+    if manifest.model is None:
+        arguments = "".join(f"    {key}={value!r},\n" for key, value in (settings | {"seed": manifest.seed}).items())
+        how = "The model was made in Python, and a store holds no code. With that model:"
+        return {"how": how, "settings": f"farm.run(\n    model,\n{arguments})"}
+    return {
+        "how": "Save this as a workflow, beside any files it names, and give it to farm run.",
+        "settings": as_toml(manifest.seed, manifest.model, settings),
+    }
+
+
+def _status(store: Store, complete: bool) -> dict[str, Any]:
+    record = store.driver()
+    if complete:
+        return {"state": "complete"}
+    if not record:  # a study's driver keeps one record for all its runs
+        return {"state": "not complete"}
+    found = {"meters": record.get("progress", {})}
+    if is_live(record):
+        left = record.get("seconds_left")
+        return found | {"state": "running" + (f", about {duration(left)} left" if left else "")}
+    if record.get("state") == "failed":
+        return found | {"state": "failed", "failure": f"The run failed: {record.get('message')}"}
+    return found | {"state": "stopped", "failure": "The run was stopped. The same command resumes it."}
+
+
+def _stage_row(interfaces: Any, stage: int, p: str, trials: Any, successes: Any) -> dict[str, str]:
+    gap = f"{interfaces[stage]:.5g} → {interfaces[stage + 1]:.5g}"
+    return {"stage": str(stage), "interfaces": gap, "p": p, "trials": _count(trials), "successes": _count(successes)}
+
+
+def _stages(result: xr.Dataset) -> Iterator[dict[str, str]]:
+    names = "fired", "successes", "p", "p_error", "landscape_variance"
+    for stage, (trials, successes, p, error, landscape) in enumerate(
+        zip(*(result[n].values for n in names), strict=True)
+    ):
+        yield _stage_row(result.interfaces.values, stage, _shown(p, error), trials, successes) | {
+            "landscape variance": f"{landscape:.2g}" if math.isfinite(landscape) else "–",
+            "families": _count(result.families.values[stage + 1]),
+        }
+
+
+def _stages_so_far(store: Store, manifest: RunManifest) -> Iterator[dict[str, str]]:
+    """The FFS stages that the first unit has finished."""
+    interfaces = manifest.design.interfaces
+    for unit in manifest.units[:1]:
+        for stage in range(len(interfaces) - 1):
+            try:
+                batches = batches_of(store.unit(unit).interface(stage + 1))
+                trials, successes = np.sum([batch["family_tally"].sum(axis=(0, 1, 2)) for batch in batches], axis=0)
+            except Damaged:
+                return
+            yield _stage_row(interfaces, stage, _shown(successes / max(trials, 1)), trials, successes)
+
+
+def _fullest(ensemble: Ensemble, model: Model | None, execution: Execution) -> tuple[xr.Dataset, list[str]]:
+    """The paths with their trajectories, or without them and with the reason."""
+    if model is None:
+        return ensemble.dataset(), [f"Whole trajectories and their density need the run's model. {HOW_TO_GIVE}"]
+    try:
+        check_replayable(ensemble.genealogy.manifest, model)
+    except InputError as error:
+        return ensemble.dataset(), [str(error)]
+    try:
+        return with_trajectories(ensemble, model, execution, most_bytes=_FRAME_BYTES), []
+    except RunError as error:
+        return ensemble.dataset(), [str(error)]
+
+
+def _mechanism(store: Store, model: Model | None, count: int | None, execution: Execution) -> dict[str, Any]:
+    """Whatever the store cannot show becomes a note that says why."""
+    try:
+        genealogy = Genealogy(store)
+        ensemble = Ensemble(genealogy, sample_size(genealogy, count, 10 if model and model.costly else 1000))
+        committors = tree_committors(genealogy, 1)
+    except FarmError as error:
+        return {"notes": [str(error)]}
+    paths, notes = _fullest(ensemble, model, execution)
+    return {
+        "mechanism": [*panels.path_panels(paths), panels.committor_panel(committors)],
+        "notes": notes,
+        "duration": _shown(paths.path_duration, paths.path_duration_error),
+    }
+
+
+def _headline(result: xr.Dataset, state: str, path_duration: str | None) -> dict[str, Any]:
+    (low, high), blocks = result.rate_interval.values, result.sizes["block"]
+    size = f"{blocks:,} block{'s' * (blocks != 1)}, {int(result.block_points.sum()):,} points"
+    figures = {
+        "Flux through λ₀": _shown(result.flux, result.flux_error),
+        "Probability of reaching B": _shown(result.p_b, result.p_b_error),
+        "Mean path duration": path_duration or "–",
+        "Steps": _count(result.steps) if blocks else "–",
+    }
+    missing = "No path reached B" if blocks else "Not known yet"
+    return {
+        "subtitle": " · ".join([METHODS[result.method].title, *[size] * bool(blocks), f"seed {result.seed}", state]),
+        "rate": _shown(result.rate, result.rate_error) if math.isfinite(result.rate) else missing,
+        "interval": f"{_shown(low)} to {_shown(high)}" if math.isfinite(low) else None,
+        "figures": {title: value for title, value in figures.items() if value != "–"},
+        "warnings": result.warnings,
+    }
+
+
+def report(
+    store: Place,
+    out: Place | None = None,
+    *,
+    count: int | None = None,
+    model: GivenModel = None,
+    cluster: Any = "threads",
+    workers: int | None = None,
+    progress: bool = False,
+) -> Path:
+    """Write the report on a run, which may be unfinished or have failed, and return its path.
+
+    out: the HTML file. The default is the store's name with .html, in the working directory.
+    count: how many paths to replay. The default is 1000, or 10 for a costly model.
+
+    The other arguments are as for `farm.paths`. Without the model, the report shows the stored points only.
+    """
+    opened = Store(store)
+    manifest, name = opened.run_manifest(), opened.path.resolve().name.removesuffix(".zarr")
+    target = checked_target(f"{name}.html" if out is None else out, (".html", ".htm"), opened.path)
+    count = None if count is None else whole_number("count", count)
+    try:
+        known = known_model(manifest, model)
+    except InputError:
+        # A model that the user did not give must not cost them the report.
+        if model is not None:
+            raise
+        known = None
+    result = result_of(opened)
+    page = _status(opened, result.complete) | _repeat(manifest)
+    if result.sizes["block"]:
+        page |= {"sampling": list(panels.result_panels(result)), "stages": list(_stages(result))}
+        page |= _mechanism(opened, known, count, Execution(None, cluster, workers, progress=progress))
+    else:
+        page["stages"] = list(_stages_so_far(opened, manifest))
+    page |= _headline(result, page["state"], page.get("duration"))
+    versions = ", ".join(f"{library} {version}" for library, version in manifest.versions.items())
+    source = importlib.resources.files("farm.api").joinpath("report.html").read_text(encoding="utf-8")
+    template = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True).from_string(source)
+    with replacing(target) as file:
+        file.write(template.render(page, name=name, versions=versions, count=_count))
+    return target

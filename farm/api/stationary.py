@@ -1,0 +1,98 @@
+"""`farm.stationary`. It takes `model`, `cluster`, `workers` and `progress` as `farm.paths` does."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from farm.api.execution import Execution
+from farm.api.paths import Place, check_fits
+from farm.api.stored_model import GivenModel, needed_model
+from farm.errors import InputError, NoPathError, whole_number
+from farm.mechanism.farming import FarmedModel, visit
+from farm.mechanism.genealogy import Genealogy
+from farm.mechanism.grid import Grid
+from farm.mechanism.stationary import Launches, profile
+from farm.mechanism.visits import Coordinate, coordinates_of
+from farm.models.base import Model
+from farm.store.store import Store
+
+
+def _check_opposite(forward: Genealogy, backward: Genealogy) -> Iterator[str]:
+    there, back = forward.design, backward.design
+    if there.sign == back.sign:
+        raise InputError("The reverse run must go from B to A: the same λ, with its interfaces in the other direction.")
+    if not (forward.reaching[-1] > 0 and backward.reaching[-1] > 0):
+        raise NoPathError("Joining two runs needs both rates, and in one of them no path arrived.")
+    if (there.basin, there.interfaces[-1]) != (back.interfaces[-1], back.basin):
+        yield (
+            f"The runs differ on the edges of A ({there.basin:g} and {back.interfaces[-1]:g}) or of B "
+            f"({there.interfaces[-1]:g} and {back.basin:g}). That is harmless only if all lie well within the basins."
+        )
+
+
+def _grid(launches: list[Launches], models: list[Model], coordinate: Coordinate, bins: Any) -> Grid:
+    """By default the bins span the starts, with a margin for the tails of the basins."""
+    seen = []
+    for launch, model in zip(launches, models, strict=True):
+        some = slice(None, None, -(-len(launch.basin.key) * model.start.nbytes // 2**25))
+        values = np.array(
+            coordinates_of(model, coordinate, launch.checkpoints(launch.basin.part(some), "walker_state"))
+        )
+        middle = np.median(values, axis=1, keepdims=True)
+        margin = middle + 1.4 * (values - middle)
+        seen.append(margin.round() if (values == values.round()).all() else margin)
+        for level, starts in enumerate(launch.stages):
+            some = slice(None, None, max(1, len(starts.key) * model.start.nbytes // 2**25))
+            if len(starts.key):
+                seen.append(np.array(coordinates_of(model, coordinate, launch.points(level, starts.part(some)))))
+    edge = launches[0].genealogy.design.interfaces[-1]
+    if coordinate is None and len(launches) == 1:
+        # One run sees nothing of B, so a bin that reached into it would be only partly filled.
+        sign, order = launches[0].genealogy.design.sign, np.hstack(seen)
+        inside = order[sign * order < sign * edge]
+        last = sign * (np.ceil(sign * edge) - 1) if (inside == inside.round()).all() else edge
+        return Grid.over([np.append(inside, last)], bins)
+    return Grid.over(list(np.hstack(seen)), bins)
+
+
+def stationary(
+    store: Place,
+    reverse: Place | None = None,
+    *,
+    coordinate: Coordinate = None,
+    bins: Any = None,
+    trials: int | None = None,
+    model: GivenModel = None,
+    reverse_model: GivenModel = None,
+    cluster: Any = "threads",
+    workers: int | None = None,
+    progress: bool = False,
+) -> xr.Dataset:
+    """The stationary `density` and its −ln, `free_energy`, from fresh trajectories that start at the stored points.
+
+    reverse: the store of a run from B to A, with its `reverse_model`. Without it, the result covers only the time for
+        which the system was last in A.
+    coordinate: a function from an array of states to one number each, or to a tuple of such arrays. The default is λ.
+    bins: a count or the edges, or one of these for each coordinate.
+    trials: how many to fire from each interface; the basin is walked for about as many crossings. The default is
+        10,000, or 100 for a costly model.
+    """
+    runs = [Genealogy(Store(each)) for each in (store, reverse) if each is not None]
+    warnings = [*(warning for run in runs for warning in run.warnings), *(_check_opposite(*runs) if runs[1:] else ())]
+    purposes = "The stationary distribution", "The reverse run, whose model goes in reverse_model=,"
+    models = list(map(needed_model, (run.manifest for run in runs), (model, reverse_model), purposes))
+    trials = whole_number("trials", (100 if models[0].costly else 10_000) if trials is None else trials)
+    check_fits(128 * trials * runs[0].design.stages, "The starts of the trials", "Lower `trials`.")
+    walkers = min(trials, 32 if models[0].costly else 1024)
+    launches = [Launches(run, trials, walkers) for run in runs]
+    grid, sides = _grid(launches, models, coordinate, bins), []
+    execution = Execution(None, cluster, workers, progress=progress)
+    with execution.driver() as driver:
+        for run, launch, known in zip(runs, launches, models, strict=True):
+            per_crossing = sum(stored.summary["basin_steps"].sum() for stored in run.units) / run.reaching[0]
+            farmed = FarmedModel(driver, known, execution.travels, coordinate)
+            sides.append(visit(farmed, launch, grid, math.ceil(trials * per_crossing / walkers)))
+    return profile(sides, grid, warnings)

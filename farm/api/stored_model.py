@@ -1,0 +1,70 @@
+"""Gets back the model that made a store. A store may come from anyone, so nothing in it names code to run."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from farm import streams
+from farm.errors import InputError
+from farm.models.base import Model
+from farm.models.fingerprint import differences, fingerprint
+from farm.store.manifest import RunManifest
+from farm.workflow.files import read_workflow
+from farm.workflow.loading import load_model
+
+GivenModel = Model | str | os.PathLike[str] | None
+
+_PURE_DATA = {
+    "maier_stein": {"use", "epsilon", "alpha", "mu", "dt"},
+    "double_well": {"use", "epsilon", "dt"},
+    "reactions": {"use", "reactions", "start", "order"},
+}
+HOW_TO_GIVE = "Give its workflow file with --workflow, or in Python the model or that file as model=."
+
+
+def _is_pure_data(table: Any) -> bool:
+    if not isinstance(table, dict):
+        return False
+    use = table.get("use", "reactions")
+    return isinstance(use, str) and use in _PURE_DATA and table.keys() <= _PURE_DATA[use]
+
+
+def from_workflow(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> Model:
+    workflow = read_workflow(Path(path), overrides, also=("study",))
+    return load_model(workflow.tables["model"], workflow.path.parent)
+
+
+def known_model(manifest: RunManifest, given: GivenModel) -> Model | None:
+    """The run's model, checked and prepared; None if it was not given and is more than data."""
+    if isinstance(given, str | os.PathLike):
+        given = from_workflow(given)
+    elif given is None:
+        if manifest.model is None or not _is_pure_data(manifest.model):
+            return None
+        given = load_model(manifest.model, Path.cwd())
+    if not isinstance(given, Model):
+        raise InputError(f"model must be one such as farm.SDE(...) or a workflow file, not a {type(given).__name__}.")
+    if changes := differences(manifest.fingerprint, fingerprint(given)):
+        raise InputError(
+            f"This is not the model that made the run: {'; '.join(changes[:6])}. Give that one, with any --set it had."
+        )
+    given.prepare()
+    return given
+
+
+def needed_model(manifest: RunManifest, given: GivenModel, purpose: str) -> Model:
+    if (model := known_model(manifest, given)) is None:
+        raise InputError(f"{purpose} needs the run's model, and a store holds no code. {HOW_TO_GIVE}")
+    return model
+
+
+def check_replayable(manifest: RunManifest, model: Model) -> None:
+    if manifest.design.keep == "frames":
+        return
+    if not model.repeatable:
+        raise InputError(
+            'This model does not repeat its bits, so its paths cannot be replayed. Run it with keep = "frames".'
+        )
+    if manifest.versions["streams"] != str(streams.VERSION):
+        raise InputError(f"The run has other random streams. Replay it with ffs-farm {manifest.versions['ffs-farm']}.")

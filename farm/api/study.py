@@ -1,0 +1,181 @@
+"""`farm.study`, and the same for a workflow file: a run at each point of a sweep, as one job."""
+
+import hashlib
+import inspect
+import json
+import os
+import secrets
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import xarray as xr
+
+from farm.api.arguments import sampling_keys, suggesting
+from farm.api.execution import Execution
+from farm.api.request import AFRESH, Request
+from farm.api.running import carry_out
+from farm.errors import InputError
+from farm.methods.table import DEFAULT
+from farm.models.base import Model
+from farm.runtime.progress import Progress
+from farm.runtime.scheduler import Routine
+from farm.sampling.studies import Member, full_study, placed
+from farm.store import studies
+from farm.store.manifest import StudyManifest, Sweep
+from farm.store.store import Store
+from farm.workflow import sweep
+from farm.workflow.files import Workflow
+from farm.workflow.loading import load_model
+from farm.workflow.settings import sampling_from, seed_from
+
+
+def _run_seed(seed: int, name: str) -> int:
+    """Runs are independent of each other, and none depends on what else is swept."""
+    return int.from_bytes(hashlib.sha256(f"{seed} {name}".encode()).digest()[:6])
+
+
+class Study:
+    """A study as asked for. Every one of its runs is checked before anything is written."""
+
+    def __init__(
+        self,
+        build: Callable[[dict[str, Any]], Model],
+        tables: Mapping[str, Any],
+        seed: int | None,
+        *,
+        travels: bool,
+        prefix: str = "",
+    ) -> None:
+        """`tables` are those of a workflow, and `build` makes a model from a [model] table."""
+        self.seed, self.axes = seed, sweep.axes_from(tables.get("study"), tables["model"])
+        self.requests: dict[str, Request] = {}
+        self.labels: dict[str, str] = {}
+        models: dict[str, Model] = {}
+        for point in sweep.points(self.axes, tables["model"], tables["sampling"]):
+            name = studies.run_name(dict(zip((axis.path for axis in self.axes), point.coordinates, strict=True)))
+            try:
+                sampling = sampling_from(point.sampling, prefix)
+                if (key := json.dumps(point.model, default=str)) not in models:
+                    models[key] = build(point.model)
+                table = point.model if "use" in point.model else None
+                self.requests[name] = Request(models[key], sampling, None, travels=travels, table=table)
+            except InputError as error:
+                short = {axis.key for axis in self.axes if axis.table == "model"} & {"k", "n"}
+                if any(str(error).startswith(f"model.{each} ") for each in short):
+                    raise InputError(f"{error} To sweep the paper's k or n, write `trials` or `stages`.") from None
+                raise placed(error, point.label) from None
+            self.labels[name] = point.label
+
+    def _seed_in(self, store: Store, overwrite: bool) -> int | None:
+        """The seed to go on with. Raises InputError if the store holds something else."""
+        manifest = store.existing()
+        if manifest is None or overwrite:
+            return self.seed
+        if not isinstance(manifest, StudyManifest):
+            raise InputError(f"{store.path} holds a single run, not a study. {AFRESH}")
+        if (before := manifest.study.keys) != (keys := sorted(axis.path for axis in self.axes)):
+            raise InputError(
+                f"{store.path} holds a study over {', '.join(before)}, and this one is over {', '.join(keys)}. "
+                f"Values can be added to a study, but keys cannot change. {AFRESH}"
+            )
+        if self.seed not in (None, manifest.seed):
+            raise InputError(f"{store.path} holds a study with seed {manifest.seed}, not {self.seed}. {AFRESH}")
+        return manifest.seed
+
+    def check(self, store: Store, overwrite: bool = False) -> int:
+        """Raise InputError unless every run can start or resume in the store. Returns the study's seed."""
+        known = self._seed_in(store, overwrite)
+        seed = secrets.randbits(48) if known is None else known
+        for name, request in self.requests.items():
+            request.seed = _run_seed(seed, name)
+            request.check(store.run(name), overwrite)
+        return seed
+
+    def routine(self, store: Store, progress: Progress) -> Routine[None]:
+        """Start or resume in a store that this driver has claimed."""
+        seed = self.check(store)
+        record = Sweep(
+            keys=sorted(axis.path for axis in self.axes),
+            axes=[(axis.dimension, sweep.coordinates(axis)) for axis in self.axes],
+            method=next(iter(self.requests.values())).sampling.method,
+            runs=list(self.requests),
+            seeds=[request.seed or 0 for request in self.requests.values()],
+        )
+        members = [Member(name, self.labels[name], request.routine) for name, request in self.requests.items()]
+        yield from full_study(store, StudyManifest(seed, record), progress, members)
+
+
+def study_from(workflow: Workflow, travels: bool) -> Study:
+    def build(table: dict[str, Any]) -> Model:
+        return load_model(table, workflow.path.parent)
+
+    asked = Study(build, workflow.tables, workflow.seed, travels=travels, prefix="sampling")
+    overridden = {name.strip() for name, _, text in (each.partition("=") for each in workflow.overrides) if text}
+    for axis in asked.axes:
+        if axis.path in overridden:
+            raise InputError(f"--set {axis.path} would be ignored, since [study] sweeps it. Change its list there.")
+    return asked
+
+
+def _built(model: Model | Callable[..., Model], parameters: dict[str, Any]) -> Model:
+    if isinstance(model, Model) or not callable(model):
+        if parameters:
+            raise InputError(
+                f"model.{next(iter(parameters))} cannot be swept, since the model is finished and that is not a "
+                "sampling key. Give a function that takes it and returns the model, such as farm.maier_stein."
+            )
+        return model
+    signature = inspect.signature(model)
+    try:
+        signature.bind(**parameters)
+    except TypeError as error:
+        known = ", ".join(signature.parameters) or "none"
+        unknown = [key for key in parameters if key not in signature.parameters]
+        cause = f"model.{unknown[0]} is not a parameter" if unknown else f"The model's function is {error}"
+        raise InputError(f"{cause}. Its parameters are: {known}.") from None
+    return model(**parameters)
+
+
+@suggesting
+def study(
+    model: Model | Callable[..., Model],
+    over: Mapping[str, Any],
+    *,
+    interfaces: Sequence[float] | Mapping[str, float] | None = None,
+    basin: float | None = None,
+    method: str = DEFAULT.name,
+    points: int | None = None,
+    trials: float | Sequence[float] | None = None,
+    error: float | None = None,
+    budget: float | None = None,
+    blocks: int = 1,
+    max_steps: int | None = None,
+    keep: str = "points",
+    walkers: int | None = None,
+    equilibration: int | None = None,
+    window: int | None = None,
+    max_basin_steps: int | None = None,
+    stride: int = 1,
+    choice: str = "even",
+    weighting: str = "weighted",
+    seed: int | None = None,
+    out: str | os.PathLike[str] | None = None,
+    cluster: Any = "threads",
+    workers: int | None = None,
+    overwrite: bool = False,
+    progress: bool = False,
+    batch: int | None = None,
+) -> xr.Dataset:
+    """Do a run for each combination of the values in `over`, and return all results as one Dataset.
+
+    model: a model, or a function that takes the swept parameters and returns one.
+    over: lists of values by key, as in a `[study]` table: a sampling key, "stages", or a parameter of that function.
+        Each key becomes a dimension; those of "trials", "stages" and "method" are called k, n and scheme.
+
+    The other arguments are those of `farm.run`. A run in which no path reaches B gives NaN and a warning; NoPathError
+    is raised only if that happens in all of them.
+    """
+    sampling, execution = sampling_keys(locals()), Execution(out, cluster, workers, overwrite, progress, batch)
+    tables = {"model": {}, "sampling": sampling | ({"keep": "tallies"} if out is None else {}), "study": over}
+    asked = Study(lambda table: _built(model, table), tables, seed_from(seed), travels=execution.travels)
+    return carry_out(asked, execution)

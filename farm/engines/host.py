@@ -1,0 +1,100 @@
+"""The process that holds one engine for one worker thread. `hosted.py` is the other end.
+
+Engines keep random generators, MPI and the working directory per process, so two in one process would disturb each
+other. This side imports neither numba nor the user's code, so that it starts quickly.
+"""
+
+import contextlib
+import hashlib
+import os
+import pickle
+import pkgutil
+import select
+import shutil
+import signal
+import threading
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+from farm.arrays import Array
+from farm.errors import FarmError
+
+Reading = tuple[Array, float]
+"""A state, and the time that passed on the way to it."""
+
+STEPS = "steps"
+"""The request for `_steps`. Any other names a method of the engine."""
+
+LAMMPS_SEEDS = 900_000_000
+
+MPI_ON_ONE_NODE = {
+    "UCX_TLS": "self,sm",
+    "UCX_MEM_EVENTS": "no",
+    "FI_TCP_IFACE": "lo",
+    "FI_SOCKETS_IFACE": "lo",
+    "OMPI_MCA_btl": "^tcp",
+}
+"""Keeps MPI off the network, where by default it listens on every interface."""
+
+on_leaving: list[Callable[[], None]] = []
+"""What must be done before this process ends, whatever its main thread is busy with."""
+
+
+def subkey(key: int, index: int) -> int:
+    """64 bits for one of the several generators or calls of a trial."""
+    return int.from_bytes(hashlib.sha256(f"{key} {index}".encode()).digest()[:8], "little")
+
+
+def engine_seed(key: int, index: int, largest: int) -> int:
+    return subkey(key, index) % largest + 1
+
+
+def _steps(engine: Any, *beginning: Any) -> list[Reading]:
+    """One step, and any that the engine has `ahead` already. That spares a round trip for each."""
+    if beginning:
+        engine.begin(*beginning)
+    readings: list[Reading] = []
+    while not readings or getattr(engine, "ahead", None):
+        _, passed = engine.advance()
+        readings.append((engine.state(), passed))
+    return readings
+
+
+def serve() -> None:
+    """Answer pickled calls from standard input, until the worker closes it or dies."""
+    scratch = os.getcwd()
+    requests, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    # The engine must not read our requests or print among our replies.
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    os.dup2(2, 1)
+
+    def leave(*_: Any) -> NoReturn:
+        try:
+            for action in on_leaving:
+                action()
+            shutil.rmtree(scratch, ignore_errors=True)
+        finally:
+            os._exit(0)
+
+    def watch() -> None:
+        poll = select.poll()
+        poll.register(requests, select.POLLHUP)
+        poll.poll()
+        leave()
+
+    signal.signal(signal.SIGTERM, leave)
+    threading.Thread(target=watch, daemon=True).start()
+    engine = None
+    reply: tuple[str | None, Any]
+    with contextlib.suppress(EOFError, BrokenPipeError, pickle.UnpicklingError):
+        engine_class, settings = pickle.load(requests)
+        while True:
+            method, arguments = pickle.load(requests)
+            try:
+                engine = engine or pkgutil.resolve_name(engine_class)(**settings)
+                reply = None, _steps(engine, *arguments) if method == STEPS else getattr(engine, method)(*arguments)
+            except Exception as error:
+                reply = str(error) if isinstance(error, FarmError) else f"{type(error).__name__}: {error}", None
+            pickle.dump(reply, replies, pickle.HIGHEST_PROTOCOL)
+            replies.flush()
+    leave()

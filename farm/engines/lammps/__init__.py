@@ -1,0 +1,1 @@
+"""LAMMPS: the model that users make, the engine behind it, and the reader of input scripts."""

@@ -1,0 +1,1 @@
+"""OpenMM: the model that users make, and the engine behind it."""

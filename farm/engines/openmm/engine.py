@@ -1,0 +1,127 @@
+"""An OpenMM context, in its host process.
+
+A state is λ, the step count, the step size, the box vectors, positions and velocities; then the context's parameters,
+and a CustomIntegrator's variables.
+"""
+
+import os
+from typing import Any
+
+import numpy as np
+import openmm
+from openmm import unit
+
+from farm.arrays import Array
+from farm.engines.host import Reading, engine_seed
+from farm.errors import RunError
+
+_SPEED = unit.nanometer / unit.picosecond
+
+
+def _platform(name: str) -> Any:
+    known = [openmm.Platform.getPlatform(index).getName() for index in range(openmm.Platform.getNumPlatforms())]
+    if name not in known:
+        raise RunError(
+            f"platform: OpenMM has no {name!r} on {os.uname().nodename}, only {', '.join(known)}. Choose one of those, "
+            "or run where it is installed."
+        )
+    return openmm.Platform.getPlatformByName(name)
+
+
+class OpenMMEngine:
+    def __init__(
+        self, system: str, integrator: str, order: str | None, every: int, platform: str, properties: dict[str, str]
+    ) -> None:
+        # The CPU platform's PME takes its number of threads from here.
+        os.environ["OPENMM_CPU_THREADS"] = properties.get("Threads", "1")
+        self._system, self._integrator = map(openmm.XmlSerializer.deserialize, (system, integrator))
+        self._every, self._time = every, 0.0
+        self._group = None if order is None else self._add_unfelt(openmm.XmlSerializer.deserialize(order))
+        self._seeded = [
+            each for each in (self._integrator, *self._system.getForces()) if hasattr(each, "setRandomNumberSeed")
+        ]
+        self._context = openmm.Context(self._system, self._integrator, _platform(platform), properties)
+        self._parameters = sorted(self._context.getParameters())
+        custom = isinstance(self._integrator, openmm.CustomIntegrator)
+        self._globals = range(self._integrator.getNumGlobalVariables() if custom else 0)
+        self._per_dof = range(self._integrator.getNumPerDofVariables() if custom else 0)
+
+    def _add_unfelt(self, force: Any) -> int:
+        """Put the order parameter's force in a group of its own, which the integrator leaves out."""
+        forces = self._system.getForces()
+        used = {each.getForceGroup() for each in forces}
+        used |= {each.getReciprocalSpaceForceGroup() for each in forces if isinstance(each, openmm.NonbondedForce)}
+        group = max(set(range(31)) - used)
+        force.setForceGroup(group)
+        self._system.addForce(force)
+        self._integrator.setIntegrationForceGroups(self._integrator.getIntegrationForceGroups() & ~(1 << group))
+        return group
+
+    def first(self, positions: Array, velocities: Array | None, temperature: float) -> Array:
+        context = self._context
+        context.setPositions(positions)
+        context.applyConstraints(self._integrator.getConstraintTolerance())
+        context.computeVirtualSites()
+        if velocities is None:
+            # This adds half a step of every force, the order parameter's too, unless the step is zero.
+            step = self._integrator.getStepSize()
+            self._integrator.setStepSize(0)
+            context.setVelocitiesToTemperature(temperature, 1)
+            self._integrator.setStepSize(step)
+        else:
+            context.setVelocities(velocities)
+        return self._read()[0]
+
+    def state(self) -> Array:
+        return self._state
+
+    def advance(self) -> tuple[float, float]:
+        try:
+            self._integrator.step(self._every)
+            self._state, passed = self._read()
+            return float(self._state[0]), passed
+        except openmm.OpenMMException as error:
+            raise RunError(
+                f"OpenMM failed: {str(error).split('  For more')[0]} If the system blew up, minimise the start or use "
+                "a smaller time step."
+            ) from None
+
+    def begin(self, state: Array, key: int) -> float:
+        context, integrator, size = self._context, self._integrator, 3 * self._system.getNumParticles()
+        for index, each in enumerate(self._seeded):
+            each.setRandomNumberSeed(engine_seed(key, index, 2**31 - 1))
+        integrator.setStepSize(state[2])
+        # Only this reads the seeds again. It also forgets neighbour lists and all else that earlier trials left.
+        context.reinitialize()
+        lengths = [3, 9, size, size, len(self._parameters), len(self._globals)]
+        _, box, positions, velocities, parameters, variables, per_dof = np.split(state, np.cumsum(lengths))
+        context.setStepCount(int(state[1]))
+        context.setPeriodicBoxVectors(*box.reshape(3, 3))
+        context.setPositions(positions.reshape(-1, 3))
+        context.setVelocities(velocities.reshape(-1, 3))
+        for name, value in zip(self._parameters, parameters, strict=True):
+            context.setParameter(name, value)
+        for index in self._globals:
+            integrator.setGlobalVariable(index, variables[index])
+        for index in self._per_dof:
+            integrator.setPerDofVariable(index, per_dof[index * size : (index + 1) * size].reshape(-1, 3))
+        self._time, self._state = 0.0, state
+        return float(state[0])
+
+    def _read(self) -> Reading:
+        context, integrator, order = self._context, self._integrator, 0.0
+        if self._group is not None:
+            energy = context.getState(getEnergy=True, groups={self._group}).getPotentialEnergy()
+            order = energy.value_in_unit(unit.kilojoule_per_mole)
+        now = context.getState(getPositions=True, getVelocities=True)
+        parts = [
+            [order, now.getStepCount(), integrator.getStepSize().value_in_unit(unit.picosecond)],
+            now.getPeriodicBoxVectors(asNumpy=True).value_in_unit(unit.nanometer),
+            now.getPositions(asNumpy=True).value_in_unit(unit.nanometer),
+            now.getVelocities(asNumpy=True).value_in_unit(_SPEED),
+            [context.getParameter(name) for name in self._parameters],
+            [integrator.getGlobalVariable(index) for index in self._globals],
+            *(integrator.getPerDofVariable(index) for index in self._per_dof),
+        ]
+        before, self._time = self._time, now.getTime().value_in_unit(unit.picosecond)
+        return np.concatenate(parts, axis=None, dtype=np.float64), self._time - before

@@ -1,0 +1,172 @@
+"""Calls an outside program, from a host process: that outlives even a killed worker, for long enough to clean up.
+
+A state is λ, the length of the program's state file, and that file. Padding is added on the worker's side.
+"""
+
+import contextlib
+import os
+import re
+import shlex
+import shutil
+import signal
+import struct
+import subprocess
+import sys
+import tempfile
+import threading
+from collections import deque
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from farm.arrays import Array
+from farm.engines import host
+from farm.engines.inputs import Inputs, ending, tail
+from farm.errors import RunError
+
+HEADER = struct.Struct("=dQ")
+PLACEHOLDER = re.compile(r"\{(seed|key|steps|python)\}")
+
+
+def packed(order: float, data: bytes) -> Array:
+    return np.frombuffer(HEADER.pack(order, len(data)) + data, np.uint8)
+
+
+def order_in(state: Array) -> float:
+    return float(HEADER.unpack(state[: HEADER.size].tobytes())[0])
+
+
+def file_in(state: Array) -> bytes:
+    return state[HEADER.size : HEADER.size + HEADER.unpack(state[: HEADER.size].tobytes())[1]].tobytes()
+
+
+class _Fault(Exception):
+    """What a call did wrong, as the rest of a sentence."""
+
+
+class ProgramEngine:
+    def __init__(self, command: list[str], inputs: Inputs, steps: int, dt: float, timeout: float) -> None:
+        self._command, self._inputs, self._steps, self._dt, self._timeout = command, inputs, steps, dt, timeout
+        # Programs installed beside this Python are found even if its environment is not activated.
+        path = os.pathsep.join([os.environ.get("PATH", os.defpath), os.path.dirname(sys.executable)])
+        self._environment = host.MPI_ON_ONE_NODE | dict(os.environ) | {"PATH": path}
+        self._process: subprocess.Popen[bytes] | None = None
+        self._starting = threading.RLock()
+        host.on_leaving.append(self._stop_for_good)
+
+    def begin(self, state: Array, key: int) -> float:
+        self._state, self._key, self._calls = state, key, 0
+        self.ahead: deque[host.Reading] = deque()
+        return order_in(state)
+
+    def advance(self) -> tuple[float, float]:
+        if not self.ahead:
+            self.ahead.extend(self.call(file_in(self._state), self._key, self._calls)[1:])
+            self._calls += 1
+        self._state, passed = self.ahead.popleft()
+        return order_in(self._state), passed
+
+    def state(self) -> Array:
+        return self._state
+
+    def call(self, file: bytes, key: int, index: int) -> list[host.Reading]:
+        """The state that was given, and then one for each step."""
+        seed, wide = host.engine_seed(key, index, host.LAMMPS_SEEDS), host.subkey(key, index)
+        values = {"seed": seed, "key": wide, "steps": self._steps, "python": sys.executable}
+        command = [PLACEHOLDER.sub(lambda found: str(values[found[1]]), word) for word in self._command]
+        root = Path(tempfile.mkdtemp(prefix="call-", dir=os.getcwd()))
+        try:
+            with tempfile.TemporaryFile(dir=root) as output, tempfile.TemporaryFile(dir=root) as errors:
+                folder = self._inputs.unpack(root)
+                (folder / "state.0").write_bytes(file)
+                try:
+                    self._run(command, folder, output, errors)
+                    return self._collect(folder, file)
+                except _Fault as fault:
+                    said = tail("Its error output", errors) + tail("Its standard output", output)
+                    raise RunError(
+                        f"The program {fault}\nThe command was: {shlex.join(command)}"
+                        + (said or "\nIt printed nothing.")
+                    ) from None
+        except OSError as error:
+            raise RunError(f"Cannot use the scratch folder {root}: {error}. Set TMPDIR to one with room.") from None
+        finally:
+            shutil.rmtree(root, ignore_errors=True)
+
+    def _kill(self) -> None:
+        """End the program and whatever it started."""
+        if process := self._process:
+            with contextlib.suppress(ProcessLookupError, PermissionError):
+                os.killpg(process.pid, signal.SIGKILL)
+
+    def _stop_for_good(self) -> None:
+        self._starting.acquire()
+        self._kill()
+        if process := self._process:
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                process.wait(1)
+
+    def _run(self, command: list[str], folder: Path, output: IO[bytes], errors: IO[bytes]) -> None:
+        try:
+            with self._starting:
+                self._process = subprocess.Popen(
+                    command,
+                    stdin=subprocess.DEVNULL,
+                    stdout=output,
+                    stderr=errors,
+                    cwd=folder,
+                    env=self._environment | {"PWD": str(folder)},
+                    process_group=0,
+                )
+        except OSError as error:
+            raise _Fault(
+                f"cannot be started on {os.uname().nodename}: {error.strerror}. The first word of `command` must be "
+                "on the PATH, or be the path of an executable file, such as ./simulate."
+            ) from None
+        late = threading.Event()
+
+        def expire() -> None:
+            late.set()
+            self._kill()
+
+        # Waiting with a timeout would poll, and add milliseconds to every call.
+        timer = threading.Timer(self._timeout, expire)
+        timer.start()
+        status = self._process.wait()
+        timer.cancel()
+        timer.join()
+        self._kill()
+        self._process = None
+        if status and late.is_set():
+            raise _Fault(f"was stopped after {self._timeout:g} s. If it had not hung, raise `timeout`.")
+        if status:
+            raise _Fault(f"{ending(status)}.")
+
+    def _collect(self, folder: Path, given: bytes) -> list[host.Reading]:
+        def read(name: str) -> bytes:
+            if not (folder / name).is_file():
+                raise _Fault(f"wrote no {name} in its working directory.")
+            if not (data := (folder / name).read_bytes()):
+                raise _Fault(f"left {name} empty.")
+            return data
+
+        text = read("order.txt").decode(errors="replace")
+        lines = [line for line in map(str.strip, text.splitlines()) if line and not line.startswith("#")]
+        if len(lines) != self._steps + 1:
+            raise _Fault(
+                f"wrote {len(lines)} lines to order.txt, not {self._steps + 1}: one for each of state.0 to "
+                f"state.{self._steps}."
+            )
+        readings = []
+        for step, line in enumerate(lines):
+            try:
+                order, passed = map(float, line.split()) if len(line.split()) > 1 else (float(line), self._dt)
+            except ValueError:
+                raise _Fault(
+                    f"wrote {line[:80]!r} to order.txt. A line holds λ, and may add the step's time."
+                ) from None
+            if step and not 0 <= passed < np.inf:
+                raise _Fault(f"wrote {line!r} to order.txt, but the time of a step must be finite and not negative.")
+            readings.append((packed(order, read(f"state.{step}") if step else given), passed))
+        return readings

@@ -1,0 +1,142 @@
+"""Any executable as the dynamics, through files in a scratch folder. `docs/program.md` gives the protocol."""
+
+import math
+import numbers
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from farm.arrays import Array
+from farm.engines.hosted import HostedModel, before_the_run
+from farm.engines.inputs import Inputs, read_input
+from farm.engines.program.engine import HEADER, PLACEHOLDER, file_in, order_in
+from farm.errors import InputError, RunError, whole_number
+
+
+def _positive(name: str, value: Any, meaning: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
+        raise InputError(f"{name} is {meaning}, and must be a positive number, not {value!r}.")
+    return float(value)
+
+
+def _words(command: Any) -> list[str]:
+    kinds = (str, os.PathLike, int, float)
+    if not (isinstance(command, list | tuple) and command and all(isinstance(word, kinds) for word in command)):
+        raise InputError(
+            f'command must be a list of words, such as ["./simulate", "--seed", "{{seed}}"], not {command!r}. '
+            "No shell reads it."
+        )
+    return [str(word) for word in command]
+
+
+class Program(HostedModel):
+    """Dynamics run by an outside program.
+
+    Each call is made in a new folder that holds the file `state.0`. The program takes `steps` steps, and writes the
+    state after each to `state.1`, `state.2` and so on. It writes λ of each, `state.0` first, as lines of `order.txt`.
+
+    command: the argument list. {seed} becomes a number from 1 to 900,000,000, {key} one of 64 bits, {steps} `steps`,
+        and {python} the Python that runs farm.
+    start: the state file to start from, in A.
+    dt: the time of one step, unless order.txt gives it in a second column.
+    steps: the steps of one call. More make up for a program that is slow to start.
+    files: copied into the folder of each call, as are the files that `command` names.
+    timeout: the seconds after which a call counts as hung.
+    capacity: the most bytes that a state file may have; by default, at least twice those of the first ones.
+    """
+
+    _name, _engine_class = "the program", "farm.engines.program.engine:ProgramEngine"
+    without_noise = "Put {seed} or {key} in `command`, and have the program seed its random numbers with it."
+    unrepeatable = "Draw all noise from {seed} or {key}, and keep dates and paths out of the state files."
+
+    def __init__(
+        self,
+        command: Sequence[str | os.PathLike[str]],
+        *,
+        start: str | os.PathLike[str],
+        dt: float = 1.0,
+        steps: int = 1,
+        files: Sequence[str | os.PathLike[str]] = (),
+        timeout: float = 600.0,
+        capacity: int | None = None,
+    ) -> None:
+        words = _words(command)
+        if not {"seed", "key"} & {name for word in words for name in PLACEHOLDER.findall(word)}:
+            raise InputError(
+                f"command passes no seed, so trials could not get noise of their own. {self.without_noise}"
+            )
+        if not isinstance(start, str | os.PathLike):
+            raise InputError(f"start must be the path of a state file, not {start!r}.")
+        if capacity is not None:
+            capacity = whole_number("capacity", capacity, "the most bytes that a state file may have")
+        file, inputs = read_input(Path(start).expanduser(), "start"), Inputs()
+        inputs.add_listed(Path.cwd(), files)
+        # What a trial by hand has left in this folder must never pass for a call's output.
+        mentioned = [word for word in words if not _is_ours(word)]
+        inputs.add_mentioned(Path.cwd(), mentioned, "command")
+        if clash := next(filter(_is_ours, inputs.hashes), None):
+            raise InputError(f"files: {clash} is a name that each call uses for its own input or output. Leave it out.")
+        self._settings = {
+            "command": words,
+            "inputs": inputs,
+            "steps": whole_number("steps", steps, "the number of steps in one call"),
+            "dt": _positive("dt", dt, "the time of one step"),
+            "timeout": min(_positive("timeout", timeout, "the seconds that one call may take"), 1e9),
+        }
+        self._words = [
+            os.path.basename(word) if os.path.isabs(word) and os.path.isfile(word) else word for word in words
+        ]
+        with before_the_run():
+            states = self._first_states(file)
+            largest = max(map(len, states)) - HEADER.size
+            self._capacity = 8 * math.ceil((capacity or max(256, 2 ** math.ceil(math.log2(2 * largest)))) / 8)
+            self.start = self._completed(states[0])
+
+    def _first_states(self, file: bytes) -> list[Array]:
+        """Make two calls, the second from where the first ended, and see that the program takes up its own state."""
+        first = [state for state, _ in self._engine.call("call", file, 0, 0)]
+        second = [state for state, _ in self._engine.call("call", file_in(first[-1]), 0, 1)]
+        orders = [order_in(state) for state in (*first, *second)]
+        written, read = orders[len(first) - 1 : len(first) + 1]
+        if np.isfinite(orders).all() and abs(written - read) > 0.02 * np.ptp(orders) + 1e-5 * abs(written):
+            raise InputError(
+                f"The program does not take up its own state: it wrote a state with λ = {written:g}, and when given "
+                f"that as state.0 reported λ = {read:g}. It must start from state.0, and the first line of order.txt "
+                "must be λ of state.0."
+            )
+        return [*first, *second]
+
+    def _completed(self, reading: Array) -> Array:
+        if (size := len(reading) - HEADER.size) > self._capacity:
+            raise RunError(
+                f"The program has a state file of {size:,} bytes, and `capacity` is {self._capacity:,}. Set "
+                "`capacity` to more than any state will need, and start afresh."
+            )
+        state = np.zeros(HEADER.size + self._capacity, np.uint8)
+        state[: len(reading)] = reading
+        return state
+
+    def describe(self) -> dict[str, Any]:
+        return {
+            "command": self._words,
+            "files": self._settings["inputs"].hashes,
+            "start": file_in(self.start),
+            "capacity": self._capacity,
+        } | {name: self._settings[name] for name in ("steps", "dt")}
+
+    def why_broken(self, state: Array) -> str:
+        return (
+            "the program wrote NaN or an infinite λ to order.txt. Check its dynamics; a smaller time step often helps"
+        )
+
+    def file(self, state: Array) -> bytes:
+        """The program's own state file, from a state of a stored point or path."""
+        return file_in(np.asarray(state, np.uint8))
+
+
+def _is_ours(name: str) -> bool:
+    stem, _, suffix = os.path.normpath(name).partition(".")
+    return (stem, suffix) == ("order", "txt") or (stem == "state" and suffix.isdigit())

@@ -1,0 +1,125 @@
+"""Where fresh trajectories spend their time, and where they end.
+
+A state counts for the time until the next one. The basin run counts from A up to the first crossing of λ₀, and a
+trial from its start up to, but not including, its last state. So each moment is counted once.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from farm import streams
+from farm.arrays import Array
+from farm.errors import InputError, RunError
+from farm.mechanism.grid import Grid
+from farm.models.base import Course, Gate, Model
+from farm.models.broken import check_trials
+from farm.models.jit import raised_in
+
+Coordinate = Callable[[Array], Any] | None
+_CHUNK_BYTES = 2**26
+
+
+def coordinates_of(model: Model, coordinate: Coordinate, states: Array) -> list[Array]:
+    if coordinate is None:
+        return [model.order(states)]
+    try:
+        found = coordinate(states)
+        columns = np.array(found, float) if isinstance(found, tuple) else np.atleast_2d(np.array(found, float).T)
+    except Exception as error:
+        raise InputError(f"{raised_in('coordinate', error)}. It is given an array of many states.") from None
+    if columns.ndim != 2 or columns.shape[1] != len(states) or not 1 <= len(columns) <= 3:
+        raise InputError(
+            "coordinate is given an array of many states, and must return one number for each, as states[:, 0] "
+            "does, or a tuple of up to three such arrays."
+        )
+    return list(columns)
+
+
+class Visits(NamedTuple):
+    """The time spent, by group and cell. It lists only those with any."""
+
+    place: Array  # group × (cells + 1) + cell; the last cell is for all outside the grid
+    time: Array
+    elapsed: Array  # per trajectory, whether counted or not
+
+
+class _Watch:
+    """Runs trajectories a chunk of steps at a time. That needs no replay, so it works for every model."""
+
+    def __init__(self, model: Model, coordinate: Coordinate, grid: Grid, states: Array, keys: Array, group: Array):
+        self._model, self._coordinate, self._grid = model, coordinate, grid
+        self.states, self._keys, self._group = np.array(states), keys, group
+        self._time: Array = np.zeros(0)
+        self._index, self._elapsed = np.zeros(0, np.int64), np.zeros(len(keys))
+        self.done = 0
+
+    def advance(self, who: Array, most: int, course: Course) -> Array:
+        """Up to `most` steps more. Returns sign·λ as (trajectory, frame), from the present state on."""
+        room = _CHUNK_BYTES // (len(who) * (self._model.start.nbytes + 64))
+        steps, keys = max(1, min(most, room)), streams.children(self._keys[who], self.done)
+        frames = self._model.trace(self.states[who], keys, np.full(len(who), steps), np.zeros(len(who)), course)
+        self._order = self._model.order(frames.state).reshape(len(who), -1)
+        self._frames = frames.state.reshape(len(who), steps + 1, *frames.state.shape[1:])
+        self._who, self._dwell = who, np.diff(frames.time.reshape(len(who), -1))
+        self.states[who] = self._frames[:, -1]
+        self.done += steps
+        return np.asarray(course.sign * self._order)
+
+    def count(self, counted: Array, checked: Array) -> None:
+        """Both mark frames of the latest chunk: those whose time counts, and those that must be finite."""
+        if (broken := checked & ~np.isfinite(self._order)).any():
+            raise RunError(f"A fresh trajectory broke: {self._model.why_broken(self._frames[broken][0])}.")
+        self._elapsed[self._who] += self._dwell.sum(axis=1)
+        which, step = np.nonzero(counted[:, :-1])
+        if len(which):
+            own = self._coordinate
+            values = coordinates_of(self._model, own, self._frames[which, step]) if own else [self._order[which, step]]
+            index = self._group[self._who[which]] * (self._grid.cells + 1) + self._grid.cell(values)
+            sums = np.bincount(np.append(self._index, index), np.append(self._time, self._dwell[which, step]))
+            self._index = np.flatnonzero(sums)
+            self._time = sums[self._index]
+
+    @property
+    def visits(self) -> Visits:
+        return Visits(self._index, self._time, self._elapsed)
+
+
+def visit_basin(model: Model, *watched: Any, crossed: Array, steps: int, course: Course) -> Visits:
+    """Walk on from checkpoints. `crossed` marks the walkers that have passed λ₀ since they were last in A."""
+    watch, everyone = _Watch(model, *watched), np.arange(len(crossed))
+    while watch.done < steps:
+        order = watch.advance(everyone, steps - watch.done, course)
+        place = np.arange(1, order.shape[1] + 1)
+        last_in_a = np.maximum.accumulate(place * (order < course.basin), axis=1)
+        last_past = np.maximum.accumulate(place * (order >= course.levels[0]), axis=1)
+        away = (last_past > last_in_a) | (crossed[:, None] & (last_in_a == 0))
+        watch.count(~away, np.ones_like(away))
+        arrived = order[:, -1] >= course.levels[-1]
+        watch.states[arrived], crossed = model.start, away[:, -1] & ~arrived
+    return watch.visits
+
+
+def visit_stage(model: Model, *watched: Any, gate: Gate) -> Visits:
+    """Fire one trial from each state."""
+    watch = _Watch(model, *watched)
+    # A trial that succeeds within a chunk restarts in A, so it never runs on into states that no run would see.
+    course, order = Course(gate.sign, gate.basin, np.array([gate.target])), gate.sign * model.order(watch.states)
+    running = np.flatnonzero((gate.basin <= order) & (order < gate.target))
+    while len(running) and watch.done < gate.max_steps:
+        chunk = max(2 if model.costly else 16, watch.done // 2)
+        order = watch.advance(running, min(chunk, gate.max_steps - watch.done), course)
+        going = np.logical_and.accumulate((gate.basin <= order) & (order < gate.target), axis=1)
+        watch.count(going, np.column_stack([going[:, 0], going[:, :-1]]))
+        running = running[going[:, -1]]
+    return watch.visits
+
+
+def count_outcomes(model: Model, states: Array, keys: Array, first: int, stop: int, gate: Gate) -> Array:
+    """(state, outcome): how the trials from `first` to `stop` of each state end."""
+    parents = np.repeat(np.arange(len(states)), stop - first)
+    trial_keys = streams.children(keys[:, None], np.arange(first, stop)).ravel()
+    trials = model.fire(states, parents, trial_keys, gate)
+    check_trials(model, trials, states, parents, trial_keys, lambda _: "A shot")
+    return np.bincount(3 * parents + trials.outcome, minlength=3 * len(states)).reshape(-1, 3)

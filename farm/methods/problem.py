@@ -1,0 +1,59 @@
+"""What a pilot finds out about a system, and a plan for sampling it. A store records both."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Problem:
+    """All that planning knows of a system."""
+
+    interfaces: list[float]
+    p: list[float]
+    landscape: list[float]  # U_i
+    trial_cost: list[float]  # C_i, in steps
+    point_cost: float  # R, in steps
+    flux_variance: float  # relative, per point
+    excess: float = 1.0  # the variance measured by families over that predicted
+    freedom: float = 0.0  # the degrees of freedom of `excess`; 0 if it is not measured
+    p_b_spread: float = 1.0  # the relative error of the product of p
+
+    def merged(self, every: int) -> "Problem":
+        """With only every n-th interface, and the last."""
+        p, starts = np.array(self.p), range(0, len(self.p), every)
+        parts = [slice(start, start + every) for start in starts]
+        whole = [float(p[part].prod()) for part in parts]
+        return dataclasses.replace(
+            self,
+            interfaces=[*(self.interfaces[start] for start in starts), self.interfaces[-1]],
+            p=whole,
+            landscape=[
+                self.landscape[start] * (each / p[start]) ** 2 for start, each in zip(starts, whole, strict=True)
+            ],
+            trial_cost=[float(np.cumprod([1, *p[part][:-1]]) @ self.trial_cost[part]) for part in parts],
+        )
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`cost` is steps per point, and `variance` the rate's relative variance times the number of points."""
+
+    method: str
+    problem: Problem
+    trials: tuple[float, ...]
+    cost: float
+    variance: float
+
+    def points_for(self, error: float) -> float:
+        return self.variance / error**2
+
+    def error_with(self, steps: float) -> float:
+        return float(np.sqrt(self.variance * self.cost / steps)) if steps > 0 else np.inf
+
+    @classmethod
+    def recorded(cls, values: dict[str, Any]) -> "Plan":
+        parts: dict[str, Any] = {"problem": Problem(**values["problem"]), "trials": tuple(values["trials"])}
+        return cls(**values | parts)

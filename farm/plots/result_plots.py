@@ -1,0 +1,71 @@
+"""Plots of the Dataset that `farm.run` returns."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+
+from farm.plots.drawing import BAND, BLUE, GREY, ORANGE, axis_for, label, log_band, say
+from farm.results.advice import FEW_FAMILIES
+from farm.results.pooling import measured_variance
+
+_SOURCE = "farm.run or farm.open"
+
+
+def crossing_probability(result: xr.Dataset, *, ax: Axes | None = None, **style: Any) -> Axes:
+    """P(λ | λ₀) at the interfaces, with its 95% band. `style` goes to matplotlib's `plot`."""
+    ax = axis_for(ax, result, "p_reach", _SOURCE)
+    log_band(ax, result.interfaces.values, result.p_reach.values, result.p_reach_error.values, **style)
+    ax.update_datalim([(each, 1.0) for each in result.interfaces.values])
+    return label(ax, "λ", "P(λ | λ₀)")
+
+
+def stage_shares(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
+    """Each stage's share of the cost and of the predicted variance. In an efficient run the two are alike."""
+    ax = axis_for(ax, result, "cost_share", _SOURCE)
+    cost, variance, stages = result.cost_share.values, result.variance_share.values, result.stage.values
+    if not np.isfinite(cost).any():
+        return say(ax, "No trials were fired")
+    basin = -max(1.3, len(stages) / 7)
+    ax.bar(basin, 1 - np.nansum(cost), 0.4 * max(1, len(stages) / 10), color=BLUE)
+    ax.bar(stages - 0.2, cost, 0.4, color=BLUE, label="cost")
+    ax.bar(stages + 0.2, variance, 0.4, color=ORANGE, label="variance")
+    ticks = [int(tick) for tick in MaxNLocator(8, integer=True).tick_values(0, len(stages)) if 0 <= tick < len(stages)]
+    ax.set_xticks([basin, *ticks], ["basin", *map(str, ticks)])
+    ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=None))
+    ax.legend(frameon=False, ncols=2, loc="lower right", bbox_to_anchor=(1, 0.97))
+    return label(ax, "stage", "share")
+
+
+def efficiency(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
+    """The measured cost, variance and efficiency over their predictions, with 95% bars.
+
+    With fewer than 100 blocks the variance is the one that the families give.
+    """
+    ax = axis_for(ax, result, "predicted_efficiency", _SOURCE)
+    cost, (variance, variance_error, _) = float(result.cost), map(float, measured_variance(result))
+    if not (result.predicted_efficiency > 0 and variance > 0):
+        return say(ax, "This run has no prediction")
+    spreads = np.array([float(result.cost_error) / cost, variance_error / variance])
+    spreads = np.append(spreads, np.hypot(np.nan_to_num(spreads[0]), spreads[1]))
+    measured = np.array([cost, variance, 1 / (cost * variance)])
+    predicted = np.array([result[f"predicted_{name}"] for name in ("cost", "variance", "efficiency")])
+    ratio, reach = measured / predicted, np.exp(BAND * np.minimum(np.nan_to_num(spreads), 2))
+    ax.axhline(1, color=GREY, linewidth=1, linestyle="--")
+    ax.errorbar(range(3), ratio, [ratio - ratio / reach, ratio * reach - ratio], fmt="o", color=BLUE, capsize=4)
+    names = "cost C", "variance V", "efficiency E"
+    ax.set_xticks(range(3), [f"{a}\n{b:.3g} /\n{c:.3g}" for a, b, c in zip(names, measured, predicted, strict=True)])
+    ax.set(xlim=(-0.5, 2.5), ylim=(0, max(2, 1.1 * (ratio * reach).max())))
+    return label(ax, "", "measured / predicted")
+
+
+def families(result: xr.Dataset, *, ax: Axes | None = None, **style: Any) -> Axes:
+    """The effective number of families that survive to each interface. Below the dashed line, errors are unsure."""
+    ax = axis_for(ax, result, "p_reach", _SOURCE)
+    count = result.families.values
+    log_band(ax, result.interfaces.values, count, np.zeros(len(count)), **style)
+    ax.axhline(FEW_FAMILIES, color=ORANGE, linewidth=1, linestyle="--")
+    ax.set_ylim(0.9, 2 * np.nanmax([*count, 50]))
+    return label(ax, "λ", "effective families")

@@ -1,0 +1,114 @@
+"""Ratios of the amounts in `summary`, with the family error bar, for each block alone or for all together."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import gammaincinv, stdtrit
+
+from farm.arrays import Array
+
+Summary = dict[str, Array]
+
+TIME, CROSSINGS = 0, 1
+_COUNTS = ("undecided", "undecided_amount")
+_SUMS = ("total", "squares", "with_time", "with_crossings", "with_previous", "arrival_squares", *_COUNTS)
+MANY_BLOCKS = 100
+"""From this many blocks on, each block counts as one family: that assumes less, and is as precise as need be."""
+
+
+def pooled(summary: Summary) -> Summary:
+    """The sums over all blocks. So the rate is Σ(crossings × P_B) / Σ time, with a zero for each block that died."""
+    return between_blocks(summary) if len(summary["total"]) >= MANY_BLOCKS else summed(summary)
+
+
+def summed(summary: Summary) -> Summary:
+    """The sums over all families of all blocks."""
+    return {name: summary[name].sum(axis=0) for name in _SUMS}
+
+
+def between_blocks(summary: Summary) -> Summary:
+    """The same, with each block as one family."""
+    total = summary["total"]
+    sums = {
+        "total": total,
+        "squares": total**2,
+        "with_time": total * total[:, [TIME]],
+        "with_crossings": total * total[:, [CROSSINGS]],
+        "with_previous": total * np.roll(total, 1, axis=1),
+        "arrival_squares": total**2,
+    } | {name: summary[name] for name in _COUNTS}
+    return {name: value.sum(axis=0) for name, value in sums.items()}
+
+
+def effective_families(sums: Summary) -> Array:
+    """1/Σs² in each column, where s is a family's share of the arrivals."""
+    return np.asarray(sums["total"] ** 2 / sums["arrival_squares"])
+
+
+class Ratio(NamedTuple):
+    """Estimates for each interface: the value, the relative standard error and the degrees of freedom."""
+
+    value: Array
+    spread: Array
+    freedom: Array
+
+    def at(self, interface: int) -> "Ratio":
+        return Ratio(*(part[..., interface] for part in self))
+
+    @property
+    def error(self) -> Array:
+        return np.asarray(self.value * self.spread)
+
+    def interval(self) -> Array:
+        """The 95% interval, symmetric in the logarithm, along a new last axis."""
+        reach = stdtrit(self.freedom, 0.975) * self.spread
+        return np.stack([self.value * np.exp(-reach), self.value * np.exp(reach)], axis=-1)
+
+
+def ratio(sums: Summary, over: str) -> Ratio:
+    """Each interface's amount over that of "time", "crossings" or the "previous" column."""
+    total, squares = sums["total"], sums["squares"]
+    below = {"time": slice(TIME, TIME + 1), "crossings": slice(CROSSINGS, CROSSINGS + 1), "previous": slice(-1)}[over]
+    top, bottom = total[..., 1:], total[..., below]
+    products = sums[f"with_{over}"][..., 1:]
+    variance = squares[..., 1:] / top / top - 2 * products / top / bottom + squares[..., below] / bottom / bottom
+    # Below this the difference is rounding error, as when every trial of a stage succeeds.
+    variance = np.where(variance < 1e-14 * squares[..., below] / bottom / bottom, 0.0, variance)
+    families = effective_families(sums)[..., 1:]
+    freedom = np.where(families > 1 + 1e-9, families - 1, np.nan)
+    return Ratio(top / bottom, np.sqrt(variance * families / freedom), freedom)
+
+
+def undecided_factors(sums: Summary) -> Array:
+    """The factor on each p_i that leaves undecided trials out. The amounts count them as failures."""
+    started, passed, undecided = sums["total"][..., 1:-1], sums["total"][..., 2:], sums["undecided_amount"]
+    return np.where((undecided > 0) & (passed > 0), started / np.maximum(started - undecided, passed), 1.0)
+
+
+def _most_from_undecided(sums: Summary) -> Array:
+    """The rate that undecided trials add if all reach B, at the upper end of their own Poisson counts.
+
+    Passing their stage would not be enough: a trial that leaves a trap may fare far better than those that go on.
+    """
+    count = sums["undecided"]
+    most = sums["undecided_amount"] * gammaincinv(count + 1, 0.975) / np.maximum(count, 1)
+    return np.asarray(most.sum(axis=-1) / sums["total"][..., TIME])
+
+
+def rate_and_interval(sums: Summary, widen: float = 1.0) -> tuple[Ratio, Array]:
+    """The rate with undecided trials left out, and an interval that covers every way they could have ended."""
+    rate = ratio(sums, "time").at(-1)
+    rate = rate._replace(spread=rate.spread * widen)
+    interval, value = rate.interval(), rate.value * undecided_factors(sums).prod(axis=-1)
+    interval[..., 1] += _most_from_undecided(sums)
+    return rate._replace(value=value), interval
+
+
+def measured_variance(result: Any) -> tuple[Any, Any, Any]:
+    """The V to show for a result's Dataset, its error, and whether it is the one between blocks.
+
+    A few blocks say little about V, so then it is the one that the error bar implies.
+    """
+    between = result.block_points.count("block") >= MANY_BLOCKS
+    value, error = (result[name].where(between, result[f"family_{name}"]) for name in ("variance", "variance_error"))
+    return value, error, between

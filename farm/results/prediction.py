@@ -1,0 +1,104 @@
+"""The theory of cost and variance, applied to what a run measured, and set against the run's own error bar."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy.special import chdtrc
+
+from farm import theory
+from farm.arrays import Array
+from farm.methods.base import Method
+from farm.methods.design import Design
+from farm.methods.table import METHODS
+from farm.results.pooling import MANY_BLOCKS, Summary
+from farm.theory.single_trials import distances
+
+HOPEFUL = 2.0
+"""A variance this many times the predicted one is worth a warning."""
+_USUAL = 1.5  # the approximations of the theory explain a ratio up to this even where paths soon forget their past
+
+
+def _cost_slope(found: dict[str, Any], basin: float) -> float:
+    onward, back = distances(found["interfaces"], basin)
+    # A failure from the very edge of A takes some steps over next to no distance, which says nothing about S.
+    slopes = np.concatenate([found["success_steps"] / onward, (found["failure_steps"] / back)[back > onward / 10]])
+    known = slopes[np.isfinite(slopes)]
+    return float(known.mean()) if len(known) else np.nan
+
+
+def _freedom(found: dict[str, Any]) -> float:
+    """Of the error of P_B."""
+    blocks = len(found["block_points"])
+    if blocks < MANY_BLOCKS:
+        return float(found["families"][-1] - 1)
+    arrivals = found["block_p_b"] * found["block_points"]
+    return float(arrivals.sum() ** 2 / (arrivals**2).sum() - 1)
+
+
+def _formulas(found: dict[str, Any], design: Design) -> dict[str, Any]:
+    """Each is a mean over the points, since blocks may differ in size."""
+    method, p, trials = METHODS[design.method], np.minimum(found["p"], 1), found["trials"]
+    sizes, blocks = np.unique(found["block_points"], return_counts=True)
+    weights = sizes * blocks / (sizes * blocks).sum()
+
+    def over_blocks(values: Array) -> Any:
+        return weights @ np.broadcast_to(values, (len(sizes), *values.shape[1:]))
+
+    trials = np.broadcast_to(method.realised(trials, sizes[:, None]), (len(sizes), len(p)))
+    linear = theory.trial_cost(p, found["interfaces"], found["cost_slope"], design.basin)
+    cost, linear_cost = (
+        over_blocks(theory.cost(method.name, p, trials, each, found["point_cost"], points=sizes))
+        for each in (found["trial_cost"], linear)
+    )
+    # U is unknown only where no point had two trials, and there it hardly matters.
+    landscape = np.clip(np.nan_to_num(found["landscape_variance"]), 0, p * (1 - p))
+    options = {"choice": design.choice, "weighting": design.weighting}
+    terms = over_blocks(theory.stage_variances(method.name, p, trials, landscape, points=sizes, **options))
+    variance = terms.sum() if found["p_b"] > 0 and np.isfinite(terms.sum()) else np.nan
+    return {
+        "predicted_cost": cost,
+        "predicted_linear_cost": linear_cost,
+        "predicted_variance": variance,
+        "predicted_efficiency": np.divide(1, cost * variance) if variance > 0 else np.nan,
+        "predicted_acceptance": np.where(np.isnan(p), np.nan, method.acceptance(p, trials[0])),
+        "variance_share": terms / variance,
+    }
+
+
+def predict(found: dict[str, Any], summary: Summary, design: Design) -> dict[str, Any]:
+    """The result's variables that come from the theory or serve it, given the measured ones."""
+    with np.errstate(all="ignore"):
+        family_variance = found["block_points"].sum() * (found["p_b_error"] / found["p_b"]) ** 2
+        more = {
+            "point_cost": design.stride * np.divide(found["basin_steps"], found["crossings"]),
+            "family_variance": family_variance,
+            "family_variance_error": family_variance * np.sqrt(np.divide(2, _freedom(found))),
+        }
+        if not METHODS[design.method].fires_trials:
+            return more
+        ended = summary["success_steps"].sum(axis=0) + summary["failure_steps"].sum(axis=0)
+        spent = ended + summary["undecided_steps"].sum(axis=0)
+        more |= {
+            "cost_slope": _cost_slope(found, design.basin),
+            "trial_cost": ended / (found["fired"] - found["undecided"]),
+            "cost_share": spent / (spent.sum() + found["basin_steps"]),
+        }
+        return more | _formulas(found | more, design)
+
+
+def too_hopeful(found: dict[str, Any], method: Method) -> Iterator[str]:
+    """A warning if the families scatter clearly more than uncorrelated stages would."""
+    with np.errstate(all="ignore"):
+        expected, points = np.float64(found["predicted_variance"]), found["block_points"].mean()
+        if not method.multiplies:
+            # The formulas add the stages' variances. In very small blocks these compound, correlated or not.
+            expected = points * np.expm1(expected / points)
+        excess, freedom = found["family_variance"] / expected, _freedom(found)
+        if HOPEFUL < excess < np.inf and freedom >= 1 and chdtrc(freedom, freedom * excess / _USUAL) < 1e-3:
+            yield (
+                f"The predicted variance is too hopeful: the measured one is "
+                f"{found['family_variance'] / found['predicted_variance']:.1f} times as large, because paths that "
+                "share an ancestor are correlated. The error bar allows for that, so trust it and not the prediction. "
+                "More `points` with fewer `trials`, a larger `stride` or a better order parameter would narrow the gap."
+            )

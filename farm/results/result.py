@@ -1,0 +1,65 @@
+"""A store's result, as plain values and as a Dataset."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from farm.methods.table import METHODS
+from farm.results.advice import warnings_for
+from farm.results.datasets import BOUNDS, described
+from farm.results.estimates import estimate, steps_of
+from farm.results.prediction import predict, too_hopeful
+from farm.results.sweep import study_result
+from farm.results.variables import VARIABLES
+from farm.store import studies
+from farm.store.manifest import StudyManifest
+from farm.store.store import Store
+
+
+def values_of(store: Store) -> dict[str, Any]:
+    """The variables and attributes that the finished blocks give. A run with none has only NaN."""
+    manifest = store.run_manifest()
+    design, summary, planned, method = (
+        manifest.design,
+        store.summary(manifest),
+        manifest.blocks,
+        METHODS[manifest.design.method],
+    )
+    finished = len(summary.get("number", ()))
+    sizes = {"interface": len(design.interfaces), "stage": design.stages, "bound": 2, "block": 0}
+    found: dict[str, Any] = {each.name: np.full([sizes[dim] for dim in each.dims], np.nan) for each in VARIABLES}
+    found["interfaces"] = np.array(design.interfaces, dtype=float)
+    if design.trials:
+        found["trials"] = np.array(design.trials, dtype=float)
+    found["steps"] = manifest.preparation
+    warnings = [*manifest.notes, *filter(None, [manifest.shortfall])]
+    if summary:
+        found |= estimate(summary)
+        found |= predict(found, summary, design)
+        found["steps"] += steps_of(summary)
+        warnings = [*warnings_for(found, summary, method), *too_hopeful(found, method), *warnings]
+    complete = manifest.complete and finished == planned
+    if not complete:
+        warnings.insert(0, f"The run is not complete: {finished} of its {planned or 'planned'} blocks have finished.")
+    return found | {
+        "block": summary.get("number", np.zeros(0, np.int64)),
+        "method": design.method,
+        "basin": design.basin,
+        "seed": design.seed,
+        "complete": complete,
+        "warnings": warnings,
+    }
+
+
+def result_of(store: Store) -> xr.Dataset:
+    manifest = store.manifest()
+    if isinstance(manifest, StudyManifest):
+        runs = (studies.begun_run(store, name) for name in manifest.study.runs)
+        return study_result(manifest, [values_of(run) if run else None for run in runs])
+    found = values_of(store)
+    variables = described({name: (dims, found[name], meaning) for name, dims, meaning in VARIABLES})
+    stages = len(found["interfaces"]) - 1
+    coordinates = {"interface": np.arange(stages + 1), "stage": np.arange(stages), "block": found["block"]}
+    attributes = {name: found[name] for name in ("method", "basin", "seed", "complete", "warnings")}
+    return xr.Dataset(variables, coordinates | {"bound": BOUNDS}, attributes)

@@ -1,0 +1,77 @@
+"""The results of a study's runs as one Dataset, with a dimension for each key that was swept."""
+
+import itertools
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from farm.results.datasets import BOUNDS
+from farm.results.variables import STUDY_VARIABLES, VARIABLES
+from farm.store.manifest import StudyManifest
+
+TAKEN = {
+    *(each.name for each in (*VARIABLES, *STUDY_VARIABLES)),
+    *("interface", "stage", "block", "bound", "method", "seed", "complete", "warnings"),
+    *("drop", "indexers", "tolerance"),  # arguments of `sel`
+}
+"""The names that a swept key's dimension cannot have."""
+
+
+def label(point: Iterable[tuple[str, Any]]) -> str:
+    return ", ".join(f"{name} = {value}" for name, value in point)
+
+
+def _warnings(manifest: StudyManifest, runs: list[dict[str, Any] | None]) -> list[str]:
+    found, axes = [], dict(manifest.study.axes)
+    for values, name, run in zip(itertools.product(*axes.values()), manifest.study.runs, runs, strict=True):
+        if name in manifest.failures:
+            own = [manifest.failures[name]]
+        else:
+            # An unfinished run's first warning says only that, which the study says once for all.
+            own = run["warnings"][not run["complete"] :] if run else []
+        found += [f"At {label(zip(axes, values, strict=True))}: {warning}" for warning in own]
+    return found
+
+
+def _stacked(name: str, dims: tuple[str, ...], sizes: dict[str, int], runs: list[dict[str, Any] | None]) -> Any:
+    """Runs with fewer stages or blocks than others are filled up with NaN."""
+    values = np.full([len(runs), *(sizes[dim] for dim in dims)], np.nan)
+    for row, run in enumerate(runs):
+        if run:
+            lengths = zip(dims, np.shape(run[name]), strict=True)
+            values[row, *(run["block"] if dim == "block" else slice(length) for dim, length in lengths)] = run[name]
+    return values
+
+
+def study_result(manifest: StudyManifest, runs: list[dict[str, Any] | None]) -> xr.Dataset:
+    """`runs` holds each run's values in the order of the manifest, and None for those that have not begun."""
+    axes, begun = dict(manifest.study.axes), [run for run in runs if run]
+    interfaces = max((len(run["interfaces"]) for run in begun), default=2)
+    blocks = max((int(run["block"].max(initial=-1)) + 1 for run in begun), default=0)
+    sizes = {"interface": interfaces, "stage": interfaces - 1, "block": blocks, "bound": 2}
+    finished = [
+        name in manifest.failures or bool(run and run["complete"])
+        for name, run in zip(manifest.study.runs, runs, strict=True)
+    ]
+    columns = {each.name: _stacked(each.name, each.dims, sizes, runs) for each in VARIABLES} | {
+        "finished": np.array(finished),
+        "run_name": np.array(manifest.study.runs, dtype=object),
+        "run_seed": np.array(manifest.study.seeds, dtype=np.int64),
+    }
+    grid = [len(values) for values in axes.values()]
+    variables = {
+        name: ((*axes, *dims), columns[name].reshape([*grid, *columns[name].shape[1:]]), {"description": meaning})
+        for name, dims, meaning in (*VARIABLES, *STUDY_VARIABLES)
+    }
+    coordinates = {
+        name: np.array(values, dtype=object if isinstance(values[0], str) else None) for name, values in axes.items()
+    } | {dim: np.array(BOUNDS) if dim == "bound" else np.arange(size) for dim, size in sizes.items()}
+    complete, warnings = manifest.complete and all(finished), _warnings(manifest, runs)
+    if not complete:
+        warnings.insert(0, f"The study is not complete: {sum(finished)} of its {len(runs)} runs have finished.")
+    attributes = {"seed": manifest.seed, "complete": complete, "warnings": warnings}
+    if "sampling.method" not in manifest.study.keys:
+        attributes["method"] = manifest.study.method
+    return xr.Dataset(variables, coordinates, attributes)

@@ -1,0 +1,167 @@
+"""The pilot: it places the interfaces, and measures what planning needs. None of its data enters an estimate."""
+
+import dataclasses
+import math
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from farm import streams
+from farm.errors import NoPathError
+from farm.methods import ffs
+from farm.methods.basin import schedule
+from farm.methods.calibration import Calibration
+from farm.methods.design import Design, Tallies, Unit
+from farm.methods.problem import Problem
+from farm.methods.scouts import next_level, scout
+from farm.methods.selection import Roots
+from farm.methods.table import DEFAULT
+from farm.planning.plans import plan_for, problem_from
+from farm.results.estimates import steps_of
+from farm.results.pooling import Summary
+from farm.runtime.scheduler import Routine
+from farm.sampling.stages import Run, StageRunner, labelled
+from farm.sampling.units import run_basin, run_unit, workload
+from farm.store.tables import Table
+from farm.store.units import UnitFolder
+
+_FEWEST_PASSING = 12
+_ATTEMPTS = 6  # at a stage, each with four times the trials
+_MOST_STAGES = 1000
+_ENOUGH_FAMILIES = 12
+
+
+class Goal(NamedTuple):
+    """What the user asked for, beyond the design: a size, or a relative error and a number of steps to stop at."""
+
+    points: int | None  # per block; None if the run is to choose
+    blocks: int
+    error: float | None
+    budget: int | None
+    placing: bool  # the design has only its first and last interface
+
+
+def side_design(design: Design, number: int, trials: tuple[float, ...]) -> Design:
+    """For an FFS run whose data chooses parameters, and so must share no noise with the estimate."""
+    seed = int(streams.key(design.seed, streams.Use.PILOT, number))
+    return dataclasses.replace(design, seed=seed, method=DEFAULT.name, trials=trials, keep="tallies")
+
+
+def side_run(run: Run, folder: UnitFolder, design: Design, calibration: Calibration, points: int) -> Routine[Summary]:
+    unit = Unit(0, 1, points)
+    for work in workload(design, unit, schedule(run.model, design, calibration, points), pilot=True):
+        run.progress.expect(*work)
+    yield from run_unit(run, folder, design, calibration, unit, pilot=True)
+    return folder.summary()
+
+
+class _Climber:
+    """Goes from the first interface to B with a small collection, firing more wherever too few get on."""
+
+    def __init__(self, run: Run, design: Design, calibration: Calibration, points: int) -> None:
+        self.run, self.design, self.unit = run, side_design(design, 1, (1.0,) * design.stages), Unit(0, 1, points)
+        self.plan = schedule(run.model, self.design, calibration, points)
+        self.runner = StageRunner(run, run.store.part("pilot_climb"), pilot=True)
+        self.levels, self.steps = [design.interfaces[0]], 0
+        self.p: list[float] = []
+        self.trial_cost: list[float] = []
+
+    def climb(self, placing: bool) -> Routine[Problem]:
+        design, unit = self.design, self.unit
+        self.run.progress.expect(*workload(design, unit, self.plan, pilot=True)[0])
+        basin = yield from run_basin(self.runner, design, unit, self.plan)
+        self.steps += int(basin.steps[0]) + self.plan.walkers * sum(self.plan.equilibration)
+        self._collection = self.runner.folder.crossings(len(basin.windows), hasty=True)
+        self._points, self._roots = unit.points, Roots.of(design, unit, basin)
+        while self.levels[-1] != design.interfaces[-1]:
+            yield from self._pass((yield from self._place()) if placing else design.interfaces[len(self.levels)])
+        point_cost = design.stride * float(basin.steps[0] / basin.reached[..., 0].sum())
+        return Problem(self.levels, self.p, [0.0] * len(self.p), self.trial_cost, point_cost, 2.0)
+
+    def _fire(self, scouting: bool, target: float, attempt: int) -> Routine[tuple[list[Tallies], Table, int]]:
+        number, kind = len(self.levels) - 1, "scouts" if scouting else "trials"
+        design = dataclasses.replace(
+            self.design, interfaces=(*self.levels, target), trials=(4.0**attempt,) * (number + 1)
+        )
+        roots = None if number else self._roots
+        stage = ffs.Stage(design, self.unit, number, self.plan.families, np.array([self._points]), roots)
+        if not scouting:
+            # The points at `target` are needed, and a last stage keeps none.
+            stage = stage._replace(design=dataclasses.replace(design, keep="points"))
+        folder = self.runner.folder.stage(f"{kind}_{number:04d}_{attempt}")
+        self.run.progress.expect(labelled(kind, pilot=True), "trials", stage.trials)
+        task = partial(scout if scouting else ffs.fire_stage, stage=stage, collection=self._collection)
+        steps = 2 * self.trial_cost[-1] if number else self.plan.interval
+        batches = yield from self.runner.complete(
+            folder, kind, stage.trials, task, steps=steps, grain=self.run.model.lanes
+        )
+        self.steps += sum(int(batch["spent"]) for batch in batches)
+        return batches, Table([folder], "point", hasty=True), stage.trials
+
+    def _place(self) -> Routine[float]:
+        sign, last = self.design.sign, self.design.interfaces[-1]
+        for attempt in range(_ATTEMPTS if len(self.levels) < _MOST_STAGES else 0):
+            batches, _, _ = yield from self._fire(True, last, attempt)
+            peaks = np.concatenate([batch["peak"] for batch in batches])
+            level = next_level(peaks, sign * self.levels[-1], sign * last, _FEWEST_PASSING)
+            if level is not None:
+                return sign * level + 0.0
+        raise NoPathError(
+            f"No path reached B: after {len(self.levels)} interfaces, the pilot's scouts got no further than "
+            f"λ = {self.levels[-1]:g}. Check that λ can reach {last:g}; if it can, it does not follow the transition "
+            "there, and you need a better order parameter."
+        )
+
+    def _pass(self, target: float) -> Routine[None]:
+        for attempt in range(_ATTEMPTS):
+            batches, reached, fired = yield from self._fire(False, target, attempt)
+            if len(reached) >= _FEWEST_PASSING / 2:
+                break
+        if not len(reached):
+            raise NoPathError(
+                f"No path reached B: in the pilot, none of {fired:,} trials passed stage {len(self.p)}, from interface "
+                f"{self.levels[-1]:g} to {target:g}. Add interfaces in that gap, or leave the placing to the program, "
+                "with interfaces = { from = …, to = … }."
+            )
+        self._collection, self._points = reached, len(reached)
+        self.levels.append(target)
+        self.p.append(len(reached) / fired)
+        self.trial_cost.append(sum(int(batch["spent"]) for batch in batches) / fired)
+
+
+def _rehearse(
+    run: Run, design: Design, calibration: Calibration, problem: Problem, goal: Goal, spent: int
+) -> Routine[tuple[Problem, int]]:
+    """Run the FFS plan small, until its families show how far correlations raise the variance."""
+    steps, points = 0, 0
+    for attempt in range(5):
+        plan = plan_for(problem, DEFAULT, design)
+        error = max(goal.error or 0, plan.error_with(goal.budget) if goal.budget else 0)
+        points = max(3 * points, min(math.ceil(plan.points_for(min(max(4 * error, 0.03), 0.25))), 10**6), 100)
+        if goal.budget and spent + steps + points * plan.cost > goal.budget / 3:
+            break
+        side = side_design(dataclasses.replace(design, interfaces=tuple(problem.interfaces)), 2 + attempt, plan.trials)
+        summary = yield from side_run(run, run.store.part(f"pilot_{attempt}"), side, calibration, points)
+        steps += steps_of(summary)
+        problem = problem_from(summary, side) or problem
+        if problem.freedom >= _ENOUGH_FAMILIES and problem.p_b_spread <= 0.3:
+            break
+    return problem, steps
+
+
+def pilot(run: Run, design: Design, calibration: Calibration, goal: Goal, *, rehearsing: bool) -> Routine[Problem]:
+    if (problem := run.manifest.problem) is None:
+        # Rough figures need no more than a few relaxation times.
+        calibration = dataclasses.replace(calibration, equilibration=calibration.equilibration // 4)
+        fewest = 100 if run.model.costly else 200
+        climber = _Climber(run, design, calibration, int(np.clip(0.05 / (goal.error or 1) ** 2, fewest, 2000)))
+        problem, more = (yield from climber.climb(goal.placing)), 0
+        if rehearsing:
+            spent = calibration.steps + climber.steps
+            problem, more = yield from _rehearse(run, design, calibration, problem, goal, spent)
+        with run.store.editing() as manifest:
+            manifest.problem, manifest.speed = problem, run.speed()
+            manifest.preparation_steps["pilot"] = climber.steps + more
+    run.store.remove_pilot()
+    return problem

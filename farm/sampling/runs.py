@@ -1,0 +1,167 @@
+"""The program for a whole run: calibrate, let a pilot settle what the user left open, and sample until the goal."""
+
+import dataclasses
+import math
+from typing import Any
+
+from farm.errors import RunError
+from farm.methods.basin import Schedule, schedule
+from farm.methods.calibration import Calibration
+from farm.methods.design import Design
+from farm.methods.problem import Plan, Problem
+from farm.methods.table import DEFAULT, METHODS
+from farm.planning.plans import best_plan, disk_per_point, plan_for
+from farm.results.advice import trapped
+from farm.results.estimates import estimate, steps_of
+from farm.runtime.scheduler import Routine
+from farm.sampling.blocks import add_blocks, run_units, sample
+from farm.sampling.pilot import Goal, pilot, side_design, side_run
+from farm.sampling.stages import Run
+from farm.sampling.units import calibrate
+from farm.store.manifest import RunManifest
+
+_FEWEST_FAMILIES = 15
+_FEWEST_POINTS = 100
+BLOCK_TRIALS = 200_000_000
+_MOST_BLOCKS = 100_000
+_TIMED_STEPS = 50_000_000
+
+
+def _settle(run: Run, design: Design, interfaces: list[float], trials: tuple[float, ...]) -> Design:
+    with run.store.editing() as manifest:
+        manifest.design = dataclasses.replace(design, interfaces=tuple(interfaces), trials=trials)
+    return manifest.design
+
+
+def _planned(run: Run, design: Design, calibration: Calibration, goal: Goal) -> Routine[Plan]:
+    """The plan is made once and recorded, so that a later version resumes with the same."""
+    rehearsing = (goal.error or 0) < 0.1
+    problem = yield from pilot(run, design, calibration, goal, rehearsing=rehearsing)
+    with run.store.editing() as manifest:
+        manifest.plan = manifest.plan or best_plan(problem, METHODS[design.method], design, goal.placing)
+    return manifest.plan
+
+
+def _aim(families: float) -> float:
+    """How far below the target a round aims: by the error bar's own uncertainty, so that most rounds are the last.
+
+    Going on or not by the luck of the error bar is what could bias the rate, and this keeps that rare.
+    """
+    return float(1 - 1 / math.sqrt(2 * max(families, 25)))
+
+
+class _Rounds:
+    """Adds blocks until the measured error meets the goal, or the budget is spent."""
+
+    def __init__(self, run: Run, design: Design, calibration: Calibration, plan: Plan, goal: Goal) -> None:
+        self.run, self.design, self.calibration, self.plan, self.goal = run, design, calibration, plan, goal
+        self.error = math.nan
+
+    def _schedule(self, points: float) -> Schedule:
+        return schedule(self.run.model, self.design, self.calibration, max(1, math.ceil(points)))
+
+    def _first(self) -> float:
+        if not self.goal.error:
+            return math.inf
+        points = self.plan.points_for(self.goal.error)
+        families = self._schedule(points).families
+        # With many families, most of the run measures its variance far better than the pilot did, and sizes the rest.
+        return 0.6 * points if families >= 256 else points / _aim(0.8 * families) ** 2
+
+    def _more(self, found: dict[str, Any], rounds: int) -> float:
+        """As a multiple of the points so far."""
+        target, families = self.goal.error, float(found["families"][-1])
+        if not found["rate"] > 0:
+            return 3.0 if rounds < 4 else 0.0
+        if not target:
+            return math.inf
+        if self.error <= target:
+            # An error bar from a few families may be small by luck.
+            return 1.0 if families < _FEWEST_FAMILIES else 0.0
+        return (self.error / (_aim(families) * target)) ** 2 - 1 if self.error < 0.5 else 3.0
+
+    def _next(self, manifest: RunManifest) -> float:
+        """The points of the next round, or 0."""
+        summary, budget = self.run.store.summary(manifest), self.goal.budget
+        points, cost, spent = self._first(), self.plan.cost, manifest.preparation
+        if summary:
+            found = estimate(summary)
+            self.error, cost = float(found["rate_error"] / found["rate"]), found["cost"]
+            spent += steps_of(summary)
+            points = float(summary["points"].sum()) * self._more(found, manifest.rounds)
+        if points and budget:
+            walk = self._schedule(min(points, (budget - spent) / cost))
+            affordable = (budget - spent - walk.walkers * sum(walk.equilibration)) / cost
+            if summary and affordable < max(_FEWEST_POINTS, 0.05 * budget / cost):
+                return 0
+            # Until the cost has been measured, a wide margin is left for a second round.
+            return max(min(points, affordable * (0.9 if summary else 0.6)), _FEWEST_POINTS)
+        return points and max(points, _FEWEST_POINTS)
+
+    def until_goal(self) -> Routine[None]:
+        run, design, target = self.run, self.design, self.goal.error
+        with run.store.editing() as manifest:
+            manifest.shortfall = None
+        known = 0
+        while True:
+            units = run.manifest.units
+            yield from run_units(run, design, self.calibration, units[known:])
+            manifest, known = run.manifest, len(units)
+            if not (points := self._next(manifest)):
+                break
+            blocks = math.ceil(points * max(design.stride, *design.trials) / BLOCK_TRIALS)
+            if blocks > _MOST_BLOCKS:
+                raise RunError(
+                    f"That error needs about {points * self.plan.cost:.1g} steps, which is out of reach. See what "
+                    "`farm plan` forecasts, and ask for less, set a `budget`, or use another method."
+                )
+            size = points * disk_per_point(self.plan, run.model.start.nbytes, design.stride)
+            if design.keep != "tallies" and (lack := run.store.lack_of_room(size)):
+                raise RunError(
+                    f"That goal needs another {lack}. Raise `error`, set a `budget` or move the folder, and run "
+                    'again; finished work is kept. Or start afresh with keep = "tallies".'
+                )
+            blocks = max(blocks, 1 if known else self.goal.blocks)
+            with run.store.editing() as manifest:
+                add_blocks(run, manifest, self.calibration, blocks, math.ceil(points / blocks))
+                manifest.rounds += 1
+        if target and self.goal.budget and not self.error <= target:
+            with run.store.editing() as manifest:
+                manifest.shortfall = (
+                    f"The run stopped at a relative error of {self.error:.2g}, not {target:g}, since its `budget` is "
+                    "spent. Raise that to go on."
+                )
+
+
+def only_pilot(run: Run, design: Design, goal: Goal) -> Routine[Problem]:
+    calibration = yield from calibrate(run, design)
+    problem = yield from pilot(run, design, calibration, goal, rehearsing=True)
+    if (run.step_cost.each or math.inf) * _TIMED_STEPS < 10:
+        # The pilot's batches were so short that their overhead hid the model's speed.
+        plan = plan_for(problem, DEFAULT, design)
+        timed = side_design(dataclasses.replace(design, interfaces=tuple(problem.interfaces)), 99, plan.trials)
+        yield from side_run(
+            run, run.store.part("pilot_timing"), timed, calibration, math.ceil(_TIMED_STEPS / plan.cost)
+        )
+        run.store.remove_pilot()
+        with run.store.editing() as manifest:
+            manifest.speed = run.speed()
+    return problem
+
+
+def full_run(run: Run, asked: Design, goal: Goal) -> Routine[None]:
+    calibration = yield from calibrate(run, asked)
+    design = asked
+    if goal.points is None:
+        plan = yield from _planned(run, asked, calibration, goal)
+        design = _settle(run, asked, plan.problem.interfaces, plan.trials)
+        yield from _Rounds(run, design, calibration, plan, goal).until_goal()
+    else:
+        if goal.placing:
+            problem = yield from pilot(run, asked, calibration, goal, rehearsing=False)
+            design = _settle(run, asked, problem.interfaces, asked.trials * len(problem.p))
+        yield from sample(run, design, calibration, goal.points, goal.blocks)
+    for warning in trapped(run.store.summary(run.manifest), design.interfaces, calibration.relaxation):
+        run.note(warning, now=False)
+    with run.store.editing() as manifest:
+        manifest.complete, manifest.speed = True, run.speed()

@@ -1,0 +1,180 @@
+"""The programs for the calibration and for a unit of blocks: the basin run, a method's stages, and the summary."""
+
+import contextlib
+import math
+from functools import partial
+
+import numpy as np
+
+from farm.arrays import Array
+from farm.errors import NoPathError
+from farm.methods.base import Job, Method, Origin
+from farm.methods.basin import Basin, Schedule, schedule, walk_window, window_of
+from farm.methods.calibration import PARTS, Calibration, Calibrator
+from farm.methods.calibration_walk import walk_parts
+from farm.methods.design import Design, Tallies, Unit
+from farm.methods.selection import Roots
+from farm.methods.summary import ratio_or_zero, summarise
+from farm.methods.table import METHODS
+from farm.methods.tally import Tally
+from farm.runtime.progress import duration
+from farm.runtime.scheduler import Routine, Work
+from farm.runtime.tasks import Done, in_store
+from farm.sampling.stages import Run, StageRunner, labelled
+from farm.store.batches import StageFolder
+from farm.store.tables import Table
+from farm.store.units import UnitFolder
+
+_BATCH_BYTES = 2**28
+"""A batch's largest array is one Zarr chunk, which a reader must hold in memory."""
+
+_LONG_IDLE = 120.0  # seconds
+
+
+def _joined(batches: list[Tallies], name: str) -> Array:
+    return np.concatenate([batch[name] for batch in batches])
+
+
+def calibrate(run: Run, design: Design) -> Routine[Calibration]:
+    folder = run.store.part("calibration")
+    if known := run.manifest.calibration:
+        folder.folder.remove()
+        return known
+    runner, judge, previous, part = StageRunner(run, folder), Calibrator(run.model, design), None, 0
+    at_once = 1 if run.model.costly else PARTS
+    while judge.result is None:
+        run.progress.expect("calibration", "steps", judge.walkers * judge.length)
+        steps, found = judge.length // PARTS, []
+        for _ in range(PARTS // at_once):
+            stage, parts = folder.window(part), range(part, part + at_once)
+            task, each = (
+                partial(walk_parts, design=design, parts=parts, steps=steps, previous=previous),
+                steps * at_once,
+            )
+            sizing = {"steps": each, "grain": run.model.lanes}
+            batches = yield from runner.complete(stage, "calibration", judge.walkers, task, each, **sizing)
+            found.append({name: _joined(batches, name) for name in batches[0] if name.startswith("walker_")})
+            previous, part = Table([stage], "walker", hasty=True), parts.stop
+        judge.judge({name: np.concatenate([each[name] for each in found], axis=1) for name in found[0]})
+    for warning in judge.result.warnings:
+        run.note(warning)
+    with run.store.editing() as manifest:
+        manifest.calibration, manifest.preparation_steps["calibration"] = judge.result, judge.result.steps
+    folder.folder.remove()
+    return judge.result
+
+
+def workload(design: Design, unit: Unit, plan: Schedule, pilot: bool = False) -> list[tuple[str, str, int]]:
+    """The label, unit and amount of each kind of work that a unit is planned to do."""
+    method, steps = METHODS[design.method], plan.walkers * (sum(plan.equilibration) + plan.planned * plan.window)
+    work = (method.walk_label, "steps", unit.blocks * steps), *method.workload(design, unit)
+    return [(labelled(label, pilot), kind, amount) for label, kind, amount in work]
+
+
+def run_basin(runner: StageRunner, design: Design, unit: Unit, plan: Schedule) -> Routine[Basin]:
+    run, method = runner.run, METHODS[design.method]
+    basin, label = Basin(unit, plan, method.course(design), method.fires_trials), method.walk_label
+    previous, index, walkers = None, -len(plan.equilibration), unit.blocks * plan.walkers
+    while (active := basin.active).any():
+        window, stage = window_of(design, unit, basin, index), runner.folder.window(index)
+        if index == unit.first == 0 and not runner.pilot:
+            _mention_idle_workers(run, plan)
+        if index >= plan.planned:
+            _check_still_crossing(design, unit, basin)
+            run.progress.expect(labelled(label, runner.pilot), "steps", int(active.sum()) * plan.walkers * window.steps)
+        steps = window.steps * float(active.mean())
+        most = max(1, int(_BATCH_BYTES / (run.model.start.nbytes * (1 + window.steps / plan.interval))))
+        task = partial(walk_window, window=window, previous=previous)
+        batches = yield from runner.complete(
+            stage, label, walkers, task, steps, steps=steps, grain=run.model.lanes, most=most
+        )
+        if index >= 0:
+            basin.add(_joined(batches, "walker_time"), _joined(batches, "walker_reached"))
+        previous, index = Table([stage], "walker", hasty=True), index + 1
+    return basin
+
+
+def _mention_idle_workers(run: Run, plan: Schedule) -> None:
+    """Not among the result's warnings, which never depend on the workers."""
+    groups = math.ceil(plan.walkers / run.model.lanes)
+    seconds = plan.planned * plan.window * run.model.lanes * (run.step_cost.each or 0)
+    if seconds > _LONG_IDLE and 2 * groups <= run.progress.slots:
+        usable = groups * run.manifest.blocks
+        if 2 * usable <= run.progress.slots:
+            run.progress.say(
+                f"For about {duration(seconds)}, the basin run can use only {usable:,} of the "
+                f"{run.progress.slots:,} cores. More `walkers` or `blocks` would let a new run use the rest."
+            )
+
+
+def _check_still_crossing(design: Design, unit: Unit, basin: Basin) -> None:
+    plan, slowest = basin.plan, int(basin.steps.argmax())
+    if basin.steps[slowest] > max(30 * (plan.needed + 30) * plan.interval, 30 * plan.walkers * plan.window):
+        raise NoPathError(
+            f"Block {unit.first + slowest} has crossed the first interface, {design.interfaces[0]:g}, only "
+            f"{basin.reached[slowest, :, 0].sum():,} times in {basin.steps[slowest]:,} steps, far less often than at "
+            "first. Its walkers may be trapped between A and B, or have sunk deeper into A: treat the trap as a B of "
+            "its own, or raise `equilibration` and move the first interface nearer."
+        )
+
+
+def _do_job(runner: StageRunner, job: Job, design: Design) -> Routine[tuple[list[Tallies], Table]]:
+    """Returns the tallies of the job's batches, and the points that it reached."""
+    model, folder = runner.run.model, runner.folder
+    if job.stage is None:
+        points = runner.run.manifest.points_per_root or design.stages
+        stage, steps, grain = folder.trees, job.steps * max(1, points / design.stages), 1
+    else:
+        points, stage, steps, grain = 1, folder.interface(job.stage + 1), job.steps, model.lanes
+    most = max(1, int(_BATCH_BYTES / (max(model.start.nbytes, 8) * max(points, 1))))
+    batches = yield from runner.complete(stage, job.label, job.size, job.task, steps=steps, grain=grain, most=most)
+    return batches, Table([stage], "point", hasty=True)
+
+
+def _run_method(runner: StageRunner, origin: Origin, basin: Basin, tally: Tally) -> Routine[None]:
+    """Do the jobs that the method's loop asks for, and keep the progress up to date."""
+    design, progress, method = origin.design, runner.run.progress, METHODS[origin.design.method]
+    points, unbegun = None, {label: count for label, _, count in method.workload(design, origin.unit)}
+    loop = method.sample(origin, runner.folder.crossings(len(basin.windows), hasty=True), tally, basin.plan.interval)
+    with contextlib.suppress(StopIteration):
+        while job := next(loop) if points is None else loop.send(points):
+            del unbegun[job.label]
+            batches, points = yield from _do_job(runner, job, design)
+            tally.merge(job.stage, batches)
+            if job.stage is not None and not runner.pilot:
+                fired, passed = np.moveaxis(tally.by_family[: job.stage + 1].sum(axis=2), -1, 0)
+                reach = float(ratio_or_zero(passed, fired).prod(axis=0).mean())
+                progress.estimate |= {"interface": design.interfaces[job.stage + 1], "p_reach": reach}
+    for label, count in unbegun.items():
+        progress.advance(labelled(label, runner.pilot), count)
+
+
+def _summarise(
+    folder: UnitFolder, kept: list[StageFolder], method: Method, origin: Origin, basin: Basin, tally: Tally, *_: int
+) -> Done:
+    """A task, since some methods have much to read."""
+    with in_store(folder.folder):
+        found = method.amounts(origin, basin, tally, Table([folder.trees], "root"))
+        folder.write_summary(summarise(origin.unit, basin, tally, found), kept)
+    return Done(None, 0.0, 0)
+
+
+def run_unit(
+    run: Run, folder: UnitFolder, design: Design, calibration: Calibration, unit: Unit, pilot: bool = False
+) -> Routine[None]:
+    """Bring a unit to its summary. The caller has told the progress to expect its `workload`."""
+    plan = schedule(run.model, design, calibration, unit.points)
+    if folder.intact():
+        for label, _, amount in workload(design, unit, plan, pilot):
+            run.progress.advance(label, amount)
+    else:
+        runner, tally = StageRunner(run, folder, pilot), Tally(range(unit.blocks), plan.families, design.stages)
+        basin = yield from run_basin(runner, design, unit, plan)
+        if not pilot:
+            run.progress.estimate |= {"flux": float(basin.reached[..., 0].sum() / basin.time.sum())}
+        origin = Origin(design, unit, plan.families, Roots.of(design, unit, basin))
+        yield from _run_method(runner, origin, basin, tally)
+        kept = [] if design.keep == "tallies" else runner.stages
+        yield Work("summary", partial(_summarise, folder, kept, METHODS[design.method], origin, basin, tally))
+    if design.keep == "tallies":
+        folder.remove_stages(keep=[])
