@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import cloudpickle
 import numpy as np
 import psutil
-import quadrature
+from exact import quadrature
 from helpers import ROOT, assert_same_bits
 from reference import assert_matches
 

@@ -7,7 +7,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-import quadrature
+from exact import quadrature
 from helpers import MODEL_FILE, SMALL, farm_command, write_workflow
 from reference import assert_matches
 

@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 import pytest
-import quadrature
+from exact import quadrature
 from reference import DOUBLE_WELL, MAIER_STEIN, QUIET_MAIER_STEIN, assert_matches, z_score
 
 import farm

@@ -5,8 +5,8 @@ import itertools
 
 import numpy as np
 import pytest
-import quadrature
 import xarray as xr
+from exact import quadrature
 from reference import DOUBLE_WELL, MAIER_STEIN, assert_matches, z_score
 
 import farm

@@ -5,7 +5,7 @@ import functools
 import networks
 import numpy as np
 import pytest
-import quadrature
+from exact import quadrature
 from helpers import MODEL_FILE, assert_same_bits, batches_in, farm_command, farm_json
 from reference import (
     BURSTS_RATE,
