@@ -3,6 +3,7 @@
 import shlex
 import signal
 import subprocess
+import sys
 
 import pytest
 from batch_jobs import AWKWARD
@@ -157,6 +158,27 @@ def test_paths_and_names_stay_text(read, tmp_path, monkeypatch):
     assert {str(files.key), "/fast disk/a `b`"} <= set((files.logs / "worker.log").read_text().splitlines())
     assert not list(tmp_path.rglob("expanded"))
     assert signal.getsignal(signal.SIGINT) == before
+
+
+FIRST_IMPORT = """
+import signal, sys
+from concurrent.futures import ThreadPoolExecutor
+from farm.runtime.jobs.scripts import _job_class
+
+before = signal.signal, signal.getsignal(signal.SIGINT)
+assert "dask_jobqueue" not in sys.modules
+assert {call}.__name__ == "SLURMJob"
+assert (signal.signal, signal.getsignal(signal.SIGINT)) == before
+"""
+
+
+@pytest.mark.parametrize(
+    "call", ["_job_class('slurm')", "ThreadPoolExecutor().submit(_job_class, 'slurm').result()"], ids=["main", "other"]
+)
+def test_dask_jobqueue_loads_on_any_thread_and_leaves_ctrl_c_alone(call):
+    """In a new interpreter, because only the first import sets the handler."""
+    done = subprocess.run([sys.executable, "-c", FIRST_IMPORT.format(call=call)], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
 
 
 def test_a_dry_run_needs_no_batch_system_and_writes_nothing(tmp_path):

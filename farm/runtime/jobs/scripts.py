@@ -6,12 +6,13 @@ import importlib
 import os
 import re
 import shlex
+import signal
 import sys
+import threading
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 from farm.errors import InputError, RunError
 from farm.runtime.dask_settings import DASK_SETTINGS
@@ -19,6 +20,7 @@ from farm.runtime.jobs.site import Shape, Site
 from farm.store.jobs import JobFiles
 
 _CLASSES = {"htcondor": "HTCondorJob", "moab": "MoabJob"}
+_IMPORTING = threading.Lock()
 
 
 def _logs(site: Site, files: JobFiles) -> Path:
@@ -51,9 +53,14 @@ def _python(shape: Shape) -> str:
 
 @functools.cache
 def _job_class(system: str) -> Any:
-    # On import, dask-jobqueue makes Ctrl-C exit in silence with status 0, and fails off the main thread.
-    with mock.patch("signal.signal"):
-        module = importlib.import_module(f"dask_jobqueue.{system}")
+    # On import, dask-jobqueue sets a handler that makes Ctrl-C exit in silence with status 0. Off the main thread
+    # that call raises, so it has to be skipped: putting the handler back afterwards would not do.
+    with _IMPORTING:
+        set_handler, signal.signal = signal.signal, lambda *_: None
+        try:
+            module = importlib.import_module(f"dask_jobqueue.{system}")
+        finally:
+            signal.signal = set_handler
     return getattr(module, _CLASSES.get(system, f"{system.upper()}Job"))
 
 
