@@ -120,12 +120,26 @@ def test_the_reference_page_is_current(variables):
 
 
 @pytest.mark.long
-def test_the_paper_is_reproduced(tmp_path):
+def test_a_small_reproduction_draws_every_figure_and_has_the_papers_p_r_and_s(tmp_path):
+    """Two blocks give no usable error for U_i or V. `test_table_one` and `test_measured_over_predicted` have those."""
     command = [sys.executable, ROOT / "workflows/paper/reproduce.py", "--blocks", "2", "--out", tmp_path]
     done = subprocess.run(command, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert sorted(each.name for each in tmp_path.glob("*.png")) == [f"paper_{n:02d}.png" for n in range(2, 14)]
     tables = (tmp_path / "tables.md").read_text(encoding="utf-8")
     assert "nan" not in tables
-    assert f"| 0 | -0.7 | {farm.open(tmp_path / 'parameters.zarr').p[0]:.5f} ± " in tables
+    found = farm.open(tmp_path / "parameters.zarr")
+    assert f"| 0 | -0.7 | {found.p[0]:.5f} ± " in tables
     assert farm.open(tmp_path / "n_ffs_1000.zarr").p.sel(n=100).notnull().sum() == 100
+
+    # The paper's p_1, p_2 and P_B are four to seven of its errors too low, so exact values stand in for them.
+    assert_matches(found, "p", MAIER_STEIN["p"], 0.02)
+    assert_matches(found, "p_b", MAIER_STEIN["p_b"], 0.025)
+    table_one = {0: (0.1144, 1e-4), 3: (0.5633, 3e-4), 4: (0.7702, 3e-4), 5: (0.9152, 2e-4), 6: (0.9747, 2e-4)}
+    pairs = {f"p_{i}": (found.p[i], found.p_error[i], *published) for i, published in table_one.items()}
+    pairs["R"] = found.point_cost, found.point_cost * found.flux_error / found.flux, 590, 50
+    for name, (value, error, published, published_error) in pairs.items():
+        z = float((value - published) / np.hypot(error, published_error))
+        print(f"{name}: z = {z:.2f} against the paper")
+        assert abs(z) < 4, f"{name} = {float(value)} ± {float(error)}, but the paper has {published}"
+    assert found.cost_slope == pytest.approx(131, rel=0.02)  # neither S has an error
