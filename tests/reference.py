@@ -1,4 +1,7 @@
-"""Values that involve no sampling: from quadrature of the transition kernel, or from the master equation."""
+"""Values that involve no sampling: from quadrature of the transition kernel, or from the master equation.
+
+`test_exact_values.py` states each system, and remakes its values.
+"""
 
 import numpy as np
 
@@ -26,6 +29,14 @@ TOGGLE_SWITCH = {
     "flux": 0.0121253,
     "p_b": 7.69554e-5,
     "rate": 9.33108e-7,
+}
+TWO_PRODUCTS = {"rate": 1.04939e-5, "first_share": 0.93847}
+BROWNIAN_DEADLINES = {0.5: 1.28712e-17, 0.75: 2.88656e-12, 1: 1.44559e-9}  # the chance of having arrived, by time
+DRIVEN_WELL = {
+    "deadlines": {10: 1.4881e-4, 20: 2.1270e-4, 30: 3.6592e-4, 40: 4.2986e-4},
+    "rate": 1.0860e-5,  # over a period of 20, with restarts
+    "decay_rate": 1.0861e-5,  # of those that have not arrived: it lacks the relaxation after a restart
+    "slow_rate": 1.47e-5,  # over a period of 2000, with dt = 0.01
 }
 
 
