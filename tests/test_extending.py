@@ -30,7 +30,9 @@ def test_a_fifth_method_runs_resumes_pools_and_prints(tmp_path, monkeypatch, cap
     result, run_batch = farm.run(model, **keys), stages.run_batch
     assert_matches(result, "rate", MAIER_STEIN["rate"], 0.02)
     assert result.rate != farm.run(model, **keys | {"method": "ffs"}).rate
-    assert result.predicted_variance == farm.theory.variance("ffs", result.p, 3, result.landscape_variance.clip(0), points=10_000, choice="random")
+    assert result.predicted_variance == farm.theory.variance(
+        "ffs", result.p, 3, result.landscape_variance.clip(0), points=10_000, choice="random"
+    )
 
     def stopping(shipped, stage, *rest):
         if stage.folder.path.name == "interface_0003":
@@ -89,7 +91,10 @@ def test_no_code_outside_the_methods_names_one():
         if file.parent.name != "methods":
             texts = {node.value for node in ast.walk(ast.parse(file.read_text())) if isinstance(node, ast.Constant)}
             # "rb" is also how a file is opened.
-            assert not texts & (METHODS.keys() - ({"rb"} if 'open("rb")' in file.read_text() or '"rb"), os.fdopen' in file.read_text() else set())), file
+            assert not texts & (
+                METHODS.keys()
+                - ({"rb"} if 'open("rb")' in file.read_text() or '"rb"), os.fdopen' in file.read_text() else set())
+            ), file
 
 
 @pytest.mark.parametrize("function", [farm.run, farm.plan, farm.study])

@@ -1,6 +1,7 @@
 """What earlier releases made public, and the stores that they wrote. Add to these; never change or remove."""
 
 import json
+import re
 import tarfile
 
 import numpy as np
@@ -10,6 +11,7 @@ from interface import public_interface
 from stores.write import WORKFLOWS, run
 
 import farm
+from farm.workflow.settings import Sampling
 
 
 def lets_stand(pinned, line):

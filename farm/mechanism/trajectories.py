@@ -180,9 +180,9 @@ def joined(
         if source.course is None:
             clock[source.paths] = np.maximum(clock[source.paths], 0)  # rounding may have left it just short
         user, place = ranges(count[source.piece])
-        source, target = (np.cumsum(count) - count)[source.piece[user]] + place, filled[source.paths[user]] + place
-        states[target], dwell[target], orders[target] = cut.state[source], cut.dwell[source], cut.order[source]
-        time[target] = clock[source.paths[user]] + cut.time[source]
+        row, target = (np.cumsum(count) - count)[source.piece[user]] + place, filled[source.paths[user]] + place
+        states[target], dwell[target], orders[target] = cut.state[row], cut.dwell[row], cut.order[row]
+        time[target] = clock[source.paths[user]] + cut.time[row]
         filled[source.paths] += count[source.piece]
         clock[source.paths] += cut.duration[source.piece]
     states[ends], time[ends], orders[ends] = arrived, clock, order
