@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from farm.api.replaying import replay as replay
     from farm.api.reporting import report as report
     from farm.api.running import run as run
+    from farm.api.simulating import simulate as simulate
     from farm.api.stationary import stationary as stationary
     from farm.api.study import study as study
     from farm.engines.custom import EngineModel as EngineModel
@@ -51,6 +52,7 @@ _HOMES = {
         "engines.program.model": "Program",
         "mechanism.averages": "path_average path_density",
         "api.running": "run",
+        "api.simulating": "simulate",
         "api.opening": "open",
         "api.planning": "plan",
         "api.study": "study",

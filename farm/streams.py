@@ -45,6 +45,8 @@ class Use(IntEnum):
     PILOT = 8
     CHECK = 9
     ANALYSIS = 10
+    START = 11
+    SIMULATION = 12
 
 
 @inline

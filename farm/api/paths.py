@@ -25,6 +25,9 @@ from farm.mechanism.genealogy import Genealogy
 from farm.mechanism.trajectories import check_replays, frames_in, joined, pieces_of
 from farm.mechanism.weighted import SHOTS
 from farm.models.base import Model
+from farm.models.clock import at_time
+from farm.models.sde import numbers
+from farm.results.datasets import described
 from farm.store.store import Store
 from farm.workflow.settings import seed_from
 
@@ -62,7 +65,7 @@ def with_trajectories(
 ) -> xr.Dataset:
     """`every` is raised if need be, to keep the frames near `most_bytes`."""
     genealogy, found = ensemble.genealogy, ensemble.dataset()
-    sources, size = pieces_of(ensemble, model.start if model else None), _state_bytes(genealogy)
+    sources, size = pieces_of(ensemble, model), _state_bytes(genealogy)
     every = max(every, math.ceil(frames_in(sources, 1) * (size + 32) / most_bytes))
     check_fits(frames_in(sources, every) * (size + 32), "The trajectories", "Lower `count`, or raise `every`.")
     if genealogy.design.keep == "frames":
@@ -73,9 +76,12 @@ def with_trajectories(
         with execution.driver() as driver:
             cuts = replay_pieces(FarmedModel(driver, model, execution.travels), sources, every)
         check_replays(sources, cuts)
-    arrived = np.ascontiguousarray(found.state.values[:, -1])
-    order = model.order(arrived) if model else np.full(len(arrived), np.nan)
-    return _named(found.assign(joined(sources, cuts, every, arrived, order)).assign_attrs(every=every), model)
+    arrived = ensemble.column("state", genealogy.design.stages)
+    order = model.order(arrived) if model and model.has_order else np.full(len(arrived), np.nan)
+    return _named(
+        found.assign(joined(sources, cuts, every, arrived, order, genealogy.design.clocked)).assign_attrs(every=every),
+        model,
+    )
 
 
 def paths(
@@ -107,7 +113,7 @@ def paths(
     known = None
     if as_xyz or (trajectories and genealogy.design.keep != "frames"):
         known = needed_model(genealogy.manifest, model, "Writing XYZ" if as_xyz else "Replaying the paths")
-    elif trajectories or model is not None:
+    elif trajectories or model is not None or genealogy.design.products:
         known = known_model(genealogy.manifest, model)
     atoms = exporting.atoms_of(known) if as_xyz and known else None
     ensemble = Ensemble(genealogy, sample_size(genealogy, count))
@@ -115,6 +121,10 @@ def paths(
         found = with_trajectories(ensemble, known, Execution(None, cluster, workers, progress=progress), every)
     else:
         found = _named(ensemble.dataset(), known)
+    if known and (design := genealogy.design).products:
+        product = design.states.product(design.states.score(known, ensemble.column("state", design.stages)))
+        names = np.array(design.products, dtype=object)[product]
+        found = found.assign(described({"product": ("path", names, "The product that it ends in")}))
     if target is not None:
         with exporting.replacing(target) as file:
             exporting.write_xyz(found, file, atoms) if atoms else exporting.write_csv(found, file)
@@ -147,6 +157,7 @@ def shoot(
     states: Any,
     *,
     trials: int = 100,
+    time: Any = None,
     seed: int | None = None,
     model: GivenModel = None,
     cluster: Any = "threads",
@@ -155,13 +166,23 @@ def shoot(
 ) -> xr.Dataset:
     """The committors of any `states`, from `trials` fresh trials each that end in the run's A or B.
 
+    time: in a run with a deadline or a period, the model's time at the states: one number, or one each.
     seed: for other trials than those that the run's seed gives.
     """
     manifest, trials = Store(store).run_manifest(), whole_number("trials", trials)
     design, known = manifest.design, needed_model(manifest, model, "Shooting")
-    states = _as_states(states, known.start)
+    states = plain = _as_states(states, known.plain(known.start))
+    if design.clocked != (time is not None):
+        raise InputError(
+            "Give `time`, the model's time at the states, if and only if the run has a deadline or a period."
+        )
+    if design.clocked:
+        times = numbers("time", time)
+        if times.size not in (1, len(states)):
+            raise InputError(f"time must be one number, or one for each of the {len(states):,} states.")
+        states = at_time(known._with_clock(plain), times)
     if not (finite := np.isfinite(known.order(states))).all():
-        raise InputError(f"At state {finite.argmin()}, {known.why_broken(states[finite.argmin()])}.")
+        raise InputError(f"At state {finite.argmin()}, {known.why_broken(plain[finite.argmin()])}.")
     seed = seed_from(seed)
     keys = streams.key(design.seed if seed is None else seed, streams.Use.ANALYSIS, SHOTS, np.arange(len(states)))
     execution = Execution(None, cluster, workers, progress=progress)
@@ -169,4 +190,4 @@ def shoot(
         counts = fire_shots(
             FarmedModel(driver, known, execution.travels), states, keys, trials, design.gate(design.stages - 1)
         )
-    return _named(shot_committors(states, *counts.T), known)
+    return _named(shot_committors(plain, *counts.T), known)

@@ -13,10 +13,11 @@ from farm.api.arguments import sampling_keys, suggesting
 from farm.api.execution import Execution
 from farm.api.request import Request
 from farm.errors import InputError
-from farm.methods.basin import walker_count
 from farm.methods.problem import Problem
+from farm.methods.schedule import walker_count
 from farm.methods.table import DEFAULT, METHODS
 from farm.models.base import Model
+from farm.models.states import shown_levels
 from farm.planning.forecast import Setting, forecast
 from farm.planning.plans import problem_from
 from farm.results.advice import bottleneck
@@ -75,6 +76,8 @@ def _forecast(
 
 def from_pilot(request: Request, execution: Execution, core_hours: float | None = None) -> xr.Dataset:
     workers = execution.cores()
+    if not request.model.has_order:
+        raise InputError("A plan compares the methods, and all but brute force need an `order`. Give the model one.")
     store = None if execution.out is None or execution.overwrite else Store(execution.out)
     if store and (manifest := store.existing()) and manifest.complete:
         request.check(store)
@@ -83,7 +86,7 @@ def from_pilot(request: Request, execution: Execution, core_hours: float | None 
         execution = dataclasses.replace(execution, workers=min(workers, cores()))
     with execution.driver(request.check) as driver:
         problem = driver.run(only_pilot(*request.begin(driver.store, driver.progress)))
-        found = {"interfaces": problem.interfaces, "p": np.array(problem.p)}
+        found = {"interfaces": shown_levels(problem.interfaces), "p": np.array(problem.p)}
         warnings = [*driver.store.run_manifest().notes, *bottleneck(found)]
         return _forecast(driver.store, problem, request.sampling, workers, core_hours, warnings)
 
@@ -109,6 +112,9 @@ def plan(
     *,
     interfaces: Sequence[float] | Mapping[str, float] | None = None,
     basin: float | None = None,
+    deadline: float | None = None,
+    times: Sequence[float] | None = None,
+    period: float | None = None,
     method: str = DEFAULT.name,
     points: int | None = None,
     trials: float | Sequence[float] | None = None,

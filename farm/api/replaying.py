@@ -25,6 +25,8 @@ def replay(model: Model, out: str | os.PathLike[str]) -> xr.Dataset:
     manifest, broken = store.manifest(), store.broken()
     if broken is None:
         raise InputError(f"No trial broke the run in {store.path}. For the paths that reached B, use `farm paths`.")
+    if isinstance(manifest, RunManifest) and manifest.design.clocked:
+        model = model.with_clock()
     if broken["state"].shape[1:] != model.start.shape:
         raise InputError(f"The run in {store.path} had states of another shape. Give the model that it ran.")
     model.prepare()
@@ -34,6 +36,7 @@ def replay(model: Model, out: str | os.PathLike[str]) -> xr.Dataset:
     with model_errors():
         frames = model.trace(broken["state"], broken["key"].astype(np.uint64).reshape(1), steps, skip, course)
         order = model.order(frames.state)
-    dims = ("step", *(f"state_{axis}" for axis in range(model.start.ndim)))
-    variables = {"state": (dims, frames.state), "order": ("step", order), "time": ("step", frames.time)}
+    states = model.plain(frames.state)
+    dims = ("step", *(f"state_{axis}" for axis in range(states.ndim - 1)))
+    variables = {"state": (dims, states), "order": ("step", order), "time": ("step", frames.time)}
     return xr.Dataset(variables, {"step": np.arange(skip[0], steps[0] + 1)})

@@ -22,7 +22,7 @@ from farm.mechanism.genealogy import Genealogy
 from farm.methods.table import METHODS
 from farm.models.base import Model
 from farm.plots import panels
-from farm.results.digits import number, with_error
+from farm.results.digits import number, product_rows, stage_name, with_error
 from farm.results.result import result_of
 from farm.runtime.progress import duration
 from farm.store.lock import is_live
@@ -66,7 +66,7 @@ def _status(store: Store, complete: bool) -> dict[str, Any]:
 
 
 def _stage_row(interfaces: Any, stage: int, p: str, trials: Any, successes: Any) -> dict[str, str]:
-    gap = f"{interfaces[stage]:.5g} → {interfaces[stage + 1]:.5g}"
+    gap = stage_name(interfaces, stage)
     return {"stage": str(stage), "interfaces": gap, "p": p, "trials": _count(trials), "successes": _count(successes)}
 
 
@@ -125,18 +125,27 @@ def _mechanism(store: Store, model: Model | None, count: int | None, execution: 
 
 
 def _headline(result: xr.Dataset, state: str, path_duration: str | None) -> dict[str, Any]:
-    (low, high), blocks = result.rate_interval.values, result.sizes["block"]
+    name, title = "rate", "Rate from A to B, per unit time"
+    if "period" in result.attrs:
+        title += f", over a period of {result.period:g}"
+    if "deadline" in result.attrs:
+        name, title = "probability", f"Probability of having reached B by the time {result.deadline:g}"
+    (low, high), blocks = result[f"{name}_interval"].values, result.sizes["block"]
     size = f"{blocks:,} block{'s' * (blocks != 1)}, {int(result.block_points.sum()):,} points"
     figures = {
         "Flux through λ₀": _shown(result.flux, result.flux_error),
-        "Probability of reaching B": _shown(result.p_b, result.p_b_error),
+        "Probability of going on to B" if "deadline" in result.attrs else "Probability of reaching B": _shown(
+            result.p_b, result.p_b_error
+        ),
         "Mean path duration": path_duration or "–",
         "Steps": _count(result.steps) if blocks else "–",
     }
     missing = "No path reached B" if blocks else "Not known yet"
     return {
         "subtitle": " · ".join([METHODS[result.method].title, *[size] * bool(blocks), f"seed {result.seed}", state]),
-        "rate": _shown(result.rate, result.rate_error) if math.isfinite(result.rate) else missing,
+        "question": title,
+        "products": product_rows(result, typeset=True) if blocks else [],
+        "rate": _shown(result[name], result[f"{name}_error"]) if math.isfinite(result.rate) else missing,
         "interval": f"{_shown(low)} to {_shown(high)}" if math.isfinite(low) else None,
         "figures": {title: value for title, value in figures.items() if value != "–"},
         "warnings": result.warnings,

@@ -1,5 +1,6 @@
 """A run as asked for: checked before anything is written, and compared with what its store already holds."""
 
+import dataclasses
 import os
 import secrets
 from typing import Any
@@ -18,6 +19,7 @@ from farm.sampling.runs import full_run
 from farm.sampling.stages import Run
 from farm.store.manifest import Manifest, RunManifest
 from farm.store.store import Store
+from farm.workflow.question import Question
 from farm.workflow.settings import DEFAULT_POINTS, Sampling
 
 AFRESH = "To start afresh, choose another --out, or add --overwrite to delete it (in Python, out= and overwrite=True)."
@@ -35,16 +37,15 @@ class Request:
     ) -> None:
         """`travels` says that the model must reach other processes; `table` is the [model] it came from, if any."""
         check_is_model(model)
-        self.model, self.sampling, self.seed, self.table = model, sampling, seed, table
+        self.sampling, self.seed, self.table = sampling, seed, table
         self.fingerprint = fingerprint(model)
-        self.notes = model.prepare()
-        sampling.design(0).states.check_start(model)
-        self.shipped = Shipped(model, travels)
+        self.model, self.design, self.placing, self.notes = Question.of(model, sampling, "sampling." * bool(table))
+        self.shipped = Shipped(self.model, travels)
 
     def _changes(self, store: Store, manifest: Manifest) -> list[str]:
         if not isinstance(manifest, RunManifest):
             raise InputError(f"{store.path} holds a study, not a single run. {AFRESH}")
-        before, now = manifest.settings, self.sampling.recorded()
+        before, now = manifest.settings, self.sampling.recorded(self.design)
         defaults = {name: field.default for name, field in Sampling.model_fields.items()}
         # These change no finished work.
         free, found = {"max_basin_steps"}, []
@@ -77,7 +78,7 @@ class Request:
 
     def _check_disk(self, store: Store) -> None:
         """Refuse a run that cannot fit, even if none of its trials succeeds."""
-        design, points = self.sampling.design(0), self.sampling.points or DEFAULT_POINTS
+        design, points = self.design, self.sampling.points or DEFAULT_POINTS
         method = METHODS[design.method]
         least = points * design.stride * (self.model.start.nbytes + 16) * method.fires_trials
         if design.keep != "tallies":
@@ -96,14 +97,16 @@ class Request:
         if not isinstance(manifest, RunManifest):
             # 48 bits survive every JSON reader and spreadsheet.
             seed = secrets.randbits(48) if self.seed is None else self.seed
-            manifest = RunManifest(seed, {}, sampling.design(seed), self.fingerprint, versions(), self.table)
-        manifest.settings, manifest.complete = sampling.recorded(), False
+            manifest = RunManifest(
+                seed, {}, dataclasses.replace(self.design, seed=seed), self.fingerprint, versions(), self.table
+            )
+        manifest.settings, manifest.complete = sampling.recorded(self.design), False
         store.save(manifest)
         run = Run(self.model, self.shipped, store, progress)
         for note in self.notes:
             run.note(note)
-        goal = Goal(sampling.block_points, sampling.blocks, sampling.error, sampling.budget, sampling.placing)
-        return run, sampling.design(manifest.seed), goal
+        goal = Goal(sampling.block_points, sampling.blocks, sampling.error, sampling.budget, self.placing)
+        return run, dataclasses.replace(self.design, seed=manifest.seed), goal
 
     def routine(self, store: Store, progress: Progress) -> Routine[None]:
         yield from full_run(*self.begin(store, progress))

@@ -50,6 +50,9 @@ def run(
     *,
     interfaces: Sequence[float] | Mapping[str, float] | None = None,
     basin: float | None = None,
+    deadline: float | None = None,
+    times: Sequence[float] | None = None,
+    period: float | None = None,
     method: str = DEFAULT.name,
     points: int | None = None,
     trials: float | Sequence[float] | None = None,
@@ -78,8 +81,11 @@ def run(
     The arguments from `interfaces` to `weighting` are the `[sampling]` keys of a workflow file.
 
     interfaces: values of λ from the first interface to the edge of B. Or {"from": …, "to": …}, and the run places
-        those in between; with "count", they are evenly spaced.
+        those in between; with "count", they are evenly spaced. An end that the model gives as a region may be left out.
     basin: the edge of A. The default is the first interface.
+    deadline: ask for the probability of having reached B by this time, in place of a steady rate.
+    times: with a deadline, where to report that probability. The default is 20 even times.
+    period: that of a driven model. The rate is then the average over a period.
     method: "ffs", "bg" (branched growth), "rb" (Rosenbluth) or "brute_force".
     points: the configurations at the first interface, per block. The default is 1000.
     trials: the trials per point, or one such number for each stage. The default is 3.

@@ -16,17 +16,22 @@ from farm.mechanism.genealogy import Genealogy
 from farm.mechanism.grid import Grid
 from farm.mechanism.stationary import Launches, profile
 from farm.mechanism.visits import Coordinate, coordinates_of
-from farm.models.base import Model
+from farm.models.base import FAR, Model
 from farm.store.store import Store
 
 
 def _check_opposite(forward: Genealogy, backward: Genealogy) -> Iterator[str]:
     there, back = forward.design, backward.design
-    if there.sign == back.sign:
+    if len(there.products) > 1 or len(back.products) > 1:
+        raise InputError("Two runs can be joined only between two states, and one of these has several products.")
+    if there.sign == back.sign and not there.region_b:
         raise InputError("The reverse run must go from B to A: the same λ, with its interfaces in the other direction.")
     if not (forward.reaching[-1] > 0 and backward.reaching[-1] > 0):
         raise NoPathError("Joining two runs needs both rates, and in one of them no path arrived.")
-    if (there.basin, there.interfaces[-1]) != (back.interfaces[-1], back.basin):
+    if not (there.states.scored or back.states.scored) and (there.basin, there.interfaces[-1]) != (
+        back.interfaces[-1],
+        back.basin,
+    ):
         yield (
             f"The runs differ on the edges of A ({there.basin:g} and {back.interfaces[-1]:g}) or of B "
             f"({there.interfaces[-1]:g} and {back.basin:g}). That is harmless only if all lie well within the basins."
@@ -49,7 +54,7 @@ def _grid(launches: list[Launches], models: list[Model], coordinate: Coordinate,
             if len(starts.key):
                 seen.append(np.array(coordinates_of(model, coordinate, launch.points(level, starts.part(some)))))
     edge = launches[0].genealogy.design.interfaces[-1]
-    if coordinate is None and len(launches) == 1:
+    if coordinate is None and len(launches) == 1 and abs(edge) < FAR:
         # One run sees nothing of B, so a bin that reached into it would be only partly filled.
         sign, order = launches[0].genealogy.design.sign, np.hstack(seen)
         inside = order[sign * order < sign * edge]
@@ -81,6 +86,8 @@ def stationary(
         10,000, or 100 for a costly model.
     """
     runs = [Genealogy(Store(each)) for each in (store, reverse) if each is not None]
+    if any(run.design.clocked for run in runs):
+        raise InputError("A run with a deadline or a period has no stationary distribution. See farm.simulate.")
     warnings = [*(warning for run in runs for warning in run.warnings), *(_check_opposite(*runs) if runs[1:] else ())]
     purposes = "The stationary distribution", "The reverse run, whose model goes in reverse_model=,"
     models = list(map(needed_model, (run.manifest for run in runs), (model, reverse_model), purposes))

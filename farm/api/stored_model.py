@@ -18,7 +18,7 @@ GivenModel = Model | str | os.PathLike[str] | None
 _PURE_DATA = {
     "maier_stein": {"use", "epsilon", "alpha", "mu", "dt"},
     "double_well": {"use", "epsilon", "dt"},
-    "reactions": {"use", "reactions", "start", "order"},
+    "reactions": {"use", "reactions", "start"},
 }
 HOW_TO_GIVE = "Give its workflow file with --workflow, or in Python the model or that file as model=."
 
@@ -27,7 +27,11 @@ def _is_pure_data(table: Any) -> bool:
     if not isinstance(table, dict):
         return False
     use = table.get("use", "reactions")
-    return isinstance(use, str) and use in _PURE_DATA and table.keys() <= _PURE_DATA[use]
+    return (
+        isinstance(use, str)
+        and use in _PURE_DATA
+        and table.keys() <= _PURE_DATA[use] | {"order", "in_a", "in_b", "starts"}
+    )
 
 
 def from_workflow(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> Model:
@@ -49,8 +53,9 @@ def known_model(manifest: RunManifest, given: GivenModel) -> Model | None:
         raise InputError(
             f"This is not the model that made the run: {'; '.join(changes[:6])}. Give that one, with any --set it had."
         )
-    given.prepare()
-    return given
+    known = given.with_clock() if manifest.design.clocked else given
+    known.prepare()
+    return known
 
 
 def needed_model(manifest: RunManifest, given: GivenModel, purpose: str) -> Model:

@@ -6,6 +6,7 @@ import json
 import os
 import secrets
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import xarray as xr
@@ -17,6 +18,7 @@ from farm.api.running import carry_out
 from farm.errors import InputError
 from farm.methods.table import DEFAULT
 from farm.models.base import Model
+from farm.results.outcomes import outcome_coordinates, outcome_variables
 from farm.runtime.progress import Progress
 from farm.runtime.scheduler import Routine
 from farm.sampling.studies import Member, full_study, placed
@@ -25,7 +27,7 @@ from farm.store.manifest import StudyManifest, Sweep
 from farm.store.store import Store
 from farm.workflow import sweep
 from farm.workflow.files import Workflow
-from farm.workflow.loading import load_model
+from farm.workflow.loading import load_model, table_takes, takes
 from farm.workflow.settings import sampling_from, seed_from
 
 
@@ -40,6 +42,7 @@ class Study:
     def __init__(
         self,
         build: Callable[[dict[str, Any]], Model],
+        takes: Callable[[str], bool],
         tables: Mapping[str, Any],
         seed: int | None,
         *,
@@ -47,7 +50,7 @@ class Study:
         prefix: str = "",
     ) -> None:
         """`tables` are those of a workflow, and `build` makes a model from a [model] table."""
-        self.seed, self.axes = seed, sweep.axes_from(tables.get("study"), tables["model"])
+        self.seed, self.axes = seed, sweep.axes_from(tables.get("study"), tables["model"], takes)
         self.requests: dict[str, Request] = {}
         self.labels: dict[str, str] = {}
         models: dict[str, Model] = {}
@@ -65,6 +68,12 @@ class Study:
                     raise InputError(f"{error} To sweep the paper's k or n, write `trials` or `stages`.") from None
                 raise placed(error, point.label) from None
             self.labels[name] = point.label
+            design = self.requests[name].design
+            used = {*outcome_coordinates(design), *(each.name for each in outcome_variables(design))}
+            for axis in (each for each in self.axes if each.dimension in used):
+                raise InputError(
+                    f"The result has a {axis.key} of its own. Give that parameter of the model another name."
+                )
 
     def _seed_in(self, store: Store, overwrite: bool) -> int | None:
         """The seed to go on with. Raises InputError if the store holds something else."""
@@ -109,7 +118,14 @@ def study_from(workflow: Workflow, travels: bool) -> Study:
     def build(table: dict[str, Any]) -> Model:
         return load_model(table, workflow.path.parent)
 
-    asked = Study(build, workflow.tables, workflow.seed, travels=travels, prefix="sampling")
+    asked = Study(
+        build,
+        partial(table_takes, workflow.tables["model"], workflow.path.parent),
+        workflow.tables,
+        workflow.seed,
+        travels=travels,
+        prefix="sampling",
+    )
     overridden = {name.strip() for name, _, text in (each.partition("=") for each in workflow.overrides) if text}
     for axis in asked.axes:
         if axis.path in overridden:
@@ -143,6 +159,9 @@ def study(
     *,
     interfaces: Sequence[float] | Mapping[str, float] | None = None,
     basin: float | None = None,
+    deadline: float | None = None,
+    times: Sequence[float] | None = None,
+    period: float | None = None,
     method: str = DEFAULT.name,
     points: int | None = None,
     trials: float | Sequence[float] | None = None,
@@ -177,5 +196,7 @@ def study(
     """
     sampling, execution = sampling_keys(locals()), Execution(out, cluster, workers, overwrite, progress, batch)
     tables = {"model": {}, "sampling": sampling | ({"keep": "tallies"} if out is None else {}), "study": over}
-    asked = Study(lambda table: _built(model, table), tables, seed_from(seed), travels=execution.travels)
+    asked = Study(
+        lambda table: _built(model, table), partial(takes, model), tables, seed_from(seed), travels=execution.travels
+    )
     return carry_out(asked, execution)

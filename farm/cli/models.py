@@ -1,4 +1,4 @@
-"""`farm init`, `farm check` and `farm replay`: the commands for writing and debugging a model."""
+"""`farm init`, `farm check`, `farm simulate` and `farm replay`: the commands for writing and debugging a model."""
 
 import shlex
 from pathlib import Path
@@ -75,4 +75,56 @@ def replay(workflow: Path, out: Path | None, overrides: tuple[str, ...], as_json
         click.echo(f"step {step}  time {float(frame.time):.6g}  λ {float(frame.order):.6g}  state {state}")
 
 
-COMMANDS = (init, check, replay)
+@click.command()
+@options.workflow
+@click.option("--time", type=float, required=True, metavar="T", help="How long each run lasts, in the model's unit.")
+@click.option("--samples", type=int, default=101, metavar="N", help="Even times from 0 to T. Default: 101.")
+@click.option("--runs", type=int, default=1, metavar="N", help="Independent trajectories. Default: 1.")
+@click.option("--out", type=click.Path(path_type=Path), metavar="FILE", help="Write the samples to a .csv or .zarr.")
+@click.option(
+    "--picture",
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    help="A .png, .svg or .pdf. Default: the workflow's name with _simulation.png.",
+)
+@options.cluster
+@options.workers
+@options.overrides
+@options.as_json
+def simulate(workflow: Path, picture: Path | None, overrides: tuple[str, ...], as_json: bool, **flags: Any) -> None:
+    """Run the plain dynamics, and draw λ or the species against time. It needs no A, B or [sampling]."""
+    import numpy as np
+
+    from farm.api import simulating
+    from farm.cli.tables import console, table
+    from farm.mechanism.exporting import checked_target
+    from farm.plots.simulation_plots import save_picture, series_of
+    from farm.store.folder import disk_errors
+    from farm.workflow.files import read_workflow
+    from farm.workflow.loading import load_model
+
+    source, pictures = read_workflow(workflow, overrides, also=("study",)), (".png", ".svg", ".pdf")
+    if flags["out"] and flags["out"].suffix.lower() in pictures and not picture:
+        picture, flags["out"] = flags["out"], None
+    picture = checked_target(picture or f"{workflow.stem}_simulation.png", pictures)
+    with options.stdout_reserved():
+        model = load_model(source.tables["model"], workflow.parent)
+        found = simulating.simulate(model, seed=source.seed, progress=True, **flags)
+    with disk_errors(picture):
+        save_picture(found, picture)
+    for line in (
+        *(f"Warning: {each}" for each in found.warnings),
+        *(f"Wrote {each}" for each in (picture, flags["out"]) if each),
+    ):
+        click.echo(line, err=True)
+    if as_json:
+        options.print_dataset(found)
+        return
+    rows = (
+        (name, *(f"{each:.4g}" for each in np.quantile(values, [0, 0.05, 0.5, 0.95, 1])))
+        for name, values in series_of(found).items()
+    )
+    console().print(table((f"seed {found.seed}", "least", "5%", "median", "95%", "most"), rows))
+
+
+COMMANDS = (init, check, simulate, replay)

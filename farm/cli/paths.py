@@ -7,6 +7,7 @@ import click
 
 from farm.cli import options
 from farm.errors import InputError
+from farm.models.states import level_name
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -38,8 +39,9 @@ def _print(found: "xr.Dataset") -> None:
 
     out = console()
     out.print(f"{int(found.arrivals):,} paths reached B, from about {float(found.families):,.0f} independent families")
-    columns = found.interfaces.values[1:], found.passage_time.values[1:], found.passage_time_error.values[1:]
-    rows = ((f"{level:.5g}", with_error(time, error)) for level, time, error in zip(*columns, strict=True))
+    levels = [level_name(found.interfaces.values, i, ".5g") for i in range(1, found.sizes["interface"])]
+    columns = levels, found.passage_time.values[1:], found.passage_time_error.values[1:]
+    rows = ((level, with_error(time, error)) for level, time, error in zip(*columns, strict=True))
     out.print(table(("interface", "mean time from the first"), rows))
     for warning in found.warnings:
         out.print(f"Warning: {warning}", style="yellow", soft_wrap=True)

@@ -12,7 +12,7 @@ from rich.console import Console
 from rich.table import Table
 
 from farm.methods.table import METHODS
-from farm.results.digits import number, with_error
+from farm.results.digits import number, product_rows, stage_name, with_error
 from farm.results.pooling import measured_variance
 
 if TYPE_CHECKING:
@@ -43,7 +43,7 @@ def _stage_table(result: "xr.Dataset") -> Table:
     rows = (
         (
             str(i),
-            f"{interfaces[i]:.5g} → {interfaces[i + 1]:.5g}",
+            stage_name(interfaces, i),
             number(result.fired[i], ",.0f"),
             number(result.successes[i], ",.0f"),
             with_error(result.p[i], result.p_error[i]),
@@ -90,7 +90,8 @@ def _print_study(result: "xr.Dataset") -> None:
         "V/pred.": ((variance / result.predicted_variance).values, ".2f"),
         "E": ((1 / (result.cost * variance)).values, ".3g"),
     }
-    rates, errors = result.rate.values, result.rate_error.values
+    heading = "probability" if "probability" in result.data_vars else "rate"
+    rates, errors = result[heading].values, result[f"{heading}_error"].values
     rows = (
         (
             *map(str, point),
@@ -104,7 +105,7 @@ def _print_study(result: "xr.Dataset") -> None:
     out.print(
         f"Study, seed {result.seed}: {rates.size:,} run{'s' * (rates.size != 1)}, {int(result.steps.sum()):,} steps"
     )
-    out.print(table((*swept, "rate", *columns), rows))
+    out.print(table((*swept, heading, *columns), rows))
     # Each kind of warning is shown before any is repeated, so that a common one cannot hide a rare one.
     kinds: dict[str, list[str]] = {}
     for warning in result.warnings:
@@ -131,8 +132,18 @@ def print_result(result: "xr.Dataset") -> None:
         _print_efficiency(out, result)
     for warning in result.warnings:
         out.print(f"Warning: {warning}", style="yellow", soft_wrap=True)
-    low, high = result.rate_interval.values
+    if products := product_rows(result):
+        out.print(table(list(products[0]), (list(row.values()) for row in products)))
+    name = "probability" if "probability" in result else "rate"
+    if name == "probability":
+        curve = zip(
+            result.time.values, result.probability_by_time.values, result.probability_by_time_error.values, strict=True
+        )
+        out.print(table(("by the time", "probability"), ((f"{time:.6g}", with_error(*rest)) for time, *rest in curve)))
+    low, high = result[f"{name}_interval"].values
     out.print(f"flux  {with_error(result.flux, result.flux_error)}")
     out.print(f"P_B   {with_error(result.p_b, result.p_b_error)}")
     interval = f"   95% interval {number(low, '.4e')} to {number(high, '.4e')}" if math.isfinite(low) else ""
-    out.print(f"rate  {with_error(result.rate, result.rate_error)}{interval}", style="bold")
+    about = {"deadline": " by the time {:g}", "period": " over a period of {:g}"}
+    title = name + "".join(text.format(result.attrs[key]) for key, text in about.items() if key in result.attrs)
+    out.print(f"{title}  {with_error(result[name], result[f'{name}_error'])}{interval}", style="bold", soft_wrap=True)

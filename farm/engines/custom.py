@@ -1,10 +1,11 @@
 """A model from an engine that the user wrote."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from farm.errors import InputError
-from farm.models.configurations import start_array
+from farm.models.configurations import indexable, one_or_many, start_array
+from farm.models.regions import Given, Products, Regions
 from farm.models.serial import Engine, SerialModel
 
 
@@ -12,13 +13,25 @@ class EngineModel(SerialModel):
     """Dynamics run by your own `farm.Engine`.
 
     engine: a class or function that makes one, without arguments. Each worker thread makes its own.
-    start: a state in A.
+    start, starts: a state in A, or a list of them.
+    in_a, in_b: functions of the state, or formulas of `order` and state[i], that are true in A and in B. `in_b` may
+        name several products in a dict.
     """
 
-    def __init__(self, engine: Callable[[], Engine], *, start: Any) -> None:
-        self._make, self.start = engine, start_array(start)
+    def __init__(
+        self,
+        engine: Callable[[], Engine],
+        *,
+        start: Any = None,
+        in_a: Given | None = None,
+        in_b: Products | None = None,
+        starts: Sequence[Any] | None = None,
+    ) -> None:
         if not callable(engine):
             raise InputError("engine must be a class or function that makes an engine, not the engine itself.")
+        self._make = engine
+        self._start_from([start_array(each) for each in one_or_many(start, starts)])
+        self._set_regions(Regions(in_a, in_b, size=indexable(self.start)))
 
     def describe(self) -> dict[str, Any]:
         return {"engine": self._make, "start": self.start, "dtype": str(self.start.dtype)}

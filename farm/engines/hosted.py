@@ -157,6 +157,7 @@ class _Proxy:
 class HostedModel(SerialModel):
     """`_engine_class` names a `farm.Engine` as "module:class", which the host makes from `_settings`."""
 
+    opaque = True
     _name: str
     _engine_class: str
     _settings: dict[str, Any]
@@ -170,7 +171,7 @@ class HostedModel(SerialModel):
         return reading
 
     def order(self, states: Array) -> Array:
-        return self._rows(states).view(np.float64)[:, 0].copy()
+        return super().order(states) if self.clocked else self._rows(states).view(np.float64)[:, 0].copy()
 
     def prepare(self) -> list[str]:
         if self._probed:

@@ -12,6 +12,8 @@ from farm.arrays import Array
 from farm.errors import NoPathError
 from farm.mechanism.genealogy import Genealogy, Layer, Lineages, StoredUnit
 from farm.mechanism.weighted import GROUPS, POINTS, Sample, family_mean
+from farm.models.clock import clock_of, without_clock
+from farm.models.states import shown_levels
 from farm.results.datasets import BOUNDS, described, state_dimensions
 
 _FEWEST_PAIRS = 20
@@ -84,8 +86,9 @@ def tree_committors(genealogy: Genealogy, count: int) -> xr.Dataset:
     points = {name: np.concatenate([each[name] for each in samples]) for name in samples[0]}
     levels = np.repeat(np.arange(design.stages), [len(each["row"]) for each in samples])
     states = np.concatenate([genealogy.take(i, "state", each["stored"], each["row"]) for i, each in enumerate(samples)])
+    clock, states = (clock_of(states), without_clock(states)) if design.clocked else (None, states)
     variables = {
-        "interfaces": ("interface", np.array(design.interfaces[:-1]), "λ_i, without the edge of B"),
+        "interfaces": ("interface", shown_levels(design.interfaces[:-1]), "λ_i, without the edge of B"),
         "committor_mean": ("interface", mean, "The mean committor of all points at λ_i"),
         "committor_mean_error": ("interface", error, "Its standard error"),
         "committor_variance": ("interface", variance, "The variance of their true committors, free of trial noise"),
@@ -97,6 +100,8 @@ def tree_committors(genealogy: Genealogy, count: int) -> xr.Dataset:
         "weight": ("point", points["weight"], "Its share of its interface"),
         "family": ("point", points["family"], "Points of different families are independent"),
     }
+    if clock is not None:
+        variables["time"] = ("point", clock, "The model's time there")
     coordinates = {"interface": np.arange(design.stages), "point": np.arange(len(levels))}
     return xr.Dataset(described(variables), coordinates, {"method": design.method, "warnings": genealogy.warnings})
 

@@ -9,6 +9,8 @@ from farm.arrays import Array
 from farm.errors import NoPathError
 from farm.mechanism.genealogy import Genealogy, StoredUnit
 from farm.mechanism.weighted import GROUPS, PATHS, Sample, effective_number, family_mean
+from farm.models.clock import clock_of, without_clock
+from farm.models.states import shown_levels
 from farm.results.advice import FEW_FAMILIES
 from farm.results.datasets import described, state_dimensions
 
@@ -69,6 +71,8 @@ class Ensemble:
         design, sample, warnings = self.genealogy.design, self.sample, list(self.genealogy.warnings)
         times = np.concatenate([_times(stored, sample["row"][own]) for _, stored, own in self.by_unit()])
         states = np.stack([self.column("state", level) for level in range(design.stages + 1)], axis=1)
+        began = clock_of(states[:, 0]) if design.clocked else None
+        states = without_clock(states) if design.clocked else states
         mean, error = family_mean(self._times, self._weights)
         families = effective_number(self._weights)
         if families < FEW_FAMILIES:
@@ -80,7 +84,7 @@ class Ensemble:
         variables = {
             "path_duration": ((), mean[-1], "The mean time from the first interface to B, over all paths of the run"),
             "path_duration_error": ((), error[-1], "Its standard error"),
-            "interfaces": ("interface", np.array(design.interfaces), "λ_i"),
+            "interfaces": ("interface", shown_levels(design.interfaces), "λ_i"),
             "passage_time": ("interface", mean, "The mean time from the first interface to λ_i, over all paths"),
             "passage_time_error": ("interface", error, "Its standard error"),
             "arrivals": ((), self.arrivals, "The paths of the run"),
@@ -92,6 +96,13 @@ class Ensemble:
             "time": (along, times, "When it first reached λ_i"),
             "state": ((*along, *state_dimensions(states, 2)), states, "Its configuration then"),
         }
+        if began is not None:
+            variables["start_time"] = ("path", began, "The model's time when it crossed the first interface")
         coordinates = {"path": np.arange(len(times)), "interface": np.arange(design.stages + 1)}
-        attributes = {"method": design.method, "basin": design.basin, "seed": design.seed, "warnings": warnings}
+        attributes = {
+            "method": design.method,
+            "basin": float(shown_levels([design.basin])[0]),
+            "seed": design.seed,
+            "warnings": warnings,
+        }
         return xr.Dataset(described(variables), coordinates, attributes)

@@ -1,4 +1,4 @@
-"""Paths as CSV and as extended XYZ."""
+"""Paths and simulations as CSV, and paths as extended XYZ."""
 
 import csv
 import os
@@ -18,13 +18,13 @@ from farm.models.base import Model
 _CELLS_AT_ONCE = 2**18
 
 
-def checked_target(out: str | os.PathLike[str], suffixes: tuple[str, ...], store: Path) -> Path:
+def checked_target(out: str | os.PathLike[str], suffixes: tuple[str, ...], store: Path | None = None) -> Path:
     path = Path(out).expanduser()
     if path.suffix.lower() not in suffixes:
         raise InputError(f"The name of the output, {path}, must end in {' or '.join(suffixes)}.")
     if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
         raise InputError(f"Cannot write {path}. Give a file in a folder that exists and that you may write to.")
-    if path.resolve().is_relative_to(store.resolve()):
+    if store and path.resolve().is_relative_to(store.resolve()):
         raise InputError(f"{path} is inside the store, which holds only the run. Give a file outside it with --out.")
     return path
 
@@ -52,6 +52,8 @@ def _rows(paths: xr.Dataset) -> tuple[dict[str, Array], Array]:
         path, interface = np.divmod(np.arange(paths.time.size), paths.sizes["interface"])
         states = paths.state.values.reshape(len(path), *paths.state.shape[2:])
         own = {"interface": interface, "time": paths.time.values.ravel()}
+    if "start_time" in paths:
+        own["start_time"] = paths.start_time.values[path]
     return {"path": path, "weight": paths.weight.values[path], "family": paths.family.values[path]} | own, states
 
 
@@ -67,10 +69,22 @@ def _state_columns(states: Array, name: str = "state") -> Iterator[tuple[str, Ar
 
 
 def write_csv(paths: xr.Dataset, file: TextIO) -> None:
-    columns, states = _rows(paths)
-    if "coordinate" in paths.coords:
+    _write_table(file, *_rows(paths), paths.coords["coordinate"].values if "coordinate" in paths.coords else None)
+
+
+def write_simulation(found: xr.Dataset, file: TextIO) -> None:
+    run, time = np.meshgrid(found.run.values, found.time.values, indexing="ij")
+    columns = {"run": run.ravel(), "time": time.ravel()} | (
+        {"order": found.order.values.ravel()} if "order" in found else {}
+    )
+    states = found.state.values.reshape(run.size, *found.state.shape[2:])
+    _write_table(file, columns, states, found.species.values if "species" in found.coords else None)
+
+
+def _write_table(file: TextIO, columns: dict[str, Array], states: Array, species: Array | None) -> None:
+    if species is not None:
         # With the prefix, no name can pass for a formula or for another column.
-        columns |= {f"state_{name}": column for name, column in zip(paths.coordinate.values, states.T, strict=True)}
+        columns |= {f"state_{name}": column for name, column in zip(species, states.T, strict=True)}
     else:
         columns |= dict(_state_columns(states))
     writer, size = csv.writer(file, lineterminator="\n"), max(1, _CELLS_AT_ONCE // len(columns))

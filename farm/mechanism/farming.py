@@ -63,7 +63,7 @@ class FarmedModel:
         return 1 if self.model.costly else max(1, min(most, 2**22 // self.model.start.nbytes))
 
     def run(self, label: str, tasks: Iterable[Callable[[_Shipment], Answer]], count: int) -> list[Answer]:
-        """An task is made only when a worker is ready for it."""
+        """A task is made only when a worker is ready for it."""
         answers: dict[int, Answer] = {}
 
         def one(number: int, task: Callable[[_Shipment], Answer]) -> Routine[None]:
@@ -121,6 +121,22 @@ def fire_shots(farmed: FarmedModel, states: Array, keys: Array, trials: int, gat
     for (own, _), found in zip(parts, farmed.run("shooting", tasks, len(parts)), strict=True):
         counts[own] += found
     return counts
+
+
+def _sample(model: Model, states: Array, keys: Array, times: Array) -> tuple[Array, Array]:
+    found = model.sample(states, keys, times)
+    return found, model.order(found.reshape(-1, *model.start.shape)).reshape(len(keys), -1)
+
+
+def run_plainly(farmed: FarmedModel, keys: Array, times: Array) -> tuple[Array, Array]:
+    """(run, time, …): the states and their λ. The runs take the model's starts in turn."""
+    model = farmed.model
+    fit = min(len(keys) // 32, 2**24 // (len(times) * model.start.nbytes))
+    parts = _slices(len(keys), 1 if model.costly else max(1, fit // model.lanes) * model.lanes)
+    starts = (model.starts[np.arange(part.start, part.stop) % len(model.starts)] for part in parts)
+    tasks = (partial(_with_model, _sample, (own, keys[part], times)) for part, own in zip(parts, starts, strict=True))
+    states, orders = map(np.concatenate, zip(*farmed.run("simulation", tasks, len(parts)), strict=True))
+    return states, orders
 
 
 def visit(farmed: FarmedModel, launch: Launches, grid: Grid, steps: int) -> Side:

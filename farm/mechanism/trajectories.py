@@ -17,7 +17,9 @@ from farm.mechanism.ensemble import Ensemble
 from farm.mechanism.genealogy import StoredUnit
 from farm.mechanism.replay import PieceFrames, Pieces, ranges
 from farm.mechanism.weighted import THINNING
-from farm.models.base import Course
+from farm.methods.basin import first_states
+from farm.models.base import Course, Model
+from farm.models.clock import without_clock
 from farm.results.datasets import described, state_dimensions
 from farm.store.batches import StageFolder
 from farm.store.tables import Table, batches_of
@@ -69,21 +71,23 @@ def _read(table: Table, column: str, rows: Array, part: slice) -> Array:
     return table.take(column, rows[part])
 
 
-def _checkpoints(stored: StoredUnit, window: int, walkers: Array, start: Array | None, part: slice) -> Array:
+def _checkpoints(stored: StoredUnit, window: int, walkers: Array, model: Model | None, part: slice) -> Array:
     """The walkers' states at the end of a window. Before the first, they are at the model's start."""
     if window >= stored.windows.start:
         return _read(Table([stored.folder.window(window)], "walker"), "walker_state", walkers, part)
-    if start is None:
+    if model is None:
         raise RunError("A path begins at the model's start, which is not among the stored frames. Give the model.")
-    return np.repeat(start[None], len(walkers[part]), axis=0)
+    return first_states(model, stored.design, stored.unit.first * int(stored.summary["walkers"][0]) + walkers[part])
 
 
 def _window_steps(stage: StageFolder) -> int:
     batch = next(batch for batch in batches_of(stage) if batch.number("spent"))
-    return batch.number("spent") // int(np.count_nonzero(batch["walker_time"]))
+    return batch.number("spent") // int(
+        np.count_nonzero(batch["walker_moved"]) or np.count_nonzero(batch["walker_time"])
+    )
 
 
-def _lead_ins(stored: StoredUnit, paths: Array, crossings: Array, start: Array | None) -> Iterator[StoredPieces]:
+def _lead_ins(stored: StoredUnit, paths: Array, crossings: Array, model: Model | None) -> Iterator[StoredPieces]:
     """From the last window back."""
     table, counts = (
         stored.table(0),
@@ -102,7 +106,7 @@ def _lead_ins(stored: StoredUnit, paths: Array, crossings: Array, start: Array |
             skip, walkers = np.maximum(steps - left[chosen], 0), walker[chosen]
             left[chosen] -= steps - skip
             # Stored frames need the start only for step 0. If no piece has that, any states will do.
-            before = window if start is None and skip.all() else window - 1
+            before = window if model is None and skip.all() else window - 1
             yield StoredPieces(
                 f"window {window} of the basin run",
                 paths[chosen[crossing]],
@@ -110,10 +114,10 @@ def _lead_ins(stored: StoredUnit, paths: Array, crossings: Array, start: Array |
                 Table([stage], "walker").take("walker_key", walkers),
                 steps,
                 skip,
-                partial(_checkpoints, stored, before, walkers, start),
+                partial(_checkpoints, stored, before, walkers, model),
                 partial(_read, table, "state", rows[chosen])
                 if at_crossing
-                else partial(_checkpoints, stored, window, walkers, start),
+                else partial(_checkpoints, stored, window, walkers, model),
                 stored.design.course,
                 stage,
                 walkers,
@@ -138,12 +142,12 @@ def _trials(stored: StoredUnit, paths: Array, lineage: Array, level: int) -> Sto
     )
 
 
-def pieces_of(ensemble: Ensemble, start: Array | None) -> list[StoredPieces]:
+def pieces_of(ensemble: Ensemble, model: Model | None) -> list[StoredPieces]:
     """Those of any one path are in order of time."""
     sources: list[StoredPieces] = []
     for _, stored, paths in ensemble.by_unit():
         lineage = ensemble.rows[paths]
-        sources += reversed(list(_lead_ins(stored, paths, lineage[:, 0], start)))
+        sources += reversed(list(_lead_ins(stored, paths, lineage[:, 0], model)))
         sources += (_trials(stored, paths, lineage, level) for level in range(1, stored.design.stages + 1))
     return sources
 
@@ -163,7 +167,12 @@ def check_replays(sources: Sequence[StoredPieces], cuts: Sequence[PieceFrames]) 
 
 
 def joined(
-    sources: Sequence[StoredPieces], cuts: Sequence[PieceFrames], every: int, arrived: Array, order: Array
+    sources: Sequence[StoredPieces],
+    cuts: Sequence[PieceFrames],
+    every: int,
+    arrived: Array,
+    order: Array,
+    clocked: bool,
 ) -> dict[str, Any]:
     """The variables along `frame`, given each path's state in B and its λ."""
     counts, lengths = [source.pieces(every).counts for source in sources], np.ones(len(arrived), np.int64)
@@ -186,6 +195,7 @@ def joined(
         filled[source.paths] += count[source.piece]
         clock[source.paths] += cut.duration[source.piece]
     states[ends], time[ends], orders[ends] = arrived, clock, order
+    states = without_clock(states) if clocked else states
     variables = {
         "frame_path": ("frame", path, "The path that the frame is in"),
         "frame_time": ("frame", time, "The time since the path crossed the first interface; negative before"),

@@ -56,7 +56,7 @@ class _Watch:
         self.done = 0
 
     def advance(self, who: Array, most: int, course: Course) -> Array:
-        """Up to `most` steps more. Returns sign·λ as (trajectory, frame), from the present state on."""
+        """Up to `most` steps more. Returns the scores as (trajectory, frame), from the present state on."""
         room = _CHUNK_BYTES // (len(who) * (self._model.start.nbytes + 64))
         steps, keys = max(1, min(most, room)), streams.children(self._keys[who], self.done)
         frames = self._model.trace(self.states[who], keys, np.full(len(who), steps), np.zeros(len(who)), course)
@@ -65,6 +65,8 @@ class _Watch:
         self._who, self._dwell = who, np.diff(frames.time.reshape(len(who), -1))
         self.states[who] = self._frames[:, -1]
         self.done += steps
+        if self._model.scored:
+            return self._model.score(frames.state, course.sign, course.rule).reshape(len(who), -1)
         return np.asarray(course.sign * self._order)
 
     def count(self, counted: Array, checked: Array) -> None:
@@ -97,7 +99,8 @@ def visit_basin(model: Model, *watched: Any, crossed: Array, steps: int, course:
         away = (last_past > last_in_a) | (crossed[:, None] & (last_in_a == 0))
         watch.count(~away, np.ones_like(away))
         arrived = order[:, -1] >= course.levels[-1]
-        watch.states[arrived], crossed = model.start, away[:, -1] & ~arrived
+        starts = model.starts[(np.flatnonzero(arrived) + watch.done) % len(model.starts)]
+        watch.states[arrived], crossed = starts, away[:, -1] & ~arrived
     return watch.visits
 
 
@@ -105,7 +108,8 @@ def visit_stage(model: Model, *watched: Any, gate: Gate) -> Visits:
     """Fire one trial from each state."""
     watch = _Watch(model, *watched)
     # A trial that succeeds within a chunk restarts in A, so it never runs on into states that no run would see.
-    course, order = Course(gate.sign, gate.basin, np.array([gate.target])), gate.sign * model.order(watch.states)
+    course = Course(gate.sign, gate.basin, np.array([gate.target]), gate.rule)
+    order = model.score(watch.states, gate.sign, gate.rule)
     running = np.flatnonzero((gate.basin <= order) & (order < gate.target))
     while len(running) and watch.done < gate.max_steps:
         chunk = max(2 if model.costly else 16, watch.done // 2)

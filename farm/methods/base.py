@@ -90,6 +90,10 @@ class Method(ABC):
     def amounts(self, origin: Origin, basin: Basin, tally: Tally, roots: Source) -> Amounts:
         """Turn a finished unit's counts into amounts. `roots` has what the tasks wrote about each root."""
 
+    def outcomes(self, origin: Origin, basin: Basin, tally: Tally, roots: Source) -> Array:
+        """(block, family, column): the weight that arrived with each outcome, in any unit within a block."""
+        return tally.by_outcome
+
     @abstractmethod
     def reach(self, p: Array, k: Array, points: Array | float) -> Array:
         """How often each stage fires its k trials, per point at λ₀."""

@@ -30,6 +30,8 @@ class BranchedGrowth(TreeMethod):
                     waiting.append((stage, points.part(slice(now, None))))
                     points = points.part(slice(now))
                 shots, _ = grower.fire(stage, points)
+                if stage + 1 == stages:
+                    grower.tally.add_arrivals(model, shots.trials, shots.parents, points.family)
                 reached = grower.follow(stage, points, shots, np.flatnonzero(shots.trials.outcome == SUCCESS))
                 if len(reached.key) and stage + 1 < stages:
                     waiting.append((stage + 1, reached))

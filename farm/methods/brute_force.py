@@ -15,7 +15,7 @@ class BruteForce(Method):
     walk_label, fires_trials = "brute force", False
 
     def course(self, design: Design) -> Course:
-        return design.states.course(design.interfaces)
+        return design.states.course(design.interfaces)._replace(kept=design.stages)
 
     def workload(self, design: Design, unit: Unit) -> list[tuple[str, str, int]]:
         return []
@@ -27,6 +27,9 @@ class BruteForce(Method):
         reached = np.moveaxis(basin.reached, -1, 0)
         total, passed = reached.sum(axis=-1), reached[1:].astype(float)
         return Amounts(passed, passed, {"trials": total[:-1], "successes": total[1:]})
+
+    def outcomes(self, origin: Origin, basin: Basin, tally: Tally, roots: Source) -> Array:
+        return basin.by_outcome
 
     def reach(self, p: Array, k: Array, points: Array | float) -> Array:
         return np.zeros(p.shape)

@@ -3,26 +3,60 @@
 import numpy as np
 
 from farm import streams
-from farm.methods.basin import load_walkers, save_walkers
+from farm.arrays import Array
+from farm.methods.basin import at_phase, expired, load_walkers, save_walkers
 from farm.methods.design import Design, Sink, Source, Tallies
-from farm.models.base import Model
+from farm.models.base import Model, Walkers
 from farm.models.broken import naming_broken
+from farm.models.configurations import numbers_in
+
+_MOST_WATCHED = 4096  # numbers of a state
+
+
+def cohorts(model: Model, design: Design, walkers: int) -> Array:
+    """Walkers of one group begin alike, so that they differ only by chance: from one start, at one phase."""
+    groups = min(walkers // 4, max(len(model.starts), 8 if design.period else 1))
+    return np.arange(walkers) % groups
+
+
+def _first_walkers(model: Model, design: Design, rows: Array, walkers: int) -> Walkers:
+    group = cohorts(model, design, walkers)
+    place = group[rows] / (group.max() + 1)
+    states = model.starts[(place * len(model.starts) + 1e-9).astype(np.int64)]
+    return Walkers.at(at_phase(design, states, place) if design.period else states)
 
 
 def walk_parts(
-    model: Model, out: Sink, first: int, stop: int, design: Design, parts: range, steps: int, previous: Source | None
+    model: Model,
+    out: Sink,
+    first: int,
+    stop: int,
+    design: Design,
+    count: int,
+    parts: range,
+    steps: int,
+    previous: Source | None,
 ) -> Tallies:
-    rows = np.arange(first, stop)
-    walkers, course = load_walkers(model, previous, rows), design.course
-    found = []
+    """`count` is the number of walkers in all."""
+    rows, course, found = np.arange(first, stop), design.course, []
+    walkers = _first_walkers(model, design, rows, count) if previous is None else load_walkers(previous, rows)
     for part in parts:
         keys = streams.key(design.seed, streams.Use.CALIBRATION, part, rows)
         with naming_broken(model, walkers, keys, lambda at: f"Basin walker {rows[at]} of the calibration"):
             walkers, _, log = model.walk(walkers, keys, steps, course, None)
-        found.append({"walker_crossings": log.reached[:, 0], "walker_mean": log.mean, "walker_peak": log.peak})
-        if model.lanes > 1:
-            found[-1]["walker_coordinates"] = walkers.state
+        own = {"crossings": log.reached[:, 0], "arrivals": log.reached[:, -1], "leaps": log.leaps, "time": log.time}
+        # A score that jumps to ±FAR has no useful mean, so there λ is read at the end of each part.
+        own |= {"peak": log.peak, "mean": design.sign * model.order(walkers.state) if model.scored else log.mean}
+        if design.deadline:
+            own["expired"] = expired(design, walkers.state)
+        elif not model.opaque:
+            own["coordinates"] = numbers_in(model.plain(walkers.state), _MOST_WATCHED)[0]
+        found.append(own)
         out.append("walker")
     save_walkers(out, walkers, keys)
-    tallies = {name: np.stack([each[name] for each in found], axis=1) for name in found[0]}
+    tallies = {f"walker_{name}": np.stack([each[name] for each in found], axis=1) for name in found[0]}
     return tallies | {"spent": np.array(len(rows) * len(parts) * steps)}
+
+
+def watched_places(model: Model) -> Array:
+    return numbers_in(model.plain(model.start[None]), _MOST_WATCHED)[1]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from farm.arrays import Array
-from farm.models.base import Course, Gate
+from farm.models.base import FAR, Course, Gate
 from farm.models.states import States
 
 Tallies = dict[str, Array]
@@ -30,11 +30,18 @@ class Design:
     choice: str = "even"
     weighting: str = "weighted"
     keep: str = "points"
+    deadline: float | None = None
+    times: tuple[float, ...] = ()
+    period: float | None = None
+    products: tuple[str, ...] = ()  # their names, if the model gives any
+    region_a: bool = False
+    time_step: float | None = None  # with a deadline or a period, if all steps take as long
+    speed: float = 0.0  # of the interfaces: see `States`
 
     @classmethod
     def recorded(cls, values: dict[str, Any]) -> "Design":
         """From `dataclasses.asdict` of one, after a trip through JSON."""
-        lists: dict[str, Any] = {name: tuple(values[name]) for name in ("interfaces", "trials")}
+        lists: dict[str, Any] = {name: tuple(value) for name, value in values.items() if isinstance(value, list)}
         return cls(**values | lists)
 
     @property
@@ -46,8 +53,22 @@ class Design:
         return 1.0 if self.interfaces[-1] > self.interfaces[0] else -1.0
 
     @property
+    def clocked(self) -> bool:
+        return bool(self.deadline or self.period)
+
+    @property
+    def region_b(self) -> bool:
+        return abs(self.interfaces[-1]) >= FAR
+
+    @property
+    def without_a(self) -> bool:
+        """Whether only the deadline ends a trial that fails."""
+        return abs(self.basin) >= FAR and not self.region_a
+
+    @property
     def states(self) -> States:
-        return States(self.sign, self.basin, self.interfaces[-1])
+        scored = self.clocked or self.region_a or self.region_b
+        return States(self.sign, self.basin, self.interfaces[-1], scored, self.deadline, self.speed)
 
     def gate(self, stage: int) -> Gate:
         return self.states.gate(self.interfaces[stage + 1], self.max_steps)

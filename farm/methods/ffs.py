@@ -16,7 +16,7 @@ from farm.methods.selection import Roots, root_rows, select
 from farm.methods.shots import shoot
 from farm.methods.summary import by_stages
 from farm.methods.tally import Tally, blocks_of
-from farm.models.base import SUCCESS, Model
+from farm.models.base import SUCCESS, Gate, Model
 
 
 class FFS(Method):
@@ -61,6 +61,12 @@ class Stage(NamedTuple):
     families: int  # per block
     points: Array  # how many each block has at this interface
     roots: Roots | None  # at the first interface only
+    target: float | None = None  # where the trials end, if the design's next interface is not yet placed
+
+    @property
+    def gate(self) -> Gate:
+        design = self.design
+        return design.gate(self.number) if self.target is None else design.states.gate(self.target, design.max_steps)
 
     @property
     def trials(self) -> int:
@@ -86,7 +92,7 @@ def slices(model: Model, stage: Stage, first: int, stop: int) -> Iterator[tuple[
 
 def fire_stage(model: Model, out: Sink, first: int, stop: int, stage: Stage, collection: Source) -> Tallies:
     """Fire a range of the stage's trials; their successes are part of the next interface's collection."""
-    tally = Tally(blocks_of(first, stop, stage.trials), stage.families, 1)
+    tally = Tally(blocks_of(first, stop, stage.trials), stage.families, 1, stage.design)
     for each in slices(model, stage, first, stop):
         _fire_slice(model, out, stage, collection, tally, each)
     return tally.arrays()
@@ -101,8 +107,10 @@ def _fire_slice(
     def name(point: int) -> str:
         return f"in block {stage.unit.first + family[point] // stage.families}, from point {rows[point]},"
 
-    shots = shoot(model, stage.design, stage.number, states, parents, keys, name)
+    shots = shoot(model, stage.design, stage.number, states, parents, keys, name, stage.gate)
     tally.add(0, shots.trials, parents, family, ranks)
+    if stage.number == stage.design.stages - 1 and stage.target is None:
+        tally.add_arrivals(model, shots.trials, parents, family)
     won, stored = np.flatnonzero(shots.trials.outcome == SUCCESS), rows.astype(np.uint32)
     if stage.design.keep == "tallies":
         if stage.number < stage.design.stages - 1:

@@ -20,6 +20,7 @@ class Problem:
     excess: float = 1.0  # the variance measured by families over that predicted
     freedom: float = 0.0  # the degrees of freedom of `excess`; 0 if it is not measured
     p_b_spread: float = 1.0  # the relative error of the product of p
+    speed: float = 0.0  # of the interfaces, with a deadline
 
     def merged(self, every: int) -> "Problem":
         """With only every n-th interface, and the last."""

@@ -15,6 +15,7 @@ from farm.arrays import Array
 from farm.methods.base import Amounts, Origin, log_all_fail, pair_factor, point_variance, reach_from, shifted
 from farm.methods.basin import Basin
 from farm.methods.design import Sink, Source, Tallies, slice_length
+from farm.methods.outcomes import Columns, columns_of, count_in
 from farm.methods.selection import FOLLOWING
 from farm.methods.summary import by_roots, by_stages, ratio_or_zero
 from farm.methods.tally import Tally
@@ -47,6 +48,11 @@ class Rosenbluth(TreeMethod):
                 if not len(alive):
                     break
             out.append("root", root_family=family, root_outcomes=outcomes)
+            if Columns.of(design).size:
+                arrivals = columns_of(model, design, points.state)
+                columns = np.zeros((len(family), arrivals.shape[1]), arrivals.dtype)
+                columns[alive] = arrivals
+                out.append("root", root_columns=columns)
         return grower.tally.arrays()
 
     def amounts(self, origin: Origin, basin: Basin, tally: Tally, roots: Source) -> Amounts:
@@ -57,6 +63,15 @@ class Rosenbluth(TreeMethod):
             found = by_roots(basin, tally.roots, weight)
         undecided = found.starting(basin) * ratio_or_zero(weighted[..., 1], weighted[..., 0])
         return found._replace(overrides={"undecided_amount": undecided, "pairs": weighted[..., 2:], "moves": moves})
+
+    def outcomes(self, origin: Origin, basin: Basin, tally: Tally, roots: Source) -> Array:
+        """The success that a path followed into B stands for all, with the path's weight."""
+        design, count = origin.design, origin.unit.blocks * origin.unit.points
+        table, slab = np.zeros((tally.roots.size, tally.by_outcome.shape[2])), max(1, _SLAB // design.stages)
+        for rows in (np.arange(first, min(first + slab, count)) for first in range(0, count, slab)):
+            weight = (roots.take("root_outcomes", rows)[..., SUCCESS] / np.array(design.trials)).prod(axis=1)
+            count_in(table, roots.take("root_family", rows), roots.take("root_columns", rows), weight)
+        return table.reshape(tally.by_outcome.shape)
 
     def reach(self, p: Array, k: Array, points: Array | float) -> Array:
         return reach_from(self.stored(p, k))

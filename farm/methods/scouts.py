@@ -11,7 +11,7 @@ import numpy as np
 from farm.arrays import Array
 from farm.methods.design import Sink, Source, Tallies
 from farm.methods.ffs import Stage, slices
-from farm.models.base import Model
+from farm.models.base import FAR, Model
 from farm.models.broken import check_trials
 
 PASSING = 0.4
@@ -24,7 +24,7 @@ def scout(model: Model, out: Sink, first: int, stop: int, stage: Stage, collecti
     peaks, spent = [], 0
     for _, rows, parents, keys in slices(model, stage, first, stop):
         states = collection.take("state", rows)
-        trials = model.fire(states, parents, keys, stage.design.gate(stage.number), True)
+        trials = model.fire(states, parents, keys, stage.gate, True)
         check_trials(model, trials, states, parents, keys, lambda _: f"A scout of the pilot, at stage {stage.number},")
         peaks.append(trials.peak)
         spent += int(trials.steps.sum())
@@ -54,5 +54,7 @@ def next_level(peaks: Array, current: float, last: float, fewest: int) -> float 
     # With discrete time most scouts from λ₀ may fall straight back; a stage that only counts those gains nothing.
     wanted = min(wanted, max(passing[0] * 0.7, fewest))
     best = float(levels[np.argmin(np.where(passing >= fewest, abs(np.log(passing / wanted)), np.inf))])
-    tidy = _tidy(best, best - current)
+    # From the edge of a region there is no distance to go by.
+    gap = best - (current if current > -FAR else levels[0])
+    tidy = _tidy(best, gap) if gap else best
     return tidy if best < last and tidy > current else best

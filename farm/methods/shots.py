@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from farm.arrays import Array
 from farm.methods.design import Design, Sink
-from farm.models.base import Model, Recording, Trials
+from farm.models.base import Gate, Model, Recording, Trials
 from farm.models.broken import check_trials
 
 
@@ -34,12 +34,19 @@ class Shots(NamedTuple):
 
 
 def shoot(
-    model: Model, design: Design, stage: int, states: Array, parents: Array, keys: Array, name: Callable[[int], str]
+    model: Model,
+    design: Design,
+    stage: int,
+    states: Array,
+    parents: Array,
+    keys: Array,
+    name: Callable[[int], str],
+    gate: Gate,
 ) -> Shots:
     """`name` describes a point by its index in `states`, should a trial from it break."""
     if design.keep == "frames":
-        trials, recording = model.record_trials(states, parents, keys, design.gate(stage))
+        trials, recording = model.record_trials(states, parents, keys, gate)
     else:
-        trials, recording = model.fire(states, parents, keys, design.gate(stage)), None
+        trials, recording = model.fire(states, parents, keys, gate), None
     check_trials(model, trials, states, parents, keys, lambda at: f"A trial of stage {stage} {name(parents[at])}")
     return Shots(trials, parents, keys, recording)

@@ -14,7 +14,8 @@ import numpy as np
 from farm.arrays import Array
 from farm.methods.base import Amounts
 from farm.methods.basin import Basin
-from farm.methods.design import Tallies, Unit
+from farm.methods.design import Design, Tallies, Unit
+from farm.methods.outcomes import Columns
 from farm.methods.tally import BLOCK_COUNTS, PAIRS, Tally
 
 
@@ -53,6 +54,39 @@ def _flux_change(basin: Basin) -> Tallies:
     return {"flux_change": change.sum(axis=-1), "flux_change_squares": (change**2).sum(axis=-1)}
 
 
+def _by_start(basin: Basin, unit: Unit) -> Tallies:
+    """For the test of whether the starts agree: (block, start, power) sums of the powers 0 to 2 of walkers' fluxes."""
+    plan = basin.plan
+    # Where a start has only one walker, its two halves must show the scatter.
+    parts = basin.halves if plan.walkers < 2 * plan.starts and plan.planned > 1 else basin.halves.sum(axis=0)[None]
+    start = (unit.numbers[:, None] * plan.walkers + np.arange(plan.walkers)) % plan.starts
+    sums = np.zeros((unit.blocks, plan.starts, 3))
+    for crossings, time in parts:
+        np.add.at(
+            sums, (np.arange(unit.blocks)[:, None], start), ratio_or_zero(crossings, time)[..., None] ** [0, 1, 2]
+        )
+    return {"start_fluxes": sums}
+
+
+def outcome_sums(design: Design, basin: Basin, found: Amounts, weights: Array) -> Tallies:
+    """The same sums for each column of `outcomes`, as (block, column). Those of the times run up to each time."""
+    columns, weights = Columns.of(design), weights.astype(float)
+    kind = next(each for each in columns if each.stop > each.start)
+    arrived = weights[..., kind].sum(axis=-1, keepdims=True)
+    weights[..., columns.time] = weights[..., columns.time].cumsum(axis=-1)
+    whole, total = arrived.sum(axis=1, keepdims=True), found.arrivals[-1].sum(axis=-1)[:, None, None]
+    share, scale = ratio_or_zero(weights.sum(axis=1, keepdims=True), whole), ratio_or_zero(total, whole)
+    amounts = share * found.amounts[-1][..., None] + scale * (weights - share * arrived)
+    terms = {
+        "total": scale * weights,
+        "squares": amounts**2,
+        "with_time": amounts * basin.time[..., None],
+        "with_all": amounts * found.amounts[-1][..., None],
+        "arrival_squares": (scale * weights) ** 2,
+    }
+    return {f"outcome_{name}": each.sum(axis=1) for name, each in terms.items()}
+
+
 def summarise(unit: Unit, basin: Basin, tally: Tally, found: Amounts) -> Tallies:
     """Arrays whose first axis is the block. The columns of amounts are time, then each interface."""
     known = np.stack([basin.time, basin.reached[..., 0]])
@@ -84,4 +118,6 @@ def summarise(unit: Unit, basin: Basin, tally: Tally, found: Amounts) -> Tallies
         "basin_steps": basin.steps,
         "restarts": basin.reached[..., -1].sum(axis=-1),
     }
+    if plan.starts > 1 and not plan.episodic:
+        by_block |= _by_start(basin, unit)
     return {name: np.moveaxis(value, 1, 0).copy() for name, value in by_stage.items()} | by_block | _flux_change(basin)

@@ -5,8 +5,9 @@ from collections.abc import Iterable
 import numpy as np
 
 from farm.arrays import Array
-from farm.methods.design import Tallies
-from farm.models.base import FAILURE, SUCCESS, UNDECIDED, Trials
+from farm.methods.design import Design, Tallies
+from farm.methods.outcomes import Columns, columns_of, count_in
+from farm.models.base import FAILURE, SUCCESS, UNDECIDED, Model, Trials
 from farm.native import kernel
 
 FAMILY_COUNTS = ("trials", "successes")
@@ -80,11 +81,13 @@ def _count(
 class Tally:
     """Counts for some stages of a range of a unit's blocks."""
 
-    def __init__(self, blocks: range, families: int, stages: int) -> None:
+    def __init__(self, blocks: range, families: int, stages: int, design: Design) -> None:
         self.first, self.families = blocks.start, families
         self.by_family = np.zeros((stages, len(blocks), families, len(FAMILY_COUNTS)), np.int64)
         self.by_block = np.zeros((stages, len(blocks), len(BLOCK_COUNTS)), np.int64)
         self.roots = np.zeros((len(blocks), families), np.int64)
+        self.by_outcome = np.zeros((len(blocks), families, Columns.of(design).size), np.int64)
+        self._design = design
         self._edges: list[tuple[int, int, int, int]] = []
 
     def _own(self, family: Array) -> Array:
@@ -107,6 +110,12 @@ class Tally:
                 self._edges.append((ranks[point], int(family[point]) // self.families, failures + successes, successes))
         return outcomes
 
+    def add_arrivals(self, model: Model, trials: Trials, parents: Array, family: Array) -> None:
+        """Sort the successes of the last stage, if the design asks for that."""
+        if self.by_outcome.size and len(won := np.flatnonzero(trials.outcome == SUCCESS)):
+            table = self.by_outcome.reshape(self.roots.size, -1)
+            count_in(table, self._own(family[parents[won]]), columns_of(model, self._design, trials.state[won]))
+
     def arrays(self) -> Tallies:
         found = {
             "first_member": np.array(self.first),
@@ -116,6 +125,8 @@ class Tally:
         }
         if self._edges:
             found["edge_tally"] = np.array(self._edges, np.int64)
+        if self.by_outcome.any():
+            found["outcome_tally"] = self.by_outcome
         if self.roots.any():
             found["root_tally"] = self.roots
         return found
@@ -129,6 +140,7 @@ class Tally:
             self.by_family[stages, blocks] += batch["family_tally"]
             self.by_block[stages, blocks] += batch["block_tally"]
             self.roots[blocks] += batch.get("root_tally", 0)
+            self.by_outcome[blocks] += batch.get("outcome_tally", 0)
             for edge in batch.get("edge_tally", ()):
                 edges[edge[0], edge[1]] = edges.get((edge[0], edge[1]), 0) + edge[2:]
         for (_, block), (decided, successes) in edges.items():

@@ -53,7 +53,9 @@ class Grower:
     def __init__(self, model: Model, out: Sink, first: int, stop: int, origin: Origin, crossings: Source) -> None:
         self.model, self.out, self.origin, self.crossings = model, out, origin, crossings
         self.design, self.stored = origin.design, 0
-        self.tally = Tally(blocks_of(first, stop, origin.unit.points), origin.families, origin.design.stages)
+        self.tally = Tally(
+            blocks_of(first, stop, origin.unit.points), origin.families, origin.design.stages, origin.design
+        )
         self._block_keys = streams.key(origin.design.seed, streams.Use.TREE, origin.unit.numbers)
 
     def points_per_slice(self, stage: int, trials: int) -> int:
@@ -74,9 +76,8 @@ class Grower:
         def name(point: int) -> str:
             return f"in block {self.origin.unit.first + points.family[point] // self.origin.families}"
 
-        shots = shoot(
-            self.model, self.design, stage, points.state, *branch(points.key, self.design.trials[stage]), name
-        )
+        parents, keys = branch(points.key, self.design.trials[stage])
+        shots = shoot(self.model, self.design, stage, points.state, parents, keys, name, self.design.gate(stage))
         if self.design.keep == "tallies":
             self.out.append("trial")
         else:

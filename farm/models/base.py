@@ -1,41 +1,64 @@
 """The one interface between the methods and what they simulate.
 
-A model does three things, each for a batch: `walk` in the basin for a fixed number of steps, `fire` trials, and
-`trace` a stretch of either again. All three are pure functions of their states and keys.
+A model does four things, each for a batch: `walk` in the basin for a fixed number of steps, `fire` trials, `trace` a
+stretch of either again, and `sample` its plain dynamics. All four are pure functions of their states and keys.
 
-Below this interface the order parameter always rises from A to B: a model multiplies λ by `sign`, and every
-threshold it is given has been multiplied already.
+Below this interface a state has a *score*, which always rises from A to B, and every threshold is one of the score.
+It is λ times `sign`. In a model with regions or a clock, it is also far below any λ in A, and far above in B.
 """
 
+import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from farm import streams
 from farm.arrays import Array
+from farm.errors import InputError
+from farm.models.clock import clock_of, in_records, without_clock
+
+if TYPE_CHECKING:
+    from farm.models.regions import Regions
 
 FAILURE, SUCCESS, UNDECIDED, BROKEN = 0, 1, 2, 3
 """How a trial ends: back in A, at its target, at `max_steps`, or with a state or order parameter that is not finite."""
 
 LONGEST_TRIAL = 2**32 - 1
 
+FAR = 1e100
+"""Stands for an edge that is no value of λ. The score of B's n-th product is n times this."""
+IN_A, TOO_LATE = -2 * FAR, -3 * FAR
+"""The scores in a region A, and past the deadline."""
+
+
+class Rule(NamedTuple):
+    """What goes into the score of a model with regions or a clock, besides those."""
+
+    edge: float = np.inf  # of B, as sign·λ
+    deadline: float = np.inf
+    speed: float = 0.0  # the score is ahead of sign·λ by this much for each unit of the time that is left
+
 
 class Gate(NamedTuple):
-    """Where trials stop: in A when sign·λ < basin, with success when sign·λ ≥ target."""
+    """Where trials stop: in A when the score < basin, with success when it is ≥ target."""
 
     sign: float
     basin: float
     target: float
     max_steps: int = LONGEST_TRIAL
+    rule: Rule = Rule()
 
 
 class Course(NamedTuple):
-    """What basin walkers watch for. At the last level they restart from the model's start."""
+    """What basin walkers watch for. At the last level they restart from one of the model's starts."""
 
     sign: float
     basin: float
     levels: Array
+    rule: Rule = Rule()
+    kept: int = 0  # the level whose crossings are kept
 
 
 class Walkers(NamedTuple):
@@ -46,12 +69,12 @@ class Walkers(NamedTuple):
     away: Array  # steps since it was last in A
 
     @classmethod
-    def at(cls, start: Array, count: int) -> "Walkers":
-        return cls(np.repeat(start[None], count, axis=0), np.zeros(count, np.int64), np.zeros(count, np.int64))
+    def at(cls, states: Array) -> "Walkers":
+        return cls(np.array(states), np.zeros(len(states), np.int64), np.zeros(len(states), np.int64))
 
 
 class Crossings(NamedTuple):
-    """First crossings of the first level, by walker and then in order of time."""
+    """First crossings of the kept level, by walker and then in order of time."""
 
     state: Array
     walker: Array
@@ -69,12 +92,14 @@ class Log(NamedTuple):
 
     time: Array
     reached: Array  # (walker, level): first arrivals at each level since leaving A
-    mean: Array  # of sign·λ over the steps
-    peak: Array  # of sign·λ
+    mean: Array  # of the score over the steps
+    peak: Array  # of the score
+    leaps: Array  # arrivals in B from A in one step
 
     @classmethod
     def empty(cls, count: int, levels: int) -> "Log":
-        return cls(np.zeros(count), np.zeros((count, levels), np.int64), np.zeros(count), np.full(count, -np.inf))
+        reached, leaps = np.zeros((count, levels), np.int64), np.zeros(count, np.int64)
+        return cls(np.zeros(count), reached, np.zeros(count), np.full(count, -np.inf), leaps)
 
 
 class Walk(NamedTuple):
@@ -90,7 +115,7 @@ class Trials(NamedTuple):
     outcome: Array
     steps: Array
     time: Array
-    peak: Array  # the highest sign·λ on the way; empty unless asked for
+    peak: Array  # the highest score on the way; empty unless asked for
 
     @classmethod
     def empty(cls, start: Array, count: int, peaks: bool) -> "Trials":
@@ -124,6 +149,24 @@ class Model(ABC):
     start: Array
     """A state is an array of this shape and dtype."""
 
+    regions: "Regions | None" = None
+    """A and B, where they are not thresholds of λ."""
+
+    has_order = True
+    uses_time = False
+    """Whether the dynamics, λ or a region depend on the time. Such a model runs only `with_clock`."""
+
+    clocked = False
+    """Whether its states carry the time: see `clock`."""
+
+    leaps = False
+    """Whether it is natural for λ to cross a wide range in one step."""
+
+    opaque = False
+    """Whether a state is an outside code's own record, whose entries mean nothing to us."""
+
+    _starts: Array | None = None
+
     lanes = 1
     """How many trials it steps side by side; smaller batches waste the rest."""
 
@@ -139,6 +182,57 @@ class Model(ABC):
     without_noise = "Add noise that depends on the seed it is given."
     """The remedy for dynamics that turn out to be deterministic."""
 
+    @property
+    def starts(self) -> Array:
+        """The start states, of which `start` is the first."""
+        return self.start[None] if self._starts is None else self._starts
+
+    def _start_from(self, states: Sequence[Array]) -> None:
+        for number, state in enumerate(states):
+            if (state.shape, state.dtype) != (states[0].shape, states[0].dtype):
+                raise InputError(
+                    f"starts[{number}] has the shape {state.shape} and type {state.dtype}, and starts[0] has "
+                    f"{states[0].shape} and {states[0].dtype}. Give states of one kind."
+                )
+        self.start, self._starts = states[0], np.stack(states) if len(states) > 1 else None
+
+    def _set_regions(self, regions: "Regions") -> None:
+        self.regions = regions if regions.tests else None
+        self.uses_time = self.uses_time or any(each.uses_time for each in regions.tests)
+
+    @property
+    def scored(self) -> bool:
+        """Whether the score is more than sign·λ."""
+        return self.clocked or self.regions is not None
+
+    def with_clock(self) -> "Model":
+        """A copy whose states carry the time, from 0."""
+        copied = copy.copy(self)
+        copied._start_from(list(self._with_clock(self.starts)))
+        copied.clocked = True
+        return copied
+
+    def _with_clock(self, states: Array) -> Array:
+        return in_records(states)
+
+    def plain(self, states: Array) -> Array:
+        """States as the user knows them."""
+        return without_clock(states) if self.clocked else states
+
+    def _view(self, state: Array) -> Any:
+        """A plain state, as the user's functions get it."""
+        return state
+
+    def time_step(self) -> float | None:
+        """None unless the first few steps all take the same time."""
+        frames = self.trace(self.start[None], streams.key(0, streams.Use.CHECK, [0]), np.array([4]), np.zeros(1))
+        steps = np.diff(frames.time)
+        return float(steps[0]) if steps[0] > 0 and np.allclose(steps, steps[0], 1e-9, 0) else None
+
+    def direction(self) -> float:
+        """1 if λ rises from the start towards the region B, and −1 if it falls. It is taken to rise unless known."""
+        return 1.0
+
     @abstractmethod
     def describe(self) -> dict[str, Any]:
         """Every named value and function that decides the dynamics: the fingerprint is taken from these."""
@@ -153,6 +247,13 @@ class Model(ABC):
     @abstractmethod
     def order(self, states: Array) -> Array:
         """λ of each state."""
+
+    @abstractmethod
+    def score(self, states: Array, sign: float, rule: Rule) -> Array: ...
+
+    @abstractmethod
+    def sample(self, states: Array, keys: Array, times: Array) -> Array:
+        """(trajectory, time, …): the state in which each is at these rising times since its start."""
 
     @abstractmethod
     def walk(self, walkers: Walkers, keys: Array, steps: int, course: Course, expected: int | None) -> Walk:
@@ -193,6 +294,13 @@ class Model(ABC):
             '"frames", and a damaged batch costs all later stages. If the cause is only other noise or rounding, the '
             f"rate and its error are sound; if it is memory outside the state, they are not. {self.unrepeatable}"
         )
+
+    def explain(self, state: Array) -> str:
+        """The cause and the remedy, when this state has no finite score."""
+        plain, time = self.plain(state), float(clock_of(state)) if self.clocked else 0.0
+        if self.regions and np.isfinite(order := float(self.order(state[None])[0])):
+            return self.regions.overlap(self._view(plain), time, order) or self.why_broken(plain)
+        return self.why_broken(plain)
 
     def why_broken(self, state: Array) -> str:
         """The cause and the remedy, when this state or its order parameter is not finite."""

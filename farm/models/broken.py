@@ -23,8 +23,9 @@ def _shown(state: Array) -> str:
 
 def _broken(model: Model, name: str, start: Array, key: int, steps: int, end: Array, walker: bool) -> BrokenTrial:
     error = BrokenTrial(
-        f"{name} broke by step {steps:,}, at the state {_shown(end)}: {model.why_broken(end)}. "
-        f"It started from {_shown(start)} with the key {key}. If the run has a store, `farm replay` shows its steps."
+        f"{name} broke by step {steps:,}, at the state {_shown(model.plain(end))}: {model.explain(end)}. "
+        f"It started from {_shown(model.plain(start))} with the key {key}. If the run has a store, `farm replay` shows "
+        f"its steps."
     )
     error.replay = {"state": np.array(start), "key": key, "steps": steps, "walker": walker}
     return error

@@ -1,10 +1,12 @@
 """The models that a workflow can name without a file. They are written as a user would write them."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 from farm.errors import InputError
 from farm.models.base import Model
+from farm.models.regions import Given, Products
 from farm.models.sde import SDE, State
 
 
@@ -18,31 +20,60 @@ def _first_coordinate(state: State) -> float:
     return state[0]
 
 
-def maier_stein(epsilon: float = 0.1, alpha: float = 6.67, mu: float = 2.0, dt: float = 0.02) -> Model:
-    """Maier and Stein's two wells at (±1, 0), out of equilibrium unless alpha equals mu. λ is x."""
+def maier_stein(
+    epsilon: float = 0.1,
+    alpha: float = 6.67,
+    mu: float = 2.0,
+    dt: float = 0.02,
+    *,
+    order: Given | None = None,
+    in_a: Given | None = None,
+    in_b: Products | None = None,
+    starts: Sequence[Any] | None = None,
+) -> Model:
+    """Maier and Stein's two wells at (±1, 0), out of equilibrium unless alpha equals mu.
+
+    λ is x, unless `order` is given. The keyword arguments are those of `farm.SDE`.
+    """
     alpha, mu = float(alpha), float(mu)
 
     def drift(state: State) -> State:
         x, y = state
         return x - x**3 - alpha * x * y**2, -mu * y * (1 + x**2)
 
-    return SDE(drift, noise=_amplitude(epsilon), dt=dt, start=(-1, 0), order=_first_coordinate)
+    start, order = (-1, 0) if starts is None else None, _first_coordinate if order is None else order
+    return SDE(drift, noise=_amplitude(epsilon), dt=dt, start=start, order=order, in_a=in_a, in_b=in_b, starts=starts)
 
 
-def double_well(epsilon: float = 0.05, dt: float = 0.01) -> Model:
-    """Overdamped motion in the potential x⁴/4 − x²/2, from the well at −1. λ is x."""
+def double_well(
+    epsilon: float = 0.05,
+    dt: float = 0.01,
+    *,
+    order: Given | None = None,
+    in_a: Given | None = None,
+    in_b: Products | None = None,
+    starts: Sequence[Any] | None = None,
+) -> Model:
+    """Overdamped motion in the potential x⁴/4 − x²/2, from the well at −1. λ is x, unless `order` is given.
+
+    The keyword arguments are those of `farm.SDE`.
+    """
 
     def drift(state: State) -> State:
         return (state[0] - state[0] ** 3,)
 
-    return SDE(drift, noise=_amplitude(epsilon), dt=dt, start=-1, order=_first_coordinate)
+    start, order = -1 if starts is None else None, _first_coordinate if order is None else order
+    return SDE(drift, noise=_amplitude(epsilon), dt=dt, start=start, order=order, in_a=in_a, in_b=in_b, starts=starts)
 
 
 def reactions(
-    order: dict[str, float],
+    order: dict[str, float] | str | None = None,
     reactions: dict[str, Any] | None = None,
     start: dict[str, int] | None = None,
     sbml: str | None = None,
+    in_a: str | None = None,
+    in_b: dict[str, str] | str | None = None,
+    starts: list[dict[str, int]] | None = None,
 ) -> Model:
     """A network written in the workflow file, or read from an SBML file."""
     from farm.models.reactions import Reactions
@@ -50,5 +81,6 @@ def reactions(
     if (reactions is None) == (sbml is None):
         raise InputError('Give the model either a [model.reactions] table or sbml = "file.xml".')
     if sbml is not None:
-        return Reactions.from_sbml(sbml, start=start, order=order)
-    return Reactions(reactions or {}, start=start or {}, order=order)
+        return Reactions.from_sbml(sbml, start=start, order=order, in_a=in_a, in_b=in_b, starts=starts)
+    start = {} if start is None and starts is None else start
+    return Reactions(reactions or {}, start=start, order=order, in_a=in_a, in_b=in_b, starts=starts)

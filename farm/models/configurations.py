@@ -1,4 +1,4 @@
-"""Looking into states of any dtype."""
+"""Configurations of any dtype: reading those that users give, and looking into them."""
 
 import contextlib
 from typing import Any
@@ -7,6 +7,8 @@ import numpy as np
 
 from farm.arrays import Array
 from farm.errors import InputError
+
+MOST_STARTS = 10_000
 
 
 def state_bytes(states: Array) -> Array:
@@ -36,3 +38,31 @@ def start_array(start: Any) -> Array:
         "start must be an array of numbers or records, without Python objects. A generator does not belong in it: "
         "use the `rng` that step is given."
     )
+
+
+def one_or_many(start: Any, starts: Any, name: str = "start") -> list[Any]:
+    """The user's `start` or `starts`, as a list."""
+    if (start is None) == (starts is None):
+        raise InputError(f"Give the model either {name}, or starts for a list of them.")
+    if starts is None:
+        return [start]
+    listed = isinstance(starts, list | tuple) or np.ndim(starts) > 0
+    if not listed or not 1 <= len(starts) <= MOST_STARTS:
+        raise InputError(f"starts must be a list of from 1 to {MOST_STARTS:,} start states, not {starts!r:.60}.")
+    return list(starts)
+
+
+def indexable(state: Array) -> int:
+    """How many of its entries a formula can name as state[i]."""
+    return len(state) if state.ndim == 1 and state.dtype.kind in "biuf" else 0
+
+
+def numbers_in(states: Array, most: int) -> tuple[Array, Array]:
+    """(state, number) and the numbers' places in a flat state. Of more than `most`, those at its two ends."""
+    if states.dtype.names:
+        found = np.hstack([numbers_in(states[name], most)[0] for name in states.dtype.names])
+    else:
+        found = states.reshape(len(states), -1)[:, : None if states.dtype.kind in "biuf" else 0]
+    places = np.arange(found.shape[1])
+    places = places[(places < most // 2) | (places >= len(places) - most // 2)]
+    return found[:, places].astype(float), places

@@ -167,13 +167,16 @@ class _Walker:
 
 def fingerprint(model: Model) -> dict[str, Any]:
     walker = _Walker()
-    for name, value in {"kind": type(model).__name__, **model.describe()}.items():
+    more = ({"starts": model.starts} if len(model.starts) > 1 else {}) | (
+        model.regions.describe() if model.regions else {}
+    )
+    for name, value in {"kind": type(model).__name__, **model.describe(), **more}.items():
         walker.add(name, value)
     return {"python": _PYTHON, "parts": walker.parts, "sources": walker.sources}
 
 
 def digest(model: Model) -> str:
-    return _hash(json.dumps(fingerprint(model)["parts"], sort_keys=True))
+    return _hash(json.dumps([fingerprint(model)["parts"], model.clocked], sort_keys=True))
 
 
 def differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:

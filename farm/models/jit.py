@@ -5,6 +5,9 @@ import traceback
 from types import CellType, CodeType, FunctionType
 from typing import Any
 
+import numba
+
+from farm.models.clock import takes_time
 from farm.models.fingerprint import is_users, names_in
 from farm.native import inline
 
@@ -52,11 +55,11 @@ def compile_failure(functions: dict[str, Any], argument_types: tuple[Any, ...], 
     """The message for a kernel that failed to compile: it names the function that is to blame."""
     culprit = "the model"
     for name, function in functions.items():
-        if isinstance(getattr(function, "py_func", function), FunctionType):
+        if isinstance(getattr(function, "py_func", function), FunctionType) and "<formula>" not in place_of(function):
             try:
-                jitted(function).compile(argument_types)
+                jitted(function).compile((*argument_types, *[numba.float64] * takes_time(function)))
             except Exception as own:
-                culprit, error = f"{name}{place_of(function)}", own
+                culprit, error = f"{name.removesuffix('_at')}{place_of(function)}", own
                 break
     return (
         f"numba cannot compile {culprit}: {numba_reason(error)}. Write it as a plain function of numbers, tuples, "

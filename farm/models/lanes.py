@@ -11,7 +11,20 @@ import numpy as np
 
 from farm import streams
 from farm.arrays import Array
-from farm.models.base import BROKEN, FAILURE, SUCCESS, UNDECIDED, Course, Crossings, Frames, Gate, Log, Trials, Walkers
+from farm.models.base import (
+    BROKEN,
+    FAILURE,
+    SUCCESS,
+    UNDECIDED,
+    Course,
+    Crossings,
+    Frames,
+    Gate,
+    Log,
+    Rule,
+    Trials,
+    Walkers,
+)
 from farm.native import LANES, as_bits, as_float, below, call, choose, inline, kernel, lowest_bit
 
 u64 = np.uint64
@@ -22,8 +35,9 @@ SCRATCH = SEEDS + 4 * LANES
 STATE = SCRATCH + 3 * LANES
 """Row offsets. SEEDS is four rows, the generators of the next trials. SCRATCH is three rows for the model. The
 coordinates start at STATE, and the noise follows them."""
-SIGN, MOVE = CONTROL, CONTROL + 1
-"""What `advance` reads: it steps if MOVE is not 0, adds the time to CLOCK, and writes SIGN·λ to ORDER."""
+SIGN, MOVE, EDGE, DEADLINE, SPEED = range(CONTROL, CONTROL + 5)
+"""What `advance` reads: it steps if MOVE is not 0, adds the time to CLOCK, and writes the score to ORDER. If that is
+more than SIGN·λ, it also reads the parts of the Rule, and leaves SIGN·λ in SCRATCH."""
 
 RAISED = -2
 """What a loop returns when the user's code raised an exception. Otherwise it returns a count or an index."""
@@ -38,13 +52,14 @@ class Machine(NamedTuple):
 
 
 @kernel
-def _memory(machine: Machine, sign: float, state: Array) -> Array:
+def _memory(machine: Machine, sign: float, rule: Rule, state: Array) -> Array:
     """Rows aligned to the cache line, with a valid state in every lane."""
     length = STATE + (machine.size + machine.normals + 1) * LANES
     spare = np.zeros(length + 8)
     first = (-np.int64(spare.ctypes.data) % 64) // 8
     memory = spare[first : first + length]
     memory[SIGN], memory[MOVE] = sign, 1.0
+    memory[EDGE], memory[DEADLINE], memory[SPEED] = rule
     _make_seeds(memory, np.arange(LANES).astype(np.uint64))
     for lane in range(LANES):
         _seed(memory, u64(lane), u64(lane))
@@ -89,6 +104,15 @@ def _get(memory: Array, lane: Any, size: int, states: Array, row: Any) -> None:
 
 
 @inline
+def _restart(memory: Array, lane: int, starts: Array, key: Any, step: int) -> None:
+    """A coordinate that is NaN in the start, as a clock may be, runs on."""
+    row = streams.child(key, step) % u64(len(starts))
+    for coordinate in range(starts.shape[1]):
+        if starts[row, coordinate] == starts[row, coordinate]:
+            memory[STATE + coordinate * LANES + lane] = starts[row, coordinate]
+
+
+@inline
 def _draw(memory: Array) -> None:
     """Two words of random bits for every lane."""
     for lane in range(LANES):
@@ -120,8 +144,8 @@ def _step(machine: Machine, memory: Array) -> bool:
 
 
 @kernel
-def measure(machine: Machine, sign: float, states: Array, orders: Array) -> int:
-    memory = _memory(machine, sign, states[0])
+def measure(machine: Machine, sign: float, rule: Rule, row: int, states: Array, orders: Array) -> int:
+    memory = _memory(machine, sign, rule, states[0])
     memory[MOVE] = 0.0
     for first in range(0, len(states), LANES):
         count = min(LANES, len(states) - first)
@@ -130,7 +154,7 @@ def measure(machine: Machine, sign: float, states: Array, orders: Array) -> int:
         if call(machine.advance, memory) != 1:
             return RAISED
         for lane in range(count):
-            orders[first + lane] = memory[ORDER + lane]
+            orders[first + lane] = memory[row + lane]
     return 0
 
 
@@ -144,7 +168,7 @@ def _outcome(order: float, gate: Gate) -> int:
 def fire(machine: Machine, states: Array, orders: Array, parents: Array, keys: Array, gate: Gate, out: Trials) -> int:
     """Run the trials into `out`. It stops at the first that breaks and returns its index; otherwise −1."""
     end_state, outcome, steps, time, peak = out
-    memory = _memory(machine, gate.sign, states[0])
+    memory = _memory(machine, gate.sign, gate.rule, states[0])
     for i in range(LANES):
         memory[LOW + i], memory[HIGH + i] = gate.basin, gate.target
     trial_in, began = np.zeros(LANES, np.uint64), np.zeros(LANES, np.int64)
@@ -204,7 +228,7 @@ def fire(machine: Machine, states: Array, orders: Array, parents: Array, keys: A
 
 @kernel
 def walk(
-    machine: Machine, start: Array, walkers: Walkers, keys: Array, steps: int, course: Course, out: Crossings, log: Log
+    machine: Machine, starts: Array, walkers: Walkers, keys: Array, steps: int, course: Course, out: Crossings, log: Log
 ) -> tuple[int, int, int]:
     """Move the walkers in place, and keep as many crossings as fit, in order of time.
 
@@ -213,7 +237,7 @@ def walk(
     states, level, away = walkers
     crossing_state, crossing_walker, crossing_step, crossing_away = out
     reached, levels, basin = log.reached, course.levels, course.basin
-    memory = _memory(machine, course.sign, start[0])
+    memory = _memory(machine, course.sign, course.rule, starts[0])
     size, found, first_level = machine.size, 0, levels[0]
     for first in range(0, len(keys), LANES):
         count = min(LANES, len(keys) - first)
@@ -244,7 +268,7 @@ def walk(
                     _get(memory, lane, size, states, walker)
                     return found, walker, step
                 at = 0 if memory[HIGH + i] == first_level else level[walker]
-                if at == 0:
+                if at <= course.kept and order >= levels[course.kept]:
                     if found < len(crossing_walker):
                         _get(memory, lane, size, crossing_state, found)
                         crossing_walker[found], crossing_step[found] = walker, step
@@ -254,7 +278,8 @@ def walk(
                     reached[walker, at] += 1
                     at += 1
                 if at == len(levels):
-                    _put(memory, lane, size, start, 0)
+                    _restart(memory, i, starts, keys[walker], step)
+                    log.leaps[walker] += now - memory[SEEN + i] == 1
                     at, memory[SEEN + i] = 0, now
                 level[walker], memory[HIGH + i] = at, levels[at]
         for i in range(count):
@@ -286,10 +311,10 @@ def sort_by_walker(crossings: Crossings, walkers: int, out: Crossings) -> None:
 
 @kernel
 def trace(
-    machine: Machine, start: Array, states: Array, keys: Array, steps: Array, skip: Array, gate: Gate, out: Frames
+    machine: Machine, starts: Array, states: Array, keys: Array, steps: Array, skip: Array, gate: Gate, out: Frames
 ) -> int:
     """Record the stretches into `out`. One that reaches the gate's target before its last step restarts."""
-    memory = _memory(machine, gate.sign, start[0])
+    memory = _memory(machine, gate.sign, gate.rule, starts[0])
     ends = np.cumsum(steps - skip + 1)
     for first in range(0, len(keys), LANES):
         count = min(LANES, len(keys) - first)
@@ -304,9 +329,44 @@ def trace(
                 stretch = first + i
                 restarts = step > 0 and memory[ORDER + i] >= gate.target
                 if restarts and step < steps[stretch]:
-                    _put(memory, u64(i), machine.size, start, 0)
+                    _restart(memory, i, starts, keys[stretch], step)
                 if skip[stretch] <= step <= steps[stretch]:
                     row = ends[stretch] - 1 - (steps[stretch] - step)
                     _get(memory, u64(i), machine.size, out.state, row)
                     out.time[row] = memory[CLOCK + i]
+    return 0
+
+
+@kernel
+def sample(machine: Machine, states: Array, keys: Array, times: Array, out: Array) -> int:
+    """Put into `out` the last state of each trajectory before its clock reaches each of the times."""
+    memory, size = _memory(machine, 1.0, Rule(np.inf, np.inf, 0.0), states[0]), machine.size
+    before = np.empty(size * LANES)
+    for first in range(0, len(keys), LANES):
+        count, taken = min(LANES, len(keys) - first), np.zeros(LANES, np.int64)
+        _make_seeds(memory, keys[first:])
+        for i in range(count):
+            _put(memory, u64(i), size, states, first + i)
+            _seed(memory, u64(i), u64(i))
+            memory[HIGH + i] = times[0]
+        busy = ~u64(0) >> u64(LANES - count)
+        while busy:
+            for place in range(u64(size * LANES)):
+                before[place] = memory[u64(STATE) + place]
+            if not _step(machine, memory):
+                return RAISED
+            due = busy & ~below(memory, CLOCK, HIGH)
+            while due:
+                i = int(np.int64(lowest_bit(due)))
+                due &= due - u64(1)
+                while taken[i] < len(times) and not memory[CLOCK + i] < times[taken[i]]:
+                    for coordinate in range(size):
+                        # A clock that is NaN spoils the state; an infinite one has a stuck network wait for ever.
+                        value = before[coordinate * LANES + i]
+                        out[first + i, taken[i], coordinate] = value if memory[CLOCK + i] >= 0 else np.nan
+                    taken[i] += 1
+                if taken[i] == len(times):
+                    busy &= ~(u64(1) << u64(i))
+                else:
+                    memory[HIGH + i] = times[taken[i]]
     return 0

@@ -6,7 +6,21 @@ from typing import Any
 import numpy as np
 
 from farm.arrays import Array
-from farm.models.base import BROKEN, BrokenWalker, Course, Crossings, Frames, Gate, Log, Model, Trials, Walk, Walkers
+from farm.models.base import (
+    BROKEN,
+    BrokenWalker,
+    Course,
+    Crossings,
+    Frames,
+    Gate,
+    Log,
+    Model,
+    Rule,
+    Trials,
+    Walk,
+    Walkers,
+)
+from farm.models.clock import LATE, at_time
 
 
 class LoopModel(Model):
@@ -29,6 +43,21 @@ class LoopModel(Model):
     @abstractmethod
     def _trace(self, states: Array, keys: Array, steps: Array, skip: Array, gate: Gate, out: Frames) -> None:
         """A stretch that reaches the gate's target before its last step restarts."""
+
+    @abstractmethod
+    def _sample(self, states: Array, keys: Array, times: Array, out: Array) -> None:
+        """Fill in the last state of each trajectory before its clock reaches each of the times."""
+
+    def _restarts(self, rule: Rule) -> Array:
+        """Where a walker goes from B. Its clock runs on (NaN), or is put past a deadline, to end its episode."""
+        if not self.clocked:
+            return self.starts
+        return at_time(self.starts, 2 * rule.deadline if rule.deadline < np.inf else np.nan)
+
+    def sample(self, states: Array, keys: Array, times: Array) -> Array:
+        out = np.empty((len(keys), len(times), *self.start.shape), self.start.dtype)
+        self._sample(self._rows(states), keys, np.nextafter(times * LATE, np.inf), out)
+        return at_time(out, times) if self.clocked else out
 
     def _rows(self, states: Array) -> Array:
         """States in the one layout for which the loops are compiled."""
@@ -62,6 +91,8 @@ class LoopModel(Model):
     def trace(self, states: Array, keys: Array, steps: Array, skip: Array, course: Course | None = None) -> Frames:
         steps, skip = steps.astype(np.int64), skip.astype(np.int64)
         frames = Frames.empty(self.start, int((steps - skip + 1).sum()))
-        gate = Gate(course.sign, course.basin, float(course.levels[-1])) if course else Gate(1.0, -np.inf, np.inf)
+        gate = Gate(1.0, -np.inf, np.inf)
+        if course:
+            gate = Gate(course.sign, course.basin, float(course.levels[-1]), rule=course.rule)
         self._trace(self._rows(states), keys, steps, skip, gate, frames)
         return frames

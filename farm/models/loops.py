@@ -4,9 +4,25 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from farm import streams
 from farm.arrays import Array
-from farm.models.base import BROKEN, FAILURE, SUCCESS, UNDECIDED, Course, Crossings, Frames, Gate, Log, Trials, Walkers
+from farm.models.base import (
+    BROKEN,
+    FAILURE,
+    SUCCESS,
+    TOO_LATE,
+    UNDECIDED,
+    Course,
+    Crossings,
+    Frames,
+    Gate,
+    Log,
+    Rule,
+    Trials,
+    Walkers,
+)
 
 
 class Loops(NamedTuple):
@@ -14,6 +30,8 @@ class Loops(NamedTuple):
     fire: Callable[..., Any]
     walk: Callable[..., Any]
     trace: Callable[..., Any]
+    sample: Callable[..., Any]
+    score: Callable[..., Any]
 
 
 def build_loops(
@@ -21,27 +39,33 @@ def build_loops(
     advance: Callable[[Any], tuple[float, float]],
     save: Callable[[Any, Array, int], None],
     spoilt: Callable[[Any], bool],
+    score: Callable[[Any, float, float, Rule], float],
     decorate: Callable[[Any], Any],
 ) -> Loops:
     """The loops around an engine's three operations; `serial.Engine` says what they do.
 
     `spoilt` says whether its state has gone NaN. A λ that counts things stays finite then, and looks like A.
+    `score(engine, λ, sign, rule)` gives that of its present state.
     """
 
     def measure(engine: Any, states: Array, key: Any, orders: Array) -> None:
         for i in range(len(states)):
             orders[i] = begin(engine, states[i], key)
 
+    def scores(engine: Any, states: Array, key: Any, sign: float, rule: Rule, found: Array) -> None:
+        for i in range(len(states)):
+            found[i] = score(engine, begin(engine, states[i], key), sign, rule)
+
     def fire(engine: Any, states: Array, parents: Array, keys: Array, gate: Gate, out: Trials) -> int:
         """Returns the index of the first trial that broke, or −1."""
-        sign, basin, target, max_steps = gate
+        sign, basin, target, max_steps, rule = gate
         end_state, outcome, lengths, times, peaks = out
         for trial in range(len(keys)):
-            peak = order = sign * begin(engine, states[parents[trial]], keys[trial])
+            peak = order = score(engine, begin(engine, states[parents[trial]], keys[trial]), sign, rule)
             steps, time = 0, 0.0
             while basin <= order < target and steps < max_steps:
                 order, passed = advance(engine)
-                order, steps, time = sign * order, steps + 1, time + passed
+                order, steps, time = score(engine, order, sign, rule), steps + 1, time + passed
                 peak = max(peak, order)
             ending = SUCCESS if order >= target else FAILURE if order < basin else UNDECIDED
             broken = not math.isfinite(order) or spoilt(engine)
@@ -55,10 +79,10 @@ def build_loops(
         return -1
 
     def walk(
-        engine: Any, start: Array, walkers: Walkers, keys: Array, steps: int, course: Course, out: Crossings, log: Log
+        engine: Any, starts: Array, walkers: Walkers, keys: Array, steps: int, course: Course, out: Crossings, log: Log
     ) -> tuple[int, int, int]:
         """Moves the walkers in place. Returns the number of crossings, the walker that broke or −1, and its step."""
-        sign, basin, levels = course
+        sign, basin, levels, rule, kept = course
         found = 0
         for walker in range(len(keys)):
             begin(engine, walkers.state[walker], keys[walker])
@@ -66,15 +90,17 @@ def build_loops(
             time, total, peak, next_level = 0.0, 0.0, -math.inf, float(levels[level])
             for step in range(1, steps + 1):
                 order, passed = advance(engine)
-                order *= sign
+                order = score(engine, order, sign, rule)
                 if not math.isfinite(order) or ((step == steps or order >= levels[-1]) and spoilt(engine)):
                     save(engine, walkers.state, walker)
                     return found, walker, step
                 time, total, peak, away = time + passed, total + order, max(peak, order), away + 1
                 if order < basin:
                     level, away, next_level = 0, 0, float(levels[0])
+                    if order == TOO_LATE:
+                        break
                 elif order >= next_level:
-                    if level == 0:
+                    if level <= kept and order >= levels[kept]:
                         if found < len(out.walker):
                             save(engine, out.state, found)
                             out.walker[found], out.step[found], out.away[found] = walker, step, away
@@ -83,7 +109,9 @@ def build_loops(
                         log.reached[walker, level] += 1
                         level += 1
                     if level == len(levels):
-                        begin(engine, start, streams.child(keys[walker], step))
+                        key = np.uint64(streams.child(keys[walker], step))
+                        begin(engine, starts[key % np.uint64(len(starts))], key)
+                        log.leaps[walker] += away == 1
                         level, away = 0, 0
                     next_level = float(levels[level])
             save(engine, walkers.state, walker)
@@ -92,7 +120,7 @@ def build_loops(
         return found, -1, steps
 
     def trace(
-        engine: Any, start: Array, states: Array, keys: Array, steps: Array, skip: Array, gate: Gate, out: Frames
+        engine: Any, starts: Array, states: Array, keys: Array, steps: Array, skip: Array, gate: Gate, out: Frames
     ) -> None:
         row = 0
         for i in range(len(keys)):
@@ -102,11 +130,33 @@ def build_loops(
                 if step:
                     order, passed = advance(engine)
                     time += passed
-                    if gate.sign * order >= gate.target and step < steps[i]:
-                        begin(engine, start, streams.child(keys[i], step))
+                    if step < steps[i] and score(engine, order, gate.sign, gate.rule) >= gate.target:
+                        key = np.uint64(streams.child(keys[i], step))
+                        begin(engine, starts[key % np.uint64(len(starts))], key)
                 if step >= skip[i]:
                     save(engine, out.state, row)
                     out.time[row] = time
                     row += 1
 
-    return Loops(*map(decorate, (measure, fire, walk, trace)))
+    def sample(engine: Any, state: Array, key: Any, times: Array, careful: bool, out: Array, rows: Array) -> int:
+        """Find the last state before the clock reaches each time: `out[rows]`. Returns −1, or the time that it missed.
+
+        That takes a copy before each step. While all steps last as long, it is made only when a time is near, unless
+        `careful`. Then the first step of another length may pass a time unawares.
+        """
+        begin(engine, state, key)
+        time, usual, taken = 0.0, math.inf, 0
+        while taken < len(times):
+            if near := careful or time + 2 * usual >= times[taken]:
+                save(engine, out, taken)
+            order, passed = advance(engine)
+            time, row = time + passed, taken
+            careful, usual = careful or (usual < math.inf and abs(passed - usual) > 1e-6 * usual), passed
+            if not math.isfinite(order) or (time >= times[taken] and not near):
+                save(engine, out, taken)
+                return taken
+            while taken < len(times) and time >= times[taken]:
+                rows[taken], taken = row, taken + 1
+        return -1
+
+    return Loops(*map(decorate, (measure, fire, walk, trace, sample, scores)))

@@ -135,7 +135,7 @@ def _mass_action(reaction: Any, fixed: dict[str, float], volumes: dict[str, floa
     raise _Unsupported("a kinetic law that is not mass action")
 
 
-def read_sbml(path: str | os.PathLike[str], start: Mapping[str, int]) -> tuple[dict[str, float], dict[str, Any]]:
+def read_sbml(path: str | os.PathLike[str]) -> tuple[dict[str, float], dict[str, Any]]:
     """The reactions and the start. A law in n², as for concentrations, becomes one in n(n − 1)."""
     document = _document(Path(path))
     model, problems = document.getModel(), list(_other_features(document))
@@ -163,4 +163,4 @@ def read_sbml(path: str | os.PathLike[str], start: Mapping[str, int]) -> tuple[d
             "between counts are read. Rewrite those parts, or write the model as a farm.Stepper."
         )
     reacting = {word for text in reactions for word in text.split()}
-    return reactions, {name: amount for name, amount in amounts.items() if name in reacting} | dict(start)
+    return reactions, {name: amount for name, amount in amounts.items() if name in reacting}

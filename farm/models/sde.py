@@ -8,9 +8,10 @@ import numpy as np
 
 from farm.arrays import Array
 from farm.errors import InputError
-from farm.models import lanes
+from farm.models.configurations import one_or_many
 from farm.models.jit import place_of, raised_in
-from farm.models.vector import VectorModel, cell, coordinate, lane_loop
+from farm.models.regions import Given, Products, Regions, StateFunction
+from farm.models.vector import VectorModel, coordinate, lane_loop
 
 State = tuple[float, ...]
 MOST_COORDINATES = 999  # numba's longest tuple
@@ -27,12 +28,11 @@ def numbers(name: str, value: Any) -> Array:
     return array
 
 
-def value_at_start(name: str, function: Callable[[State], Any], start: State) -> Array:
+def value_at_start(read: StateFunction, start: State) -> Array:
     """Call a user's function once in Python, where a mistake gives a better message than in compiled code."""
-    if not callable(function):
-        raise InputError(f"{name} must be a function of the state, not {function!r}.")
+    name, function = read.role, read.given
     try:
-        value, again = function(start), function(start)
+        value, again = read(start), read(start)
     except Exception as error:
         given = ", ".join(getattr(start, "_species", ())[:30]) or f"{len(start)} number{'s' * (len(start) > 1)}"
         raise InputError(f"{raised_in(name, error)}, at the start state. It is given one tuple of {given}.") from None
@@ -45,55 +45,69 @@ def value_at_start(name: str, function: Callable[[State], Any], start: State) ->
     return found
 
 
-def check_order(order: Callable[[State], Any], start: State) -> None:
-    if value_at_start("order", order, start).ndim:
-        raise InputError(f"order{place_of(order)} must return one number, such as state[0], not a sequence.")
+def check_order(order: StateFunction, start: State) -> None:
+    if value_at_start(order, start).ndim:
+        raise InputError(f"order{place_of(order.given)} must return one number, such as state[0], not a sequence.")
 
 
 class SDE(VectorModel):
     """Euler-Maruyama dynamics: x += drift(x)·dt + noise·√dt·N(0, 1), in each coordinate.
 
-    `drift` takes the state as a tuple and returns a tuple of the same length; `order` takes it and returns λ.
-    `noise` is a number, one number per coordinate, or a function of the state that returns either (Itô's reading).
-    The functions are compiled by numba, with any plain Python helpers that they call.
+    drift: takes the state as a tuple, and returns a tuple of the same length.
+    noise: a number, one number per coordinate, or a function of the state that returns either (Itô's reading).
+    dt: the time step.
+    start, starts: a state in A, or a list of them.
+    order: takes the state and returns λ. It may be a formula of x, y, z or state[i].
+    in_a, in_b: functions or formulas that are true in A and in B. `in_b` may name several products in a dict.
+
+    A function with a second required parameter gets the time. numba compiles them all, with any helpers that they call.
     """
 
     def __init__(
         self,
-        drift: Callable[[State], Any],
+        drift: Callable[..., Any],
         *,
-        noise: float | Sequence[float] | Callable[[State], Any],
+        noise: float | Sequence[float] | Callable[..., Any],
         dt: float,
-        start: float | Sequence[float],
-        order: Callable[[State], float],
+        start: float | Sequence[float] | None = None,
+        order: Given | None = None,
+        in_a: Given | None = None,
+        in_b: Products | None = None,
+        starts: Sequence[float | Sequence[float]] | None = None,
     ) -> None:
-        self.start = np.atleast_1d(numbers("start", start))
-        if len(self.start) > MOST_COORDINATES:
+        self._start_from([np.atleast_1d(numbers("start", each)) for each in one_or_many(start, starts)])
+        if (size := len(self.start)) > MOST_COORDINATES:
             raise InputError(f"start has more than {MOST_COORDINATES} coordinates. Use farm.Stepper for such a system.")
         if numbers("dt", dt).ndim or float(dt) <= 0:
             raise InputError(f"dt must be one positive number, not {dt!r}.")
-        self.dt = float(dt)
-        self._drift, self._order = drift, order
-        self._noise = noise if callable(noise) else numbers("noise", noise)
+        if not callable(drift):
+            raise InputError(f"drift must be a function of the state, not {drift!r}.")
+        names = {name: f"state[{i}]" for i, name in enumerate("xyz"[:size])}
+        given = {"drift": drift, "noise": noise if callable(noise) else None, "order": order}
+        self._read = {role: StateFunction.of(role, it, names, size) for role, it in given.items() if it is not None}
+        self.dt, self._noise = float(dt), noise if callable(noise) else numbers("noise", noise)
+        self.has_order, self.uses_time = order is not None, any(each.uses_time for each in self._read.values())
+        self._set_regions(Regions(in_a, in_b, names, size))
         self._functions()
 
     def describe(self) -> dict[str, Any]:
-        return {"drift": self._drift, "noise": self._noise, "dt": self.dt, "start": self.start, "order": self._order}
+        functions = {role: each.given for role, each in self._read.items()}
+        return {"noise": self._noise, "dt": self.dt, "start": self.start} | functions
 
     @property
     def _normals(self) -> int:
-        return len(self.start)
+        return self._size
 
     def _noise_at_start(self) -> Array:
-        return value_at_start("noise", self._noise, self._start_argument) if callable(self._noise) else self._noise
+        return value_at_start(self._read["noise"], self._start_argument) if callable(self._noise) else self._noise
 
     def _functions(self) -> dict[str, Any]:
-        size, noise = len(self.start), self._noise_at_start()
-        drift = value_at_start("drift", self._drift, self._start_argument)
+        size, noise = self._size, self._noise_at_start()
+        drift = value_at_start(self._read["drift"], self._start_argument)
         if drift.size != size:
             raise InputError(
-                f"drift{place_of(self._drift)} returns {drift.size} values, but start has {size} coordinates. "
-                "Return a tuple with one value per coordinate."
+                f"drift{place_of(self._read['drift'].given)} returns {drift.size} values, but start has {size} "
+                f"coordinates. Return a tuple with one value per coordinate."
             )
         if noise.ndim and noise.size != size:
             raise InputError(f"noise has {noise.size} values, but start has {size} coordinates. Give one, or one each.")
@@ -102,30 +116,32 @@ class SDE(VectorModel):
                 "noise must be positive in at least one coordinate and negative in none: without noise, all trials "
                 "from a point would be the same."
             )
-        check_order(self._order, self._start_argument)
-        return {"drift": self._drift, "noise": self._noise, "order": self._order}
+        if self.has_order:
+            check_order(self._read["order"], self._start_argument)
+        return {f"{role}_at": each.function for role, each in self._read.items()}
 
-    def _state_source(self) -> str:
-        return f"state = ({''.join(f'{coordinate(i)}, ' for i in range(len(self.start)))})"
+    def _state_source(self) -> list[str]:
+        return [f"state = ({''.join(f'{coordinate(i)}, ' for i in range(self._size))})"]
 
     def _step_source(self) -> list[str]:
-        size, root_dt, noise = len(self.start), math.sqrt(self.dt), self._noise_at_start()
-        body = [self._state_source(), "force = drift(state)"]
+        size, root_dt, noise = self._size, math.sqrt(self.dt), self._noise_at_start()
+        body = [*self._state_source(), self._time_source(), f"force = {self._read['drift'].source('drift_at')}"]
         if callable(self._noise):
-            body.append("spread = noise(state)")
+            body.append(f"spread = {self._read['noise'].source('noise_at')}")
             kicks = [f"spread{f'[{i}]' * noise.ndim} * {root_dt!r}" for i in range(size)]
         else:
             kicks = [repr(float(each) * root_dt) for each in np.broadcast_to(noise, size)]
-        indexed = value_at_start("drift", self._drift, self._start_argument).ndim
+        indexed = value_at_start(self._read["drift"], self._start_argument).ndim
         for i, kick in enumerate(kicks):
-            force = f"force{f'[{i}]' * indexed}"
-            body.append(f"{coordinate(i)} = state[{i}] + {kick} * {coordinate(size + i)} + {force} * {self.dt!r}")
-        return lane_loop([*body, f"{cell(lanes.CLOCK)} += {self.dt!r}"])
+            force, normal = f"force{f'[{i}]' * indexed}", coordinate(len(self.start) + i)
+            body.append(f"{coordinate(i)} = state[{i}] + {kick} * {normal} + {force} * {self.dt!r}")
+        return lane_loop([*body, *self._tick_source(repr(self.dt))])
 
     def _order_source(self) -> list[str]:
         # A coordinate that is not finite spoils λ even if λ does not depend on it.
-        total = " + ".join(f"state[{i}]" for i in range(len(self.start)))
-        return [self._state_source(), f"value = order(state) + 0.0 * ({total})"]
+        total = " + ".join(f"state[{i}]" for i in range(self._size))
+        order = self._read["order"].source("order_at") if self.has_order else "0.0"
+        return [*self._state_source(), f"value = {order} + 0.0 * ({total})"]
 
     def why_broken(self, state: Array) -> str:
         if np.isfinite(state).all():

@@ -1,6 +1,7 @@
 """The base of models that run one trajectory at a time, on an engine that each worker thread keeps alive."""
 
 import functools
+import math
 import threading
 from abc import abstractmethod
 from typing import Any, Protocol
@@ -8,6 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from farm.arrays import Array
+from farm.errors import RunError
 from farm.models.base import (
     SUCCESS,
     BrokenWalker,
@@ -17,14 +19,17 @@ from farm.models.base import (
     Gate,
     Log,
     Recording,
+    Rule,
     Trials,
     Walk,
     Walkers,
 )
+from farm.models.clock import at_time, clock_of, in_records, without_clock
 from farm.models.configurations import float_parts, has_nan
 from farm.models.loop_model import LoopModel
 from farm.models.loops import Loops, build_loops
 from farm.models.noise import check_noise
+from farm.models.regions import StateFunction, scored
 
 
 class Engine(Protocol):
@@ -47,17 +52,77 @@ def _save(engine: Engine, states: Array, row: int) -> None:
     states[row] = engine.state()
 
 
-def _plain_loops(watching: bool) -> Loops:
+class Scorer:
+    """An Engine around another, which adds the clock and the regions of its model."""
+
+    def __init__(self, engine: Any, model: "SerialModel") -> None:
+        self._engine, self._model, self.time = engine, model, 0.0
+        self._where = model.regions.locator() if model.regions else None
+
+    def _order(self, found: float) -> float:
+        timed = self._model._timed_order
+        return float(timed(self._model._view(self._engine.state()), self.time)) + 0.0 * found if timed else found
+
+    def begin(self, state: Array, key: int) -> float:
+        if self._model.clocked:
+            time, state = float(clock_of(state)), without_clock(state)
+            self.time = self.time if math.isnan(time) else time
+        return self._order(self._engine.begin(state, key))
+
+    def advance(self) -> tuple[float, float]:
+        order, passed = self._engine.advance(self.time) if self._model._timed_steps else self._engine.advance()
+        self.time += passed
+        return self._order(order), passed
+
+    def state(self) -> Array:
+        state = np.asarray(self._engine.state(), self._model.start.dtype["state"].base if self._model.clocked else None)
+        return at_time(in_records(state[None]), self.time)[0] if self._model.clocked else state
+
+    def score(self, order: float, sign: float, rule: Rule) -> float:
+        place = self._where(self._model._view(self._engine.state()), self.time, order) if self._where else 0.0
+        return scored(sign * order, place, self.time, *rule)
+
+
+class Recorder:
+    """An Engine around another, which keeps every frame of one trial or one walker, restarts included."""
+
+    def __init__(self, engine: Any) -> None:
+        self._engine = engine
+        self._states: list[Array] = []
+        self._times: list[float] = []
+
+    def begin(self, state: Array, key: int) -> float:
+        order = float(self._engine.begin(state, key))
+        if self._states:
+            self._states[-1] = np.array(self._engine.state())
+        return order
+
+    def advance(self) -> tuple[float, float]:
+        order, passed = self._engine.advance()
+        self._states.append(np.array(self._engine.state()))
+        self._times.append(passed)
+        return order, passed
+
+    def state(self) -> Array:
+        return np.asarray(self._engine.state())
+
+    def recording(self, like: Array) -> Frames:
+        return Frames(np.array(self._states, like.dtype).reshape(-1, *like.shape), np.cumsum(self._times, dtype=float))
+
+    def score(self, order: float, sign: float, rule: Rule) -> float:
+        return float(self._engine.score(order, sign, rule))
+
+
+@functools.cache
+def _plain_loops(watching: bool, scoring: bool) -> Loops:
     return build_loops(
         lambda engine, state, key: engine.begin(state, int(key)),
         lambda engine: engine.advance(),
         _save,
         lambda engine: watching and has_nan(engine.state()),
+        lambda engine, order, sign, rule: engine.score(order, sign, rule) if scoring else sign * order,
         lambda loop: loop,
     )
-
-
-_PLAIN = {watching: _plain_loops(watching) for watching in (False, True)}
 
 
 class SerialModel(LoopModel):
@@ -67,6 +132,10 @@ class SerialModel(LoopModel):
     _compiled: Loops | None = None
     _engines: threading.local
     _probed = False
+    _timed_order: StateFunction | None = None
+    """An order parameter that needs the time, and so takes the place of the engine's."""
+    _timed_steps = False
+    """Whether the engine's `advance` takes the time."""
     _unpickled = ("_compiled", "_plain", "_engines")
 
     @abstractmethod
@@ -81,10 +150,18 @@ class SerialModel(LoopModel):
             engines.engine = self._new_engine()
         return engines.engine
 
+    def _scoring(self, engine: Any) -> Any:
+        return Scorer(engine, self) if self.scored else engine
+
+    @property
+    def _running(self) -> Any:
+        """What the loops get."""
+        return self._engine if self._compiled else self._scoring(self._engine)
+
     @functools.cached_property
     def _plain(self) -> Loops:
         """If the start holds a NaN, that is taken for a marker of the model's own."""
-        return _PLAIN[bool(float_parts(self.start)) and not has_nan(self.start)]
+        return _plain_loops(bool(float_parts(self.plain(self.start))) and not has_nan(self.start), self.scored)
 
     @property
     def _loops(self) -> Loops:
@@ -92,23 +169,44 @@ class SerialModel(LoopModel):
 
     def prepare(self) -> list[str]:
         if not self._probed:
+            if self.regions:
+                self.regions.try_on(self._view(self.plain(self.start)))
             check_noise(self)
             self._probed = True
         return [] if self.repeatable else [self.unrepeatable_warning]
 
     def order(self, states: Array) -> Array:
         orders = np.empty(len(states))
-        self._loops.measure(self._engine, self._rows(states), np.uint64(1), orders)
+        self._loops.measure(self._running, self._rows(states), np.uint64(1), orders)
         return orders
+
+    def score(self, states: Array, sign: float, rule: Rule) -> Array:
+        if not self.scored:
+            return sign * self.order(states)
+        found = np.empty(len(states))
+        self._loops.score(self._running, self._rows(states), np.uint64(1), sign, rule, found)
+        return found
+
+    def _sample(self, states: Array, keys: Array, times: Array, out: Array) -> None:
+        rows, engine = np.zeros(len(times), np.int64), self._running
+        for state, key, own in zip(states, keys, out, strict=True):
+            for careful in (False, True):
+                if (missed := self._loops.sample(engine, state, key, times, careful, own, rows)) < 0:
+                    break
+            else:
+                raise RunError(f"The dynamics broke by the time {times[missed]:.6g}: {self.explain(own[missed])}.")
+            own[:] = own[rows]
 
     def _walk(
         self, walkers: Walkers, keys: Array, steps: int, course: Course, out: Crossings, log: Log
     ) -> tuple[int, int, int]:
-        found: tuple[int, int, int] = self._loops.walk(self._engine, self.start, walkers, keys, steps, course, out, log)
+        found: tuple[int, int, int] = self._loops.walk(
+            self._running, self._restarts(course.rule), walkers, keys, steps, course, out, log
+        )
         return found
 
     def _fire(self, states: Array, parents: Array, keys: Array, gate: Gate, out: Trials) -> int:
-        return int(self._loops.fire(self._engine, states, parents, keys, gate, out))
+        return int(self._loops.fire(self._running, states, parents, keys, gate, out))
 
     def _plain_engine(self) -> Any:
         """An Engine with Python methods, even if the loops are compiled."""
@@ -117,15 +215,17 @@ class SerialModel(LoopModel):
     def record_walk(self, walkers: Walkers, keys: Array, steps: int, course: Course, keep: bool) -> tuple[Walk, Frames]:
         if len(keys) != 1:
             raise ValueError("a recorder follows one walker")
-        recorder, moved = Recorder(self._plain_engine()), Walkers(*map(np.array, walkers))
+        recorder, moved = Recorder(self._scoring(self._plain_engine())), Walkers(*map(np.array, walkers))
         crossings, log = Crossings.empty(self.start, steps * keep), Log.empty(1, len(course.levels))
-        found, broken, step = self._plain.walk(recorder, self.start, moved, keys, steps, course, crossings, log)
+        found, broken, step = self._plain.walk(
+            recorder, self._restarts(course.rule), moved, keys, steps, course, crossings, log
+        )
         if broken >= 0:
             raise BrokenWalker(broken, step, moved.state[broken])
         return Walk(moved, Crossings(*(part[:found] for part in crossings)), log), recorder.recording(self.start)
 
     def record_trials(self, states: Array, parents: Array, keys: Array, gate: Gate) -> tuple[Trials, Recording]:
-        trials, recordings, engine = Trials.empty(self.start, len(keys), False), {}, self._plain_engine()
+        trials, recordings, engine = Trials.empty(self.start, len(keys), False), {}, self._scoring(self._plain_engine())
         trials.outcome[:] = 0
         for i in range(len(keys)):
             recorder, one = Recorder(engine), slice(i, i + 1)
@@ -142,30 +242,4 @@ class SerialModel(LoopModel):
         return trials, recording
 
     def _trace(self, states: Array, keys: Array, steps: Array, skip: Array, gate: Gate, out: Frames) -> None:
-        self._loops.trace(self._engine, self.start, states, keys, steps, skip, gate, out)
-
-
-class Recorder:
-    """An Engine around another, which keeps every frame of one trial or one walker, restarts included."""
-
-    def __init__(self, engine: Engine) -> None:
-        self._engine = engine
-        self._states: list[Array] = []
-        self._times: list[float] = []
-
-    def begin(self, state: Array, key: int) -> float:
-        if self._states:
-            self._states[-1] = np.array(state)
-        return self._engine.begin(state, key)
-
-    def advance(self) -> tuple[float, float]:
-        order, passed = self._engine.advance()
-        self._states.append(np.array(self._engine.state()))
-        self._times.append(passed)
-        return order, passed
-
-    def state(self) -> Array:
-        return self._engine.state()
-
-    def recording(self, like: Array) -> Frames:
-        return Frames(np.array(self._states, like.dtype).reshape(-1, *like.shape), np.cumsum(self._times, dtype=float))
+        self._loops.trace(self._running, self._restarts(gate.rule), states, keys, steps, skip, gate, out)

@@ -3,8 +3,9 @@
 import ctypes
 import math
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, NamedTuple
 
 import numba
@@ -14,16 +15,17 @@ from numba.core.errors import NumbaError
 from farm import streams
 from farm.arrays import Array
 from farm.errors import FarmError, InputError, RunError
-from farm.models.base import SUCCESS, Course, Crossings, Frames, Gate, Log, Trials, Walkers
-from farm.models.configurations import float_parts, has_nan, start_array, state_bytes
+from farm.models.base import SUCCESS, Course, Crossings, Frames, Gate, Log, Rule, Trials, Walkers
+from farm.models.clock import takes_time
+from farm.models.configurations import float_parts, has_nan, indexable, one_or_many, start_array, state_bytes
 from farm.models.fingerprint import digest, fingerprint
 from farm.models.jit import jitted, numba_reason, place_of, raised_in
 from farm.models.loops import Loops, build_loops
+from farm.models.regions import Given, Products, Regions, StateFunction, scored
 from farm.models.serial import SerialModel
 from farm.native import inline, kernel
 
-Step = Callable[[Array, np.random.Generator], float]
-Order = Callable[[Array], float]
+Step = Callable[..., float]
 
 _GENERATORS = {"Generator", "RandomState", "Random", "MT19937", "PCG64", "PCG64DXSM", "Philox", "SFC64"}
 _REFIRED = 128
@@ -39,15 +41,18 @@ class _Bench(NamedTuple):
     rng: np.random.Generator
     words: Array  # the generator's own memory, through which compiled code can seed it
     floats: tuple[Array, ...]  # the parts of the state to watch for NaN
+    whole: Array  # the state, with its clock if it has one
+    clock: Array
 
     @classmethod
-    def new(cls, start: Array) -> "_Bench":
+    def new(cls, start: Array, clocked: bool = False) -> "_Bench":
         bits = np.random.SFC64(0)
         words = np.ctypeslib.as_array((ctypes.c_uint64 * 5).from_address(bits.ctypes.state_address))
         if (words[:4] != bits.state["state"]["state"]).any():
             raise RunError(f"NumPy {np.__version__} lays out its generators in a new way. Upgrade ffs-farm.")
-        state = start.copy()
-        return cls(state, np.random.Generator(bits), words, () if has_nan(start) else float_parts(state))
+        whole = start.copy()
+        state, clock = (whole["state"][0], whole["time"]) if clocked else (whole, np.zeros(1))
+        return cls(state, np.random.Generator(bits), words, () if has_nan(start) else float_parts(state), whole, clock)
 
 
 @kernel
@@ -57,7 +62,7 @@ def _seed(words: Array, key: Any) -> None:
 
 
 class _PlainEngine:
-    def __init__(self, step: Step, order: Order, start: Array) -> None:
+    def __init__(self, step: Step, order: Callable[[Array], Any], start: Array) -> None:
         self._step, self._order, self._bench = step, order, _Bench.new(start)
 
     def begin(self, state: Array, key: int) -> float:
@@ -65,8 +70,8 @@ class _PlainEngine:
         _seed(self._bench.words, np.uint64(key))
         return float(self._order(self._bench.state))
 
-    def advance(self) -> tuple[float, float]:
-        passed = float(self._step(self._bench.state, self._bench.rng))
+    def advance(self, *time: float) -> tuple[float, float]:
+        passed = float(self._step(self._bench.state, self._bench.rng, *time))
         return float(self._order(self._bench.state)) if 0 <= passed < math.inf else math.nan, passed
 
     def state(self) -> Array:
@@ -96,26 +101,52 @@ def _nan_test(parts: int) -> Callable[[tuple[Array, ...]], bool]:
     return test
 
 
-def _compile(step: Step, order: Order, start: Array) -> Loops | str:
+def _no_order(state: Array) -> float:
+    return 0.0
+
+
+def _adapted(function: Any, parameters: str, arguments: int) -> Any:
+    """A compiled function that takes all these parameters, and passes the first few on."""
+    scope = {"function": function}
+    exec(f"def adapted({parameters}):\n    return function({','.join(parameters.split(',')[:arguments])})", scope)
+    return inline(scope["adapted"])
+
+
+def _compile(step: Step, order: StateFunction, model: SerialModel) -> Loops | str:
     """The compiled loops, or why there are none."""
     seen: dict[Any, Any] = {}
-    fast_step, fast_order, bench = jitted(step, seen), jitted(order, seen), _Bench.new(start)
+    fast_step = _adapted(jitted(step, seen), "state, rng, t", 2 + model._timed_steps)
+    fast_order = _adapted(jitted(order.function, seen), "state, t, order", order.arguments)
+    where, fast_scored = (model.regions or Regions()).locator(partial(jitted, seen=seen)), inline(scored)
+    bench, clocked, scoring = _Bench.new(model.start, model.clocked), model.clocked, model.scored
     any_nan = _nan_test(len(bench.floats))
 
     @inline
     def begin(on: _Bench, state: Array, key: Any) -> float:
-        _copy(state, on.state)
+        time = on.clock[0]
+        _copy(state, on.whole)
+        if math.isnan(on.clock[0]):
+            on.clock[0] = time
         _seed(on.words, key)
-        return float(np.float64(fast_order(on.state)))
+        return float(np.float64(fast_order(on.state, on.clock[0], 0.0)))
 
     @inline
     def advance(on: _Bench) -> tuple[float, float]:
-        passed = np.float64(fast_step(on.state, on.rng))
-        return np.float64(fast_order(on.state)) if 0 <= passed < math.inf else math.nan, passed
+        passed = np.float64(fast_step(on.state, on.rng, on.clock[0]))
+        if clocked:
+            on.clock[0] += passed
+        return np.float64(fast_order(on.state, on.clock[0], 0.0)) if 0 <= passed < math.inf else math.nan, passed
+
+    @inline
+    def score(on: _Bench, value: float, sign: float, rule: Rule) -> float:
+        if not scoring:
+            return sign * value
+        t = on.clock[0]
+        return fast_scored(sign * value, where(on.state, t, value), t, rule.edge, rule.deadline, rule.speed)
 
     @inline
     def save(on: _Bench, states: Array, row: int) -> None:
-        _copy(on.state, states[row])
+        _copy(on.whole, states[row])
 
     @inline
     def spoilt(on: _Bench) -> bool:
@@ -125,7 +156,7 @@ def _compile(step: Step, order: Order, start: Array) -> Loops | str:
         advance.compile((numba.typeof(bench),))  # type: ignore[attr-defined]
     except Exception as error:
         return numba_reason(error)
-    return build_loops(begin, advance, save, spoilt, numba.njit(nogil=True, error_model="numpy"))
+    return build_loops(begin, advance, save, spoilt, score, numba.njit(nogil=True, error_model="numpy"))
 
 
 def _endings(trials: Trials, rows: Array | slice) -> list[bytes]:
@@ -137,8 +168,12 @@ def _endings(trials: Trials, rows: Array | slice) -> list[bytes]:
 class Stepper(SerialModel):
     """Dynamics given by `step(state, rng)`, which changes the array in place and returns the time that passed.
 
-    `rng` is a NumPy Generator, seeded for each trial. `order(state)` returns λ. The state must hold everything that
-    the dynamics remember.
+    `rng` is a NumPy Generator, seeded for each trial. The state must hold everything that the dynamics remember, except
+    the time: `step(state, rng, t)` gets that, and so do the other functions if they have a second required parameter.
+
+    start, starts: a state in A, or a list of them.
+    order: takes the state and returns λ. It may be a formula of state[i].
+    in_a, in_b: functions or formulas that are true in A and in B. `in_b` may name several products in a dict.
     """
 
     without_noise = (
@@ -150,16 +185,32 @@ class Stepper(SerialModel):
         "the state: threads share even a scratch array."
     )
 
-    def __init__(self, step: Step, *, start: Any, order: Order) -> None:
-        self.start = start_array(start)
-        self._step, self._order = step, order
-        self.costly = self.start.nbytes > 2**16
+    def __init__(
+        self,
+        step: Step,
+        *,
+        start: Any = None,
+        order: Given | None = None,
+        in_a: Given | None = None,
+        in_b: Products | None = None,
+        starts: Sequence[Any] | None = None,
+    ) -> None:
+        self._start_from([start_array(each) for each in one_or_many(start, starts)])
+        self._step, self._timed_steps, self.has_order = step, takes_time(step, 2), order is not None
+        self._order = StateFunction.of("order", _no_order if order is None else order, {}, indexable(self.start))
+        self._timed_order = self._order if self._order.uses_time else None
+        self.costly, self.uses_time = self.start.nbytes > 2**16, self._timed_steps or self._order.uses_time
+        self._set_regions(Regions(in_a, in_b, size=indexable(self.start)))
         self._try_once()
 
     def _try_once(self) -> None:
         """Call both functions in Python, where a mistake gives a better message than in compiled code."""
         state, rng = self.start.copy(), np.random.default_rng(0)
-        for name, function, arguments in (("order", self._order, (state,)), ("step", self._step, (state, rng))):
+        calls = {
+            "order": (self._order.function, (state, 0.0, 0.0)[: self._order.arguments]),
+            "step": (self._step, (state, rng, 0.0)[: 2 + self._timed_steps]),
+        }
+        for name, (function, arguments) in calls.items():
             try:
                 value = getattr(function, "py_func", function)(*arguments)
             except Exception as error:
@@ -169,7 +220,7 @@ class Stepper(SerialModel):
                 raise InputError(f"{name}{place_of(function)} must return one number, {wanted}; it returned {value!r}.")
 
     def describe(self) -> dict[str, Any]:
-        return {"step": self._step, "order": self._order, "start": self.start, "dtype": str(self.start.dtype)}
+        return {"step": self._step, "order": self._order.given, "start": self.start, "dtype": str(self.start.dtype)}
 
     def prepare(self) -> list[str]:
         for name, value in fingerprint(self)["parts"].items():
@@ -180,7 +231,7 @@ class Stepper(SerialModel):
                 )
         with _compiling:
             if (name := digest(self)) not in _compiled:
-                _compiled[name] = _compile(self._step, self._order, self.start)
+                _compiled[name] = _compile(self._step, self._order, self)
         built = _compiled[name]
         vars(self).pop("_engines", None)
         self._compiled = built if isinstance(built, Loops) else None
@@ -197,10 +248,13 @@ class Stepper(SerialModel):
         ]
 
     def _new_engine(self) -> Any:
-        return _Bench.new(self.start) if self._compiled else self._plain_engine()
+        return _Bench.new(self.start, self.clocked) if self._compiled else self._plain_engine()
 
     def _plain_engine(self) -> _PlainEngine:
-        return _PlainEngine(self._step, self._order, self.start)
+        order: Any = (
+            _no_order if self._timed_order else self._order.function if self._order.arguments == 1 else self._order
+        )
+        return _PlainEngine(self._step, order, self.plain(self.start))
 
     @contextmanager
     def _placing_errors(self) -> Iterator[None]:
@@ -210,7 +264,7 @@ class Stepper(SerialModel):
             raise
         except Exception as error:
             # Compiled code leaves no traceback, so the functions' own places are the nearest there is.
-            compiled = f"step{place_of(self._step)} or order{place_of(self._order)}"
+            compiled = f"step{place_of(self._step)} or order{place_of(self._order.given)}"
             raise RunError(f"{raised_in(compiled if self._compiled else 'The model', error)}.") from error
 
     def _walk(
@@ -234,6 +288,10 @@ class Stepper(SerialModel):
     def _trace(self, states: Array, keys: Array, steps: Array, skip: Array, gate: Gate, out: Frames) -> None:
         with self._placing_errors():
             super()._trace(states, keys, steps, skip, gate, out)
+
+    def _sample(self, states: Array, keys: Array, times: Array, out: Array) -> None:
+        with self._placing_errors():
+            super()._sample(states, keys, times, out)
 
     def why_broken(self, state: Array) -> str:
         if has_nan(state) and not has_nan(self.start):

@@ -2,20 +2,23 @@
 
 import threading
 from abc import abstractmethod
+from functools import partial
 from typing import Any
 
 import numba
 import numpy as np
 
+from farm import streams
 from farm.arrays import Array
 from farm.errors import InputError, RunError
 from farm.models import lanes
-from farm.models.base import Course, Crossings, Frames, Gate, Log, Trials, Walkers
+from farm.models.base import FAR, Course, Crossings, Frames, Gate, Log, Rule, Trials, Walkers
 from farm.models.fingerprint import digest
 from farm.models.jit import compile_failure, jitted
 from farm.models.loop_model import LoopModel
 from farm.models.maths import STAND_INS
-from farm.native import LANES
+from farm.models.regions import Regions, scored
+from farm.native import LANES, inline
 
 _compiled: dict[str, Any] = {}
 _compiling = threading.Lock()
@@ -47,9 +50,29 @@ class VectorModel(LoopModel):
         """Normal variates per step, or 0 for an exponential and a uniform one."""
 
     @property
+    def _size(self) -> int:
+        """The coordinates, without the clock."""
+        return len(self.start) - self.clocked
+
+    def _with_clock(self, states: Array) -> Array:
+        return np.column_stack([states, np.zeros(len(states))])
+
+    def _view(self, state: Array) -> Any:
+        return tuple(state.tolist())
+
+    @property
     def _start_argument(self) -> Any:
-        """The start, as the user's functions get a state."""
-        return tuple(self.start.tolist())
+        return self._view(self.plain(self.start))
+
+    @abstractmethod
+    def _state_source(self) -> list[str]:
+        """Statements that set `state` to the current lane's, as the user's functions get it."""
+
+    def _time_source(self) -> str:
+        return f"t = {coordinate(self._size) if self.clocked else 0.0}"
+
+    def _tick_source(self, passed: str) -> list[str]:
+        return [f"{clock} += {passed}" for clock in (cell(lanes.CLOCK), *[coordinate(self._size)] * self.clocked)]
 
     @abstractmethod
     def _functions(self) -> dict[str, Any]:
@@ -57,7 +80,7 @@ class VectorModel(LoopModel):
 
     @abstractmethod
     def _step_source(self) -> list[str]:
-        """Statements that step every lane and add to its CLOCK."""
+        """Statements that step every lane, and end its step with `_tick_source`."""
 
     @abstractmethod
     def _order_source(self) -> list[str]:
@@ -74,16 +97,25 @@ class VectorModel(LoopModel):
 
     def _compile(self) -> Any:
         # value − value turns an infinity into NaN, which every stopping test catches.
-        order = [*self._order_source(), f"{cell(lanes.ORDER)} = sign * value + (value - value)"]
+        signed, functions = "sign * value + (value - value)", self._functions()
+        names = {name: jitted(value, stand_ins=STAND_INS) for name, value in functions.items()}
+        order = [self._time_source(), "order = 0.0", *self._order_source()]
+        if self.scored:
+            regions = self.regions or Regions()
+            regions.try_on(self._start_argument)
+            functions |= {each.role: each.given for each in regions.tests}
+            names |= {"where": regions.locator(partial(jitted, stand_ins=STAND_INS)), "scored": inline(scored)}
+            order += [*self._state_source(), f"{cell(lanes.SCRATCH)} = signed = {signed}"]
+            signed = "scored(signed, where(state, t, value), t, edge, deadline, speed)"
+        order.append(f"{cell(lanes.ORDER)} = {signed}")
         body = [
-            f"sign = memory[{lanes.SIGN}]",
+            f"sign, edge = memory[{lanes.SIGN}], memory[{lanes.EDGE}]",
+            f"deadline, speed = memory[{lanes.DEADLINE}], memory[{lanes.SPEED}]",
             f"if memory[{lanes.MOVE}] != 0.0:",
             *(f"    {line}" for line in self._step_source()),
             *lane_loop(order),
             "return 1",
         ]
-        functions = self._functions()
-        names = {name: jitted(value, stand_ins=STAND_INS) for name, value in functions.items()}
         exec("\n    ".join(["def advance(memory):", *body]), names)
         signature = numba.types.int32(numba.types.CPointer(numba.types.float64))
         try:
@@ -99,19 +131,46 @@ class VectorModel(LoopModel):
             )
         return status
 
-    def _signed_order(self, states: Array, sign: float) -> Array:
-        orders = np.empty(len(states))
+    def _measure(self, states: Array, sign: float, rule: Rule, row: int) -> Array:
+        found = np.empty(len(states))
         if len(states):
-            self._checked(lanes.measure(self._machine, sign, self._rows(states), orders))
-        return orders
+            self._checked(lanes.measure(self._machine, sign, rule, row, self._rows(states), found))
+        return found
 
     def order(self, states: Array) -> Array:
-        return self._signed_order(states, 1.0)
+        return self._measure(states, 1.0, Rule(), lanes.SCRATCH if self.scored else lanes.ORDER)
+
+    def score(self, states: Array, sign: float, rule: Rule) -> Array:
+        return self._measure(states, sign, rule, lanes.ORDER)
+
+    def _scattered(self, normal: Array, scale: float) -> Array:
+        """Plain states around the start, from normal variates."""
+        return np.asarray(self.plain(self.start) + scale * normal)
+
+    def direction(self) -> float:
+        """Try states ever further from the start, until some are in B."""
+        from scipy.special import ndtri
+
+        keys = streams.key(
+            0, streams.Use.CHECK, np.arange(max(64, 2**16 // self._size))[:, None], np.arange(self._size)
+        )
+        normal, start = ndtri(((keys >> np.uint64(11)) + 0.5) / 2.0**53), self.order(self.start[None])[0]
+        for power in range(-20, 40):
+            states = self._scattered(normal, 2.0**power)
+            states = self._with_clock(states) if self.clocked else states
+            if (arrived := self.score(states, 1.0, Rule()) >= FAR).sum() >= 8:
+                return -1.0 if np.median(self.order(states[arrived])) < start else 1.0
+        return 1.0
+
+    def _sample(self, states: Array, keys: Array, times: Array, out: Array) -> None:
+        self._checked(lanes.sample(self._machine, states, keys, times, out))
 
     def _walk(
         self, walkers: Walkers, keys: Array, steps: int, course: Course, out: Crossings, log: Log
     ) -> tuple[int, int, int]:
-        found, broken, step = lanes.walk(self._machine, self.start[None], walkers, keys, steps, course, out, log)
+        found, broken, step = lanes.walk(
+            self._machine, self._restarts(course.rule), walkers, keys, steps, course, out, log
+        )
         return self._checked(found), broken, step
 
     def _by_walker(self, crossings: Crossings, walkers: int) -> Crossings:
@@ -120,8 +179,8 @@ class VectorModel(LoopModel):
         return ordered
 
     def _fire(self, states: Array, parents: Array, keys: Array, gate: Gate, out: Trials) -> int:
-        orders = self._signed_order(states, gate.sign)
+        orders = self.score(states, gate.sign, gate.rule)
         return self._checked(lanes.fire(self._machine, states, orders, parents, keys, gate, out))
 
     def _trace(self, states: Array, keys: Array, steps: Array, skip: Array, gate: Gate, out: Frames) -> None:
-        self._checked(lanes.trace(self._machine, self.start[None], states, keys, steps, skip, gate, out))
+        self._checked(lanes.trace(self._machine, self._restarts(gate.rule), states, keys, steps, skip, gate, out))

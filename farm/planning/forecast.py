@@ -11,6 +11,7 @@ from scipy.special import chdtri
 from farm.methods.design import Design
 from farm.methods.problem import Plan, Problem
 from farm.methods.table import BRUTE_FORCE, DEFAULT, METHODS
+from farm.models.states import shown_levels
 from farm.planning.plans import best_plan, disk_per_point, trials_fired
 from farm.results.datasets import described
 from farm.store.manifest import Speed
@@ -126,11 +127,11 @@ def forecast(
     }
     variables["interfaces"] = (
         ("scheme", "interface"),
-        padded([each.problem.interfaces for each in plans.values()], stages + 1),
+        padded([shown_levels(each.problem.interfaces) for each in plans.values()], stages + 1),
     )
     variables["trials"] = ("scheme", "stage"), padded([each.trials for each in plans.values()], stages)
     variables = described({name: (parts[0], parts[1], _MEANINGS[name]) for name, parts in variables.items()})
     recommended, reason = _recommend(plans, rows, setting.free_bytes)
-    return xr.Dataset(
-        variables, {"scheme": list(METHODS)}, {"recommended": recommended, "reason": reason, "workers": setting.workers}
-    )
+    attributes = {"recommended": recommended, "reason": reason, "workers": setting.workers}
+    moving = {"interface_speed": problem.speed} if problem.speed else {}
+    return xr.Dataset(variables, {"scheme": list(METHODS)}, attributes | moving)

@@ -10,7 +10,7 @@ import numpy as np
 
 from farm import theory
 from farm.arrays import Array
-from farm.methods.base import Method
+from farm.methods.base import Method, reach_from
 from farm.methods.design import Design
 from farm.methods.problem import Plan, Problem
 from farm.methods.table import METHODS
@@ -51,6 +51,7 @@ def problem_from(summary: Summary, design: Design) -> Problem | None:
         trial_cost=(spent / found["fired"]).tolist(),
         point_cost=float(design.stride * found["basin_steps"] / found["crossings"]),
         flux_variance=float(np.nan_to_num(points * (found["flux_error"] / found["flux"]) ** 2, nan=1.0)),
+        speed=design.speed,
     )
     measured = points * (found["rate_error"] / found["rate"]) ** 2
     if not np.isfinite(measured):
@@ -98,9 +99,9 @@ def plan_for(problem: Problem, method: Method, design: Design) -> Plan:
     if not method.fires_trials:
         p, k = np.array(problem.p), np.ones(len(problem.p))
         variance = method.variances(p, k, 0 * k, k, design.choice, design.weighting).sum() / design.stride
-        return Plan(
-            method.name, problem, (1.0,) * len(problem.p), problem.point_cost, float(variance) + problem.flux_variance
-        )
+        # Without an A, the basin run for trials stops after one step, and brute force does not.
+        walked = problem.point_cost + design.without_a * float(reach_from(p) @ problem.trial_cost)
+        return Plan(method.name, problem, (1.0,) * len(problem.p), walked, float(variance) + problem.flux_variance)
     cautious = dataclasses.replace(
         problem,
         p=np.minimum(problem.p, 1 - _LEAST_FAILURE).tolist(),

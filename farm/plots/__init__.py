@@ -1,7 +1,15 @@
 """Plots. Each draws on the matplotlib axis `ax`, or on the current one, and returns it."""
 
 from farm.plots.path_plots import committors, density, durations, free_energy, paths
-from farm.plots.result_plots import crossing_probability, efficiency, families, stage_shares
+from farm.plots.result_plots import (
+    crossing_probability,
+    efficiency,
+    families,
+    probability_by_time,
+    rate_by_phase,
+    stage_shares,
+)
+from farm.plots.simulation_plots import histogram, time_course
 
 __all__ = [
     "committors",
@@ -11,6 +19,10 @@ __all__ = [
     "efficiency",
     "families",
     "free_energy",
+    "histogram",
     "paths",
+    "probability_by_time",
+    "rate_by_phase",
     "stage_shares",
+    "time_course",
 ]

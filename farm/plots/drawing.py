@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.cbook import normalize_kwargs
 from matplotlib.lines import Line2D
 
+from farm.arrays import Array
 from farm.errors import InputError
 
 BLUE, ORANGE, GREY = "#1f5fa8", "#d9730d", "#6b7280"
@@ -51,3 +52,19 @@ def log_band(ax: Axes, x: Any, y: Any, error: Any, **style: Any) -> None:
 def say(ax: Axes, text: str) -> Axes:
     ax.text(0.5, 0.5, text, transform=ax.transAxes, ha="center", va="center", color=GREY)
     return ax
+
+
+def spaced(interfaces: Any) -> Array:
+    """Where to draw the interfaces. The edge of a region has no λ, and goes one usual gap beyond the others."""
+    levels = np.array(interfaces, dtype=float)
+    finite = levels[np.isfinite(levels)] if np.isfinite(levels).any() else np.zeros(1)
+    gap = np.ptp(finite) / max(len(finite) - 1, 1) or 1.0
+    return np.asarray(np.clip(levels, finite.min() - gap, finite.max() + gap))
+
+
+def name_regions(ax: Axes, interfaces: Any) -> None:
+    for index in np.flatnonzero(np.isinf(interfaces)):
+        place = spaced(interfaces)[index], 1
+        ax.annotate(
+            "B" if index else "A", place, xycoords=ax.get_xaxis_transform(), ha="center", va="bottom", color=GREY
+        )

@@ -36,6 +36,12 @@ def _panel(title: str, note: str, draw: Callable[..., Any]) -> Panel:
 
 
 def result_panels(result: xr.Dataset) -> Iterator[Panel]:
+    if "probability" in result and result.rate > 0:
+        note = "With its 95% band. The curve begins where enough paths had arrived to tell it."
+        yield _panel("Probability by time", note, partial(result_plots.probability_by_time, result))
+    if "rate_by_phase" in result and result.rate > 0:
+        note = "When in the period paths arrive in B, with 95% bars. The dashed line is the average."
+        yield _panel("Rate by phase", note, partial(result_plots.rate_by_phase, result))
     yield _panel(
         "Crossing probability",
         "The chance that a crossing of the first interface gets as far as λ, with its 95% band. It should level off "
@@ -91,7 +97,8 @@ def path_panels(paths: xr.Dataset) -> Iterator[Panel]:
     # Lines of many thousand frames are smaller as pixels.
     lines = partial(path_plots.paths, paths, rasterized=framed)
     drawn = "Paths drawn by weight" if framed else "The stored points of paths drawn by weight, joined by lines"
-    yield _panel("Paths in time", f"{drawn}. The dashed lines are the edges of A and B.", partial(lines, count=8))
+    edges = " Dashed lines are edges of A and B." * bool(np.isfinite([paths.basin, paths.interfaces[-1]]).any())
+    yield _panel("Paths in time", f"{drawn}.{edges}", partial(lines, count=8))
     if sideways is not None:
         note = f"{drawn}, against the coordinate that varies most apart from λ."
         yield _panel("Routes", note, partial(lines, "order", sideways, count=6 if framed else 30))

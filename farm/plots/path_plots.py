@@ -10,7 +10,7 @@ from matplotlib.colors import PowerNorm
 from farm.arrays import Array
 from farm.errors import InputError
 from farm.mechanism.averages import frames_by_path
-from farm.plots.drawing import BAND, BLUE, GREY, ORANGE, axis_for, label, log_band, styled
+from farm.plots.drawing import BAND, BLUE, GREY, ORANGE, axis_for, label, log_band, name_regions, spaced, styled
 
 
 def coordinate_of(paths: xr.Dataset, which: Any) -> tuple[Array, str]:
@@ -24,7 +24,7 @@ def coordinate_of(paths: xr.Dataset, which: Any) -> tuple[Array, str]:
     if which == "time":
         return (paths.frame_time if framed else paths.time).values, "time since λ₀"
     if which == "order":
-        return paths.frame_order.values if framed else np.broadcast_to(paths.interfaces.values, shape), "λ"
+        return paths.frame_order.values if framed else np.broadcast_to(spaced(paths.interfaces), shape), "λ"
     states = (paths.frame_state if framed else paths.state).values.reshape(*shape, -1)
     names = [str(name) for name in paths.coordinate.values] if "coordinate" in paths.coords else []
     index = names.index(str(which)) if which in names else which
@@ -50,7 +50,8 @@ def paths(
         ax.plot(across[rows[path]], up[rows[path]], **style)
     for name, line in ((x_name, ax.axvline), (y_name, ax.axhline)):
         for edge in (paths.basin, float(paths.interfaces[-1])) if name == "λ" else ():
-            line(edge, color=GREY, linewidth=0.8, linestyle="--")
+            if np.isfinite(edge):
+                line(edge, color=GREY, linewidth=0.8, linestyle="--")
     return label(ax, x_name, y_name)
 
 
@@ -107,7 +108,8 @@ def committors(committors: xr.Dataset, *, ax: Axes | None = None, **style: Any) 
     A deviation that is within two standard errors of 0 is drawn as an upper limit.
     """
     ax = axis_for(ax, committors, "committor_mean", "farm.committors")
-    x, mean = committors.interfaces.values, committors.committor_mean.values
+    x, mean = spaced(committors.interfaces), committors.committor_mean.values
+    name_regions(ax, committors.interfaces.values)
     log_band(ax, x, mean, committors.committor_mean_error.values, **styled(style, label="mean"))
     variance, reach = committors.committor_variance.values, BAND * committors.committor_variance_error.values
     clear, limited = variance > reach, (variance <= reach) & (reach > 0)

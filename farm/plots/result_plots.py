@@ -7,7 +7,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from farm.plots.drawing import BAND, BLUE, GREY, ORANGE, axis_for, label, log_band, say
+from farm.plots.drawing import BAND, BLUE, GREY, ORANGE, axis_for, label, log_band, name_regions, say, spaced, styled
 from farm.results.advice import FEW_FAMILIES
 from farm.results.pooling import measured_variance
 
@@ -17,8 +17,9 @@ _SOURCE = "farm.run or farm.open"
 def crossing_probability(result: xr.Dataset, *, ax: Axes | None = None, **style: Any) -> Axes:
     """P(λ | λ₀) at the interfaces, with its 95% band. `style` goes to matplotlib's `plot`."""
     ax = axis_for(ax, result, "p_reach", _SOURCE)
-    log_band(ax, result.interfaces.values, result.p_reach.values, result.p_reach_error.values, **style)
-    ax.update_datalim([(each, 1.0) for each in result.interfaces.values])
+    log_band(ax, levels := spaced(result.interfaces), result.p_reach.values, result.p_reach_error.values, **style)
+    ax.update_datalim([(each, 1.0) for each in levels])
+    name_regions(ax, result.interfaces.values)
     return label(ax, "λ", "P(λ | λ₀)")
 
 
@@ -65,7 +66,28 @@ def families(result: xr.Dataset, *, ax: Axes | None = None, **style: Any) -> Axe
     """The effective number of families that survive to each interface. Below the dashed line, errors are unsure."""
     ax = axis_for(ax, result, "p_reach", _SOURCE)
     count = result.families.values
-    log_band(ax, result.interfaces.values, count, np.zeros(len(count)), **style)
+    log_band(ax, spaced(result.interfaces), count, np.zeros(len(count)), **style)
+    name_regions(ax, result.interfaces.values)
     ax.axhline(FEW_FAMILIES, color=ORANGE, linewidth=1, linestyle="--")
     ax.set_ylim(0.9, 2 * np.nanmax([*count, 50]))
     return label(ax, "λ", "effective families")
+
+
+def probability_by_time(result: xr.Dataset, *, ax: Axes | None = None, **style: Any) -> Axes:
+    """The probability of having reached B by each time up to the deadline, with its 95% band."""
+    ax = axis_for(ax, result, "probability_by_time", "farm.run with a deadline")
+    log_band(
+        ax, result.time.values, result.probability_by_time.values, result.probability_by_time_error.values, **style
+    )
+    ax.set_xlim(left=0)
+    return label(ax, "time", "probability of having reached B")
+
+
+def rate_by_phase(result: xr.Dataset, *, ax: Axes | None = None, **style: Any) -> Axes:
+    """The rate in each part of the period, with 95% bars. The dashed line is its average."""
+    ax = axis_for(ax, result, "rate_by_phase", "farm.run with a period")
+    style = styled(style, color=BLUE, marker="o", markersize=4)
+    ax.errorbar(result.phase.values, result.rate_by_phase.values, BAND * result.rate_by_phase_error.values, **style)
+    ax.axhline(float(result.rate), color=GREY, linewidth=1, linestyle="--")
+    ax.set(xlim=(0, 1), ylim=(0, None))
+    return label(ax, "phase, as a share of the period", "rate")

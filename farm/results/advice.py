@@ -4,8 +4,12 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+from scipy.special import fdtrc
 
 from farm.methods.base import Method
+from farm.methods.design import Design
+from farm.methods.table import METHODS
+from farm.models.states import level_name
 from farm.results.estimates import scatter_ratio
 from farm.results.pooling import Summary
 
@@ -13,11 +17,13 @@ FEW_FAMILIES = 10
 
 
 def _gap(found: dict[str, Any], stage: int) -> str:
-    low, high = found["interfaces"][stage : stage + 2]
-    return f"stage {stage}, from interface {low:g} to {high:g}"
+    low, high = (level_name(found["interfaces"], each) for each in (stage, stage + 1))
+    return f"stage {stage}, from interface {low} to {high}"
 
 
 def _between(found: dict[str, Any], stage: int) -> str:
+    if not np.isfinite(found["interfaces"][stage : stage + 2]).all():
+        return "where `farm simulate` shows that λ seldom goes"
     inner = np.linspace(found["interfaces"][stage], found["interfaces"][stage + 1], 5)[1:-1].round(12) + 0.0
     return ", ".join(f"{value:.4g}" for value in inner)
 
@@ -87,6 +93,28 @@ def _steady_flux(found: dict[str, Any], summary: Summary) -> Iterator[str]:
         )
 
 
+def _starts_agree(summary: Summary) -> Iterator[str]:
+    """An analysis of variance of the walkers' fluxes, by start."""
+    if "start_fluxes" not in summary:
+        return
+    count, total, squares = summary["start_fluxes"].sum(axis=0).T
+    used = np.flatnonzero(count)
+    means, groups, free = total[used] / count[used], len(used) - 1, count.sum() - len(used)
+    within, between = squares.sum() - total[used] @ means, total[used] @ means - total.sum() ** 2 / count.sum()
+    if (
+        groups
+        and free
+        and means.max() > 1.2 * means.min()
+        and fdtrc(groups, free, between / groups / max(within / free, 0)) < 1e-4
+    ):
+        yield (
+            f"Walkers from different starts disagree about the flux: {means.min():.3g} from "
+            f"starts[{used[means.argmin()]}], and {means.max():.3g} from starts[{used[means.argmax()]}]. They have not "
+            f"forgotten where they began, so the rate depends on the list of starts. Raise `equilibration`, or run "
+            f"each kind of start alone."
+        )
+
+
 def bottleneck(found: dict[str, Any]) -> Iterator[str]:
     stage = int(np.argmin(found["p"]))
     if found["p"][stage] < 0.01:
@@ -137,14 +165,16 @@ def trapped(summary: Summary, interfaces: Sequence[float], relaxation: int) -> I
             return
 
 
-def warnings_for(found: dict[str, Any], summary: Summary, method: Method) -> list[str]:
+def warnings_for(found: dict[str, Any], summary: Summary, design: Design) -> list[str]:
+    method = METHODS[design.method]
     with np.errstate(all="ignore"):
         no_path = why_no_path(found, method)
         return [
             *([no_path] if no_path else []),
             *_undecided(found),
             *_steady_flux(found, summary),
-            *_unseen_time(found, method),
+            *_starts_agree(summary),
+            *(() if design.deadline else _unseen_time(found, method)),
             *_statistics(found, summary, method),
             *_shape_of_the_problem(found, method),
         ]

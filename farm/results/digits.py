@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+from farm.models.states import level_name
+
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
@@ -22,3 +24,20 @@ def with_error(value: Any, error: Any = math.nan, typeset: bool = False) -> str:
     text = " ± ".join(f"{each / 10.0**scale:.{max(0, scale - last)}f}" for each in (value, error)[: 1 + known])
     exponent = f" × 10{str(scale).translate(_RAISED)}" if typeset else f"e{scale}"
     return (f"({text})" if known else text) + exponent if scale else text
+
+
+def stage_name(interfaces: Any, stage: int) -> str:
+    return " → ".join(level_name(interfaces, each, ".5g") for each in (stage, stage + 1))
+
+
+def product_rows(result: Any, typeset: bool = False) -> list[dict[str, str]]:
+    """A result's products, as the rows of a table. With a deadline, their probabilities take the place of the rates."""
+    scale, heading = (result.deadline, "probability") if "probability" in result else (1.0, "rate")
+    rows = []
+    for index, name in enumerate(result["product"].values if "product" in result.coords else ()):
+        own = result.isel(product=index)
+        value = with_error(scale * own.product_rate, scale * own.product_rate_error, typeset)
+        if own.product_rate_interval[0] == 0:
+            value = f"below {number(scale * own.product_rate_interval[1], '.2g')}"
+        rows.append({"product": name, "share": with_error(own.product_share, own.product_share_error), heading: value})
+    return rows

@@ -11,6 +11,8 @@ from farm.arrays import Array
 from farm.methods.base import Method
 from farm.methods.design import Design
 from farm.methods.table import METHODS
+from farm.models.base import FAR
+from farm.models.states import shown_levels
 from farm.results.pooling import MANY_BLOCKS, Summary
 from farm.theory.single_trials import distances
 
@@ -20,7 +22,9 @@ _USUAL = 1.5  # the approximations of the theory explain a ratio up to this even
 
 
 def _cost_slope(found: dict[str, Any], basin: float) -> float:
-    onward, back = distances(found["interfaces"], basin)
+    levels = np.append(found["interfaces"], shown_levels([basin]))
+    levels[np.isinf(levels)] = np.nan
+    onward, back = distances(levels[:-1], levels[-1])
     # A failure from the very edge of A takes some steps over next to no distance, which says nothing about S.
     slopes = np.concatenate([found["success_steps"] / onward, (found["failure_steps"] / back)[back > onward / 10]])
     known = slopes[np.isfinite(slopes)]
@@ -46,7 +50,7 @@ def _formulas(found: dict[str, Any], design: Design) -> dict[str, Any]:
         return weights @ np.broadcast_to(values, (len(sizes), *values.shape[1:]))
 
     trials = np.broadcast_to(method.realised(trials, sizes[:, None]), (len(sizes), len(p)))
-    linear = theory.trial_cost(p, found["interfaces"], found["cost_slope"], design.basin)
+    linear = theory.trial_cost(p, design.interfaces, found["cost_slope"], design.basin)
     cost, linear_cost = (
         over_blocks(theory.cost(method.name, p, trials, each, found["point_cost"], points=sizes))
         for each in (found["trial_cost"], linear)
@@ -58,7 +62,7 @@ def _formulas(found: dict[str, Any], design: Design) -> dict[str, Any]:
     variance = terms.sum() if found["p_b"] > 0 and np.isfinite(terms.sum()) else np.nan
     return {
         "predicted_cost": cost,
-        "predicted_linear_cost": linear_cost,
+        "predicted_linear_cost": linear_cost if abs(design.basin) < FAR and not design.region_b else np.nan,
         "predicted_variance": variance,
         "predicted_efficiency": np.divide(1, cost * variance) if variance > 0 else np.nan,
         "predicted_acceptance": np.where(np.isnan(p), np.nan, method.acceptance(p, trials[0])),

@@ -6,9 +6,11 @@ import numpy as np
 import xarray as xr
 
 from farm.methods.table import METHODS
+from farm.models.states import shown_levels
 from farm.results.advice import warnings_for
 from farm.results.datasets import BOUNDS, described
 from farm.results.estimates import estimate, steps_of
+from farm.results.outcomes import outcome_coordinates, outcome_variables, outcomes, too_early
 from farm.results.prediction import predict, too_hopeful
 from farm.results.sweep import study_result
 from farm.results.variables import VARIABLES
@@ -28,8 +30,10 @@ def values_of(store: Store) -> dict[str, Any]:
     )
     finished = len(summary.get("number", ()))
     sizes = {"interface": len(design.interfaces), "stage": design.stages, "bound": 2, "block": 0}
-    found: dict[str, Any] = {each.name: np.full([sizes[dim] for dim in each.dims], np.nan) for each in VARIABLES}
-    found["interfaces"] = np.array(design.interfaces, dtype=float)
+    variables, coordinates = [*VARIABLES, *outcome_variables(design)], outcome_coordinates(design)
+    sizes |= {name: len(values) for name, values in coordinates.items()}
+    found: dict[str, Any] = {each.name: np.full([sizes[dim] for dim in each.dims], np.nan) for each in variables}
+    found["interfaces"] = shown_levels(design.interfaces)
     if design.trials:
         found["trials"] = np.array(design.trials, dtype=float)
     found["steps"] = manifest.preparation
@@ -38,14 +42,24 @@ def values_of(store: Store) -> dict[str, Any]:
         found |= estimate(summary)
         found |= predict(found, summary, design)
         found["steps"] += steps_of(summary)
-        warnings = [*warnings_for(found, summary, method), *too_hopeful(found, method), *warnings]
+        found |= outcomes(found, summary, design)
+        warnings = [
+            *warnings_for(found, summary, design),
+            *found.get("outcome_warnings", ()),
+            *too_early(found, manifest.settings.get("times")),
+            *too_hopeful(found, method),
+            *warnings,
+        ]
     complete = manifest.complete and finished == planned
     if not complete:
         warnings.insert(0, f"The run is not complete: {finished} of its {planned or 'planned'} blocks have finished.")
     return found | {
         "block": summary.get("number", np.zeros(0, np.int64)),
         "method": design.method,
-        "basin": design.basin,
+        "variables": variables,
+        "coordinates": coordinates,
+        "question": {name: value for name in ("deadline", "period") if (value := getattr(design, name))},
+        "basin": float(shown_levels([design.basin])[0]),
         "seed": design.seed,
         "complete": complete,
         "warnings": warnings,
@@ -58,8 +72,8 @@ def result_of(store: Store) -> xr.Dataset:
         runs = (studies.begun_run(store, name) for name in manifest.study.runs)
         return study_result(manifest, [values_of(run) if run else None for run in runs])
     found = values_of(store)
-    variables = described({name: (dims, found[name], meaning) for name, dims, meaning in VARIABLES})
+    variables = described({name: (dims, found[name], meaning) for name, dims, meaning in found["variables"]})
     stages = len(found["interfaces"]) - 1
     coordinates = {"interface": np.arange(stages + 1), "stage": np.arange(stages), "block": found["block"]}
     attributes = {name: found[name] for name in ("method", "basin", "seed", "complete", "warnings")}
-    return xr.Dataset(variables, coordinates | {"bound": BOUNDS}, attributes)
+    return xr.Dataset(variables, coordinates | {"bound": BOUNDS} | found["coordinates"], attributes | found["question"])

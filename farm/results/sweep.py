@@ -35,13 +35,29 @@ def _warnings(manifest: StudyManifest, runs: list[dict[str, Any] | None]) -> lis
     return found
 
 
-def _stacked(name: str, dims: tuple[str, ...], sizes: dict[str, int], runs: list[dict[str, Any] | None]) -> Any:
-    """Runs with fewer stages or blocks than others are filled up with NaN."""
+def _labels(runs: list[dict[str, Any]]) -> dict[str, list[Any]]:
+    """The products, times and phases that any run has."""
+    found: dict[str, dict[Any, None]] = {}
+    for run in runs:
+        for name, values in run["coordinates"].items():
+            found.setdefault(name, {}).update(dict.fromkeys(values.tolist()))
+    return {name: list(values) if name == "product" else sorted(values) for name, values in found.items()}
+
+
+def _stacked(
+    name: str,
+    dims: tuple[str, ...],
+    sizes: dict[str, int],
+    runs: list[dict[str, Any] | None],
+    labels: dict[str, list[Any]],
+) -> Any:
+    """Runs that lack some stages, blocks or labels are filled up with NaN."""
     values = np.full([len(runs), *(sizes[dim] for dim in dims)], np.nan)
     for row, run in enumerate(runs):
-        if run:
-            lengths = zip(dims, np.shape(run[name]), strict=True)
-            values[row, *(run["block"] if dim == "block" else slice(length) for dim, length in lengths)] = run[name]
+        if run and name in run:
+            places = {dim: list(map(labels[dim].index, run["coordinates"][dim])) for dim in dims if dim in labels}
+            places["block"], lengths = run["block"], zip(dims, np.shape(run[name]), strict=True)
+            values[row, *(places.get(dim, slice(length)) for dim, length in lengths)] = run[name]
     return values
 
 
@@ -51,11 +67,16 @@ def study_result(manifest: StudyManifest, runs: list[dict[str, Any] | None]) -> 
     interfaces = max((len(run["interfaces"]) for run in begun), default=2)
     blocks = max((int(run["block"].max(initial=-1)) + 1 for run in begun), default=0)
     sizes = {"interface": interfaces, "stage": interfaces - 1, "block": blocks, "bound": 2}
+    labels, declared = (
+        _labels(begun),
+        list(dict.fromkeys([*VARIABLES, *(each for run in begun for each in run["variables"])])),
+    )
+    labelled = sizes | {name: len(values) for name, values in labels.items()}
     finished = [
         name in manifest.failures or bool(run and run["complete"])
         for name, run in zip(manifest.study.runs, runs, strict=True)
     ]
-    columns = {each.name: _stacked(each.name, each.dims, sizes, runs) for each in VARIABLES} | {
+    columns = {each.name: _stacked(each.name, each.dims, labelled, runs, labels) for each in declared} | {
         "finished": np.array(finished),
         "run_name": np.array(manifest.study.runs, dtype=object),
         "run_seed": np.array(manifest.study.seeds, dtype=np.int64),
@@ -63,10 +84,11 @@ def study_result(manifest: StudyManifest, runs: list[dict[str, Any] | None]) -> 
     grid = [len(values) for values in axes.values()]
     variables = {
         name: ((*axes, *dims), columns[name].reshape([*grid, *columns[name].shape[1:]]), {"description": meaning})
-        for name, dims, meaning in (*VARIABLES, *STUDY_VARIABLES)
+        for name, dims, meaning in (*declared, *STUDY_VARIABLES)
     }
     coordinates = {
-        name: np.array(values, dtype=object if isinstance(values[0], str) else None) for name, values in axes.items()
+        name: np.array(values, dtype=object if isinstance(values[0], str) else None)
+        for name, values in (axes | labels).items()
     } | {dim: np.array(BOUNDS) if dim == "bound" else np.arange(size) for dim, size in sizes.items()}
     complete, warnings = manifest.complete and all(finished), _warnings(manifest, runs)
     if not complete:

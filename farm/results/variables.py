@@ -67,6 +67,32 @@ VARIABLES = (
     Variable("variance_share", _STAGE, "The stage's share of `predicted_variance`"),
 )
 
+_PRODUCT = ("product",)
+OUTCOME_VARIABLES = {
+    "products": (
+        Variable("product_share", _PRODUCT, "The product's share of the arrivals in B"),
+        Variable("product_share_error", _PRODUCT, "Its standard error"),
+        Variable("product_rate", _PRODUCT, "The rate into the product"),
+        Variable("product_rate_error", _PRODUCT, "Its standard error"),
+        Variable("product_rate_interval", (*_PRODUCT, "bound"), "Its 95% interval; from 0 if no path arrived there"),
+    ),
+    "deadline": (
+        Variable(
+            "probability", (), "The probability of having reached B by the deadline; `rate` is this over the deadline"
+        ),
+        Variable("probability_error", (), "Its standard error"),
+        Variable("probability_interval", ("bound",), "Its 95% interval"),
+        Variable("probability_by_time", ("time",), "The same by each time; NaN where too few paths had arrived"),
+        Variable("probability_by_time_error", ("time",), "Its standard error"),
+        Variable("interface_speed", (), "The speed at which the inner interfaces move, to be at λ_i at the deadline"),
+    ),
+    "period": (
+        Variable("rate_by_phase", ("phase",), "The rate of arrivals in B in each part of the period"),
+        Variable("rate_by_phase_error", ("phase",), "Its standard error"),
+    ),
+}
+"""Those that a result has only if its design has that field."""
+
 STUDY_VARIABLES = (
     Variable("finished", (), "Whether the run has ended, with or without a path to B"),
     Variable("run_name", (), "Its own store, in the study's folder `runs`"),

@@ -5,10 +5,9 @@ import math
 import numpy as np
 
 from farm.errors import RunError
-from farm.methods.basin import schedule
 from farm.methods.calibration import Calibration
 from farm.methods.design import Design, Unit
-from farm.methods.table import METHODS
+from farm.methods.table import METHODS, schedule_for
 from farm.results.estimates import estimate, steps_of
 from farm.runtime.scheduler import Routine, Together
 from farm.sampling.pilot import side_design, side_run
@@ -26,7 +25,7 @@ _MOST_BRANCHES = 2e9  # of one tree, which is one task
 def add_blocks(run: Run, manifest: RunManifest, calibration: Calibration, count: int, points: int) -> None:
     """Put more blocks in the manifest, grouped into units."""
     design, first = manifest.design, manifest.blocks
-    families = schedule(run.model, design, calibration, points).families
+    families = schedule_for(run.model, design, calibration, points).families
     largest = points * max(design.stride, *design.trials) * max(1, run.model.start.nbytes // 64)
     size = (
         1 if run.model.costly else max(1, int(min(_UNIT_TRIALS / largest, _UNIT_TALLIES / (families * design.stages))))
@@ -36,7 +35,7 @@ def add_blocks(run: Run, manifest: RunManifest, calibration: Calibration, count:
 
 
 def run_units(run: Run, design: Design, calibration: Calibration, units: list[Unit]) -> Routine[None]:
-    plans = {points: schedule(run.model, design, calibration, points) for points in {unit.points for unit in units}}
+    plans = {points: schedule_for(run.model, design, calibration, points) for points in {unit.points for unit in units}}
     for unit in units:
         for work in workload(design, unit, plans[unit.points]):
             run.progress.expect(*work)

@@ -10,13 +10,14 @@ import numpy as np
 from farm import streams
 from farm.errors import NoPathError
 from farm.methods import ffs
-from farm.methods.basin import schedule
 from farm.methods.calibration import Calibration
 from farm.methods.design import Design, Tallies, Unit
 from farm.methods.problem import Problem
 from farm.methods.scouts import next_level, scout
 from farm.methods.selection import Roots
-from farm.methods.table import DEFAULT
+from farm.methods.table import DEFAULT, schedule_for
+from farm.models.base import FAR
+from farm.models.states import level_name
 from farm.planning.plans import plan_for, problem_from
 from farm.results.estimates import steps_of
 from farm.results.pooling import Summary
@@ -48,9 +49,13 @@ def side_design(design: Design, number: int, trials: tuple[float, ...]) -> Desig
     return dataclasses.replace(design, seed=seed, method=DEFAULT.name, trials=trials, keep="tallies")
 
 
+def placed_as(design: Design, problem: Problem) -> Design:
+    return dataclasses.replace(design, interfaces=tuple(problem.interfaces), speed=problem.speed)
+
+
 def side_run(run: Run, folder: UnitFolder, design: Design, calibration: Calibration, points: int) -> Routine[Summary]:
     unit = Unit(0, 1, points)
-    for work in workload(design, unit, schedule(run.model, design, calibration, points), pilot=True):
+    for work in workload(design, unit, schedule_for(run.model, design, calibration, points), pilot=True):
         run.progress.expect(*work)
     yield from run_unit(run, folder, design, calibration, unit, pilot=True)
     return folder.summary()
@@ -59,10 +64,10 @@ def side_run(run: Run, folder: UnitFolder, design: Design, calibration: Calibrat
 class _Climber:
     """Goes from the first interface to B with a small collection, firing more wherever too few get on."""
 
-    def __init__(self, run: Run, design: Design, calibration: Calibration, points: int) -> None:
+    def __init__(self, run: Run, design: Design, calibration: Calibration, points: int, name: str = "") -> None:
         self.run, self.design, self.unit = run, side_design(design, 1, (1.0,) * design.stages), Unit(0, 1, points)
-        self.plan = schedule(run.model, self.design, calibration, points)
-        self.runner = StageRunner(run, run.store.part("pilot_climb"), pilot=True)
+        self.plan = schedule_for(run.model, self.design, calibration, points)
+        self.runner = StageRunner(run, run.store.part(f"pilot_climb{name}"), pilot=True)
         self.levels, self.steps = [design.interfaces[0]], 0
         self.p: list[float] = []
         self.trial_cost: list[float] = []
@@ -77,15 +82,22 @@ class _Climber:
         while self.levels[-1] != design.interfaces[-1]:
             yield from self._pass((yield from self._place()) if placing else design.interfaces[len(self.levels)])
         point_cost = design.stride * float(basin.steps[0] / basin.reached[..., 0].sum())
-        return Problem(self.levels, self.p, [0.0] * len(self.p), self.trial_cost, point_cost, 2.0)
+        return Problem(self.levels, self.p, [0.0] * len(self.p), self.trial_cost, point_cost, 2.0, speed=design.speed)
+
+    @property
+    def families(self) -> float:
+        """The effective number that got to the last interface so far."""
+        return float(
+            self._points**2 / (np.bincount(self._collection.take("family", np.arange(self._points))) ** 2).sum()
+        )
 
     def _fire(self, scouting: bool, target: float, attempt: int) -> Routine[tuple[list[Tallies], Table, int]]:
         number, kind = len(self.levels) - 1, "scouts" if scouting else "trials"
         design = dataclasses.replace(
-            self.design, interfaces=(*self.levels, target), trials=(4.0**attempt,) * (number + 1)
+            self.design, interfaces=(*self.levels, self.design.interfaces[-1]), trials=(4.0**attempt,) * (number + 1)
         )
         roots = None if number else self._roots
-        stage = ffs.Stage(design, self.unit, number, self.plan.families, np.array([self._points]), roots)
+        stage = ffs.Stage(design, self.unit, number, self.plan.families, np.array([self._points]), roots, target)
         if not scouting:
             # The points at `target` are needed, and a last stage keeps none.
             stage = stage._replace(design=dataclasses.replace(design, keep="points"))
@@ -107,10 +119,12 @@ class _Climber:
             level = next_level(peaks, sign * self.levels[-1], sign * last, _FEWEST_PASSING)
             if level is not None:
                 return sign * level + 0.0
+        goal = "B can be reached" if self.design.region_b else f"λ can reach {last:g}"
+        goal += " by the deadline" * bool(self.design.deadline)
         raise NoPathError(
             f"No path reached B: after {len(self.levels)} interfaces, the pilot's scouts got no further than "
-            f"λ = {self.levels[-1]:g}. Check that λ can reach {last:g}; if it can, it does not follow the transition "
-            "there, and you need a better order parameter."
+            f"λ = {level_name(self.levels, len(self.p))}. Check that {goal}; if it can, λ does not follow the "
+            "transition there, and you need a better order parameter."
         )
 
     def _pass(self, target: float) -> Routine[None]:
@@ -121,13 +135,36 @@ class _Climber:
         if not len(reached):
             raise NoPathError(
                 f"No path reached B: in the pilot, none of {fired:,} trials passed stage {len(self.p)}, from interface "
-                f"{self.levels[-1]:g} to {target:g}. Add interfaces in that gap, or leave the placing to the program, "
+                f"{level_name(self.levels, len(self.p))} to {level_name([0, target], 1)}. Add interfaces in that gap, "
+                f"or leave the placing to the program, "
                 "with interfaces = { from = …, to = … }."
             )
         self._collection, self._points = reached, len(reached)
         self.levels.append(target)
         self.p.append(len(reached) / fired)
         self.trial_cost.append(sum(int(batch["spent"]) for batch in batches) / fired)
+
+
+def _race(run: Run, design: Design, calibration: Calibration, points: int) -> Routine[tuple[Problem, int]]:
+    """When time is short, being early counts as much as being far. Try interfaces that move at several speeds."""
+    costly, start = run.model.costly, float(run.model.order(run.model.start[None])[0])
+    found, failures, steps, edge = [], [], 0, design.interfaces[-1]
+    for number, pace in enumerate((0.0, 0.5) if costly else (0.0, 0.25, 0.5, 0.75)):
+        speed = float(f"{pace * max(design.sign * (edge - start), 0) / (design.deadline or 1):.3g}")
+        moving = dataclasses.replace(design, speed=speed)
+        climber = _Climber(run, moving, calibration, points if costly else max(points, 1000), str(number))
+        try:
+            problem = yield from climber.climb(placing=True)
+            found.append((problem, climber.families / climber.steps, float(np.log(problem.p).sum())))
+        except NoPathError as error:
+            failures.append(error)
+        steps += climber.steps
+        if abs(edge) >= FAR:
+            edge = next((level for level in reversed(climber.levels) if abs(level) < FAR), start)
+    if not found:
+        raise failures[0]
+    # A climb that misses the paths that matter finds a low probability, and may well have many families.
+    return max(found, key=lambda each: math.log(each[1]) + each[2] / 2)[0], steps
 
 
 def _rehearse(
@@ -141,7 +178,7 @@ def _rehearse(
         points = max(3 * points, min(math.ceil(plan.points_for(min(max(4 * error, 0.03), 0.25))), 10**6), 100)
         if goal.budget and spent + steps + points * plan.cost > goal.budget / 3:
             break
-        side = side_design(dataclasses.replace(design, interfaces=tuple(problem.interfaces)), 2 + attempt, plan.trials)
+        side = side_design(placed_as(design, problem), 2 + attempt, plan.trials)
         summary = yield from side_run(run, run.store.part(f"pilot_{attempt}"), side, calibration, points)
         steps += steps_of(summary)
         problem = problem_from(summary, side) or problem
@@ -154,14 +191,28 @@ def pilot(run: Run, design: Design, calibration: Calibration, goal: Goal, *, reh
     if (problem := run.manifest.problem) is None:
         # Rough figures need no more than a few relaxation times.
         calibration = dataclasses.replace(calibration, equilibration=calibration.equilibration // 4)
-        fewest = 100 if run.model.costly else 200
-        climber = _Climber(run, design, calibration, int(np.clip(0.05 / (goal.error or 1) ** 2, fewest, 2000)))
-        problem, more = (yield from climber.climb(goal.placing)), 0
+        points = int(np.clip(0.05 / (goal.error or 1) ** 2, 100 if run.model.costly else 200, 2000))
+        steps = more = 0
+        if not run.model.has_order:
+            # Brute force, which finds its own size round by round.
+            problem, rehearsing = (
+                Problem(list(design.interfaces), [0.1], [0.0], [1.0], calibration.interval, 2.0),
+                False,
+            )
+        elif (
+            goal.placing
+            and design.deadline
+            and calibration.relaxation >= calibration.episode
+            and abs(design.interfaces[0]) >= FAR
+        ):
+            problem, steps = yield from _race(run, design, calibration, points)
+        else:
+            climber = _Climber(run, design, calibration, points)
+            problem, steps = (yield from climber.climb(goal.placing)), climber.steps
         if rehearsing:
-            spent = calibration.steps + climber.steps
-            problem, more = yield from _rehearse(run, design, calibration, problem, goal, spent)
+            problem, more = yield from _rehearse(run, design, calibration, problem, goal, calibration.steps + steps)
         with run.store.editing() as manifest:
             manifest.problem, manifest.speed = problem, run.speed()
-            manifest.preparation_steps["pilot"] = climber.steps + more
+            manifest.preparation_steps["pilot"] = steps + more
     run.store.remove_pilot()
     return problem

@@ -5,17 +5,17 @@ import math
 from typing import Any
 
 from farm.errors import RunError
-from farm.methods.basin import Schedule, schedule
 from farm.methods.calibration import Calibration
 from farm.methods.design import Design
 from farm.methods.problem import Plan, Problem
-from farm.methods.table import DEFAULT, METHODS
+from farm.methods.schedule import Schedule
+from farm.methods.table import DEFAULT, METHODS, schedule_for
 from farm.planning.plans import best_plan, disk_per_point, plan_for
 from farm.results.advice import trapped
 from farm.results.estimates import estimate, steps_of
 from farm.runtime.scheduler import Routine
 from farm.sampling.blocks import add_blocks, run_units, sample
-from farm.sampling.pilot import Goal, pilot, side_design, side_run
+from farm.sampling.pilot import Goal, pilot, placed_as, side_design, side_run
 from farm.sampling.stages import Run
 from farm.sampling.units import calibrate
 from farm.store.manifest import RunManifest
@@ -27,9 +27,9 @@ _MOST_BLOCKS = 100_000
 _TIMED_STEPS = 50_000_000
 
 
-def _settle(run: Run, design: Design, interfaces: list[float], trials: tuple[float, ...]) -> Design:
+def _settle(run: Run, design: Design, problem: Problem, trials: tuple[float, ...]) -> Design:
     with run.store.editing() as manifest:
-        manifest.design = dataclasses.replace(design, interfaces=tuple(interfaces), trials=trials)
+        manifest.design = dataclasses.replace(placed_as(design, problem), trials=trials)
     return manifest.design
 
 
@@ -58,7 +58,7 @@ class _Rounds:
         self.error = math.nan
 
     def _schedule(self, points: float) -> Schedule:
-        return schedule(self.run.model, self.design, self.calibration, max(1, math.ceil(points)))
+        return schedule_for(self.run.model, self.design, self.calibration, max(1, math.ceil(points)))
 
     def _first(self) -> float:
         if not self.goal.error:
@@ -72,7 +72,7 @@ class _Rounds:
         """As a multiple of the points so far."""
         target, families = self.goal.error, float(found["families"][-1])
         if not found["rate"] > 0:
-            return 3.0 if rounds < 4 else 0.0
+            return 3.0 if rounds < (4 if self.run.model.has_order else 7) else 0.0
         if not target:
             return math.inf
         if self.error <= target:
@@ -134,12 +134,15 @@ class _Rounds:
 
 
 def only_pilot(run: Run, design: Design, goal: Goal) -> Routine[Problem]:
-    calibration = yield from calibrate(run, design)
+    calibration = yield from calibrate(run, design, goal.placing)
+    design = calibration.applied(design)
+    with run.store.editing() as manifest:
+        manifest.design = design
     problem = yield from pilot(run, design, calibration, goal, rehearsing=True)
     if (run.step_cost.each or math.inf) * _TIMED_STEPS < 10:
         # The pilot's batches were so short that their overhead hid the model's speed.
         plan = plan_for(problem, DEFAULT, design)
-        timed = side_design(dataclasses.replace(design, interfaces=tuple(problem.interfaces)), 99, plan.trials)
+        timed = side_design(placed_as(design, problem), 99, plan.trials)
         yield from side_run(
             run, run.store.part("pilot_timing"), timed, calibration, math.ceil(_TIMED_STEPS / plan.cost)
         )
@@ -150,18 +153,19 @@ def only_pilot(run: Run, design: Design, goal: Goal) -> Routine[Problem]:
 
 
 def full_run(run: Run, asked: Design, goal: Goal) -> Routine[None]:
-    calibration = yield from calibrate(run, asked)
-    design = asked
+    calibration = yield from calibrate(run, asked, goal.placing)
+    design = asked = calibration.applied(asked)
     if goal.points is None:
         plan = yield from _planned(run, asked, calibration, goal)
-        design = _settle(run, asked, plan.problem.interfaces, plan.trials)
+        design = _settle(run, asked, plan.problem, plan.trials)
         yield from _Rounds(run, design, calibration, plan, goal).until_goal()
     else:
         if goal.placing:
             problem = yield from pilot(run, asked, calibration, goal, rehearsing=False)
-            design = _settle(run, asked, problem.interfaces, asked.trials * len(problem.p))
+            design = _settle(run, asked, problem, asked.trials * len(problem.p))
         yield from sample(run, design, calibration, goal.points, goal.blocks)
-    for warning in trapped(run.store.summary(run.manifest), design.interfaces, calibration.relaxation):
-        run.note(warning, now=False)
+    if not design.deadline:
+        for warning in trapped(run.store.summary(run.manifest), design.interfaces, calibration.relaxation):
+            run.note(warning, now=False)
     with run.store.editing() as manifest:
         manifest.complete, manifest.speed = True, run.speed()

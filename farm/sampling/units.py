@@ -6,17 +6,20 @@ from functools import partial
 
 import numpy as np
 
-from farm.arrays import Array
 from farm.errors import NoPathError
 from farm.methods.base import Job, Method, Origin
-from farm.methods.basin import Basin, Schedule, schedule, walk_window, window_of
-from farm.methods.calibration import PARTS, Calibration, Calibrator
+from farm.methods.basin import Basin, walk_window, window_of
+from farm.methods.calibration import LEAPS, PARTS, Calibration, leaping
 from farm.methods.calibration_walk import walk_parts
 from farm.methods.design import Design, Tallies, Unit
+from farm.methods.episodes import Episodes
+from farm.methods.schedule import Schedule
 from farm.methods.selection import Roots
-from farm.methods.summary import ratio_or_zero, summarise
-from farm.methods.table import METHODS
+from farm.methods.settling import Settling
+from farm.methods.summary import outcome_sums, ratio_or_zero, summarise
+from farm.methods.table import METHODS, schedule_for
 from farm.methods.tally import Tally
+from farm.models.states import level_name
 from farm.runtime.progress import duration
 from farm.runtime.scheduler import Routine, Work
 from farm.runtime.tasks import Done, in_store
@@ -31,31 +34,42 @@ _BATCH_BYTES = 2**28
 _LONG_IDLE = 120.0  # seconds
 
 
-def _joined(batches: list[Tallies], name: str) -> Array:
-    return np.concatenate([batch[name] for batch in batches])
+def _shared(batches: list[Tallies]) -> list[str]:
+    """The arrays along `walker`. Batches that an earlier version wrote lack some."""
+    return [name for name in batches[0] if name.startswith("walker_") and all(name in batch for batch in batches)]
 
 
-def calibrate(run: Run, design: Design) -> Routine[Calibration]:
+def _by_walker(batches: list[Tallies]) -> Tallies:
+    return {name: np.concatenate([batch[name] for batch in batches]) for name in _shared(batches)}
+
+
+def calibrate(run: Run, design: Design, placing: bool) -> Routine[Calibration]:
     folder = run.store.part("calibration")
     if known := run.manifest.calibration:
         folder.folder.remove()
         return known
-    runner, judge, previous, part = StageRunner(run, folder), Calibrator(run.model, design), None, 0
+    judge = Episodes(run.model, design, placing) if design.deadline else Settling(run.model, design)
+    runner, previous, part = StageRunner(run, folder), None, 0
     at_once = 1 if run.model.costly else PARTS
     while judge.result is None:
         run.progress.expect("calibration", "steps", judge.walkers * judge.length)
-        steps, found = judge.length // PARTS, []
+        steps, found, previous = judge.length // PARTS, [], None if judge.afresh else previous
         for _ in range(PARTS // at_once):
             stage, parts = folder.window(part), range(part, part + at_once)
-            task, each = (
-                partial(walk_parts, design=design, parts=parts, steps=steps, previous=previous),
-                steps * at_once,
+            task = partial(
+                walk_parts, design=judge.design, count=judge.walkers, parts=parts, steps=steps, previous=previous
             )
+            each = steps * at_once
             sizing = {"steps": each, "grain": run.model.lanes}
             batches = yield from runner.complete(stage, "calibration", judge.walkers, task, each, **sizing)
-            found.append({name: _joined(batches, name) for name in batches[0] if name.startswith("walker_")})
+            found.append(_by_walker(batches))
             previous, part = Table([stage], "walker", hasty=True), parts.stop
-        judge.judge({name: np.concatenate([each[name] for each in found], axis=1) for name in found[0]})
+        whole = {name: np.concatenate([each[name] for each in found], axis=1) for name in _shared(found)}
+        if "walker_leaps" in whole and leaping(
+            run.model, design, whole["walker_leaps"].sum(), whole["walker_arrivals"].sum()
+        ):
+            run.note(LEAPS)
+        judge.judge(whole)
     for warning in judge.result.warnings:
         run.note(warning)
     with run.store.editing() as manifest:
@@ -73,8 +87,8 @@ def workload(design: Design, unit: Unit, plan: Schedule, pilot: bool = False) ->
 
 def run_basin(runner: StageRunner, design: Design, unit: Unit, plan: Schedule) -> Routine[Basin]:
     run, method = runner.run, METHODS[design.method]
-    basin, label = Basin(unit, plan, method.course(design), method.fires_trials), method.walk_label
-    previous, index, walkers = None, -len(plan.equilibration), unit.blocks * plan.walkers
+    basin, label = Basin(design, unit, plan, method.course(design), method.fires_trials), method.walk_label
+    previous, index, walkers, leaps = None, -len(plan.equilibration), unit.blocks * plan.walkers, 0
     while (active := basin.active).any():
         window, stage = window_of(design, unit, basin, index), runner.folder.window(index)
         if index == unit.first == 0 and not runner.pilot:
@@ -89,8 +103,11 @@ def run_basin(runner: StageRunner, design: Design, unit: Unit, plan: Schedule) -
             stage, label, walkers, task, steps, steps=steps, grain=run.model.lanes, most=most
         )
         if index >= 0:
-            basin.add(_joined(batches, "walker_time"), _joined(batches, "walker_reached"))
+            basin.add(_by_walker(batches))
+            leaps += sum(int(batch.get("leaps", 0)) for batch in batches)
         previous, index = Table([stage], "walker", hasty=True), index + 1
+    if leaping(run.model, design, leaps, basin.reached[..., -1].sum()):
+        run.note(LEAPS)
     return basin
 
 
@@ -108,10 +125,12 @@ def _mention_idle_workers(run: Run, plan: Schedule) -> None:
 
 
 def _check_still_crossing(design: Design, unit: Unit, basin: Basin) -> None:
-    plan, slowest = basin.plan, int(basin.steps.argmax())
-    if basin.steps[slowest] > max(30 * (plan.needed + 30) * plan.interval, 30 * plan.walkers * plan.window):
+    plan, slowest = basin.plan, int((basin.steps * basin.open).argmax())
+    if basin.open[slowest] and basin.steps[slowest] > max(
+        30 * (plan.needed + 30) * plan.interval, 30 * plan.walkers * plan.window
+    ):
         raise NoPathError(
-            f"Block {unit.first + slowest} has crossed the first interface, {design.interfaces[0]:g}, only "
+            f"Block {unit.first + slowest} has crossed the first interface, {level_name(design.interfaces, 0)}, only "
             f"{basin.reached[slowest, :, 0].sum():,} times in {basin.steps[slowest]:,} steps, far less often than at "
             "first. Its walkers may be trapped between A and B, or have sunk deeper into A: treat the trap as a B of "
             "its own, or raise `equilibration` and move the first interface nearer."
@@ -154,8 +173,12 @@ def _summarise(
 ) -> Done:
     """A task, since some methods have much to read."""
     with in_store(folder.folder):
-        found = method.amounts(origin, basin, tally, Table([folder.trees], "root"))
-        folder.write_summary(summarise(origin.unit, basin, tally, found), kept)
+        measured = origin, basin, tally, Table([folder.trees], "root")
+        found = method.amounts(*measured)
+        summary = summarise(origin.unit, basin, tally, found)
+        if tally.by_outcome.size:
+            summary |= outcome_sums(origin.design, basin, found, method.outcomes(*measured))
+        folder.write_summary(summary, kept)
     return Done(None, 0.0, 0)
 
 
@@ -163,12 +186,12 @@ def run_unit(
     run: Run, folder: UnitFolder, design: Design, calibration: Calibration, unit: Unit, pilot: bool = False
 ) -> Routine[None]:
     """Bring a unit to its summary. The caller has told the progress to expect its `workload`."""
-    plan = schedule(run.model, design, calibration, unit.points)
+    plan = schedule_for(run.model, design, calibration, unit.points)
     if folder.intact():
         for label, _, amount in workload(design, unit, plan, pilot):
             run.progress.advance(label, amount)
     else:
-        runner, tally = StageRunner(run, folder, pilot), Tally(range(unit.blocks), plan.families, design.stages)
+        runner, tally = StageRunner(run, folder, pilot), Tally(range(unit.blocks), plan.families, design.stages, design)
         basin = yield from run_basin(runner, design, unit, plan)
         if not pilot:
             run.progress.estimate |= {"flux": float(basin.reached[..., 0].sum() / basin.time.sum())}

@@ -21,6 +21,7 @@ _DIMENSIONS = {
     "block_tally": ("step_up", "member", "block_count"),
     "edge_tally": ("edge", "edge_count"),
     "root_tally": ("member", "kin"),
+    "outcome_tally": ("member", "kin", "outcome_column"),
     "root_outcomes": ("root", "step_up", "outcome"),
 }
 """They differ from the result's dimensions, which xarray would make every group below it share."""

@@ -26,7 +26,7 @@ FORMAT = 1
 _FORMAT_KEY = "ffs_farm_format"
 _RESULT_KEY = "result_arrays"
 _DRIVER = "driver"
-_PILOT = re.compile(r"pilot_(climb|survey|timing|\d)")
+_PILOT = re.compile(r"pilot_(climb\d?|survey|timing|\d)")
 OWN_GROUP = re.compile(rf"blocks_\d{{6,}}_\d{{6,}}|{_PILOT.pattern}|calibration|runs|broken_trial|{_DRIVER}")
 """Matched whole, so that a user's folder with a like name is never removed."""
 _LITTER = {".DS_Store", "Thumbs.db", "desktop.ini"}

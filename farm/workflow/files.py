@@ -127,6 +127,8 @@ def read_workflow(path: str | Path, overrides: Sequence[str] = (), also: tuple[s
             raise InputError(
                 f"{name} is not a key or table of a workflow. {suggestion(name, ('seed', *_TABLES, *also))}"
             )
+    # Whether a model can do without [sampling] is known only once it is loaded.
+    tables.setdefault("sampling", {})
     for name in _TABLES:
         if not isinstance(tables.get(name), dict):
             raise InputError(f"{path} has no [{name}] table. Add one; `farm init` writes an example.")

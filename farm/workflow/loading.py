@@ -139,3 +139,17 @@ def load_model(table: Mapping[str, Any], folder: Path) -> Model:
     if not isinstance(model, Model):
         raise InputError(f"model.use: {use} gives a {type(model).__name__}, not a model such as farm.SDE(...).")
     return model
+
+
+def takes(factory: Any, key: str) -> bool:
+    """Whether a function that makes a model has this parameter."""
+    if isinstance(factory, Model) or not callable(factory):
+        return False
+    return any(
+        each.name == key or each.kind == each.VAR_KEYWORD for each in inspect.signature(factory).parameters.values()
+    )
+
+
+def table_takes(table: Mapping[str, Any], folder: Path, key: str) -> bool:
+    with contextlib.chdir(folder := folder.absolute()):
+        return "use" in table and takes(_named(table["use"], folder), key)

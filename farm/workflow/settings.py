@@ -1,8 +1,8 @@
 """The `[sampling]` keys: their types and limits, and one clear message for whatever is wrong with them."""
 
-import dataclasses
 import difflib
 import itertools
+import math
 import re
 from collections.abc import Iterable, Mapping
 from typing import Annotated, Any, Literal, TypeVar
@@ -14,12 +14,15 @@ from pydantic import BeforeValidator, Field
 from farm.errors import InputError
 from farm.methods.design import Design
 from farm.methods.table import DEFAULT, METHODS
+from farm.models.base import FAR
+from farm.models.clock import LATE
 
 MOST_STAGES = 10_000
 MOST_PER_BLOCK = 2_000_000_000  # points, crossings and trials of one stage: rows are numbered in 32 bits
 MOST_BLOCKS = 1_000_000
 MOST_BLOCK_STAGES = 20_000_000  # each takes some hundred bytes in the driver
 MOST_PER_POINT = 1_000_000  # BG and RB fire the trials of a point at once
+MOST_TIMES = 1000
 DEFAULT_POINTS, DEFAULT_TRIALS = 1000, 3.0
 
 Keys = TypeVar("Keys", bound=pydantic.BaseModel)
@@ -68,6 +71,11 @@ def _listed(value: Any) -> Any:
     return list(value) if listed else value
 
 
+def _edge(value: Any) -> Any:
+    """In a list of interfaces, an infinity stands for the edge of a region."""
+    return math.copysign(FAR, value) if isinstance(value, float) and math.isinf(value) else value
+
+
 def _shape(value: Any) -> str:
     listed = isinstance(_listed(value), list)
     return "(list)" if listed else "(table)" if isinstance(value, Mapping | pydantic.BaseModel) else "(one)"
@@ -77,6 +85,8 @@ Number = Annotated[float, BeforeValidator(as_number), Field(allow_inf_nan=False)
 Whole = Annotated[int, BeforeValidator(as_number)]
 Count = Annotated[Whole, Field(ge=1, le=2**62)]
 Trials = Annotated[Number, Field(gt=0, le=MOST_PER_BLOCK)]
+Level = Annotated[Number, BeforeValidator(_edge)]
+Duration = Annotated[Number, Field(gt=0, lt=1e90)]
 Seed = Annotated[Whole, Field(ge=0, lt=2**64)]
 
 
@@ -85,8 +95,8 @@ class Strict(pydantic.BaseModel):
 
 
 class Span(Strict):
-    start: Number = Field(alias="from")
-    to: Number
+    start: Number | None = Field(None, alias="from")
+    to: Number | None = None
     count: Annotated[Whole, Field(ge=2, le=MOST_STAGES + 1)] | None = None
 
 
@@ -94,13 +104,16 @@ class Sampling(Strict):
     """`docs/workflow.md` gives the meaning of each key."""
 
     method: Annotated[str, BeforeValidator(_method)] = DEFAULT.name
-    interfaces: Annotated[
-        Annotated[list[Number], BeforeValidator(_listed), pydantic.Tag("(list)")]
-        | Annotated[Span, pydantic.Tag("(table)")],
-        pydantic.Discriminator(
-            _shape, custom_error_type="shape", custom_error_message="must be a list, or { from = …, to = … }"
-        ),
-    ]
+    interfaces: (
+        Annotated[
+            Annotated[list[Level], BeforeValidator(_listed), pydantic.Tag("(list)")]
+            | Annotated[Span, pydantic.Tag("(table)")],
+            pydantic.Discriminator(
+                _shape, custom_error_type="shape", custom_error_message="must be a list, or { from = …, to = … }"
+            ),
+        ]
+        | None
+    ) = None
     basin: Number | None = None
     points: Annotated[Whole, Field(ge=1, le=MOST_PER_BLOCK)] | None = None
     trials: (
@@ -125,11 +138,19 @@ class Sampling(Strict):
     choice: Annotated[Literal["even", "random"], BeforeValidator(_word)] = "even"
     weighting: Annotated[Literal["weighted", "metropolis"], BeforeValidator(_word)] = "weighted"
     keep: Annotated[Literal["points", "tallies", "frames"], BeforeValidator(_word)] = "points"
+    deadline: Duration | None = None
+    times: (
+        Annotated[
+            list[Annotated[Number, Field(ge=0)]], BeforeValidator(_listed), Field(min_length=1, max_length=MOST_TIMES)
+        ]
+        | None
+    ) = None
+    period: Duration | None = None
 
     @property
     def placing(self) -> bool:
         """Whether the inner interfaces are left to the pilot."""
-        return isinstance(self.interfaces, Span) and self.interfaces.count is None
+        return not isinstance(self.interfaces, list) and (self.interfaces is None or self.interfaces.count is None)
 
     @property
     def block_points(self) -> int | None:
@@ -138,31 +159,26 @@ class Sampling(Strict):
 
     @property
     def levels(self) -> tuple[float, ...]:
-        given = self.interfaces
+        """The values of λ that are given."""
+        given = self.interfaces or []
         if isinstance(given, list):
             return tuple(given)
+        if given.start is None or given.to is None:
+            return tuple(each for each in (given.start, given.to) if each is not None)
         # Rounded, so that evenly spaced interfaces are the numbers one would have typed.
         scale = max(abs(given.start), abs(given.to)) or 1.0
         inner = np.linspace(given.start, given.to, given.count or 2)[1:-1]
         return given.start, *(round(float(x), 13 - int(np.log10(scale))) + 0.0 for x in inner), given.to
 
-    def design(self, seed: int) -> Design:
-        levels = self.levels
-        trials = self.trials if isinstance(self.trials, list) else [self.trials or DEFAULT_TRIALS] * (len(levels) - 1)
-        basin = levels[0] if self.basin is None else self.basin
-        values = self.model_dump()
-        values |= {"seed": seed, "interfaces": levels, "basin": basin, "trials": tuple(trials)}
-        return Design(**{field.name: values[field.name] for field in dataclasses.fields(Design)})
-
-    def recorded(self) -> dict[str, Any]:
-        """The settings in one spelling, so that two which mean the same compare equal."""
-        design = self.design(0)
-        found = self.model_dump(by_alias=True) | {"basin": design.basin, "interfaces": list(design.interfaces)}
-        found |= {"points": self.block_points, "trials": list(design.trials) if self.block_points else None}
-        if self.placing:
-            found["interfaces"] = {"from": design.interfaces[0], "to": design.interfaces[-1]}
-            found["trials"] = design.trials[0] if self.block_points else None
-        return found
+    def recorded(self, design: Design) -> dict[str, Any]:
+        """The settings in one spelling, so that two which mean the same compare equal. `design` is theirs."""
+        found: dict[str, Any] = self.model_dump(by_alias=True) | {"points": self.block_points}
+        found["trials"] = (design.trials[0] if self.placing else list(design.trials)) if self.block_points else None
+        if not self.placing:
+            found["interfaces"] = list(self.levels)
+        elif self.interfaces:
+            found["interfaces"] = {key: value for key, value in found["interfaces"].items() if value is not None}
+        return found if design.states.scored else found | {"basin": design.basin}
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
@@ -180,8 +196,7 @@ def _sentence(problem: Any, keys: type[pydantic.BaseModel], table: str) -> str:
         known = [field.alias or key for key, field in fields.items()]
         return f"{name} is not a key. {suggestion(str(path[-1]), known)}"
     if problem["type"] == "missing":
-        example = " Give a list from the edge of A to the edge of B, such as [-0.7, 0, 0.7]."
-        return f"{name} is missing." + (example if path == ["interfaces"] else " Add it.")
+        return f"{name} is missing. Add it."
     reason = problem["msg"].removeprefix("Value error, ").replace("Input should", "must")
     if problem["type"] == "int_parsing_size":
         reason = "must be far smaller"
@@ -199,30 +214,48 @@ def validated(keys: type[Keys], values: Mapping[str, Any], table: str) -> Keys:
 
 
 def _check_interfaces(sampling: Sampling, prefix: str) -> None:
-    levels = sampling.levels
-    if not 2 <= len(levels) <= MOST_STAGES + 1:
-        raise InputError(
-            f"{prefix}interfaces has {len(levels):,} values. Give from 2 (the first interface and the edge of B) to "
-            f"{MOST_STAGES + 1:,}."
-        )
-    sign = 1 if levels[-1] > levels[0] else -1
+    levels, span = sampling.levels, sampling.interfaces
+    if isinstance(span, Span) and span.count and len(levels) < 2:
+        raise InputError(f"{prefix}interfaces has a count, so it needs both `from` and `to`.")
+    if isinstance(span, list) and not 1 <= len(levels) <= MOST_STAGES + 1:
+        raise InputError(too_few(prefix, len(levels)))
+    sign = 1 if len(levels) < 2 or levels[-1] > levels[0] else -1
     for before, after in itertools.pairwise(levels):
         if sign * after <= sign * before:
             raise InputError(
                 f"{prefix}interfaces must all increase or all decrease, but {after:g} follows {before:g}. "
                 "Put them in order from A to B, each once."
             )
-    if sampling.basin is not None and sign * sampling.basin > sign * levels[0]:
+
+
+def too_few(prefix: str, count: int) -> str:
+    return (
+        f"{prefix}interfaces has {count:,} values. Give from 2 (the first interface and the edge of B) to "
+        f"{MOST_STAGES + 1:,}."
+    )
+
+
+def _check_time(sampling: Sampling, prefix: str) -> None:
+    if sampling.deadline and sampling.period:
         raise InputError(
-            f"{prefix}basin is {sampling.basin:g}, which is past the first interface, {levels[0]:g}. "
-            "Put the edge of A at that interface or before it."
+            f"{prefix}deadline asks for a probability from the start, and {prefix}period for a steady rate. Remove "
+            f"one; with a deadline, a driven model needs no period."
         )
+    if sampling.deadline and sampling.equilibration:
+        raise InputError(
+            f"With {prefix}deadline the clock runs from the start, so there is no {prefix}equilibration. Remove it, "
+            f"and give equilibrated states as the model's `starts`."
+        )
+    if sampling.times and not sampling.deadline:
+        raise InputError(f"{prefix}times says where to report the curve up to a deadline. Set {prefix}deadline too.")
+    if (times := sampling.times) and (times != sorted(set(times)) or times[-1] > (sampling.deadline or 0) * LATE):
+        raise InputError(f"{prefix}times must rise, and end at or before the deadline, {sampling.deadline:g}.")
 
 
 def sampling_from(values: Mapping[str, Any], table: str = "") -> Sampling:
     sampling, prefix = validated(Sampling, values, table), f"{table}." * bool(table)
     _check_interfaces(sampling, prefix)
-    stages = len(sampling.levels) - 1
+    _check_time(sampling, prefix)
     for key in ("points", "trials"):
         if sampling.block_points is None and getattr(sampling, key) is not None:
             goal = "error" if sampling.error else "budget"
@@ -234,28 +267,6 @@ def sampling_from(values: Mapping[str, Any], table: str = "") -> Sampling:
         raise InputError(
             f"{prefix}trials must be one number when the program places the interfaces, or left to `error`."
         )
-    if isinstance(sampling.trials, list) and len(sampling.trials) != stages:
-        raise InputError(
-            f"{prefix}trials has {len(sampling.trials)} values, but {stages + 1} interfaces make {stages} stages. "
-            "Give one number, or one for each stage."
-        )
-    points, design = sampling.points or DEFAULT_POINTS, sampling.design(0)
-    if METHODS[design.method].grows_trees and max(design.trials) > MOST_PER_POINT:
-        raise InputError(f"{prefix}trials must be at most {MOST_PER_POINT:,} in BG and RB. Add interfaces instead.")
-    if sampling.blocks * stages > MOST_BLOCK_STAGES:
-        raise InputError(
-            f"{prefix}blocks times the stages is {sampling.blocks * stages:.3g}, and the limit is "
-            f"{MOST_BLOCK_STAGES:,}. Use fewer blocks, with more points each."
-        )
-    for key, factor in (
-        ("trials", max(design.trials) * METHODS[design.method].fires_trials),
-        ("stride", design.stride),
-    ):
-        if points * factor > MOST_PER_BLOCK:
-            raise InputError(
-                f"{prefix}points times {prefix}{key} is {points * factor:.3g}, and the limit for one block is "
-                f"{MOST_PER_BLOCK:,}. Use fewer points and more blocks."
-            )
     return sampling
 
 

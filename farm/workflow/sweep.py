@@ -3,7 +3,7 @@
 import itertools
 import json
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +16,8 @@ from farm.workflow.settings import MOST_STAGES, Sampling, as_number, sampling_fr
 MOST_RUNS = 10_000
 # A dimension called "method" would be a trap: xarray's `sel` has an argument of that name.
 _RENAMED = {"trials": "k", "stages": "n", "method": "scheme"}
+_LATER_KEYS = {"deadline", "times", "period"}
+"""A study could sweep a model's parameter of one of these names before they were sampling keys, and still can."""
 _EXAMPLE = 'such as epsilon = [0.1, 0.05], method = ["ffs", "bg"], trials = [2, 4] or stages = [5, 10]'
 
 
@@ -53,13 +55,13 @@ def _flat(table: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
             yield str(name), values
 
 
-def _axis(name: str, given: Any, parameters: Mapping[str, Any]) -> Axis:
+def _axis(name: str, given: Any, parameters: Mapping[str, Any], takes: Callable[[str], bool]) -> Axis:
     table, _, key = name.rpartition(".")
     if table not in ("", "model", "sampling") or not key.isidentifier():
         raise InputError(f"study.{name} is neither a key of [sampling] nor a parameter of the model.")
     if name == "seed":
         raise InputError("study.seed cannot be swept. For independent repeats, set `blocks` under [sampling].")
-    of_sampling = key in (*Sampling.model_fields, "stages")
+    of_sampling = key in (*Sampling.model_fields, "stages") and not (key in _LATER_KEYS and takes(key))
     if not table and of_sampling and key in parameters:
         raise InputError(f"study.{key} could mean two things. Write model.{key} or sampling.{key}.")
     values = _plain(given)
@@ -73,9 +75,9 @@ def _axis(name: str, given: Any, parameters: Mapping[str, Any]) -> Axis:
     return Axis(table or ("sampling" if of_sampling else "model"), key, values)
 
 
-def axes_from(table: Any, parameters: Mapping[str, Any]) -> list[Axis]:
-    """`parameters` are those that the [model] table sets."""
-    if not isinstance(table, Mapping) or not (axes := [_axis(*each, parameters) for each in _flat(table)]):
+def axes_from(table: Any, parameters: Mapping[str, Any], takes: Callable[[str], bool]) -> list[Axis]:
+    """`parameters` are those that the [model] table sets, and `takes` says whether the model could take another."""
+    if not isinstance(table, Mapping) or not (axes := [_axis(*each, parameters, takes) for each in _flat(table)]):
         raise InputError(f"A study needs a [study] table (in Python, over=) with lists of values, {_EXAMPLE}.")
     if (runs := math.prod(len(axis.values) for axis in axes)) > MOST_RUNS:
         raise InputError(f"This study has {runs:,} runs, and the limit is {MOST_RUNS:,}. Sweep fewer values.")
@@ -99,7 +101,10 @@ def _with_stages(sampling: dict[str, Any], stages: Any) -> dict[str, Any]:
     ends = {key: sampling[key] for key in ("interfaces",) if key in sampling}
     if isinstance(ends.get("interfaces"), Mapping):
         return sampling | {"interfaces": dict(ends["interfaces"]) | {"count": stages + 1}}
-    levels = sampling_from(ends, "sampling").levels
+    if len(levels := sampling_from(ends, "sampling").levels) < 2:
+        raise InputError(
+            "study.stages spaces the interfaces evenly, so sampling.interfaces must give the first and the last."
+        )
     return sampling | {"interfaces": {"from": levels[0], "to": levels[-1], "count": stages + 1}}
 
 

@@ -1,0 +1,109 @@
+"""A and B as regions: the user's `in_a` and `in_b`, and the one score that is made from them, λ and the time."""
+
+import math
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from farm.errors import InputError
+from farm.models import formulas
+from farm.models.base import FAR, IN_A, TOO_LATE
+from farm.models.clock import takes_time
+from farm.models.jit import place_of, raised_in
+
+MOST_PRODUCTS = 100
+Given = Callable[..., Any] | str
+"""A function of the state, and perhaps of the time; or a formula."""
+Products = Given | Mapping[str, Given]
+
+
+class StateFunction(NamedTuple):
+    """One of the user's functions or formulas, and how many of `state, t, order` it takes."""
+
+    role: str
+    given: Given
+    function: Callable[..., Any]
+    arguments: int
+    uses_time: bool
+
+    @classmethod
+    def of(cls, role: str, given: Any, names: Mapping[str, str], size: int, truth: bool = False) -> "StateFunction":
+        """`names` and `size` are for a formula: see `formulas.compiled`."""
+        if isinstance(given, str):
+            function, used = formulas.compiled(role, given, names, size, truth)
+            return cls(role, given, function, 3, "t" in used)
+        if not callable(given):
+            raise InputError(f"{role} must be a function of the state, or a formula, not {given!r}.")
+        return cls(role, given, given, 1 + takes_time(given), takes_time(given))
+
+    def __call__(self, state: Any, t: float = 0.0, order: float = 0.0) -> Any:
+        return self.function(*(state, t, order)[: self.arguments])
+
+    def source(self, name: str) -> str:
+        return f"{name}({', '.join(('state', 't', 'order')[: self.arguments])})"
+
+
+class Regions:
+    """Either of A and B may be missing, and is then a threshold of λ. B is one product or several."""
+
+    def __init__(self, in_a: Any = None, in_b: Any = None, names: Mapping[str, str] = {}, size: int = 0) -> None:
+        read = partial(StateFunction.of, names={"order": "order", "λ": "order"} | dict(names), size=size, truth=True)
+        self.a = None if in_a is None else read("in_a", in_a)
+        self.named = isinstance(in_b, Mapping)
+        given = in_b if self.named else {} if in_b is None else {"B": in_b}
+        if self.named and not (
+            0 < len(given) <= MOST_PRODUCTS and all(isinstance(n, str) and n.strip() for n in given)
+        ):
+            raise InputError(f'in_b must give from 1 to {MOST_PRODUCTS} products a name each, as in {{"east": …}}.')
+        self.products = {name: read(f"in_b[{name!r}]" if self.named else "in_b", each) for name, each in given.items()}
+
+    @property
+    def tests(self) -> list[StateFunction]:
+        return [each for each in (self.a, *self.products.values()) if each]
+
+    def describe(self) -> dict[str, Any]:
+        """For the fingerprint. The order of the products counts, since the first wins where two overlap."""
+        names = {"products": list(self.products)} if self.named else {}
+        return {each.role: each.given for each in self.tests} | names
+
+    def try_on(self, state: Any) -> None:
+        """Call each function in Python, where a mistake gives a better message than in compiled code."""
+        for each in self.tests:
+            try:
+                with np.errstate(all="ignore"):
+                    value = each(state)
+            except Exception as error:
+                raise InputError(f"{raised_in(each.role, error)}, at the start state.") from None
+            if not isinstance(value, bool | np.bool_):
+                raise InputError(
+                    f"{each.role}{place_of(each.given)} must return True or False, as a comparison does; it returned "
+                    f"{value!r:.60}."
+                )
+
+    def overlap(self, state: Any, t: float, order: float) -> str | None:
+        """The cause and the remedy, if this state is in both A and B."""
+        for each in self.products.values():
+            if self.a and self.a(state, t, order) and each(state, t, order):
+                return f"in_a and {each.role} are both true there. Change one, so that no state is in both A and B"
+        return None
+
+    def locator(self, prepared: Callable[[Any], Any] = lambda function: function) -> Any:
+        """`where(state, t, order)`: −1 in A, a product's number from 1 up, NaN in both, and 0 elsewhere."""
+        scope = {f"test_{i}": prepared(each.function) for i, each in enumerate(self.tests)}
+        calls = [each.source(name) for name, each in zip(scope, self.tests, strict=True)]
+        in_a = calls.pop(0) if self.a else "False"
+        body = [f"in_a, found = {in_a}, 0.0"]
+        body += [f"found = {number}.0 if {call} else found" for number, call in reversed(list(enumerate(calls, 1)))]
+        body += ["return (nan if found else -1.0) if in_a else found"]
+        exec("\n    ".join(["def where(state, t, order):", *body]), scope := scope | {"nan": math.nan})
+        return prepared(scope["where"])
+
+
+def scored(value: float, place: float, t: float, edge: float, deadline: float, speed: float) -> float:
+    """The score, from sign·λ, what `where` found, the time and the parts of a `Rule`. It runs compiled or not."""
+    score = value + speed * (deadline - t) if speed else value
+    score = IN_A if place < 0 else score
+    score = FAR * place if place > 0 else FAR if value >= edge else score
+    return TOO_LATE if t > deadline else score + 0.0 * (place + value)

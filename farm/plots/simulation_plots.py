@@ -1,0 +1,89 @@
+"""Plots of the Dataset that `farm.simulate` returns."""
+
+from pathlib import Path
+from typing import Any
+
+import matplotlib.style
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from farm.arrays import Array
+from farm.errors import InputError
+from farm.mechanism.grid import Grid
+from farm.models.configurations import numbers_in
+from farm.plots.drawing import axis_for, label, styled
+
+_MOST_SERIES, _MOST_RUNS = 8, 8
+
+
+def series_of(simulation: xr.Dataset, which: Any = None) -> dict[str, Array]:
+    """(run, time) arrays by name. By default λ if there is one, and otherwise the first few numbers of the state."""
+    if "order" in simulation and which in (None, "order"):
+        return {"λ": simulation.order.values}
+    states = simulation.state.values
+    values, places = numbers_in(states.reshape(-1, *states.shape[2:]), 2**62)
+    names = list(simulation.species.values) if "species" in simulation.coords else [f"state[{i}]" for i in places]
+    if which is None:
+        chosen = sorted(np.argsort(-values.std(axis=0), kind="stable")[:_MOST_SERIES])
+    else:
+        chosen = [
+            names.index(each) if each in names else each for each in (which if isinstance(which, list) else [which])
+        ]
+        if not all(isinstance(each, int | np.integer) and -len(names) <= each < len(names) for each in chosen):
+            raise InputError(f'{which!r} is not "order", a species or an index into the state, nor a list of those.')
+    return {names[each]: values[:, each].reshape(states.shape[:2]) for each in chosen}
+
+
+def _named(ax: Axes, names: list[str]) -> str:
+    """The title of the axis. Several series get a legend instead."""
+    if len(names) == 1:
+        return names[0]
+    lines = [Line2D([], [], color=f"C{number}") for number in range(len(names))]
+    legend = ax.legend(lines, names, frameon=False, ncols=4, loc="lower left", bbox_to_anchor=(0, 1), fontsize="small")
+    for text in legend.get_texts():
+        text.set_parse_math(False)
+    return "value"
+
+
+def time_course(simulation: xr.Dataset, which: Any = None, *, ax: Axes | None = None, **style: Any) -> Axes:
+    """The first few runs against time. `which` is "order", a species, an index into the state, or a list of those."""
+    ax = axis_for(ax, simulation, "run", "farm.simulate")
+    series = series_of(simulation, which)
+    for number, values in enumerate(series.values()):
+        colour = {"color": f"C{number}"} if len(series) > 1 else {}
+        ax.plot(simulation.time.values, values[:_MOST_RUNS].T, **styled(style, linewidth=0.8, alpha=0.85, **colour))
+    return label(ax, "time", _named(ax, list(series)))
+
+
+def histogram(simulation: xr.Dataset, which: Any = None, *, ax: Axes | None = None, **style: Any) -> Axes:
+    """How often the samples of all runs take each value, on a logarithmic axis. Peaks are the states that last."""
+    ax = axis_for(ax, simulation, "run", "farm.simulate")
+    series = series_of(simulation, which)
+    for number, values in enumerate(series.values()):
+        (edges,) = Grid.over([values.ravel()], int(np.clip(np.sqrt(values.size) * 1.5, 10, 80))).edges
+        usual: dict[str, Any] = {
+            "color": f"C{number}",
+            "histtype": "step" if len(series) > 1 else "stepfilled",
+            "log": True,
+        }
+        ax.hist(values.ravel(), edges.tolist(), **usual | style)
+    return label(ax, _named(ax, list(series)), "samples")
+
+
+def save_picture(simulation: xr.Dataset, path: Path) -> None:
+    """λ, and the species too if there are any: each against time, and as a histogram."""
+    rows = [simulation]
+    if "order" in simulation and simulation.sizes.get("species", 0) > 1:
+        rows.append(simulation.drop_vars("order"))
+    with matplotlib.style.context("default"):
+        figure = Figure((10, 3.6 * len(rows)), layout="constrained")
+        for shown, (left, right) in zip(
+            rows, figure.subplots(len(rows), 2, squeeze=False, width_ratios=(2, 1)), strict=True
+        ):
+            time_course(shown, ax=left)
+            if legend := histogram(shown, ax=right).get_legend():
+                legend.remove()
+        figure.savefig(path, dpi=150)

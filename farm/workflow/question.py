@@ -1,0 +1,154 @@
+"""From the settings and the model to a design: what A and B are, and whether the question makes sense."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+from farm.errors import InputError
+from farm.methods.design import Design
+from farm.methods.table import METHODS
+from farm.models.base import FAR, Model
+from farm.models.clock import LATE
+from farm.models.regions import Regions
+from farm.models.states import shown_levels
+from farm.workflow.settings import (
+    DEFAULT_POINTS,
+    DEFAULT_TRIALS,
+    MOST_BLOCK_STAGES,
+    MOST_PER_BLOCK,
+    MOST_PER_POINT,
+    Sampling,
+    too_few,
+)
+
+_TIMES = 20
+
+
+def _check_model(sampling: Sampling, model: Model, prefix: str) -> None:
+    if model.uses_time and not (sampling.deadline or sampling.period):
+        raise InputError(
+            f"The model uses the time, so it has no steady rate of its own. Set {prefix}period if it is driven "
+            f"periodically, or {prefix}deadline for the probability of reaching B by a time. If a function's second "
+            "parameter is not the time, give it a default."
+        )
+    if sampling.period and not model.uses_time and not model.opaque:
+        raise InputError(
+            f"{prefix}period is set, but the model does not use the time. Take it as an argument, as in drift(state, "
+            f"t) or step(state, rng, t): a clock inside the state cannot be spread over the phases."
+        )
+    if model.regions and model.regions.a and sampling.basin is not None:
+        raise InputError(f"{prefix}basin and the model's in_a both say where A ends. Remove one.")
+    if not model.has_order:
+        if sampling.levels:
+            raise InputError(f"{prefix}interfaces are values of λ, and the model has no `order`. Give it one.")
+        if not (model.regions and model.regions.products):
+            raise InputError("The model does not say what B is. Give it in_a and in_b, or an `order` and interfaces.")
+        if METHODS[sampling.method].fires_trials:
+            raise InputError('The model has no `order`. Give it one, or use method = "brute_force".')
+
+
+def _ends(sampling: Sampling, model: Model, prefix: str) -> tuple[bool, bool]:
+    """Whether the given levels begin with the first interface, and whether they end with the edge of B."""
+    given, count, regions = sampling.interfaces, len(sampling.levels), model.regions or Regions()
+    needs_first, needs_last = not (regions.a or sampling.deadline), not regions.products
+    if isinstance(given, list):
+        if count < needs_first + needs_last:
+            raise InputError(too_few(prefix, count))
+        return count > needs_last, needs_last
+    if given is None and (needs_first or needs_last):
+        raise InputError(
+            f"{prefix}interfaces is missing. Give a list from the edge of A to the edge of B, such as [-0.7, 0, 0.7]. "
+            f"Or give the model {' and '.join(['in_a'] * needs_first + ['in_b'] * needs_last)}."
+        )
+    start, to = (given.start, given.to) if given else (None, None)
+    for needed, value, key, other in ((needs_first, start, "from", "in_a"), (needs_last, to, "to", "in_b")):
+        if needed and value is None:
+            raise InputError(f"{prefix}interfaces.{key} is missing. Add it, or give the model {other}.")
+    return start is not None, needs_last
+
+
+def _levels(sampling: Sampling, model: Model, prefix: str) -> tuple[float, ...]:
+    """All interfaces, with ±FAR for an edge that is no value of λ."""
+    given, (has_first, has_last) = sampling.levels, _ends(sampling, model, prefix)
+    if len(given) > 1:
+        sign = math.copysign(1, given[-1] - given[0])
+    elif has_last:
+        sign = -1.0 if given[0] < model.order(model.start[None])[0] else 1.0
+    else:
+        sign = model.direction() if model.has_order else 1.0
+    # Where B is a region and the interfaces are placed, `to` only says which way λ goes.
+    kept = given[:has_first] if sampling.placing and not has_last else given
+    open_end = not has_last and not (kept and sign * kept[-1] >= FAR)
+    levels = (*[-sign * FAR] * (not has_first), *kept, *[sign * FAR] * open_end)
+    region_a = bool(model.regions and model.regions.a)
+    if (has_last and abs(levels[-1]) >= FAR) or (abs(levels[0]) >= FAR and not (region_a or sampling.deadline)):
+        raise InputError(f"{prefix}interfaces must be finite, unless the model has in_a or in_b for that end.")
+    return levels
+
+
+def _check_sizes(sampling: Sampling, design: Design, prefix: str) -> None:
+    stages, points = design.stages, sampling.points or DEFAULT_POINTS
+    if isinstance(sampling.trials, list) and len(sampling.trials) != stages:
+        raise InputError(
+            f"{prefix}trials has {len(sampling.trials)} values, but {stages + 1} "
+            f"interfaces{', with B,' * design.region_b} make {stages} stages. Give one number, or one for each stage."
+        )
+    if METHODS[design.method].grows_trees and max(design.trials) > MOST_PER_POINT:
+        raise InputError(f"{prefix}trials must be at most {MOST_PER_POINT:,} in BG and RB. Add interfaces instead.")
+    if sampling.blocks * stages > MOST_BLOCK_STAGES:
+        raise InputError(
+            f"{prefix}blocks times the stages is {sampling.blocks * stages:.3g}, and the limit is "
+            f"{MOST_BLOCK_STAGES:,}. Use fewer blocks, with more points each."
+        )
+    for key, factor in (
+        ("trials", max(design.trials) * METHODS[design.method].fires_trials),
+        ("stride", design.stride),
+    ):
+        if points * factor > MOST_PER_BLOCK:
+            raise InputError(
+                f"{prefix}points times {prefix}{key} is {points * factor:.3g}, and the limit for one block is "
+                f"{MOST_PER_BLOCK:,}. Use fewer points and more blocks."
+            )
+
+
+class Question(NamedTuple):
+    """A model that is ready to run, and its design with the seed 0."""
+
+    model: Model
+    design: Design
+    placing: bool
+    notes: list[str]
+
+    @classmethod
+    def of(cls, model: Model, sampling: Sampling, prefix: str = "") -> "Question":
+        _check_model(sampling, model, prefix)
+        _ends(sampling, model, prefix)
+        model = model.with_clock() if sampling.deadline or sampling.period else model
+        notes, regions = model.prepare(), model.regions or Regions()
+        levels = _levels(sampling, model, prefix)
+        sign, stages = math.copysign(1, levels[-1] - levels[0]), len(levels) - 1
+        basin = -sign * FAR if regions.a else levels[0] if sampling.basin is None else sampling.basin
+        if sign * basin > sign * levels[0]:
+            raise InputError(
+                f"{prefix}basin is {basin:g}, which is past the first interface, {shown_levels(levels)[0]:g}. "
+                "Put the edge of A at that interface or before it."
+            )
+        trials = sampling.trials if isinstance(sampling.trials, list) else [sampling.trials or DEFAULT_TRIALS] * stages
+        deadline = sampling.deadline
+        even = [float(f"{deadline * (i + 1) / _TIMES:.13g}") for i in range(_TIMES)] if deadline else []
+        values: dict[str, Any] = sampling.model_dump() | {
+            "seed": 0,
+            "interfaces": levels,
+            "basin": basin,
+            "trials": tuple(trials),
+            "times": tuple(sampling.times or even),
+            "products": tuple(regions.products) if regions.named else (),
+            "region_a": bool(regions.a),
+            "time_step": model.time_step() if model.clocked else None,
+        }
+        design = Design(**{each.name: values[each.name] for each in dataclasses.fields(Design) if each.name in values})
+        if deadline and (design.time_step or 0) > deadline * LATE:
+            raise InputError(f"{prefix}deadline is {deadline:g}, and one step takes {design.time_step:g}. Raise it.")
+        _check_sizes(sampling, design, prefix)
+        design.states.check_starts(model)
+        return cls(model, design, sampling.placing and model.has_order, notes)
