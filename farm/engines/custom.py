@@ -5,7 +5,7 @@ from typing import Any
 
 from farm.errors import InputError
 from farm.models.configurations import indexable, one_or_many, start_array
-from farm.models.regions import Given, Products, Regions
+from farm.models.regions import Given, GivenFeatures, Products, Regions
 from farm.models.serial import Engine, SerialModel
 
 
@@ -16,6 +16,7 @@ class EngineModel(SerialModel):
     start, starts: a state in A, or a list of them.
     in_a, in_b: functions of the state, or formulas of `order` and state[i], that are true in A and in B. `in_b` may
         name several products in a dict.
+    features: a function of the state that returns the numbers to learn λ from, or a list of formulas.
     """
 
     def __init__(
@@ -25,6 +26,7 @@ class EngineModel(SerialModel):
         start: Any = None,
         in_a: Given | None = None,
         in_b: Products | None = None,
+        features: GivenFeatures | None = None,
         starts: Sequence[Any] | None = None,
     ) -> None:
         if not callable(engine):
@@ -32,6 +34,7 @@ class EngineModel(SerialModel):
         self._make = engine
         self._start_from([start_array(each) for each in one_or_many(start, starts)])
         self._set_regions(Regions(in_a, in_b, size=indexable(self.start)))
+        self._set_features(features, size=indexable(self.start))
 
     def describe(self) -> dict[str, Any]:
         return {"engine": self._make, "start": self.start, "dtype": str(self.start.dtype)}

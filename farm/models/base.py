@@ -9,7 +9,7 @@ It is λ times `sign`. In a model with regions or a clock, it is also far below 
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -20,7 +20,8 @@ from farm.errors import InputError
 from farm.models.clock import clock_of, in_records, without_clock
 
 if TYPE_CHECKING:
-    from farm.models.regions import Regions
+    from farm.models.learned import Fit
+    from farm.models.regions import Features, Regions
 
 FAILURE, SUCCESS, UNDECIDED, BROKEN = 0, 1, 2, 3
 """How a trial ends: back in A, at its target, at `max_steps`, or with a state or order parameter that is not finite."""
@@ -153,6 +154,11 @@ class Model(ABC):
     """A and B, where they are not thresholds of λ."""
 
     has_order = True
+
+    learned: "Fit | None" = None
+    """What takes the place of λ in the score. `order` still gives the user's own, if there is one."""
+
+    _features: "Features | None" = None
     uses_time = False
     """Whether the dynamics, λ or a region depend on the time. Such a model runs only `with_clock`."""
 
@@ -200,10 +206,44 @@ class Model(ABC):
         self.regions = regions if regions.tests else None
         self.uses_time = self.uses_time or any(each.uses_time for each in regions.tests)
 
+    def _set_features(self, features: Any, names: Mapping[str, str] = {}, size: int = 0) -> None:
+        from farm.models.regions import Features
+
+        self._features = None if features is None else Features(features, names, size)
+        self.uses_time = self.uses_time or bool(self._features and self._features.uses_time)
+
+    @property
+    def has_features(self) -> bool:
+        return self._features is not None
+
+    def features(self, states: Array) -> Array:
+        """(state, feature). By default they are the state's own numbers."""
+        plain = self.plain(states)
+        if self._features is None:
+            return plain.reshape(len(states), -1).astype(float)
+        times = clock_of(states) if self.clocked else np.zeros(len(states))
+        rows = [self._features(self._view(state), time) for state, time in zip(plain, times.tolist(), strict=True)]
+        if len({len(row) for row in rows}) > 1:
+            raise InputError("features must return the same count of numbers for every state.")
+        return np.array(rows)
+
+    def feature_names(self) -> list[str]:
+        count = self.features(self.start[None]).shape[1]
+        if self._features is None:
+            return list(getattr(self, "species", ())) or [f"state[{i}]" for i in range(count)]
+        given = self._features.given
+        return [f"feature {i}" for i in range(count)] if callable(given) else list(given)
+
+    def with_learned(self, fit: "Fit") -> "Model":
+        """A copy whose score comes from this fit. It is not yet prepared."""
+        copied = copy.copy(self)
+        copied.learned = fit
+        return copied
+
     @property
     def scored(self) -> bool:
         """Whether the score is more than sign·λ."""
-        return self.clocked or self.regions is not None
+        return self.clocked or self.regions is not None or self.learned is not None
 
     def with_clock(self) -> "Model":
         """A copy whose states carry the time, from 0."""

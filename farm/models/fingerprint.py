@@ -170,13 +170,14 @@ def fingerprint(model: Model) -> dict[str, Any]:
     more = ({"starts": model.starts} if len(model.starts) > 1 else {}) | (
         model.regions.describe() if model.regions else {}
     )
+    more |= {"features": model._features.given} if model._features else {}
     for name, value in {"kind": type(model).__name__, **model.describe(), **more}.items():
         walker.add(name, value)
     return {"python": _PYTHON, "parts": walker.parts, "sources": walker.sources}
 
 
 def digest(model: Model) -> str:
-    return _hash(json.dumps([fingerprint(model)["parts"], model.clocked], sort_keys=True))
+    return _hash(json.dumps([fingerprint(model)["parts"], model.clocked, bool(model.learned)], sort_keys=True))
 
 
 def differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:

@@ -49,15 +49,24 @@ class Machine(NamedTuple):
     advance: int  # the address of `int advance(double *memory)`, which returns 1 unless it raised
     size: int  # coordinates
     normals: int  # normal variates per step; with 0, an exponential one in FIRST and a uniform one in SECOND
+    spare: int  # rows after the noise, for the model's own use
+    constants: Array  # numbers that the model finds after those rows, so that changing them needs no compiling
+
+
+def after_noise(size: int, normals: int) -> int:
+    return STATE + (size + normals + 1) * LANES
 
 
 @kernel
 def _memory(machine: Machine, sign: float, rule: Rule, state: Array) -> Array:
     """Rows aligned to the cache line, with a valid state in every lane."""
-    length = STATE + (machine.size + machine.normals + 1) * LANES
+    rows = STATE + (machine.size + machine.normals + 1 + machine.spare) * LANES
+    length = rows + len(machine.constants)
     spare = np.zeros(length + 8)
     first = (-np.int64(spare.ctypes.data) % 64) // 8
     memory = spare[first : first + length]
+    for i, constant in enumerate(machine.constants):
+        memory[rows + i] = constant
     memory[SIGN], memory[MOVE] = sign, 1.0
     memory[EDGE], memory[DEADLINE], memory[SPEED] = rule
     _make_seeds(memory, np.arange(LANES).astype(np.uint64))

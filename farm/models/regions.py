@@ -1,12 +1,13 @@
 """A and B as regions: the user's `in_a` and `in_b`, and the one score that is made from them, λ and the time."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from farm.arrays import Array
 from farm.errors import InputError
 from farm.models import formulas
 from farm.models.base import FAR, IN_A, TOO_LATE
@@ -107,3 +108,39 @@ def scored(value: float, place: float, t: float, edge: float, deadline: float, s
     score = IN_A if place < 0 else score
     score = FAR * place if place > 0 else FAR if value >= edge else score
     return TOO_LATE if t > deadline else score + 0.0 * (place + value)
+
+
+MOST_FEATURES = 1000
+GivenFeatures = Callable[..., Any] | Sequence[str]
+
+
+class Features:
+    """The numbers to learn from: a function of the state that returns them, or a list of formulas."""
+
+    def __init__(self, given: GivenFeatures, names: Mapping[str, str], size: int) -> None:
+        listed = isinstance(given, list | tuple) and given and all(isinstance(each, str) for each in given)
+        if not (listed or callable(given)):
+            raise InputError(f"features must be a function of the state, or a list of formulas, not {given!r:.60}.")
+        self.given, self.formulas = given, not callable(given)
+        each: Sequence[Any] = [given] if callable(given) else given
+        self._parts = [StateFunction.of("features", it, names, size) for it in each]
+        self.uses_time = any(part.uses_time for part in self._parts)
+
+    def __call__(self, state: Any, t: float) -> Array:
+        try:
+            with np.errstate(all="ignore"):
+                return np.asarray([part(state, t) for part in self._parts], float).ravel()
+        except Exception as error:
+            raise InputError(f"{raised_in('features', error)}. It must return a flat sequence of numbers.") from None
+
+    def writer(self, state: Any, prepared: Callable[[Any], Any]) -> Any:
+        """`write(state, t, rows, first, stride)`, for compiled code. `state` shows what the function returns."""
+        scope = {f"part_{i}": prepared(part.function) for i, part in enumerate(self._parts)}
+        values = [part.source(name) for name, part in zip(scope, self._parts, strict=True)]
+        body = ["order = 0.0"]
+        if not self.formulas and np.ndim(found := self._parts[0](state)):
+            flat = ".ravel()" * (np.ndim(found) > 1)
+            body, values = [*body, f"found = {values[0]}{flat}"], [f"found[{i}]" for i in range(np.size(found))]
+        body += [f"rows[first + {i} * stride] = {value}" for i, value in enumerate(values)]
+        exec("\n    ".join(["def write(state, t, rows, first, stride):", *body]), scope)
+        return prepared(scope["write"])

@@ -10,7 +10,7 @@ from farm.arrays import Array
 from farm.errors import InputError
 from farm.models.configurations import one_or_many
 from farm.models.jit import place_of, raised_in
-from farm.models.regions import Given, Products, Regions, StateFunction
+from farm.models.regions import Given, GivenFeatures, Products, Regions, StateFunction
 from farm.models.vector import VectorModel, coordinate, lane_loop
 
 State = tuple[float, ...]
@@ -59,6 +59,7 @@ class SDE(VectorModel):
     start, starts: a state in A, or a list of them.
     order: takes the state and returns λ. It may be a formula of x, y, z or state[i].
     in_a, in_b: functions or formulas that are true in A and in B. `in_b` may name several products in a dict.
+    features: a function of the state that returns the numbers to learn λ from, or a list of formulas.
 
     A function with a second required parameter gets the time. numba compiles them all, with any helpers that they call.
     """
@@ -73,6 +74,7 @@ class SDE(VectorModel):
         order: Given | None = None,
         in_a: Given | None = None,
         in_b: Products | None = None,
+        features: GivenFeatures | None = None,
         starts: Sequence[float | Sequence[float]] | None = None,
     ) -> None:
         self._start_from([np.atleast_1d(numbers("start", each)) for each in one_or_many(start, starts)])
@@ -88,6 +90,7 @@ class SDE(VectorModel):
         self.dt, self._noise = float(dt), noise if callable(noise) else numbers("noise", noise)
         self.has_order, self.uses_time = order is not None, any(each.uses_time for each in self._read.values())
         self._set_regions(Regions(in_a, in_b, names, size))
+        self._set_features(features, names, size)
         self._functions()
 
     def describe(self) -> dict[str, Any]:

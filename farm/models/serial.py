@@ -26,6 +26,7 @@ from farm.models.base import (
 )
 from farm.models.clock import at_time, clock_of, in_records, without_clock
 from farm.models.configurations import float_parts, has_nan
+from farm.models.learned import relocated
 from farm.models.loop_model import LoopModel
 from farm.models.loops import Loops, build_loops
 from farm.models.noise import check_noise
@@ -58,6 +59,7 @@ class Scorer:
     def __init__(self, engine: Any, model: "SerialModel") -> None:
         self._engine, self._model, self.time = engine, model, 0.0
         self._where = model.regions.locator() if model.regions else None
+        self._fit = model.learned
 
     def _order(self, found: float) -> float:
         timed = self._model._timed_order
@@ -80,6 +82,9 @@ class Scorer:
 
     def score(self, order: float, sign: float, rule: Rule) -> float:
         place = self._where(self._model._view(self._engine.state()), self.time, order) if self._where else 0.0
+        if fit := self._fit:
+            value = float(fit(self._model.features(self.state()[None]), self.time)[0])
+            sign, order, place = 1.0, value, relocated(value, order, place, fit.sign, fit.a_edge, fit.b_edge, fit.cut)
         return scored(sign * order, place, self.time, *rule)
 
 

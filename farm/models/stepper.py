@@ -15,13 +15,15 @@ from numba.core.errors import NumbaError
 from farm import streams
 from farm.arrays import Array
 from farm.errors import FarmError, InputError, RunError
+from farm.models import learned
 from farm.models.base import SUCCESS, Course, Crossings, Frames, Gate, Log, Rule, Trials, Walkers
 from farm.models.clock import takes_time
 from farm.models.configurations import float_parts, has_nan, indexable, one_or_many, start_array, state_bytes
 from farm.models.fingerprint import digest, fingerprint
 from farm.models.jit import jitted, numba_reason, place_of, raised_in
+from farm.models.learned import Fit
 from farm.models.loops import Loops, build_loops
-from farm.models.regions import Given, Products, Regions, StateFunction, scored
+from farm.models.regions import Given, GivenFeatures, Products, Regions, StateFunction, scored
 from farm.models.serial import SerialModel
 from farm.native import inline, kernel
 
@@ -43,16 +45,20 @@ class _Bench(NamedTuple):
     floats: tuple[Array, ...]  # the parts of the state to watch for NaN
     whole: Array  # the state, with its clock if it has one
     clock: Array
+    fit: Array  # the constants of a learned λ, or none
+    rows: Array  # for it to work in
 
     @classmethod
-    def new(cls, start: Array, clocked: bool = False) -> "_Bench":
+    def new(cls, start: Array, clocked: bool = False, fit: Fit | None = None) -> "_Bench":
         bits = np.random.SFC64(0)
         words = np.ctypeslib.as_array((ctypes.c_uint64 * 5).from_address(bits.ctypes.state_address))
         if (words[:4] != bits.state["state"]["state"]).any():
             raise RunError(f"NumPy {np.__version__} lays out its generators in a new way. Upgrade ffs-farm.")
         whole = start.copy()
         state, clock = (whole["state"][0], whole["time"]) if clocked else (whole, np.zeros(1))
-        return cls(state, np.random.Generator(bits), words, () if has_nan(start) else float_parts(state), whole, clock)
+        floats = () if has_nan(start) else float_parts(state)
+        constants, rows = (fit.constants, np.zeros(learned.WORK_ROWS + fit.features)) if fit else (np.zeros(0),) * 2
+        return cls(state, np.random.Generator(bits), words, floats, whole, clock, constants, rows)
 
 
 @kernel
@@ -112,14 +118,31 @@ def _adapted(function: Any, parameters: str, arguments: int) -> Any:
     return inline(scope["adapted"])
 
 
+def _fitted(model: SerialModel, prepared: Callable[[Any], Any]) -> Any:
+    """A compiled function from λ and the place to the two that the score is made of."""
+    if not (model.learned and model._features):
+        return inline(lambda _on, sign, order, place: (sign * order, place))
+    write, fast_relocated = model._features.writer(model.plain(model.start), prepared), inline(learned.relocated)
+
+    @inline
+    def fitted(on: _Bench, _sign: float, order: float, place: float) -> tuple[float, float]:
+        on.rows[learned.TIME] = on.clock[0]
+        write(on.state, on.clock[0], on.rows, learned.WORK_ROWS, 1)
+        learned.on_one(on.fit, on.rows)
+        value = on.rows[learned.VALUE]
+        return value, fast_relocated(value, order, place, on.fit[0], on.fit[1], on.fit[2], on.fit[3])
+
+    return fitted
+
+
 def _compile(step: Step, order: StateFunction, model: SerialModel) -> Loops | str:
     """The compiled loops, or why there are none."""
     seen: dict[Any, Any] = {}
     fast_step = _adapted(jitted(step, seen), "state, rng, t", 2 + model._timed_steps)
     fast_order = _adapted(jitted(order.function, seen), "state, t, order", order.arguments)
     where, fast_scored = (model.regions or Regions()).locator(partial(jitted, seen=seen)), inline(scored)
-    bench, clocked, scoring = _Bench.new(model.start, model.clocked), model.clocked, model.scored
-    any_nan = _nan_test(len(bench.floats))
+    bench, clocked, scoring = _Bench.new(model.start, model.clocked, model.learned), model.clocked, model.scored
+    any_nan, fitted = _nan_test(len(bench.floats)), _fitted(model, partial(jitted, seen=seen))
 
     @inline
     def begin(on: _Bench, state: Array, key: Any) -> float:
@@ -142,7 +165,8 @@ def _compile(step: Step, order: StateFunction, model: SerialModel) -> Loops | st
         if not scoring:
             return sign * value
         t = on.clock[0]
-        return fast_scored(sign * value, where(on.state, t, value), t, rule.edge, rule.deadline, rule.speed)
+        value, place = fitted(on, sign, value, where(on.state, t, value))
+        return fast_scored(value, place, t, rule.edge, rule.deadline, rule.speed)
 
     @inline
     def save(on: _Bench, states: Array, row: int) -> None:
@@ -154,6 +178,8 @@ def _compile(step: Step, order: StateFunction, model: SerialModel) -> Loops | st
 
     try:
         advance.compile((numba.typeof(bench),))  # type: ignore[attr-defined]
+        if scoring:
+            score(bench, 0.0, 1.0, Rule())
     except Exception as error:
         return numba_reason(error)
     return build_loops(begin, advance, save, spoilt, score, numba.njit(nogil=True, error_model="numpy"))
@@ -174,6 +200,7 @@ class Stepper(SerialModel):
     start, starts: a state in A, or a list of them.
     order: takes the state and returns λ. It may be a formula of state[i].
     in_a, in_b: functions or formulas that are true in A and in B. `in_b` may name several products in a dict.
+    features: a function of the state that returns the numbers to learn λ from, or a list of formulas.
     """
 
     without_noise = (
@@ -193,6 +220,7 @@ class Stepper(SerialModel):
         order: Given | None = None,
         in_a: Given | None = None,
         in_b: Products | None = None,
+        features: GivenFeatures | None = None,
         starts: Sequence[Any] | None = None,
     ) -> None:
         self._start_from([start_array(each) for each in one_or_many(start, starts)])
@@ -201,6 +229,7 @@ class Stepper(SerialModel):
         self._timed_order = self._order if self._order.uses_time else None
         self.costly, self.uses_time = self.start.nbytes > 2**16, self._timed_steps or self._order.uses_time
         self._set_regions(Regions(in_a, in_b, size=indexable(self.start)))
+        self._set_features(features, size=indexable(self.start))
         self._try_once()
 
     def _try_once(self) -> None:
@@ -234,6 +263,8 @@ class Stepper(SerialModel):
                 _compiled[name] = _compile(self._step, self._order, self)
         built = _compiled[name]
         vars(self).pop("_engines", None)
+        if self.regions:
+            self.regions.try_on(self.plain(self.start))
         self._compiled = built if isinstance(built, Loops) else None
         if self._compiled:
             try:
@@ -248,7 +279,7 @@ class Stepper(SerialModel):
         ]
 
     def _new_engine(self) -> Any:
-        return _Bench.new(self.start, self.clocked) if self._compiled else self._plain_engine()
+        return _Bench.new(self.start, self.clocked, self.learned) if self._compiled else self._plain_engine()
 
     def _plain_engine(self) -> _PlainEngine:
         order: Any = (

@@ -11,7 +11,7 @@ import numpy as np
 from farm import streams
 from farm.arrays import Array
 from farm.errors import InputError, RunError
-from farm.models import lanes
+from farm.models import lanes, learned
 from farm.models.base import FAR, Course, Crossings, Frames, Gate, Log, Rule, Trials, Walkers
 from farm.models.fingerprint import digest
 from farm.models.jit import compile_failure, jitted
@@ -92,7 +92,8 @@ class VectorModel(LoopModel):
         with _compiling:
             if name not in _compiled:
                 _compiled[name] = self._compile()
-        self._machine = lanes.Machine(_compiled[name].address, len(self.start), self._normals)
+        spare, constants = (self._learned_rows, self.learned.constants) if self.learned else (0, np.zeros(0))
+        self._machine = lanes.Machine(_compiled[name].address, len(self.start), self._normals, spare, constants)
         return []
 
     def _compile(self) -> Any:
@@ -107,13 +108,16 @@ class VectorModel(LoopModel):
             names |= {"where": regions.locator(partial(jitted, stand_ins=STAND_INS)), "scored": inline(scored)}
             order += [*self._state_source(), f"{cell(lanes.SCRATCH)} = signed = {signed}"]
             signed = "scored(signed, where(state, t, value), t, edge, deadline, speed)"
-        order.append(f"{cell(lanes.ORDER)} = {signed}")
+        scoring = lane_loop([*order, f"{cell(lanes.ORDER)} = {signed}"])
+        if self.learned:
+            scoring = self._learned_source(order, names)
+            functions |= {"features": self._features.given} if self._features else {}
         body = [
             f"sign, edge = memory[{lanes.SIGN}], memory[{lanes.EDGE}]",
             f"deadline, speed = memory[{lanes.DEADLINE}], memory[{lanes.SPEED}]",
             f"if memory[{lanes.MOVE}] != 0.0:",
             *(f"    {line}" for line in self._step_source()),
-            *lane_loop(order),
+            *scoring,
             "return 1",
         ]
         exec("\n    ".join(["def advance(memory):", *body]), names)
@@ -122,6 +126,40 @@ class VectorModel(LoopModel):
             return numba.cfunc(signature, error_model="numpy")(names["advance"])
         except Exception as error:
             raise InputError(compile_failure(functions, (numba.typeof(self._start_argument),), error)) from None
+
+    @property
+    def has_features(self) -> bool:
+        return True
+
+    @property
+    def _learned_rows(self) -> int:
+        return learned.WORK_ROWS + (self.learned.features if self.learned else 0)
+
+    def _learned_source(self, order: list[str], names: dict[str, Any]) -> list[str]:
+        """In place of the usual score. `order` sets `value`, `state` and `t`. Adds what it needs to `names`."""
+        assert self.learned
+        work = lanes.after_noise(len(self.start), self._normals)
+        fit, features = work + self._learned_rows * LANES, work + learned.WORK_ROWS * LANES
+        names |= {"carray": numba.carray, "network": learned.on_lanes, "relocated": inline(learned.relocated)}
+        reading = [f"{cell(features + i * LANES)} = {coordinate(i)}" for i in range(self._size)]
+        if self._features:
+            names["write"] = self._features.writer(self._start_argument, partial(jitted, stand_ins=STAND_INS))
+            reading = [f"write(state, t, memory, {features} + lane, {LANES})"]
+        place, given = cell(lanes.SCRATCH + LANES), cell(lanes.SCRATCH + 2 * LANES)
+        noting = [f"{given}, {place} = value, where(state, t, value)", f"{cell(work + learned.TIME * LANES)} = t"]
+        scoring = [
+            self._time_source(),
+            f"value = {cell(work + learned.VALUE * LANES)}",
+            f"place = relocated(value, {given}, {place}, way, a_edge, b_edge, cut)",
+            f"{cell(lanes.ORDER)} = scored(value, place, t, edge, deadline, speed)",
+        ]
+        return [
+            *lane_loop([*order, *noting, *reading]),
+            f"whole = carray(memory, {fit + len(self.learned.constants)})",
+            f"network(whole[{fit}:], whole[{work}:{fit}])",
+            f"way, a_edge, b_edge, cut = {', '.join(f'memory[{fit + i}]' for i in range(4))}",
+            *lane_loop(scoring),
+        ]
 
     def _checked(self, status: int) -> int:
         if status == lanes.RAISED:

@@ -1,0 +1,134 @@
+"""A learned order parameter: a small network of the features, frozen as a list of numbers.
+
+It is evaluated with fused multiplications in one fixed order, so every processor gets the same bits from it.
+"""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from farm.arrays import Array
+from farm.models import maths
+from farm.native import LANES, choose, fma, inline, kernel
+
+INPUTS, FIRST_LAYER, SECOND_LAYER = 6, 16, 8
+WORK_ROWS = INPUTS + FIRST_LAYER + SECOND_LAYER + 3
+"""The rows that the network needs before those of the features. The last three are its value, and the time twice."""
+VALUE, TIME = WORK_ROWS - 3, WORK_ROWS - 2
+u64 = np.uint64
+_ROUND = 1.5 * 2.0**52
+
+
+@dataclass(frozen=True)
+class Fit:
+    """λ as a function of the features, and the states that go with it. It rises towards B, as about ln q.
+
+    The features are preceded by two numbers for the time: its cosine and sine in a period, or itself and 0.
+    """
+
+    centres: list[float]  # of each of those numbers
+    wraps: list[float]  # the period of each, or 0
+    projection: list[float]  # (number, input)
+    weights: list[float]  # of each layer in turn, as (unit, what it reads and then a bias)
+    period: float
+    sign: float  # of the given λ
+    a_edge: float  # as sign times the given λ
+    b_edge: float
+    cut: float  # A is the part of the given A in which the learned λ is below this
+
+    @property
+    def features(self) -> int:
+        return len(self.centres) - 2
+
+    @functools.cached_property
+    def constants(self) -> Array:
+        head = self.sign, self.a_edge, self.b_edge, self.cut, self.period, len(self.centres)
+        return np.array([*head, *self.weights, *self.centres, *self.wraps, *self.projection])
+
+    def __call__(self, features: Array, time: Array | float = 0.0) -> Array:
+        """Of (state, feature) rows."""
+        values = np.empty(len(features))
+        _on_rows(self.constants, np.ascontiguousarray(features, float), np.zeros(len(values)) + time, values)
+        return values
+
+
+_HEAD = 6
+_WEIGHTS = FIRST_LAYER * (INPUTS + 1) + SECOND_LAYER * (FIRST_LAYER + 1) + SECOND_LAYER + 1
+
+
+@inline
+def _ramp(x: float) -> Any:
+    """0 far below 0 and x far above, with a parabola in between."""
+    inner = choose(x < -1.0, -1.0, choose(x > 1.0, 1.0, x)) + 1.0
+    return fma(0.25 * inner, inner, choose(x > 1.0, x - 1.0, 0.0))
+
+
+@inline
+def _layer(rows: Array, width: int, constants: Array, first: int, source: int, reads: int, units: int) -> None:
+    """Its weights begin at `first`, and its units follow the rows that it reads."""
+    for unit in range(units):
+        own, out = first + unit * (reads + 1), (source + reads + unit) * width
+        for lane in range(width):
+            total = constants[u64(own + reads)]
+            for i in range(reads):
+                total = fma(constants[u64(own + i)], rows[u64((source + i) * width + lane)], total)
+            rows[u64(out + lane)] = _ramp(total) if units > 1 else total
+
+
+@inline
+def _network(constants: Array, rows: Array, width: int) -> None:
+    period, count, geometry = constants[4], int(constants[5]), _HEAD + _WEIGHTS
+    for lane in range(width):
+        rows[u64((TIME + 1) * width + lane)] = 0.0
+    if period != 0:
+        for lane in range(width):
+            angle = rows[u64(TIME * width + lane)] * (2 * math.pi / period)
+            rows[u64(TIME * width + lane)] = maths.cos(angle)
+            rows[u64((TIME + 1) * width + lane)] = maths.sin(angle)
+    for place in range(INPUTS * width):
+        rows[place] = 0.0
+    for number in range(count):
+        centre, wrap, row = constants[geometry + number], constants[geometry + count + number], (TIME + number) * width
+        turn = 1 / wrap if wrap != 0 else 0.0
+        for lane in range(width):
+            offset = rows[u64(row + lane)] - centre
+            rows[u64(row + lane)] = fma(_ROUND - fma(offset, turn, _ROUND), wrap, offset)
+        for i in range(INPUTS):
+            factor = constants[u64(geometry + 2 * count + number * INPUTS + i)]
+            for lane in range(width * (factor != 0)):
+                rows[u64(i * width + lane)] = fma(factor, rows[u64(row + lane)], rows[u64(i * width + lane)])
+    _layer(rows, width, constants, _HEAD, 0, INPUTS, FIRST_LAYER)
+    _layer(rows, width, constants, _HEAD + FIRST_LAYER * (INPUTS + 1), INPUTS, FIRST_LAYER, SECOND_LAYER)
+    _layer(rows, width, constants, geometry - SECOND_LAYER - 1, INPUTS + FIRST_LAYER, SECOND_LAYER, 1)
+
+
+@kernel
+def on_lanes(constants: Array, rows: Array) -> None:
+    """From the rows of the time and the features, which it spoils, to the row VALUE."""
+    _network(constants, rows, LANES)
+
+
+@kernel
+def on_one(constants: Array, rows: Array) -> None:
+    """The same, with rows of one number."""
+    _network(constants, rows, 1)
+
+
+@kernel
+def _on_rows(constants: Array, features: Array, times: Array, values: Array) -> None:
+    rows = np.zeros(WORK_ROWS + features.shape[1])
+    for i in range(len(values)):
+        rows[TIME] = times[i]
+        for j in range(features.shape[1]):
+            rows[WORK_ROWS + j] = features[i, j]
+        on_one(constants, rows)
+        values[i] = rows[VALUE]
+
+
+def relocated(value: float, order: float, place: float, sign: float, a_edge: float, b_edge: float, cut: float) -> float:
+    """What `where` would find, with the thresholds of the given λ (`order`) as regions too. It runs compiled or not."""
+    found = 1.0 if sign * order >= b_edge else -1.0 if (value < cut) & ((place < 0) | (sign * order < a_edge)) else 0.0
+    return place if place > 0 else found + 0.0 * (place + order)
