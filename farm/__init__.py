@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from farm import plots as plots
     from farm import theory as theory
+    from farm.api.opening import learned_order as learned_order
     from farm.api.opening import open as open
     from farm.api.paths import committors as committors
     from farm.api.paths import paths as paths
@@ -53,7 +54,7 @@ _HOMES = {
         "mechanism.averages": "path_average path_density",
         "api.running": "run",
         "api.simulating": "simulate",
-        "api.opening": "open",
+        "api.opening": "open learned_order",
         "api.planning": "plan",
         "api.study": "study",
         "api.replaying": "replay",

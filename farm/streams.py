@@ -47,6 +47,7 @@ class Use(IntEnum):
     ANALYSIS = 10
     START = 11
     SIMULATION = 12
+    SURVEY = 13
 
 
 @inline

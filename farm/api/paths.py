@@ -77,7 +77,7 @@ def with_trajectories(
             cuts = replay_pieces(FarmedModel(driver, model, execution.travels), sources, every)
         check_replays(sources, cuts)
     arrived = ensemble.column("state", genealogy.design.stages)
-    order = model.order(arrived) if model and model.has_order else np.full(len(arrived), np.nan)
+    order = model.shown_order(arrived) if model else np.full(len(arrived), np.nan)
     return _named(
         found.assign(joined(sources, cuts, every, arrived, order, genealogy.design.clocked)).assign_attrs(every=every),
         model,

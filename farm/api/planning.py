@@ -21,6 +21,7 @@ from farm.models.states import shown_levels
 from farm.planning.forecast import Setting, forecast
 from farm.planning.plans import problem_from
 from farm.results.advice import bottleneck
+from farm.results.datasets import order_used
 from farm.results.result import values_of
 from farm.runtime.clusters import cores, is_local
 from farm.sampling.runs import only_pilot
@@ -54,7 +55,7 @@ def _forecast(
     assert calibration
     equilibration = calibration.equilibration if design.equilibration is None else design.equilibration
     preparation, free = manifest.preparation, shutil.disk_usage(os.getcwd()).free
-    setting = Setting(design, sampling.placing, speed, preparation, equilibration, workers, free)
+    setting = Setting(design, sampling.placing or design.learned, speed, preparation, equilibration, workers, free)
 
     def walkers_for(points: float) -> int:
         steps = points * problem.point_cost
@@ -71,13 +72,13 @@ def _forecast(
             *warnings,
             f"Calibration and pilot alone take {preparation:,} steps, which leaves little of the budget.",
         ]
-    return found.assign_attrs(warnings=warnings, seed=manifest.seed)
+    return found.assign_attrs(order_used(design), warnings=warnings, seed=manifest.seed)
 
 
 def from_pilot(request: Request, execution: Execution, core_hours: float | None = None) -> xr.Dataset:
     workers = execution.cores()
-    if not request.model.has_order:
-        raise InputError("A plan compares the methods, and all but brute force need an `order`. Give the model one.")
+    if not (request.model.has_order or METHODS[request.design.method].fires_trials):
+        raise InputError("A plan compares the methods, and with no `order` it must learn one. Remove `method`.")
     store = None if execution.out is None or execution.overwrite else Store(execution.out)
     if store and (manifest := store.existing()) and manifest.complete:
         request.check(store)
@@ -115,6 +116,7 @@ def plan(
     deadline: float | None = None,
     times: Sequence[float] | None = None,
     period: float | None = None,
+    learn: bool | str = "auto",
     method: str = DEFAULT.name,
     points: int | None = None,
     trials: float | Sequence[float] | None = None,

@@ -27,6 +27,8 @@ def replay(model: Model, out: str | os.PathLike[str]) -> xr.Dataset:
         raise InputError(f"No trial broke the run in {store.path}. For the paths that reached B, use `farm paths`.")
     if isinstance(manifest, RunManifest) and manifest.design.clocked:
         model = model.with_clock()
+    if isinstance(manifest, RunManifest) and manifest.verdict and manifest.verdict.fit:
+        model = model.with_learned(manifest.verdict.fit)
     if broken["state"].shape[1:] != model.start.shape:
         raise InputError(f"The run in {store.path} had states of another shape. Give the model that it ran.")
     model.prepare()

@@ -49,6 +49,8 @@ class Request:
         defaults = {name: field.default for name, field in Sampling.model_fields.items()}
         # These change no finished work.
         free, found = {"max_basin_steps"}, []
+        if "learn" not in before and now["learn"] is not True:
+            free.add("learn")
         if before["points"] is None and now["points"] is None:
             free |= {"error", "budget"}
         else:
@@ -100,12 +102,24 @@ class Request:
             manifest = RunManifest(
                 seed, {}, dataclasses.replace(self.design, seed=seed), self.fingerprint, versions(), self.table
             )
-        manifest.settings, manifest.complete = sampling.recorded(self.design), False
+        settings = sampling.recorded(self.design)
+        if manifest.settings and "learn" not in manifest.settings:
+            # It began before there was learning, and goes on as it would have then.
+            del settings["learn"]
+        manifest.settings, manifest.complete = settings, False
         store.save(manifest)
         run = Run(self.model, self.shipped, store, progress)
         for note in self.notes:
             run.note(note)
-        goal = Goal(sampling.block_points, sampling.blocks, sampling.error, sampling.budget, self.placing)
+        learn = settings.get("learn", False)
+        goal = Goal(
+            sampling.block_points,
+            sampling.blocks,
+            sampling.error,
+            sampling.budget,
+            self.placing,
+            None if learn == "auto" else learn,
+        )
         return run, dataclasses.replace(self.design, seed=manifest.seed), goal
 
     def routine(self, store: Store, progress: Progress) -> Routine[None]:

@@ -54,6 +54,8 @@ def known_model(manifest: RunManifest, given: GivenModel) -> Model | None:
             f"This is not the model that made the run: {'; '.join(changes[:6])}. Give that one, with any --set it had."
         )
     known = given.with_clock() if manifest.design.clocked else given
+    if manifest.verdict and manifest.verdict.fit:
+        known = known.with_learned(manifest.verdict.fit)
     known.prepare()
     return known
 

@@ -162,6 +162,7 @@ def study(
     deadline: float | None = None,
     times: Sequence[float] | None = None,
     period: float | None = None,
+    learn: bool | str = "auto",
     method: str = DEFAULT.name,
     points: int | None = None,
     trials: float | Sequence[float] | None = None,

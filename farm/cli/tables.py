@@ -12,7 +12,7 @@ from rich.console import Console
 from rich.table import Table
 
 from farm.methods.table import METHODS
-from farm.results.digits import number, product_rows, stage_name, with_error
+from farm.results.digits import number, product_rows, stage_name, verdict_on, with_error
 from farm.results.pooling import measured_variance
 
 if TYPE_CHECKING:
@@ -52,7 +52,14 @@ def _stage_table(result: "xr.Dataset") -> Table:
         )
         for i in range(len(interfaces) - 1)
     )
-    return table(("stage", "interfaces", "trials", "successes", "p", "U", "families"), rows)
+    headings: tuple[str, ...] = "stage", "interfaces", "trials", "successes", "p", "U", "families"
+    if result.order_used == "given":
+        return table(headings, rows)
+    headings = "stage", "learned λ", *headings[2:]
+    if result.given_order.isnull().all():
+        return table(headings, rows)
+    given = (number(each, ".3g") for each in result.given_order.values[:-1])
+    return table((*headings, "given λ"), ((*row, each) for row, each in zip(rows, given, strict=True)))
 
 
 def _efficiency_table(result: "xr.Dataset") -> Table:
@@ -97,6 +104,7 @@ def _print_study(result: "xr.Dataset") -> None:
             *map(str, point),
             with_error(rates[index], errors[index]),
             *(number(values[index], form) for values, form in columns.values()),
+            "yes" if result["reliable"].values[index] else "NO",
         )
         for index, point in zip(
             np.ndindex(rates.shape), itertools.product(*(result[name].values for name in swept)), strict=True
@@ -105,7 +113,7 @@ def _print_study(result: "xr.Dataset") -> None:
     out.print(
         f"Study, seed {result.seed}: {rates.size:,} run{'s' * (rates.size != 1)}, {int(result.steps.sum()):,} steps"
     )
-    out.print(table((*swept, heading, *columns), rows))
+    out.print(table((*swept, heading, *columns, "reliable"), rows))
     # Each kind of warning is shown before any is repeated, so that a common one cannot hide a rare one.
     kinds: dict[str, list[str]] = {}
     for warning in result.warnings:
@@ -127,6 +135,9 @@ def print_result(result: "xr.Dataset") -> None:
         f"{METHODS[result.method].title}, seed {result.seed}: {blocks:,} block{'s' * (blocks != 1)}, "
         f"{int(result.block_points.sum()):,} points, {int(result.steps):,} steps"
     )
+    out.print(verdict_on(result.reliable), style="bold" if result.reliable else "bold red", soft_wrap=True)
+    if result.order_check not in result.warnings:
+        out.print(result.order_check, soft_wrap=True)
     out.print(_stage_table(result))
     if math.isfinite(result.predicted_variance):
         _print_efficiency(out, result)

@@ -14,7 +14,7 @@ from farm.mechanism.genealogy import Genealogy, Layer, Lineages, StoredUnit
 from farm.mechanism.weighted import GROUPS, POINTS, Sample, family_mean
 from farm.models.clock import clock_of, without_clock
 from farm.models.states import shown_levels
-from farm.results.datasets import BOUNDS, described, state_dimensions
+from farm.results.datasets import BOUNDS, described, order_used, state_dimensions
 
 _FEWEST_PAIRS = 20
 """With fewer points from which two trials went on to B, or two did not, the variance's error cannot be told."""
@@ -103,7 +103,11 @@ def tree_committors(genealogy: Genealogy, count: int) -> xr.Dataset:
     if clock is not None:
         variables["time"] = ("point", clock, "The model's time there")
     coordinates = {"interface": np.arange(design.stages), "point": np.arange(len(levels))}
-    return xr.Dataset(described(variables), coordinates, {"method": design.method, "warnings": genealogy.warnings})
+    return xr.Dataset(
+        described(variables),
+        coordinates,
+        {"method": design.method, "warnings": genealogy.warnings} | order_used(design),
+    )
 
 
 def shot_committors(states: Array, failures: Array, successes: Array, undecided: Array) -> xr.Dataset:

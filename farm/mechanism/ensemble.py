@@ -12,7 +12,7 @@ from farm.mechanism.weighted import GROUPS, PATHS, Sample, effective_number, fam
 from farm.models.clock import clock_of, without_clock
 from farm.models.states import shown_levels
 from farm.results.advice import FEW_FAMILIES
-from farm.results.datasets import described, state_dimensions
+from farm.results.datasets import described, order_used, state_dimensions
 
 _SLAB = 2**22  # arrivals × stages traced at once
 
@@ -105,4 +105,4 @@ class Ensemble:
             "seed": design.seed,
             "warnings": warnings,
         }
-        return xr.Dataset(described(variables), coordinates, attributes)
+        return xr.Dataset(described(variables), coordinates, attributes | order_used(design))

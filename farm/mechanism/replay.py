@@ -68,7 +68,7 @@ def _cut(pieces: Pieces, states: Array, times: Array, model: Model | None, astra
     (piece, step), rows = pieces.kept(), pieces.rows()
     began = times[pieces.ends - pieces.steps + pieces.skip]
     dwell = (times[rows + 1] - times[rows]) * pieces.every * (step % pieces.every == pieces.phase[piece])
-    order = model.order(states) if model else np.full(len(states), np.nan)
+    order = model.shown_order(states) if model else np.full(len(states), np.nan)
     return PieceFrames(states, times[rows] - began[piece], dwell, order, times[pieces.ends] - began, astray)
 
 

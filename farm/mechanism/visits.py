@@ -23,7 +23,7 @@ _CHUNK_BYTES = 2**26
 
 def coordinates_of(model: Model, coordinate: Coordinate, states: Array) -> list[Array]:
     if coordinate is None:
-        return [model.order(states)]
+        return [model.shown_order(states)]
     try:
         found = coordinate(states)
         columns = np.array(found, float) if isinstance(found, tuple) else np.atleast_2d(np.array(found, float).T)
@@ -60,7 +60,7 @@ class _Watch:
         room = _CHUNK_BYTES // (len(who) * (self._model.start.nbytes + 64))
         steps, keys = max(1, min(most, room)), streams.children(self._keys[who], self.done)
         frames = self._model.trace(self.states[who], keys, np.full(len(who), steps), np.zeros(len(who)), course)
-        self._order = self._model.order(frames.state).reshape(len(who), -1)
+        self._order = self._model.shown_order(frames.state).reshape(len(who), -1)
         self._frames = frames.state.reshape(len(who), steps + 1, *frames.state.shape[1:])
         self._who, self._dwell = who, np.diff(frames.time.reshape(len(who), -1))
         self.states[who] = self._frames[:, -1]

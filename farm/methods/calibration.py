@@ -33,6 +33,11 @@ class Calibration:
     episode: int = 0  # steps until the deadline
     first: float | None = None  # the first interface and the edge of A, if they were chosen here
 
+    @property
+    def hurried(self) -> bool:
+        """Whether a deadline leaves no time for a basin."""
+        return 0 < self.episode <= self.relaxation
+
     def applied(self, design: Design) -> Design:
         if self.first is None:
             return design

@@ -36,6 +36,7 @@ class Design:
     products: tuple[str, ...] = ()  # their names, if the model gives any
     region_a: bool = False
     time_step: float | None = None  # with a deadline or a period, if all steps take as long
+    learned: bool = False  # the interfaces are values of a learned λ
     speed: float = 0.0  # of the interfaces: see `States`
 
     @classmethod

@@ -116,6 +116,7 @@ def summarise(unit: Unit, basin: Basin, tally: Tally, found: Amounts) -> Tallies
         "walkers": each * plan.walkers,
         "equilibration": each * sum(plan.equilibration),
         "basin_steps": basin.steps,
+        "arrival_fourths": (_share(found.arrivals[-1]) ** 4).sum(axis=-1),
         "restarts": basin.reached[..., -1].sum(axis=-1),
     }
     if plan.starts > 1 and not plan.episodic:

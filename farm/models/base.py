@@ -227,6 +227,16 @@ class Model(ABC):
             raise InputError("features must return the same count of numbers for every state.")
         return np.array(rows)
 
+    def shown_order(self, states: Array) -> Array:
+        """λ for paths and plots: the user's own, and only for want of that the learned one."""
+        if self.has_order or not self.learned:
+            return self.order(states)
+        return (
+            self.learned(self.features(states), clock_of(states) if self.clocked else 0.0)
+            if len(states)
+            else np.zeros(0)
+        )
+
     def feature_names(self) -> list[str]:
         count = self.features(self.start[None]).shape[1]
         if self._features is None:

@@ -11,9 +11,17 @@ from farm.methods.design import Design
 from farm.methods.table import METHODS
 from farm.models.states import level_name
 from farm.results.estimates import scatter_ratio
-from farm.results.pooling import Summary
+from farm.results.pooling import MANY_BLOCKS, Summary
 
 FEW_FAMILIES = 10
+
+
+class Doubt(str):
+    """A warning that makes the result unreliable: its interval may well miss the rate."""
+
+
+class SmallSample(Doubt):
+    """One that more points may settle."""
 
 
 def _gap(found: dict[str, Any], stage: int) -> str:
@@ -53,11 +61,22 @@ def why_no_path(found: dict[str, Any], method: Method) -> str | None:
 def _undecided(found: dict[str, Any]) -> Iterator[str]:
     if found["undecided"].any():
         worst = int(np.argmax(found["undecided"] / np.maximum(found["fired"], 1)))
-        yield (
+        # A few that could add less than the error bar leave no doubt.
+        slight = found["rate_interval"][1] < found["rate"] + 4 * found["rate_error"]
+        yield (str if slight else Doubt)(
             f"{found['undecided'].sum():,} trials ran into `max_steps`, above all in {_gap(found, worst)}. They are "
             "left out of the rate and its error; only the interval covers both their outcomes, so quote that. They "
             "may be trapped in an intermediate state: raise `max_steps`, or treat that state as a B of its own."
         )
+
+
+def _heavy_tail(summary: Summary) -> bool:
+    """Whether the effective number of families in the sum of squares is below two."""
+    arrived = summary["total"][:, -1] / summary["total"][:, -1].sum()
+    if len(arrived) >= MANY_BLOCKS or "arrival_fourths" not in summary:
+        return bool(len(arrived) >= MANY_BLOCKS and (arrived**2).sum() ** 2 < 2 * (arrived**4).sum())
+    squares = summary["arrival_squares"][:, -1].sum() / summary["total"][:, -1].sum() ** 2
+    return bool(squares**2 < 2 * arrived**4 @ summary["arrival_fourths"])
 
 
 def _statistics(found: dict[str, Any], summary: Summary, method: Method) -> Iterator[str]:
@@ -69,12 +88,17 @@ def _statistics(found: dict[str, Any], summary: Summary, method: Method) -> Iter
             remedy = "Raise `walkers` or `blocks`."
         else:
             remedy = "Raise `points` or `blocks`; if that helps little, the order parameter misses a slow variable."
-        yield (
+        yield SmallSample(
             f"The arrivals in B descend from about {families:.1f} independent families, so the error bar is itself "
             f"uncertain and the rate may be too low. {remedy}"
         )
+    elif _heavy_tail(summary):
+        yield SmallSample(
+            "One or two families make most of the error bar, so the families have a heavy tail: still larger ones may "
+            "have been missed, and the rate may be too low. Raise `points`, or use a better order parameter."
+        )
     if (excess := scatter_ratio(summary)) > 1:
-        yield (
+        yield Doubt(
             f"The blocks scatter {excess:.1f} times as much as their own error bars say, so the error was widened to "
             "match. Run more blocks, or larger ones."
         )
@@ -86,7 +110,7 @@ def _steady_flux(found: dict[str, Any], summary: Summary) -> Iterator[str]:
     walkers, change = summary["walkers"].sum(), summary["flux_change"].sum()
     scatter = np.sqrt(max(summary["flux_change_squares"].sum() - change**2 / walkers, 0))
     if walkers >= 8 and abs(change) > (4 + 24 / walkers) * scatter:
-        yield (
+        yield Doubt(
             f"The flux {'fell' if change > 0 else 'rose'} by {abs(change) / walkers / found['flux']:.1%} between the "
             "halves of the basin run, so the walkers had not settled and the rate is biased. Set "
             f"`equilibration` well above its present {found['equilibration']:,} steps."
@@ -107,7 +131,7 @@ def _starts_agree(summary: Summary) -> Iterator[str]:
         and means.max() > 1.2 * means.min()
         and fdtrc(groups, free, between / groups / max(within / free, 0)) < 1e-4
     ):
-        yield (
+        yield Doubt(
             f"Walkers from different starts disagree about the flux: {means.min():.3g} from "
             f"starts[{used[means.argmin()]}], and {means.max():.3g} from starts[{used[means.argmax()]}]. They have not "
             f"forgotten where they began, so the rate depends on the list of starts. Raise `equilibration`, or run "
@@ -143,7 +167,7 @@ def _unseen_time(found: dict[str, Any], method: Method) -> Iterator[str]:
     missed = np.nan_to_num(reach * found["trial_cost"]) * np.exp(-found["crossings"] * reach / 3)
     share = missed.sum() * found["crossings"] / found["basin_steps"]
     if share > max(0.01, found["rate_error"] / found["rate"] / 2):
-        yield (
+        yield Doubt(
             f"Paths linger in {_gap(found, int(missed.argmax()))}, where the basin run hardly went. That time is "
             f"missing from the flux, so as an inverse first-passage time the rate may be up to {share:.0%} too high. "
             "If there is an intermediate state, make it a B of its own; otherwise raise `points`."
@@ -170,7 +194,7 @@ def warnings_for(found: dict[str, Any], summary: Summary, design: Design) -> lis
     with np.errstate(all="ignore"):
         no_path = why_no_path(found, method)
         return [
-            *([no_path] if no_path else []),
+            *([Doubt(no_path)] if no_path else []),
             *_undecided(found),
             *_steady_flux(found, summary),
             *_starts_agree(summary),

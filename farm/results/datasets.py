@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from farm.arrays import Array
+from farm.methods.design import Design
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -35,4 +36,8 @@ def _plain(value: Any) -> Any:
 
 def as_json(dataset: "xr.Dataset") -> dict[str, Any]:
     """Any Dataset's variables and attributes by name, with null for what is not finite."""
-    return dict(_plain({str(name): each.values for name, each in dataset.variables.items()} | dataset.attrs))
+    return dict(_plain(dataset.attrs | {str(name): each.values for name, each in dataset.variables.items()}))
+
+
+def order_used(design: Design) -> dict[str, str]:
+    return {"order_used": "learned" if design.learned else "given"}

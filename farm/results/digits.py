@@ -41,3 +41,11 @@ def product_rows(result: Any, typeset: bool = False) -> list[dict[str, str]]:
             value = f"below {number(scale * own.product_rate_interval[1], '.2g')}"
         rows.append({"product": name, "share": with_error(own.product_share, own.product_share_error), heading: value})
     return rows
+
+
+def verdict_on(reliable: bool) -> str:
+    return (
+        "Reliable: no check gave reason to doubt the interval."
+        if reliable
+        else "NOT RELIABLE: the interval may miss the true value. The warnings say why."
+    )

@@ -13,11 +13,13 @@ from farm.methods.design import Design
 from farm.methods.table import METHODS
 from farm.models.base import FAR
 from farm.models.states import shown_levels
+from farm.results.advice import SmallSample
 from farm.results.pooling import MANY_BLOCKS, Summary
 from farm.theory.single_trials import distances
 
 HOPEFUL = 2.0
 """A variance this many times the predicted one is worth a warning."""
+_ALARMING = 10.0
 _USUAL = 1.5  # the approximations of the theory explain a ratio up to this even where paths soon forget their past
 
 
@@ -91,8 +93,8 @@ def predict(found: dict[str, Any], summary: Summary, design: Design) -> dict[str
         return more | _formulas(found | more, design)
 
 
-def too_hopeful(found: dict[str, Any], method: Method) -> Iterator[str]:
-    """A warning if the families scatter clearly more than uncorrelated stages would."""
+def too_hopeful(found: dict[str, Any], method: Method, checked: bool) -> Iterator[str]:
+    """A warning if the families scatter clearly more than uncorrelated stages would, with λ `checked` or not."""
     with np.errstate(all="ignore"):
         expected, points = np.float64(found["predicted_variance"]), found["block_points"].mean()
         if not method.multiplies:
@@ -100,9 +102,18 @@ def too_hopeful(found: dict[str, Any], method: Method) -> Iterator[str]:
             expected = points * np.expm1(expected / points)
         excess, freedom = found["family_variance"] / expected, _freedom(found)
         if HOPEFUL < excess < np.inf and freedom >= 1 and chdtrc(freedom, freedom * excess / _USUAL) < 1e-3:
-            yield (
+            cause = (
                 f"The predicted variance is too hopeful: the measured one is "
                 f"{found['family_variance'] / found['predicted_variance']:.1f} times as large, because paths that "
-                "share an ancestor are correlated. The error bar allows for that, so trust it and not the prediction. "
-                "More `points` with fewer `trials`, a larger `stride` or a better order parameter would narrow the gap."
+                "share an ancestor are correlated."
             )
+            if excess > _ALARMING and not checked:
+                yield SmallSample(
+                    f"{cause} So λ misses a slow variable, and the run may have missed a whole channel, which the "
+                    f"error bar cannot show. Check with learn = true, or use a better order parameter."
+                )
+            else:
+                yield (
+                    f"{cause} The error bar allows for that, and the prediction does not. More `points` with fewer "
+                    "`trials`, a larger `stride` or a better order parameter would narrow the gap."
+                )

@@ -7,9 +7,10 @@ import xarray as xr
 
 from farm.methods.table import METHODS
 from farm.models.states import shown_levels
-from farm.results.advice import warnings_for
+from farm.results.advice import Doubt, warnings_for
 from farm.results.datasets import BOUNDS, described
 from farm.results.estimates import estimate, steps_of
+from farm.results.ordering import order_values, order_warnings
 from farm.results.outcomes import outcome_coordinates, outcome_variables, outcomes, too_early
 from farm.results.prediction import predict, too_hopeful
 from farm.results.sweep import study_result
@@ -37,7 +38,9 @@ def values_of(store: Store) -> dict[str, Any]:
     if design.trials:
         found["trials"] = np.array(design.trials, dtype=float)
     found["steps"] = manifest.preparation
-    warnings = [*manifest.notes, *filter(None, [manifest.shortfall])]
+    found |= order_values(manifest)
+    notes = (Doubt(note) if note in manifest.doubts else note for note in manifest.notes)
+    warnings = [*notes, *filter(None, [manifest.shortfall])]
     if summary:
         found |= estimate(summary)
         found |= predict(found, summary, design)
@@ -47,7 +50,8 @@ def values_of(store: Store) -> dict[str, Any]:
             *warnings_for(found, summary, design),
             *found.get("outcome_warnings", ()),
             *too_early(found, manifest.settings.get("times")),
-            *too_hopeful(found, method),
+            *order_warnings(found, manifest),
+            *too_hopeful(found, method, checked=bool(manifest.verdict and manifest.verdict.rarity)),
             *warnings,
         ]
     complete = manifest.complete and finished == planned
@@ -62,6 +66,7 @@ def values_of(store: Store) -> dict[str, Any]:
         "basin": float(shown_levels([design.basin])[0]),
         "seed": design.seed,
         "complete": complete,
+        "reliable": bool(summary) and not any(isinstance(each, Doubt) for each in warnings),
         "warnings": warnings,
     }
 
@@ -75,5 +80,8 @@ def result_of(store: Store) -> xr.Dataset:
     variables = described({name: (dims, found[name], meaning) for name, dims, meaning in found["variables"]})
     stages = len(found["interfaces"]) - 1
     coordinates = {"interface": np.arange(stages + 1), "stage": np.arange(stages), "block": found["block"]}
-    attributes = {name: found[name] for name in ("method", "basin", "seed", "complete", "warnings")}
+    attributes = {
+        name: found[name] for name in ("reliable", "method", "basin", "seed", "complete", "order_used", "order_check")
+    }
+    attributes["warnings"] = list(map(str, found["warnings"]))
     return xr.Dataset(variables, coordinates | {"bound": BOUNDS} | found["coordinates"], attributes | found["question"])

@@ -78,6 +78,8 @@ def study_result(manifest: StudyManifest, runs: list[dict[str, Any] | None]) -> 
     ]
     columns = {each.name: _stacked(each.name, each.dims, labelled, runs, labels) for each in declared} | {
         "finished": np.array(finished),
+        "reliable": np.array([bool(run and run["reliable"]) for run in runs]),
+        "order_used": np.array([run["order_used"] if run else "" for run in runs], dtype=object),
         "run_name": np.array(manifest.study.runs, dtype=object),
         "run_seed": np.array(manifest.study.seeds, dtype=np.int64),
     }
@@ -93,7 +95,12 @@ def study_result(manifest: StudyManifest, runs: list[dict[str, Any] | None]) -> 
     complete, warnings = manifest.complete and all(finished), _warnings(manifest, runs)
     if not complete:
         warnings.insert(0, f"The study is not complete: {sum(finished)} of its {len(runs)} runs have finished.")
-    attributes = {"seed": manifest.seed, "complete": complete, "warnings": warnings}
+    attributes = {
+        "reliable": bool(columns["reliable"].all()),
+        "seed": manifest.seed,
+        "complete": complete,
+        "warnings": warnings,
+    }
     if "sampling.method" not in manifest.study.keys:
         attributes["method"] = manifest.study.method
     return xr.Dataset(variables, coordinates, attributes)

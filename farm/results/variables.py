@@ -20,6 +20,8 @@ VARIABLES = (
     Variable("p_b", (), "P_B, the probability that such a crossing goes on to B"),
     Variable("p_b_error", (), "Its standard error"),
     Variable("interfaces", _INTERFACE, "λ_i"),
+    Variable("given_order", _INTERFACE, "The same in the given λ: if λ was learned, about its mean on paths there"),
+    Variable("learning_gain", (), "How many times fewer steps a learned λ needs than the given one, by the survey"),
     Variable("p_reach", _INTERFACE, "The probability that a crossing of λ₀ goes on to λ_i"),
     Variable("p_reach_error", _INTERFACE, "Its standard error"),
     Variable("families", _INTERFACE, "The effective number of independent families that arrive"),
@@ -95,6 +97,8 @@ OUTCOME_VARIABLES = {
 
 STUDY_VARIABLES = (
     Variable("finished", (), "Whether the run has ended, with or without a path to B"),
+    Variable("reliable", (), "Whether the run has no reason to doubt its interval"),
+    Variable("order_used", (), "Whether its λ was given or learned"),
     Variable("run_name", (), "Its own store, in the study's folder `runs`"),
     Variable("run_seed", (), "The seed with which it can be repeated alone"),
 )

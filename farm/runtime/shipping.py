@@ -85,6 +85,10 @@ class Shipped:
         self._bytes = _by_value(model) if travels else b""
         self._name, self._versions = hashlib.sha256(self._bytes).hexdigest(), versions()
 
+    def like(self, model: Model) -> "Shipped":
+        """Another model for the same workers."""
+        return Shipped(model, bool(self._bytes))
+
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_model": None}
 

@@ -41,6 +41,7 @@ class Goal(NamedTuple):
     error: float | None
     budget: int | None
     placing: bool  # the design has only its first and last interface
+    learn: bool | None  # None leaves it to the survey
 
 
 def side_design(design: Design, number: int, trials: tuple[float, ...]) -> Design:
@@ -187,30 +188,32 @@ def _rehearse(
     return problem, steps
 
 
+def _hasty(calibration: Calibration) -> Calibration:
+    """Rough figures need no more than a few relaxation times."""
+    return dataclasses.replace(calibration, equilibration=calibration.equilibration // 4)
+
+
+def first_climb(run: Run, design: Design, calibration: Calibration, goal: Goal) -> Routine[tuple[Problem, int]]:
+    """The first half of the pilot, and its steps."""
+    points = int(np.clip(0.05 / (goal.error or 1) ** 2, 100 if run.model.costly else 200, 2000))
+    if goal.placing and calibration.hurried and abs(design.interfaces[0]) >= FAR and not design.learned:
+        return (yield from _race(run, design, calibration, points))
+    climber = _Climber(run, design, _hasty(calibration), points)
+    return (yield from climber.climb(goal.placing)), climber.steps
+
+
 def pilot(run: Run, design: Design, calibration: Calibration, goal: Goal, *, rehearsing: bool) -> Routine[Problem]:
     if (problem := run.manifest.problem) is None:
-        # Rough figures need no more than a few relaxation times.
-        calibration = dataclasses.replace(calibration, equilibration=calibration.equilibration // 4)
-        points = int(np.clip(0.05 / (goal.error or 1) ** 2, 100 if run.model.costly else 200, 2000))
         steps = more = 0
-        if not run.model.has_order:
+        if not (run.model.has_order or design.learned):
             # Brute force, which finds its own size round by round.
-            problem, rehearsing = (
-                Problem(list(design.interfaces), [0.1], [0.0], [1.0], calibration.interval, 2.0),
-                False,
-            )
-        elif (
-            goal.placing
-            and design.deadline
-            and calibration.relaxation >= calibration.episode
-            and abs(design.interfaces[0]) >= FAR
-        ):
-            problem, steps = yield from _race(run, design, calibration, points)
+            problem = Problem(list(design.interfaces), [0.1], [0.0], [1.0], calibration.interval, 2.0)
         else:
-            climber = _Climber(run, design, calibration, points)
-            problem, steps = (yield from climber.climb(goal.placing)), climber.steps
-        if rehearsing:
-            problem, more = yield from _rehearse(run, design, calibration, problem, goal, calibration.steps + steps)
+            problem, steps = run.climbed or (yield from first_climb(run, design, calibration, goal))
+            if rehearsing:
+                problem, more = yield from _rehearse(
+                    run, design, _hasty(calibration), problem, goal, calibration.steps + steps
+                )
         with run.store.editing() as manifest:
             manifest.problem, manifest.speed = problem, run.speed()
             manifest.preparation_steps["pilot"] = steps + more

@@ -11,10 +11,12 @@ from farm.methods.problem import Plan, Problem
 from farm.methods.schedule import Schedule
 from farm.methods.table import DEFAULT, METHODS, schedule_for
 from farm.planning.plans import best_plan, disk_per_point, plan_for
-from farm.results.advice import trapped
+from farm.results.advice import SmallSample, trapped
 from farm.results.estimates import estimate, steps_of
+from farm.results.result import values_of
 from farm.runtime.scheduler import Routine
 from farm.sampling.blocks import add_blocks, run_units, sample
+from farm.sampling.choosing import choose_order
 from farm.sampling.pilot import Goal, pilot, placed_as, side_design, side_run
 from farm.sampling.stages import Run
 from farm.sampling.units import calibrate
@@ -25,6 +27,16 @@ _FEWEST_POINTS = 100
 BLOCK_TRIALS = 200_000_000
 _MOST_BLOCKS = 100_000
 _TIMED_STEPS = 50_000_000
+
+
+def _prepare(run: Run, design: Design, goal: Goal) -> Routine[tuple[Design, Calibration]]:
+    """Settle what A, the first interface and λ are."""
+    calibration = yield from calibrate(run, design, goal.placing)
+    design, calibration = yield from choose_order(run, calibration.applied(design), calibration, goal)
+    if run.manifest.problem is None and run.manifest.design != design:
+        with run.store.editing() as manifest:
+            manifest.design = design
+    return design, calibration
 
 
 def _settle(run: Run, design: Design, problem: Problem, trials: tuple[float, ...]) -> Design:
@@ -72,13 +84,24 @@ class _Rounds:
         """As a multiple of the points so far."""
         target, families = self.goal.error, float(found["families"][-1])
         if not found["rate"] > 0:
-            return 3.0 if rounds < (4 if self.run.model.has_order else 7) else 0.0
+            return 3.0 if rounds < (4 if self.run.model.has_order or self.design.learned else 7) else 0.0
         if not target:
             return math.inf
         if self.error <= target:
             # An error bar from a few families may be small by luck.
-            return 1.0 if families < _FEWEST_FAMILIES else 0.0
+            return 1.0 if families < _FEWEST_FAMILIES or self._in_doubt() else 0.0
         return (self.error / (_aim(families) * target)) ** 2 - 1 if self.error < 0.5 else 3.0
+
+    def _in_doubt(self) -> bool:
+        """Whether more points could settle a doubt. Without a budget, the run doubles only so often for that."""
+        manifest = self.run.manifest
+        if "learn" not in manifest.settings or not any(
+            isinstance(each, SmallSample) for each in values_of(self.run.store)["warnings"]
+        ):
+            return False
+        met = manifest.first_met = manifest.first_met or manifest.rounds
+        self.run.store.save(manifest)
+        return bool(self.goal.budget) or manifest.rounds - met < (1 if self.run.model.costly else 2)
 
     def _next(self, manifest: RunManifest) -> float:
         """The points of the next round, or 0."""
@@ -134,10 +157,7 @@ class _Rounds:
 
 
 def only_pilot(run: Run, design: Design, goal: Goal) -> Routine[Problem]:
-    calibration = yield from calibrate(run, design, goal.placing)
-    design = calibration.applied(design)
-    with run.store.editing() as manifest:
-        manifest.design = design
+    design, calibration = yield from _prepare(run, design, goal)
     problem = yield from pilot(run, design, calibration, goal, rehearsing=True)
     if (run.step_cost.each or math.inf) * _TIMED_STEPS < 10:
         # The pilot's batches were so short that their overhead hid the model's speed.
@@ -153,8 +173,8 @@ def only_pilot(run: Run, design: Design, goal: Goal) -> Routine[Problem]:
 
 
 def full_run(run: Run, asked: Design, goal: Goal) -> Routine[None]:
-    calibration = yield from calibrate(run, asked, goal.placing)
-    design = asked = calibration.applied(asked)
+    asked, calibration = yield from _prepare(run, asked, goal)
+    design = asked
     if goal.points is None:
         plan = yield from _planned(run, asked, calibration, goal)
         design = _settle(run, asked, plan.problem, plan.trials)

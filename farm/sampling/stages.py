@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 
 from farm.methods.design import Tallies
+from farm.methods.problem import Problem
 from farm.models.base import Model
+from farm.models.learned import Fit
 from farm.results import pooling
 from farm.runtime.progress import Progress
 from farm.runtime.scheduler import Routine, Work
@@ -32,6 +34,7 @@ class Run:
     progress: Progress
     costs: dict[str, Cost] = field(default_factory=lambda: defaultdict(Cost))
     step_cost: Cost = field(default_factory=Cost)
+    climbed: tuple[Problem, int] | None = None  # the pilot's first half, if the survey has already needed it
     _said: set[str] = field(default_factory=set)
     _sums: dict[str, Any] = field(default_factory=dict)
 
@@ -43,16 +46,23 @@ class Run:
             if rate.value > 0 and np.isfinite(rate.error):
                 self.progress.estimate = {"rate": float(rate.value), "rate_error": float(rate.error)}
 
-    def note(self, text: str, now: bool = True) -> None:
+    def note(self, text: str, now: bool = True, doubt: bool = False) -> None:
         """Put a sentence among the result's warnings, and say it at once too."""
         if now and text in self._said:
             return
         if text not in self.manifest.notes:
             with self.store.editing() as manifest:
                 manifest.notes.append(text)
+                manifest.doubts += [text] * doubt
         if now:
             self._said.add(text)
             self.progress.say(f"Warning: {text}")
+
+    def use(self, fit: Fit) -> None:
+        """Go on with a learned λ."""
+        self.model = self.model.with_learned(fit)
+        self.model.prepare()
+        self.shipped, self.costs = self.shipped.like(self.model), defaultdict(Cost)
 
     @property
     def manifest(self) -> RunManifest:

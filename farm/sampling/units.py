@@ -43,11 +43,8 @@ def _by_walker(batches: list[Tallies]) -> Tallies:
     return {name: np.concatenate([batch[name] for batch in batches]) for name in _shared(batches)}
 
 
-def calibrate(run: Run, design: Design, placing: bool) -> Routine[Calibration]:
+def measure_basin(run: Run, design: Design, placing: bool) -> Routine[Calibration]:
     folder = run.store.part("calibration")
-    if known := run.manifest.calibration:
-        folder.folder.remove()
-        return known
     judge = Episodes(run.model, design, placing) if design.deadline else Settling(run.model, design)
     runner, previous, part = StageRunner(run, folder), None, 0
     at_once = 1 if run.model.costly else PARTS
@@ -68,14 +65,20 @@ def calibrate(run: Run, design: Design, placing: bool) -> Routine[Calibration]:
         if "walker_leaps" in whole and leaping(
             run.model, design, whole["walker_leaps"].sum(), whole["walker_arrivals"].sum()
         ):
-            run.note(LEAPS)
+            run.note(LEAPS, doubt=True)
         judge.judge(whole)
-    for warning in judge.result.warnings:
-        run.note(warning)
-    with run.store.editing() as manifest:
-        manifest.calibration, manifest.preparation_steps["calibration"] = judge.result, judge.result.steps
-    folder.folder.remove()
     return judge.result
+
+
+def calibrate(run: Run, design: Design, placing: bool) -> Routine[Calibration]:
+    if not (found := run.manifest.calibration):
+        found = yield from measure_basin(run, design, placing)
+        for warning in found.warnings:
+            run.note(warning, doubt=True)
+        with run.store.editing() as manifest:
+            manifest.calibration, manifest.preparation_steps["calibration"] = found, found.steps
+    run.store.part("calibration").folder.remove()
+    return found
 
 
 def workload(design: Design, unit: Unit, plan: Schedule, pilot: bool = False) -> list[tuple[str, str, int]]:
@@ -107,7 +110,7 @@ def run_basin(runner: StageRunner, design: Design, unit: Unit, plan: Schedule) -
             leaps += sum(int(batch.get("leaps", 0)) for batch in batches)
         previous, index = Table([stage], "walker", hasty=True), index + 1
     if leaping(run.model, design, leaps, basin.reached[..., -1].sum()):
-        run.note(LEAPS)
+        run.note(LEAPS, doubt=True)
     return basin
 
 

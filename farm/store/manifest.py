@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+from farm.learning.verdict import Verdict
 from farm.methods.calibration import Calibration
 from farm.methods.design import Design, Unit
 from farm.methods.problem import Plan, Problem
@@ -29,6 +30,7 @@ class RunManifest:
     versions: dict[str, str]
     model: dict[str, Any] | None = None  # the [model] table, if there was one
     calibration: Calibration | None = None
+    verdict: Verdict | None = None  # of the survey
     problem: Problem | None = None
     plan: Plan | None = None
     points_per_root: float | None = None  # of a tree, if that was measured beforehand
@@ -36,7 +38,9 @@ class RunManifest:
     preparation_steps: dict[str, int] = field(default_factory=dict)  # steps that are in no block
     units: list[Unit] = field(default_factory=list)
     rounds: int = 0
+    first_met: int = 0  # the round in which the error first met its goal, if the run went on out of doubt
     notes: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)  # those notes that make the result unreliable
     shortfall: str | None = None  # a warning that the budget ran out before the goal was met
     complete: bool = False
 
@@ -72,6 +76,7 @@ _READERS: dict[str, Callable[[Any], Any]] = {
     "design": Design.recorded,
     "calibration": lambda values: Calibration(**values),
     "problem": lambda values: Problem(**values),
+    "verdict": Verdict.recorded,
     "plan": Plan.recorded,
     "speed": lambda values: Speed(**values),
     "units": lambda rows: [Unit(*row) for row in rows],

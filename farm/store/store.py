@@ -22,12 +22,13 @@ from farm.store.units import UnitFolder
 if TYPE_CHECKING:
     import xarray as xr
 
-FORMAT = 1
+FORMAT = 2
+"""Format 2 only adds to format 1, which is read as it is."""
 _FORMAT_KEY = "ffs_farm_format"
 _RESULT_KEY = "result_arrays"
 _DRIVER = "driver"
 _PILOT = re.compile(r"pilot_(climb\d?|survey|timing|\d)")
-OWN_GROUP = re.compile(rf"blocks_\d{{6,}}_\d{{6,}}|{_PILOT.pattern}|calibration|runs|broken_trial|{_DRIVER}")
+OWN_GROUP = re.compile(rf"blocks_\d{{6,}}_\d{{6,}}|{_PILOT.pattern}|calibration|survey|runs|broken_trial|{_DRIVER}")
 """Matched whole, so that a user's folder with a like name is never removed."""
 _LITTER = {".DS_Store", "Thumbs.db", "desktop.ini"}
 
@@ -187,7 +188,9 @@ class Store:
     def summary(self, manifest: RunManifest) -> dict[str, Array]:
         """The summaries of the finished blocks, end to end; empty if there are none."""
         found = [self.unit(unit).summary() for unit in self.finished_units(manifest)]
-        return {name: np.concatenate([each[name] for each in found]) for name in (found[0] if found else ())}
+        # A unit that an earlier version finished lacks some sums.
+        names = [name for name in (found[0] if found else ()) if all(name in each for each in found)]
+        return {name: np.concatenate([each[name] for each in found]) for name in names}
 
     def save_broken(self, state: Array, **numbers: int) -> None:
         folder = self.root / "broken_trial"

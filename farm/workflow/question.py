@@ -4,12 +4,14 @@ import dataclasses
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from farm.errors import InputError
 from farm.methods.design import Design
 from farm.methods.table import METHODS
 from farm.models.base import FAR, Model
 from farm.models.clock import LATE
-from farm.models.regions import Regions
+from farm.models.regions import MOST_FEATURES, Regions
 from farm.models.states import shown_levels
 from farm.workflow.settings import (
     DEFAULT_POINTS,
@@ -22,6 +24,10 @@ from farm.workflow.settings import (
 )
 
 _TIMES = 20
+
+
+def _learns(sampling: Sampling, model: Model) -> bool:
+    return METHODS[sampling.method].fires_trials and (sampling.learn is True or not model.has_order)
 
 
 def _check_model(sampling: Sampling, model: Model, prefix: str) -> None:
@@ -43,8 +49,13 @@ def _check_model(sampling: Sampling, model: Model, prefix: str) -> None:
             raise InputError(f"{prefix}interfaces are values of λ, and the model has no `order`. Give it one.")
         if not (model.regions and model.regions.products):
             raise InputError("The model does not say what B is. Give it in_a and in_b, or an `order` and interfaces.")
-        if METHODS[sampling.method].fires_trials:
-            raise InputError('The model has no `order`. Give it one, or use method = "brute_force".')
+        if sampling.learn is False and METHODS[sampling.method].fires_trials:
+            raise InputError(f"The model has no `order`, and {prefix}learn is false. Give it one, or remove that key.")
+    if _learns(sampling, model) and not model.has_features:
+        raise InputError(
+            "To learn λ, the model needs `features`: a function of the state that returns a few numbers, among which "
+            "are those that change on the way to B. " + "Or give it an `order`." * (not model.has_order)
+        )
 
 
 def _ends(sampling: Sampling, model: Model, prefix: str) -> tuple[bool, bool]:
@@ -84,6 +95,14 @@ def _levels(sampling: Sampling, model: Model, prefix: str) -> tuple[float, ...]:
     if (has_last and abs(levels[-1]) >= FAR) or (abs(levels[0]) >= FAR and not (region_a or sampling.deadline)):
         raise InputError(f"{prefix}interfaces must be finite, unless the model has in_a or in_b for that end.")
     return levels
+
+
+def _check_features(model: Model) -> None:
+    found = model.features(model.starts)
+    if not 1 <= found.shape[1] <= MOST_FEATURES or not np.isfinite(found).all():
+        raise InputError(
+            f"features must give from 1 to {MOST_FEATURES:,} finite numbers; at the start it gives {found[0]}."
+        )
 
 
 def _check_sizes(sampling: Sampling, design: Design, prefix: str) -> None:
@@ -126,6 +145,11 @@ class Question(NamedTuple):
         model = model.with_clock() if sampling.deadline or sampling.period else model
         notes, regions = model.prepare(), model.regions or Regions()
         levels = _levels(sampling, model, prefix)
+        if learns := _learns(sampling, model):
+            # Of the given interfaces, only the two that say what A and B are still mean something.
+            levels = levels[0], levels[-1]
+        if learns or model._features:
+            _check_features(model)
         sign, stages = math.copysign(1, levels[-1] - levels[0]), len(levels) - 1
         basin = -sign * FAR if regions.a else levels[0] if sampling.basin is None else sampling.basin
         if sign * basin > sign * levels[0]:
@@ -151,4 +175,4 @@ class Question(NamedTuple):
             raise InputError(f"{prefix}deadline is {deadline:g}, and one step takes {design.time_step:g}. Raise it.")
         _check_sizes(sampling, design, prefix)
         design.states.check_starts(model)
-        return cls(model, design, sampling.placing and model.has_order, notes)
+        return cls(model, design, learns or (sampling.placing and model.has_order), notes)

@@ -58,6 +58,13 @@ def _word(value: Any) -> Any:
     return re.sub(r"[\s-]+", "_", value.strip().lower()) if isinstance(value, str) else value
 
 
+def _learning(value: Any) -> Any:
+    try:
+        return "auto" if _word(value) == "auto" else truth(value)
+    except ValueError:
+        raise ValueError('must be "auto", true or false') from None
+
+
 def _method(value: Any) -> str:
     for method in METHODS.values():
         if _word(value) in (method.name, *method.other_names):
@@ -146,6 +153,7 @@ class Sampling(Strict):
         | None
     ) = None
     period: Duration | None = None
+    learn: Annotated[bool | Literal["auto"], BeforeValidator(_learning)] = "auto"
 
     @property
     def placing(self) -> bool:
@@ -173,7 +181,11 @@ class Sampling(Strict):
     def recorded(self, design: Design) -> dict[str, Any]:
         """The settings in one spelling, so that two which mean the same compare equal. `design` is theirs."""
         found: dict[str, Any] = self.model_dump(by_alias=True) | {"points": self.block_points}
-        found["trials"] = (design.trials[0] if self.placing else list(design.trials)) if self.block_points else None
+        found["trials"] = (
+            (design.trials[0] if self.placing or self.learn is True else list(design.trials))
+            if self.block_points
+            else None
+        )
         if not self.placing:
             found["interfaces"] = list(self.levels)
         elif self.interfaces:
@@ -263,7 +275,7 @@ def sampling_from(values: Mapping[str, Any], table: str = "") -> Sampling:
                 f"{prefix}{goal} lets the program choose points and trials, but {prefix}{key} is set too. Remove one "
                 f"or the other; `--set sampling.{key}=` removes a key."
             )
-    if isinstance(sampling.trials, list) and sampling.placing:
+    if isinstance(sampling.trials, list) and (sampling.placing or sampling.learn is True):
         raise InputError(
             f"{prefix}trials must be one number when the program places the interfaces, or left to `error`."
         )

@@ -43,9 +43,10 @@ def write_plan(found: "xr.Dataset", keys: dict[str, Any], model: dict[str, Any],
     blocks = math.ceil(float(row.points) * max(keys.get("stride") or 1, *trials) / BLOCK_TRIALS)
     chosen = {"method": found.recommended, "interfaces": interfaces, "points": math.ceil(float(row.points) / blocks)}
     chosen |= {"blocks": blocks} | ({"trials": trials} if METHODS[found.recommended].fires_trials else {})
-    if "interface_speed" in found.attrs:
-        # No key gives interfaces that move, so the run's own pilot must find them again.
+    if "interface_speed" in found.attrs or found.order_used == "learned":
+        # No key gives interfaces that move or are learned, so the run's own pilot must find them again.
         chosen = {"method": found.recommended, "error": float(f"{float(row.error):.2g}"), "points": None}
+        chosen |= {"learn": True} if found.order_used == "learned" else {}
     settled = {*chosen, "trials", "error", "budget"}
     rest = {key: value for key, value in keys.items() if key not in settled}
     model = {key: _rebased(value, folder, path.parent) for key, value in model.items()}

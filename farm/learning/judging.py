@@ -1,0 +1,77 @@
+"""What the survey says of a given λ.
+
+On each of its interfaces, the survey knows where paths first arrive and how likely each is to go on to B. If much of
+the rate comes from points that are very rare there, a run of the usual size sees none of them. It then comes out low,
+and nothing in it shows that.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from farm.arrays import Array
+from farm.learning.bursts import ALIVE, ARRIVED
+from farm.learning.markov import Chain
+from farm.learning.survey import Survey
+from farm.models.learned import Fit
+
+_LEVELS = 12
+_SHARE = 0.25  # of the rate
+
+
+class Judgement(NamedTuple):
+    rarity: float  # at the worst interface, one point in so many belongs to those that carry a quarter of the rate
+    where: float  # that interface, as sign times λ
+    gain: float  # about how many times fewer steps the committor would need
+
+
+def _spreads(chain: Chain, order: Array, levels: Array) -> tuple[Array, Array]:
+    """At each level of an order parameter: the rarity, and the mean square of the committor over its squared mean."""
+    arrived, ends = chain.moves.fate == ARRIVED, chain.ends
+    passages = [chain.first_passages(arrived | ((chain.moves.fate == ALIVE) & (order >= level))) for level in levels]
+    reach = np.log([max(each.sum(), chain.p_b) for each in passages])
+    # A burst overshoots an interface, and would not in a run. This takes off what it gains by that.
+    ends = ends * np.exp(np.where(arrived, np.log(chain.p_b), np.interp(order, levels, reach)))
+    found = []
+    for chance in passages:
+        used = np.flatnonzero(chance * ends)
+        used = used[np.argsort(-ends[used], kind="stable")]
+        share, value = chance[used] / chance.sum(), ends[used] / ends[used[0]]
+        flux = np.cumsum(share * value)
+        rarity = 1 / np.interp(_SHARE * flux[-1], [0, *flux], [0, *np.cumsum(share)])
+        found.append((rarity, (share * value**2).sum() / flux[-1] ** 2))
+    rarity, spread = np.array(found).T
+    return rarity, spread
+
+
+def _along(chain: Chain, order: Array, first: float) -> tuple[float, float, float]:
+    """The greatest rarity, its level, and a measure of the steps that a given error takes."""
+    moves, ends = chain.moves, chain.ends
+    # Only the way up counts: once the committor is large, any λ will do.
+    climbing = (moves.fate == ALIVE) & (ends > 0) & (ends < 0.7)
+    weight = np.sqrt(chain.visits[moves.origin] * moves.chance * ends)[climbing]
+    if not weight.any():
+        return 1.0, first, 1.0
+    low, high = np.quantile(order[climbing], [0.02, 0.98], weights=weight, method="inverted_cdf")
+    rarity, spread = _spreads(chain, order, levels := np.linspace(max(low, first), max(high, first), _LEVELS))
+    return float(rarity.max()), float(levels[rarity.argmax()]), float(np.sqrt(spread).mean() ** 2)
+
+
+def judge_given(survey: Survey, first: float) -> Judgement:
+    """`first` is the first interface, as sign times λ."""
+    chain, seen = survey.chain, survey.moved
+    # A trial ends in A. If A holds states that are well on the way, their rarity falls on the first interface.
+    leaving = survey.core | survey.seen.in_a[survey.centres]
+    given = (
+        Chain(chain.moves, chain.visits * leaving, survey.core[chain.moves.target] | seen.in_a)
+        if leaving.any()
+        else chain
+    )
+    rarity, where, price = _along(given if given.p_b > 0 else chain, seen.order, first)
+    return Judgement(rarity, where, price / _along(chain, np.log(np.maximum(chain.ends, 1e-300)), -np.inf)[2])
+
+
+def judge_fit(survey: Survey, fit: Fit) -> tuple[float, float]:
+    """The rarity, and where."""
+    seen = survey.moved
+    return _along(survey.chain, fit(np.nan_to_num(seen.features), seen.time), -np.inf)[:2]

@@ -1,0 +1,245 @@
+"""The survey: it explores from the basin with short bursts, wherever a path to B could pass. It needs no λ.
+
+What has been seen is covered with cells, and bursts are fired from each cell's centre. A frame far from all centres
+founds a new cell. The Markov model of the bursts says how often each cell is visited. One that is visited far less
+often than B is reached cannot matter; all others are explored until no burst finds new ground, first with coarse cells
+and then with finer ones.
+
+The routines here yield a `Volley` and get back what was `Seen`, so they know nothing of where bursts run.
+"""
+
+import math
+from collections.abc import Generator
+from typing import NamedTuple
+
+import numpy as np
+
+from farm.arrays import Array
+from farm.learning.bursts import ALIVE, LOST, Seen, Volley
+from farm.learning.cells import claim, farthest, nearest
+from farm.learning.geometry import Chart, Metric, burst_frames
+from farm.learning.markov import Chain, Moves
+from farm.methods.calibration import Calibration
+from farm.methods.design import Design
+from farm.models.base import Model
+
+Exploring = Generator[Volley, Seen, None]
+
+_RADII = (1.3, 0.85, 0.6)  # of the cells in each pass, in units of a burst's noise
+_LAGS = np.array([0.06, 0.2, 0.45, 0.72, 1.0])
+_LAG_WEIGHTS = np.array([0.03, 0.07, 0.2, 0.3, 0.4])
+"""The early frames let the survey climb slopes on which every burst ends lower than it began."""
+_LOOK_FRAMES = 96
+_NEGLIGIBLE = 0.01  # visits, over the chance of reaching B
+_MOST_ROUNDS = 600
+
+
+class Limits(NamedTuple):
+    walkers: int  # for the look at the basin
+    bursts: int  # from a new cell
+    cells: int  # in all
+    new_cells: int  # in a round
+    most_bursts: int
+
+    @classmethod
+    def of(cls, model: Model) -> "Limits":
+        room = int(min(2**30 / (model.start.nbytes * len(_LAGS)), 80_000))
+        if model.costly:
+            return cls(8, 4, 500, 32, min(room, 3000))
+        return cls(32, 10, 3000, 96, room)
+
+
+class Survey:
+    def __init__(self, model: Model, design: Design, calibration: Calibration) -> None:
+        self.limits, self._design, self._calibration = Limits.of(model), design, calibration
+        self.hurried = calibration.hurried
+        self.timed = self.hurried or (model.uses_time and design.clocked)
+        self.steps = self.rounds = 0
+        self.budget = math.inf  # steps
+        self.refined = self.closed = False
+        """`closed` says that all ground that could matter has been covered."""
+        self._stored = 0  # frames, those of earlier looks included
+        self._floor, self._measured_at = 1e-3, 0
+
+    @property
+    def found_b(self) -> bool:
+        return self.rounds > 0 and self.chain.p_b > 0
+
+    @property
+    def moved(self) -> Seen:
+        """The frames of the bursts, in the order of the chain's moves."""
+        return Seen(*(each[self._looked :] for each in self.seen))
+
+    def _fire(self, volley: Volley) -> Generator[Volley, Seen, Seen]:
+        seen = yield volley
+        self.steps, self._stored = self.steps + volley.steps, self._stored + seen.fate.size
+        return seen
+
+    def _affords(self, bursts: int) -> bool:
+        few = len(self._origins) + bursts <= self.limits.most_bursts and self.rounds < _MOST_ROUNDS
+        return few and self.steps + bursts * self.lags[-1] <= self.budget
+
+    def least_steps(self) -> int:
+        """For the look at the basin, and the fewest cells that could reach B."""
+        return (self.limits.walkers * _LOOK_FRAMES + 50 * self.limits.bursts * 4) * self._first_stride()
+
+    def _first_stride(self) -> int:
+        return max(1, self._calibration.episode // 12 if self.hurried else self._calibration.relaxation // 256)
+
+    def look(self) -> Exploring:
+        """Walk in the basin, to find how long a burst should be, how to measure distance, and the first cells."""
+        design, stride, walkers = self._design, self._first_stride(), self.limits.walkers * (1 + self.timed)
+        frames, skipped = (12, 0) if self.hurried else (_LOOK_FRAMES, _LOOK_FRAMES // 4)
+        time_noise = 0.9 if design.period else (design.deadline or 0) / (12 if self.hurried else 6) * self.timed
+        for attempt in range(6):
+            self._first_row = self._stored
+            seen = yield from self._fire(Volley(stride * np.arange(1, frames + 1), None, walkers))
+            self.chart = Chart.of(
+                np.nan_to_num(seen.features[:, skipped:]).reshape(-1, seen.features.shape[-1]),
+                design.period or 0,
+                time_noise,
+            )
+            numbers, whole = self.chart(seen.features, seen.time), (seen.fate != LOST).all(axis=1)
+            whole |= not whole.any()
+            lasting = 1.5 if self.hurried else burst_frames(numbers[whole, skipped:, 2:], seen.order[whole, skipped:])
+            longer = lasting > frames // 6 and stride * frames < 4 * self._calibration.equilibration
+            if attempt == 5 or not (longer or (lasting < 0.3 and stride > 1)) or self.steps > self.budget / 4:
+                break
+            stride = 4 * stride if longer else max(1, stride // 6)
+        lasting = min(lasting, frames // 6)
+        self.lags, place = np.unique(np.ceil(_LAGS * max(lasting * stride, 1)).astype(np.int64), return_inverse=True)
+        self._lag_weights, lag = np.bincount(place, _LAG_WEIGHTS), max(1, round(lasting))
+        both = (seen.fate[:, skipped:-lag] == ALIVE) & (seen.fate[:, skipped + lag :] == ALIVE)
+        self.metric = Metric.of_walks(self.chart, numbers[:, skipped:-lag][both], numbers[:, skipped + lag :][both])
+        self.numbers = numbers.reshape(-1, numbers.shape[-1])
+        self.seen = Seen(*(each.reshape(len(self.numbers), *each.shape[2:]) for each in seen))
+        self._looked, place = len(self.numbers), np.tile(np.arange(frames), walkers)
+        self.basin = np.flatnonzero((self.seen.fate == ALIVE) & (place == 0 if self.hurried else place >= skipped))
+        self.centres, self._origins = np.zeros(0, np.int64), np.zeros(0, np.int64)
+        self._cell, self._distance = np.zeros(self._looked, np.int64), np.full(self._looked, np.inf)
+        self._points = self.numbers @ self.metric.kept
+
+    def _remeasure(self) -> None:
+        """Take the metric from all bursts so far, with each cell's mean as the place where its bursts end."""
+        last = self._looked + len(self.lags) * np.arange(1, len(self._origins) + 1) - 1
+        alive = self.seen.fate[last] == ALIVE
+        ends, (_, cell, counts) = (
+            self.numbers[last[alive]],
+            np.unique(self._origins[alive], return_inverse=True, return_counts=True),
+        )
+        if len(counts) > 2 * ends.shape[1] and len(ends) > 2 * len(counts):
+            means = np.column_stack([np.bincount(cell, each) for each in ends.T]) / counts[:, None]
+            noise = (ends - means[cell]) * (np.ptp(ends, axis=0) > 0) * math.sqrt(len(ends) / (len(ends) - len(counts)))
+            self.metric = Metric.of(self.chart, means, noise)
+            self._points = self.numbers @ self.metric.kept
+            self._cell, self._distance = nearest(self._points, self._points[self.centres])
+        self._measured_at = len(self.centres)
+
+    def _round(self, founders: Array, again: Array) -> Exploring:
+        """Make cells of the frames `founders`, and fire from them, and once more from each of the cells `again`."""
+        first = len(self.centres)
+        claim(self._points, self._points[founders], first, self._cell, self._distance)
+        self.centres = np.append(self.centres, founders)
+        origins = np.append(again, np.repeat(np.arange(first, len(self.centres)), self.limits.bursts)).astype(np.int64)
+        seen = yield from self._fire(Volley(self.lags, self._first_row + self.centres[origins], len(origins)))
+        seen = Seen(*(each.reshape(seen.fate.size, *each.shape[2:]) for each in seen))
+        points = (numbers := self.chart(seen.features, seen.time)) @ self.metric.kept
+        cell, distance = nearest(points, self._points[self.centres])
+        self.seen = Seen(*map(np.concatenate, zip(self.seen, seen, strict=True)))
+        self.numbers, self._points = np.concatenate([self.numbers, numbers]), np.concatenate([self._points, points])
+        self._cell, self._distance = np.append(self._cell, cell), np.append(self._distance, distance)
+        self._origins, self.rounds = np.append(self._origins, origins), self.rounds + 1
+        if len(self.centres) > 1.25 * self._measured_at:
+            self._remeasure()
+        self._solve()
+
+    def _solve(self) -> None:
+        count, fired = len(self.centres), slice(self._looked, None)
+        self.fired = np.bincount(self._origins, minlength=count)
+        chance = (self._lag_weights / self.fired[self._origins, None]).ravel()
+        origin = np.repeat(self._origins, len(self.lags))
+        moves = Moves(origin, self._cell[fired], chance, self.seen.fate[fired])
+        source, core = np.bincount(self._cell[self.basin], minlength=count) / len(self.basin), np.zeros(count, bool)
+        if not self.hurried:
+            # The fullest cells, up to half of the basin.
+            ranked = np.argsort(-source, kind="stable")
+            core[ranked[: np.searchsorted(source[ranked].cumsum(), 0.5) + 1]] = True
+            source = source * core / source[core].sum()
+        self.core, self.chain = core, Chain(moves, source, core[moves.target])
+
+    @property
+    def _relevant(self) -> Array:
+        """The cells from which to go on."""
+        return np.asarray(self.chain.visits >= (self.chain.p_b * _NEGLIGIBLE or self._floor))
+
+    def _founders(self, radius: float) -> Array:
+        relevant = np.append(np.ones(self._looked, bool), self._relevant[self.chain.moves.origin])
+        candidates, most = np.flatnonzero(relevant & (self.seen.fate == ALIVE)), self.limits.new_cells
+        most = min(most, self.limits.cells - len(self.centres))
+        new = candidates[self._distance[candidates] > radius]
+        founders = new[farthest(self._points[new], self._distance[new], radius, most)]
+        if self.metric.whole.shape[1] > self.metric.kept.shape[1] and (len(founders) or not self.found_b):
+            # A direction may have been set aside too early. A few cells go to what is farthest in any direction.
+            latest = np.setdiff1d(candidates[-4000:], founders)
+            points = self.numbers[latest] @ self.metric.whole
+            distance, cell = np.full(len(latest), np.inf), np.zeros(len(latest), np.int64)
+            claim(points, self.numbers[np.append(self.centres, founders)] @ self.metric.whole, 0, cell, distance)
+            probes = farthest(points, distance, 3 * radius, most // (8 if self.found_b else 3))
+            founders = np.append(founders[: most - len(probes)], latest[probes])
+        return founders
+
+    def _cover(self, radius: float) -> Generator[Volley, Seen, bool]:
+        """Found cells until no burst from a relevant one finds new ground. False if a limit came first."""
+        while len(self.centres) < self.limits.cells:
+            founders = self._founders(radius)
+            if not len(founders) and (self.found_b or self._relevant[self.chain.visits > 0].all()):
+                return True
+            if not self._affords(len(founders) * self.limits.bursts):
+                return False
+            self._floor *= 0.2 if len(founders) else 0.01
+            if len(founders):
+                yield from self._round(founders, founders[:0])
+        return False
+
+    def _top_up(self, wanted: Array) -> Generator[Volley, Seen, bool]:
+        again = np.repeat(np.arange(len(self.fired)), np.maximum(wanted.astype(np.int64) - self.fired, 0))
+        if not self._affords(len(again)):
+            return False
+        if len(again):
+            yield from self._round(again[:0], again)
+        return True
+
+    def explore(self) -> Exploring:
+        """As much as it takes to judge a given λ."""
+        alive = np.flatnonzero(self.seen.fate[: self._looked] == ALIVE)
+        if not self._points.shape[1] or not self._affords(self.limits.new_cells * self.limits.bursts):
+            return
+        founders = alive[farthest(self._points[alive], self._distance[alive], _RADII[0], self.limits.new_cells)]
+        yield from self._round(founders, founders[:0])
+        for radius in _RADII:
+            covered = yield from self._cover(radius)
+            # The second pass is fine enough to climb most slopes. The third is a bonus if the cells run out.
+            self.closed = self.found_b and (self.closed or (covered and radius < _RADII[0]))
+            if not covered:
+                return
+        for attempt in range(1, 9):
+            if self.found_b:
+                return
+            # No burst gets any further, so the way is steep. More bursts from the rarest cells may.
+            rare = self.chain.visits <= np.quantile(self.chain.visits, 0.3)
+            if not (yield from self._top_up(rare * self.limits.bursts * 2**attempt)):
+                return
+            self.closed = (yield from self._cover(_RADII[-1] * 0.85**attempt)) and self.found_b
+
+    def refine(self) -> Exploring:
+        """More bursts for a fit: everywhere, and then where they make the chance of reaching B most precise."""
+        self.refined = True
+        if (yield from self._top_up(self._relevant * 2 * self.limits.bursts)):
+            yield from self._cover(_RADII[-1])
+        for _ in range(3):
+            chain, room = self.chain, self.limits.most_bursts - len(self._origins)
+            squares = np.bincount(chain.moves.origin, chain.moves.chance * chain.ends**2)
+            worth = np.sqrt(chain.visits * np.sqrt(squares))
+            more = min(len(self._origins) // 3, room // 2, (self.budget - self.steps) / 2 / self.lags[-1])
+            yield from self._top_up(self.fired + np.minimum(more * worth / worth.sum() + 0.5, 30 * self.limits.bursts))
+            yield from self._cover(_RADII[-1])

@@ -1,0 +1,166 @@
+"""Which λ a run uses: whether to survey, and what follows from the survey."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from farm.errors import NoPathError
+from farm.learning.verdict import HARMLESS_RARITY, Verdict, learned_design
+from farm.methods.calibration import Calibration
+from farm.methods.design import Design
+from farm.methods.problem import Problem
+from farm.methods.table import DEFAULT, METHODS
+from farm.models.base import Model
+from farm.planning.plans import plan_for
+from farm.runtime.scheduler import Routine
+from farm.sampling.pilot import Goal, first_climb
+from farm.sampling.stages import Run
+from farm.sampling.units import measure_basin
+
+_MOST_UNASKED_FEATURES = 32
+_SLOW, _HOPELESS = 500, 3000
+"""Rarities. A run to a target error can afford the first, and none the second. In between, its planned size decides."""
+
+
+def _unchecked(reason: str) -> Verdict:
+    return Verdict(f"λ was not checked for a missed channel or a slow variable: {reason}.")
+
+
+def _why_not_survey(model: Model, goal: Goal) -> str | None:
+    if goal.learn is False:
+        return "`learn` is false"
+    if not model.has_features:
+        return "the model has no `features` to survey it by"
+    if model.costly:
+        return "a costly model is surveyed only with learn = true"
+    if model.features(model.start[None]).shape[1] > _MOST_UNASKED_FEATURES:
+        return f"a model with over {_MOST_UNASKED_FEATURES} features is surveyed only with learn = true"
+    return None
+
+
+def _size(design: Design, calibration: Calibration, goal: Goal, problem: Problem | None) -> tuple[float, float]:
+    """The points and the steps that the run would have with the given λ, if that is good."""
+    if goal.points:
+        trials = np.resize(design.trials, len(problem.p) if problem else design.stages)
+        each = problem.trial_cost if problem else [calibration.interval] * design.stages
+        points: float = goal.points * goal.blocks
+        return points, points * (design.stride * calibration.interval + float(trials @ each))
+    assert problem
+    plan = plan_for(problem, DEFAULT, design)
+    points = min(plan.points_for(goal.error) if goal.error else math.inf, (goal.budget or math.inf) / plan.cost)
+    return points, points * plan.cost + calibration.steps
+
+
+class _Chooser:
+    def __init__(self, run: Run, design: Design, calibration: Calibration, goal: Goal) -> None:
+        # SciPy's graphs and optimisers take a while to import, and many runs need none.
+        from farm.sampling.surveying import Surveyor
+
+        self.run, self.design, self.calibration, self.goal = run, design, calibration, goal
+        self.asked = goal.learn or not run.model.has_order
+        self.surveyor = Surveyor(run, design, calibration, needed=self.asked)
+        self.survey, self.more_steps = self.surveyor.survey, 0
+        self.most = (goal.budget or math.inf) / 3
+
+    def _explore(self, budget: float) -> Routine[None]:
+        self.survey.budget = min(budget, self.most)
+        yield from self.surveyor.follow(self.survey.look())
+        yield from self.surveyor.follow(self.survey.explore())
+
+    def _judged(self) -> Verdict:
+        from farm.learning.judging import judge_given
+
+        return Verdict("", *judge_given(self.survey, self.design.sign * self.design.interfaces[0]))
+
+    def _learn(self, check: str, rival: float | None = None) -> Routine[Verdict]:
+        from farm.learning.judging import judge_fit
+
+        run, survey, known = self.run, self.survey, self.calibration
+        survey.budget = self.most
+        if not survey.refined:
+            yield from self.surveyor.follow(survey.refine())
+        fit, picture = yield from self.surveyor.fit()
+        gain = self._judged().gain if run.model.has_order else None
+        run.use(fit)
+        # The basin is the same, so only how often the new first interface is crossed has to be measured.
+        design = dataclasses.replace(learned_design(self.design, fit), equilibration=known.relaxation // 8)
+        again = yield from measure_basin(run, design, placing=False)
+        self.more_steps += again.steps
+        if not survey.closed:
+            check += " The survey met its limits before it had covered all ground, so a channel may have gone unseen."
+        calibration = dataclasses.replace(known, interval=again.interval, first=None)
+        return Verdict(check, *judge_fit(survey, fit), gain, rival, fit, picture, calibration)
+
+    def as_asked(self) -> Routine[Verdict]:
+        yield from self._explore(math.inf)
+        if self.survey.found_b:
+            return (yield from self._learn("λ was learned from a survey."))
+        cause = f"The survey found no way to B in {self.survey.steps:,} steps, so no λ could be learned"
+        remedy = "Check that B can be reached, and that the `features` change on the way there."
+        if not self.run.model.has_order:
+            raise NoPathError(f"{cause}. {remedy} Or give the model an `order`.")
+        self.run.note(f"{cause}, and the given one is used. {remedy}")
+        return _unchecked("the survey did not reach B")
+
+    def if_need_be(self) -> Routine[Verdict]:
+        run, design, goal, survey = self.run, self.design, self.goal, self.survey
+        if goal.placing or not goal.points:
+            try:
+                run.climbed = yield from first_climb(run, design, self.calibration, goal)
+            except NoPathError:
+                if goal.placing:
+                    yield from self._explore(math.inf)
+                    if survey.found_b and not self.surveyor.failed:
+                        return (yield from self._learn("No path got to B along the given λ, so λ was learned."))
+                raise
+        points, steps = _size(design, self.calibration, goal, run.climbed and run.climbed[0])
+        if survey.least_steps() > min(steps, self.most):
+            return _unchecked("a survey would cost more than the run")
+        yield from self._explore(steps)
+        if survey.closed and (verdict := self._judged()).rarity > HARMLESS_RARITY:
+            yield from self.surveyor.follow(survey.refine())
+            verdict = self._judged()
+        if self.surveyor.failed:
+            return _unchecked("the model raised an error in the survey, which learn = true would show")
+        if not survey.closed:
+            return _unchecked(f"the survey had not covered all ways to B after {survey.steps:,} steps")
+        trusted = verdict.points_needed <= points or (verdict.rarity < _SLOW and not goal.points)
+        if goal.placing and verdict.rarity > HARMLESS_RARITY and (verdict.rarity > _HOPELESS or not trusted):
+            assert run.climbed
+            problem, self.more_steps = run.climbed
+            check = (
+                f"The given λ cannot be trusted, so λ was learned: at λ = {design.sign * verdict.where:.3g}, a quarter "
+                f"of the rate comes from one point in {float(f'{verdict.rarity:.2g}'):,.0f}. The interfaces are values "
+                "of the learned λ."
+            )
+            return (yield from self._learn(check, math.prod(problem.p) * design.stride / problem.point_cost))
+        return dataclasses.replace(verdict, check="The given λ was checked against a survey, and kept.")
+
+
+def choose_order(run: Run, design: Design, calibration: Calibration, goal: Goal) -> Routine[tuple[Design, Calibration]]:
+    """What the rest of the run goes by. If λ is learned, the run's model has it afterwards."""
+    if (verdict := run.manifest.verdict) is None:
+        steps = 0
+        if not METHODS[design.method].fires_trials:
+            verdict = Verdict("Brute force does not depend on λ.")
+        elif run.model.has_order and not goal.learn and (reason := _why_not_survey(run.model, goal)):
+            verdict = _unchecked(reason)
+        else:
+            chooser = _Chooser(run, design, calibration, goal)
+            verdict = yield from chooser.as_asked() if chooser.asked else chooser.if_need_be()
+            steps = chooser.survey.steps + chooser.more_steps
+            if verdict.fit:
+                run.climbed = None
+                run.store.remove_pilot()
+                if not chooser.asked:
+                    run.note(verdict.check)
+        with run.store.editing() as manifest:
+            manifest.verdict, manifest.preparation_steps["learning"] = verdict, steps
+    for name in ("survey", "calibration"):
+        run.store.part(name).folder.remove()
+    if not (verdict.fit and verdict.calibration):
+        return design, calibration
+    if not run.model.learned:
+        run.use(verdict.fit)
+    return learned_design(design, verdict.fit), verdict.calibration
