@@ -1,6 +1,7 @@
 """All that a user's program may rely on, as lines of text. Run this file to print them."""
 
 import inspect
+import itertools
 import tempfile
 from pathlib import Path
 
@@ -11,7 +12,7 @@ from farm.api import checking, watching
 from farm.cli import commands
 from farm.engines.molecular import Frame
 from farm.engines.program.engine import PLACEHOLDER
-from farm.results.variables import STUDY_VARIABLES, VARIABLES
+from farm.results.variables import OUTCOME_VARIABLES, STUDY_VARIABLES, VARIABLES
 from farm.workflow import cluster_file, starters
 from farm.workflow.files import read_workflow
 from farm.workflow.loading import BUILT_IN, built_in
@@ -53,12 +54,16 @@ def _keys():
 
 
 def _results(folder):
-    yield from (f"result {each.name}({', '.join(each.dims)})" for each in VARIABLES)
+    yield from (
+        f"result {each.name}({', '.join(each.dims)})"
+        for each in itertools.chain(VARIABLES, *OUTCOME_VARIABLES.values())
+    )
     yield from (f"study {each.name}" for each in STUDY_VARIABLES)
     model, out, keys = farm.maier_stein(), folder / "run", {"interfaces": [-0.7, -0.3, 0.7], "trials": 10, "seed": 1}
     yield from (f"result attribute {name}" for name in farm.run(model, out=out, **keys).attrs)
     paths = farm.paths(out, count=5, trajectories=True, model=model)
     for function, dataset in {
+        "simulate": farm.simulate(model, time=1),
         "plan": farm.plan(out),
         "paths": paths,
         "path_average": farm.path_average(paths, paths.duration),

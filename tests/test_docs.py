@@ -48,4 +48,5 @@ def test_the_readme_lists_every_page_and_the_manual_every_key():
     "path", sorted((ROOT / "workflows").rglob("*.toml")), ids=lambda path: f"{path.parent.name}/{path.name}"
 )
 def test_the_ready_workflows_are_valid(path):
-    assert read_workflow(path, also=("study",)).sampling.design(1).stages >= 1
+    workflow = read_workflow(path, also=("study",))
+    assert len(workflow.sampling.levels) >= 2 or "in_b" in workflow.tables["model"] or workflow.sampling.placing

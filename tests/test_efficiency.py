@@ -12,7 +12,7 @@ import farm
 from farm.cli.tables import print_result
 from farm.results.prediction import predict
 from farm.results.result import values_of
-from farm.results.variables import STUDY_VARIABLES, VARIABLES
+from farm.results.variables import OUTCOME_VARIABLES, STUDY_VARIABLES, VARIABLES
 from farm.store.store import Store
 
 MODEL = farm.maier_stein()
@@ -113,7 +113,9 @@ def reference_table(variables):
     return "\n".join(["| Name | Along | Meaning |", "|---|---|---|", *rows]) + "\n\n"
 
 
-@pytest.mark.parametrize("variables", [VARIABLES, STUDY_VARIABLES], ids=["run", "study"])
+@pytest.mark.parametrize(
+    "variables", [VARIABLES, STUDY_VARIABLES, sum(OUTCOME_VARIABLES.values(), ())], ids=["run", "study", "outcomes"]
+)
 def test_the_reference_page_is_current(variables):
     table = reference_table(variables)
     assert table in (ROOT / "docs/results.md").read_text(encoding="utf-8"), f"Put this in docs/results.md:\n\n{table}"

@@ -2,6 +2,7 @@
 
 import codecs
 import tomllib
+from unittest import mock
 
 import pytest
 import tomli_w
@@ -11,7 +12,9 @@ from hypothesis import strategies as st
 
 import farm
 from farm.api.running import request_from
+from farm.models.states import States
 from farm.workflow.files import parse, read_workflow
+from farm.workflow.question import Question
 from farm.workflow.settings import Sampling, sampling_from
 
 CLEAN = """\
@@ -126,6 +129,20 @@ def test_paths_with_spaces_and_accents(tmp_path):
     )
 
 
+WELL = farm.double_well()
+
+
+def design_of(sampling):
+    """For a model that may start anywhere."""
+    with mock.patch.object(States, "check_starts"):
+        return Question.of(WELL, sampling).design
+
+
+def recorded_from(values):
+    sampling = sampling_from(values)
+    return sampling.recorded(design_of(sampling))
+
+
 @repeatable
 @given(
     levels=st.lists(st.floats(-1e6, 1e6), min_size=2, max_size=6, unique=True).map(sorted),
@@ -137,9 +154,9 @@ def test_paths_with_spaces_and_accents(tmp_path):
 def test_valid_settings_survive_a_file_in_any_spelling(levels, falling, points, trials, spell):
     levels = levels[::-1] if falling else levels
     text = tomli_w.dumps({"interfaces": list(map(spell, levels)), "points": spell(points), "trials": spell(trials)})
-    recorded = sampling_from(parse(text, "file")).recorded()
+    recorded = recorded_from(parse(text, "file"))
     assert (recorded["interfaces"], recorded["points"], recorded["trials"][-1]) == (levels, points, trials)
-    assert sampling_from(recorded).recorded() == recorded
+    assert recorded_from(recorded) == recorded
 
 
 anything = st.recursive(
@@ -153,7 +170,7 @@ anything = st.recursive(
 @given(key=st.sampled_from(list(Sampling.model_fields)), value=anything)
 def test_any_value_gives_a_sound_design_or_a_message_that_names_its_key(key, value):
     try:
-        design = sampling_from({"interfaces": [0, 1], key: value}).design(1)
+        design = design_of(sampling_from({"interfaces": [0, 1], key: value}))
     except farm.InputError as error:
         assert key in str(error)  # noqa: PT017
     else:

@@ -29,6 +29,15 @@ def test_same_bits_as_threads(trip, method, command):
     trip.assert_nothing_left()
 
 
+@pytest.mark.parametrize("more", [{"learn": True}, {"deadline": 20}], ids=["learned", "deadline"])
+def test_same_bits_with_a_learned_order_or_a_deadline(trip, more):
+    (trip.folder / "model.py").write_text(MODEL_FILE)
+    write_workflow(trip.folder, "model.py:model", **more)
+    trip.farm("run", "--workers", 2)
+    trip.wait_for_end()
+    trip.assert_same_as_threads()
+
+
 def test_worker_jobs_cancelled_five_times_in_one_task(trip):
     """Dask alone gives up on a task at its fourth dead worker."""
     with trip.running() as driver:

@@ -14,15 +14,19 @@ import xarray as xr
 from farm.api.execution import Execution
 from farm.api.paths import Place, sample_size, with_trajectories
 from farm.api.stored_model import HOW_TO_GIVE, GivenModel, check_replayable, known_model
+from farm.arrays import Array
 from farm.errors import FarmError, InputError, RunError, whole_number
+from farm.mechanism.averages import frames_by_path
+from farm.mechanism.channels import channels
 from farm.mechanism.committors import tree_committors
 from farm.mechanism.ensemble import Ensemble
 from farm.mechanism.exporting import checked_target, replacing
 from farm.mechanism.genealogy import Genealogy
 from farm.methods.table import METHODS
 from farm.models.base import Model
+from farm.models.clock import at_time
 from farm.plots import panels
-from farm.results.digits import number, product_rows, stage_name, with_error
+from farm.results.digits import number, product_rows, stage_name, verdict_on, with_error
 from farm.results.result import result_of
 from farm.runtime.progress import duration
 from farm.store.lock import is_live
@@ -34,6 +38,7 @@ from farm.workflow.settings import Sampling
 from farm.workflow.writing import as_toml
 
 _FRAME_BYTES = 2**27
+_ROUTES = 6
 _count, _shown = partial(number, form=",.0f"), partial(with_error, typeset=True)
 
 
@@ -71,14 +76,19 @@ def _stage_row(interfaces: Any, stage: int, p: str, trials: Any, successes: Any)
 
 
 def _stages(result: xr.Dataset) -> Iterator[dict[str, str]]:
+    translated = result.order_used == "learned" and result.given_order.notnull().any()
     names = "fired", "successes", "p", "p_error", "landscape_variance"
     for stage, (trials, successes, p, error, landscape) in enumerate(
         zip(*(result[n].values for n in names), strict=True)
     ):
-        yield _stage_row(result.interfaces.values, stage, _shown(p, error), trials, successes) | {
-            "landscape variance": f"{landscape:.2g}" if math.isfinite(landscape) else "–",
-            "families": _count(result.families.values[stage + 1]),
-        }
+        yield (
+            _stage_row(result.interfaces.values, stage, _shown(p, error), trials, successes)
+            | {
+                "landscape variance": f"{landscape:.2g}" if math.isfinite(landscape) else "–",
+                "families": _count(result.families.values[stage + 1]),
+            }
+            | ({"given λ": number(result.given_order[stage], ".3g")} if translated else {})
+        )
 
 
 def _stages_so_far(store: Store, manifest: RunManifest) -> Iterator[dict[str, str]]:
@@ -108,6 +118,39 @@ def _fullest(ensemble: Ensemble, model: Model | None, execution: Execution) -> t
         return ensemble.dataset(), [str(error)]
 
 
+def _learning(manifest: RunManifest, model: Model | None, paths: xr.Dataset | None) -> dict[str, Any]:
+    if not (manifest.verdict and (picture := manifest.verdict.picture)):
+        return {}
+    own_numbers = not any(part.startswith("features") for part in manifest.fingerprint["parts"])
+    if paths is None or not (model or own_numbers):
+        return {"learning": list(panels.learning_panels(picture, []))}
+
+    def shown(states: Array, times: Array) -> Array:
+        if model and model.clocked:
+            states = at_time(model._with_clock(states), times)
+        return np.asarray((model.features(states) if model else states)[:, picture.shown])
+
+    began = paths.start_time.values if "start_time" in paths else np.zeros(paths.sizes["path"])
+    states, times = paths.state.values, (began[:, None] + paths.time.values).ravel()
+    points = shown(states.reshape(-1, *states.shape[2:]), times).reshape(*states.shape[:2], -1)
+    chosen = np.unique(np.searchsorted(paths.weight.values.cumsum(), (np.arange(_ROUTES) + 0.5) / _ROUTES))
+    routes = list(points[chosen])
+    if "frame_path" in paths:
+        frames = list(frames_by_path(paths))
+        routes = [
+            shown(paths.frame_state.values[frames[i]], began[i] + paths.frame_time.values[frames[i]]) for i in chosen
+        ]
+    rows = [
+        {"channel": str(count), "share of the rate": with_error(each.share, each.error)}
+        | {
+            f"near {picture.names[index]}": f"{value:.3g}"
+            for index, value in zip(picture.shown, each.place, strict=True)
+        }
+        for count, each in enumerate(channels(paths, points, np.array(picture.noise)), 1)
+    ]
+    return {"learning": list(panels.learning_panels(picture, routes)), "channels": rows}
+
+
 def _mechanism(store: Store, model: Model | None, count: int | None, execution: Execution) -> dict[str, Any]:
     """Whatever the store cannot show becomes a note that says why."""
     try:
@@ -115,9 +158,9 @@ def _mechanism(store: Store, model: Model | None, count: int | None, execution: 
         ensemble = Ensemble(genealogy, sample_size(genealogy, count, 10 if model and model.costly else 1000))
         committors = tree_committors(genealogy, 1)
     except FarmError as error:
-        return {"notes": [str(error)]}
+        return {"notes": [str(error)]} | _learning(store.run_manifest(), model, None)
     paths, notes = _fullest(ensemble, model, execution)
-    return {
+    return _learning(genealogy.manifest, model, paths) | {
         "mechanism": [*panels.path_panels(paths), panels.committor_panel(committors)],
         "notes": notes,
         "duration": _shown(paths.path_duration, paths.path_duration_error),
@@ -148,6 +191,10 @@ def _headline(result: xr.Dataset, state: str, path_duration: str | None) -> dict
         "rate": _shown(result[name], result[f"{name}_error"]) if math.isfinite(result.rate) else missing,
         "interval": f"{_shown(low)} to {_shown(high)}" if math.isfinite(low) else None,
         "figures": {title: value for title, value in figures.items() if value != "–"},
+        "verdict": verdict_on(result.reliable) if blocks else None,
+        "reliable": result.reliable,
+        "order_check": result.order_check if blocks and result.order_check not in result.warnings else None,
+        "gain": number(result.learning_gain, ".2g") if result.learning_gain > 0 else None,
         "warnings": result.warnings,
     }
 

@@ -1,22 +1,20 @@
 """Fitting the network of `models.learned` to the committors of a survey's cells."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
-from scipy.special import expit
 from threadpoolctl import threadpool_limits
 
 from farm.arrays import Array
 from farm.learning.survey import Survey
+from farm.learning.verdict import CEILING
 from farm.models.learned import FIRST_LAYER, INPUTS, SECOND_LAYER
 
 _SHAPES = (FIRST_LAYER, INPUTS + 1), (SECOND_LAYER, FIRST_LAYER + 1), (1, SECOND_LAYER + 1)
 _ITERATIONS = 500
 _DECAY = 0.02  # per cell, on the squares of the weights
-_CEILING = 1.05
-"""λ is ln(q/(1.05 − q)): the logit, but finite in B."""
 
 
 class Cells(NamedTuple):
@@ -25,10 +23,6 @@ class Cells(NamedTuple):
     inputs: Array
     target: Array
     weight: Array
-
-
-def committor_at(learned: Any) -> Array:
-    return np.asarray(np.minimum(_CEILING * expit(learned), 1.0))
 
 
 def cells_of(survey: Survey) -> tuple[Cells, Array]:
@@ -40,7 +34,7 @@ def cells_of(survey: Survey) -> tuple[Cells, Array]:
     inputs = survey.numbers[survey.centres] @ projection
     scale = 1.5 / inputs.std(axis=0)[: max(1, min(2, directions.shape[1]))].mean()
     known, reactive = chain.committor > 0, chain.reactive
-    target = np.log(np.maximum(chain.committor, 1e-300) / (_CEILING - np.minimum(chain.committor, 1)))
+    target = np.log(np.maximum(chain.committor, 1e-300) / (CEILING - np.minimum(chain.committor, 1)))
     weight = np.sqrt(np.clip(reactive / np.quantile(reactive[reactive > 0], 0.8), 0.01, 1))
     # No burst led on from these. Most are dead ends, and a few were unlucky.
     target[~known], weight[~known] = target[known].min(), 0.02

@@ -13,7 +13,7 @@ from farm.methods.design import Design
 from farm.models.base import FAR
 from farm.models.learned import Fit
 
-_MOST_SHOWN = 400  # cells
+_MOST_SHOWN = 700  # cells
 _CORE = 0.8  # of the basin's states in the given A, this share stays in A
 
 
@@ -51,12 +51,17 @@ def picture_of(survey: Survey, fit: Fit, names: list[str], has_order: bool) -> P
     moved = (fit(features + step, time) - fit(features - step, time) for step in np.diag(noise))
     importance = np.array([math.sqrt(weight @ each**2) for each in moved]) + 1e-300
     shown = sorted(np.argsort(-importance, kind="stable")[:2].tolist())
-    some = np.argsort(-survey.chain.reactive, kind="stable")[: 2 * _MOST_SHOWN]
-    some = some[:: math.ceil(len(some) / _MOST_SHOWN)]
+    some = np.argsort(-survey.chain.reactive, kind="stable")[: 3 * _MOST_SHOWN]
+    some = some[np.linspace(0, len(some) - 1, min(len(some), _MOST_SHOWN)).astype(np.int64)]
     grid = np.linspace(values.min(), values.max(), 40)
     near = survey.chain.reactive * np.exp(-0.5 * ((values - grid[:, None]) / (grid[1] - grid[0] or 1)) ** 2) + 1e-300
     given = np.column_stack([grid, fit.sign * near @ order / near.sum(axis=1)])
     cells = np.column_stack([features[:, shown], values])[some]
     return Picture(
-        names, _short(importance / importance.sum()), shown, _short(cells), _short(given) if has_order else []
+        names,
+        _short(importance / importance.sum()),
+        shown,
+        _short(noise[shown]),
+        _short(cells),
+        _short(given) if has_order else [],
     )

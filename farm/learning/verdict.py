@@ -9,6 +9,8 @@ from farm.methods.design import Design
 from farm.models.base import FAR
 from farm.models.learned import Fit
 
+CEILING = 1.05
+"""A learned λ is ln(q/(1.05 − q)) for the committor q: its logit, but finite in B."""
 HARMLESS_RARITY = 100
 """Below this, a run that is too small shows it by its few families."""
 _POINTS_PER_RARE_ONE = 3
@@ -22,6 +24,7 @@ class Picture:
     names: list[str]
     importance: list[float]  # of each feature, as shares
     shown: list[int]  # the one or two that matter most
+    noise: list[float]  # how far a burst's noise moves those
     cells: list[list[float]]  # those features and the learned λ, at some cells
     given: list[list[float]]  # some values of the learned λ, each with the mean of the given one on paths there
 

@@ -68,3 +68,16 @@ def name_regions(ax: Axes, interfaces: Any) -> None:
         ax.annotate(
             "B" if index else "A", place, xycoords=ax.get_xaxis_transform(), ha="center", va="bottom", color=GREY
         )
+
+
+def order_name(data: xr.Dataset) -> str:
+    return "learned λ" if data.attrs.get("order_used") == "learned" else "λ"
+
+
+def add_given_order(ax: Axes, result: xr.Dataset) -> None:
+    """Over an axis of the learned λ, the user's own at some of the interfaces."""
+    known = np.flatnonzero(np.isfinite(result.given_order.values))
+    if result.attrs.get("order_used") == "learned" and len(known):
+        known, top = known[:: -(-len(known) // 4)], ax.secondary_xaxis("top")
+        top.set_xticks(result.interfaces.values[known], [f"{each:.3g}" for each in result.given_order.values[known]])
+        top.set_xlabel("mean of the given λ")

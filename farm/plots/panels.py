@@ -12,10 +12,13 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from farm.arrays import Array
+from farm.learning.verdict import Picture
 from farm.mechanism.averages import path_density
 from farm.methods.table import METHODS
 from farm.plots import path_plots, result_plots
 from farm.plots.drawing import label
+from farm.plots.learning_plots import committor_map, importance
 
 _MOST_COORDINATES = 64
 
@@ -117,3 +120,12 @@ def committor_panel(committors: xr.Dataset) -> Panel:
     if not np.isfinite(committors.committor_variance).all():
         note += " Where no spread is drawn, the run has too few pairs of trials to tell it; farm.shoot measures it."
     return _panel("Committors", note, partial(path_plots.committors, committors))
+
+
+def learning_panels(picture: Picture, routes: list[Array]) -> Iterator[Panel]:
+    note = "The chance of reaching B, over what matters most, wherever the survey went."
+    note += " The lines are paths of the run, drawn by weight." * (bool(routes) and len(picture.shown) > 1)
+    yield _panel("The learned committor", note, partial(committor_map, picture, routes))
+    if len(picture.names) > 1:
+        note = "How much the learned λ changes on the way to B when one feature moves by its own noise."
+        yield _panel("How much each feature matters", note, partial(importance, picture))

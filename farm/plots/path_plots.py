@@ -10,7 +10,19 @@ from matplotlib.colors import PowerNorm
 from farm.arrays import Array
 from farm.errors import InputError
 from farm.mechanism.averages import frames_by_path
-from farm.plots.drawing import BAND, BLUE, GREY, ORANGE, axis_for, label, log_band, name_regions, spaced, styled
+from farm.plots.drawing import (
+    BAND,
+    BLUE,
+    GREY,
+    ORANGE,
+    axis_for,
+    label,
+    log_band,
+    name_regions,
+    order_name,
+    spaced,
+    styled,
+)
 
 
 def coordinate_of(paths: xr.Dataset, which: Any) -> tuple[Array, str]:
@@ -24,7 +36,11 @@ def coordinate_of(paths: xr.Dataset, which: Any) -> tuple[Array, str]:
     if which == "time":
         return (paths.frame_time if framed else paths.time).values, "time since λ₀"
     if which == "order":
-        return paths.frame_order.values if framed else np.broadcast_to(spaced(paths.interfaces), shape), "λ"
+        return (
+            (paths.frame_order.values, "λ")
+            if framed
+            else (np.broadcast_to(spaced(paths.interfaces), shape), order_name(paths))
+        )
     states = (paths.frame_state if framed else paths.state).values.reshape(*shape, -1)
     names = [str(name) for name in paths.coordinate.values] if "coordinate" in paths.coords else []
     index = names.index(str(which)) if which in names else which
@@ -121,4 +137,4 @@ def committors(committors: xr.Dataset, *, ax: Axes | None = None, **style: Any) 
         limit = np.sqrt((np.maximum(variance, 0) + reach)[limited])
         ax.plot(x[limited], limit, "v", color=ORANGE, fillstyle="none", label="spread, at most")
     ax.legend(frameon=False)
-    return label(ax, "λ", "committor")
+    return label(ax, order_name(committors), "committor")

@@ -7,7 +7,21 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from farm.plots.drawing import BAND, BLUE, GREY, ORANGE, axis_for, label, log_band, name_regions, say, spaced, styled
+from farm.plots.drawing import (
+    BAND,
+    BLUE,
+    GREY,
+    ORANGE,
+    add_given_order,
+    axis_for,
+    label,
+    log_band,
+    name_regions,
+    order_name,
+    say,
+    spaced,
+    styled,
+)
 from farm.results.advice import FEW_FAMILIES
 from farm.results.pooling import measured_variance
 
@@ -20,7 +34,8 @@ def crossing_probability(result: xr.Dataset, *, ax: Axes | None = None, **style:
     log_band(ax, levels := spaced(result.interfaces), result.p_reach.values, result.p_reach_error.values, **style)
     ax.update_datalim([(each, 1.0) for each in levels])
     name_regions(ax, result.interfaces.values)
-    return label(ax, "λ", "P(λ | λ₀)")
+    add_given_order(ax, result)
+    return label(ax, order_name(result), "P(λ | λ₀)")
 
 
 def stage_shares(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
@@ -70,7 +85,8 @@ def families(result: xr.Dataset, *, ax: Axes | None = None, **style: Any) -> Axe
     name_regions(ax, result.interfaces.values)
     ax.axhline(FEW_FAMILIES, color=ORANGE, linewidth=1, linestyle="--")
     ax.set_ylim(0.9, 2 * np.nanmax([*count, 50]))
-    return label(ax, "λ", "effective families")
+    add_given_order(ax, result)
+    return label(ax, order_name(result), "effective families")
 
 
 def probability_by_time(result: xr.Dataset, *, ax: Axes | None = None, **style: Any) -> Axes:

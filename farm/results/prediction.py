@@ -19,7 +19,7 @@ from farm.theory.single_trials import distances
 
 HOPEFUL = 2.0
 """A variance this many times the predicted one is worth a warning."""
-_ALARMING = 10.0
+_ALARMING = 25.0
 _USUAL = 1.5  # the approximations of the theory explain a ratio up to this even where paths soon forget their past
 
 
@@ -110,7 +110,8 @@ def too_hopeful(found: dict[str, Any], method: Method, checked: bool) -> Iterato
             if excess > _ALARMING and not checked:
                 yield SmallSample(
                     f"{cause} So λ misses a slow variable, and the run may have missed a whole channel, which the "
-                    f"error bar cannot show. Check with learn = true, or use a better order parameter."
+                    f"error bar cannot show. Learn λ (learn = true) from features that include it, or give a better "
+                    f"one."
                 )
             else:
                 yield (

@@ -51,7 +51,9 @@ def values_of(store: Store) -> dict[str, Any]:
             *found.get("outcome_warnings", ()),
             *too_early(found, manifest.settings.get("times")),
             *order_warnings(found, manifest),
-            *too_hopeful(found, method, checked=bool(manifest.verdict and manifest.verdict.rarity)),
+            *too_hopeful(
+                found, method, checked=bool(manifest.verdict and manifest.verdict.rarity and not design.learned)
+            ),
             *warnings,
         ]
     complete = manifest.complete and finished == planned

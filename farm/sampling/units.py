@@ -19,7 +19,7 @@ from farm.methods.settling import Settling
 from farm.methods.summary import outcome_sums, ratio_or_zero, summarise
 from farm.methods.table import METHODS, schedule_for
 from farm.methods.tally import Tally
-from farm.models.states import level_name
+from farm.models.states import level_name, shown_levels
 from farm.runtime.progress import duration
 from farm.runtime.scheduler import Routine, Work
 from farm.runtime.tasks import Done, in_store
@@ -166,7 +166,8 @@ def _run_method(runner: StageRunner, origin: Origin, basin: Basin, tally: Tally)
             if job.stage is not None and not runner.pilot:
                 fired, passed = np.moveaxis(tally.by_family[: job.stage + 1].sum(axis=2), -1, 0)
                 reach = float(ratio_or_zero(passed, fired).prod(axis=0).mean())
-                progress.estimate |= {"interface": design.interfaces[job.stage + 1], "p_reach": reach}
+                level = float(shown_levels(design.interfaces)[job.stage + 1])
+                progress.estimate |= {"interface": level, "p_reach": reach}
     for label, count in unbegun.items():
         progress.advance(labelled(label, runner.pilot), count)
 

@@ -1,0 +1,38 @@
+"""The report's pictures of a learned order parameter."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import PercentFormatter
+from scipy.special import expit
+
+from farm.arrays import Array
+from farm.learning.verdict import CEILING, Picture
+from farm.plots.drawing import BLUE, ORANGE, label
+
+_MOST_BARS = 10
+
+
+def committor_map(picture: Picture, routes: list[Array], ax: Axes) -> Axes:
+    """The learned committor at the survey's cells. `routes` are (frame, shown feature) arrays, drawn over it."""
+    *places, learned = np.array(picture.cells).T
+    committor, names = np.minimum(CEILING * expit(learned), 1), [picture.names[each] for each in picture.shown]
+    ax.spines[["top", "right"]].set_visible(False)
+    if len(places) == 1:
+        order = np.argsort(places[0])
+        ax.semilogy(places[0][order], committor[order], color=BLUE)
+        return label(ax, names[0], "learned committor")
+    size = float(np.clip(18_000 / len(learned), 25, 120))
+    dots = ax.scatter(places[0], places[1], size, committor, cmap="YlGnBu", norm="log", linewidths=0, rasterized=True)
+    ax.figure.colorbar(dots, ax=ax, label="learned committor")
+    for route in routes:
+        ax.plot(*route.T, color=ORANGE, linewidth=0.5, alpha=0.85, rasterized=True)
+    return label(ax, *names)
+
+
+def importance(picture: Picture, ax: Axes) -> Axes:
+    chosen = np.argsort(picture.importance, kind="stable")[-_MOST_BARS:]
+    ax.barh(range(len(chosen)), np.array(picture.importance)[chosen], 0.6, color=BLUE)
+    ax.set_yticks(range(len(chosen)), [picture.names[each][:24] for each in chosen], parse_math=False)
+    ax.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    ax.spines[["top", "right"]].set_visible(False)
+    return label(ax, "share of the change in λ", "")
