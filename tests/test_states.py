@@ -72,7 +72,12 @@ def test_a_network_that_gets_stuck_is_told_to_name_that_as_a_product(method):
         farm.run(farm.Reactions(EPIDEMIC, **states), interfaces=[17, 22, 28], method=method, points=5000, seed=1)
     model = farm.Reactions(EPIDEMIC, **states, in_b={"flare": "I >= 28", "gone": "I == 0"})
     result = farm.run(model, interfaces={"from": 17}, method=method, error=0.02, seed=1)
-    exact = master.Network(EPIDEMIC, states["start"], lambda n: n["I"], lambda n: (n["I"] >= 28) | (n["I"] == 0))
+    exact = master.Network(
+        [("S I", "I I", 1 / 15), ("I", "S", 1)],
+        states["start"],
+        lambda n: n["I"],
+        lambda n: (n["I"] >= 28) | (n["I"] == 0),
+    )
     share = exact.share(exact.order >= 28)
     assert_matches(result, "product_rate", exact.rate * np.array([share, 1 - share]), 0.15)
 
@@ -89,11 +94,11 @@ def test_a_stepper_with_regions_and_products_as_gamblers_ruin():
 
 
 def sheets(state):
-    """Wells in x, on two sheets in y that never mix, and of which one is softer."""
-    return (state[0] - state[0] ** 3) * (1 if state[1] > 0 else 0.3), 0.0
+    """Wells in x, whose depth is y, which never changes."""
+    return (state[0] - state[0] ** 3) * state[1], 0.0
 
 
-@pytest.mark.parametrize(("second", "agree"), [((-1.1, 1), True), ((-1, -1), False)])
+@pytest.mark.parametrize(("second", "agree"), [((-1.1, 1), True), ((-1, 0.3), False), ((-1, 2), False)])
 def test_starts_that_disagree_are_named(second, agree):
     model = farm.SDE(sheets, noise=(0.05**0.5, 0), dt=0.01, starts=[(-1, 1), second], order=x_of)
     result = farm.run(model, interfaces={"from": -0.8, "to": 0.8}, points=10_000, seed=1, learn=False)

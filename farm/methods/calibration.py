@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy.special import fdtrc
 
 from farm.arrays import Array
 from farm.methods.design import Design, Tallies
@@ -46,6 +47,16 @@ class Calibration:
 
 def leaping(model: Model, design: Design, leaps: int, arrivals: int) -> bool:
     return leaps > arrivals / 10 and not (model.leaps or design.region_b)
+
+
+def disagree(count: Array, total: Array, squares: Array) -> bool:
+    """Whether the means of some groups differ by a fifth and beyond chance, given each one's sums of powers 0 to 2."""
+    used = count > 0
+    means, groups, free = total[used] / count[used], used.sum() - 1, count.sum() - used.sum()
+    within, between = squares.sum() - total[used] @ means, total[used] @ means - total.sum() ** 2 / count.sum()
+    if not (groups and free and means.max() > 1.2 * means.min()):
+        return False
+    return bool(within <= 0 or fdtrc(groups, free, between / groups / (within / free)) < 1e-4)
 
 
 def unsettled(series: Array, group: Array, start: Array | float | None = None, driven: bool = False) -> Array:

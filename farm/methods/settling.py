@@ -12,7 +12,7 @@ import numpy as np
 
 from farm.arrays import Array
 from farm.errors import NoPathError
-from farm.methods.calibration import Calibration, Calibrator, unsettled
+from farm.methods.calibration import Calibration, Calibrator, disagree, unsettled
 from farm.methods.calibration_walk import cohorts, watched_places
 from farm.methods.design import Design, Tallies
 from farm.models.base import IN_A, Model
@@ -38,10 +38,21 @@ class Settling(Calibrator):
         self._unsettled = partial(unsettled, group=self._group, driven=bool(design.period))
         self._relaxed = self._settled = self._all_settled = self._crossed = self._rounds_lost = 0
         self._slow: list[int] = []
+        self._arrived, self._mixed_through_b = np.zeros(self.walkers, bool), False
+
+    def _compare_starts(self, found: Tallies) -> None:
+        """A walker restarts from any start. So starts that never mix can come to agree, and hide it from the run."""
+        if len(self.model.starts) > 1 and "arrivals" in found and not self.design.period:
+            self._arrived |= found["arrivals"].any(axis=1)
+            flux = found["crossings"].sum(axis=1) / np.maximum(found["time"].sum(axis=1), 1e-300)
+            emptied = (np.bincount(self._group, self._arrived) / np.bincount(self._group)).max() >= 0.25
+            for values in (flux, self._arrived * 1.0) * bool(emptied):
+                self._mixed_through_b |= disagree(*(np.bincount(self._group, values**power) for power in range(3)))
 
     def _judge(self, found: Tallies) -> None:
         model, crossings, length = self.model, found["crossings"], self.length
         count, start = int(crossings.sum()), self.design.sign * model.order(model.start[None])[0]
+        self._compare_starts(found)
         calm = not self._unsettled(found["mean"], start=start)
         self._relaxed, self._crossed = self._relaxed or length * calm, self._crossed + count
         if calm and count >= 4 * self.walkers and not self._unsettled(crossings.astype(float)):
@@ -71,6 +82,11 @@ class Settling(Calibrator):
             places = watched_places(model)
             start = numbers_in(model.plain(model.start[None]), len(places) + 1)[0][0]
             slow = sorted({*slow, *places[_clocks(found["coordinates"], self._group, start)].tolist()})
+        if self._mixed_through_b:
+            yield (
+                "Walkers from different starts disagree about the flux or the rate, and some reach B before they have forgotten "
+                "where they began. So no one rate describes these starts. Run each kind alone, or ask for a `deadline`."
+            )
         if slow:
             yield (
                 f"Coordinate {', '.join(map(str, slow[:8]))} of the state had not settled after "

@@ -4,9 +4,9 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
-from scipy.special import fdtrc
 
 from farm.methods.base import Method
+from farm.methods.calibration import disagree
 from farm.methods.design import Design
 from farm.methods.table import METHODS
 from farm.models.states import level_name
@@ -118,24 +118,12 @@ def _steady_flux(found: dict[str, Any], summary: Summary) -> Iterator[str]:
 
 
 def _starts_agree(summary: Summary) -> Iterator[str]:
-    """An analysis of variance of the walkers' fluxes, by start."""
-    if "start_fluxes" not in summary:
-        return
-    count, total, squares = summary["start_fluxes"].sum(axis=0).T
-    used = np.flatnonzero(count)
-    means, groups, free = total[used] / count[used], len(used) - 1, count.sum() - len(used)
-    within, between = squares.sum() - total[used] @ means, total[used] @ means - total.sum() ** 2 / count.sum()
-    if (
-        groups
-        and free
-        and means.max() > 1.2 * means.min()
-        and fdtrc(groups, free, between / groups / max(within / free, 0)) < 1e-4
-    ):
+    if "start_fluxes" in summary and disagree(*(sums := summary["start_fluxes"].sum(axis=0).T)):
+        means = sums[1] / sums[0]
+        low, high = (f"{means[at]:.3g} from starts[{at}]" for at in (np.nanargmin(means), np.nanargmax(means)))
         yield Doubt(
-            f"Walkers from different starts disagree about the flux: {means.min():.3g} from "
-            f"starts[{used[means.argmin()]}], and {means.max():.3g} from starts[{used[means.argmax()]}]. They have not "
-            f"forgotten where they began, so the rate depends on the list of starts. Raise `equilibration`, or run "
-            f"each kind of start alone."
+            f"Walkers from different starts disagree about the flux: {low}, and {high}. They have not forgotten where "
+            "they began, so the rate depends on the list of starts. Raise `equilibration`, or run each kind alone."
         )
 
 
