@@ -1,11 +1,12 @@
 """The base of models whose engine lives in a process of its own, one for each worker thread (see `host.py`).
 
 The first eight bytes of a state are its λ. So testing a state needs no engine, and gives exactly what was read when
-the state was made.
+the state was made. A λ that takes the time is left at 0 there, since walkers are put at other times.
 """
 
 import contextlib
 import importlib.util
+import math
 import os
 import pickle
 import shutil
@@ -14,7 +15,8 @@ import sys
 import tempfile
 import weakref
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import IO, Any
 
 import numpy as np
@@ -23,6 +25,12 @@ from farm.arrays import Array
 from farm.engines.host import STEPS, Reading
 from farm.engines.inputs import ending, tail
 from farm.errors import InputError, RunError, how_to_install
+from farm.models import formulas
+from farm.models.base import Model
+from farm.models.clock import takes_time
+from farm.models.configurations import has_nan
+from farm.models.jit import place_of, raised_in
+from farm.models.regions import Regions, StateFunction
 from farm.models.serial import SerialModel
 
 _LAUNCH = "import sys; sys.path += sys.argv[1:]; from farm.engines.host import serve; serve()"
@@ -44,6 +52,17 @@ def before_the_run() -> Iterator[None]:
         yield
     except RunError as error:
         raise InputError(str(error)) from None
+
+
+def _checked_order(function: Callable[..., Any], given: str, *arguments: Any) -> float:
+    try:
+        value = function(*arguments)
+    except Exception as error:
+        raise RunError(f"{raised_in('The order function', error)}. It is given {given}.") from error
+    number = np.asarray(value if isinstance(value, int | float | np.generic | np.ndarray) else None)
+    if number.size != 1 or number.dtype.kind not in "biuf":
+        raise RunError(f"The order function{place_of(function)} must return one plain number, not {value!r:.80}.")
+    return float(number.item())
 
 
 def _end(process: "subprocess.Popen[bytes]", scratch: str, log: IO[bytes], owner: int) -> None:
@@ -141,9 +160,9 @@ class _Proxy:
         self._ahead.clear()
         return float(self._state.view(np.float64)[0])
 
-    def advance(self) -> tuple[float, float]:
+    def advance(self, time: float = 0.0) -> tuple[float, float]:
         if not self._ahead:
-            fresh = () if self._key is None else (self._state, self._key)
+            fresh = () if self._key is None else (self._state, self._key, time if self._model.clocked else 0.0)
             self._ahead.extend(self.call(STEPS, *fresh))
             self._key = None
         reading, passed = self._ahead.popleft()
@@ -155,23 +174,82 @@ class _Proxy:
 
 
 class HostedModel(SerialModel):
-    """`_engine_class` names a `farm.Engine` as "module:class", which the host makes from `_settings`."""
+    """`_engine_class` names a `farm.Engine` as "module:class", which the host makes from `_settings`.
+
+    Its `begin` also takes the model's time, and sets the engine's clock to it, so that no trial restarts a ramp.
+    """
 
     opaque = True
+    without_time: str
+    """How the engine's dynamics can use the time."""
     _name: str
     _engine_class: str
     _settings: dict[str, Any]
     _notes: tuple[str, ...] = ()
+    _timed_steps = True
+    _viewed: str
+    """What `_view` gives, for messages."""
+    _function: Callable[..., Any] | None = None
+    """The order parameter, unless the engine computes it or there is none."""
 
     def _new_engine(self) -> _Proxy:
         return _Proxy(self)
 
+    def _set_order(self, function: Callable[..., Any] | None, from_engine: bool) -> None:
+        self._function, self.has_order = function, from_engine or function is not None
+        if function is not None and takes_time(function):
+            checked = partial(_checked_order, function, f"{self._viewed}, and the time")
+            self._timed_order, self.uses_time = StateFunction("order", function, checked, 2, True), True
+
+    def _set_states(self, in_a: Any, in_b: Any, names: Mapping[str, str] = {}) -> None:
+        """`names` are those that formulas may use, besides λ and the time."""
+        self._set_regions(regions := Regions(in_a, in_b, names))
+        known = {"order": "order", "λ": "order"} | dict(names)
+        for role, given, *_ in () if self.has_order else regions.tests:
+            if isinstance(given, str) and "order" in formulas.compiled(role, given, known, 0, True)[1]:
+                raise InputError(f"{role} uses λ, and the model has no `order`. Give it one.")
+
     def _completed(self, reading: Array) -> Array:
         """The state, from what the engine sent."""
+        if self._timed_order or not self.has_order:
+            # Otherwise nothing might show that the system has blown up.
+            reading.view(np.float64)[0] = math.nan if has_nan(reading) else 0.0
+        elif self._function is not None:
+            reading.view(np.float64)[0] = _checked_order(self._function, self._viewed, self._view(reading))
         return reading
 
+    def _begin_with(self, readings: list[Array]) -> None:
+        self._start_from([self._completed(each) for each in readings])
+        if self._timed_order:
+            self.order(self.starts)
+
     def order(self, states: Array) -> Array:
-        return super().order(states) if self.clocked else self._rows(states).view(np.float64)[:, 0].copy()
+        if self.clocked:
+            return super().order(states)
+        if timed := self._timed_order:
+            return np.array([timed(self._view(state), 0.0) for state in self._rows(states)])
+        return self._rows(states).view(np.float64)[:, 0].copy()
+
+    def direction(self) -> float:
+        """States cannot be made up, but a formula for B can be tried with other values of λ."""
+        products = self.regions.products.values() if self.regions else ()
+        tests = [each for each in products if isinstance(each.given, str)]
+        view, start = self._view(self.plain(self.start)), float(self.order(self.start[None])[0])
+        with np.errstate(all="ignore"):
+            for distance in np.geomspace(1e-9, 1e12, 5000) if tests else ():
+                for sign in (1.0, -1.0):
+                    if any(each(view, 0.0, start + sign * distance) for each in tests):
+                        return sign
+        return 1.0
+
+    def with_clock(self) -> Model:
+        # The copy has an engine of its own, and would not end this one.
+        self._engine.close()
+        return super().with_clock()
+
+    def time_step(self) -> float | None:
+        with before_the_run(), contextlib.closing(self._engine):
+            return super().time_step()
 
     def prepare(self) -> list[str]:
         if self._probed:

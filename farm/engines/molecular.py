@@ -1,15 +1,10 @@
-"""What the OpenMM and LAMMPS models share: the frame that an order function is given, and atoms for export."""
+"""What the OpenMM and LAMMPS models share: the frame that the user's functions are given, and atoms for export."""
 
 from abc import abstractmethod
-from collections.abc import Callable
-from typing import Any, NamedTuple
-
-import numpy as np
+from typing import NamedTuple
 
 from farm.arrays import Array
 from farm.engines.hosted import HostedModel
-from farm.errors import RunError
-from farm.models.jit import place_of, raised_in
 
 
 class Frame(NamedTuple):
@@ -21,8 +16,7 @@ class Frame(NamedTuple):
 
 
 class MolecularModel(HostedModel):
-    _function: Callable[[Frame], Any] | None
-    """The order parameter, unless the engine computes it."""
+    _viewed = "one frame, with the read-only NumPy arrays frame.positions, frame.velocities and frame.box"
 
     @abstractmethod
     def _frame(self, state: Array) -> Frame: ...
@@ -31,22 +25,7 @@ class MolecularModel(HostedModel):
     def atoms(self, state: Array) -> tuple[list[str], Array, Array | None]:
         """A name for each atom, the unwrapped positions, and the box vectors or None."""
 
-    def _completed(self, reading: Array) -> Array:
-        if self._function is None:
-            return reading
-        locked = reading.view()
+    def _view(self, state: Array) -> Frame:
+        locked = state.view()
         locked.flags.writeable = False
-        try:
-            value = self._function(self._frame(locked))
-        except Exception as error:
-            raise RunError(
-                f"{raised_in('The order function', error)}. It is given one frame, with the NumPy arrays "
-                "frame.positions, frame.velocities and frame.box, which it must not change."
-            ) from error
-        number = np.asarray(value if isinstance(value, int | float | np.generic | np.ndarray) else None)
-        if number.size != 1 or number.dtype.kind not in "biuf":
-            raise RunError(
-                f"The order function{place_of(self._function)} must return one plain number, not {value!r:.80}."
-            )
-        reading[0] = number.item()
-        return reading
+        return self._frame(locked)

@@ -1,15 +1,18 @@
 """A LAMMPS instance, in its host process.
 
 A state is λ, the timestep, the box (lower and upper corner, xy, yz, xz), and then a row for each atom, by ID: position,
-velocity, image flags, type, force, and whatever else its atom style can change.
+velocity, image flags, type, force, and whatever else its atom style can change. Last come the variables that the
+formulas of A and B use.
 """
 
 import contextlib
 import ctypes
 import importlib.metadata
 import itertools
+import math
 import os
 import re
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -66,6 +69,8 @@ class LammpsEngine:
         renewals: list[str],
         order: str | None,
         every: int,
+        watched: list[str],
+        timed: bool,
     ) -> None:
         os.chdir(inputs.unpack(Path.cwd()))
         Path(name).write_text(script, encoding="utf-8")
@@ -77,7 +82,7 @@ class LammpsEngine:
         with _explained(f"in {name}", "It runs in a scratch folder: list under `files` any file that it cannot open."):
             lammps.file(name)
         self._check_atoms(name)
-        self._every, self._order = every, order
+        self._every, self._order, self._watched = every, order, watched
         self._count, self._bits = lammps.get_natoms(), lammps.extract_setting("IMGBITS")
         self._views: dict[tuple[str, int], Array] = {}
         self._shifts = self._bits * np.arange(3)
@@ -87,6 +92,8 @@ class LammpsEngine:
             # Unsorted atoms keep their places, and so the order of every sum and of the random forces.
             quiet = ["log none", "thermo 0", "restart 0", "atom_modify sort 0 0.0"]
             lammps.commands_list([*(f"undump {dump}" for dump in lammps.available_ids("dump")), *quiet])
+            if timed:
+                lammps.command(f"reset_timestep {lammps.extract_global('ntimestep')} time 0.0")
             lammps.command("run 0 post no")
             self._renewals = [lammps.expand(each.replace(SEED, _SEED_MARK)) for each in renewals]
         for kind, fix, *_ in map(str.split, self._renewals):
@@ -94,6 +101,10 @@ class LammpsEngine:
                 raise RunError(f"{name} jumps over fix {fix}, which each trial would renew. Take that line out.")
         if order is not None and lammps.has_id("variable", order):
             self._order = f"v_{order}"
+        for variable in watched:
+            if not lammps.has_id("variable", variable):
+                known = ", ".join(lammps.available_ids("variable"))
+                raise RunError(f"in_a or in_b uses v_{variable}, which {name} does not define. It has: {known}.")
 
     def _check_atoms(self, name: str) -> None:
         lammps = self._lammps
@@ -109,9 +120,53 @@ class LammpsEngine:
         """The start, the number of atoms, and whether the box is periodic."""
         return self._read(), self._count, any(self._lammps.extract_box()[5])
 
-    def begin(self, state: Array, key: int) -> float:
+    def another_start(self, settings: dict[str, Any]) -> Array:
+        """The state in which the script ends with these settings. It must be one of the system that this engine has."""
+        with contextlib.chdir(tempfile.mkdtemp(dir=os.getcwd())):
+            other = LammpsEngine(**settings)
+            with contextlib.closing(other._lammps):
+                state, theirs, energy = other._read(), other._system(), other._energy()
+        differing = [name for name, own in self._system().items() if not np.array_equal(own, theirs[name])]
+        if not differing:
+            self.begin(state, 0)
+            # Rounding, and the grid of a long-range solver, may differ.
+            if not math.isclose(self._energy(), energy, rel_tol=1e-5, abs_tol=1e-8):
+                differing = ["bonds or force field"]
+        if differing:
+            raise RunError(
+                f"it differs from the first start in its {differing[0]}. Starts may differ only in positions, "
+                "velocities, types, charges and a periodic box. Give other systems runs of their own."
+            )
+        return state
+
+    def _system(self) -> dict[str, Any]:
+        """What the dynamics depend on, and a state does not hold."""
+        lammps, ranks = self._lammps, self._ranks()
+        lower, upper, *_, periodic, _ = lammps.extract_box()
+        fixed = np.reshape(lammps.extract_global("boundary"), (3, 2)) == 1
+        per_atom = lammps.extract_setting("rmass_flag") == 1
+        return {
+            "atoms": self._array("id")[ranks],
+            "groups": self._array("mask")[ranks],
+            "masses": self._array("rmass")[ranks] if per_atom else np.array(lammps.numpy.extract_atom("mass")[1:]),
+            "timestep": lammps.extract_global("dt"),
+            "kind of box": [lammps.extract_setting("triclinic"), *periodic],
+            "fixed edges": np.transpose([lower, upper])[fixed],
+            "thermostat": self._renewals,
+        }
+
+    def _energy(self) -> float:
+        return float(self._lammps.extract_compute("thermo_pe", 0, 0))
+
+    def expand(self, command: str) -> str:
+        """As it is, if one of its variables is gone."""
+        with contextlib.suppress(Exception):
+            return str(self._lammps.expand(command))
+        return command
+
+    def begin(self, state: Array, key: int, time: float = 0.0) -> float:
         with _explained(*_DURING_A_RUN):
-            self._restore(state, key)
+            self._restore(state, key, time)
         self._state = state
         return float(state[0])
 
@@ -122,7 +177,7 @@ class LammpsEngine:
         lammps = self._lammps
         with _explained(*_DURING_A_RUN):
             before = lammps.get_thermo("time")
-            if self._order:
+            if self._order or self._watched:
                 # Energies and virials are tallied only on steps that have asked for them.
                 lammps.addstep_compute_all(lammps.extract_global("ntimestep") + self._every)
             lammps.command(f"run {self._every} pre no post no")
@@ -169,12 +224,12 @@ class LammpsEngine:
             self._lammps.command(f"change_box all {' '.join(changes)} units box")
             self._write(rows)
 
-    def _restore(self, state: Array, key: int) -> None:
-        lammps, rows = self._lammps, state[HEADER:].reshape(self._count, -1)
+    def _restore(self, state: Array, key: int, time: float) -> None:
+        lammps, rows = self._lammps, state[HEADER : len(state) - len(self._watched)].reshape(self._count, -1)
         self._write(rows)
         self._restore_box(state[2:HEADER].tolist(), rows)
         seeds = (str(engine_seed(key, index, LAMMPS_SEEDS)) for index in itertools.count())
-        lammps.command(f"reset_timestep {int(state[1])} time 0.0")
+        lammps.command(f"reset_timestep {int(state[1])} time {float(time)!r}")
         for command in self._renewals:
             lammps.command(re.sub(_SEED_MARK, lambda _: next(seeds), command))
         lammps.command("run 0 post no")
@@ -190,18 +245,21 @@ class LammpsEngine:
                 "the walls and the timestep."
             )
         if self._order:
-            order = self._evaluate(self._order)
+            order = self._evaluate(self._order, "the order parameter", "`order` is an equal-style variable or formula")
+        watched = [self._evaluate(f"v_{name}", "the variable", "A and B need equal style") for name in self._watched]
+        # A comparison with NaN is false, and would pass for a state outside the region.
+        order = math.nan if any(map(math.isnan, watched)) else order
         columns = [self._array(field) for field in self._fields]
         columns[2] = (columns[2] >> self._shifts) % 2**self._bits - 2 ** (self._bits - 1)
         rows = np.concatenate(columns, axis=1)[self._ranks()]
-        return np.concatenate(([order, lammps.extract_global("ntimestep"), *self._box()], rows), axis=None)
+        return np.concatenate(([order, lammps.extract_global("ntimestep"), *self._box()], rows, watched), axis=None)
 
-    def _evaluate(self, formula: str) -> float:
+    def _evaluate(self, formula: str, role: str, rule: str) -> float:
         lammps = self._lammps
         try:
-            with _explained(f"to evaluate the order parameter `{formula}`"):
+            with _explained(f"to evaluate {role} `{formula}`"):
                 lammps.clearstep_compute()
                 return float(lammps.eval(formula))
         except RunError as error:
             known = ", ".join(lammps.available_ids("variable"))
-            raise RunError(f"{error}\n`order` is an equal-style variable or formula. The variables: {known}.") from None
+            raise RunError(f"{error}\n{rule}. The variables: {known}.") from None

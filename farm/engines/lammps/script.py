@@ -17,6 +17,7 @@ _NOISY = re.compile(
     r"(press/)?langevin.*|brownian.*|temp/cs(vr|ld)|(atom|mol)/swap|gl[ed]|gjf|tfmc|dpd(/ext)?(/tstat)?"
 )
 _THERMOSTATS = ("langevin", "temp/csvr", "temp/csld", "temp/berendsen")
+_PLACING = ("read_data", "read_restart", "read_dump", "create_atoms", "displace_atoms", "set", "velocity", "run")
 _DEEPEST_INCLUDE = 16
 
 
@@ -62,7 +63,7 @@ def words_read(commands: list[Command]) -> Iterator[str]:
             yield from (word for before, word in pairs if before not in outputs and word not in written)
 
 
-def _in_force(commands: list[Command]) -> dict[str, list[Command]]:
+def in_force(commands: list[Command]) -> dict[str, list[Command]]:
     """Each fix that is left at the end by its ID, and the pair style, with the commands that modify it."""
     found: dict[str, list[Command]] = {}
     for command in commands:
@@ -145,10 +146,30 @@ def _check_branches(commands: list[Command], renewed: set[str]) -> None:
             )
 
 
+def check_start_variable(commands: list[Command]) -> None:
+    """One LAMMPS runs the walkers of all starts, so they may differ only in what a state holds."""
+    users = [each for each in commands if re.search(r"\$\{start\}|\bv_start\b", each.text)]
+    if not users:
+        raise InputError(
+            "starts gives the values of ${start}, which the script does not use. Write it where the starts differ, "
+            "as in `read_data ${start}`."
+        )
+    for command in users:
+        if command.words[0] not in _PLACING:
+            raise InputError(
+                f"{command.place}: all starts share one set of dynamics, so ${{start}} may stand only in "
+                f"{', '.join(_PLACING)}. Use another variable here."
+            )
+    for command in commands:
+        match command.words:
+            case ["variable", "start", style, *_] if style != "index":
+                raise InputError(f"{command.place} sets the variable start, which `starts` sets. Take that line out.")
+
+
 def renewals(commands: list[Command]) -> tuple[list[str], list[str]]:
     """The commands that give a trial its noise and wipe what earlier trials left, and warnings about the latter."""
     again, notes, renewed = [], [], set()
-    for name, (first, *modifiers) in _in_force(commands).items():
+    for name, (first, *modifiers) in in_force(commands).items():
         if _needs_seed(first) and SEED not in first.text:
             raise InputError(
                 f"{first.place}: `{first.text}` has a seed of its own, so trials could not get fresh noise. Write "

@@ -30,18 +30,30 @@ def _platform(name: str) -> Any:
 
 class OpenMMEngine:
     def __init__(
-        self, system: str, integrator: str, order: str | None, every: int, platform: str, properties: dict[str, str]
+        self,
+        system: str,
+        integrator: str,
+        order: str | None,
+        every: int,
+        platform: str,
+        properties: dict[str, str],
+        time_parameter: str | None = None,
     ) -> None:
         # The CPU platform's PME takes its number of threads from here.
         os.environ["OPENMM_CPU_THREADS"] = properties.get("Threads", "1")
         self._system, self._integrator = map(openmm.XmlSerializer.deserialize, (system, integrator))
-        self._every, self._time = every, 0.0
+        self._every, self._time, self._time_parameter = every, 0.0, time_parameter
         self._group = None if order is None else self._add_unfelt(openmm.XmlSerializer.deserialize(order))
         self._seeded = [
             each for each in (self._integrator, *self._system.getForces()) if hasattr(each, "setRandomNumberSeed")
         ]
         self._context = openmm.Context(self._system, self._integrator, _platform(platform), properties)
         self._parameters = sorted(self._context.getParameters())
+        if time_parameter is not None and time_parameter not in self._parameters:
+            raise RunError(
+                f"time_parameter: no force has a global parameter {time_parameter!r}. Add it to the force that changes "
+                f"with time, as in force.addGlobalParameter({time_parameter!r}, 0)."
+            )
         custom = isinstance(self._integrator, openmm.CustomIntegrator)
         self._globals = range(self._integrator.getNumGlobalVariables() if custom else 0)
         self._per_dof = range(self._integrator.getNumPerDofVariables() if custom else 0)
@@ -57,8 +69,12 @@ class OpenMMEngine:
         self._integrator.setIntegrationForceGroups(self._integrator.getIntegrationForceGroups() & ~(1 << group))
         return group
 
-    def first(self, positions: Array, velocities: Array | None, temperature: float) -> Array:
+    def first(
+        self, positions: Array, velocities: Array | None, box: Array | None, temperature: float, seed: int
+    ) -> Array:
         context = self._context
+        if box is not None:
+            context.setPeriodicBoxVectors(*box)
         context.setPositions(positions)
         context.applyConstraints(self._integrator.getConstraintTolerance())
         context.computeVirtualSites()
@@ -66,7 +82,7 @@ class OpenMMEngine:
             # This adds half a step of every force, the order parameter's too, unless the step is zero.
             step = self._integrator.getStepSize()
             self._integrator.setStepSize(0)
-            context.setVelocitiesToTemperature(temperature, 1)
+            context.setVelocitiesToTemperature(temperature, seed)
             self._integrator.setStepSize(step)
         else:
             context.setVelocities(velocities)
@@ -77,7 +93,7 @@ class OpenMMEngine:
 
     def advance(self) -> tuple[float, float]:
         try:
-            self._integrator.step(self._every)
+            self._step()
             self._state, passed = self._read()
             return float(self._state[0]), passed
         except openmm.OpenMMException as error:
@@ -86,7 +102,15 @@ class OpenMMEngine:
                 "a smaller time step."
             ) from None
 
-    def begin(self, state: Array, key: int) -> float:
+    def _step(self) -> None:
+        if self._time_parameter is None:
+            self._integrator.step(self._every)
+            return
+        for _ in range(self._every):
+            self._context.setParameter(self._time_parameter, self._context.getTime().value_in_unit(unit.picosecond))
+            self._integrator.step(1)
+
+    def begin(self, state: Array, key: int, time: float = 0.0) -> float:
         context, integrator, size = self._context, self._integrator, 3 * self._system.getNumParticles()
         for index, each in enumerate(self._seeded):
             each.setRandomNumberSeed(engine_seed(key, index, 2**31 - 1))
@@ -96,6 +120,7 @@ class OpenMMEngine:
         lengths = [3, 9, size, size, len(self._parameters), len(self._globals)]
         _, box, positions, velocities, parameters, variables, per_dof = np.split(state, np.cumsum(lengths))
         context.setStepCount(int(state[1]))
+        context.setTime(time)
         context.setPeriodicBoxVectors(*box.reshape(3, 3))
         context.setPositions(positions.reshape(-1, 3))
         context.setVelocities(velocities.reshape(-1, 3))
@@ -105,7 +130,7 @@ class OpenMMEngine:
             integrator.setGlobalVariable(index, variables[index])
         for index in self._per_dof:
             integrator.setPerDofVariable(index, per_dof[index * size : (index + 1) * size].reshape(-1, 3))
-        self._time, self._state = 0.0, state
+        self._time, self._state = time, state
         return float(state[0])
 
     def _read(self) -> Reading:

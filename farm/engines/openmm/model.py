@@ -1,9 +1,10 @@
 """Molecular dynamics in OpenMM, from the user's System and Integrator."""
 
+import contextlib
 import copy
 import re
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,8 @@ from farm.arrays import Array
 from farm.engines.hosted import before_the_run, require_extra
 from farm.engines.molecular import Frame, MolecularModel
 from farm.errors import InputError, whole_number
+from farm.models.configurations import one_or_many
+from farm.models.regions import Given, Products
 
 _HIDDEN_STATE = ("NoseHooverIntegrator", "RPMDIntegrator", "QTBIntegrator", "CompoundIntegrator")
 _HEADER = 3
@@ -33,6 +36,54 @@ def _vectors(name: str, value: Any, rows: int, units: Any) -> Array:
             f"{name} has a value that is NaN or infinite, in row {np.argwhere(~np.isfinite(array))[0, 0]}."
         )
     return array
+
+
+class _Start(NamedTuple):
+    positions: Array
+    velocities: Array | None
+    box: Array | None
+
+
+def _start(given: Any, name: str, count: int) -> _Start:
+    """From positions, a dict with the fields of a start, or an openmm.State. `name` goes before those in messages."""
+    import openmm
+    from openmm import unit
+
+    if isinstance(given, openmm.State):
+        state, given = given, {"box": given.getPeriodicBoxVectors()}
+        for field, read in (("positions", state.getPositions), ("velocities", state.getVelocities)):
+            with contextlib.suppress(openmm.OpenMMException):
+                given[field] = read(asNumpy=True)
+    given = given if isinstance(given, Mapping) else {"positions": given}
+    if given.get("positions") is None or not given.keys() <= set(_Start._fields):
+        raise InputError(f"{name}a start needs positions, and may add velocities and box. This has {list(given)}.")
+    velocities, box, speed = given.get("velocities"), given.get("box"), unit.nanometer / unit.picosecond
+    start = _Start(
+        _vectors(f"{name}positions", given["positions"], count, unit.nanometer),
+        None if velocities is None else _vectors(f"{name}velocities", velocities, count, speed),
+        None if box is None else _vectors(f"{name}box", box, 3, unit.nanometer),
+    )
+    if start.box is not None:
+        try:
+            openmm.System().setDefaultPeriodicBoxVectors(*start.box)
+        except openmm.OpenMMException as error:
+            raise InputError(f"{name}box: {error}") from None
+    return start
+
+
+def _starts(system: Any, positions: Any, velocities: Any, box: Any, starts: Any) -> list[_Start]:
+    """If one has a box, all do."""
+    given, count = one_or_many(positions, starts, "positions"), system.getNumParticles()
+    if starts is None:
+        return [_start({"positions": positions, "velocities": velocities, "box": box}, "", count)]
+    if velocities is not None:
+        raise InputError('velocities go with positions. Give those of starts as {"positions": …, "velocities": …}.')
+    found = [_start(each, f"starts[{number}]: ", count) for number, each in enumerate(given)]
+    if box is None and all(each.box is None for each in found):
+        return found
+    usual = system.getDefaultPeriodicBoxVectors() if box is None else box
+    usual = _start({"positions": found[0].positions, "box": usual}, "", count).box
+    return [each._replace(box=usual) if each.box is None else each for each in found]
 
 
 def _draws_noise(part: Any) -> bool:
@@ -59,15 +110,21 @@ class OpenMM(MolecularModel):
     system, integrator: OpenMM's own objects, which are copied. The dynamics must have noise.
     positions: the start, in A.
     order: a function of a frame (`positions`, `velocities`, `box`), or a Force whose energy is λ and which is not felt.
+        A function may also take the time.
     every: the time steps between two readings of λ.
     velocities: by default, drawn once at the thermostat's temperature.
     box: the start's three box vectors; by default, the system's.
     topology: gives exported atoms their elements.
     platform, properties: as for a Context. Each worker has one of its own; on the CPU it has one thread.
+    in_a, in_b: functions of a frame and perhaps the time, or formulas of `order` and t, that are true in A and in B.
+        `in_b` may name several products in a dict.
+    starts: in place of `positions`, a list of positions, of openmm.State, or of dicts with positions, velocities, box.
+    time_parameter: a global parameter of the system's forces, which is set to the time before each time step.
     """
 
     _name, _engine_class = "OpenMM", "farm.engines.openmm.engine:OpenMMEngine"
     without_noise = "Use a LangevinMiddleIntegrator with friction, a BrownianIntegrator or an AndersenThermostat."
+    without_time = "Give a force a global parameter for the time, and name it as time_parameter."
     unrepeatable = "OpenMM repeats them on the Reference platform, and on the CPU platform with one thread."
 
     def __init__(
@@ -75,37 +132,38 @@ class OpenMM(MolecularModel):
         system: Any,
         integrator: Any,
         *,
-        positions: Any,
-        order: Any,
+        positions: Any = None,
+        order: Any = None,
         every: int,
         velocities: Any = None,
         box: Any = None,
         topology: Any = None,
         platform: str = "CPU",
         properties: Mapping[str, Any] | None = None,
+        in_a: Given | None = None,
+        in_b: Products | None = None,
+        starts: Sequence[Any] | None = None,
+        time_parameter: str | None = None,
     ) -> None:
         require_extra("openmm", "farm.OpenMM")
         import openmm
-        from openmm import unit
 
         for name, value, kind in (("system", system, openmm.System), ("integrator", integrator, openmm.Integrator)):
             if not isinstance(value, kind):
                 raise InputError(f"{name} must be an openmm.{kind.__name__}, not a {type(value).__name__}.")
-        if not callable(order) and not isinstance(order, openmm.Force):
+        if order is not None and not callable(order) and not isinstance(order, openmm.Force):
             raise InputError(f"order must be a function of a frame, or an openmm.Force whose energy is λ: {order!r}.")
         every = whole_number("every", every, "the number of time steps between readings of λ")
         self._check_dynamics(system, integrator, every)
 
-        count = system.getNumParticles()
-        positions = _vectors("positions", positions, count, unit.nanometer)
-        if velocities is not None:
-            velocities = _vectors("velocities", velocities, count, unit.nanometer / unit.picosecond)
-        if box is not None:
+        force = openmm.XmlSerializer.serialize(order) if isinstance(order, openmm.Force) else None
+        self._set_order(order if callable(order) else None, force is not None)
+        self._set_states(in_a, in_b)
+
+        count, self._given = system.getNumParticles(), _starts(system, positions, velocities, box, starts)
+        if (first_box := self._given[0].box) is not None:
             system = copy.deepcopy(system)
-            try:
-                system.setDefaultPeriodicBoxVectors(*_vectors("box", box, 3, unit.nanometer))
-            except openmm.OpenMMException as error:
-                raise InputError(f"box: {error}") from None
+            system.setDefaultPeriodicBoxVectors(*first_box)
         self._names = ["X"] * count
         if topology is not None:
             self._names = [atom.element.symbol if atom.element else atom.name for atom in topology.atoms()]
@@ -119,19 +177,30 @@ class OpenMM(MolecularModel):
         self.repeatable = platform == "Reference" or (
             chosen.get("DeterministicForces") == "true" and chosen.get("Threads", "1") == "1"
         )
-        self._function = order if callable(order) else None
-        self._periodic, self._given = system.usesPeriodicBoundaryConditions(), (positions, velocities)
+        self._periodic = system.usesPeriodicBoundaryConditions()
         self._settings = {
             "system": openmm.XmlSerializer.serialize(system),
             "integrator": openmm.XmlSerializer.serialize(integrator),
-            "order": None if callable(order) else openmm.XmlSerializer.serialize(order),
+            "order": force,
             "every": every,
             "platform": platform,
             "properties": chosen,
         }
+        if time_parameter is not None:
+            self._drive(time_parameter)
         with before_the_run():
-            temperature = _temperature([integrator, *system.getForces()])
-            self.start = self._completed(self._engine.call("first", positions, velocities, temperature))
+            temperature, call = _temperature([integrator, *system.getForces()]), self._engine.call
+            self._begin_with([call("first", *each, temperature, seed) for seed, each in enumerate(self._given, 1)])
+
+    def _drive(self, parameter: Any) -> None:
+        if not isinstance(parameter, str):
+            raise InputError(f"time_parameter must be the name of a force's global parameter, not {parameter!r}.")
+        if re.search(rf'<Parameter default="[^"]*" name="{re.escape(parameter)}"', self._settings["order"] or ""):
+            raise InputError(
+                f"order is a Force that uses the time, {parameter}, so it would be out of date whenever a walker "
+                "restarts. Give a function order(frame, t) instead."
+            )
+        self._settings["time_parameter"], self.uses_time = parameter, True
 
     def _check_dynamics(self, system: Any, integrator: Any, every: int) -> None:
         if not any(map(_draws_noise, (integrator, *system.getForces()))):
@@ -158,8 +227,9 @@ class OpenMM(MolecularModel):
             for name, value in self._settings.items()
         }
         found["properties"] = {name: v for name, v in self._settings["properties"].items() if "Index" not in name}
-        positions, velocities = self._given
-        return found | {"order": self._function or found["order"], "positions": positions, "velocities": velocities}
+        found |= {"order": self._function or found["order"]}
+        found |= {"positions": self._given[0].positions, "velocities": self._given[0].velocities}
+        return found | ({"starts": self._given} if len(self._given) > 1 else {})
 
     def _frame(self, state: Array) -> Frame:
         count = len(self._names)

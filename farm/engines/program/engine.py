@@ -26,7 +26,7 @@ from farm.engines.inputs import Inputs, ending, tail
 from farm.errors import RunError
 
 HEADER = struct.Struct("=dQ")
-PLACEHOLDER = re.compile(r"\{(seed|key|steps|python)\}")
+PLACEHOLDER = re.compile(r"\{(seed|key|steps|python|time)\}")
 
 
 def packed(order: float, data: bytes) -> Array:
@@ -46,7 +46,10 @@ class _Fault(Exception):
 
 
 class ProgramEngine:
-    def __init__(self, command: list[str], inputs: Inputs, steps: int, dt: float, timeout: float) -> None:
+    def __init__(
+        self, command: list[str], inputs: Inputs, steps: int, dt: float, timeout: float, has_order: bool
+    ) -> None:
+        self._has_order = has_order
         self._command, self._inputs, self._steps, self._dt, self._timeout = command, inputs, steps, dt, timeout
         # Programs installed beside this Python are found even if its environment is not activated.
         path = os.pathsep.join([os.environ.get("PATH", os.defpath), os.path.dirname(sys.executable)])
@@ -55,25 +58,26 @@ class ProgramEngine:
         self._starting = threading.RLock()
         host.on_leaving.append(self._stop_for_good)
 
-    def begin(self, state: Array, key: int) -> float:
-        self._state, self._key, self._calls = state, key, 0
+    def begin(self, state: Array, key: int, time: float = 0.0) -> float:
+        self._state, self._key, self._calls, self._time = state, key, 0, time
         self.ahead: deque[host.Reading] = deque()
         return order_in(state)
 
     def advance(self) -> tuple[float, float]:
         if not self.ahead:
-            self.ahead.extend(self.call(file_in(self._state), self._key, self._calls)[1:])
+            self.ahead.extend(self.call(file_in(self._state), self._key, self._calls, self._time)[1:])
             self._calls += 1
         self._state, passed = self.ahead.popleft()
+        self._time += passed
         return order_in(self._state), passed
 
     def state(self) -> Array:
         return self._state
 
-    def call(self, file: bytes, key: int, index: int) -> list[host.Reading]:
+    def call(self, file: bytes, key: int, index: int, time: float = 0.0) -> list[host.Reading]:
         """The state that was given, and then one for each step."""
         seed, wide = host.engine_seed(key, index, host.LAMMPS_SEEDS), host.subkey(key, index)
-        values = {"seed": seed, "key": wide, "steps": self._steps, "python": sys.executable}
+        values = {"seed": seed, "key": wide, "steps": self._steps, "python": sys.executable, "time": repr(time)}
         command = [PLACEHOLDER.sub(lambda found: str(values[found[1]]), word) for word in self._command]
         root = Path(tempfile.mkdtemp(prefix="call-", dir=os.getcwd()))
         try:
@@ -151,6 +155,9 @@ class ProgramEngine:
                 raise _Fault(f"left {name} empty.")
             return data
 
+        if not self._has_order and not (folder / "order.txt").exists():
+            files = [given, *(read(f"state.{step + 1}") for step in range(self._steps))]
+            return [(packed(0.0, each), self._dt) for each in files]
         text = read("order.txt").decode(errors="replace")
         lines = [line for line in map(str.strip, text.splitlines()) if line and not line.startswith("#")]
         if len(lines) != self._steps + 1:

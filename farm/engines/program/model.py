@@ -3,7 +3,7 @@
 import math
 import numbers
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,8 @@ from farm.engines.hosted import HostedModel, before_the_run
 from farm.engines.inputs import Inputs, read_input
 from farm.engines.program.engine import HEADER, PLACEHOLDER, file_in, order_in
 from farm.errors import InputError, RunError, whole_number
+from farm.models.configurations import one_or_many
+from farm.models.regions import Given, Products
 
 
 def _positive(name: str, value: Any, meaning: str) -> float:
@@ -32,6 +34,16 @@ def _words(command: Any) -> list[str]:
     return [str(word) for word in command]
 
 
+def _start_files(start: Any, starts: Any) -> list[bytes]:
+    files = []
+    for number, path in enumerate(one_or_many(start, starts)):
+        name = "start" if starts is None else f"starts[{number}]"
+        if not isinstance(path, str | os.PathLike):
+            raise InputError(f"{name} must be the path of a state file, not {path!r}.")
+        files.append(read_input(Path(path).expanduser(), name))
+    return files
+
+
 class Program(HostedModel):
     """Dynamics run by an outside program.
 
@@ -39,40 +51,58 @@ class Program(HostedModel):
     state after each to `state.1`, `state.2` and so on. It writes λ of each, `state.0` first, as lines of `order.txt`.
 
     command: the argument list. {seed} becomes a number from 1 to 900,000,000, {key} one of 64 bits, {steps} `steps`,
-        and {python} the Python that runs farm.
+        {python} the Python that runs farm, and {time} the model's time at `state.0`.
     start: the state file to start from, in A.
     dt: the time of one step, unless order.txt gives it in a second column.
     steps: the steps of one call. More make up for a program that is slow to start.
     files: copied into the folder of each call, as are the files that `command` names.
     timeout: the seconds after which a call counts as hung.
     capacity: the most bytes that a state file may have; by default, at least twice those of the first ones.
+    order: True if the program writes λ. Otherwise a function of the state file's bytes and perhaps the time, or False
+        for no λ; the program then need not write order.txt.
+    in_a, in_b: such functions, or formulas of `order` and t, that are true in A and in B. `in_b` may name several
+        products in a dict.
+    starts: in place of `start`, a list of state files.
     """
 
     _name, _engine_class = "the program", "farm.engines.program.engine:ProgramEngine"
     without_noise = "Put {seed} or {key} in `command`, and have the program seed its random numbers with it."
+    without_time = "Put {time} in `command`, and have the program start its clock there."
+    _viewed = "the bytes of a state file"
     unrepeatable = "Draw all noise from {seed} or {key}, and keep dates and paths out of the state files."
 
     def __init__(
         self,
         command: Sequence[str | os.PathLike[str]],
         *,
-        start: str | os.PathLike[str],
+        start: str | os.PathLike[str] | None = None,
         dt: float = 1.0,
         steps: int = 1,
         files: Sequence[str | os.PathLike[str]] = (),
         timeout: float = 600.0,
         capacity: int | None = None,
+        order: Callable[..., float] | bool | None = True,
+        in_a: Given | None = None,
+        in_b: Products | None = None,
+        starts: Sequence[str | os.PathLike[str]] | None = None,
     ) -> None:
         words = _words(command)
-        if not {"seed", "key"} & {name for word in words for name in PLACEHOLDER.findall(word)}:
+        passed = {name for word in words for name in PLACEHOLDER.findall(word)}
+        if not {"seed", "key"} & passed:
             raise InputError(
                 f"command passes no seed, so trials could not get noise of their own. {self.without_noise}"
             )
-        if not isinstance(start, str | os.PathLike):
-            raise InputError(f"start must be the path of a state file, not {start!r}.")
+        if not callable(order) and not isinstance(order, bool | None):
+            raise InputError(
+                f"order must be true for λ from order.txt, false for none, or a function of a state file's bytes, not "
+                f"{order!r}."
+            )
+        self.uses_time = "time" in passed
+        self._set_order(order if callable(order) else None, order is True)
+        self._set_states(in_a, in_b)
         if capacity is not None:
             capacity = whole_number("capacity", capacity, "the most bytes that a state file may have")
-        file, inputs = read_input(Path(start).expanduser(), "start"), Inputs()
+        (file, *others), inputs = _start_files(start, starts), Inputs()
         inputs.add_listed(Path.cwd(), files)
         # What a trial by hand has left in this folder must never pass for a call's output.
         mentioned = [word for word in words if not _is_ours(word)]
@@ -85,20 +115,22 @@ class Program(HostedModel):
             "steps": whole_number("steps", steps, "the number of steps in one call"),
             "dt": _positive("dt", dt, "the time of one step"),
             "timeout": min(_positive("timeout", timeout, "the seconds that one call may take"), 1e9),
+            "has_order": order is True,
         }
         self._words = [
             os.path.basename(word) if os.path.isabs(word) and os.path.isfile(word) else word for word in words
         ]
         with before_the_run():
             states = self._first_states(file)
-            largest = max(map(len, states)) - HEADER.size
+            given = [states[0], *(self._engine.call("call", each, 0, 0)[0][0] for each in others)]
+            largest = max(map(len, (*states, *given))) - HEADER.size
             self._capacity = 8 * math.ceil((capacity or max(256, 2 ** math.ceil(math.log2(2 * largest)))) / 8)
-            self.start = self._completed(states[0])
+            self._begin_with(given)
 
     def _first_states(self, file: bytes) -> list[Array]:
         """Make two calls, the second from where the first ended, and see that the program takes up its own state."""
-        first = [state for state, _ in self._engine.call("call", file, 0, 0)]
-        second = [state for state, _ in self._engine.call("call", file_in(first[-1]), 0, 1)]
+        first, times = zip(*self._engine.call("call", file, 0, 0), strict=True)
+        second = [state for state, _ in self._engine.call("call", file_in(first[-1]), 0, 1, sum(times[1:]))]
         orders = [order_in(state) for state in (*first, *second)]
         written, read = orders[len(first) - 1 : len(first) + 1]
         if np.isfinite(orders).all() and abs(written - read) > 0.02 * np.ptp(orders) + 1e-5 * abs(written):
@@ -117,17 +149,27 @@ class Program(HostedModel):
             )
         state = np.zeros(HEADER.size + self._capacity, np.uint8)
         state[: len(reading)] = reading
-        return state
+        return super()._completed(state)
+
+    def _view(self, state: Array) -> bytes:
+        return file_in(state)
 
     def describe(self) -> dict[str, Any]:
-        return {
-            "command": self._words,
-            "files": self._settings["inputs"].hashes,
-            "start": file_in(self.start),
-            "capacity": self._capacity,
-        } | {name: self._settings[name] for name in ("steps", "dt")}
+        order = {} if self._settings["has_order"] else {"order": self._function}
+        return (
+            order
+            | {
+                "command": self._words,
+                "files": self._settings["inputs"].hashes,
+                "start": file_in(self.plain(self.start)),
+                "capacity": self._capacity,
+            }
+            | {name: self._settings[name] for name in ("steps", "dt")}
+        )
 
     def why_broken(self, state: Array) -> str:
+        if self._function:
+            return super().why_broken(state)
         return (
             "the program wrote NaN or an infinite λ to order.txt. Check its dynamics; a smaller time step often helps"
         )
