@@ -129,8 +129,10 @@ class LammpsEngine:
         differing = [name for name, own in self._system().items() if not np.array_equal(own, theirs[name])]
         if not differing:
             self.begin(state, 0)
-            # Rounding, and the grid of a long-range solver, may differ.
-            if not math.isclose(self._energy(), energy, rel_tol=1e-5, abs_tol=1e-8):
+            # The margin of a shrink-wrapped box, rounding, and the grid of a long-range solver may differ.
+            if not np.allclose(self._box(), state[2:HEADER], 0, 1e-3 * max(state[5:8] - state[2:5])):
+                differing = ["fixed edges"]
+            elif not math.isclose(self._energy(), energy, rel_tol=1e-5, abs_tol=1e-8):
                 differing = ["bonds or force field"]
         if differing:
             raise RunError(
@@ -142,16 +144,13 @@ class LammpsEngine:
     def _system(self) -> dict[str, Any]:
         """What the dynamics depend on, and a state does not hold."""
         lammps, ranks = self._lammps, self._ranks()
-        lower, upper, *_, periodic, _ = lammps.extract_box()
-        fixed = np.reshape(lammps.extract_global("boundary"), (3, 2)) == 1
         per_atom = lammps.extract_setting("rmass_flag") == 1
         return {
             "atoms": self._array("id")[ranks],
             "groups": self._array("mask")[ranks],
             "masses": self._array("rmass")[ranks] if per_atom else np.array(lammps.numpy.extract_atom("mass")[1:]),
             "timestep": lammps.extract_global("dt"),
-            "kind of box": [lammps.extract_setting("triclinic"), *periodic],
-            "fixed edges": np.transpose([lower, upper])[fixed],
+            "kind of box": [lammps.extract_setting("triclinic"), *lammps.extract_box()[5]],
             "thermostat": self._renewals,
         }
 
