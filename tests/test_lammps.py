@@ -1,5 +1,6 @@
 import importlib.util
 import ipaddress
+import re
 import shutil
 import sys
 import tempfile
@@ -7,11 +8,18 @@ import tempfile
 import numpy as np
 import pytest
 from engine_checks import (
+    PERIOD,
+    PUSH,
+    STARTS,
     WELL,
     assert_exact_in_the_well,
+    assert_exact_over_a_period,
+    assert_exact_with_products,
     assert_nothing_left_in,
     assert_pure,
     assert_rates_agree,
+    assert_runs_without_order,
+    assert_the_engine_gets_the_time,
     assert_trials_all_differ,
     assert_workers_change_no_bit,
     model_of,
@@ -21,6 +29,8 @@ from engine_checks import (
 from helpers import ROOT
 
 import farm
+from farm.engines.lammps import timing
+from farm.engines.lammps.script import commands_in
 from farm.models.fingerprint import digest
 
 pytestmark = pytest.mark.skipif(importlib.util.find_spec("lammps") is None, reason="needs the lammps extra")
@@ -55,6 +65,20 @@ timestep {WELL["dt"]}
 
 def fluid(fixes=BATH, **keys):
     return farm.LAMMPS(FLUID + fixes, **{"order": "energy", "every": 10} | keys)
+
+
+def first_x(frame):
+    return frame.positions[0, 0]
+
+
+def two_starts(**keys):
+    script = WELL_SCRIPT.replace("single -1", "single ${start}")
+    return farm.LAMMPS(script, **{"order": "xcm(all,x)", "every": 1, "starts": STARTS} | keys)
+
+
+def driven_well():
+    script = WELL_SCRIPT.replace("x-x^3", f"x-x^3+v_push\nvariable push equal {PUSH}*sin(2*PI*time/{PERIOD})")
+    return farm.LAMMPS(script, order="xcm(all,x)", every=1)
 
 
 def test_100_trials_from_one_state_all_differ():
@@ -175,6 +199,12 @@ def test_a_system_that_blows_up_stops_the_run():
         (lambda: fluid(order="enrgy"), "(?s)enrgy.*The variables: .*energy"),
         (lambda: fluid(order=lambda frame: 1 / 0), r"ZeroDivisionError.*test_lammps.py, line \d+"),
         (lambda: fluid(order=3), "order must name a variable"),
+        (lambda: fluid(in_a="v_enrgy < 0"), "v_enrgy, which script does not define.*energy"),
+        (lambda: fluid(BATH + "variable all atom x\n", in_a="v_all < 0"), "(?s)v_all.*equal style"),
+        (lambda: fluid(starts=[1, 2]), r"\$\{start\}, which the script does not use"),
+        (lambda: fluid(BATH + "timestep ${start}\n", starts=[1, 2]), "line 15: all starts share"),
+        (lambda: two_starts(starts=[[0, 0, 0]]), r"starts\[0\] must be a value"),
+        (lambda: two_starts(variables={"start": 1}), "variables sets start"),
         (lambda: fluid(every=0), "every is the number"),
         (lambda: fluid(files=["absent.table"]), "files: cannot read .*absent.table"),
         (lambda: farm.LAMMPS("absent.in", order="pe", every=1), "script: cannot read .*absent.in"),
@@ -207,3 +237,110 @@ def test_the_rate_with_inertia_agrees_with_brute_force():
     sampling = {"interfaces": [1.2, 1.27, 1.35, 1.57], "workers": 1}
     ffs = farm.run(model, seed=1, points=600, trials=[2, 2, 1], **sampling)
     assert_rates_agree(ffs, farm.run(model, seed=2, method="brute_force", points=1500, **sampling), 0.2)
+
+
+def test_regions_read_the_variables_of_the_script_and_change_no_bit():
+    plain = fluid()
+    fixes = BATH + "variable top equal c_highest\n"
+    model = fluid(fixes, order=None, in_a="v_energy < 9 and v_top < 9", in_b="v_energy > 9")
+    states, expected = trajectory(model, 5).state, trajectory(plain, 5).state
+    np.testing.assert_array_equal(states[:, 1:-2], expected[:, 1:])
+    np.testing.assert_array_equal(states[:, -2], plain.order(expected))
+    np.testing.assert_array_equal(model.atoms(states[-1])[1], plain.atoms(expected[-1])[1])
+    assert model.regions.a(model._view(states[-1]))
+
+
+@pytest.mark.long
+def test_starts_are_data_files_of_one_system_in_a_workflow(tmp_path):
+    data = (ROOT / "workflows/program_dimer/start.data").read_text()
+    edge = re.search(r"(\S+) xlo", data)[0]
+    files = {
+        "first": data,
+        "wider": data.replace(edge, f"{float(edge.split()[0]) + 0.25} xlo"),
+        "heavier": data.replace("\n1 1\n", "\n1 2\n"),
+        "rebonded": re.sub(r"(?s)(Bonds\s+1 1) .*", r"\1 1 3\n", data),
+    }
+    for name, text in files.items():
+        (tmp_path / f"{name}.data").write_text(text)
+    (tmp_path / "in").write_text(
+        "atom_style bond\nread_data ${start}.data\npair_style lj/cut 1.12\npair_coeff * * 1 1\n"
+        f"bond_style harmonic\nbond_coeff 1 50 1.1\ncomm_modify cutoff 3\n{BATH}variable volume equal vol\n"
+    )
+    (tmp_path / "workflow.toml").write_text(
+        '[model]\nuse = "lammps"\nscript = "in"\nevery = 2\nstarts = ["first", "wider"]\nin_a = "v_volume < 99"\n'
+        'in_b = { large = "v_volume > 99" }\n[sampling]\nmethod = "brute_force"\n'
+    )
+    model = model_of(tmp_path)
+    first, wider = (model.atoms(trajectory(model, 1, 1, each).state[-1])[2][0, 0] for each in model.starts)
+    assert wider - first == pytest.approx(0.25)
+    for name, cause in (("heavier", "masses"), ("rebonded", "bonds")):
+        with pytest.raises(farm.InputError, match=rf"starts\[1\]: it differs from the first start in its {cause}"):
+            model_of(tmp_path, starts=["first", name])
+    (tmp_path / "walled").write_text("boundary f p p\n" + (tmp_path / "in").read_text())
+    with pytest.raises(farm.InputError, match="in its fixed edges"):
+        model_of(tmp_path, script="walled")
+    (tmp_path / "wider.data").write_text(data)
+    assert digest(model_of(tmp_path)) != digest(model)
+
+
+def clocks_in(lines, read=()):
+    commands = list(commands_in(lines, "script", ROOT))
+    return timing.uses_time(commands), list(timing.other_clocks(commands, list(read), str))
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        "variable T equal ramp(1,2)\nfix bath all langevin v_T 1 1 ${seed}",
+        "variable a equal 0.1*elapsed\nvariable b atom x*v_a\nfix push all addforce v_b 0 0",
+        "variable d equal swiggle(0,1,5)\nregion r sphere 0 0 0 1 move v_d 0 0\nfix w all wall/region r lj93 1 1 2",
+        "variable k equal step\nfix a all adapt 1 pair lj/cut epsilon * * v_k",
+        "fix move all npt temp 1 1 1 iso 0 5 10",
+        "fix press all press/berendsen z 1 2 10",
+        "fix cool all temp/rescale 10 2 1 0.1 1",
+        "fix pull all restrain bond 1 2 10 10 1.0 2.0",
+        "fix shake all move wiggle 1 0 0 5",
+        "pair_style dpd/tstat 1 2 1.2 ${seed}",
+    ],
+)
+def test_a_clock_that_trials_would_restart_is_found(lines):
+    timed, (found,) = clocks_in(lines)
+    assert not timed
+    assert "keyword `time`" in found
+
+
+def test_time_that_moves_no_atom_is_no_drive():
+    lines = (
+        "variable t equal time\nvariable s equal step\nfix log all ave/time 1 1 1 v_t v_s\n"
+        "fix early all addforce v_t v_s 0\nunfix early\nvariable once equal $(2*(time+step))\n"
+        "fix push all addforce v_once ${t} 0\nfix move all npt temp 1 1.0 5 iso 0 0 10\n"
+    )
+    assert clocks_in(lines) == (False, [])
+    assert "λ or a region reads `time`" in clocks_in(lines, ["2*v_t"])[1][0]
+
+
+def test_a_ramp_behind_variables_is_refused_with_a_deadline_and_warned_of_without():
+    model = fluid(BATH.replace("1 1 1", "${hot} ${cold} 1"), variables={"hot": 2, "cold": 1})
+    with pytest.raises(farm.InputError, match="line 14: langevin changes on a clock of its own"):
+        farm.run(model, deadline=1, interfaces=[5])
+    assert "clock of its own" in model.prepare()[0]
+    assert fluid(BATH.replace("1 1 1", "${hot} ${cold} 1"), variables={"hot": 1.0, "cold": 1}).prepare() == []
+
+
+def test_the_engine_gets_the_time():
+    assert_the_engine_gets_the_time(driven_well())
+
+
+@pytest.mark.long
+def test_order_may_be_left_out_or_take_the_time():
+    assert_runs_without_order(two_starts, first_x)
+
+
+@pytest.mark.long
+def test_regions_products_and_starts_give_the_exact_rate():
+    assert_exact_with_products(two_starts, first_x)
+
+
+@pytest.mark.long
+def test_a_driven_well_gives_the_exact_rate():
+    assert_exact_over_a_period(driven_well(), points=500)

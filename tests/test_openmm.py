@@ -1,20 +1,29 @@
 import importlib.util
+import runpy
 import shutil
 import sys
 
 import numpy as np
 import pytest
 from engine_checks import (
+    PERIOD,
+    PUSH,
+    STARTS,
     WELL,
+    assert_a_clocked_run_resumes_travels_and_replays,
+    assert_exact_by_a_deadline,
     assert_exact_in_the_well,
     assert_pure,
     assert_rates_agree,
+    assert_runs_without_order,
+    assert_the_engine_gets_the_time,
     assert_trials_all_differ,
     assert_workers_change_no_bit,
     model_of,
     trajectory,
 )
 from helpers import ROOT
+from reference import z_score
 
 import farm
 from farm.models.fingerprint import digest
@@ -42,6 +51,26 @@ def particle(integrator=None, *forces, **keys):
         system.addForce(force)
     keys = {"positions": [(-1, 0, 0)], "order": first_x, "every": 1, "platform": "Reference"} | keys
     return farm.OpenMM(system, integrator or openmm.LangevinMiddleIntegrator(10, 1, 0.1), **keys)
+
+
+def brownian():
+    temperature = WELL["epsilon"] / 2 * unit.kilojoule_per_mole / unit.MOLAR_GAS_CONSTANT_R
+    return openmm.BrownianIntegrator(temperature, 1, WELL["dt"])
+
+
+def two_starts(**keys):
+    return particle(brownian(), positions=None, starts=[[(x, 0, 0)] for x in STARTS], **keys)
+
+
+def push():
+    force = openmm.CustomExternalForce(f"-{PUSH} * sin({2 * np.pi / PERIOD} * clock) * x")
+    force.addGlobalParameter("clock", 0)
+    force.addParticle(0)
+    return force
+
+
+def driven_well(**keys):
+    return particle(brownian(), push(), time_parameter="clock", **keys)
 
 
 def water(friction=1.0, barostat=True, **keys):
@@ -132,6 +161,15 @@ def test_the_fingerprint_follows_the_dynamics_and_not_the_seed():
         (lambda: particle(order="x"), "order must be a function"),
         (lambda: particle(order=lambda frame: frame.positions[0]), "test_openmm.py, line .* one plain number"),
         (lambda: particle(order=lambda frame: frame.positions.fill(0)), "read-only"),
+        (lambda: particle(order=lambda frame, t: [t]), "test_openmm.py, line .* one plain number"),
+        (lambda: particle(in_a=lambda frame: frame.positions.fill(0)).prepare(), "in_a raised .*read-only"),
+        (lambda: particle(in_b="state[0] > 1"), "is not a number"),
+        (lambda: particle(starts=[[(0, 0, 0)]]), "either positions, or starts"),
+        (lambda: particle(positions=None, starts=[(0, 0, 0)]), r"starts\[0\]: positions must have the shape"),
+        (lambda: particle(positions=None, starts=[{"x": 1}]), r"starts\[0\]: a start needs positions"),
+        (lambda: two_starts(velocities=[(0, 0, 0)]), "velocities go with positions"),
+        (lambda: particle(time_parameter="clock"), "no force has a global parameter 'clock'"),
+        (lambda: driven_well(order=push()), "order is a Force that uses the time"),
         (lambda: particle(platform="Abacus"), "no 'Abacus'.*Reference"),
         (lambda: farm.OpenMM("system.xml", None, positions=[], order=first_x, every=1), "must be an openmm.System"),
     ],
@@ -171,8 +209,7 @@ def test_workers_change_no_bit(tmp_path):
 
 @pytest.mark.long
 def test_brownian_dynamics_give_the_exact_rate():
-    temperature = WELL["epsilon"] / 2 * unit.kilojoule_per_mole / unit.MOLAR_GAS_CONSTANT_R
-    assert_exact_in_the_well(particle(openmm.BrownianIntegrator(temperature, 1, WELL["dt"])), 1000, 0.15)
+    assert_exact_in_the_well(particle(brownian()), 1000, 0.15)
 
 
 @pytest.mark.long
@@ -181,3 +218,70 @@ def test_the_rate_with_inertia_agrees_with_brute_force():
     sampling = {"interfaces": [0.33, 0.36, 0.39, 0.48], "workers": 1}
     ffs = farm.run(model, seed=1, points=1200, trials=[2, 2, 1], **sampling)
     assert_rates_agree(ffs, farm.run(model, seed=2, method="brute_force", points=3000, **sampling), 0.15)
+
+
+def test_each_start_has_its_own_box_and_velocities():
+    system = openmm.System()
+    system.addParticle(1)
+    system.setDefaultPeriodicBoxVectors(*3 * np.eye(3))
+    system.addForce(pairs := openmm.NonbondedForce())
+    pairs.setNonbondedMethod(pairs.CutoffPeriodic)
+    pairs.addParticle(0, 0.3, 1)
+    context = openmm.Context(system, openmm.VerletIntegrator(0.1), openmm.Platform.getPlatformByName("Reference"))
+    context.setPeriodicBoxVectors(*4 * np.eye(3))
+    context.setPositions(here := [(1, 0, 0)])
+    context.setVelocities([(7, 0, 0)])
+    starts = [context.getState(getPositions=True, getVelocities=True), here, context.getState(getPositions=True)]
+    starts += [{"positions": here * unit.angstrom, "box": 5 * np.eye(3)}]
+
+    def build(starts):
+        return farm.OpenMM(system, openmm.LangevinMiddleIntegrator(300, 1, 0.1), starts=starts, every=1)
+
+    model = build(starts)
+    frames = [model._view(each) for each in model.starts]
+    assert [each.positions[0, 0] for each in frames] == pytest.approx([1, 1, 1, 0.1])
+    assert [model._view(trajectory(model, 1, 1, each).state[-1]).box[0, 0] for each in model.starts] == [4, 3, 4, 5]
+    assert frames[0].velocities[0, 0] == 7
+    assert len({each.velocities[0, 0] for each in frames}) == 4
+    assert digest(build(starts[:3])) != digest(model)
+
+
+def test_the_time_is_set_before_each_time_step_and_not_each_reading():
+    fine, coarse = (driven_well(every=every).with_clock() for every in (1, 5))
+    assert fine.order(trajectory(fine, 10).state)[-1] == coarse.order(trajectory(coarse, 2).state)[-1]
+
+
+def test_a_formula_for_b_says_which_way_the_order_parameter_goes():
+    assert [particle(in_b=formula).direction() for formula in ("order > 0.7", "-3 < order < -2.5")] == [1, -1]
+
+
+def test_the_engine_gets_the_time():
+    assert_the_engine_gets_the_time(driven_well())
+
+
+@pytest.mark.long
+def test_order_may_be_left_out_or_take_the_time():
+    assert_runs_without_order(two_starts, first_x)
+
+
+@pytest.mark.long
+def test_a_clocked_run_resumes_travels_and_replays(tmp_path):
+    assert_a_clocked_run_resumes_travels_and_replays(two_starts, first_x, tmp_path, ".xyz")
+
+
+@pytest.mark.long
+def test_a_driven_well_gives_the_exact_probability():
+    assert_exact_by_a_deadline(driven_well(), points=300)
+
+
+@pytest.mark.long
+def test_hot_alanine_dipeptide_agrees_with_a_plain_loop():
+    benchmark = runpy.run_path(str(ROOT / "benchmarks/alanine.py"))
+    model = model_of("workflows/alanine_dipeptide", temperature=1500)
+    sampling = {"interfaces": benchmark["INTERFACES"], "points": 300, "trials": 2, "equilibration": 64}
+    result = farm.run(model, seed=1, workers=1, **sampling)
+    rate, error = benchmark["plain_rate"](1500, 40, seed=2)
+    error = np.hypot(error, result.rate_error)
+    print(f"FFS {float(result.rate):.3g}, plain {rate:.3g}, z = {z_score(result.rate, error, rate):.2f}")
+    assert abs(z_score(result.rate, error, rate)) < 3.5
+    assert error / rate < 0.3

@@ -4,15 +4,22 @@ import signal
 import subprocess
 import sys
 import tempfile
+from pathlib import Path
 
 import numpy as np
 import pytest
 from engine_checks import (
+    PERIOD,
+    PUSH,
+    STARTS,
     WELL,
+    assert_a_clocked_run_resumes_travels_and_replays,
     assert_exact_in_the_well,
     assert_nothing_left_in,
     assert_pure,
     assert_rates_agree,
+    assert_runs_without_order,
+    assert_the_engine_gets_the_time,
     assert_trials_all_differ,
     assert_workers_change_no_bit,
     model_of,
@@ -24,6 +31,7 @@ from helpers import FARM, ROOT, wait_until
 import farm
 from farm.models.fingerprint import digest
 from farm.workflow.files import read_workflow
+from farm.workflow.question import Question
 
 needs_lmp = pytest.mark.skipif(importlib.util.find_spec("lammps") is None, reason="needs lmp, from the lammps extra")
 DIMER = "workflows/program_dimer"
@@ -60,6 +68,18 @@ def write_well(fault=""):
 def well(fault="", **keys):
     write_well(fault)
     return farm.Program(AWK, **{"start": "start", "dt": WELL["dt"], "steps": 4} | keys)
+
+
+def two_starts(**keys):
+    for number, x in enumerate(STARTS):
+        Path(f"start{number}").write_text(f"{x}\n")
+    return well(**{"start": None, "starts": ["start0", "start1"], "steps": 16} | keys)
+
+
+def driven_well():
+    """A call has fewer steps than most trials, so that the time must carry from call to call too."""
+    write_well(f"x += {PUSH} * sin({2 * np.pi / PERIOD} * (t + (i - 1) * {WELL['dt']})) * {WELL['dt']}")
+    return farm.Program([*AWK[:-2], "-v", "t={time}", *AWK[-2:]], start="start", dt=WELL["dt"], steps=8)
 
 
 def shell(script, *words, **keys):
@@ -147,6 +167,10 @@ def test_a_fault_in_a_trial_stops_the_run_and_is_no_failed_trial(fault, message,
         (lambda: farm.Program(["true"], start="start"), "passes no seed"),
         (lambda: farm.Program(["no-such-program", "{seed}"], start="start"), "cannot be started.*PATH"),
         (lambda: shell("true", start="absent"), "start: cannot read"),
+        (lambda: shell("true", start=None, starts=["start", "absent"]), r"starts\[1\]: cannot read"),
+        (lambda: shell("true", start=None, starts="start"), "starts must be a list"),
+        (lambda: shell("true", order="x"), "order must be true"),
+        (lambda: well(order=lambda file: file.x), "AttributeError.*the bytes of a state file"),
         (lambda: shell("true", timeout=0), "timeout is the seconds"),
         (lambda: shell("true"), "wrote no order.txt.*printed nothing"),
         (lambda: shell("touch order.txt"), "left order.txt empty"),
@@ -212,3 +236,37 @@ def test_the_rate_through_lmp_agrees_with_brute_force(dimer):
     ffs = farm.run(dimer(2.5, steps=16), seed=1, points=120, trials=[1, 0.6], window=64, **sampling)
     brute = farm.run(dimer(2.5, steps=256), seed=2, method="brute_force", points=400, window=256, **sampling)
     assert_rates_agree(ffs, brute, 0.3)
+
+
+def test_without_its_own_order_parameter_a_program_need_not_write_order_txt():
+    model = shell("echo $0 > state.1", order=float, dt=0.5)
+    frames = trajectory(model, 2)
+    assert list(model.order(frames.state)) == [float(model.file(each)) for each in frames.state]
+    assert list(frames.time) == [0, 0.5, 1]
+    assert digest(model) != digest(shell("echo $0 > state.1", order=False, dt=0.5))
+
+
+def test_a_workflow_gives_regions_and_starts_and_the_driver_keeps_no_engine(scratch):
+    write_well()
+    Path("workflow.toml").write_text(
+        f'[model]\nuse = "program"\ncommand = {AWK}\nstarts = ["start", "start"]\nin_b = {{ up = "order > 0" }}\n'
+        "[sampling]\ndeadline = 9\n"
+    )
+    model = model_of(Path.cwd())
+    question = Question.of(model, read_workflow(Path("workflow.toml")).sampling)
+    assert (question.design.products, len(question.model.starts), question.design.time_step) == (("up",), 2, 1)
+    assert_nothing_left_in(scratch)
+
+
+def test_the_engine_gets_the_time():
+    assert_the_engine_gets_the_time(driven_well())
+
+
+@pytest.mark.long
+def test_order_may_be_left_out_or_take_the_time():
+    assert_runs_without_order(two_starts, float)
+
+
+@pytest.mark.long
+def test_a_clocked_run_resumes_travels_and_replays(tmp_path):
+    assert_a_clocked_run_resumes_travels_and_replays(two_starts, float, tmp_path, ".csv")
