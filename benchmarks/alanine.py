@@ -50,8 +50,8 @@ def plain_rate(temperature, passages, seed):
     return rate, rate**2 * np.std(times, ddof=1) / passages**0.5
 
 
-def farmed_rate(temperature, **sampling):
-    result = farm.run(ALANINE["model"](temperature), workers=1, **sampling)
+def farmed_rate(temperature, learned=False, **sampling):
+    result = farm.run(ALANINE["model"](temperature, learned), workers=1, **sampling)
     for warning in result.warnings:
         print(f"Warning: {warning}")
     return float(result.rate), float(result.rate_error)
@@ -60,7 +60,8 @@ def farmed_rate(temperature, **sampling):
 def main(temperature=1200.0, error=0.1):
     ways = {
         "FFS": lambda: farmed_rate(temperature, interfaces=INTERFACES, error=error, seed=1),
-        "brute force": lambda: farmed_rate(temperature, method="brute_force", error=error, seed=2),
+        "learned λ": lambda: farmed_rate(temperature, learned=True, error=error, seed=4),
+        "brute force": lambda: farmed_rate(temperature, learned=True, method="brute_force", error=error, seed=2),
         "plain OpenMM": lambda: plain_rate(temperature, round(error**-2), seed=3),
     }
     rates = {}

@@ -34,16 +34,16 @@ def intrinsic(definition: Callable[..., Any]) -> Callable[..., Any]:
 
 @intrinsic
 def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
-    """a·b + c, rounded once."""
-    double = types.float64
-    return double(double, double, double), lambda _context, builder, _signature, args: builder.fma(*args)
+    """a·b + c, rounded once: in single precision if all three are."""
+    kind = types.float32 if a == b == c == types.float32 else types.float64
+    return kind(kind, kind, kind), lambda _context, builder, _signature, args: builder.fma(*args)
 
 
 @intrinsic
 def choose(_: Any, condition: Any, chosen: Any, otherwise: Any) -> Any:
-    """One double or the other, without a branch."""
-    double = types.float64
-    return double(types.boolean, double, double), lambda _context, builder, _signature, args: builder.select(*args)
+    """One number or the other, without a branch."""
+    kind = types.float32 if chosen == otherwise == types.float32 else types.float64
+    return kind(types.boolean, kind, kind), lambda _context, builder, _signature, args: builder.select(*args)
 
 
 @intrinsic

@@ -201,9 +201,10 @@ class HostedModel(SerialModel):
             checked = partial(_checked_order, function, f"{self._viewed}, and the time")
             self._timed_order, self.uses_time = StateFunction("order", function, checked, 2, True), True
 
-    def _set_states(self, in_a: Any, in_b: Any, names: Mapping[str, str] = {}) -> None:
+    def _set_states(self, in_a: Any, in_b: Any, features: Any, names: Mapping[str, str] = {}) -> None:
         """`names` are those that formulas may use, besides λ and the time."""
         self._set_regions(regions := Regions(in_a, in_b, names))
+        self._set_features(features, names)
         known = {"order": "order", "λ": "order"} | dict(names)
         for role, given, *_ in () if self.has_order else regions.tests:
             if isinstance(given, str) and "order" in formulas.compiled(role, given, known, 0, True)[1]:

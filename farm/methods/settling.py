@@ -84,8 +84,9 @@ class Settling(Calibrator):
             slow = sorted({*slow, *places[_clocks(found["coordinates"], self._group, start)].tolist()})
         if self._mixed_through_b:
             yield (
-                "Walkers from different starts disagree about the flux or the rate, and some reach B before they have forgotten "
-                "where they began. So no one rate describes these starts. Run each kind alone, or ask for a `deadline`."
+                "Walkers from different starts disagree about the flux or the rate, and some reach B before they have "
+                "forgotten where they began. So no one rate describes these starts. Run each kind alone, or ask for a "
+                "`deadline`."
             )
         if slow:
             yield (

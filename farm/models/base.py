@@ -188,6 +188,12 @@ class Model(ABC):
     without_noise = "Add noise that depends on the seed it is given."
     """The remedy for dynamics that turn out to be deterministic."""
 
+    without_time = (
+        "Take it as an argument, as in drift(state, t) or step(state, rng, t): a clock inside the state cannot be "
+        "spread over the phases."
+    )
+    """The remedy for a period that the dynamics would ignore."""
+
     @property
     def starts(self) -> Array:
         """The start states, of which `start` is the first."""

@@ -171,7 +171,7 @@ def fingerprint(model: Model) -> dict[str, Any]:
         model.regions.describe() if model.regions else {}
     )
     more |= {"features": model._features.given} if model._features else {}
-    for name, value in {"kind": type(model).__name__, **model.describe(), **more}.items():
+    for name, value in {"kind": type(model).__name__, **more, **model.describe()}.items():
         walker.add(name, value)
     return {"python": _PYTHON, "parts": walker.parts, "sources": walker.sources}
 

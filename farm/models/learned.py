@@ -1,6 +1,7 @@
 """A learned order parameter: a small network of the features, frozen as a list of numbers.
 
-It is evaluated with fused multiplications in one fixed order, so every processor gets the same bits from it.
+It is evaluated with fused multiplications in one fixed order, so every processor gets the same bits from it. The
+layers are in single precision, which is twice as fast and far finer than any fit.
 """
 
 import functools
@@ -15,10 +16,10 @@ from farm.models import maths
 from farm.native import LANES, choose, fma, inline, kernel
 
 INPUTS, FIRST_LAYER, SECOND_LAYER = 6, 16, 8
-WORK_ROWS = INPUTS + FIRST_LAYER + SECOND_LAYER + 3
+WORK_ROWS = INPUTS + (INPUTS + FIRST_LAYER + SECOND_LAYER + 2) // 2 + 3
 """The rows that the network needs before those of the features. The last three are its value, and the time twice."""
 VALUE, TIME = WORK_ROWS - 3, WORK_ROWS - 2
-u64 = np.uint64
+u64, f32 = np.uint64, np.float32
 _ROUND = 1.5 * 2.0**52
 
 
@@ -46,7 +47,8 @@ class Fit:
     @functools.cached_property
     def constants(self) -> Array:
         head = self.sign, self.a_edge, self.b_edge, self.cut, self.period, len(self.centres)
-        return np.array([*head, *self.weights, *self.centres, *self.wraps, *self.projection])
+        packed = np.array([*self.weights, 0.0], f32).view(float)
+        return np.concatenate([head, packed, self.centres, self.wraps, self.projection])
 
     def __call__(self, features: Array, time: Array | float = 0.0) -> Array:
         """Of (state, feature) rows."""
@@ -56,14 +58,16 @@ class Fit:
 
 
 _HEAD = 6
-_WEIGHTS = FIRST_LAYER * (INPUTS + 1) + SECOND_LAYER * (FIRST_LAYER + 1) + SECOND_LAYER + 1
+_WEIGHTS = FIRST_LAYER * (INPUTS + 1) + SECOND_LAYER * (FIRST_LAYER + 1) + SECOND_LAYER + 1  # an odd number
 
 
 @inline
-def _ramp(x: float) -> Any:
+def _ramp(x: Any) -> Any:
     """0 far below 0 and x far above, with a parabola in between."""
-    inner = choose(x < -1.0, -1.0, choose(x > 1.0, 1.0, x)) + 1.0
-    return fma(0.25 * inner, inner, choose(x > 1.0, x - 1.0, 0.0))
+    zero, two = f32(0), f32(2)
+    raised = choose(x + f32(1) > zero, x + f32(1), zero)
+    inner = choose(raised < two, raised, two)
+    return fma(f32(0.25) * inner, inner, raised - inner)
 
 
 @inline
@@ -80,7 +84,7 @@ def _layer(rows: Array, width: int, constants: Array, first: int, source: int, r
 
 @inline
 def _network(constants: Array, rows: Array, width: int) -> None:
-    period, count, geometry = constants[4], int(constants[5]), _HEAD + _WEIGHTS
+    period, count, geometry = constants[4], int(constants[5]), _HEAD + (_WEIGHTS + 1) // 2
     for lane in range(width):
         rows[u64((TIME + 1) * width + lane)] = 0.0
     if period != 0:
@@ -100,9 +104,15 @@ def _network(constants: Array, rows: Array, width: int) -> None:
             factor = constants[u64(geometry + 2 * count + number * INPUTS + i)]
             for lane in range(width * (factor != 0)):
                 rows[u64(i * width + lane)] = fma(factor, rows[u64(row + lane)], rows[u64(i * width + lane)])
-    _layer(rows, width, constants, _HEAD, 0, INPUTS, FIRST_LAYER)
-    _layer(rows, width, constants, _HEAD + FIRST_LAYER * (INPUTS + 1), INPUTS, FIRST_LAYER, SECOND_LAYER)
-    _layer(rows, width, constants, geometry - SECOND_LAYER - 1, INPUTS + FIRST_LAYER, SECOND_LAYER, 1)
+    weights, units, first = constants.view(f32), rows.view(f32), 2 * _HEAD
+    # The layers' rows, which are half as long, follow those of the inputs.
+    for place in range(INPUTS * width):
+        units[u64(2 * INPUTS * width + place)] = f32(rows[place])
+    _layer(units, width, weights, first, 2 * INPUTS, INPUTS, FIRST_LAYER)
+    _layer(units, width, weights, first + FIRST_LAYER * (INPUTS + 1), 3 * INPUTS, FIRST_LAYER, SECOND_LAYER)
+    _layer(units, width, weights, first + _WEIGHTS - SECOND_LAYER - 1, 3 * INPUTS + FIRST_LAYER, SECOND_LAYER, 1)
+    for lane in range(width):
+        rows[u64(VALUE * width + lane)] = units[u64((3 * INPUTS + FIRST_LAYER + SECOND_LAYER) * width + lane)]
 
 
 @kernel

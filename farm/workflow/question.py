@@ -37,11 +37,8 @@ def _check_model(sampling: Sampling, model: Model, prefix: str) -> None:
             f"periodically, or {prefix}deadline for the probability of reaching B by a time. If a function's second "
             "parameter is not the time, give it a default."
         )
-    if sampling.period and not model.uses_time and not model.opaque:
-        raise InputError(
-            f"{prefix}period is set, but the model does not use the time. Take it as an argument, as in drift(state, "
-            f"t) or step(state, rng, t): a clock inside the state cannot be spread over the phases."
-        )
+    if sampling.period and not model.uses_time:
+        raise InputError(f"{prefix}period is set, but the model does not use the time. {model.without_time}")
     if model.regions and model.regions.a and sampling.basin is not None:
         raise InputError(f"{prefix}basin and the model's in_a both say where A ends. Remove one.")
     if not model.has_order:

@@ -10,6 +10,7 @@ import farm
 
 # By their places in alanine.pdb: C of the acetyl cap, N, CA and C of alanine, and N of the methylamide cap.
 PHI, PSI = [1, 6, 8, 9], [6, 8, 9, 16]
+THETA, ZETA = [2, 1, 6, 8], [8, 9, 16, 17]  # the two peptide bonds
 EVERY = 10
 
 
@@ -46,6 +47,11 @@ def turn(frame):
     return apart(dihedral(frame, PHI), -120)
 
 
+def backbone(frame):
+    """Four dihedrals, to learn λ from."""
+    return [dihedral(frame, atoms) for atoms in (THETA, PHI, PSI, ZETA)]
+
+
 def molecule(temperature):
     """The structure, the system and the integrator."""
     structure = app.PDBFile(str(Path(__file__).with_name("alanine.pdb")))
@@ -53,8 +59,8 @@ def molecule(temperature):
     return structure, system, openmm.LangevinMiddleIntegrator(temperature, 5, 0.002)
 
 
-def model(temperature=1200.0):
-    """`temperature` is in kelvin."""
+def model(temperature=1200.0, learned=False):
+    """`temperature` is in kelvin. With `learned`, there is no λ, and the run learns one."""
     structure, system, integrator = molecule(temperature)
     return farm.OpenMM(
         system,
@@ -63,7 +69,8 @@ def model(temperature=1200.0):
         topology=structure.topology,
         in_a=in_a,
         in_b=in_b,
-        order=turn,
+        order=None if learned else turn,
+        features=backbone if learned else None,
         every=EVERY,
         platform="Reference",  # the faster one for 22 atoms
     )

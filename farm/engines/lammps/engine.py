@@ -104,7 +104,7 @@ class LammpsEngine:
         for variable in watched:
             if not lammps.has_id("variable", variable):
                 known = ", ".join(lammps.available_ids("variable"))
-                raise RunError(f"in_a or in_b uses v_{variable}, which {name} does not define. It has: {known}.")
+                raise RunError(f"A formula uses v_{variable}, which {name} does not define. It has: {known}.")
 
     def _check_atoms(self, name: str) -> None:
         lammps = self._lammps

@@ -21,7 +21,7 @@ from farm.engines.molecular import Frame, MolecularModel
 from farm.errors import InputError, RunError, whole_number
 from farm.models.base import Model
 from farm.models.configurations import one_or_many
-from farm.models.regions import Given, Products
+from farm.models.regions import Given, GivenFeatures, Products
 
 
 class _FrameWithVariables(Frame):
@@ -30,8 +30,9 @@ class _FrameWithVariables(Frame):
     watched: Array
 
 
-def _variables_in(in_a: Any, in_b: Any) -> list[str]:
+def _variables_in(in_a: Any, in_b: Any, features: Any) -> list[str]:
     given = [in_a, *(in_b.values() if isinstance(in_b, Mapping) else [in_b])]
+    given += features if isinstance(features, list | tuple) else []
     return sorted({name for each in given if isinstance(each, str) for name in re.findall(r"\bv_(\w+)", each)})
 
 
@@ -66,6 +67,7 @@ class LAMMPS(MolecularModel):
     files: what the script reads without spelling out the name; relative to the script.
     in_a, in_b: such functions, or formulas of `order`, t and the script's equal-style variables (v_name), that are true
         in A and in B. `in_b` may name several products in a dict.
+    features: a function like those that returns the numbers to learn λ from, or a list of formulas of v_name.
     starts: values for the script's ${start}, such as data files or seeds. The script is run with each.
     """
 
@@ -90,6 +92,7 @@ class LAMMPS(MolecularModel):
         files: Sequence[str | os.PathLike[str]] = (),
         in_a: Given | None = None,
         in_b: Products | None = None,
+        features: GivenFeatures | None = None,
         starts: Sequence[str | os.PathLike[str] | float] | None = None,
     ) -> None:
         require_extra("lammps", "farm.LAMMPS")
@@ -125,10 +128,12 @@ class LAMMPS(MolecularModel):
                 raise InputError("variables sets start, which `starts` sets. Take it out of variables.")
             variants = [_variant(value, given, inputs, commands, folder) for value in _start_values(starts)]
 
-        formula, self._watched = order.strip() if isinstance(order, str) else None, _variables_in(in_a, in_b)
+        formula, self._watched = order.strip() if isinstance(order, str) else None, _variables_in(in_a, in_b, features)
         self.uses_time = timed = timing.uses_time(commands)
         self._set_order(order if callable(order) else None, formula is not None)
-        self._set_states(in_a, in_b, {f"v_{each}": f"state.watched[{i}]" for i, each in enumerate(self._watched)})
+        self._set_states(
+            in_a, in_b, features, {f"v_{each}": f"state.watched[{i}]" for i, each in enumerate(self._watched)}
+        )
         self._commands = "\n".join(" ".join(command.text.split()) for command in commands)
         self._settings = {
             "script": text + "\n",

@@ -13,7 +13,7 @@ from farm.engines.hosted import before_the_run, require_extra
 from farm.engines.molecular import Frame, MolecularModel
 from farm.errors import InputError, whole_number
 from farm.models.configurations import one_or_many
-from farm.models.regions import Given, Products
+from farm.models.regions import Given, GivenFeatures, Products
 
 _HIDDEN_STATE = ("NoseHooverIntegrator", "RPMDIntegrator", "QTBIntegrator", "CompoundIntegrator")
 _HEADER = 3
@@ -118,6 +118,7 @@ class OpenMM(MolecularModel):
     platform, properties: as for a Context. Each worker has one of its own; on the CPU it has one thread.
     in_a, in_b: functions of a frame and perhaps the time, or formulas of `order` and t, that are true in A and in B.
         `in_b` may name several products in a dict.
+    features: a function like those that returns the numbers to learn λ from.
     starts: in place of `positions`, a list of positions, of openmm.State, or of dicts with positions, velocities, box.
     time_parameter: a global parameter of the system's forces, which is set to the time before each time step.
     """
@@ -142,6 +143,7 @@ class OpenMM(MolecularModel):
         properties: Mapping[str, Any] | None = None,
         in_a: Given | None = None,
         in_b: Products | None = None,
+        features: GivenFeatures | None = None,
         starts: Sequence[Any] | None = None,
         time_parameter: str | None = None,
     ) -> None:
@@ -158,7 +160,7 @@ class OpenMM(MolecularModel):
 
         force = openmm.XmlSerializer.serialize(order) if isinstance(order, openmm.Force) else None
         self._set_order(order if callable(order) else None, force is not None)
-        self._set_states(in_a, in_b)
+        self._set_states(in_a, in_b, features)
 
         count, self._given = system.getNumParticles(), _starts(system, positions, velocities, box, starts)
         if (first_box := self._given[0].box) is not None:

@@ -15,7 +15,7 @@ from farm.engines.inputs import Inputs, read_input
 from farm.engines.program.engine import HEADER, PLACEHOLDER, file_in, order_in
 from farm.errors import InputError, RunError, whole_number
 from farm.models.configurations import one_or_many
-from farm.models.regions import Given, Products
+from farm.models.regions import Given, GivenFeatures, Products
 
 
 def _positive(name: str, value: Any, meaning: str) -> float:
@@ -62,6 +62,7 @@ class Program(HostedModel):
         for no λ; the program then need not write order.txt.
     in_a, in_b: such functions, or formulas of `order` and t, that are true in A and in B. `in_b` may name several
         products in a dict.
+    features: a function like those that returns the numbers to learn λ from.
     starts: in place of `start`, a list of state files.
     """
 
@@ -84,6 +85,7 @@ class Program(HostedModel):
         order: Callable[..., float] | bool | None = True,
         in_a: Given | None = None,
         in_b: Products | None = None,
+        features: GivenFeatures | None = None,
         starts: Sequence[str | os.PathLike[str]] | None = None,
     ) -> None:
         words = _words(command)
@@ -99,7 +101,7 @@ class Program(HostedModel):
             )
         self.uses_time = "time" in passed
         self._set_order(order if callable(order) else None, order is True)
-        self._set_states(in_a, in_b)
+        self._set_states(in_a, in_b, features)
         if capacity is not None:
             capacity = whole_number("capacity", capacity, "the most bytes that a state file may have")
         (file, *others), inputs = _start_files(start, starts), Inputs()
