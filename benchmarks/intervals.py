@@ -1,6 +1,6 @@
 """How often the 95% interval holds the exact value, for a deadline, a period and a product's share.
 
-python benchmarks/coverage.py [SEEDS]
+python benchmarks/intervals.py [SEEDS]
 """
 
 import sys
