@@ -121,7 +121,7 @@ def test_status_is_light_and_shows_the_drivers_record(tmp_path):
         assert farm_json("status", store.path)["estimate"] == {"rate": 2e-5, "interface": 0.3, "p_reach": 0.01}
     for text in ("running on", "25%  of 120 trials", "10 min", "rate 2e-05; probability of reaching λ = 0.3: 0.01"):
         assert text in done.stdout
-    assert not {line.split()[-1] for line in done.stderr.splitlines()} & {"numba", "xarray", "dask", "zarr"}
+    assert not {line.split()[-1] for line in done.stderr.splitlines()} & {"numba", "scipy", "xarray", "dask", "zarr"}
     assert "Nothing is running" in farm_command("cancel", store.path).stdout
     assert not JobFiles(store).cancelled
 

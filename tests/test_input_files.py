@@ -34,7 +34,7 @@ repeatable = settings(derandomize=True, database=None, deadline=None)
 def meaning(data, folder, *overrides):
     (folder / "workflow.toml").write_bytes(data.encode() if isinstance(data, str) else data)
     request = request_from(read_workflow(folder / "workflow.toml", overrides), travels=False)
-    return request.seed, request.sampling.recorded(), request.fingerprint
+    return request.seed, request.sampling.recorded(request.design), request.fingerprint
 
 
 SAME = {

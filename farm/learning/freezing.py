@@ -11,7 +11,7 @@ from farm.learning.survey import Survey
 from farm.learning.verdict import Picture
 from farm.methods.design import Design
 from farm.models.base import FAR
-from farm.models.learned import Fit
+from farm.models.fit import Fit
 
 _MOST_SHOWN = 700  # cells
 _CORE = 0.8  # of the basin's states in the given A, this share stays in A

@@ -13,7 +13,7 @@ from farm.arrays import Array
 from farm.learning.bursts import ALIVE, ARRIVED
 from farm.learning.markov import Chain
 from farm.learning.survey import Survey
-from farm.models.learned import Fit
+from farm.models.fit import Fit
 
 _LEVELS = 12
 _SHARE = 0.25  # of the rate

@@ -7,7 +7,7 @@ from typing import Any
 from farm.methods.calibration import Calibration
 from farm.methods.design import Design
 from farm.models.base import FAR
-from farm.models.learned import Fit
+from farm.models.fit import Fit
 
 CEILING = 1.05
 """A learned λ is ln(q/(1.05 − q)) for the committor q: its logit, but finite in B."""

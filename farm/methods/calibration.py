@@ -5,7 +5,6 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.special import fdtrc
 
 from farm.arrays import Array
 from farm.methods.design import Design, Tallies
@@ -51,6 +50,8 @@ def leaping(model: Model, design: Design, leaps: int, arrivals: int) -> bool:
 
 def disagree(count: Array, total: Array, squares: Array) -> bool:
     """Whether the means of some groups differ by a fifth and beyond chance, given each one's sums of powers 0 to 2."""
+    from scipy.special import fdtrc  # `farm status` reads a calibration, and does without SciPy
+
     used = count > 0
     means, groups, free = total[used] / count[used], used.sum() - 1, count.sum() - used.sum()
     within, between = squares.sum() - total[used] @ means, total[used] @ means - total.sum() ** 2 / count.sum()

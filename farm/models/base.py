@@ -14,13 +14,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from farm import streams
 from farm.arrays import Array
 from farm.errors import InputError
 from farm.models.clock import clock_of, in_records, without_clock
 
 if TYPE_CHECKING:
-    from farm.models.learned import Fit
+    from farm.models.fit import Fit
     from farm.models.regions import Features, Regions
 
 FAILURE, SUCCESS, UNDECIDED, BROKEN = 0, 1, 2, 3
@@ -281,6 +280,8 @@ class Model(ABC):
 
     def time_step(self) -> float | None:
         """None unless the first few steps all take the same time."""
+        from farm import streams  # it loads numba, which `farm status` does without
+
         frames = self.trace(self.start[None], streams.key(0, streams.Use.CHECK, [0]), np.array([4]), np.zeros(1))
         steps = np.diff(frames.time)
         return float(steps[0]) if steps[0] > 0 and np.allclose(steps, steps[0], 1e-9, 0) else None

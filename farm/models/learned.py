@@ -1,12 +1,10 @@
-"""A learned order parameter: a small network of the features, frozen as a list of numbers.
+"""Evaluating a learned order parameter, from the `constants` of its `Fit`.
 
 It is evaluated with fused multiplications in one fixed order, so every processor gets the same bits from it. The
 layers are in single precision, which is twice as fast and far finer than any fit.
 """
 
-import functools
 import math
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -21,42 +19,6 @@ WORK_ROWS = INPUTS + (INPUTS + FIRST_LAYER + SECOND_LAYER + 2) // 2 + 3
 VALUE, TIME = WORK_ROWS - 3, WORK_ROWS - 2
 u64, f32 = np.uint64, np.float32
 _ROUND = 1.5 * 2.0**52
-
-
-@dataclass(frozen=True)
-class Fit:
-    """λ as a function of the features, and the states that go with it. It rises towards B, as about ln q.
-
-    The features are preceded by two numbers for the time: its cosine and sine in a period, or itself and 0.
-    """
-
-    centres: list[float]  # of each of those numbers
-    wraps: list[float]  # the period of each, or 0
-    projection: list[float]  # (number, input)
-    weights: list[float]  # of each layer in turn, as (unit, what it reads and then a bias)
-    period: float
-    sign: float  # of the given λ
-    a_edge: float  # as sign times the given λ
-    b_edge: float
-    cut: float  # A is the part of the given A in which the learned λ is below this
-
-    @property
-    def features(self) -> int:
-        return len(self.centres) - 2
-
-    @functools.cached_property
-    def constants(self) -> Array:
-        head = self.sign, self.a_edge, self.b_edge, self.cut, self.period, len(self.centres)
-        packed = np.array([*self.weights, 0.0], f32).view(float)
-        return np.concatenate([head, packed, self.centres, self.wraps, self.projection])
-
-    def __call__(self, features: Array, time: Array | float = 0.0) -> Array:
-        """Of (state, feature) rows."""
-        values = np.empty(len(features))
-        _on_rows(self.constants, np.ascontiguousarray(features, float), np.zeros(len(values)) + time, values)
-        return values
-
-
 _HEAD = 6
 _WEIGHTS = FIRST_LAYER * (INPUTS + 1) + SECOND_LAYER * (FIRST_LAYER + 1) + SECOND_LAYER + 1  # an odd number
 
@@ -128,7 +90,7 @@ def on_one(constants: Array, rows: Array) -> None:
 
 
 @kernel
-def _on_rows(constants: Array, features: Array, times: Array, values: Array) -> None:
+def on_rows(constants: Array, features: Array, times: Array, values: Array) -> None:
     rows = np.zeros(WORK_ROWS + features.shape[1])
     for i in range(len(values)):
         rows[TIME] = times[i]

@@ -20,8 +20,8 @@ from farm.models.base import SUCCESS, Course, Crossings, Frames, Gate, Log, Rule
 from farm.models.clock import takes_time
 from farm.models.configurations import float_parts, has_nan, indexable, one_or_many, start_array, state_bytes
 from farm.models.fingerprint import digest, fingerprint
+from farm.models.fit import Fit
 from farm.models.jit import jitted, numba_reason, place_of, raised_in
-from farm.models.learned import Fit
 from farm.models.loops import Loops, build_loops
 from farm.models.regions import Given, GivenFeatures, Products, Regions, StateFunction, scored
 from farm.models.serial import SerialModel

@@ -11,7 +11,7 @@ import numpy as np
 from farm.methods.design import Tallies
 from farm.methods.problem import Problem
 from farm.models.base import Model
-from farm.models.learned import Fit
+from farm.models.fit import Fit
 from farm.results import pooling
 from farm.runtime.progress import Progress
 from farm.runtime.scheduler import Routine, Work

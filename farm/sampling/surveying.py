@@ -17,7 +17,7 @@ from farm.learning.verdict import Picture
 from farm.methods.calibration import Calibration
 from farm.methods.design import Design, Sink, Tallies
 from farm.models.base import Model
-from farm.models.learned import Fit
+from farm.models.fit import Fit
 from farm.runtime.scheduler import Routine
 from farm.sampling.stages import Run, StageRunner
 from farm.store.batches import StageFolder
