@@ -1,6 +1,6 @@
-"""Rates with a poor, a good or no order parameter, over many seeds, at error = 0.05.
+"""Rates with a poor, a good or no order parameter, over many seeds. The error is 0.05 unless given.
 
-python benchmarks/learning.py [--seeds N] [--first SEED] [--each] [NAME ...]
+python benchmarks/learning.py [--seeds N] [--first SEED] [--error ERROR] [--each] [NAME ...]
 
 The price is steps × (relative error)², with the survey, as the median over seeds. All of it takes some hours.
 """
@@ -52,9 +52,9 @@ ROWS = {
 }
 
 
-def one(case, learn, seed):
+def one(case, learn, seed, error):
     with contextlib.redirect_stderr(io.StringIO()):
-        result = farm.run(case.model, interfaces=case.interfaces, learn=learn, error=0.05, seed=seed, workers=1)
+        result = farm.run(case.model, interfaces=case.interfaces, learn=learn, error=error, seed=seed, workers=1)
     # Where the reference was sampled, its own error widens the interval.
     reach = np.hypot(np.log(result.rate_interval[1] / result.rate), 1.96 * case.rate_error)
     return {
@@ -72,13 +72,14 @@ def main():
     parser.add_argument("names", nargs="*", default=list(ROWS), help=", ".join(ROWS))
     parser.add_argument("--seeds", type=int)
     parser.add_argument("--first", type=int, default=1)
+    parser.add_argument("--error", type=float, default=0.05)
     parser.add_argument("--each", action="store_true", help="print every run")
     asked = parser.parse_args()
     for name in asked.names:
         make, learn, seeds = ROWS[name]
         case, runs = make(), []
         for seed in range(asked.first, asked.first + (asked.seeds or seeds)):
-            runs.append(one(case, learn, seed))
+            runs.append(one(case, learn, seed, asked.error))
             if asked.each:
                 print("  ", name, seed, runs[-1], flush=True)
         ratio, held, reliable, learned, price, _ = (np.array([run[key] for run in runs]) for key in runs[0])

@@ -64,7 +64,9 @@ def test_a_rate_below_1e_minus_15(method):
     assert_matches(farm.run(model, method=method, interfaces=span, error=0.05, seed=1), "rate", exact, 0.05)
 
 
-@pytest.mark.parametrize(("name", "factor"), [("maier_stein", 1.5), ("toggle_switch", 3)])
+@pytest.mark.parametrize(
+    ("name", "factor"), [("maier_stein", 1.5), pytest.param("toggle_switch", 3, marks=pytest.mark.long)]
+)
 def test_the_forecast_steps_are_near_those_spent(name, factor):
     model, start, end, _ = SYSTEMS[name]
     forecast = farm.plan(model(), interfaces={"from": start, "to": end}, error=0.05, seed=2)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from helpers import ROOT, batches_in
 from interface import public_interface
-from stores.write import WORKFLOWS, run
+from stores.write import run
 
 import farm
 from farm.workflow.settings import Sampling
@@ -16,6 +16,8 @@ from farm.workflow.settings import Sampling
 
 def lets_stand(pinned, line):
     """Whether a line of today's interface keeps a pinned one: it has the same parts in order, and perhaps more."""
+    if pinned.startswith("placeholders") and line.startswith("placeholders"):
+        return set(re.findall(r"\w+", pinned)) <= set(re.findall(r"\w+", line))
     (name, *old), (now, *new) = (re.split(r"\(|, |\)| (?=--)", each) for each in (pinned, line))
     if name != now or (not name.startswith(("farm.", "model ", "command ")) and old != new):
         return False
@@ -34,12 +36,21 @@ def assert_as_recorded(result, recorded):
     """The counts are exact. What is derived from them may differ in its last digits, with NumPy's version."""
     for name in ("fired", "successes", "crossings", "steps"):
         np.testing.assert_array_equal(result[name], np.array(recorded[name], float))
-    for name in ("rate", "rate_error", "rate_interval", "flux", "p", "interfaces"):
-        np.testing.assert_allclose(result[name], np.array(recorded[name], float), rtol=1e-9)
+    for name in ("rate", "rate_error", "rate_interval", "flux", "p", "interfaces", "probability", "product_share"):
+        if name in recorded:
+            found = result[name].where(np.isfinite(result[name]))  # JSON has no infinity
+            np.testing.assert_allclose(found, np.array(recorded[name], float), rtol=1e-9)
 
 
-@pytest.mark.parametrize("name", WORKFLOWS)
-@pytest.mark.parametrize("archive", sorted((ROOT / "tests/stores").glob("*.tar.xz")), ids=lambda path: path.name)
+def archived_runs():
+    for archive in sorted((ROOT / "tests/stores").glob("*.tar.xz")):
+        with tarfile.open(archive) as files:
+            names = [each.removesuffix(".toml") for each in files.getnames() if each.endswith(".toml")]
+        marks = () if archive.name == "format_1.tar.xz" else pytest.mark.long
+        yield from (pytest.param(archive, name, id=f"{archive.name}-{name}", marks=marks) for name in names)
+
+
+@pytest.mark.parametrize(("archive", "name"), list(archived_runs()))
 def test_old_stores_open_and_resume(archive, name, tmp_path):
     with tarfile.open(archive) as files:
         files.extractall(tmp_path, **{"filter": "data"} if hasattr(tarfile, "data_filter") else {})

@@ -6,6 +6,7 @@ import re
 import shutil
 
 import pytest
+import systems
 from helpers import MODEL_FILE, SMALL, assert_same_bits, farm_command, farm_json, wait_until, write_workflow
 from matplotlib.figure import Figure
 
@@ -163,7 +164,12 @@ def test_each_plot_draws_its_data_on_the_axis_it_is_given(tmp_path):
         "density": (profile, profile.density),
         "free_energy": (profile, profile.free_energy),
     }
+    soon = farm.run(model, interfaces=[-0.7, -0.5, -0.3], deadline=20, points=200, seed=1)
+    driven = farm.run(systems.driven_well(20, 0.05), interfaces=[-0.9, -0.7, -0.5], period=20, points=200, seed=1)
+    plain = farm.simulate(model, time=5, seed=1)
+    lines["time_course"] = plain, plain.order[0]
     others = {"stage_shares": result, "efficiency": result, "durations": paths}
+    others |= {"probability_by_time": soon, "rate_by_phase": driven, "histogram": plain}
     assert {*lines, *others} == set(farm.plots.__all__)
     for name, (data, drawn) in lines.items():
         ax = Figure().subplots()

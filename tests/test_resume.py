@@ -176,9 +176,9 @@ def test_a_full_disk_stops_the_run_and_loses_nothing(tmp_path, monkeypatch):
 
     with monkeypatch.context() as patch, pytest.raises(farm.RunError, match="disk or your quota is full"):  # noqa: PT012
         patch.setattr(nodes.ArrayWriter, "append", filling)
-        farm.run(MODEL, out=tmp_path, **SMALL)
+        farm.run(MODEL, out=tmp_path, learn=False, **SMALL)
     assert batches_in(tmp_path)
-    assert_same_bits(farm.run(MODEL, out=tmp_path, **SMALL), farm.run(MODEL, **SMALL))
+    assert_same_bits(farm.run(MODEL, out=tmp_path, learn=False, **SMALL), farm.run(MODEL, learn=False, **SMALL))
 
 
 @pytest.mark.parametrize("method", ["ffs", "bg", "rb"])

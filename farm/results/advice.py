@@ -24,6 +24,10 @@ class SmallSample(Doubt):
     """One that more points may settle."""
 
 
+class PoorOrder(Doubt):
+    """One that stays however large the run, though more points make a miss less likely."""
+
+
 def _gap(found: dict[str, Any], stage: int) -> str:
     low, high = (level_name(found["interfaces"], each) for each in (stage, stage + 1))
     return f"stage {stage}, from interface {low} to {high}"

@@ -13,7 +13,7 @@ from farm.methods.design import Design
 from farm.methods.table import METHODS
 from farm.models.base import FAR
 from farm.models.states import shown_levels
-from farm.results.advice import SmallSample
+from farm.results.advice import PoorOrder
 from farm.results.pooling import MANY_BLOCKS, Summary
 from farm.theory.single_trials import distances
 
@@ -108,7 +108,7 @@ def too_hopeful(found: dict[str, Any], method: Method, checked: bool) -> Iterato
                 "share an ancestor are correlated."
             )
             if excess > _ALARMING and not checked:
-                yield SmallSample(
+                yield PoorOrder(
                     f"{cause} So λ misses a slow variable, and the run may have missed a whole channel, which the "
                     f"error bar cannot show. Learn λ (learn = true) from features that include it, or give a better "
                     f"one."

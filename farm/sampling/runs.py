@@ -11,7 +11,7 @@ from farm.methods.problem import Plan, Problem
 from farm.methods.schedule import Schedule
 from farm.methods.table import DEFAULT, METHODS, schedule_for
 from farm.planning.plans import best_plan, disk_per_point, plan_for
-from farm.results.advice import SmallSample, trapped
+from farm.results.advice import PoorOrder, SmallSample, trapped
 from farm.results.estimates import estimate, steps_of
 from farm.results.result import values_of
 from farm.runtime.scheduler import Routine
@@ -93,10 +93,10 @@ class _Rounds:
         return (self.error / (_aim(families) * target)) ** 2 - 1 if self.error < 0.5 else 3.0
 
     def _in_doubt(self) -> bool:
-        """Whether more points could settle a doubt. Without a budget, the run doubles only so often for that."""
-        manifest = self.run.manifest
+        """Whether more points could help. Without a budget, the run doubles only so often, to settle a doubt."""
+        manifest, kinds = self.run.manifest, (SmallSample, PoorOrder) if self.goal.budget else SmallSample
         if "learn" not in manifest.settings or not any(
-            isinstance(each, SmallSample) for each in values_of(self.run.store)["warnings"]
+            isinstance(each, kinds) for each in values_of(self.run.store)["warnings"]
         ):
             return False
         met = manifest.first_met = manifest.first_met or manifest.rounds

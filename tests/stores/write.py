@@ -48,6 +48,10 @@ WORKFLOWS = {
     "reactions": NETWORK + '\n[sampling]\ninterfaces = [5, 7, 9]\npoints = 50\nkeep = "frames"',
     "stepper": 'use = "model.py:ladder"\n\n[sampling]\ninterfaces = [1, 3, 5]\npoints = 50',
     "study": WELL + '\n[study]\nmethod = ["brute_force", "ffs"]\nepsilon = [0.4]',
+    "products": 'use = "maier_stein"\nin_a = "x < -0.7"\nin_b = { up = "x > -0.2 and y > 0", down = "x > -0.2" }\n\n'
+    "[sampling]\ninterfaces = [-0.65, -0.45]\npoints = 50\nlearn = false",
+    "deadline": 'use = "model.py:ladder"\n\n[sampling]\ninterfaces = [1, 3, 5]\npoints = 50\ndeadline = 40',
+    "learned": 'use = "maier_stein"\n\n[sampling]\ninterfaces = { from = -0.7, to = 0.2 }\nlearn = true\npoints = 50',
 }
 
 
