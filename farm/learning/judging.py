@@ -16,16 +16,19 @@ from farm.learning.survey import Survey
 from farm.models.fit import Fit
 
 _LEVELS = 12
-_SHARE = 0.25  # of the rate
+_SHARE, _SLIVER = 0.1, 0.01
+"""Of the rate. The survey weighs a channel only to a factor of a few, and before it is refined, to one of dozens."""
+_TELLING = 2500
+"""A rarity of the sliver. That of a good λ is about 300."""
 
 
 class Judgement(NamedTuple):
-    rarity: float  # at the worst interface, one point in so many belongs to those that carry a quarter of the rate
+    rarity: float  # at the worst interface, one point in so many belongs to those that carry a tenth of the rate
     where: float  # that interface, as sign times λ
     gain: float  # about how many times fewer steps the committor would need
 
 
-def _spreads(chain: Chain, order: Array, levels: Array) -> tuple[Array, Array]:
+def _spreads(chain: Chain, order: Array, levels: Array, part: float) -> tuple[Array, Array]:
     """At each level of an order parameter: the rarity, and the mean square of the committor over its squared mean."""
     arrived, ends = chain.moves.fate == ARRIVED, chain.ends
     passages = [chain.first_passages(arrived | ((chain.moves.fate == ALIVE) & (order >= level))) for level in levels]
@@ -38,13 +41,13 @@ def _spreads(chain: Chain, order: Array, levels: Array) -> tuple[Array, Array]:
         used = used[np.argsort(-ends[used], kind="stable")]
         share, value = chance[used] / chance.sum(), ends[used] / ends[used[0]]
         flux = np.cumsum(share * value)
-        rarity = 1 / np.interp(_SHARE * flux[-1], [0, *flux], [0, *np.cumsum(share)])
+        rarity = 1 / np.interp(part * flux[-1], [0, *flux], [0, *np.cumsum(share)])
         found.append((rarity, (share * value**2).sum() / flux[-1] ** 2))
     rarity, spread = np.array(found).T
     return rarity, spread
 
 
-def _along(chain: Chain, order: Array, first: float) -> tuple[float, float, float]:
+def _along(chain: Chain, order: Array, first: float, part: float = _SHARE) -> tuple[float, float, float]:
     """The greatest rarity, its level, and a measure of the steps that a given error takes."""
     moves, ends = chain.moves, chain.ends
     # Only the way up counts: once the committor is large, any λ will do.
@@ -53,12 +56,11 @@ def _along(chain: Chain, order: Array, first: float) -> tuple[float, float, floa
     if not weight.any():
         return 1.0, first, 1.0
     low, high = np.quantile(order[climbing], [0.02, 0.98], weights=weight, method="inverted_cdf")
-    rarity, spread = _spreads(chain, order, levels := np.linspace(max(low, first), max(high, first), _LEVELS))
+    rarity, spread = _spreads(chain, order, levels := np.linspace(max(low, first), max(high, first), _LEVELS), part)
     return float(rarity.max()), float(levels[rarity.argmax()]), float(np.sqrt(spread).mean() ** 2)
 
 
-def judge_given(survey: Survey, first: float) -> Judgement:
-    """`first` is the first interface, as sign times λ."""
+def _from_given_a(survey: Survey) -> Chain:
     chain, seen = survey.chain, survey.moved
     # A trial ends in A. If A holds states that are well on the way, their rarity falls on the first interface.
     leaving = survey.core | survey.seen.in_a[survey.centres]
@@ -67,7 +69,17 @@ def judge_given(survey: Survey, first: float) -> Judgement:
         if leaving.any()
         else chain
     )
-    rarity, where, price = _along(given if given.p_b > 0 else chain, seen.order, first)
+    return given if given.p_b > 0 else chain
+
+
+def is_suspect(survey: Survey, first: float) -> bool:
+    """Whether a rough survey sees enough against the given λ to be worth refining."""
+    return _along(_from_given_a(survey), survey.moved.order, first, _SLIVER)[0] > _TELLING
+
+
+def judge_given(survey: Survey, first: float) -> Judgement:
+    """`first` is the first interface, as sign times λ."""
+    chain, (rarity, where, price) = survey.chain, _along(_from_given_a(survey), survey.moved.order, first)
     return Judgement(rarity, where, price / _along(chain, np.log(np.maximum(chain.ends, 1e-300)), -np.inf)[2])
 
 

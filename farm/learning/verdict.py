@@ -11,10 +11,10 @@ from farm.models.fit import Fit
 
 CEILING = 1.05
 """A learned λ is ln(q/(1.05 − q)) for the committor q: its logit, but finite in B."""
-HARMLESS_RARITY = 100
+HARMLESS_RARITY = 400
 """Below this, a run that is too small shows it by its few families."""
-_POINTS_PER_RARE_ONE = 3
-"""A run must see a few of the points that carry the rate, for its families to show that they are rare."""
+_POINTS_PER_RARE_ONE = 0.5
+"""A run that large sees a few of the points that carry a quarter of the rate, so its families show them."""
 
 
 @dataclass(frozen=True)

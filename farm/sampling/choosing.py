@@ -19,7 +19,7 @@ from farm.sampling.stages import Run
 from farm.sampling.units import measure_basin
 
 _MOST_UNASKED_FEATURES = 32
-_SLOW, _HOPELESS = 500, 3000
+_SLOW, _HOPELESS = 2000, 25_000
 """Rarities. A run to a target error can afford the first, and none the second. In between, its planned size decides."""
 
 
@@ -104,6 +104,8 @@ class _Chooser:
         return _unchecked("the survey did not reach B")
 
     def if_need_be(self) -> Routine[Verdict]:
+        from farm.learning.judging import is_suspect
+
         run, design, goal, survey = self.run, self.design, self.goal, self.survey
         if goal.placing or not goal.points:
             try:
@@ -118,19 +120,19 @@ class _Chooser:
         if survey.least_steps() > min(steps, self.most):
             return _unchecked("a survey would cost more than the run")
         yield from self._explore(steps)
-        if survey.closed and (verdict := self._judged()).rarity > HARMLESS_RARITY:
+        if survey.closed and is_suspect(survey, design.sign * design.interfaces[0]):
             yield from self.surveyor.follow(survey.refine())
-            verdict = self._judged()
         if self.surveyor.failed:
             return _unchecked("the model raised an error in the survey, which learn = true would show")
         if not survey.closed:
             return _unchecked(f"the survey had not covered all ways to B after {survey.steps:,} steps")
+        verdict = self._judged()
         trusted = verdict.points_needed <= points or (verdict.rarity < _SLOW and not goal.points)
         if goal.placing and verdict.rarity > HARMLESS_RARITY and (verdict.rarity > _HOPELESS or not trusted):
             assert run.climbed
             problem, self.more_steps = run.climbed
             check = (
-                f"The given λ cannot be trusted, so λ was learned: at λ = {design.sign * verdict.where:.3g}, a quarter "
+                f"The given λ cannot be trusted, so λ was learned: at λ = {design.sign * verdict.where:.3g}, a tenth "
                 f"of the rate comes from one point in {float(f'{verdict.rarity:.2g}'):,.0f}. The interfaces are values "
                 "of the learned λ."
             )
