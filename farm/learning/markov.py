@@ -10,6 +10,7 @@ from farm.arrays import Array
 from farm.learning.bursts import ALIVE, ARRIVED
 
 _LEAK = 1e-7  # keeps cells that only lead to each other from making the equations singular
+_UNNOTICED = 0.003
 
 
 class Moves(NamedTuple):
@@ -48,6 +49,13 @@ class Chain:
     def ends(self) -> Array:
         """The committor at the end of each move."""
         return np.where(self._onward, self.committor[self.moves.target], self.moves.fate == ARRIVED)
+
+    def settling(self) -> float:
+        """The moves until excursions have filled any side basin that holds a noticeable share of the time."""
+        returning = self._solver(self._onward).solve(np.ones(len(self.source)))
+        mean, square = (float(self.visits @ returning**power / self.visits.sum()) for power in (1, 2))
+        life, share = square / mean, mean**2 / square
+        return float(_tidied(np.array(life * np.log(share / _UNNOTICED))))
 
     def first_passages(self, past: Array) -> Array:
         """For the moves that end `past` some surface, the chance that each is an excursion's first to do so."""

@@ -70,6 +70,9 @@ class Survey:
         """The frames of the bursts, in the order of the chain's moves."""
         return Seen(*(each[self._looked :] for each in self.seen))
 
+    def settling_steps(self) -> int:
+        return math.ceil(self.chain.settling() * float(self.lags @ self._lag_weights))
+
     def _fire(self, volley: Volley) -> Generator[Volley, Seen, Seen]:
         seen = yield volley
         self.steps, self._stored = self.steps + volley.steps, self._stored + seen.fate.size

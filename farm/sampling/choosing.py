@@ -19,6 +19,7 @@ from farm.sampling.stages import Run
 from farm.sampling.units import measure_basin
 
 _MOST_UNASKED_FEATURES = 32
+_MOST_LONGER = 100  # times the equilibration
 _SLOW, _HOPELESS = 2000, 25_000
 """Rarities. A run to a target error can afford the first, and none the second. In between, its planned size decides."""
 
@@ -89,7 +90,11 @@ class _Chooser:
         self.more_steps += again.steps
         if not survey.closed:
             check += " The survey met its limits before it had covered all ground, so a channel may have gone unseen."
-        calibration = dataclasses.replace(known, interval=again.interval, first=None)
+        # The learned A may leave out a side basin that the calibration never saw. Walkers need time to fill it.
+        settling = 0 if survey.timed else min(survey.settling_steps(), _MOST_LONGER * known.equilibration)
+        calibration = dataclasses.replace(
+            known, interval=again.interval, first=None, equilibration=max(known.equilibration, settling)
+        )
         return Verdict(check, *judge_fit(survey, fit), gain, rival, fit, picture, calibration)
 
     def as_asked(self) -> Routine[Verdict]:
