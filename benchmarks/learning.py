@@ -35,15 +35,30 @@ def schlogl():
     return Case(networks.schlogl(), {"from": 100, "to": 500}, SCHLOGL_RATE)
 
 
+INERTIAL = 4.639e-7, 0.0088
+"""The rate and its relative error, from seed 1 of inertial-energy at an error of 0.009. It has no exact value."""
+
+
+def inertial_by_energy():
+    def energy(state):
+        return state[1] ** 2 / 2 + (state[0] ** 2 - 1) ** 2
+
+    model = systems.inertial_well(
+        order=energy, in_a=lambda state: (energy(state) < 0.1) & (state[0] < 0), in_b="x >= 1"
+    )
+    return Case(model, [0.15, 0.22, 0.3, 0.37, 0.44, 0.51, 0.58, 0.65, 0.72, 0.79, 0.86, 0.93, 1.0], *INERTIAL)
+
+
 ROWS = {
     "triple": (systems.triple_well, "auto", 100),
     "triple-false": (systems.triple_well, False, 100),
-    "inertial": (lambda: Case(systems.inertial_well(), {"from": -0.9, "to": 1}, 4.45e-7, 0.029), "auto", 20),
+    "inertial": (lambda: Case(systems.inertial_well(), {"from": -0.9, "to": 1}, *INERTIAL), "auto", 20),
+    "inertial-energy": (inertial_by_energy, False, 2),
     "ring-none": (systems.ring_without_order, "auto", 100),
     "ring-true": (systems.ring, True, 100),
     "hidden": (lambda: Case(systems.hidden_triple_well(), None, systems.TRIPLE_WELL_RATE), "auto", 40),
     "toggle-true": (toggle, True, 100),
-    "toggle-false": (toggle, False, 5),
+    "toggle-false": (toggle, False, 3),
     "maier-stein": (maier_stein, "auto", 100),
     "maier-stein-false": (maier_stein, False, 100),
     "schlogl": (schlogl, "auto", 100),

@@ -82,12 +82,12 @@ def hidden_triple_well(stiffness=10.0):
     return farm.SDE(drift, noise=0.4**0.5, dt=0.01, start=-np.array(u), **states)
 
 
-def inertial_well():
+def inertial_well(**states):
     def drift(state):
         x, v = state
         return v, 4 * x - 4 * x**3 - 0.3 * v
 
-    return farm.SDE(drift, noise=(0, 0.042**0.5), dt=0.002, start=(-1, 0), order=x_of)
+    return farm.SDE(drift, noise=(0, 0.042**0.5), dt=0.002, start=(-1, 0), **states or {"order": x_of})
 
 
 class Case(NamedTuple):
