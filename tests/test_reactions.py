@@ -10,8 +10,8 @@ from reference import BURSTS_RATE, SCHLOGL_RATE, TOGGLE_SWITCH, assert_matches, 
 
 import farm
 from farm import streams
-from farm.models import network, reactions, vector
 from farm.models.base import Gate
+from farm.models.kinetics import inlined
 
 each_method = pytest.mark.parametrize("method", ["ffs", "bg", "rb"])
 BURSTS = {"basin": 13, "interfaces": list(range(20, 51, 2)), "seed": 1}

@@ -14,12 +14,14 @@ from farm.methods.design import Design
 from farm.models.base import Model, Walkers
 from farm.models.broken import naming_broken
 from farm.models.noise import check_noise
+from farm.models.reactions import Reactions
 from farm.runtime.tasks import model_errors
 from farm.workflow.files import Workflow
 from farm.workflow.loading import load_model
 from farm.workflow.question import Question
 
 _SECONDS = 1.0
+_MOST_LINES = 200
 
 
 class Finding(NamedTuple):
@@ -79,6 +81,12 @@ def check(workflow: Workflow) -> Iterator[Finding]:
     sampling, seed = workflow.sampling, workflow.seed
     model = load_model(workflow.tables["model"], workflow.path.parent)
     yield Finding("loads", True, f"loads: {type(model).__name__}, with a state of {model.start.nbytes:,} bytes")
+    if isinstance(model, Reactions):
+        lines, start = list(model._understood()), dict(zip(model.species, model.start.tolist(), strict=True))
+        shown = [*lines[:_MOST_LINES], f"and {len(lines) - _MOST_LINES:,} more; --json lists them all"][: len(lines)]
+        yield Finding("reactions", lines, f"\n{'':11}".join(["has these reactions and propensities:", *shown]))
+        counts = ", ".join(f"{name} = {count:.15g}" for name, count in list(start.items())[:_MOST_LINES])
+        yield Finding("start", start, f"starts from {counts}{', …' * (len(start) > _MOST_LINES)}")
     model, design, _, notes = Question.of(model, sampling, "sampling.")
     design = dataclasses.replace(design, seed=seed or 0)
     yield from (Finding("warnings", note, note, True) for note in notes)

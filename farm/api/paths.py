@@ -56,8 +56,9 @@ def sample_size(genealogy: Genealogy, count: int | None, usual: int = 1000) -> i
     return count
 
 
-def _named(found: xr.Dataset, model: Model | None) -> xr.Dataset:
-    return found.assign_coords(coordinate=list(species)) if (species := getattr(model, "species", None)) else found
+def _named(found: xr.Dataset, model: Model | None, stored: list[str] | None = None) -> xr.Dataset:
+    species = getattr(model, "species", stored)
+    return found.assign_coords(coordinate=list(species)) if species else found
 
 
 def with_trajectories(
@@ -81,6 +82,7 @@ def with_trajectories(
     return _named(
         found.assign(joined(sources, cuts, every, arrived, order, genealogy.design.clocked)).assign_attrs(every=every),
         model,
+        genealogy.manifest.species,
     )
 
 
@@ -120,7 +122,7 @@ def paths(
     if trajectories:
         found = with_trajectories(ensemble, known, Execution(None, cluster, workers, progress=progress), every)
     else:
-        found = _named(ensemble.dataset(), known)
+        found = _named(ensemble.dataset(), known, genealogy.manifest.species)
     if known and (design := genealogy.design).products:
         product = design.states.product(design.states.score(known, ensemble.column("state", design.stages)))
         names = np.array(design.products, dtype=object)[product]

@@ -102,6 +102,7 @@ class Request:
             manifest = RunManifest(
                 seed, {}, dataclasses.replace(self.design, seed=seed), self.fingerprint, versions(), self.table
             )
+            manifest.species = list(getattr(self.model, "species", ())) or None
         settings = sampling.recorded(self.design)
         if manifest.settings and "learn" not in manifest.settings:
             # It began before there was learning, and goes on as it would have then.

@@ -19,6 +19,7 @@ from farm.errors import InputError, RunError, whole_number
 from farm.mechanism.exporting import checked_target, replacing, write_simulation
 from farm.mechanism.farming import FarmedModel, run_plainly
 from farm.models.base import Model
+from farm.models.reactions import Reactions
 from farm.results.datasets import described, state_dimensions
 from farm.store.folder import Folder, disk_errors
 from farm.workflow.settings import seed_from
@@ -100,6 +101,8 @@ def simulate(
         states, orders = run_plainly(FarmedModel(driver, model, execution.travels), keys, times)
     _check_finite(model, states := model.plain(states), orders, times)
     species = list(getattr(model, "species", ()))
+    if isinstance(model, Reactions):
+        species, states = model._with_derived(states, times)
     inner = ("species",) if species else state_dimensions(states, 2)
     variables = {"state": (("run", "time", *inner), states, "The configuration")}
     if model.has_order:

@@ -18,7 +18,7 @@ GivenModel = Model | str | os.PathLike[str] | None
 _PURE_DATA = {
     "maier_stein": {"use", "epsilon", "alpha", "mu", "dt"},
     "double_well": {"use", "epsilon", "dt"},
-    "reactions": {"use", "reactions", "start"},
+    "reactions": {"use", "reactions", "start", "parameters", "features"},
 }
 HOW_TO_GIVE = "Give its workflow file with --workflow, or in Python the model or that file as model=."
 

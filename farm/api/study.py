@@ -18,6 +18,7 @@ from farm.api.running import carry_out
 from farm.errors import InputError
 from farm.methods.table import DEFAULT
 from farm.models.base import Model
+from farm.models.reactions import Reactions
 from farm.results.outcomes import outcome_coordinates, outcome_variables
 from farm.runtime.progress import Progress
 from farm.runtime.scheduler import Routine
@@ -28,12 +29,19 @@ from farm.store.store import Store
 from farm.workflow import sweep
 from farm.workflow.files import Workflow
 from farm.workflow.loading import load_model, table_takes, takes
-from farm.workflow.settings import sampling_from, seed_from
+from farm.workflow.settings import sampling_from, seed_from, suggestion
 
 
 def _run_seed(seed: int, name: str) -> int:
     """Runs are independent of each other, and none depends on what else is swept."""
     return int.from_bytes(hashlib.sha256(f"{seed} {name}".encode()).digest()[:6])
+
+
+def _check_swept(model: Model, axes: Sequence[sweep.Axis]) -> None:
+    if isinstance(model, Reactions):
+        for axis in (each for each in axes if each.table == sweep.OF_NETWORK and each.key in model._unused):
+            others = (name for name in model._network.parameters if name != axis.key)
+            raise InputError(f"{axis.key} is swept, but no formula uses it. {suggestion(axis.key, others)}")
 
 
 class Study:
@@ -60,6 +68,7 @@ class Study:
                 sampling = sampling_from(point.sampling, prefix)
                 if (key := json.dumps(point.model, default=str)) not in models:
                     models[key] = build(point.model)
+                    _check_swept(models[key], self.axes)
                 table = point.model if "use" in point.model else None
                 self.requests[name] = Request(models[key], sampling, None, travels=travels, table=table)
             except InputError as error:
@@ -134,6 +143,8 @@ def study_from(workflow: Workflow, travels: bool) -> Study:
 
 
 def _built(model: Model | Callable[..., Model], parameters: dict[str, Any]) -> Model:
+    if isinstance(model, Reactions) and parameters.keys() == {"parameters"}:
+        return model._with_parameters(parameters["parameters"]) if parameters["parameters"] else model
     if isinstance(model, Model) or not callable(model):
         if parameters:
             raise InputError(
@@ -189,14 +200,16 @@ def study(
     """Do a run for each combination of the values in `over`, and return all results as one Dataset.
 
     model: a model, or a function that takes the swept parameters and returns one.
-    over: lists of values by key, as in a `[study]` table: a sampling key, "stages", or a parameter of that function.
+    over: lists of values by key, as in a `[study]` table: a sampling key, "stages", or a parameter of that function
+        or of a `farm.Reactions`.
         Each key becomes a dimension; those of "trials", "stages" and "method" are called k, n and scheme.
 
     The other arguments are those of `farm.run`. A run in which no path reaches B gives NaN and a warning; NoPathError
     is raised only if that happens in all of them.
     """
     sampling, execution = sampling_keys(locals()), Execution(out, cluster, workers, overwrite, progress, batch)
-    tables = {"model": {}, "sampling": sampling | ({"keep": "tallies"} if out is None else {}), "study": over}
+    table: dict[str, Any] = {"parameters": {}} if isinstance(model, Reactions) else {}
+    tables = {"model": table, "sampling": sampling | ({"keep": "tallies"} if out is None else {}), "study": over}
     asked = Study(
         lambda table: _built(model, table), partial(takes, model), tables, seed_from(seed), travels=execution.travels
     )

@@ -211,7 +211,7 @@ class Model(ABC):
         self.regions = regions if regions.tests else None
         self.uses_time = self.uses_time or any(each.uses_time for each in regions.tests)
 
-    def _set_features(self, features: Any, names: Mapping[str, str] = {}, size: int = 0) -> None:
+    def _set_features(self, features: Any, names: Mapping[str, Any] = {}, size: int = 0) -> None:
         from farm.models.regions import Features
 
         self._features = None if features is None else Features(features, names, size)

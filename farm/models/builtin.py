@@ -74,13 +74,21 @@ def reactions(
     in_a: str | None = None,
     in_b: dict[str, str] | str | None = None,
     starts: list[dict[str, int]] | None = None,
+    features: list[str] | None = None,
+    parameters: dict[str, float] | None = None,
+    molecules_per_unit: float | None = None,
+    literal_powers: bool = False,
 ) -> Model:
     """A network written in the workflow file, or read from an SBML file."""
     from farm.models.reactions import Reactions
 
     if (reactions is None) == (sbml is None):
         raise InputError('Give the model either a [model.reactions] table or sbml = "file.xml".')
-    if sbml is not None:
-        return Reactions.from_sbml(sbml, start=start, order=order, in_a=in_a, in_b=in_b, starts=starts)
     start = {} if start is None and starts is None else start
-    return Reactions(reactions or {}, start=start, order=order, in_a=in_a, in_b=in_b, starts=starts)
+    common: dict[str, Any] = {"start": start, "starts": starts, "order": order, "in_a": in_a, "in_b": in_b}
+    common |= {"features": features, "parameters": parameters}
+    if sbml is not None:
+        return Reactions.from_sbml(sbml, molecules_per_unit=molecules_per_unit, literal_powers=literal_powers, **common)
+    if molecules_per_unit is not None or literal_powers:
+        raise InputError("molecules_per_unit and literal_powers are for an SBML file. Typed reactions are in counts.")
+    return Reactions(reactions or {}, **common)

@@ -28,13 +28,14 @@ from farm.models.base import (
 from farm.native import LANES, as_bits, as_float, below, call, choose, inline, kernel, lowest_bit
 
 u64 = np.uint64
-(RNG0, RNG1, RNG2, RNG3, FIRST, SECOND, ORDER, CLOCK, LOW, HIGH, PEAK, TOTAL, SEEN, CONTROL, SEEDS) = (
-    row * LANES for row in range(15)
+(RNG0, RNG1, RNG2, RNG3, FIRST, SECOND, ORDER, CLOCK, LOW, HIGH, PEAK, TOTAL, SEEN, KNOWN, ZEROS, CONTROL, SEEDS) = (
+    row * LANES for row in range(17)
 )
 SCRATCH = SEEDS + 4 * LANES
 STATE = SCRATCH + 3 * LANES
 """Row offsets. SEEDS is four rows, the generators of the next trials. SCRATCH is three rows for the model. The
-coordinates start at STATE, and the noise follows them."""
+coordinates start at STATE, and the noise follows them. KNOWN is cleared when a lane is given another state, for a model
+that keeps something from step to step."""
 SIGN, MOVE, EDGE, DEADLINE, SPEED = range(CONTROL, CONTROL + 5)
 """What `advance` reads: it steps if MOVE is not 0, adds the time to CLOCK, and writes the score to ORDER. If that is
 more than SIGN·λ, it also reads the parts of the Rule, and leaves SIGN·λ in SCRATCH."""
@@ -96,7 +97,7 @@ def _seed(memory: Array, lane: Any, seed: Any) -> None:
 @inline
 def _put(memory: Array, lane: Any, size: int, states: Array, row: Any) -> None:
     # The first two go without a loop, whose set-up would cost as much as the rest of a short trial.
-    memory[u64(STATE) + lane] = states[u64(row), 0]
+    memory[u64(STATE) + lane], memory[u64(KNOWN) + lane] = states[u64(row), 0], 0.0
     if size > 1:
         memory[u64(STATE + LANES) + lane] = states[u64(row), 1]
         for coordinate in range(u64(2), u64(size)):
@@ -115,7 +116,7 @@ def _get(memory: Array, lane: Any, size: int, states: Array, row: Any) -> None:
 @inline
 def _restart(memory: Array, lane: int, starts: Array, key: Any, step: int) -> None:
     """A coordinate that is NaN in the start, as a clock may be, runs on."""
-    row = streams.child(key, step) % u64(len(starts))
+    row, memory[KNOWN + lane] = streams.child(key, step) % u64(len(starts)), 0.0
     for coordinate in range(starts.shape[1]):
         if starts[row, coordinate] == starts[row, coordinate]:
             memory[STATE + coordinate * LANES + lane] = starts[row, coordinate]
@@ -348,7 +349,10 @@ def trace(
 
 @kernel
 def sample(machine: Machine, states: Array, keys: Array, times: Array, out: Array) -> int:
-    """Put into `out` the last state of each trajectory before its clock reaches each of the times."""
+    """Put into `out` the last state of each trajectory before its clock reaches each of the times.
+
+    It stops at the first whose clock is NaN, puts its state in the place of its first, and returns its index; else −1.
+    """
     memory, size = _memory(machine, 1.0, Rule(np.inf, np.inf, 0.0), states[0]), machine.size
     before = np.empty(size * LANES)
     for first in range(0, len(keys), LANES):
@@ -368,14 +372,15 @@ def sample(machine: Machine, states: Array, keys: Array, times: Array, out: Arra
             while due:
                 i = int(np.int64(lowest_bit(due)))
                 due &= due - u64(1)
-                while taken[i] < len(times) and not memory[CLOCK + i] < times[taken[i]]:
+                if memory[CLOCK + i] != memory[CLOCK + i]:
+                    _get(memory, u64(i), size, out[first + i], 0)
+                    return first + i
+                while taken[i] < len(times) and memory[CLOCK + i] >= times[taken[i]]:
                     for coordinate in range(size):
-                        # A clock that is NaN spoils the state; an infinite one has a stuck network wait for ever.
-                        value = before[coordinate * LANES + i]
-                        out[first + i, taken[i], coordinate] = value if memory[CLOCK + i] >= 0 else np.nan
+                        out[first + i, taken[i], coordinate] = before[coordinate * LANES + i]
                     taken[i] += 1
                 if taken[i] == len(times):
                     busy &= ~(u64(1) << u64(i))
                 else:
                     memory[HIGH + i] = times[taken[i]]
-    return 0
+    return -1

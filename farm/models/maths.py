@@ -1,4 +1,5 @@
-"""Branch-free exp, sin and cos, which take the place of the C library's in functions that run on the lanes.
+"""Branch-free exp, sin and cos, which take the place of the C library's in functions that run on the lanes; and the
+logarithm and power of formulas.
 
 One call to the library would keep the whole step from vectorising. These are good to about a unit in the last place,
 and give the same bits on every machine.
@@ -22,6 +23,8 @@ _EXP = tuple(1 / math.factorial(n) for n in range(13, 1, -1))
 # Each constant as a sum of doubles.
 _LN2 = (0.6931471805599453, 2.3190468138462996e-17)
 _HALF_PI = (1.5707963267948966, 6.123233995736766e-17, -1.4973849048591698e-33)
+_ATANH = tuple(2.0 / (2 * n + 1) for n in range(12, 0, -1))
+_ROOT_HALF = u64(0x3FE6A09E667F3BCD)
 
 
 @inline
@@ -57,6 +60,83 @@ def sin(x: Any) -> Any:
 @inline
 def cos(x: Any) -> Any:
     return _sine(x, 1)
+
+
+@inline
+def _logarithm(x: Any) -> tuple[Any, Any]:
+    """ln x as a sum of two doubles. With x = 2^twos · m and m in [√½, √2), ln m = 2 atanh((m − 1) / (m + 1))."""
+    tiny = x < 2.0**-1000
+    shifted = as_bits(choose(tiny, x * 2.0**100, x)) + (u64(1023 << 52) - _ROOT_HALF)
+    twos = as_float((shifted >> u64(52)) | as_bits(2.0**52)) - choose(tiny, 2.0**52 + 1123.0, 2.0**52 + 1023.0)
+    above = as_float((shifted & u64(2**52 - 1)) + _ROOT_HALF) - 1.0
+    below = 2.0 + above
+    s = above / below
+    lost = fma(-s, above - (below - 2.0), fma(-s, below, above)) / below
+    whole, square = twos * _LN2[0], s * s
+    high = whole + 2.0 * s
+    low = (whole - high) + 2.0 * s + fma(twos, _LN2[1], fma(twos, _LN2[0], -whole))
+    low += fma(s * square, polynomial(square, _ATANH), 2.0 * fma(lost, square, lost))
+    total = high + low
+    special = choose(x == 0.0, -math.inf, choose(x > 0.0, x, math.nan))
+    return choose((x > 0.0) & (x < math.inf), total, special), (high - total) + low
+
+
+def _log(x: Any) -> Any:
+    return _logarithm(x)[0]
+
+
+def _power(x: Any, y: Any) -> Any:
+    """It carries extra digits, so that a power which is a whole number comes out as one."""
+    high, low = _logarithm(abs(x))
+    exponent = choose((y == 0.0) | (high == 0.0), 0.0, y * high)
+    lost = choose((abs(exponent) < 700.0) & (exponent != 0.0), fma(y, low, fma(y, high, -exponent)), 0.0)
+    exponent = choose(exponent > 710.0, 710.0, choose(exponent < -746.0, -746.0, exponent))
+    twos = fma(exponent, 1 / _LN2[0], _ROUND) - _ROUND
+    rest, lost = fma(twos, -_LN2[0], exponent), fma(twos, -_LN2[1], lost)
+    first, tail = 1.0 + rest, rest * rest * polynomial(rest, _EXP)
+    half = fma(twos, 0.5, _ROUND) - _ROUND
+    size = (first + (fma(lost, first + tail, tail) + ((1.0 - first) + rest))) * _two_to(half) * _two_to(twos - half)
+    signed = choose(np.floor(0.5 * y) == 0.5 * y, size, -size)
+    return choose(as_bits(x) >> u64(63) == 0, size, choose(np.floor(y) == y, signed, choose(_real(x), size, math.nan)))
+
+
+@inline
+def _real(x: Any) -> Any:
+    """Whether a number with a minus sign has real roots all the same."""
+    return (x == 0.0) | (x == -math.inf)
+
+
+def _compiles_to(ours: Callable[..., Any]) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """For a function that runs as it is written in plain Python, and as `ours` in a kernel."""
+
+    def register(function: Callable[..., Any]) -> Callable[..., Any]:
+        options = {"forceinline": True, "error_model": "numpy"}
+        overload(function, jit_options=options, strict=False)(lambda *_: ours)
+        return function
+
+    return register
+
+
+@_compiles_to(_log)
+def log(x: Any) -> Any:
+    return np.log(x)
+
+
+@_compiles_to(_power)
+def power(x: Any, y: Any) -> Any:
+    return np.power(x, y)
+
+
+@_compiles_to(lambda condition, chosen, otherwise: choose(condition, chosen, otherwise))
+def select(condition: Any, chosen: Any, otherwise: Any) -> Any:
+    return np.float64(chosen if condition else otherwise)
+
+
+@_compiles_to(lambda x: math.gamma(x + 1.0) if x >= 0.0 else math.nan)
+def factorial(x: Any) -> Any:
+    from scipy.special import gamma
+
+    return np.where(x >= 0, gamma(x + 1.0), math.nan)[()]
 
 
 def _stand_in(ours: Callable[[Any], Any], general: Callable[[Any], Any]) -> Callable[[Any], Any]:

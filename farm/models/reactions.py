@@ -1,261 +1,319 @@
-"""Reaction networks, by Gillespie's direct method on the lanes.
+"""Reaction networks, by Gillespie's direct method on the lanes."""
 
-A small network becomes straight-line code: running sums of the propensities, then selects in place of branches. That
-takes too long to compile for a large one, which loops over tables instead. Both give the same bits.
-"""
-
-import operator
+import functools
 import os
-from collections import namedtuple
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
+import numba
 import numpy as np
-from numba import types
-from numba.extending import overload
 
 from farm.arrays import Array
 from farm.errors import InputError
-from farm.models import lanes, network
+from farm.models import formulas, lanes
+from farm.models.clock import clock_of
 from farm.models.configurations import one_or_many
-from farm.models.regions import Given, Products, Regions, StateFunction
+from farm.models.expressions import TIME, Expression, Unreadable, evaluate, variable, written
+from farm.models.fingerprint import fingerprint
+from farm.models.kinetics import inlined, tabled, typed
+from farm.models.kinetics.counts import counts_type
+from farm.models.kinetics.intervals import over_time
+from farm.models.kinetics.network import MOST_MOLECULES, Network, assigned
+from farm.models.regions import Given, GivenFeatures, Products, Regions, StateFunction
 from farm.models.sde import check_order
-from farm.models.vector import VectorModel, cell, coordinate, lane_loop
-from farm.native import LANES, choose
+from farm.models.vector import VectorModel, cell, coordinate
+from farm.native import LANES
 
-MOST_INLINED = 40
-"""The most reactions that become straight-line code."""
 MOST_REACTIONS = 100_000
+_LONGEST_TUPLE = 40
+"""With more species, formulas read the counts where they lie: a long tuple is slow to compile."""
+_NOT_COMPILED = ("reactions", "events", "start")
 
-_TOTAL, _TERM, _CHOSEN = (cell(lanes.SCRATCH + row * LANES) for row in range(3))
-_WAIT, _PICK = cell(lanes.FIRST), cell(lanes.SECOND)
-
-
-def _counts_type(species: tuple[str, ...]) -> Any:
-    """A tuple of counts that an order function can read by position, as state.X or as state["X"]."""
-
-    def by_name(self: tuple[float, ...], key: Any) -> Any:
-        if isinstance(key, str) and key not in species:
-            raise KeyError(f"{key} is not a species")
-        return tuple.__getitem__(self, species.index(key) if isinstance(key, str) else key)
-
-    members = {"__getitem__": by_name, "__slots__": (), "_species": species}
-    return type("Counts", (namedtuple("Counts", species, rename=True),), members)
+Table = Mapping[str, int]
+Order = Mapping[str, float] | Given | None
 
 
-@overload(operator.getitem)  # type: ignore[untyped-decorator]
-def _count_by_name(counts: Any, name: Any) -> Any:
-    species = getattr(getattr(counts, "instance_class", None), "_species", ())
-    if isinstance(name, types.StringLiteral) and name.literal_value in species:
-        position = species.index(name.literal_value)
+def _tables(start: Any, starts: Any) -> list[Table]:
+    for each in (tables := one_or_many(start, starts)):
+        if not isinstance(each, Mapping):
+            raise InputError(f'start must be a table such as {{"X": 82}}, not {each!r}.')
+    return tables
 
-        def count(counts: Any, name: Any) -> Any:
-            return counts[position]
 
-        return count
-    return None
+def _typed(reactions: Mapping[str, Any], tables: list[Table], order: Order, parameters: dict[str, float]) -> Network:
+    declared = list(dict.fromkeys(name for each in tables for name in each))
+    return typed.typed_network(reactions, declared, list(order) if isinstance(order, Mapping) else [], parameters)
 
 
 class Reactions(VectorModel):
     """Gillespie dynamics. A step is one reaction, and the state is the count of each of `species`.
 
     `reactions` maps strings such as "2 A + B -> C" to constants. The propensity is the constant times n(n − 1)… for
-    each reactant, with no factorial.
+    each reactant, with no factorial. In place of a constant, {"propensity": "10 * X / (K + X)"} gives all of it.
 
+    parameters: numbers by name, for constants such as "k / 2" and for all other formulas. A study can sweep them.
     start, starts: the counts in a state of A, or a list of such tables. Species that are left out begin at 0.
     order: weights on species, a formula of them, or a function of the counts, which it reads as state.X or state["X"].
     in_a, in_b: formulas or functions that are true in A and in B. `in_b` may name several products in a dict.
+    features: a function of the counts that returns the numbers to learn λ from, or a list of formulas.
     """
 
     _normals, leaps = 0, True
+    _unpickled = (*VectorModel._unpickled, "_step")
 
     def __init__(
         self,
         reactions: Mapping[str, Any],
         *,
-        start: Mapping[str, int] | None = None,
-        order: Mapping[str, float] | Given | None = None,
+        start: Table | None = None,
+        order: Order = None,
         in_a: Given | None = None,
         in_b: Products | None = None,
-        starts: Sequence[Mapping[str, int]] | None = None,
+        features: GivenFeatures | None = None,
+        starts: Sequence[Table] | None = None,
+        parameters: Mapping[str, float] | None = None,
     ) -> None:
-        tables = one_or_many(start, starts)
-        for name, value, example in (
-            ("reactions", reactions, '"X ->": 3.5'),
-            *(("start", it, '"X": 82') for it in tables),
-        ):
-            if not isinstance(value, Mapping):
-                raise InputError(f"{name} must be a table such as {{{example}}}, not {value!r}.")
+        if not isinstance(reactions, Mapping):
+            raise InputError(f'reactions must be a table such as {{"X ->": 3.5}}, not {reactions!r}.')
         if not 1 <= len(reactions) <= MOST_REACTIONS:
             raise InputError(f"A network needs from 1 to {MOST_REACTIONS:,} reactions; this has {len(reactions):,}.")
-        if not (order is None or callable(order) or (isinstance(order, Mapping | str) and order)):
-            raise InputError(
-                f'order must be weights on species, such as {{"X": 1}}, a formula or a function, not {order!r}.'
-            )
-        self._reactions = [each for text, value in reactions.items() for each in network.parse(text, value)]
-        known, declared = network.species_of(self._reactions), dict.fromkeys(name for it in tables for name in it)
-        network.check_named("start", declared, known)
-        self.species = (*declared, *(name for name in known if name not in declared))
-        """The names of the state's coordinates: those of `start`, then the rest as they first appear."""
-        names = {name: f"state[{i}]" for i, name in enumerate(self.species)}
-        self._order: Any = None
-        if isinstance(order, Mapping):
-            network.check_named("order", order, known)
-            self._order = {name: network.finite(weight, f"order's weight on {name}") for name, weight in order.items()}
-        elif order is not None:
-            self._order = StateFunction.of("order", order, names, len(names))
-        self.has_order, self.uses_time = order is not None, getattr(self._order, "uses_time", False)
-        self._warnings = network.check_strays(self._reactions, set(declared))
-        self._start_from([self._counts(table) for table in tables])
-        self._set_regions(Regions(in_a, in_b, names, len(names)))
-        self._functions()
-
-    def _counts(self, table: Mapping[str, int]) -> Array:
-        counts = np.array([network.finite(table.get(name, 0), f"start's count of {name}") for name in self.species])
-        for name, count in zip(self.species, counts, strict=True):
-            if count < 0 or count % 1:
-                raise InputError(f"start's count of {name} must be a whole number of 0 or more, not {count:g}.")
-        if self._stuck(counts):
-            raise InputError(f"At the start, {self.why_broken(counts)}.")
-        return counts
+        tables = _tables(start, starts)
+        read = functools.partial(_typed, dict(reactions), tables, order)
+        self._set_up(read, typed.parameter_values(parameters), tables, order, in_a, in_b, features)
 
     @classmethod
     def from_sbml(
         cls,
         path: str | os.PathLike[str],
         *,
-        order: Mapping[str, float] | Given | None = None,
-        start: Mapping[str, int] | None = None,
+        order: Order = None,
+        start: Table | None = None,
         in_a: Given | None = None,
         in_b: Products | None = None,
-        starts: Sequence[Mapping[str, int]] | None = None,
+        features: GivenFeatures | None = None,
+        starts: Sequence[Table] | None = None,
+        parameters: Mapping[str, float] | None = None,
+        molecules_per_unit: float | None = None,
+        literal_powers: bool = False,
     ) -> "Reactions":
-        """A mass-action model from an SBML file. `start`, or each of `starts`, overrides its initial amounts."""
-        from farm.models.sbml import read_sbml
+        """A model from an SBML file. In `start`, `order` and the regions, a species is its count of molecules.
 
-        reactions, initial = read_sbml(path)
-        changes = one_or_many({} if start is None and starts is None else start, starts)
-        tables = [initial | dict(each) if isinstance(each, Mapping) else each for each in changes]
-        return cls(reactions, starts=tables, order=order, in_a=in_a, in_b=in_b)
+        start, starts: counts that override the file's initial amounts.
+        parameters: values that override the file's. A local parameter is called "reaction.name".
+        molecules_per_unit: how many molecules one unit of the file's substance stands for.
+        literal_powers: keep the n² of a reaction between two like molecules, which is otherwise read as n(n − 1).
+        """
+        from farm.models.kinetics.sbml import read_sbml
+
+        if (scale := molecules_per_unit) is not None and (scale := typed.finite(scale, "molecules_per_unit")) <= 0:
+            raise InputError(f"molecules_per_unit must be positive, not {molecules_per_unit!r}.")
+        if not isinstance(literal_powers, bool):
+            raise InputError(f"literal_powers must be true or false, not {literal_powers!r}.")
+        tables = _tables({} if start is None and starts is None else start, starts)
+        named = {name for each in tables for name in each}
+        read = functools.partial(read_sbml, path, molecules_per_unit=scale, literal_powers=literal_powers, named=named)
+        model = cls.__new__(cls)
+        model._set_up(read, typed.parameter_values(parameters), tables, order, in_a, in_b, features)
+        return model
+
+    def _set_up(
+        self,
+        read: Callable[[dict[str, float]], Network],
+        parameters: dict[str, float],
+        tables: list[Table],
+        order: Order,
+        in_a: Given | None,
+        in_b: Products | None,
+        features: GivenFeatures | None,
+    ) -> None:
+        if not (order is None or callable(order) or (isinstance(order, Mapping | str) and order)):
+            raise InputError(
+                f'order must be weights on species, such as {{"X": 1}}, a formula or a function, not {order!r}.'
+            )
+        self._recipe = read, parameters, tables, order, in_a, in_b, features
+        network = self._network = read(parameters)
+        self.species = tuple(network.initial)
+        """The names of the state's coordinates: those of `start`, then the rest as they first appear."""
+        sources = {name: f"state[{i}]" for i, name in enumerate(self.species)}
+        names: formulas.Names = network.parameters | network.derived | sources
+        if isinstance(order, Mapping):
+            typed.check_named("order", order, sources | network.derived)
+            order = {name: typed.finite(weight, f"order's weight on {name}") for name, weight in order.items()}
+            if order.keys() - sources:
+                order = " + ".join(f"{weight!r} * `{name}`" for name, weight in order.items())
+        plain = order is None or isinstance(order, Mapping)
+        self._order: Any = order if plain else StateFunction.of("order", order, names, len(sources))
+        self.has_order, self.uses_time = order is not None, network.timed or getattr(self._order, "uses_time", False)
+        self._check_time()
+        self._start_from([self._counts(table) for table in tables])
+        self._set_regions(Regions(in_a, in_b, names, len(sources)))
+        self._set_features(features, names, len(sources))
+        if isinstance(self._order, StateFunction):
+            check_order(self._order, self._start_argument)
+        self._unused = [name for name in network.unused if name not in self._borrowed()]
+        for name in self._unused:
+            similar = typed.likest(name, parameters, 0.5)
+            network.warnings.append(f"No formula uses the parameter {name}, so its value changes nothing.{similar}")
+
+    def _with_parameters(self, values: Mapping[str, Any]) -> "Reactions":
+        """The same model with other values, for a study."""
+        read, parameters, *rest = self._recipe
+        model = type(self).__new__(type(self))
+        model._set_up(read, parameters | typed.parameter_values(values), *rest)
+        return model
+
+    def _check_time(self) -> None:
+        formulas = {f"the reaction {it.text!r}": it.rate for it in self._network.reactions}
+        for what, formula in (formulas | {f"the event {it.name}": it.trigger for it in self._network.events}).items():
+            try:
+                if isinstance(formula, Expression) and formula.timed:
+                    over_time(formula, TIME, variable("until"))
+            except Unreadable as problem:
+                raise InputError(f"In {what}: {problem}.") from None
+
+    def _counts(self, table: Table) -> Array:
+        network = self._network
+        typed.check_named("start", table, self.species)
+        counts = network.initial | {name: typed.finite(it, f"start's count of {name}") for name, it in table.items()}
+        for name, count in counts.items():
+            if name not in network.continuous and not (0 <= count <= MOST_MOLECULES and count % 1 == 0):
+                whose = "start's count" if name in table else "The file's initial count"
+                remedy = " Set molecules_per_unit, or give `start` a count for it." * (name not in table)
+                raise InputError(
+                    f"{whose} of {name} must be a whole number from 0 to {MOST_MOLECULES:g}, not {count:g}.{remedy}"
+                )
+        try:
+            counts = network.after_first_events(counts)
+        except ValueError as problem:
+            raise InputError(f"At the start, {problem}.") from None
+        state = np.array(list(counts.values()))
+        if any(network.wrong_propensities(counts, 0.0)) or (not network.timed and network.is_stuck(counts, 0.0)):
+            raise InputError(f"At the start, {self.why_broken(state)}.")
+        return state
+
+    def _state_functions(self) -> list[Any]:
+        """The user's order, regions and features, as they were given."""
+        found = [each.given for each in (self._order, *(self.regions or Regions()).tests) if hasattr(each, "given")]
+        features = self._features.given if self._features else []
+        return [*found, *([features] if callable(features) else features)]
+
+    def _borrowed(self) -> dict[str, Expression]:
+        """What the formulas among those name besides the state."""
+        named = self._network.parameters | self._network.derived
+        known = dict.fromkeys(("order", "λ", *self.species, *named))
+        texts = [each for each in self._state_functions() if isinstance(each, str)]
+        used = {name for text in texts for name in formulas.names_in(text, known)}
+        return {name: each for name, each in named.items() if name in used}
 
     def describe(self) -> dict[str, Any]:
-        def side(terms: dict[str, int]) -> str:
-            return " + ".join(f"{number} {name}" for name, number in terms.items())
-
-        reactions = [f"{side(each.reactants)} -> {side(each.products)}: {each.constant!r}" for each in self._reactions]
+        network = self._network
+        reactions = [
+            f"{each.equation(ones=True)}: "
+            + (f"propensity {written(each.rate, True)}" if isinstance(each.rate, Expression) else repr(each.rate))
+            for each in network.reactions
+        ]
         start = dict(zip(self.species, self.plain(self.start), strict=True))
         order = getattr(self._order, "given", self._order)
-        return {"reactions": reactions, "species": " ".join(self.species), "start": start, "order": order}
+        found = {"reactions": reactions, "species": " ".join(self.species), "start": start, "order": order}
+        if network.events:
+            found["events"] = [f"{each.described(True)} {each.persistent} {each.early}" for each in network.events]
+        return found | {f"value of {name}": written(each, True) for name, each in self._borrowed().items()}
+
+    def _understood(self) -> Iterator[str]:
+        """Each reaction with its propensity, each event, and the start, for `farm check`."""
+        for each in self._network.reactions:
+            label = f"{each.text}: " * each.text.removesuffix(" (backward)").isidentifier()
+            yield f"{label}{each.equation().strip()}  at  {written(each.law()):.400}"
+        yield from (f"the event {each.name}, {each.described():.400}" for each in self._network.events)
+
+    def _with_derived(self, states: Array, times: Array) -> tuple[list[str], Array]:
+        """Plain states, followed by the species that are not in them and the variables of rules; and their names."""
+        values = dict(zip(self.species, np.moveaxis(states, -1, 0), strict=True))
+        more = [np.broadcast_to(evaluate(it, values, times), states.shape[:-1]) for it in self._network.derived.values()]
+        return [*self.species, *self._network.derived], np.stack([*values.values(), *more], -1) if more else states
 
     def prepare(self) -> list[str]:
-        return super().prepare() + self._warnings
+        return super().prepare() + self._network.warnings
 
-    def _stuck(self, state: Array) -> bool:
-        counts = dict(zip(self.species, state.tolist(), strict=True))
-        return not any(each.propensity(counts) for each in self._reactions)
+    def time_step(self) -> None:
+        return None
 
-    def why_broken(self, state: Array) -> str:
-        counts = ", ".join(f"{name} = {count:g}" for name, count in list(zip(self.species, state, strict=True))[:20])
-        if self._stuck(state):
+    def explain(self, state: Array) -> str:
+        plain, time = self.plain(state), float(clock_of(state)) if self.clocked else 0.0
+        if self.regions and np.isfinite(order := float(self.order(state[None])[0])):
+            return self.regions.overlap(self._view(plain), time, order) or self.why_broken(plain, time)
+        return self.why_broken(plain, time)
+
+    def why_broken(self, state: Array, time: float = 0.0) -> str:
+        network, counts = self._network, dict(zip(self.species, state.tolist(), strict=True))
+        shown = ", ".join(f"{name} = {count:g}" for name, count in list(counts.items())[:20])
+        place = f"at {shown}{', …' * (len(counts) > 20)}{f', t = {time:g}' * network.timed}"
+        # A network that the time cannot wake either runs on until its clock overflows.
+        ended = network.timed and time > 1e14
+        for problem in () if ended else network.wrong_propensities(counts, time):
+            return f"{problem} {place}. Make it finite and 0 or more in every state that the network can reach"
+        for event in (each for each in network.events if evaluate(each.trigger, counts, time)):
+            for problem in network.wrong_assignments(event, assigned(event, counts, time)):
+                return f"{problem} {place}. A count must be a whole number of 0 or more: floor() may help"
+        if ended or (not network.timed and network.is_stuck(counts, time)):
             return (
-                f"the network is stuck, with no possible reaction at {counts}. If that is one way for the event to "
+                f"the network is stuck, with no possible reaction {place}. If that is one way for the event to "
                 f'end, name it as a product, as in in_b = {{ event = "…", stuck = "{self._example(state)}" }}, and '
                 "leave it out of any in_a. Otherwise add a reaction that leaves this state"
             )
-        return f"λ or a propensity is NaN or infinite at {counts}. Check `order`, and that no count grows without bound"
+        if overdrafts := network.overdrafts(counts, time):
+            return f"{', or '.join(overdrafts[:3])} {place}. Make its propensity 0 when its reactants have run out"
+        events = ", or the events trigger each other without end" * bool(network.events)
+        return f"λ or a propensity is NaN or infinite{events} {place}. Check `order`, and that no count grows without bound"
 
     def _example(self, state: Array) -> str:
         """A formula that is true at a stuck state."""
-        lacking = {name for each in self._reactions for name in each.reactants}
+        lacking = {name for each in self._network.reactions for name in each.reactants} or set(self.species)
         counts = [(name, count) for name, count in zip(self.species, state, strict=True) if name in lacking]
         return " and ".join(
             f"{name} == {count:g}" for name, count in ([it for it in counts if not it[1]] or counts)[:4]
         )
 
     def _view(self, state: Array) -> Any:
-        return _counts_type(self.species)(*state.tolist())
+        return counts_type(self.species)(*state.tolist())
 
     def _scattered(self, normal: Array, scale: float) -> Array:
         return np.maximum(super()._scattered(normal, scale).round(), 0)
 
+    @functools.cached_property
+    def _step(self) -> inlined.InlinedStep | tabled.TabledStep:
+        return (inlined.InlinedStep if inlined.fits(self._network) else tabled.TabledStep)(self._network, self.clocked)
+
+    def _own_memory(self) -> tuple[int, Array]:
+        return self._step.rows, self._step.constants
+
+    def _kernel_name(self) -> str:
+        """It leaves out the constants and the start, so that a sweep compiles once."""
+        parts = {name: it for name, it in fingerprint(self)["parts"].items() if not name.startswith(_NOT_COMPILED)}
+        return repr((self._step_source(), parts, self.clocked, bool(self.learned)))
+
+    def _step_source(self) -> list[str]:
+        return self._step.source(*self._own_places())
+
+    @property
+    def _reads_tuple(self) -> bool:
+        return any(callable(each) or self._size <= _LONGEST_TUPLE for each in self._state_functions())
+
     def _functions(self) -> dict[str, Any]:
-        names: dict[str, Any] = {"choose": choose}
-        if callable(self._order) or self.regions:
-            names["Counts"] = _counts_type(self.species)
+        names = self._step.functions() | {"carray": numba.carray}
+        if self._reads_tuple:
+            names["Counts"] = counts_type(self.species)
         if isinstance(self._order, StateFunction):
             check_order(self._order, self._start_argument)
             names["order_at"] = self._order.function
-        if len(self._reactions) > MOST_INLINED:
-            names |= self._tables()
         return names
 
-    def _tables(self) -> dict[str, Array]:
-        """Each reaction's factors (row, molecules already taken) and changes (row, amount), end to end."""
-        row = {name: lanes.STATE + i * LANES for i, name in enumerate(self.species)}
-        factors = [
-            [(row[s], n) for s, number in each.reactants.items() for n in range(number)] for each in self._reactions
-        ]
-        changes = [[(row[s], each.change(s)) for s in each.reactants | each.products] for each in self._reactions]
-        tables = {"constants": np.array([each.constant for each in self._reactions])}
-        for name, lists in (("factors", factors), ("changes", changes)):
-            tables[name] = np.array([*(pair for each in lists for pair in each), (0, 0)], np.int64)
-            tables[f"{name}_from"] = np.cumsum([0, *map(len, lists)])
-        return tables
-
-    def _step_source(self) -> list[str]:
-        return self._inlined_step() if len(self._reactions) <= MOST_INLINED else self._tabled_step()
-
-    def _inlined_step(self) -> list[str]:
-        index = {name: i for i, name in enumerate(self.species)}
-        body = [f"n{i} = {coordinate(i)}" for i in index.values()]
-        for j, reaction in enumerate(self._reactions):
-            factors = [
-                f"(n{index[name]} - {n}.0)" for name, number in reaction.reactants.items() for n in range(number)
-            ]
-            body.append(f"sum{j} = {f'sum{j - 1} + ' * bool(j)}{' * '.join([repr(reaction.constant), *factors])}")
-        total = f"sum{len(self._reactions) - 1}"
-        body += [f"pick = {_PICK} * {total}", *self._tick_source(f"{_WAIT} / {total}")]
-        body += [f"past{j} = pick >= sum{j}" for j in range(len(self._reactions))]
-        for name, i in index.items():
-            # Past the last sum, which happens only if nothing can, no count changes.
-            changes = [*(each.change(name) for each in self._reactions), 0]
-            body.append(f"change = {changes[0]}.0")
-            for j, (before, after) in enumerate(zip(changes, changes[1:], strict=False)):  # noqa: RUF007
-                if after != before:
-                    body.append(f"change = choose(past{j}, {after}.0, change)")
-            body.append(f"{coordinate(i)} = n{i} + change")
-        return lane_loop(body)
-
-    def _tabled_step(self) -> list[str]:
-        def summing(also: list[str]) -> list[str]:
-            factor = [
-                "row, taken = factors[f, 0], factors[f, 1]",
-                *lane_loop([f"{_TERM} *= memory[row + lane] - taken"]),
-            ]
-            each = [
-                *lane_loop([f"{_TERM} = constants[j]"]),
-                "for f in range(factors_from[j], factors_from[j + 1]):",
-                *(f"    {line}" for line in factor),
-                *lane_loop([f"{_TOTAL} += {_TERM}", *also]),
-            ]
-            return [*lane_loop([f"{_TOTAL} = 0.0"]), "for j in range(len(constants)):", *(f"    {x}" for x in each)]
-
-        return [
-            *summing([]),
-            *lane_loop([f"{_PICK} *= {_TOTAL}", *self._tick_source(f"{_WAIT} / {_TOTAL}"), f"{_CHOSEN} = 0.0"]),
-            *summing([f"{_CHOSEN} += choose({_PICK} >= {_TOTAL}, 1.0, 0.0)"]),
-            *lane_loop(
-                [
-                    f"j = int({_CHOSEN})",
-                    "for c in range(changes_from[j], changes_from[min(j + 1, len(constants))]):",
-                    "    memory[changes[c, 0] + lane] += changes[c, 1]",
-                ]
-            ),
-        ]
-
     def _state_source(self) -> list[str]:
-        counts = f"Counts({', '.join(map(coordinate, range(self._size)))})"
-        return [f"state = {counts if callable(self._order) or self.regions else 0.0}"]
+        if self._reads_tuple:
+            return [f"state = Counts({', '.join(map(coordinate, range(self._size)))})"]
+        first = lanes.STATE // LANES
+        view = f"carray(memory, ({first + self._size}, {LANES}))[{first}:, lane]"
+        return [f"state = {view if self._state_functions() else 0.0}"]
 
     def _order_source(self) -> list[str]:
         if self._order is None:
@@ -265,5 +323,5 @@ class Reactions(VectorModel):
         else:
             weighted = (f"{weight!r} * {coordinate(self.species.index(name))}" for name, weight in self._order.items())
             terms = [f"value {'+' * bool(i)}= {term}" for i, term in enumerate(weighted)]
-        # A stuck network waits for ever, and its infinite clock spoils λ.
+        # A stuck network waits for ever, and its infinite clock spoils λ. So does the NaN of a step that broke.
         return [*terms, f"value += 0.0 * {cell(lanes.CLOCK)}"]

@@ -30,7 +30,7 @@ class StateFunction(NamedTuple):
     uses_time: bool
 
     @classmethod
-    def of(cls, role: str, given: Any, names: Mapping[str, str], size: int, truth: bool = False) -> "StateFunction":
+    def of(cls, role: str, given: Any, names: formulas.Names, size: int, truth: bool = False) -> "StateFunction":
         """`names` and `size` are for a formula: see `formulas.compiled`."""
         if isinstance(given, str):
             function, used = formulas.compiled(role, given, names, size, truth)
@@ -49,7 +49,7 @@ class StateFunction(NamedTuple):
 class Regions:
     """Either of A and B may be missing, and is then a threshold of λ. B is one product or several."""
 
-    def __init__(self, in_a: Any = None, in_b: Any = None, names: Mapping[str, str] = {}, size: int = 0) -> None:
+    def __init__(self, in_a: Any = None, in_b: Any = None, names: formulas.Names = {}, size: int = 0) -> None:
         read = partial(StateFunction.of, names={"order": "order", "λ": "order"} | dict(names), size=size, truth=True)
         self.a = None if in_a is None else read("in_a", in_a)
         self.named = isinstance(in_b, Mapping)
@@ -117,7 +117,7 @@ GivenFeatures = Callable[..., Any] | Sequence[str]
 class Features:
     """The numbers to learn from: a function of the state that returns them, or a list of formulas."""
 
-    def __init__(self, given: GivenFeatures, names: Mapping[str, str], size: int) -> None:
+    def __init__(self, given: GivenFeatures, names: formulas.Names, size: int) -> None:
         listed = isinstance(given, list | tuple) and given and all(isinstance(each, str) for each in given)
         if not (listed or callable(given)):
             raise InputError(f"features must be a function of the state, or a list of formulas, not {given!r:.60}.")

@@ -86,13 +86,28 @@ class VectorModel(LoopModel):
     def _order_source(self) -> list[str]:
         """Statements that set `value` to the current lane's λ."""
 
+    def _own_memory(self) -> tuple[int, Array]:
+        """The rows that a step needs for itself, and the constants that it reads from the memory."""
+        return 0, np.zeros(0)
+
+    def _own_places(self) -> tuple[int, int]:
+        """Where those two begin. What a learned λ needs lies between them."""
+        rows = lanes.after_noise(len(self.start), self._normals)
+        between = self._learned_rows * LANES + len(self.learned.constants) if self.learned else 0
+        return rows, rows + self._own_memory()[0] * LANES + between
+
+    def _kernel_name(self) -> str:
+        """By content, since numba freezes the globals that a function reads when it compiles it."""
+        return digest(self)
+
     def prepare(self) -> list[str]:
-        # Keyed by content, since numba freezes the globals that a function reads when it compiles it.
-        name = digest(self)
+        name = self._kernel_name()
         with _compiling:
             if name not in _compiled:
                 _compiled[name] = self._compile()
-        spare, constants = (self._learned_rows, self.learned.constants) if self.learned else (0, np.zeros(0))
+        spare, constants = self._own_memory()
+        if self.learned:
+            spare, constants = spare + self._learned_rows, np.concatenate([self.learned.constants, constants])
         self._machine = lanes.Machine(_compiled[name].address, len(self.start), self._normals, spare, constants)
         return []
 
@@ -138,7 +153,7 @@ class VectorModel(LoopModel):
     def _learned_source(self, order: list[str], names: dict[str, Any]) -> list[str]:
         """In place of the usual score. `order` sets `value`, `state` and `t`. Adds what it needs to `names`."""
         assert self.learned
-        work = lanes.after_noise(len(self.start), self._normals)
+        work = self._own_places()[0] + self._own_memory()[0] * LANES
         fit, features = work + self._learned_rows * LANES, work + learned.WORK_ROWS * LANES
         names |= {"carray": numba.carray, "network": learned.on_lanes, "relocated": inline(learned.relocated)}
         reading = [f"{cell(features + i * LANES)} = {coordinate(i)}" for i in range(self._size)]
@@ -201,7 +216,8 @@ class VectorModel(LoopModel):
         return 1.0
 
     def _sample(self, states: Array, keys: Array, times: Array, out: Array) -> None:
-        self._checked(lanes.sample(self._machine, states, keys, times, out))
+        if (broken := self._checked(lanes.sample(self._machine, states, keys, times, out))) >= 0:
+            raise RunError(f"The dynamics broke: {self.explain(out[broken, 0])}.")
 
     def _walk(
         self, walkers: Walkers, keys: Array, steps: int, course: Course, out: Crossings, log: Log

@@ -29,6 +29,7 @@ class RunManifest:
     fingerprint: dict[str, Any]
     versions: dict[str, str]
     model: dict[str, Any] | None = None  # the [model] table, if there was one
+    species: list[str] | None = None  # of a reaction network, to label its states without the model
     calibration: Calibration | None = None
     verdict: Verdict | None = None  # of the survey
     problem: Problem | None = None

@@ -122,10 +122,14 @@ def _call(factory: Callable[..., Any], use: str, given: dict[str, Any]) -> Any:
         ) from None
 
 
+def _implied(table: Mapping[str, Any]) -> str | None:
+    return "reactions" if table.keys() & {"reactions", "sbml"} else None
+
+
 def load_model(table: Mapping[str, Any], folder: Path) -> Model:
     """The model is built with `folder` as the working directory, so that paths are relative to the workflow file."""
     given, folder = dict(table), folder.absolute()
-    use = given.pop("use", "reactions" if given.keys() & {"reactions", "sbml"} else None)
+    use = given.pop("use", _implied(given))
     with contextlib.chdir(folder):
         found = _named(use, folder)
         if isinstance(found, Model):
@@ -152,4 +156,4 @@ def takes(factory: Any, key: str) -> bool:
 
 def table_takes(table: Mapping[str, Any], folder: Path, key: str) -> bool:
     with contextlib.chdir(folder := folder.absolute()):
-        return "use" in table and takes(_named(table["use"], folder), key)
+        return (use := table.get("use", _implied(table))) is not None and takes(_named(use, folder), key)

@@ -3,6 +3,7 @@
 import itertools
 import json
 import math
+import re
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -18,11 +19,12 @@ MOST_RUNS = 10_000
 _RENAMED = {"trials": "k", "stages": "n", "method": "scheme"}
 _LATER_KEYS = {"deadline", "times", "period", "learn"}
 """A study could sweep a model's parameter of one of these names before they were sampling keys, and still can."""
+OF_NETWORK = "model.parameters"
 _EXAMPLE = 'such as epsilon = [0.1, 0.05], method = ["ffs", "bg"], trials = [2, 4] or stages = [5, 10]'
 
 
 class Axis(NamedTuple):
-    table: str  # "model" or "sampling"
+    table: str  # "model", "sampling" or, for a reaction network, "model.parameters"
     key: str
     values: list[Any]
     dimension: str = ""
@@ -49,21 +51,29 @@ def _plain(value: Any) -> Any:
 
 def _flat(table: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
     for name, values in table.items():
-        if name in ("model", "sampling") and isinstance(values, Mapping):
-            yield from ((f"{name}.{key}", each) for key, each in values.items())
+        if name in ("model", "sampling", "parameters", OF_NETWORK) and isinstance(values, Mapping):
+            yield from _flat({f"{name}.{key}": each for key, each in values.items()})
         else:
             yield str(name), values
 
 
 def _axis(name: str, given: Any, parameters: Mapping[str, Any], takes: Callable[[str], bool]) -> Axis:
     table, _, key = name.rpartition(".")
-    if table not in ("", "model", "sampling") or not key.isidentifier():
+    if local := re.fullmatch(r"(?:model\.)?parameters\.(.+)", name):
+        table, key = OF_NETWORK, local[1]
+    elif table not in ("", "model", "sampling") or not key.isidentifier():
         raise InputError(f"study.{name} is neither a key of [sampling] nor a parameter of the model.")
     if name == "seed":
         raise InputError("study.seed cannot be swept. For independent repeats, set `blocks` under [sampling].")
     of_sampling = key in (*Sampling.model_fields, "stages") and not (key in _LATER_KEYS and takes(key))
     if not table and of_sampling and key in parameters:
         raise InputError(f"study.{key} could mean two things. Write model.{key} or sampling.{key}.")
+    if table in ("", "model") and parameters.keys() & {"parameters", "sbml"}:
+        own = isinstance(named := parameters.get("parameters"), Mapping) and key in named
+        if own and of_sampling and not table:
+            raise InputError(f"study.{key} could mean two things. Write parameters.{key} or sampling.{key}.")
+        if (table or not of_sampling) and key not in parameters and not takes(key):
+            table = OF_NETWORK
     values = _plain(given)
     if not isinstance(values, list) or not values:
         whole = " To vary one entry of a table, list whole tables." * isinstance(values, dict)
@@ -84,12 +94,12 @@ def axes_from(table: Any, parameters: Mapping[str, Any], takes: Callable[[str], 
     named: dict[str, Axis] = {}
     taken = set(TAKEN)
     # Sampling keys choose first, so that k and n are the paper's even if the model has such parameters.
-    for axis in sorted(axes, key=lambda each: each.table == "model"):
+    for axis in sorted(axes, key=lambda each: each.table != "sampling"):
         if axis.path in named:
             raise InputError(f"study gives {axis.path} twice. Join its values in one list.")
         name = _RENAMED.get(axis.key, axis.key) if axis.table == "sampling" else axis.key
         while name.lower() in taken or studies.is_reserved(name):
-            name = f"{axis.table}_{name}"
+            name = f"{axis.table.partition('.')[0]}_{name}"
         taken.add(name.lower())
         named[axis.path] = axis._replace(dimension=name)
     return [named[axis.path] for axis in axes]
@@ -149,7 +159,11 @@ def points(axes: list[Axis], model: Mapping[str, Any], sampling: Mapping[str, An
     for chosen in itertools.product(*columns):
         tables = {"model": dict(model), "sampling": dict(sampling)}
         for axis, (value, identity, _) in zip(axes, chosen, strict=True):
-            tables[axis.table][axis.key] = identity if axis.table == "sampling" else value
+            if axis.table == OF_NETWORK:
+                others = tables["model"].get("parameters", {})
+                tables["model"]["parameters"] = {**others, axis.key: value} if isinstance(others, Mapping) else others
+            else:
+                tables[axis.table][axis.key] = identity if axis.table == "sampling" else value
         if "stages" in tables["sampling"] and any(axis.path == "sampling.stages" for axis in axes):
             stages = tables["sampling"].pop("stages")
             tables["sampling"] = _with_stages(tables["sampling"], stages)

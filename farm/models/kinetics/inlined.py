@@ -1,0 +1,81 @@
+"""The step of a small network, as straight-line code: running sums of the propensities, then selects for branches."""
+
+import itertools
+
+import numpy as np
+
+from farm.models import lanes, maths
+from farm.models.emitting import Emitter, literal
+from farm.models.expressions import Expression, is_constant, nodes, parameter
+from farm.models.kinetics.network import Network
+from farm.models.maths import STAND_INS
+from farm.models.vector import cell, coordinate, lane_loop
+from farm.native import choose
+
+MOST_REACTIONS, MOST_OPERATIONS = 150, 2000
+
+
+def fits(network: Network) -> bool:
+    if network.events or network.timed or len(network.reactions) > MOST_REACTIONS:
+        return False
+    return sum(len(each.parts) for each in nodes(network.laws, is_constant)) <= MOST_OPERATIONS
+
+
+class InlinedStep:
+    rows = 0
+
+    def __init__(self, network: Network, clocked: bool) -> None:
+        self._index = {name: i for i, name in enumerate(network.initial)}
+        self._values: list[float] = []
+        self._body = [f"n{i} = {coordinate(i)}" for i in self._index.values()]
+        self._sum_up(network)
+        self._choose(network)
+        self._move(network, clocked)
+        self.constants = np.array(self._values)
+
+    def _leaf(self, node: Expression) -> str:
+        if node.value is None:
+            return f"n{self._index[node.name]}"
+        if node.kind == "number":
+            return literal(node.value)
+        self._values.append(node.value)
+        return f"k{len(self._values) - 1}"
+
+    def _sum_up(self, network: Network) -> None:
+        emit, sums = Emitter(self._leaf), []
+        for j, reaction in enumerate(network.reactions):
+            if isinstance(reaction.rate, Expression):
+                term = "choose({0} >= 0.0, {0}, np.nan)".format(emit(reaction.rate))
+            else:
+                factors = (f"(n{self._index[name]} - {taken}.0)" for name, taken in reaction.factors)
+                term = " * ".join([self._leaf(parameter("", reaction.rate)), *factors])
+            sums.append(f"sum{j} = {f'sum{j - 1} + ' * bool(j)}{term}")
+        self._body += [*emit.lines, *sums, f"total = sum{len(sums) - 1}"]
+
+    def _choose(self, network: Network) -> None:
+        self._body += [f"pick = {cell(lanes.SECOND)} * total", f"wait = {cell(lanes.FIRST)} / total"]
+        self._body += [f"past{j} = pick >= sum{j}" for j in range(len(network.reactions))]
+        for name, i in self._index.items():
+            # Past the last sum, which happens only if nothing can, no count changes.
+            changes = [*(each.change(name) for each in network.reactions), 0]
+            self._body.append(f"change{i} = {changes[0]}.0")
+            for j, (before, after) in enumerate(itertools.pairwise(changes)):
+                if after != before:
+                    self._body.append(f"change{i} = choose(past{j}, {after}.0, change{i})")
+
+    def _move(self, network: Network, clocked: bool) -> None:
+        """A step that cannot be taken leaves the state as it was, for the message, and spoils the lane's clock."""
+        general = [each for each in network.reactions if isinstance(each.rate, Expression)]
+        at_risk = sorted({self._index[name] for each in general for name, it in each.changes.items() if it < 0})
+        sound = " & ".join(["(total < np.inf)", *(f"(n{i} + change{i} >= 0.0)" for i in at_risk)])
+        self._body += [f"sound = {sound}", f"{cell(lanes.CLOCK)} += choose(sound, wait, np.nan)"]
+        for i in self._index.values():
+            self._body.append(f"{coordinate(i)} = n{i} + {f'choose(sound, change{i}, 0.0)' if general else f'change{i}'}")
+        self._body += [f"{coordinate(len(self._index))} += choose(sound, wait, 0.0)"] * clocked
+
+    def source(self, rows: int, constants: int) -> list[str]:
+        """Given where in the memory its rows and its constants begin."""
+        return [*(f"k{i} = memory[{constants + i}]" for i in range(len(self.constants))), *lane_loop(self._body)]
+
+    def functions(self) -> dict[str, object]:
+        return {"choose": choose, "np": STAND_INS[id(np)], "ours": maths}
