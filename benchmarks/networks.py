@@ -41,7 +41,10 @@ def ours(size):
     model.prepare()
     walkers, keys = Walkers.at(np.tile(model.start, (64, 1))), np.arange(64, dtype=np.uint64)
     course = Course(1.0, 40.0, np.array([1e3, 1e4]))
-    return time.process_time() - began, lambda: 64 * steps / seconds(lambda: model.walk(walkers, keys, steps, course, None))
+    return (
+        time.process_time() - began,
+        lambda: 64 * steps / seconds(lambda: model.walk(walkers, keys, steps, course, None)),
+    )
 
 
 def theirs(size):

@@ -13,7 +13,14 @@ SCOPE: dict[str, Any] = {"np": np, "ours": maths}
 """The globals that the statements need."""
 
 _SIGNS = {**{sign: sign for sign in ("+", "*", "/", "%", *COMPARISONS)}, "and": "&", "or": "|"}
-_OURS = {"if": "ours.select", "^": "ours.power", "log": "ours.log", "factorial": "ours.factorial", "-": "-", "not": "not "}
+_OURS = {
+    "if": "ours.select",
+    "^": "ours.power",
+    "log": "ours.log",
+    "factorial": "ours.factorial",
+    "-": "-",
+    "not": "not ",
+}
 
 
 def literal(value: float) -> str:

@@ -220,7 +220,18 @@ def evaluate(root: Expression, values: Mapping[str, Any], time: Any = 0.0) -> An
         return folded(root, visit, is_constant)
 
 
-_BINDING = {"or": 1, "and": 2, "not": 3, **dict.fromkeys(COMPARISONS, 4), "+": 5, "*": 6, "/": 6, "%": 6, "-": 7, "^": 8}
+_BINDING = {
+    "or": 1,
+    "and": 2,
+    "not": 3,
+    **dict.fromkeys(COMPARISONS, 4),
+    "+": 5,
+    "*": 6,
+    "/": 6,
+    "%": 6,
+    "-": 7,
+    "^": 8,
+}
 
 
 def written(root: Expression, values: bool = False) -> str:

@@ -229,7 +229,9 @@ class Reactions(VectorModel):
     def _with_derived(self, states: Array, times: Array) -> tuple[list[str], Array]:
         """Plain states, followed by the species that are not in them and the variables of rules; and their names."""
         values = dict(zip(self.species, np.moveaxis(states, -1, 0), strict=True))
-        more = [np.broadcast_to(evaluate(it, values, times), states.shape[:-1]) for it in self._network.derived.values()]
+        more = [
+            np.broadcast_to(evaluate(it, values, times), states.shape[:-1]) for it in self._network.derived.values()
+        ]
         return [*self.species, *self._network.derived], np.stack([*values.values(), *more], -1) if more else states
 
     def prepare(self) -> list[str]:

@@ -70,7 +70,9 @@ class InlinedStep:
         sound = " & ".join(["(total < np.inf)", *(f"(n{i} + change{i} >= 0.0)" for i in at_risk)])
         self._body += [f"sound = {sound}", f"{cell(lanes.CLOCK)} += choose(sound, wait, np.nan)"]
         for i in self._index.values():
-            self._body.append(f"{coordinate(i)} = n{i} + {f'choose(sound, change{i}, 0.0)' if general else f'change{i}'}")
+            self._body.append(
+                f"{coordinate(i)} = n{i} + {f'choose(sound, change{i}, 0.0)' if general else f'change{i}'}"
+            )
         self._body += [f"{coordinate(len(self._index))} += choose(sound, wait, 0.0)"] * clocked
 
     def source(self, rows: int, constants: int) -> list[str]:

@@ -83,7 +83,9 @@ def _compared(kind: str, a: Range, b: Range) -> Range:
 def _chosen(condition: Range, a: Range, b: Range) -> Range:
     always, ever = condition
     either = (apply("fmin", a[0], b[0]), apply("fmax", a[1], b[1]))
-    low, high = (apply("if", always, a[i], b[i] if always is ever else apply("if", ever, either[i], b[i])) for i in (0, 1))
+    low, high = (
+        apply("if", always, a[i], b[i] if always is ever else apply("if", ever, either[i], b[i])) for i in (0, 1)
+    )
     return low, high
 
 

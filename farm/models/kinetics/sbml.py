@@ -90,7 +90,9 @@ class _Reader:
         symbols, reactions = self.symbols, list(self.model.getListOfReactions())
         fixed = {name for name, it in symbols.species.items() if it.getBoundaryCondition() or it.getConstant()}
         free = dict.fromkeys(name for name in symbols.species if name not in fixed and name not in symbols.rules)
-        assigned = {it.getVariable() for each in self.model.getListOfEvents() for it in each.getListOfEventAssignments()}
+        assigned = {
+            it.getVariable() for each in self.model.getListOfEvents() for it in each.getListOfEventAssignments()
+        }
         mentioned = {it.getSpecies() for each in reactions for it in (*references(each), *each.getListOfModifiers())}
         self.counted = {name: None for name in free if name in mentioned or name in assigned or name in named}
         others = [it for it in (*symbols.species, *symbols.parameters) if it in assigned or it in named and it in fixed]
@@ -131,7 +133,8 @@ class _Reader:
         others = {
             name: meaning
             for name in (*symbols.species, *symbols.parameters)
-            if name not in initial and isinstance(meaning := attempt(self.in_molecules, name, self.meanings), Expression)
+            if name not in initial
+            and isinstance(meaning := attempt(self.in_molecules, name, self.meanings), Expression)
         }
         derived = {name: it for name, it in others.items() if name in symbols.species or name in symbols.rules}
         constants = {name: it for name, it in others.items() if name not in derived}
@@ -150,7 +153,9 @@ class _Reader:
 
     def count(self, name: str, amount: float, replaced: bool) -> float:
         exact = amount * self.scales.species[name]
-        if -0.5 < exact <= MOST_MOLECULES and (self.rounds or is_count(exact) or abs(exact - round(exact)) < 5e-7 < exact):
+        if -0.5 < exact <= MOST_MOLECULES and (
+            self.rounds or is_count(exact) or abs(exact - round(exact)) < 5e-7 < exact
+        ):
             if abs(round(exact) - exact) > 0.01 * abs(exact) and not replaced:
                 self.notes["rounded"].append(f"{name} from {exact:.3g} to {round(exact)}")
             return float(round(exact))
@@ -195,8 +200,14 @@ class _Reader:
         whole = Reaction(name, *self.sides(given), law)
         catalysts = [each.getSpecies() for each in given.getListOfModifiers()]
         found = [whole]
-        if whole.changes and not laws.never_negative(law) and isinstance(self.simplest(whole, catalysts).rate, Expression):
-            found = self.directions(whole, given.getReversible() or not (given.isSetReversible() or given.getLevel() < 3))
+        if (
+            whole.changes
+            and not laws.never_negative(law)
+            and isinstance(self.simplest(whole, catalysts).rate, Expression)
+        ):
+            found = self.directions(
+                whole, given.getReversible() or not (given.isSetReversible() or given.getLevel() < 3)
+            )
         found = [self.simplest(each, catalysts) for each in found]
         if not whole.changes and isinstance(found[0].rate, Expression):
             self.notes["idle"].append(name)

@@ -77,7 +77,9 @@ class Symbols:
             if each.isSetMath()
         }
         formulas = self._declared(model) | assigned | self.laws | self.rules
-        self.guessed = {name: it for name, it in self.guessed.items() if name not in assigned | self.rules | {**overrides}}
+        self.guessed = {
+            name: it for name, it in self.guessed.items() if name not in assigned | self.rules | {**overrides}
+        }
         formulas |= {name: number(value) for name, value in overrides.items() if name in self.parameters}
         self.initial: Meanings = {}
         for name in _in_order(formulas):

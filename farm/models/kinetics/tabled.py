@@ -164,7 +164,10 @@ class TabledStep:
         numbers = constants + len(self._factors)
         places = {"work": rows, "factors": constants, "numbers": numbers, "whole": numbers + len(self._numbers)}
         self._at = Layout(**self._layout, **places)
-        return [f"# {self._at} {list(self._shapes)} {bool(self._needed['propose'])}", "step(memory)"]  # the comment tells kernels apart
+        return [
+            f"# {self._at} {list(self._shapes)} {bool(self._needed['propose'])}",
+            "step(memory)",
+        ]  # the comment tells kernels apart
 
     def functions(self) -> dict[str, Any]:
         scope = SCOPE | {"np": STAND_INS[id(np)], "at": self._at, "whole_step": gillespie.step, "__name__": __name__}

@@ -130,7 +130,9 @@ def _texts(rate: Any) -> list[str]:
     return [rate] if isinstance(rate, str) else [text for each in inner for text in _texts(each)]
 
 
-def typed_network(table: Mapping[str, Any], declared: list[str], weighted: list[str], values: dict[str, float]) -> Network:
+def typed_network(
+    table: Mapping[str, Any], declared: list[str], weighted: list[str], values: dict[str, float]
+) -> Network:
     """`declared` are the species that `start` names, and `weighted` those that `order` does."""
     equations, warnings = read_equations(table, {each for each in (*declared, *weighted) if isinstance(each, str)})
     reacting = dict.fromkeys(name for each in equations for name in (*each.reactants, *each.products))
