@@ -89,5 +89,5 @@ if __name__ == "__main__":
         except RuntimeError as error:
             verdict, worst, compared = "libRoadRunner fails", str(error)[:200], 0
         tally[f"loads: {verdict}"] += 1
-        print(f"{path.parent.name}: {verdict} ({worst}, at {compared} states)", file=sys.stderr, flush=True)
+        print(f"{path.parent.name}: {verdict} ({worst!r}, at {compared} states)", file=sys.stderr, flush=True)
     print(*(f"{count:5} {what}" for what, count in tally.most_common()), f"largest difference {largest:.2g}", sep="\n")

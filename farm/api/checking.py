@@ -83,7 +83,8 @@ def check(workflow: Workflow) -> Iterator[Finding]:
     yield Finding("loads", True, f"loads: {type(model).__name__}, with a state of {model.start.nbytes:,} bytes")
     if isinstance(model, Reactions):
         lines, start = list(model._understood()), dict(zip(model.species, model.start.tolist(), strict=True))
-        shown = [*lines[:_MOST_LINES], f"and {len(lines) - _MOST_LINES:,} more; --json lists them all"][: len(lines)]
+        shown = [f"{line:.400}{'…' * (len(line) > 400)}" for line in lines[:_MOST_LINES]]
+        shown += [f"and {len(lines) - _MOST_LINES:,} more; --json lists them all"] * (len(lines) > _MOST_LINES)
         yield Finding("reactions", lines, f"\n{'':11}".join(["has these reactions and propensities:", *shown]))
         counts = ", ".join(f"{name} = {count:.15g}" for name, count in list(start.items())[:_MOST_LINES])
         yield Finding("start", start, f"starts from {counts}{', …' * (len(start) > _MOST_LINES)}")

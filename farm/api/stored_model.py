@@ -18,7 +18,7 @@ GivenModel = Model | str | os.PathLike[str] | None
 _PURE_DATA = {
     "maier_stein": {"use", "epsilon", "alpha", "mu", "dt"},
     "double_well": {"use", "epsilon", "dt"},
-    "reactions": {"use", "reactions", "start", "parameters", "features"},
+    "reactions": {"use", "reactions", "start", "parameters"},
 }
 HOW_TO_GIVE = "Give its workflow file with --workflow, or in Python the model or that file as model=."
 
@@ -30,7 +30,7 @@ def _is_pure_data(table: Any) -> bool:
     return (
         isinstance(use, str)
         and use in _PURE_DATA
-        and table.keys() <= _PURE_DATA[use] | {"order", "in_a", "in_b", "starts"}
+        and table.keys() <= _PURE_DATA[use] | {"order", "in_a", "in_b", "starts", "features"}
     )
 
 

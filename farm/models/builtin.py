@@ -6,7 +6,7 @@ from typing import Any
 
 from farm.errors import InputError
 from farm.models.base import Model
-from farm.models.regions import Given, Products
+from farm.models.regions import Given, GivenFeatures, Products
 from farm.models.sde import SDE, State
 
 
@@ -20,6 +20,11 @@ def _first_coordinate(state: State) -> float:
     return state[0]
 
 
+def _well(drift: Any, epsilon: float, dt: float, start: Any, order: Given | None, starts: Any, **more: Any) -> Model:
+    start, order = start if starts is None else None, _first_coordinate if order is None else order
+    return SDE(drift, noise=_amplitude(epsilon), dt=dt, start=start, order=order, starts=starts, **more)
+
+
 def maier_stein(
     epsilon: float = 0.1,
     alpha: float = 6.67,
@@ -30,6 +35,7 @@ def maier_stein(
     in_a: Given | None = None,
     in_b: Products | None = None,
     starts: Sequence[Any] | None = None,
+    features: GivenFeatures | None = None,
 ) -> Model:
     """Maier and Stein's two wells at (±1, 0), out of equilibrium unless alpha equals mu.
 
@@ -41,8 +47,7 @@ def maier_stein(
         x, y = state
         return x - x**3 - alpha * x * y**2, -mu * y * (1 + x**2)
 
-    start, order = (-1, 0) if starts is None else None, _first_coordinate if order is None else order
-    return SDE(drift, noise=_amplitude(epsilon), dt=dt, start=start, order=order, in_a=in_a, in_b=in_b, starts=starts)
+    return _well(drift, epsilon, dt, (-1, 0), order, starts, in_a=in_a, in_b=in_b, features=features)
 
 
 def double_well(
@@ -53,6 +58,7 @@ def double_well(
     in_a: Given | None = None,
     in_b: Products | None = None,
     starts: Sequence[Any] | None = None,
+    features: GivenFeatures | None = None,
 ) -> Model:
     """Overdamped motion in the potential x⁴/4 − x²/2, from the well at −1. λ is x, unless `order` is given.
 
@@ -62,8 +68,7 @@ def double_well(
     def drift(state: State) -> State:
         return (state[0] - state[0] ** 3,)
 
-    start, order = -1 if starts is None else None, _first_coordinate if order is None else order
-    return SDE(drift, noise=_amplitude(epsilon), dt=dt, start=start, order=order, in_a=in_a, in_b=in_b, starts=starts)
+    return _well(drift, epsilon, dt, -1, order, starts, in_a=in_a, in_b=in_b, features=features)
 
 
 def reactions(

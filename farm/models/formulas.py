@@ -34,10 +34,8 @@ MOST_OPERATIONS = 5_000
 Names = Mapping[str, str | Expression]
 """For each name, its Python source; or an expression, whose variables are among those that have a source."""
 
-_SPELLINGS = {
-    **{"**": "^", "≥": ">=", "≤": "<=", "≠": "!=", "=": "==", "−": "-", "–": "-", "×": "*", "·": "*"},
-    **{"&&": "and", "||": "or", "AND": "and", "OR": "or", "NOT": "not", "and": "and", "or": "or", "not": "not"},
-}
+_SPELLINGS = {"**": "^", "≥": ">=", "≤": "<=", "≠": "!=", "=": "==", "−": "-", "–": "-", "×": "*", "·": "*"}
+_SPELLINGS |= {"&&": "and", "||": "or", "AND": "and", "OR": "or", "NOT": "not", "and": "and", "or": "or", "not": "not"}
 _ALIASES = {"ln": "log", "pow": "^", "if": "if", **{f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan")}}
 _ARGUMENTS = {"atan2": 2, "^": 2, "if": 3}
 _BINDING = {"or": 1, "and": 2, **dict.fromkeys(COMPARISONS, 4), "+": 5, "-": 5, "*": 6, "/": 6, "%": 6, "^": 8}

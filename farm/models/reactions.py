@@ -3,6 +3,7 @@
 import functools
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -111,7 +112,8 @@ class Reactions(VectorModel):
             raise InputError(f"literal_powers must be true or false, not {literal_powers!r}.")
         tables = _tables({} if start is None and starts is None else start, starts)
         named = {name for each in tables for name in each}
-        read = functools.partial(read_sbml, path, molecules_per_unit=scale, literal_powers=literal_powers, named=named)
+        file = Path(path).absolute()  # a study reads it again
+        read = functools.partial(read_sbml, file, molecules_per_unit=scale, literal_powers=literal_powers, named=named)
         model = cls.__new__(cls)
         model._set_up(read, typed.parameter_values(parameters), tables, order, in_a, in_b, features)
         return model
@@ -130,7 +132,7 @@ class Reactions(VectorModel):
             raise InputError(
                 f'order must be weights on species, such as {{"X": 1}}, a formula or a function, not {order!r}.'
             )
-        self._recipe = read, parameters, tables, order, in_a, in_b, features
+        self._recipe: tuple[Any, ...] = read, parameters, tables, order, in_a, in_b, features
         network = self._network = read(parameters)
         self.species = tuple(network.initial)
         """The names of the state's coordinates: those of `start`, then the rest as they first appear."""
@@ -176,6 +178,8 @@ class Reactions(VectorModel):
         typed.check_named("start", table, self.species)
         counts = network.initial | {name: typed.finite(it, f"start's count of {name}") for name, it in table.items()}
         for name, count in counts.items():
+            if np.isnan(count):
+                raise InputError(f"The file gives {name} no initial value, so give it a count in every start.")
             if name not in network.continuous and not (0 <= count <= MOST_MOLECULES and count % 1 == 0):
                 whose = "start's count" if name in table else "The file's initial count"
                 remedy = " Set molecules_per_unit, or give `start` a count for it." * (name not in table)
@@ -223,8 +227,8 @@ class Reactions(VectorModel):
         """Each reaction with its propensity, each event, and the start, for `farm check`."""
         for each in self._network.reactions:
             label = f"{each.text}: " * each.text.removesuffix(" (backward)").isidentifier()
-            yield f"{label}{each.equation().strip()}  at  {written(each.law()):.400}"
-        yield from (f"the event {each.name}, {each.described():.400}" for each in self._network.events)
+            yield f"{label}{each.equation().strip()}  at  {written(each.law())}"
+        yield from (f"the event {each.name}, {each.described()}" for each in self._network.events)
 
     def _with_derived(self, states: Array, times: Array) -> tuple[list[str], Array]:
         """Plain states, followed by the species that are not in them and the variables of rules; and their names."""
@@ -253,7 +257,10 @@ class Reactions(VectorModel):
         # A network that the time cannot wake either runs on until its clock overflows.
         ended = network.timed and time > 1e14
         for problem in () if ended else network.wrong_propensities(counts, time):
-            return f"{problem} {place}. Make it finite and 0 or more in every state that the network can reach"
+            return (
+                f"{problem} {place}. Make it finite and 0 or more in every state that the network can reach. If it is "
+                "a net rate, write each direction as a reaction of its own"
+            )
         for event in (each for each in network.events if evaluate(each.trigger, counts, time)):
             for problem in network.wrong_assignments(event, assigned(event, counts, time)):
                 return f"{problem} {place}. A count must be a whole number of 0 or more: floor() may help"
@@ -266,7 +273,8 @@ class Reactions(VectorModel):
         if overdrafts := network.overdrafts(counts, time):
             return f"{', or '.join(overdrafts[:3])} {place}. Make its propensity 0 when its reactants have run out"
         events = ", or the events trigger each other without end" * bool(network.events)
-        return f"λ or a propensity is NaN or infinite{events} {place}. Check `order`, and that no count grows without bound"
+        remedy = "Check `order`, and that no count grows without bound"
+        return f"λ or a propensity is NaN or infinite{events} {place}. {remedy}"
 
     def _example(self, state: Array) -> str:
         """A formula that is true at a stuck state."""

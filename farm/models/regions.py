@@ -49,7 +49,7 @@ class StateFunction(NamedTuple):
 class Regions:
     """Either of A and B may be missing, and is then a threshold of λ. B is one product or several."""
 
-    def __init__(self, in_a: Any = None, in_b: Any = None, names: formulas.Names = {}, size: int = 0) -> None:
+    def __init__(self, in_a: Any = None, in_b: Any = None, names: Mapping[str, Any] = {}, size: int = 0) -> None:
         read = partial(StateFunction.of, names={"order": "order", "λ": "order"} | dict(names), size=size, truth=True)
         self.a = None if in_a is None else read("in_a", in_a)
         self.named = isinstance(in_b, Mapping)

@@ -42,7 +42,7 @@ class VectorModel(LoopModel):
 
     lanes = LANES
     _machine: Any = None
-    _unpickled = ("_machine",)
+    _unpickled: tuple[str, ...] = ("_machine",)
 
     @property
     @abstractmethod

@@ -89,9 +89,9 @@ def opened_document(path: Path) -> tuple[Any, list[str]]:
     document = libsbml.readSBMLFromString(data.decode("utf-8-sig", "replace"))
     errors = [document.getError(i) for i in range(document.getNumErrors())]
     serious = [each for each in errors if _matters(each)]
-    for error in (each for each in serious if not _lacking(each)):
-        detail = error.getMessage().strip().splitlines()[-1].strip().rstrip(".")
-        raise InputError(f"{path}, line {error.getLine()}: not valid SBML: {error.getShortMessage()}: {detail:.300}.")
+    for fault in (each for each in serious if not _lacking(each)):
+        detail = fault.getMessage().strip().rpartition("\n")[2].strip().rstrip(".")
+        raise InputError(f"{path}, line {fault.getLine()}: not valid SBML: {fault.getShortMessage()}: {detail:.300}.")
     if document.getModel() is None:
         raise InputError(f"{path} holds no SBML model.")
     return document, sorted({_lacking(each) or "" for each in serious})

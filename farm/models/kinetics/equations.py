@@ -80,9 +80,10 @@ def read_equations(texts: Iterable[Any], declared: Collection[str]) -> tuple[lis
                     f"In the reaction {text!r}, {name} could be one species, or {joined[1]} of {joined[2]}. For one "
                     f'species, give start a count for {name}, even 0. Otherwise write "{joined[1]} {joined[2]}".'
                 )
-                if joined[2] not in known:
-                    if float(joined[1]) >= _LEAST_UNLIKELY:
-                        raise InputError(doubt)
+                large = float(joined[1]) >= _LEAST_UNLIKELY
+                if large and joined[2] not in known:
+                    raise InputError(doubt)
+                if joined[2] not in (declared if large else known):
                     warnings.setdefault(name, f"{doubt} It is read as {joined[1]} of {joined[2]}.")
                 count, name = joined.groups()
             if len(count) > 9 or not int(count or 1):

@@ -101,12 +101,12 @@ def _table(memory: Any, at: Layout, place: int) -> Any:
 
 
 @inline
-def _tree(memory: Any, at: Layout, lane: int) -> Any:
+def _tree(memory: Any, at: Layout, lane: Any) -> Any:
     return _beyond(memory, at.work + TREES + lane * at.stride)
 
 
 @inline
-def _value(memory: Any, at: Layout, shapes: Any, lane: int, formula: int, since: float, until: float) -> Any:
+def _value(memory: Any, at: Layout, shapes: Any, lane: Any, formula: Any, since: float, until: float) -> Any:
     row = _table(memory, at, at.formulas + 3 * formula)
     if at.shaped and row[0]:
         slots, numbers = _table(memory, at, at.slots + row[1]), _beyond(memory, at.numbers + row[2])
@@ -116,13 +116,13 @@ def _value(memory: Any, at: Layout, shapes: Any, lane: int, formula: int, since:
 
 
 @inline
-def _add_up(tree: Any, node: int) -> None:
+def _add_up(tree: Any, node: Any) -> None:
     branch = _beyond(tree, BRANCHES * (node - ROOT + 1))
     tree[node] = (branch[0] + branch[1]) + (branch[2] + branch[3])
 
 
 @_called
-def _renew(memory: Any, at: Layout, shapes: Any, lane: int, group: int, since: float, until: float) -> Any:
+def _renew(memory: Any, at: Layout, shapes: Any, lane: int, group: Any, since: float, until: float) -> Any:
     """A group's propensities, and the sums above them. Returns the total."""
     tree, table = _tree(memory, at, lane), _table(memory, at, 0)
     for i in range(table[at.members_from + group], table[at.members_from + group + 1]):
@@ -130,7 +130,7 @@ def _renew(memory: Any, at: Layout, shapes: Any, lane: int, group: int, since: f
         tree[at.leaves + reaction] = _value(memory, at, shapes, lane, reaction, since, until)
     for i in range(table[at.sums_from + group], table[at.sums_from + group + 1]):
         _add_up(tree, table[at.sums + i])
-    return tree[ROOT]
+    return tree[ROOT] + 0.0
 
 
 @inline
@@ -148,7 +148,7 @@ def _queues(memory: Any, at: Layout) -> tuple[Any, Any]:
 
 
 @inline
-def _mark_stale(memory: Any, at: Layout, shapes: Any, lane: int, reaction: int, lengths: Any) -> Any:
+def _mark_stale(memory: Any, at: Layout, shapes: Any, lane: int, reaction: Any, lengths: Any) -> Any:
     """Queue what a reaction has changed, or renew it now if that is much. Returns the queues' new lengths.
 
     A loop for each lane would end after a number of turns that the processor cannot guess, which costs more than the
@@ -203,7 +203,7 @@ def _change(memory: Any, change: Any, lane: int, times: int) -> Any:
 
 
 @inline
-def _react(memory: Any, at: Layout, lane: int, reaction: int) -> bool:
+def _react(memory: Any, at: Layout, lane: int, reaction: Any) -> bool:
     """Returns False, and changes nothing, if a count would fall below zero."""
     place, least = _table(memory, at, at.changes_from + reaction), 0.0
     changes, count = _table(memory, at, at.changes + 2 * place[0]), place[1] - place[0]
@@ -341,7 +341,7 @@ def step(memory: Any, at: Layout, shapes: Any, propose: Any, fire_events: Any) -
             end, pick = propose(memory, at, shapes, lane, t)
             wait = end - t
         else:
-            total = _tree(memory, at, lane)[ROOT]
+            total = _tree(memory, at, lane)[ROOT] + 0.0  # 0 · (0 − 1) is −0, which would turn the clock back
             wait, pick = memory[FIRST + lane] / total + (total - total), memory[SECOND + lane] * total
             end = t + wait
         memory[FIRST + lane], memory[SECOND + lane], memory[at.work + END + lane] = wait, pick, end

@@ -50,7 +50,8 @@ class InlinedStep:
                 factors = (f"(n{self._index[name]} - {taken}.0)" for name, taken in reaction.factors)
                 term = " * ".join([self._leaf(parameter("", reaction.rate)), *factors])
             sums.append(f"sum{j} = {f'sum{j - 1} + ' * bool(j)}{term}")
-        self._body += [*emit.lines, *sums, f"total = sum{len(sums) - 1}"]
+        # 0 · (0 − 1) is −0, which would turn the clock back.
+        self._body += [*emit.lines, *sums, f"total = sum{len(sums) - 1} + 0.0"]
 
     def _choose(self, network: Network) -> None:
         self._body += [f"pick = {cell(lanes.SECOND)} * total", f"wait = {cell(lanes.FIRST)} / total"]

@@ -17,12 +17,17 @@ Polynomial = dict[Monomial, float]
 _MOST_TERMS = 200
 
 
+def _in_range(coefficient: float) -> float:
+    """NaN for one that is too small for a double, as that of (X / 1e6)^60 is. It must not pass for 0."""
+    return coefficient if abs(coefficient) > 1e-300 else math.nan
+
+
 def _times(a: Polynomial, b: Polynomial) -> Polynomial:
     found: Polynomial = {}
     for left, x in a.items():
         for right, y in b.items():
             powers = frozenset((Counter(dict(left)) + Counter(dict(right))).items()) if left and right else left | right
-            found[powers] = found.get(powers, 0.0) + x * y
+            found[powers] = found.get(powers, 0.0) + (x and y and _in_range(x * y))
     return found
 
 
@@ -40,8 +45,10 @@ def _polynomial(law: Expression) -> Polynomial | None:
         last = node.parts[-1].value
         if node.kind == "+":
             return {key: sum(each.get(key, 0.0) for each in parts) for part in parts for key in part}
-        if node.kind == "-" or (node.kind == "/" and last):
-            return {key: value / (last or -1.0) for key, value in parts[0].items()}
+        if node.kind == "-":
+            return {key: -value for key, value in parts[0].items()}
+        if node.kind == "/" and last:
+            return {key: value and _in_range(value / last) for key, value in parts[0].items()}
         if node.kind == "^" and last is not None and last in range(MOST_REACTANTS + 1):
             parts = [parts[0]] * int(last)
         elif node.kind != "*":
@@ -53,7 +60,9 @@ def _polynomial(law: Expression) -> Polynomial | None:
         return found
 
     found = folded(law, visit, is_constant)
-    return None if found is None else {key: value for key, value in found.items() if value}
+    if found is None or not all(map(math.isfinite, found.values())):
+        return None
+    return {key: value for key, value in found.items() if value}
 
 
 def mass_action(reaction: Reaction, catalysts: Iterable[str], literal: bool) -> tuple[Reaction, bool]:
@@ -67,7 +76,7 @@ def mass_action(reaction: Reaction, catalysts: Iterable[str], literal: bool) -> 
         return (reaction._replace(rate=0.0) if sum(reaction.reactants.values()) <= MOST_REACTANTS else reaction), False
     leading = max(terms, key=lambda each: sum(power for _, power in each))
     powers, constant = dict(leading), terms[leading]
-    if not 0 < constant < math.inf or sum(powers.values()) > MOST_REACTANTS:
+    if constant < 0 or sum(powers.values()) > MOST_REACTANTS:
         return reaction, False
     if any(powers.get(name, 0) < count for name, count in reaction.reactants.items()):
         return reaction, False

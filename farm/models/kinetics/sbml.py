@@ -22,11 +22,12 @@ _NOTES = {
     "split": "These reactions have a net rate, which is split at its minus sign into forward and backward: {}.",
     "whole": "These reactions are marked irreversible, so each law is one propensity although it has a minus sign: {}. "
     'If one is a net rate, its noise is too small: mark it reversible="true".',
-    "falling": "In these reactions n² is read as n(n − 1), the number of pairs, and higher powers likewise: {}. To keep "
-    "the laws as they are written, set literal_powers to true.",
+    "falling": "In these reactions n² is read as n(n − 1), and higher powers likewise: {}. To keep the laws as they "
+    "are written, set literal_powers to true.",
     "rounded": "Rounding to whole molecules changes these initial amounts by more than 1%: {}.",
     "idle": "These reactions change no species, and are left out: {}.",
 }
+_NO_STOICHIOMETRY = "a stoichiometry is missing"
 
 
 def _without_meaning(document: Any) -> Iterator[str]:
@@ -95,27 +96,28 @@ class _Reader:
         }
         mentioned = {it.getSpecies() for each in reactions for it in (*references(each), *each.getListOfModifiers())}
         self.counted = {name: None for name in free if name in mentioned or name in assigned or name in named}
-        others = [it for it in (*symbols.species, *symbols.parameters) if it in assigned or it in named and it in fixed]
+        changed = assigned | (fixed & set(named))
+        others = [name for name in (*symbols.species, *symbols.parameters) if name in changed]
         self.continuous = [name for name in others if name not in self.counted and name not in symbols.rules]
         amounts = {}
         for name in self.counted:
-            with self.reading(f"the species {name}"):
+            with contextlib.suppress(Unreadable) if name in named else self.reading(f"the species {name}"):
                 amounts[name] = symbols.amount(name)
         self.refuse_any()
         self.scales, self.rounds = scales_of(self.path, self.model, amounts, molecules), molecules is not None
         self.meanings = symbols.running([*self.counted, *self.continuous], self.scales.species)
-        self.initial = {name: self.count(name, amounts[name], name in named) for name in amounts}
+        self.initial = {name: self.count(name, amounts.get(name, math.nan), name in named) for name in self.counted}
         for name in self.continuous:
             with self.reading(name):
                 self.initial[name] = self.in_molecules(name, symbols.initial).value or 0.0
-        self.typical = {name: value or 1.0 for name, value in self.initial.items()}
+        self.typical = {name: value for name, value in self.initial.items() if abs(value) > 0}
         found: list[Reaction] = []
         for each in reactions:
             with self.reading(f"the reaction {each.getId()}"):
                 found += self.reactions(each)
         events = self.events()
         self.refuse_any()
-        if not found:
+        if not any(each.changes for each in found):
             raise InputError(f"{self.path} has no reaction that changes a species.")
         return self.finished(found, events, named)
 
@@ -167,8 +169,9 @@ class _Reader:
             formula = self.symbols.read(reference.getStoichiometryMath().getMath())
         elif reference.isSetId():
             formula = variable(reference.getId())
+            self.notes["guessed"] += [_NO_STOICHIOMETRY] * (reference.getId() in self.symbols.guessed)
         elif math.isnan(value := reference.getStoichiometry() / (reference.getDenominator() or 1)):
-            self.notes["guessed"].append("a stoichiometry is missing")
+            self.notes["guessed"].append(_NO_STOICHIOMETRY)
             formula = ONE
         else:
             formula = number(value)
@@ -232,8 +235,8 @@ class _Reader:
             return [whole]
         if both is None:
             raise Unreadable(
-                "the law is reversible and cannot be split into forward minus backward. A net rate has the wrong noise, "
-                'so write two reactions; or, if the law is never negative, mark it reversible="false"'
+                "the law is reversible and cannot be split into forward minus backward. A net rate has the wrong "
+                'noise, so write two reactions; or, if the law is never negative, mark it reversible="false"'
             )
         if any(isinstance(self.simplest(it, []).rate, Expression) for it in self.both_ways(whole, both)) or not (
             whole.reactants and whole.products
@@ -267,14 +270,13 @@ class _Reader:
 
     def event(self, given: Any, name: str) -> Event:
         values = {it.getVariable(): self.formula(it) for it in given.getListOfEventAssignments() if it.isSetMath()}
-        resized = set(values) & set(self.symbols.compartments)
         for target in values:
             if target not in self.counted and target not in self.continuous:
                 raise Unreadable(f"it sets {target}, which is not a species, parameter or compartment that may change")
             if target in self.symbols.species:
-                if (size := self.symbols.size_of(target)).name in resized:
+                if values.keys() & variables(size := meant(self.symbols.size_of(target), self.meanings)):
                     raise Unreadable(f"it sets both the concentration of {target} and the size of its compartment")
-                count = values[target] * meant(size, self.meanings) * self.scales.species[target]
+                count = values[target] * size * self.scales.species[target]
                 values[target] = apply("floor", count + 0.5) if self.rounds and target in self.counted else count
         trigger = given.getTrigger()
         flags = (

@@ -5,6 +5,7 @@ A name means what the specification says. That of a species is its concentration
 
 import graphlib
 import math
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -59,8 +60,22 @@ def references(reaction: Any) -> list[Any]:
     return [*reaction.getListOfReactants(), *reaction.getListOfProducts()]
 
 
+def _check_unique(model: Any) -> None:
+    """libSBML reads such a file without complaint."""
+    named = [model.getListOfSpecies(), model.getListOfParameters(), model.getListOfCompartments()]
+    named += [model.getListOfReactions(), model.getListOfFunctionDefinitions()]
+    for names, problem in (
+        ([each.getId() for part in named for each in part], "is defined twice"),
+        ([each.getVariable() for each in model.getListOfRules()], "has two rules"),
+        ([each.getSymbol() for each in model.getListOfInitialAssignments()], "has two initial assignments"),
+    ):
+        for name in (name for name, count in Counter(names).items() if count > 1):
+            raise Unreadable(f"{name} {problem}")
+
+
 class Symbols:
     def __init__(self, model: Any, overrides: Mapping[str, float]) -> None:
+        _check_unique(model)
         self.read, self._overrides = MathReader(model), overrides
         self.species = {each.getId(): each for each in model.getListOfSpecies()}
         self.compartments = {each.getId(): each for each in model.getListOfCompartments()}
@@ -117,6 +132,8 @@ class Symbols:
                 found[name] = _unset(name, "initial value")
         for each in (it for reaction in model.getListOfReactions() for it in references(reaction) if it.isSetId()):
             found[each.getId()] = number(each.getStoichiometry()) if each.isSetStoichiometry() else ONE
+            if math.isnan(each.getStoichiometry()):
+                self.guessed[each.getId()] = f"{each.getId()} has no value"
         return found
 
     def _law(self, reaction: Any) -> Expression:

@@ -76,11 +76,10 @@ class TabledStep:
         whole = np.array([*itertools.chain(*self._tables.values()), *[0] * gillespie.BLOCK], np.int32)
         self.constants = np.concatenate([self._factors, self._numbers, whole[: len(whole) // 2 * 2].view(float)])
         starts = itertools.accumulate(map(len, self._tables.values()), initial=0)
-        self._layout: dict[str, Any] = dict(zip(self._tables, starts, strict=False)) | {
-            **{"reactions": len(reactions), "events": len(events)},
-            **{"clock": self._row(len(self._index)) if clocked else 0, "shaped": bool(self._shapes)},
-            **{"depth": depth, "leaves": self._leaves, "nodes": nodes, "stride": stride},
-        }
+        self._layout: dict[str, Any] = dict(zip(self._tables, starts, strict=False))
+        self._layout.update(reactions=len(reactions), events=len(events), shaped=bool(self._shapes))
+        self._layout.update(clock=self._row(len(self._index)) if clocked else 0)
+        self._layout.update(depth=depth, leaves=self._leaves, nodes=nodes, stride=stride)
 
     @staticmethod
     def _row(index: int) -> int:
@@ -163,11 +162,9 @@ class TabledStep:
         """Given where in the memory its rows and its constants begin."""
         numbers = constants + len(self._factors)
         places = {"work": rows, "factors": constants, "numbers": numbers, "whole": numbers + len(self._numbers)}
-        self._at = Layout(**self._layout, **places)
-        return [
-            f"# {self._at} {list(self._shapes)} {bool(self._needed['propose'])}",
-            "step(memory)",
-        ]  # the comment tells kernels apart
+        self._at = Layout(**self._layout | places)
+        # Kernels are told apart by their source, so it must show all that is compiled into `step`.
+        return [f"# {self._at} {list(self._shapes)} {bool(self._needed['propose'])}", "step(memory)"]
 
     def functions(self) -> dict[str, Any]:
         scope = SCOPE | {"np": STAND_INS[id(np)], "at": self._at, "whole_step": gillespie.step, "__name__": __name__}
@@ -179,7 +176,7 @@ class TabledStep:
             scope[name] = compiled(scope[name])
 
         # numba's time grows faster than a function's length, and it has a price for each function.
-        calls, body = [], []
+        calls, body = list[str](), list[str]()
         for lines, shape in self._shapes.items():
             body += [f"if shape == {shape}:", *(f"    {line}" for line in lines)]
             if len(body) > 200 or shape == len(self._shapes):

@@ -85,21 +85,17 @@ def scales_of(path: Any, model: Any, amounts: Mapping[str, float], given: float 
         if converted and usual and all(each.molecules for each in (*used, extent)):
             ratios = {name: given * (unit.molecules or usual) / usual for name, unit in units.items()}
             return Scales(ratios, given * (extent.molecules or usual) / usual, [])
-        mixed = (
-            f"The file's species and reactions have different units ({listed(sorted({str(it) for it in (*used, extent) if it.name}))}), "
-            "and no conversion factors. molecules_per_unit is applied to them all alike."
-        )
+        names = listed(sorted({str(it) for it in (*used, extent) if it.name}))
+        mixed = f"The file has several units of substance ({names}). molecules_per_unit is applied to them all alike."
         return Scales(dict.fromkeys(units, given), given, [mixed] * (len(sizes) > 1))
     # Files of level 2 often mark each species as items, and leave alone the unit in which reactions are counted.
     for unit in (*used, *[extent] * (model.getLevel() > 2)):
         if not (unit.counted if unit.name else all(map(is_count, amounts.values()))):
             raise _refusal(path, model, unit, amounts)
     extent = extent if extent.counted or not used else used[0]
-    bare = [model.getSpecies(name) for name in amounts if not units[name].name]
-    doubtful = any(it.isSetInitialConcentration() or not it.getHasOnlySubstanceUnits() for it in bare)
     warning = (
         "The file declares no unit of substance. Its amounts are whole numbers, and are read as counts of molecules. "
         "If they are, set molecules_per_unit = 1; if not, set it to the molecules that one unit stands for."
     )
     scales = {name: (unit.molecules or 1.0) if unit.counted else 1.0 for name, unit in units.items()}
-    return Scales(scales, extent.molecules or 1.0, [warning] * bool(bare and (doubtful or model.getLevel() < 3)))
+    return Scales(scales, extent.molecules or 1.0, [warning] * any(not each.name for each in used))
