@@ -20,5 +20,13 @@ def toggle_switch():
     return from_workflow("toggle_switch.toml")
 
 
+def passage_rate(birth, start, end):
+    """One over the mean time from `start` to `end` molecules, which come singly at birth(n) and each die at 1."""
+    waits = [1 / birth(0)]
+    for count in range(1, end):
+        waits.append((1 + count * waits[-1]) / birth(count))
+    return 1 / sum(waits[start:])
+
+
 def bursts():
     return farm.Reactions({"-> 3 X": 4, "X ->": 1}, start={"X": 12}, order={"X": 1})

@@ -24,6 +24,12 @@ DOUBLE_WELL = {
 }
 SCHLOGL_RATE = 1.98781e-5
 BURSTS_RATE = 2.60471e-7
+SELF_ACTIVATION = {  # by the Hill coefficient, the count of half activation, and the edge of B
+    (2.2, 94, 162): 7.86588e-5,
+    (2.3, 92.5, 156): 2.15594e-5,
+    (2.4, 91, 150): 6.60021e-6,
+    (3, 100, 170): 3.88497e-15,
+}
 TOGGLE_SWITCH = {
     "interfaces": [-24, -22, -20, -18, -15, -12, -9, -5, 0, 7, 15, 20, 25],
     "flux": 0.0121253,

@@ -1,5 +1,6 @@
 """The values in `reference.py`, remade without sampling; and the solvers against closed forms where it has none."""
 
+import networks
 import numpy as np
 import pytest
 from exact import master, sde
@@ -11,6 +12,7 @@ from reference import (
     MAIER_STEIN,
     QUIET_MAIER_STEIN,
     SCHLOGL_RATE,
+    SELF_ACTIVATION,
     TOGGLE_SWITCH,
     TWO_PRODUCTS,
 )
@@ -73,6 +75,11 @@ def test_two_products():
 def test_schlogl():
     reactions = [("X X", "X X X", 0.015), ("X X X", "X X", 1 / 60_000), ("", "X", 200), ("X", "", 3.5)]
     assert_close(along_x(reactions, 82, 500).rate, SCHLOGL_RATE)
+
+
+def test_self_activation():
+    for (h, k, end), rate in SELF_ACTIVATION.items():
+        assert_close(networks.passage_rate(lambda n, h=h, k=k: 10 + 190 * n**h / (k**h + n**h), 10, end), rate)
 
 
 def test_bursts():

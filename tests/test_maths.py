@@ -1,12 +1,14 @@
-"""The vectorised stand-ins for exp, sin and cos."""
+"""The vectorised stand-ins for exp, sin and cos, and the logarithm and power of formulas."""
 
 import math
 from math import cos
 
+import numba
 import numpy as np
 import pytest
 
 import farm
+from farm.models import maths
 
 RANDOM = np.random.default_rng(1)
 VALUES = np.concatenate(
@@ -36,6 +38,18 @@ def test_they_are_good_to_the_last_digits(order, exact):
     np.testing.assert_array_max_ulp(found[finite], expected[finite], maxulp=3)
     assert not np.isfinite(found[~finite]).any()
     assert (found != expected)[finite].any(), "the library's own function was used"
+
+
+def test_the_logarithm_and_the_power_of_formulas():
+    special = [0.0, -0.0, 1.0, -1.0, 2.0, -2.0, 3.0, -3.0, 0.5, 5e-324, math.inf, -math.inf]
+    x, y = (each.ravel() for each in np.meshgrid(special, special))
+    x = np.r_[x, abs(VALUES), RANDOM.integers(0, 1000, 50_000)]
+    y = np.r_[y, RANDOM.uniform(-4, 4, len(x) - len(y))]
+    both = numba.njit(lambda x, y: [(maths.log(a), maths.power(a, b)) for a, b in zip(x, y)])  # noqa: B905
+    with np.errstate(all="ignore"):
+        np.testing.assert_allclose(both(x, y), np.c_[np.log(x), x**y], rtol=1e-15, atol=1e-320)
+    whole, powers = (each.ravel() for each in np.meshgrid(np.arange(1.0, 300), np.arange(6.0)))
+    assert [it for _, it in both(whole, powers)] == (whole.astype(int) ** powers.astype(int)).tolist()
 
 
 def test_arrays_and_whole_numbers_still_work():

@@ -1,20 +1,37 @@
-import sys
+import csv
+import math
 
 import networks
 import numpy as np
 import pytest
-from helpers import assert_same_bits
+from helpers import ROOT, assert_same_bits
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from reference import BURSTS_RATE, SCHLOGL_RATE, TOGGLE_SWITCH, assert_matches, z_score
+from reference import BURSTS_RATE, SCHLOGL_RATE, SELF_ACTIVATION, TOGGLE_SWITCH, assert_matches, z_score
+from scipy import integrate
 
 import farm
 from farm import streams
+from farm.api.checking import check
+from farm.api.execution import Execution
+from farm.api.running import carry_out, request_from
+from farm.api.study import study_from
+from farm.models import vector
 from farm.models.base import Gate
+from farm.models.expressions import evaluate
 from farm.models.kinetics import inlined
+from farm.models.kinetics.equations import Equation, read_equations
+from farm.workflow.files import read_workflow
 
 each_method = pytest.mark.parametrize("method", ["ffs", "bg", "rb"])
 BURSTS = {"basin": 13, "interfaces": list(range(20, 51, 2)), "seed": 1}
+GENE = ROOT / "workflows/self_activating_gene.toml"
+
+
+@pytest.fixture(params=["inlined", pytest.param("tabled", marks=pytest.mark.long)])
+def each_kernel(request, monkeypatch):
+    if request.param == "tabled":
+        monkeypatch.setattr(inlined, "MOST_REACTIONS", 0)
 
 
 @each_method
@@ -64,12 +81,46 @@ def test_the_family_interval_holds_on_the_toggle_switch_where_the_binomial_one_f
     assert_matches(result, "rate", exact, 0.05)
 
 
-def test_the_tables_for_large_networks_give_the_bits_of_the_inlined_code(monkeypatch):
+def random_network(rng, size):
+    """With mass action up to third order, several kinds of law, and a species that most reactions read."""
+    names, table = [f"S{i}" for i in range(size // 5)], {"<-> Hub": [20, 1]}
+    laws = ["{k} * {a} * Hub / (9 + {b})", "{k} * {a}^1.3", "if({b} > 4, {k}, 2) * {a} * exp(-Hub / 30)"]
+    table |= {f"<-> {name}": [5, 1] for name in names}
+    while len(table) < size:
+        (a, b, c, d), k, kind = rng.choice(names, 4), rng.uniform(0.1, 1), rng.integers(5)
+        if kind < len(laws):
+            table[f"{a} -> {c}"] = {"propensity": laws[kind].format(a=a, b=b, k=k)}
+        else:
+            table[f"{a} + {b} + Hub -> {c} + {d}" if kind == 3 else f"{a} + {b} -> {c}"] = k / 100
+    return farm.Reactions(table, start=dict.fromkeys(names, 5), order="Hub + S0")
+
+
+@pytest.mark.long
+def test_both_kernels_follow_a_plain_gillespie_loop(monkeypatch):
+    """A model of one reaction shows the variates of each key, from which the loop below takes the same steps."""
+    keys, steps = streams.key(1, streams.Use.CHECK, np.arange(70)), np.full(70, 300)
+    (probe := farm.Reactions({"-> X": 1}, start={"X": 0})).prepare()
+    exponentials = np.diff(probe.trace(np.zeros((70, 1)), keys, steps, 0 * steps).time.reshape(70, -1))
+    found = []
+    for most in (10_000, 0):
+        monkeypatch.setattr(inlined, "MOST_REACTIONS", most)
+        (model := random_network(np.random.default_rng(1), 130)).prepare()
+        assert isinstance(model._step, inlined.InlinedStep) == bool(most)
+        found.append(model.trace(np.tile(model.start, (70, 1)), keys, steps, 0 * steps))
+        counts = dict(zip(model.species, found[-1].state.T, strict=True))
+        total = sum(evaluate(each.law(), counts) for each in model._network.reactions).reshape(70, -1)
+        np.testing.assert_allclose(np.diff(found[-1].time.reshape(70, -1)), exponentials / total[:, :-1], atol=1e-13)
+    np.testing.assert_array_equal(found[0].state, found[1].state)
+
+
+def test_the_tables_for_large_networks_give_the_run_of_the_inlined_code(monkeypatch):
+    """Their sums are in another order, so times differ in the last digits."""
     settings = {"interfaces": [-24, -20, -16], "points": 200, "equilibration": 2000, "seed": 1}
-    inlined = farm.run(networks.toggle_switch(), **settings)
-    monkeypatch.setattr(reactions, "MOST_INLINED", 0)
-    monkeypatch.setattr(vector, "_compiled", {})
-    assert_same_bits(farm.run(networks.toggle_switch(), **settings), inlined)
+    expected = farm.run(networks.toggle_switch(), **settings)
+    monkeypatch.setattr(inlined, "MOST_REACTIONS", 0)
+    found = farm.run(networks.toggle_switch(), **settings)
+    assert (found.steps, found.successes.values.tolist()) == (expected.steps, expected.successes.values.tolist())
+    assert found.rate.item() == pytest.approx(expected.rate.item(), rel=1e-12)
 
 
 def test_hundreds_of_reactions():
@@ -77,11 +128,125 @@ def test_hundreds_of_reactions():
     names, births, top = [f"S{i}" for i in range(150)], np.linspace(1, 2, 150) / 45, 19
     table = {f"-> {name}": rate for name, rate in zip(names, births, strict=True)} | {f"{name} ->": 1 for name in names}
     model = farm.Reactions(table, start={}, order=dict.fromkeys(names, 1))
-    waits = [1 / births.sum()]
-    for count in range(1, top):
-        waits.append((1 + count * waits[-1]) / births.sum())
     result = farm.run(model, interfaces=list(range(7, top + 1, 2)), points=20_000, trials=2, seed=1)
-    assert_matches(result, "rate", 1 / sum(waits), 0.04)
+    assert_matches(result, "rate", networks.passage_rate(lambda n: births.sum(), 0, top), 0.04)
+
+
+@pytest.mark.parametrize(
+    ("h", "k", "end"), [pytest.param(*it, marks=[pytest.mark.long] * bool(i)) for i, it in enumerate(SELF_ACTIVATION)]
+)
+def test_the_self_activating_gene(h, k, end):
+    changes = [f"model.parameters.h={h}", f"model.parameters.K={k}", f"sampling.interfaces.to={end}"]
+    result = carry_out(request_from(read_workflow(GENE, changes), travels=False), Execution())
+    assert_matches(result, "rate", SELF_ACTIVATION[h, k, end], 0.02)
+
+
+def test_a_sweep_over_parameters_compiles_once():
+    table = {"-> X": {"propensity": "1 + v * X^h / (4^h + X^h)"}, "X ->": "2 * half"}
+    model = farm.Reactions(table, start={"X": 2}, order={"X": 1}, parameters={"v": 1, "h": 1, "half": 0.5})
+    before = len(vector._compiled)
+    found = farm.study(model, {"v": [2, 3], "h": [2, 2.5]}, interfaces=[4, 6, 8, 10], points=5000, trials=4, seed=1)
+    assert len(vector._compiled) == before + 1
+    exact = [[networks.passage_rate(lambda n: 1 + v * n**h / (4**h + n**h), 2, 10) for h in (2, 2.5)] for v in (2, 3)]  # noqa: B023
+    assert_matches(found, "rate", exact, 0.05)
+    with pytest.raises(farm.InputError, match="hh is swept, but no formula uses it"):
+        farm.study(model, {"hh": [1, 2]}, interfaces=[4, 10])
+
+
+def test_a_workflow_sweeps_parameters(tmp_path):
+    (tmp_path / "w.toml").write_text(GENE.read_text() + "[study]\nK = [90, 99]\nparameters.h = [2]\n")
+    requests = study_from(read_workflow(tmp_path / "w.toml", also=("study",)), travels=False).requests.values()
+    births = [each.model._network.reactions[0].propensity({"X": 50.0}) for each in requests]
+    assert births == pytest.approx([10 + 190 / (1 + (k / 50) ** 2) for k in (90, 99)])
+
+
+def test_the_fingerprint_has_every_value_that_counts():
+    def described(**values):
+        table, values = {"-> X": {"propensity": "a / (1 + X)"}, "X ->": "b"}, dict.fromkeys("abcd", 1) | values
+        return farm.Reactions(table, start={"X": 0}, in_b="X > c", parameters=values).describe()
+
+    assert [described(**{name: 2}) == described() for name in "abcd"] == [False, False, False, True]
+
+
+def driven_birth(t):
+    return 3 + 2 * math.sin(2 * math.pi * t / 5) + 2 * (t % 5 < 1)
+
+
+def arrivals(until, restart):
+    """The master equation of `DRIVEN`: the mean number of arrivals at 15 molecules, as a function of the time."""
+
+    def change(t, p):
+        up, down = driven_birth(t) * p[:-1], np.arange(15) * p[:-1]
+        flow = np.r_[-up - down, 0] + np.r_[0, up] + np.r_[down[1:], 0, 0]
+        flow[3] += restart * up[-1]
+        return flow
+
+    solved = integrate.solve_ivp(
+        change, (0, until), np.eye(16)[3], rtol=1e-9, atol=1e-16, max_step=0.1, dense_output=True
+    )
+    return lambda t: solved.sol(t)[-1]
+
+
+DRIVEN = {"-> X": {"propensity": "3 + 2 * sin(2 * pi * t / 5) + if(t % 5 < 1, 2, 0)"}, "X ->": 1}
+
+
+@pytest.mark.long
+def test_propensities_that_depend_on_the_time():
+    model, across = farm.Reactions(DRIVEN, start={"X": 3}, order={"X": 1}), {"from": 6, "to": 15}
+    with pytest.raises(farm.InputError, match="deadline"):
+        farm.run(model, interfaces=across)
+    result = farm.run(model, interfaces={"to": 15}, deadline=7, times=[2, 4, 7], error=0.01, seed=1)
+    assert_matches(result, "probability_by_time", arrivals(7, restart=False)([2, 4, 7]), 0.05)
+    result = farm.run(model, interfaces=across, period=5, error=0.01, seed=1)
+    assert_matches(result, "rate", np.diff(arrivals(30, restart=True)([25, 30]))[0] / 5, 0.01)
+
+
+@pytest.mark.long
+def test_a_brief_pulse_after_a_long_silence_is_not_missed():
+    model = farm.Reactions({"-> X": {"propensity": "3000 * exp(-((t - 900) / 0.001)^2)"}}, start={"X": 0})
+    counts, mean = farm.simulate(model, time=1000, samples=3, runs=10_000, seed=1).state.values, 3 * math.pi**0.5
+    assert not counts[:, 1].any()
+    assert abs(z_score(counts[:, 2].mean(), (mean / 10_000) ** 0.5, mean)) < 4
+
+
+@pytest.mark.long
+def test_features_for_a_learned_order():
+    model = farm.Reactions(
+        {"-> 3 X": "k", "X ->": 1},
+        start={"X": 12},
+        in_a="X < 13",
+        in_b="X >= 50",
+        features=["X / k"],
+        parameters={"k": 4},
+    )
+    result = farm.run(model, error=0.05, seed=1)
+    assert result.order_used == "learned"
+    assert_matches(result, "rate", BURSTS_RATE, 0.05)
+
+
+def test_features_are_formulas_or_a_function():
+    for features in (["X / k", "X^2"], lambda n: (n.X / 4, n.X**2)):
+        model = farm.Reactions({"X ->": "k"}, start={"X": 6}, features=features, parameters={"k": 4})
+        assert model.features(model.starts).tolist() == [[1.5, 36]]
+    for build in (farm.maier_stein, farm.double_well):
+        assert (model := build(features=["2 * x"])).features(model.starts).tolist() == [[-2]]
+
+
+def test_check_shows_what_was_understood():
+    shown = next(each.text for each in check(read_workflow(GENE)) if each.name == "reactions")
+    assert [line.strip() for line in shown.splitlines()[1:]] == [
+        "-> X  at  10 + 190 * X^h / (K^h + X^h)",
+        "X ->  at  X",
+    ]
+
+
+def test_species_head_the_columns(tmp_path):
+    model = farm.Reactions({"ø <-> Ca2+": [4, 1], "Ca2+ <-> NF-kB": [1, 1]}, start={"Ca2+": 3}, order="Ca2+")
+    farm.simulate(model, time=1, seed=1, out=tmp_path / "runs.csv")
+    farm.run(model, interfaces=[5, 7], points=50, seed=1, out=tmp_path / "run.zarr")
+    farm.paths(tmp_path / "run.zarr", out=tmp_path / "paths.csv")
+    for name in ("runs.csv", "paths.csv"):
+        assert next(csv.reader((tmp_path / name).read_text().splitlines()))[-2:] == ["state_Ca2+", "state_NF-kB"]
 
 
 @pytest.mark.parametrize(
@@ -120,6 +285,21 @@ def test_waiting_times_are_exponential_and_trials_from_one_state_all_differ():
             "At the start, the network is stuck, with no possible reaction at protein = 3",
         ),
         ({"start": {"protein": 2.5}}, "count of protein must be a whole number"),
+        ({"reactions": {"protein ->": "2 / protein"}}, r'= "2 / protein" }.*propensity = "2 / protein \* protein"'),
+        ({"reactions": {"protein ->": lambda n: 1}}, "is a function. Write it as a formula"),
+        ({"reactions": {"protein ->": "k"}}, "a formula of `parameters`.*there is no k"),
+        ({"reactions": {"protein ->": {"rate": "1"}}}, "takes a constant, or a formula"),
+        (
+            {"reactions": {"protein ->": {"propensity": "protien"}}},
+            "of the reaction 'protein ->'.*Did you mean protein",
+        ),
+        (
+            {"reactions": {"protein ->": {"propensity": "1 - protein"}}},
+            r"'protein ->' is negative \(-2\) at protein = 3",
+        ),
+        ({"reactions": {"protein -> 5HT": 1}}, "5HT could be one species, or 5 of HT"),
+        ({"parameters": {"protein": 1}}, "protein is both a species and a parameter"),
+        ({"parameters": {"k": "fast"}}, "The parameter k must be a finite number"),
     ],
 )
 def test_slips_are_named_with_their_place(change, message):
@@ -128,16 +308,66 @@ def test_slips_are_named_with_their_place(change, message):
         farm.Reactions(**keys | change)
 
 
-@pytest.mark.parametrize("inlined", [40, 0])
-def test_a_network_that_gets_stuck_stops_the_run(inlined, monkeypatch):
-    monkeypatch.setattr(reactions, "MOST_INLINED", inlined)
-    monkeypatch.setattr(vector, "_compiled", {})
+@pytest.mark.parametrize(
+    ("rate", "message"),
+    [
+        ("a - X", r"the propensity of the reaction 'X ->' is negative \(-0.5\) at X = 6\."),
+        ("sqrt(a - X)", r"the propensity of the reaction 'X ->' is not finite \(nan\) at X = 6\."),
+        ("a", r"the reaction 'X ->' drives X below zero at X = 0\."),
+    ],
+)
+def test_an_impossible_propensity_stops_the_run(rate, message, each_kernel):
+    table = {"-> X": 4, "X ->": {"propensity": f"if(X > 0, {rate}, b)"}}
+    values = {"a": 5.5, "b": 1 if rate == "a" else 0}
+    model = farm.Reactions(table, start={"X": 3}, order={"X": 1}, parameters=values)
+    with pytest.raises(farm.RunError, match=message):
+        farm.run(model, interfaces=[4, 20], seed=1)
+    with pytest.raises(farm.RunError, match=message):
+        farm.simulate(model, time=1000, seed=1)
+
+
+def test_a_network_that_runs_out_of_pairs_stays_as_it_is(each_kernel):
+    table = {"2 X ->": 1, "2 X -> Y": 1, "2 X -> 2 Y": 1, "2 X -> 3 Y": 1}
+    runs = farm.simulate(farm.Reactions(table, start={"X": 4, "Y": 0}), time=100, samples=3, runs=5, seed=1)
+    assert (runs.state.sel(species="X") == [4, 0, 0]).all()
+
+
+def test_a_network_that_gets_stuck_stops_the_run(each_kernel):
     model = farm.Reactions({"X -> 2 X": 1, "X ->": 1.2}, start={"X": 3}, order={"X": 1})
     with pytest.raises(farm.RunError, match=r"Basin walker.*stuck, with no possible reaction at X = 0\."):
         farm.run(model, interfaces=[5, 20], seed=1)
 
 
-names = st.from_regex(r"[A-Za-z][A-Za-z0-9_]{0,4}", fullmatch=True)
+def understood(table, **start):
+    model = farm.Reactions(dict.fromkeys(table, 1) if isinstance(table, list) else table, start={"X": 5} | start)
+    return [each.equation().strip() for each in model._network.reactions], " ".join(model._network.warnings)
+
+
+def test_arrows_and_words_for_nothing():
+    for arrow in ("->", "-->", "=>", "→", "⟶", "⇒", "–>"):
+        assert understood([f"X {arrow} 2X"]) == (["X -> 2 X"], "")
+    for arrow in ("<-", "←", "<--"):
+        assert understood([f"X {arrow} 2X"]) == (["2 X -> X"], "")
+    for arrow in ("<->", "<=>", "⇌", "⇄", "⟷"):
+        assert understood({f"X {arrow} 2X": [1, 1]}) == (["X -> 2 X", "2 X -> X"], "")
+    for nothing in ("", "0", "∅", "Ø", "ø", "φ", "Φ", "null", "None", "*"):
+        assert understood([f"{nothing} -> X", f"X -> {nothing}"]) == (["-> X", "X ->"], "")
+    assert understood(["φ -> X", "X -> φ"], φ=0) == (["φ -> X", "X -> φ"], "")
+    assert "φ is read as a species" in understood(["X + φ -> 2 φ", "X -> φ"])[1]
+    assert "sink is read as a species" in understood(["sink -> X", "X -> sink"])[1]
+
+
+def test_names_as_people_type_them():
+    for name in ("NF-kB", "LacI.IPTG", "Ca2+", "Cl-", "NF_κB", "X*", "X'", "A:B", "X(p)", "lambda"):
+        expected = [f"X -> X + {name}", f"2 {name} + X ->"]
+        assert understood([f"X -> X+{name}", f"2 {name} + X ->"]) == (expected, "")
+    assert understood(["X -> 30S"], **{"30S": 0}) == (["X -> 30S"], "")
+    assert understood(["X -> 30S"], S=0) == (["X -> 30 S"], "")
+    assert "It is read as 30 of S" in understood(["X -> 30S", "S ->"])[1]
+    assert "It is read as 2 of PG" in understood(["X -> 2PG", "2PG ->"])[1]
+
+
+names = st.from_regex(r"[A-Z][A-Z0-9_]{0,4}", fullmatch=True)
 sides = st.dictionaries(names, st.integers(1, 12), max_size=3)
 repeatable = settings(derandomize=True, database=None, deadline=None)
 
@@ -148,86 +378,14 @@ def test_reaction_strings_mean_what_they_say(left, right, gap, arrow):
     text = f"{gap}{arrow}{gap}".join(
         f"{gap}+{gap}".join(f"{n if n > 1 else ''}{gap}{name}" for name, n in side.items()) for side in (left, right)
     )
-    assert network.parse(text, 2) == [network.Reaction(text, left, right, 2.0)]
+    assert read_equations([text], {*left, *right})[0] == [Equation(text, left, right, False)]
 
 
 @repeatable
 @given(st.text("AB2 +-><=.*0→", max_size=12))
 def test_any_string_is_a_reaction_or_a_clear_error(text):
     try:
-        found = network.parse(text, 1)
+        found = read_equations([text], ())[0]
     except farm.InputError as error:
         found = str(error)
     assert repr(text) in found if isinstance(found, str) else found[0].text == text
-
-
-def sbml_file(folder, laws, edit=lambda model: None):
-    """Written with the library, as modelling tools do. `laws` maps (reactants, products) to a formula."""
-    libsbml = pytest.importorskip("libsbml", reason="needs the sbml extra")
-    document = libsbml.SBMLDocument(3, 2)
-    model = document.createModel()
-    cell = model.createCompartment()
-    cell.setId("cell"), cell.setSize(2), cell.setConstant(True)
-    for name, amount, as_count in (("X", 12, True), ("D", 4, False), ("Food", 5, True)):
-        species = model.createSpecies()
-        (
-            species.setId(name),
-            species.setCompartment("cell"),
-            species.setInitialAmount(amount),
-            species.setConstant(False),
-        )
-        species.setHasOnlySubstanceUnits(as_count), species.setBoundaryCondition(name == "Food")
-    k = model.createParameter()
-    k.setId("k"), k.setValue(0.8), k.setConstant(True)
-    for number, ((left, right), formula) in enumerate(laws.items()):
-        reaction = model.createReaction()
-        reaction.setId(f"r{number}"), reaction.setReversible(" - k" in formula)
-        for terms, create in ((left, reaction.createReactant), (right, reaction.createProduct)):
-            for name in terms.split():
-                term = create()
-                term.setSpecies(name), term.setStoichiometry(1), term.setConstant(True)
-        reaction.createKineticLaw().setMath(libsbml.parseL3Formula(formula))
-    edit(model)
-    libsbml.writeSBMLToFile(document, str(folder / "model.xml"))
-    return folder / "model.xml"
-
-
-def test_sbml_gives_the_run_of_the_same_network_in_strings(tmp_path):
-    path = sbml_file(tmp_path, {("Food", "X X X"): "k * Food", ("X", ""): "X"})
-    assert_same_bits(
-        farm.run(farm.Reactions.from_sbml(path, order={"X": 1}), **BURSTS), farm.run(networks.bursts(), **BURSTS)
-    )
-
-
-@pytest.mark.parametrize("law", ["3 * X * (X - 1) / 2 - k * D", "cell * (0.75 * X^2 - k * D / 2)"])
-def test_sbml_with_volumes_and_a_reversible_law(law, tmp_path):
-    model = farm.Reactions.from_sbml(sbml_file(tmp_path, {("X X", "D"): law}), order={"X": 1}, start={"X": 7})
-    assert model.describe()["reactions"] == ["2 X -> 1 D: 1.5", "1 D -> 2 X: 0.4"]
-    assert model.start.tolist() == [7, 4]
-
-
-def add_event(model):
-    event = model.createEvent()
-    event.setId("division"), event.setUseValuesFromTriggerTime(True)
-
-
-@pytest.mark.parametrize(
-    ("law", "edit", "message"),
-    [
-        ("X / (k + X)", lambda model: None, "the reaction r0, with a kinetic law that is not mass action"),
-        ("X * exp(k)", lambda model: None, "the reaction r0, with `exp`"),
-        ("X * time", lambda model: None, "the reaction r0, with `time`"),
-        ("X", add_event, "the event division"),
-        ("X", lambda model: model.createRateRule().setVariable("k"), "a rule for k"),
-        ("X", lambda model: model.setSubstanceUnits("mole"), "amounts in moles"),
-    ],
-)
-def test_sbml_beyond_mass_action_is_refused_by_name(law, edit, message, tmp_path):
-    with pytest.raises(farm.InputError, match=message):
-        farm.Reactions.from_sbml(sbml_file(tmp_path, {("X", ""): law}, edit), order={"X": 1})
-
-
-def test_sbml_without_its_extra(monkeypatch):
-    monkeypatch.setitem(sys.modules, "libsbml", None)
-    with pytest.raises(farm.InputError, match=r"pip install '.\[sbml\]'"):
-        farm.Reactions.from_sbml("model.xml", order={"X": 1})

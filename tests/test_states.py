@@ -120,7 +120,7 @@ def test_starts_that_disagree_are_named(second, agree):
         ({"in_a": "x < -0.8", "in_b": "x > 0.8"}, {"basin": -0.9}, "both say where A ends"),
         ({"in_a": "x + 1", "in_b": "x > 0.8"}, {}, "not a comparison"),
         ({"in_a": "z < 0", "in_b": "x > 0.8"}, {}, "there is no z"),
-        ({"in_a": "__import__('os') < 1", "in_b": "x > 0.8"}, {}, "is not a number"),
+        ({"in_a": "__import__('os') < 1", "in_b": "x > 0.8"}, {}, "has no meaning in a formula"),
         ({}, {"interfaces": [-0.8, math.inf]}, "must be finite"),
     ],
 )

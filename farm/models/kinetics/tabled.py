@@ -161,8 +161,13 @@ class TabledStep:
     def source(self, rows: int, constants: int) -> list[str]:
         """Given where in the memory its rows and its constants begin."""
         numbers = constants + len(self._factors)
-        places = {"work": rows, "factors": constants, "numbers": numbers, "whole": numbers + len(self._numbers)}
-        self._at = Layout(**self._layout | places)
+        places: dict[str, Any] = {
+            "work": rows,
+            "factors": constants,
+            "numbers": numbers,
+            "whole": numbers + len(self._numbers),
+        }
+        self._at = Layout(**self._layout, **places)
         # Kernels are told apart by their source, so it must show all that is compiled into `step`.
         return [f"# {self._at} {list(self._shapes)} {bool(self._needed['propose'])}", "step(memory)"]
 
