@@ -19,7 +19,7 @@ def listing(kind, items):
 
 
 def math(formula):
-    return libsbml.writeMathMLToString(libsbml.parseL3Formula(formula)).partition("?>")[2]
+    return libsbml.writeMathMLToString(libsbml.parseL3Formula(formula)).partition("?>")[2].strip()
 
 
 def species(name, amount=10, **attributes):

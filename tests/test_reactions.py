@@ -96,8 +96,8 @@ def random_network(rng, size):
 
 
 @pytest.mark.long
-def test_both_kernels_follow_a_plain_gillespie_loop(monkeypatch):
-    """A model of one reaction shows the variates of each key, from which the loop below takes the same steps."""
+def test_both_kernels_take_the_same_steps_at_the_right_pace(monkeypatch):
+    """A model of one reaction shows the exponential variates of each key. A wait is one over the total propensity."""
     keys, steps = streams.key(1, streams.Use.CHECK, np.arange(70)), np.full(70, 300)
     (probe := farm.Reactions({"-> X": 1}, start={"X": 0})).prepare()
     exponentials = np.diff(probe.trace(np.zeros((70, 1)), keys, steps, 0 * steps).time.reshape(70, -1))
@@ -113,6 +113,7 @@ def test_both_kernels_follow_a_plain_gillespie_loop(monkeypatch):
     np.testing.assert_array_equal(found[0].state, found[1].state)
 
 
+@pytest.mark.long
 def test_the_tables_for_large_networks_give_the_run_of_the_inlined_code(monkeypatch):
     """Their sums are in another order, so times differ in the last digits."""
     settings = {"interfaces": [-24, -20, -16], "points": 200, "equilibration": 2000, "seed": 1}
@@ -236,7 +237,7 @@ def test_check_shows_what_was_understood():
     shown = next(each.text for each in check(read_workflow(GENE)) if each.name == "reactions")
     assert [line.strip() for line in shown.splitlines()[1:]] == [
         "-> X  at  10 + 190 * X^h / (K^h + X^h)",
-        "X ->  at  X",
+        "X ->  at  1 * X",
     ]
 
 

@@ -64,16 +64,15 @@ def test_it_gives_the_run_of_the_same_network_in_strings(read):
     assert_same_bits(farm.run(model, **settings), farm.run(networks.bursts(), **settings))
 
 
-@pytest.mark.parametrize(
-    ("h", "k", "end"), [pytest.param(*it, marks=[pytest.mark.long] * bool(i)) for i, it in enumerate(SELF_ACTIVATION)]
-)
+@pytest.mark.long
+@pytest.mark.parametrize(("h", "k", "end"), SELF_ACTIVATION)
 def test_the_self_activating_gene(h, k, end, read):
     model = read(
         {"order": {"X": 1}, "parameters": {"h": h, "birth.K": k / 2}},
         size=2,
         FunctionDefinitions=[function("hill", "x, half, n, x^n / (half^n + x^n)")],
         Species=[dissolved("X", 5)],
-        Parameters=[parameter("h", 1), parameter("active")],
+        Parameters=[parameter("h", 1)],
         Reactions=[
             reaction("birth", "-> X", "cell * (5 + 95 * hill(X, K, h))", "X", {"K": 1}),
             reaction("death", "X ->", "cell * X"),

@@ -272,9 +272,10 @@ class Reactions(VectorModel):
             )
         if overdrafts := network.overdrafts(counts, time):
             return f"{', or '.join(overdrafts[:3])} {place}. Make its propensity 0 when its reactants have run out"
-        events = ", or the events trigger each other without end" * bool(network.events)
+        others = ", or the events trigger each other without end" * bool(network.events)
+        others += ", or a formula of the time has no bounds" * network.timed
         remedy = "Check `order`, and that no count grows without bound"
-        return f"λ or a propensity is NaN or infinite{events} {place}. {remedy}"
+        return f"λ or a propensity is NaN or infinite{others} {place}. {remedy}"
 
     def _example(self, state: Array) -> str:
         """A formula that is true at a stuck state."""

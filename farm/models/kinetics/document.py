@@ -67,7 +67,7 @@ def _lacking(error: Any) -> str | None:
 
 
 def _matters(error: Any) -> bool:
-    drawing = error.getPackage() in ("layout", "render") or re.search(r"ackage '?(layout|render)\b", error.getMessage())
+    drawing = error.getPackage() in ("layout", "render") or re.search(r"ackage '?(layout|render)", error.getMessage())
     return (error.isError() or error.isFatal()) and error.getErrorId() not in _ABOUT_NOTES and not drawing
 
 

@@ -352,8 +352,8 @@ def step(memory: Any, at: Layout, shapes: Any, propose: Any, fire_events: Any) -
         reaction, end = np.int64(leaf - at.leaves), memory[at.work + END + lane]
         sound, propensity = end == end, _tree(memory, at, lane)[leaf]
         if propose is not None and pick < propensity:
-            propensity = _value(memory, at, shapes, lane, reaction, end, end)
-            sound = propensity < math.inf
+            bound, propensity = propensity, _value(memory, at, shapes, lane, reaction, end, end)
+            sound = propensity <= bound * (1 + 1e-6)
         if sound and pick < propensity:
             sound = _react(memory, at, lane, reaction)
             lengths = _mark_stale(memory, at, shapes, lane, reaction, lengths)

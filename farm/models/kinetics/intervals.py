@@ -14,13 +14,15 @@ Range = tuple[Expression, Expression]
 
 _INFINITY = number(math.inf)
 _POSITIVE = ("variable", "time", "+", "*", "/", "^", "exp", "sqrt")
-_RISING = {
-    **dict.fromkeys(("exp", "floor", "ceil", "trunc", "sinh", "tanh", "atan", "asinh", "min", "max", "+", "and", "or")),
-    **dict.fromkeys(("log", "log10", "log2", "sqrt"), 0.0),
-    **dict.fromkeys(("asin", "atanh"), -1.0),
-    "acosh": 1.0,
+_DOMAINS = {
+    **dict.fromkeys(("log", "log10", "log2", "sqrt"), (0.0, math.inf)),
+    **dict.fromkeys(("asin", "acos", "atanh"), (-1.0, 1.0)),
+    "acosh": (1.0, math.inf),
 }
-"""The operations that never fall as an operand rises, and where their domains begin."""
+"""A range is cut to these, since a bound of NaN would be passed over."""
+_RISING = {"exp", "floor", "ceil", "trunc", "sinh", "tanh", "atan", "asinh", "min", "max", "+", "and", "or"}
+_RISING |= _DOMAINS.keys() - {"acos"}
+"""The operations that never fall as an operand rises."""
 
 
 def _hull(*values: Expression) -> Range:
@@ -37,8 +39,10 @@ def _product(a: Range, b: Range) -> Range:
 
 
 def _quotient(a: Range, b: Range) -> Range:
-    found = _hull(*(x / y for x in a for y in b))
-    return found if b[0] is b[1] else _unless(apply("and", apply("<", b[0], 0), apply(">=", b[1], 0)), found)
+    if b[0] is b[1]:
+        return _hull(*(x / b[0] for x in a))
+    found = _hull(*(x / y for x in a for y in (b[0] + 0, b[1])))  # adding 0 turns −0 into 0
+    return _unless(apply("and", apply("<", b[0], 0), apply(">=", b[1], 0)), found)
 
 
 def _size(a: Range) -> Range:
@@ -90,10 +94,10 @@ def _chosen(condition: Range, a: Range, b: Range) -> Range:
 
 
 def _of(kind: str, parts: list[Range]) -> Range:
+    if kind in _DOMAINS:
+        parts = [(apply("max", parts[0][0], _DOMAINS[kind][0]), apply("min", parts[0][1], _DOMAINS[kind][1]))]
     a = parts[0]
     if kind in _RISING:
-        if (least := _RISING[kind]) is not None:
-            parts = [(apply("max", a[0], least), a[1])]
         return apply(kind, *(low for low, _ in parts)), apply(kind, *(high for _, high in parts))
     match kind:
         case "-" | "not" | "acos":
