@@ -1,6 +1,7 @@
 """Reads every SBML file under a folder, and compares each that loads with libRoadRunner: python sbml_files.py FOLDER
 
-It compares the start, and the net rates of change at several states and times. Nothing of ours is compiled.
+It compares the start, and the net rates of change at several states and times. With --compile, it instead compiles each
+model and checks the kernel's waiting times against those same propensities. That takes a few seconds for each.
 """
 
 import collections
@@ -9,7 +10,6 @@ import sys
 from pathlib import Path
 
 import numpy as np
-import roadrunner
 
 import farm
 from farm.models.expressions import evaluate
@@ -40,6 +40,10 @@ def loaded(path):
 
 def disagreement(path, model, scale):
     """The largest difference of a net rate, over the sum of the sizes of its terms; and the states compared."""
+    import roadrunner
+
+    roadrunner.Logger.setLevel(roadrunner.Logger.LOG_FATAL)
+    roadrunner.Config.setValue(roadrunner.Config.LOADSBMLOPTIONS_RECOMPILE, True)  # it keeps every model otherwise
     runner = roadrunner.RoadRunner(str(path))  # its model dies with it
     network, other = model._network, runner.model
     floating, species = other.getFloatingSpeciesIds(), {*other.getFloatingSpeciesIds(), *other.getBoundarySpeciesIds()}
@@ -70,13 +74,35 @@ def disagreement(path, model, scale):
     return worst, compared
 
 
+def steps_of(model):
+    """The times of 200 steps from the start, and the state before each."""
+    model.prepare()
+    frames = model.trace(model.starts, np.ones(1, np.uint64), np.array([200]), np.zeros(1))
+    return frames.time, model.plain(frames.state)[:-1]
+
+
+def kernel_verdict(model):
+    """A wait is an exponential variate over the total propensity, and a model of one reaction shows the variates."""
+    times, states = steps_of(model.with_clock() if model.uses_time else model)
+    if not np.isfinite(times).all():
+        return "stops, since it is stuck or a propensity is impossible"
+    if model.uses_time:
+        return "runs, with the time"
+    counts = dict(zip(model.species, states.T, strict=True))
+    total = sum(evaluate(each.law(), counts) for each in model._network.reactions)
+    expected = np.cumsum(np.diff(steps_of(farm.Reactions({"-> X": 1}, start={"X": 0}))[0]) / total)
+    return "agrees" if np.allclose(times[1:], expected, rtol=1e-9, atol=0) else "DIFFERS"
+
+
 if __name__ == "__main__":
-    roadrunner.Logger.setLevel(roadrunner.Logger.LOG_FATAL)
-    roadrunner.Config.setValue(roadrunner.Config.LOADSBMLOPTIONS_RECOMPILE, True)  # it keeps every model otherwise
     tally, largest = collections.Counter(), 0.0
     for path in sorted(Path(sys.argv[1]).rglob("*.xml")):
         try:
             model, scale = loaded(path)
+            if "--compile" in sys.argv:
+                tally[f"compiles: {(verdict := kernel_verdict(model))}"] += 1
+                print(f"{path.parent.name}: {verdict}", file=sys.stderr, flush=True)
+                continue
         except farm.InputError as error:
             reason = next((name for name, words in REASONS.items() if re.search(words, str(error))), "other")
             tally[f"refused: {reason}"] += 1
@@ -89,5 +115,5 @@ if __name__ == "__main__":
         except RuntimeError as error:
             verdict, worst, compared = "libRoadRunner fails", str(error)[:200], 0
         tally[f"loads: {verdict}"] += 1
-        print(f"{path.parent.name}: {verdict} ({worst!r}, at {compared} states)", file=sys.stderr, flush=True)
+        print(f"{path.parent.name}: {verdict} ({worst}, at {compared} states)", file=sys.stderr, flush=True)
     print(*(f"{count:5} {what}" for what, count in tally.most_common()), f"largest difference {largest:.2g}", sep="\n")
