@@ -327,6 +327,12 @@ def test_an_impossible_propensity_stops_the_run(rate, message, each_kernel):
         farm.simulate(model, time=1000, seed=1)
 
 
+def test_an_order_that_is_not_finite_is_blamed_before_the_network():
+    model = farm.Reactions({"X -> 2 X": 1, "X ->": 1.2}, start={"X": 3}, order="log(X)")
+    with pytest.raises(farm.RunError, match="λ is NaN or infinite at X = 0"):
+        farm.run(model, interfaces=[2, 3], seed=1)
+
+
 def test_a_network_that_runs_out_of_pairs_stays_as_it_is(each_kernel):
     table = {"2 X ->": 1, "2 X -> Y": 1, "2 X -> 2 Y": 1, "2 X -> 3 Y": 1}
     runs = farm.simulate(farm.Reactions(table, start={"X": 4, "Y": 0}), time=100, samples=3, runs=5, seed=1)

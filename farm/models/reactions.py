@@ -246,14 +246,18 @@ class Reactions(VectorModel):
 
     def explain(self, state: Array) -> str:
         plain, time = self.plain(state), float(clock_of(state)) if self.clocked else 0.0
-        if self.regions and np.isfinite(order := float(self.order(state[None])[0])):
-            return self.regions.overlap(self._view(plain), time, order) or self.why_broken(plain, time)
-        return self.why_broken(plain, time)
+        if not np.isfinite(order := float(self.order(state[None])[0])) and np.isfinite(time):
+            return f"λ is NaN or infinite {self._place(plain, time)}. Make `order` finite there, as log(1 + X) is at 0"
+        overlap = self.regions.overlap(self._view(plain), time, order) if self.regions else None
+        return overlap or self.why_broken(plain, time)
+
+    def _place(self, state: Array, time: float) -> str:
+        shown = ", ".join(f"{name} = {count:g}" for name, count in zip(self.species[:20], state, strict=False))
+        return f"at {shown}{', …' * (len(state) > 20)}{f', t = {time:g}' * self._network.timed}"
 
     def why_broken(self, state: Array, time: float = 0.0) -> str:
-        network, counts = self._network, dict(zip(self.species, state.tolist(), strict=True))
-        shown = ", ".join(f"{name} = {count:g}" for name, count in list(counts.items())[:20])
-        place = f"at {shown}{', …' * (len(counts) > 20)}{f', t = {time:g}' * network.timed}"
+        network, place = self._network, self._place(state, time)
+        counts = dict(zip(self.species, state.tolist(), strict=True))
         # A network that the time cannot wake either runs on until its clock overflows.
         ended = network.timed and time > 1e14
         for problem in () if ended else network.wrong_propensities(counts, time):
