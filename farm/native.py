@@ -28,8 +28,19 @@ def inline(function: Function) -> Function:
     return cast(Function, numba.njit(nogil=True, error_model="numpy", forceinline=True)(function))
 
 
+def called(function: Function) -> Function:
+    """Compile a function that need not melt into its callers. It would otherwise inherit their `forceinline`."""
+    return cast(Function, numba.njit(nogil=True, error_model="numpy", forceinline=False)(function))
+
+
 def intrinsic(definition: Callable[..., Any]) -> Callable[..., Any]:
     return cast(Callable[..., Any], _intrinsic(definition))
+
+
+@intrinsic
+def stay_apart(_: Any) -> Any:
+    """Keep the function that calls this from melting into its own callers."""
+    return types.void(), lambda _context, builder, _signature, _args: builder.function.attributes.add("noinline")
 
 
 @intrinsic

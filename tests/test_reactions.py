@@ -128,7 +128,7 @@ def test_hundreds_of_reactions():
     """The total of 150 species that are born and die alike is a birth-and-death chain, with a known passage time."""
     names, births, top = [f"S{i}" for i in range(150)], np.linspace(1, 2, 150) / 45, 19
     table = {f"-> {name}": rate for name, rate in zip(names, births, strict=True)} | {f"{name} ->": 1 for name in names}
-    model = farm.Reactions(table, start={}, order=dict.fromkeys(names, 1))
+    model = farm.Reactions(table, start={}, order=" + ".join(names))
     result = farm.run(model, interfaces=list(range(7, top + 1, 2)), points=20_000, trials=2, seed=1)
     assert_matches(result, "rate", networks.passage_rate(lambda n: births.sum(), 0, top), 0.04)
 
@@ -211,7 +211,9 @@ def test_a_brief_pulse_after_a_long_silence_is_not_missed():
 
 
 @pytest.mark.long
-def test_features_for_a_learned_order():
+def test_features_for_a_learned_order(monkeypatch):
+    """On the tables, whose memory lies around that of the learned λ."""
+    monkeypatch.setattr(inlined, "MOST_REACTIONS", 0)
     model = farm.Reactions(
         {"-> 3 X": "k", "X ->": 1},
         start={"X": 12},
@@ -325,6 +327,14 @@ def test_an_impossible_propensity_stops_the_run(rate, message, each_kernel):
         farm.run(model, interfaces=[4, 20], seed=1)
     with pytest.raises(farm.RunError, match=message):
         farm.simulate(model, time=1000, seed=1)
+
+
+def test_formulas_that_would_take_too_long_to_compile_are_refused():
+    waves = " + ".join(f"sin(t + {i})^2" for i in range(300))
+    with pytest.raises(farm.InputError, match="more than 5,000 operations"):
+        farm.Reactions({"X ->": 1}, start={"X": 1}, order=f"{waves} + {waves.replace('sin', 'cos')}")
+    with pytest.raises(farm.InputError, match="The limits are 5,000 and 20,000"):
+        farm.simulate(farm.Reactions({"-> X": {"propensity": waves}}, start={"X": 0}), time=1)
 
 
 def test_an_order_that_is_not_finite_is_blamed_before_the_network():

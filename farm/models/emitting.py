@@ -1,7 +1,8 @@
 """From expressions to Python statements, which run as they are or compiled. No user's text gets into them."""
 
 import math
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,15 @@ _OURS = {
     "-": "-",
     "not": "not ",
 }
+_LONG = re.compile(r"\b(power|log|exp|sin|cos)\(")
+
+MOST_OPERATIONS = 5_000
+"""In one function, whose time to compile grows faster than its length."""
+
+
+def operations(lines: Iterable[str]) -> int:
+    """A measure of the work of compiling these. Our own power, log, exp, sin and cos each count as 30."""
+    return sum(30 if _LONG.search(line) else 1 for line in lines)
 
 
 def literal(value: float) -> str:

@@ -13,7 +13,7 @@ from functools import reduce
 from typing import Any, NamedTuple
 
 from farm.errors import InputError
-from farm.models.emitting import SCOPE, Emitter, literal
+from farm.models.emitting import MOST_OPERATIONS, SCOPE, Emitter, literal, operations
 from farm.models.expressions import (
     COMPARISONS,
     DEEPEST,
@@ -29,7 +29,6 @@ from farm.models.expressions import (
 
 LONGEST = 10_000
 """Characters in a formula."""
-MOST_OPERATIONS = 5_000
 
 Names = Mapping[str, str | Expression]
 """For each name, its Python source; or an expression, whose variables are among those that have a source."""
@@ -228,7 +227,7 @@ def compiled(role: str, text: str, names: Names, size: int, truth: bool) -> tupl
 
     meanings = {name: variable(name) if isinstance(each, str) else each for name, each in names.items()}
     result = (emit := Emitter(leaf))(parsed(role, text, meanings, size, truth))
-    if len(emit.lines) > MOST_OPERATIONS:
+    if operations(emit.lines) > MOST_OPERATIONS:
         raise _refusal(role, text, Unreadable(f"it takes more than {MOST_OPERATIONS:,} operations"))
     # As a NumPy double, a division by zero gives the same in plain Python as in compiled code.
     body = [*(f"{name} = np.float64({source})" for source, name in used.items()), *emit.lines, f"return {result}"]

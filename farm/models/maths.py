@@ -6,6 +6,7 @@ and give the same bits on every machine.
 """
 
 import math
+import sys
 from collections.abc import Callable
 from types import ModuleType
 from typing import Any
@@ -14,7 +15,7 @@ import numpy as np
 from numba import types
 from numba.extending import overload
 
-from farm.native import as_bits, as_float, choose, fma, inline
+from farm.native import as_bits, as_float, called, choose, fma, inline, stay_apart
 from farm.streams import polynomial, sine_and_cosine
 
 u64 = np.uint64
@@ -167,3 +168,19 @@ STAND_INS: dict[int, Any] = {
     **{id(getattr(module, name)): ours for module in (math, np) for name, ours in _OURS.items()},
 }
 """What to use in place of a module or function, by its identity."""
+
+
+def _apart(ours: Callable[..., Any]) -> Callable[..., Any]:
+    @called
+    def function(*arguments: Any) -> Any:
+        stay_apart()
+        return ours(*arguments)
+
+    return function
+
+
+SCALAR_SCOPE: dict[str, Any] = {
+    "np": _with(np, {each.__name__: _apart(each) for each in (exp, sin, cos)}),
+    "ours": _with(sys.modules[__name__], {each.__name__: _apart(each) for each in (log, power)}),
+}
+"""The globals of formulas in code that is not vectorised. Calling these compiles far faster than inlining them."""

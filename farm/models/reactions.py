@@ -315,7 +315,7 @@ class Reactions(VectorModel):
         return any(callable(each) or self._size <= _LONGEST_TUPLE for each in self._state_functions())
 
     def _functions(self) -> dict[str, Any]:
-        names = self._step.functions() | {"carray": numba.carray}
+        names = self._step.functions() | {"numba": numba}
         if self._reads_tuple:
             names["Counts"] = counts_type(self.species)
         if isinstance(self._order, StateFunction):
@@ -327,7 +327,7 @@ class Reactions(VectorModel):
         if self._reads_tuple:
             return [f"state = Counts({', '.join(map(coordinate, range(self._size)))})"]
         first = lanes.STATE // LANES
-        view = f"carray(memory, ({first + self._size}, {LANES}))[{first}:, lane]"
+        view = f"numba.carray(memory, ({first + self._size}, {LANES}))[{first}:, lane]"
         return [f"state = {view if self._state_functions() else 0.0}"]
 
     def _order_source(self) -> list[str]:

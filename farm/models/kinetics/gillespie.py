@@ -10,16 +10,15 @@ only the clock: when it is turned down, when the window ends, or when a trigger 
 """
 
 import math
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
-import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
 
 from farm.models.kinetics.network import MOST_FIRINGS, MOST_MOLECULES, NEARLY_WHOLE
 from farm.models.lanes import CLOCK, FIRST, KNOWN, SECOND, STATE
-from farm.native import LANES, Function, as_bits, as_float, choose, inline, intrinsic
+from farm.native import LANES, as_bits, as_float, choose, inline, intrinsic
 
 BRANCHES, ROOT = 4, 3
 """The branches of node i begin at 4·(i − 2), so that they share a cache line."""
@@ -33,11 +32,6 @@ _SIGN = np.uint64(63)
 _ALL, _TIMED = 0, 1
 _NEVER = 1e100
 _MOST_TRIES = 100_000
-
-
-def _called(function: Function) -> Function:
-    """Compile a function that need not melt into its callers."""
-    return cast(Function, numba.njit(nogil=True, error_model="numpy")(function))
 
 
 class Layout(NamedTuple):
@@ -121,7 +115,7 @@ def _add_up(tree: Any, node: Any) -> None:
     tree[node] = (branch[0] + branch[1]) + (branch[2] + branch[3])
 
 
-@_called
+@inline
 def _renew(memory: Any, at: Layout, shapes: Any, lane: int, group: Any, since: float, until: float) -> Any:
     """A group's propensities, and the sums above them. Returns the total."""
     tree, table = _tree(memory, at, lane), _table(memory, at, 0)
@@ -218,7 +212,7 @@ def _react(memory: Any, at: Layout, lane: int, reaction: Any) -> bool:
     return True
 
 
-@_called
+@inline
 def _take_on(memory: Any, at: Layout, shapes: Any, lane: int, t: float) -> None:
     """Work out all that a lane keeps, for a state that is new to it."""
     _renew(memory, at, shapes, lane, np.int64(_ALL), t, t)
@@ -253,7 +247,7 @@ def _first_change(memory: Any, at: Layout, shapes: Any, lane: int, since: float,
     return math.nan
 
 
-@_called
+@inline
 def propose(memory: Any, at: Layout, shapes: Any, lane: int, t: float) -> Any:
     """With the time: when the step ends, and the lane's share of the bounds, which is NaN for no reaction."""
     total = _renew(memory, at, shapes, lane, np.int64(_TIMED), t, t)
@@ -291,14 +285,14 @@ def _assign(memory: Any, at: Layout, lane: int, event: int, values: Any) -> bool
     return True
 
 
-@_called
+@inline
 def _note_values(memory: Any, at: Layout, shapes: Any, lane: int, event: int, t: float, values: Any) -> None:
     table = _table(memory, at, at.targets_from)
     for i in range(table[event], table[event + 1]):
         values[i] = _value(memory, at, shapes, lane, at.reactions + at.events + i, t, t)
 
 
-@_called
+@inline
 def fire_events(memory: Any, at: Layout, shapes: Any, lane: int, t: float) -> bool:
     """As `Network.after_first_events` does. Returns False if a value is no count, or if they never end."""
     held, waiting = _beyond(_tree(memory, at, lane), at.nodes), _tree(memory, at, LANES)

@@ -5,20 +5,23 @@ import itertools
 import numpy as np
 
 from farm.models import lanes, maths
-from farm.models.emitting import Emitter, literal
-from farm.models.expressions import Expression, is_constant, nodes, parameter
+from farm.models.emitting import Emitter, literal, operations
+from farm.models.expressions import Expression, parameter
 from farm.models.kinetics.network import Network
 from farm.models.maths import STAND_INS
 from farm.models.vector import cell, coordinate, lane_loop
 from farm.native import choose
 
-MOST_REACTIONS, MOST_OPERATIONS = 150, 2000
+MOST_REACTIONS, MOST_OPERATIONS = 150, 2500
 
 
 def fits(network: Network) -> bool:
     if network.events or network.timed or len(network.reactions) > MOST_REACTIONS:
         return False
-    return sum(len(each.parts) for each in nodes(network.laws, is_constant)) <= MOST_OPERATIONS
+    emit = Emitter(lambda _: "leaf")
+    for law in network.laws:
+        emit(law)
+    return operations(emit.lines) <= MOST_OPERATIONS
 
 
 class InlinedStep:

@@ -9,22 +9,20 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
-import numba
 import numpy as np
 
 from farm.errors import InputError
-from farm.models import lanes
-from farm.models.emitting import SCOPE, Emitter, literal
+from farm.models import lanes, maths
+from farm.models.emitting import MOST_OPERATIONS, Emitter, literal, operations
 from farm.models.expressions import TIME, Expression, apply, as_number, parameter, variable, variables
 from farm.models.kinetics import gillespie
 from farm.models.kinetics.gillespie import BRANCHES, ROOT, Layout
 from farm.models.kinetics.intervals import over_time
 from farm.models.kinetics.network import Network, Reaction
-from farm.models.maths import STAND_INS
-from farm.native import LANES
+from farm.native import LANES, called
 
-MOST_OPERATIONS = 20_000
-"""In all the shapes together."""
+MOST_TOGETHER = 20_000
+"""Operations in all the shapes."""
 _UNTIL = variable(" until")
 
 
@@ -58,10 +56,12 @@ class TabledStep:
             self._add_reaction(reaction)
         for each in (*(_trigger(it.trigger) for it in events), *(x for it in events for x in it.assignments.values())):
             self._add_formula(each)
-        if (operations := sum(map(len, self._shapes))) > MOST_OPERATIONS:
+        sizes = [*map(operations, self._shapes), 0]
+        if max(sizes) > MOST_OPERATIONS or sum(sizes) > MOST_TOGETHER:
             raise InputError(
-                f"The network's different kinds of rate law take {operations:,} operations together, and the limit is "
-                f"{MOST_OPERATIONS:,}. Simplify the longest, or write the model as a farm.Stepper."
+                f"The network's longest formula takes {max(sizes):,} operations, and all its kinds of formula take "
+                f"{sum(sizes):,}. The limits are {MOST_OPERATIONS:,} and {MOST_TOGETHER:,}. Simplify the longest, or "
+                "write the model as a farm.Stepper."
             )
         depth = next(depth for depth in itertools.count(1) if BRANCHES**depth >= len(reactions))
         self._leaves = ROOT + (BRANCHES**depth - 1) // (BRANCHES - 1)
@@ -172,19 +172,18 @@ class TabledStep:
         return [f"# {self._at} {list(self._shapes)} {bool(self._needed['propose'])}", "step(memory)"]
 
     def functions(self) -> dict[str, Any]:
-        scope = SCOPE | {"np": STAND_INS[id(np)], "at": self._at, "whole_step": gillespie.step, "__name__": __name__}
-        compiled = numba.njit(nogil=True, error_model="numpy")
+        scope = maths.SCALAR_SCOPE | {"at": self._at, "whole_step": gillespie.step, "__name__": __name__}
         arguments = "memory, lane, slots, numbers, since, until"
 
         def define(name: str, more: str, body: Iterable[str]) -> None:
             exec("\n    ".join([f"def {name}({more}{arguments}):", *body]), scope)
-            scope[name] = compiled(scope[name])
+            scope[name] = called(scope[name])
 
         # numba's time grows faster than a function's length, and it has a price for each function.
         calls, body = list[str](), list[str]()
         for lines, shape in self._shapes.items():
             body += [f"if shape == {shape}:", *(f"    {line}" for line in lines)]
-            if len(body) > 200 or shape == len(self._shapes):
+            if operations(body) > 300 or shape == len(self._shapes):
                 define(f"up_to_{shape}", "shape, ", [*body, "return np.nan"])
                 calls, body = [*calls, f"if shape <= {shape}: return up_to_{shape}(shape, {arguments})"], []
         define("shapes", "shape, ", [*calls, "return np.nan"])
