@@ -27,6 +27,7 @@ REASONS = {
     "a missing value or law": "has no (value|size|initial value|kinetic law)|not a number at",
     "an initial amount that is no count": "initial count",
     "a required package": "the package",
+    "too long to compile": "The limits are",
     "invalid SBML": "not valid SBML",
 }
 
@@ -35,7 +36,9 @@ def loaded(path):
     """With a million molecules of the commonest species."""
     largest = max(map(abs, read_sbml(path, {}, 1e30, True).initial.values()), default=0) / 1e30
     scale = 1e6 / largest if 0 < largest < np.inf else 1e6
-    return farm.Reactions.from_sbml(path, molecules_per_unit=scale, literal_powers=True), scale
+    model = farm.Reactions.from_sbml(path, molecules_per_unit=scale, literal_powers=True)
+    model._step_source()  # it refuses what is too long to compile
+    return model, scale
 
 
 def disagreement(path, model, scale):

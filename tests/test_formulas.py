@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import farm
 from farm.models import formulas
-from farm.models.expressions import TIME, evaluate, variable, written
+from farm.models.expressions import TIME, evaluate, nodes, variable, written
 from farm.models.jit import jitted
 from farm.models.kinetics.intervals import over_time, sign_of
 from farm.models.maths import STAND_INS
@@ -101,14 +101,16 @@ def test_random_formulas_compiled(count):
 
 
 def test_bounds_over_time_are_never_too_narrow():
+    """Where every part of the formula has a value."""
     rng, compared = np.random.default_rng(1), 0
     for text, _ in cases(500, seed=2):
         tree = formulas.parsed("it", text, NAMES)
         names = {name: rng.uniform(0, 3, 20) for name in ("x", "y", "since")}
         names["until"] = names["since"] + 10 ** rng.uniform(-3, 1, 20)
         low, high = (evaluate(it, names) for it in over_time(tree, variable("since"), variable("until")))
-        values = np.broadcast_to(evaluate(tree, names, np.linspace(names["since"], names["until"], 50)), (50, 20))
-        real = np.isfinite(values).all(axis=0)
+        times = np.linspace(names["since"], names["until"], 50)
+        parts = [np.broadcast_to(evaluate(it, names, times), times.shape) for it in nodes([tree])]
+        values, real = parts[-1], np.isfinite(parts).all(axis=(0, 1))
         room = 1e-9 * abs(values[:, real]) + 1e-12
         assert not (values[:, real] > np.broadcast_to(high, 20)[real] + room).any(), text
         assert not (values[:, real] < np.broadcast_to(low, 20)[real] - room).any(), text
