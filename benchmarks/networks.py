@@ -12,7 +12,7 @@ import farm
 from farm.models.base import Course, Walkers
 from farm.models.kinetics.inlined import MOST_REACTIONS
 
-SIZES = (20, 40, 41, MOST_REACTIONS, MOST_REACTIONS + 1, 100, 256, 257, 1000, 1024, 1025)
+SIZES = (20, 40, 41, 100, MOST_REACTIONS, MOST_REACTIONS + 1, 256, 257, 1000, 1024, 1025)
 """With the neighbours between which the code changes, or its tree gains a level."""
 EVENTS_PER_SPECIES = 136.6  # in a unit of time, at the steady state
 
