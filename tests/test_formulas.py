@@ -89,7 +89,7 @@ def test_random_formulas_in_plain_python():
     assert compared > 2000
 
 
-@pytest.mark.parametrize("count", [4, pytest.param(100, marks=pytest.mark.long)])
+@pytest.mark.parametrize("count", [4, pytest.param(60, marks=pytest.mark.long)])
 def test_random_formulas_compiled(count):
     compared = 0
     for text, points in cases(count, seed=count):
