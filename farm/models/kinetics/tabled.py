@@ -172,7 +172,8 @@ class TabledStep:
         return [f"# {self._at} {list(self._shapes)} {bool(self._needed['propose'])}", "step(memory)"]
 
     def functions(self) -> dict[str, Any]:
-        scope = maths.SCALAR_SCOPE | {"at": self._at, "whole_step": gillespie.step, "__name__": __name__}
+        scope: dict[str, Any] = {"at": self._at, "whole_step": gillespie.step, "__name__": __name__}
+        scope |= maths.SCALAR_SCOPE
         arguments = "memory, lane, slots, numbers, since, until"
 
         def define(name: str, more: str, body: Iterable[str]) -> None:
