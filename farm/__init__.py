@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from farm.mechanism.averages import path_density as path_density
     from farm.models.builtin import double_well as double_well
     from farm.models.builtin import maier_stein as maier_stein
+    from farm.models.langevin import Langevin as Langevin
     from farm.models.reactions import Reactions as Reactions
     from farm.models.sde import SDE as SDE
     from farm.models.serial import Engine as Engine
@@ -44,6 +45,7 @@ _HOMES = {
         "errors": "FarmError InputError NoPathError RunError",
         "models.builtin": "double_well maier_stein",
         "models.sde": "SDE",
+        "models.langevin": "Langevin",
         "models.reactions": "Reactions",
         "models.stepper": "Stepper",
         "models.serial": "Engine",

@@ -157,3 +157,17 @@ def normals(energy: Any, bits: Any) -> tuple[Any, Any]:
     radius = math.sqrt(2.0 * energy)
     x, y = direction(bits)
     return radius * x, radius * y
+
+
+@kernel
+def fill_normals(first: float, second: float, out: Array) -> None:
+    """Fill an array of even length with normal variates, from a stream that two uniform numbers name.
+
+    The bits are splitmix64's, which come from a counter, so both loops vectorise.
+    """
+    seed, half = child(as_bits(first), as_bits(second)), len(out) // 2
+    left, right = out[:half], out[half:]
+    for i in range(half):
+        left[i] = exponential(_mix(seed + u64(2 * i + 1) * _GOLDEN))
+    for i in range(half):
+        left[i], right[i] = normals(left[i], _mix(seed + u64(2 * i + 2) * _GOLDEN))

@@ -63,6 +63,8 @@ def _basin(model: Model, design: Design) -> Iterator[Finding]:
             {"low": low, "median": middle, "high": high, "furthest": peak},
             f"has λ mostly from {low:.4g} to {high:.4g} in the basin: median {middle:.4g}, furthest {peak:.4g}",
         )
+    if coarseness := model.coarseness(model.plain(walkers.state[:5])):
+        yield Finding("time_step", *coarseness)
     crossings, arrivals = (sum(int(log.reached[:, level].sum()) for log in logs) for level in (0, -1))
     if leaping(model, design, sum(int(log.leaps.sum()) for log in logs), arrivals):
         yield Finding("warnings", LEAPS, LEAPS, True)
@@ -80,7 +82,8 @@ def check(workflow: Workflow) -> Iterator[Finding]:
     """What is found, as it is found. Whatever would stop a run raises the same error here."""
     sampling, seed = workflow.sampling, workflow.seed
     model = load_model(workflow.tables["model"], workflow.path.parent)
-    yield Finding("loads", True, f"loads: {type(model).__name__}, with a state of {model.start.nbytes:,} bytes")
+    size = len(model.start[0]) if model.start.dtype.hasobject else model.start.nbytes
+    yield Finding("loads", True, f"loads: {model.kind}, with a state of {size:,} bytes")
     if isinstance(model, Reactions):
         lines, start = list(model._understood()), dict(zip(model.species, model.start.tolist(), strict=True))
         shown = [f"{line:.400}{'…' * (len(line) > 400)}" for line in lines[:_MOST_LINES]]

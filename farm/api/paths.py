@@ -26,7 +26,9 @@ from farm.mechanism.trajectories import check_replays, frames_in, joined, pieces
 from farm.mechanism.weighted import SHOTS
 from farm.models.base import Model
 from farm.models.clock import at_time
-from farm.models.sde import numbers
+from farm.models.configurations import size_of
+from farm.models.continuous import numbers
+from farm.models.packing import packed_states, unpacked_states
 from farm.results.datasets import described
 from farm.store.store import Store
 from farm.workflow.settings import seed_from
@@ -42,7 +44,7 @@ def check_fits(size: float, what: str, remedy: str) -> None:
 
 
 def _state_bytes(genealogy: Genealogy) -> int:
-    return int(genealogy.units[0].table(0).take("state", np.zeros(1, int)).nbytes)
+    return size_of(genealogy.units[0].table(0).take("state", np.zeros(1, int))[0])
 
 
 def sample_size(genealogy: Genealogy, count: int | None, usual: int = 1000) -> int:
@@ -59,6 +61,14 @@ def sample_size(genealogy: Genealogy, count: int | None, usual: int = 1000) -> i
 def _named(found: xr.Dataset, model: Model | None, stored: list[str] | None = None) -> xr.Dataset:
     species = getattr(model, "species", stored)
     return found.assign_coords(coordinate=list(species)) if species else found
+
+
+def _unpacked(found: xr.Dataset, model: Model | None) -> xr.Dataset:
+    for name in ("state", "frame_state"):
+        if name in found and (old := found[name]).dtype.hasobject:
+            states = unpacked_states(old.values, model.classes if model else {})
+            found = found.assign({name: (old.dims[:-1], states, old.attrs)})
+    return found
 
 
 def with_trajectories(
@@ -127,6 +137,7 @@ def paths(
         product = design.states.product(design.states.score(known, ensemble.column("state", design.stages)))
         names = np.array(design.products, dtype=object)[product]
         found = found.assign(described({"product": ("path", names, "The product that it ends in")}))
+    found = _unpacked(found, known)
     if target is not None:
         with exporting.replacing(target) as file:
             exporting.write_xyz(found, file, atoms) if atoms else exporting.write_csv(found, file)
@@ -139,10 +150,14 @@ def committors(store: Place, *, count: int | None = None) -> xr.Dataset:
     count: the most points at each interface. The default is 1000, or fewer if the states are large.
     """
     genealogy = Genealogy(Store(store))
-    return tree_committors(genealogy, sample_size(genealogy, count))
+    return _unpacked(tree_committors(genealogy, sample_size(genealogy, count)), None)
 
 
-def _as_states(given: Any, like: Array) -> Array:
+def _as_states(given: Any, model: Model) -> Array:
+    if (like := model.plain(model.start)).dtype.hasobject:
+        if not isinstance(given, list | tuple | np.ndarray | xr.DataArray) or not len(given):
+            raise InputError("states must be a list of one or more of the model's states.")
+        return packed_states(list(getattr(given, "values", given)), model.classes)
     try:
         states = np.array(given, like.dtype)
     except (TypeError, ValueError):
@@ -173,14 +188,14 @@ def shoot(
     """
     manifest, trials = Store(store).run_manifest(), whole_number("trials", trials)
     design, known = manifest.design, needed_model(manifest, model, "Shooting")
-    states = plain = _as_states(states, known.plain(known.start))
+    states = plain = _as_states(states, known)
     if design.clocked != (time is not None):
         raise InputError(
             "Give `time`, the model's time at the states, if and only if the run has a deadline or a period."
         )
     if design.clocked:
         times = numbers("time", time)
-        if times.size not in (1, len(states)):
+        if times.ndim > 1 or times.size not in (1, len(states)):
             raise InputError(f"time must be one number, or one for each of the {len(states):,} states.")
         states = at_time(known._with_clock(plain), times)
     if not (finite := np.isfinite(known.order(states))).all():
@@ -192,4 +207,4 @@ def shoot(
         counts = fire_shots(
             FarmedModel(driver, known, execution.travels), states, keys, trials, design.gate(design.stages - 1)
         )
-    return _named(shot_committors(plain, *counts.T), known)
+    return _unpacked(_named(shot_committors(plain, *counts.T), known), known)

@@ -82,7 +82,7 @@ class Request:
         """Refuse a run that cannot fit, even if none of its trials succeeds."""
         design, points = self.design, self.sampling.points or DEFAULT_POINTS
         method = METHODS[design.method]
-        least = points * design.stride * (self.model.start.nbytes + 16) * method.fires_trials
+        least = points * design.stride * (self.model.state_size + 16) * method.fires_trials
         if design.keep != "tallies":
             fired = design.trials[0] if method.grows_trees else sum(design.trials) * method.fires_trials
             least = int((least + 5 * points * fired) * self.sampling.blocks)

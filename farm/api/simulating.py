@@ -19,6 +19,7 @@ from farm.errors import InputError, RunError, whole_number
 from farm.mechanism.exporting import checked_target, replacing, write_simulation
 from farm.mechanism.farming import FarmedModel, run_plainly
 from farm.models.base import Model
+from farm.models.packing import as_texts, unpacked_states
 from farm.models.reactions import Reactions
 from farm.results.datasets import described, state_dimensions
 from farm.store.folder import Folder, disk_errors
@@ -47,7 +48,9 @@ def _write(found: xr.Dataset, path: Path) -> None:
         with replacing(path) as file:
             write_simulation(found, file)
         return
-    if found.state.dtype.names:
+    if found.state.dtype.hasobject:
+        found = found.assign(state=found.state.copy(data=as_texts(found.state.values)))
+    elif found.state.dtype.names:
         whole = np.ascontiguousarray(found.state.values).reshape(*found.state.shape[:2], -1)
         found = found.drop_vars("state").assign(state=(("run", "time", "byte"), whole.view(np.uint8)))
     with (
@@ -89,17 +92,17 @@ def simulate(
     runs, samples, seed = whole_number("runs", runs), whole_number("samples", samples), seed_from(seed)
     if samples < 2:
         raise InputError("samples must be at least 2: the start and the end.")
-    check_fits(runs * samples * (model.start.nbytes + 8), "The samples", "Lower `samples` or `runs`.")
+    check_fits(runs * samples * (model.state_size + 8), "The samples", "Lower `samples` or `runs`.")
     target, execution = (
         None if out is None else _checked_target(out),
         Execution(None, cluster, workers, progress=progress),
     )
-    model = model.with_clock() if model.uses_time else model
-    notes, seed = model.prepare(), secrets.randbits(48) if seed is None else seed
+    (model, notes), seed = model.ready(model.uses_time), secrets.randbits(48) if seed is None else seed
     times, keys = np.linspace(0, float(time), samples), streams.key(seed, streams.Use.SIMULATION, np.arange(runs))
     with execution.driver() as driver:
         states, orders = run_plainly(FarmedModel(driver, model, execution.travels), keys, times)
     _check_finite(model, states := model.plain(states), orders, times)
+    states = unpacked_states(states, model.classes)
     species = list(getattr(model, "species", ()))
     if isinstance(model, Reactions):
         species, states = model._with_derived(states, times)

@@ -42,7 +42,7 @@ def _grid(launches: list[Launches], models: list[Model], coordinate: Coordinate,
     """By default the bins span the starts, with a margin for the tails of the basins."""
     seen = []
     for launch, model in zip(launches, models, strict=True):
-        some = slice(None, None, -(-len(launch.basin.key) * model.start.nbytes // 2**25))
+        some = slice(None, None, -(-len(launch.basin.key) * model.state_size // 2**25))
         values = np.array(
             coordinates_of(model, coordinate, launch.checkpoints(launch.basin.part(some), "walker_state"))
         )
@@ -50,7 +50,7 @@ def _grid(launches: list[Launches], models: list[Model], coordinate: Coordinate,
         margin = middle + 1.4 * (values - middle)
         seen.append(margin.round() if (values == values.round()).all() else margin)
         for level, starts in enumerate(launch.stages):
-            some = slice(None, None, max(1, len(starts.key) * model.start.nbytes // 2**25))
+            some = slice(None, None, max(1, len(starts.key) * model.state_size // 2**25))
             if len(starts.key):
                 seen.append(np.array(coordinates_of(model, coordinate, launch.points(level, starts.part(some)))))
     edge = launches[0].genealogy.design.interfaces[-1]

@@ -53,11 +53,7 @@ def known_model(manifest: RunManifest, given: GivenModel) -> Model | None:
         raise InputError(
             f"This is not the model that made the run: {'; '.join(changes[:6])}. Give that one, with any --set it had."
         )
-    known = given.with_clock() if manifest.design.clocked else given
-    if manifest.verdict and manifest.verdict.fit:
-        known = known.with_learned(manifest.verdict.fit)
-    known.prepare()
-    return known
+    return given.ready(manifest.design.clocked, manifest.verdict.fit if manifest.verdict else None)[0]
 
 
 def needed_model(manifest: RunManifest, given: GivenModel, purpose: str) -> Model:

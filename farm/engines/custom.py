@@ -7,6 +7,7 @@ from farm.errors import InputError
 from farm.models.configurations import indexable, one_or_many, start_array
 from farm.models.regions import Given, GivenFeatures, Products, Regions
 from farm.models.serial import Engine, SerialModel
+from farm.models.truncation import check_holds, has_whole_numbers
 
 
 class EngineModel(SerialModel):
@@ -44,3 +45,12 @@ class EngineModel(SerialModel):
         if missing := [name for name in ("begin", "advance", "state") if not callable(getattr(engine, name, None))]:
             raise InputError(f"The engine has no method {missing[0]}. See help(farm.Engine) for the three it needs.")
         return engine
+
+    def prepare(self) -> list[str]:
+        if not self._probed and has_whole_numbers(self.plain(self.start).dtype):
+            engine, start = self._new_engine(), self.plain(self.start)
+            engine.begin(start.copy(), 0)
+            for _ in range(8):
+                engine.advance()
+                check_holds(start.dtype, engine.state(), "The engine")
+        return super().prepare()

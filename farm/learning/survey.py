@@ -43,7 +43,7 @@ class Limits(NamedTuple):
 
     @classmethod
     def of(cls, model: Model) -> "Limits":
-        room = int(min(2**30 / (model.start.nbytes * len(_LAGS)), 80_000))
+        room = int(min(2**30 / (model.state_size * len(_LAGS)), 80_000))
         if model.costly:
             return cls(8, 4, 500, 32, min(room, 3000))
         return cls(32, 10, 3000, 96, room)

@@ -14,6 +14,7 @@ import xarray as xr
 from farm.arrays import Array
 from farm.errors import InputError, RunError
 from farm.models.base import Model
+from farm.models.packing import as_texts
 
 _CELLS_AT_ONCE = 2**18
 
@@ -61,6 +62,9 @@ def _state_columns(states: Array, name: str = "state") -> Iterator[tuple[str, Ar
     if states.dtype.names:
         for field in states.dtype.names:
             yield from _state_columns(states[field], f"{name}_{field}")
+        return
+    if states.dtype.hasobject:
+        yield name, as_texts(states)
         return
     if states.dtype.kind not in "biufc":
         states = np.ascontiguousarray(states).reshape(len(states), -1).view(np.uint8)

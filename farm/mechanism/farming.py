@@ -60,7 +60,7 @@ class FarmedModel:
 
     def together(self, most: int) -> int:
         """How many trajectories go into one task."""
-        return 1 if self.model.costly else max(1, min(most, 2**22 // self.model.start.nbytes))
+        return 1 if self.model.costly else max(1, min(most, 2**22 // self.model.state_size))
 
     def run(self, label: str, tasks: Iterable[Callable[[_Shipment], Answer]], count: int) -> list[Answer]:
         """A task is made only when a worker is ready for it."""
@@ -86,7 +86,7 @@ def _end_to_end(cuts: Iterable[PieceFrames]) -> PieceFrames:
 
 
 def replay_pieces(farmed: FarmedModel, sources: Sequence[StoredPieces], every: int) -> list[PieceFrames]:
-    parcels = [source.parcels(farmed.model.start.nbytes, farmed.together(512)) for source in sources]
+    parcels = [source.parcels(farmed.model.state_size, farmed.together(512)) for source in sources]
 
     def tasks() -> Iterator[Callable[[_Shipment], PieceFrames]]:
         for source, parts in zip(sources, parcels, strict=True):
@@ -131,7 +131,7 @@ def _sample(model: Model, states: Array, keys: Array, times: Array) -> tuple[Arr
 def run_plainly(farmed: FarmedModel, keys: Array, times: Array) -> tuple[Array, Array]:
     """(run, time, …): the states and their λ. The runs take the model's starts in turn."""
     model = farmed.model
-    fit = min(len(keys) // 32, 2**24 // (len(times) * model.start.nbytes))
+    fit = min(len(keys) // 32, 2**24 // (len(times) * model.state_size))
     parts = _slices(len(keys), 1 if model.costly else max(1, fit // model.lanes) * model.lanes)
     starts = (model.starts[np.arange(part.start, part.stop) % len(model.starts)] for part in parts)
     tasks = (partial(_with_model, _sample, (own, keys[part], times)) for part, own in zip(parts, starts, strict=True))

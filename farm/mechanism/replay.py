@@ -74,7 +74,7 @@ def _cut(pieces: Pieces, states: Array, times: Array, model: Model | None, astra
 
 def _trace(model: Model, pieces: Pieces, starts: Array, course: Course | None, rows: Array) -> Frames:
     """The states in these rising rows, and the times in all. A piece too large to hold is run once for each part."""
-    room = max(2, _TRACE_BYTES // model.start.nbytes)
+    room = max(2, _TRACE_BYTES // model.state_size)
     if len(starts) > 1 or pieces.ends[0] < room:
         frames = model.trace(starts, pieces.keys, pieces.steps, pieces.skip, course)
         return Frames(frames.state[rows], frames.time)

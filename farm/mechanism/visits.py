@@ -16,6 +16,7 @@ from farm.mechanism.grid import Grid
 from farm.models.base import Course, Gate, Model
 from farm.models.broken import check_trials
 from farm.models.jit import raised_in
+from farm.models.packing import unpacked_states
 
 Coordinate = Callable[[Array], Any] | None
 _CHUNK_BYTES = 2**26
@@ -25,7 +26,7 @@ def coordinates_of(model: Model, coordinate: Coordinate, states: Array) -> list[
     if coordinate is None:
         return [model.shown_order(states)]
     try:
-        found = coordinate(states)
+        found = coordinate(unpacked_states(states, model.classes))
         columns = np.array(found, float) if isinstance(found, tuple) else np.atleast_2d(np.array(found, float).T)
     except Exception as error:
         raise InputError(f"{raised_in('coordinate', error)}. It is given an array of many states.") from None
@@ -57,7 +58,7 @@ class _Watch:
 
     def advance(self, who: Array, most: int, course: Course) -> Array:
         """Up to `most` steps more. Returns the scores as (trajectory, frame), from the present state on."""
-        room = _CHUNK_BYTES // (len(who) * (self._model.start.nbytes + 64))
+        room = _CHUNK_BYTES // (len(who) * (self._model.state_size + 64))
         steps, keys = max(1, min(most, room)), streams.children(self._keys[who], self.done)
         frames = self._model.trace(self.states[who], keys, np.full(len(who), steps), np.zeros(len(who)), course)
         self._order = self._model.shown_order(frames.state).reshape(len(who), -1)

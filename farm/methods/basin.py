@@ -107,7 +107,7 @@ def walk_window(model: Model, out: Sink, first: int, stop: int, window: Window, 
     moved, running, leaps = np.zeros(count, bool), np.zeros(count, bool), 0
     outcomes = np.zeros((count, Columns.of(design).size * bool(window.course.kept)), np.int32)
     per_walker = window.steps / plan.interval
-    fit = int(WINDOW_BYTES / 8 / ((per_walker + 2) * (model.start.nbytes + 32))) // model.lanes * model.lanes
+    fit = int(WINDOW_BYTES / 8 / ((per_walker + 2) * (model.state_size + 32))) // model.lanes * model.lanes
     together = 1 if model.costly else max(model.lanes, min(fit, 2**26 // window.steps // model.lanes * model.lanes))
     together = model.lanes if window.recorded else together
     for begin in range(first, stop, together):

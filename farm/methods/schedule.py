@@ -55,13 +55,13 @@ def walker_count(lanes: int, costly: bool, steps: float, equilibration: int) -> 
 
 def _crowd(model: Model, wanted: float) -> int:
     """Many walkers, where each sees only one episode or one phase. Beyond some number, they share families."""
-    most = int(np.clip(2**28 // model.start.nbytes, _ENOUGH_FAMILIES, 4096 if model.costly else _MOST_WALKERS))
+    most = int(np.clip(2**28 // model.state_size, _ENOUGH_FAMILIES, 4096 if model.costly else _MOST_WALKERS))
     count = min(max(math.ceil(wanted), _ENOUGH_FAMILIES // (2 if model.costly else 1)), most)
     return count if count <= _MOST_FAMILIES else round(count / _MOST_FAMILIES) * _MOST_FAMILIES
 
 
 def _longest_window(model: Model, interval: float) -> int:
-    return min(2**22, max(1, int(WINDOW_BYTES * interval / (model.lanes * (model.start.nbytes + 32)))))
+    return min(2**22, max(1, int(WINDOW_BYTES * interval / (model.lanes * (model.state_size + 32)))))
 
 
 def _episodes(model: Model, design: Design, calibration: Calibration, needed: int, brief: bool) -> Schedule:

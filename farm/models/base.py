@@ -17,6 +17,7 @@ import numpy as np
 from farm.arrays import Array
 from farm.errors import InputError
 from farm.models.clock import clock_of, in_records, without_clock
+from farm.models.configurations import size_of
 
 if TYPE_CHECKING:
     from farm.models.fit import Fit
@@ -139,6 +140,14 @@ class Frames(NamedTuple):
 Recording = Callable[[Array], Frames]
 
 
+class Coarseness(NamedTuple):
+    """A cheap sign of whether the time step is small enough."""
+
+    value: float
+    text: str  # it continues "The model …"
+    worrying: bool
+
+
 class BrokenWalker(Exception):
     """A basin walker's order parameter is not finite. The arguments are its index, the step and its state."""
 
@@ -170,6 +179,9 @@ class Model(ABC):
     opaque = False
     """Whether a state is an outside code's own record, whose entries mean nothing to us."""
 
+    classes: Mapping[str, type] = {}
+    """Those that its states may hold, if these are packed: see `packing`."""
+
     _starts: Array | None = None
 
     lanes = 1
@@ -197,6 +209,15 @@ class Model(ABC):
     def starts(self) -> Array:
         """The start states, of which `start` is the first."""
         return self.start[None] if self._starts is None else self._starts
+
+    @property
+    def kind(self) -> str:
+        return type(self).__name__
+
+    @property
+    def state_size(self) -> int:
+        """Bytes."""
+        return size_of(self.start)
 
     def _start_from(self, states: Sequence[Array]) -> None:
         for number, state in enumerate(states):
@@ -260,6 +281,12 @@ class Model(ABC):
         """Whether the score is more than sign·λ."""
         return self.clocked or self.regions is not None or self.learned is not None
 
+    def ready(self, clocked: bool, fit: "Fit | None" = None) -> tuple["Model", list[str]]:
+        """The prepared model that runs in this one's place, and what the user should be told about it."""
+        model = self.with_clock() if clocked else self
+        model = model.with_learned(fit) if fit else model
+        return model, model.prepare()
+
     def with_clock(self) -> "Model":
         """A copy whose states carry the time, from 0."""
         copied = copy.copy(self)
@@ -285,6 +312,10 @@ class Model(ABC):
         frames = self.trace(self.start[None], streams.key(0, streams.Use.CHECK, [0]), np.array([4]), np.zeros(1))
         steps = np.diff(frames.time)
         return float(steps[0]) if steps[0] > 0 and np.allclose(steps, steps[0], 1e-9, 0) else None
+
+    def coarseness(self, states: Array) -> Coarseness | None:
+        """Judged at some plain states of the basin, if the model knows its own scheme."""
+        return None
 
     def direction(self) -> float:
         """1 if λ rises from the start towards the region B, and −1 if it falls. It is taken to rise unless known."""

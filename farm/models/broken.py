@@ -9,6 +9,7 @@ import numpy as np
 from farm.arrays import Array
 from farm.errors import RunError
 from farm.models.base import BROKEN, BrokenWalker, Model, Trials, Walkers
+from farm.models.packing import unpack
 
 
 class BrokenTrial(RunError):
@@ -18,6 +19,8 @@ class BrokenTrial(RunError):
 
 
 def _shown(state: Array) -> str:
+    if state.dtype.hasobject:
+        return f"{unpack(state[0], {})!r:.200}".replace("\n", "")
     return np.array2string(state, precision=6, separator=", ", threshold=12, edgeitems=3).replace("\n", "")
 
 

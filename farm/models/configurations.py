@@ -1,6 +1,7 @@
 """Configurations of any dtype: reading those that users give, and looking into them."""
 
 import contextlib
+import hashlib
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,17 @@ def state_bytes(states: Array) -> Array:
     """(state, byte), for comparing bits. The padding between a record's fields, which holds anything, is left out."""
     if states.dtype.names:
         return np.hstack([state_bytes(states[name]) for name in states.dtype.names])
+    if states.dtype.hasobject:
+        digests = b"".join(hashlib.sha256(each).digest() for each in states.flat)
+        return np.frombuffer(digests, np.uint8).reshape(len(states), -1)
     return np.ascontiguousarray(states).reshape(len(states), -1).view(np.uint8)
+
+
+def size_of(state: Array) -> int:
+    """Bytes. A packed state may grow, so it gets room for that."""
+    if not state.dtype.hasobject:
+        return state.nbytes
+    return max(2**10, 4 * len((state["state"] if state.dtype.names else state).flat[0]))
 
 
 def float_parts(state: Array) -> tuple[Array, ...]:
@@ -29,15 +40,19 @@ def has_nan(state: Array) -> bool:
     return any(np.isnan(part).any() for part in float_parts(state))
 
 
+def is_array(start: Any) -> bool:
+    with contextlib.suppress(ValueError):
+        return bool((found := np.asarray(start)).nbytes) and not found.dtype.hasobject
+    return False
+
+
 def start_array(start: Any) -> Array:
     """A user's state of any shape and dtype."""
-    with contextlib.suppress(ValueError):
-        if (found := np.array(start, order="C", ndmin=1)).nbytes and not found.dtype.hasobject:
-            return found
-    raise InputError(
-        "start must be an array of numbers or records, without Python objects. A generator does not belong in it: "
-        "use the `rng` that step is given."
-    )
+    if not is_array(start):
+        raise InputError(
+            "start must be an array of numbers or records. For a state of Python objects, use farm.Stepper."
+        )
+    return np.array(start, order="C", ndmin=1)
 
 
 def one_or_many(start: Any, starts: Any, name: str = "start") -> list[Any]:

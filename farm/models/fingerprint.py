@@ -82,6 +82,7 @@ class _Walker:
     def __init__(self) -> None:
         self.parts: dict[str, str] = {}
         self.sources: dict[str, str] = {}
+        self.classes: dict[str, type] = {}
         self._open: list[int] = []
 
     def add(self, name: str, value: Any, attributes: list[str] | None = None) -> None:
@@ -124,6 +125,7 @@ class _Walker:
         for label, item in value.items() if isinstance(value, dict) else enumerate(value):
             inner.add(f"{name}[{label}]", item, attributes)
         if inner is not self:
+            self.classes |= inner.classes
             self.parts[name] = f"#{_hash(repr(inner.parts))}"
 
     def _add_function(self, name: str, function: FunctionType) -> None:
@@ -151,6 +153,7 @@ class _Walker:
         kind = value if isinstance(value, type) else type(value)
         self.parts[name] = f"{kind.__name__} {getattr(value, '__name__', '')}".strip()
         holders = [base for base in reversed(kind.__mro__) if is_users(base)]
+        self.classes |= {each.__qualname__: each for each in holders}
         if kind is not value and (holders or kind.__name__ in ("SimpleNamespace", "Namespace")):
             holders.append(value)
         for holder in holders:
@@ -165,13 +168,20 @@ class _Walker:
             self.add(f"{name}.wrapped", value.__wrapped__)
 
 
+def classes_in(*values: Any) -> dict[str, type]:
+    """The user's own classes that these values hold or their code names."""
+    walker = _Walker()
+    walker.add("", values)
+    return dict(sorted(walker.classes.items()))
+
+
 def fingerprint(model: Model) -> dict[str, Any]:
     walker = _Walker()
     more = ({"starts": model.starts} if len(model.starts) > 1 else {}) | (
         model.regions.describe() if model.regions else {}
     )
     more |= {"features": model._features.given} if model._features else {}
-    for name, value in {"kind": type(model).__name__, **more, **model.describe()}.items():
+    for name, value in {"kind": model.kind, **more, **model.describe()}.items():
         walker.add(name, value)
     return {"python": _PYTHON, "parts": walker.parts, "sources": walker.sources}
 

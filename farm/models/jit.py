@@ -7,34 +7,40 @@ from typing import Any
 
 import numba
 
+from farm.errors import InputError
 from farm.models.clock import takes_time
 from farm.models.fingerprint import is_users, names_in
+from farm.models.frozen import frozen
 from farm.native import inline
 
 
 def jitted(value: Any, seen: dict[Any, Any] | None = None, stand_ins: dict[int, Any] | None = None) -> Any:
-    """A compiled copy of a function, in which the user's own helper functions are compiled too.
+    """A compiled copy of a function, in which the user's own helpers are compiled too, and their constants frozen.
 
     `stand_ins` replace globals, by their identity.
     """
-    function = getattr(value, "py_func", value)
+    function, known = getattr(value, "py_func", value), {} if seen is None else seen
+
+    def helper(found: Any) -> Any:
+        if id(found) in (stand_ins or {}):
+            return (stand_ins or {})[id(found)]
+        if not isinstance(found, FunctionType):
+            return frozen(found, helper)
+        module = found.__module__ or ""
+        own = is_users(found) or module == getattr(function, "__module__", None) or module.startswith("farm.")
+        return jitted(found, known, stand_ins) if own else found
+
     if not isinstance(function, FunctionType):
-        return value
-    seen = {} if seen is None else seen
-    if function not in seen:
+        return frozen(value, helper)
+    if function not in known:
         scope = dict(function.__globals__)
         cells = tuple(CellType() for _ in function.__closure__ or ())
-        copy = FunctionType(function.__code__, scope, function.__name__, function.__defaults__, cells or None)
-        seen[function] = inline(copy)
-
-        def helper(found: Any) -> Any:
-            own = isinstance(found, FunctionType) and (is_users(found) or found.__module__ == function.__module__)
-            return jitted(found, seen, stand_ins) if own else (stand_ins or {}).get(id(found), found)
-
+        defaults = tuple(map(helper, function.__defaults__ or ())) or None
+        known[function] = inline(FunctionType(function.__code__, scope, function.__name__, defaults, cells or None))
         scope.update({name: helper(scope[name]) for name in names_in(function.__code__) if name in scope})
         for new, old in zip(cells, function.__closure__ or (), strict=True):
             new.cell_contents = helper(old.cell_contents)
-    return seen[function]
+    return known[function]
 
 
 def place_of(function: Any) -> str:
@@ -51,8 +57,14 @@ def numba_reason(error: Exception) -> str:
     return reason[:300].rstrip(". ") + (f" ({place[1]}, line {place[2]})" if place else "")
 
 
-def compile_failure(functions: dict[str, Any], argument_types: tuple[Any, ...], error: Exception) -> str:
-    """The message for a kernel that failed to compile: it names the function that is to blame."""
+class Uncompilable(InputError):
+    """numba cannot compile a function for the lanes."""
+
+    reason = ""
+
+
+def compile_failure(functions: dict[str, Any], argument_types: tuple[Any, ...], error: Exception) -> Uncompilable:
+    """The error for a kernel that failed to compile: it names the function that is to blame."""
     culprit = "the model"
     for name, function in functions.items():
         if isinstance(getattr(function, "py_func", function), FunctionType) and "<formula>" not in place_of(function):
@@ -61,10 +73,13 @@ def compile_failure(functions: dict[str, Any], argument_types: tuple[Any, ...], 
             except Exception as own:
                 culprit, error = f"{name.removesuffix('_at')}{place_of(function)}", own
                 break
-    return (
-        f"numba cannot compile {culprit}: {numba_reason(error)}. Write it as a plain function of numbers, tuples, "
-        "`math` and NumPy, or use farm.Stepper, which also runs plain Python."
+    reason = f"{culprit}: {numba_reason(error)}"
+    failure = Uncompilable(
+        f"numba cannot compile {reason}. Write it as a plain function of numbers, tuples, `math` and NumPy, or use "
+        "farm.Stepper, which also runs plain Python."
     )
+    failure.reason = reason
+    return failure
 
 
 def raised_in(name: str, error: BaseException) -> str:

@@ -156,7 +156,7 @@ def _stand_in(ours: Callable[[Any], Any], general: Callable[[Any], Any]) -> Call
     return function
 
 
-def _with(module: ModuleType, replaced: dict[str, Any]) -> ModuleType:
+def with_members(module: ModuleType, replaced: dict[str, Any]) -> ModuleType:
     copy = ModuleType(module.__name__)
     vars(copy).update(vars(module) | replaced)
     return copy
@@ -164,7 +164,7 @@ def _with(module: ModuleType, replaced: dict[str, Any]) -> ModuleType:
 
 _OURS = {ours.__name__: _stand_in(ours, getattr(np, ours.__name__)) for ours in (exp, sin, cos)}
 STAND_INS: dict[int, Any] = {
-    **{id(module): _with(module, _OURS) for module in (math, np)},
+    **{id(module): with_members(module, _OURS) for module in (math, np)},
     **{id(getattr(module, name)): ours for module in (math, np) for name, ours in _OURS.items()},
 }
 """What to use in place of a module or function, by its identity."""

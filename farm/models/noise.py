@@ -18,7 +18,7 @@ def check_noise(model: Model) -> None:
     keys, deadline, differed = streams.key(0, streams.Use.CHECK, [0, 1, 0]), 0.0, False
     for steps in (2 * 4**power for power in range(10)):
         # Whole stretches, since on a lattice two that differ may well end alike.
-        lengths, skip = np.full(3, steps), np.full(3, max(0, steps - _BYTES // model.start.nbytes))
+        lengths, skip = np.full(3, steps), np.full(3, max(0, steps - _BYTES // model.state_size))
         frames = model.trace(np.repeat(model.start[None], 3, axis=0), keys, lengths, skip)
         first, other, again = (part.tobytes() for part in np.split(np.hstack(list(map(state_bytes, frames))), 3))
         model.repeatable = model.repeatable and first == again

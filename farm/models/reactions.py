@@ -21,7 +21,7 @@ from farm.models.kinetics.counts import counts_type
 from farm.models.kinetics.intervals import over_time
 from farm.models.kinetics.network import MOST_MOLECULES, Network, assigned
 from farm.models.regions import Given, GivenFeatures, Products, Regions, StateFunction
-from farm.models.sde import check_order
+from farm.models.continuous import check_order
 from farm.models.vector import VectorModel, cell, coordinate
 from farm.native import LANES
 

@@ -6,147 +6,179 @@ from typing import Any
 
 import numpy as np
 
+from farm import streams
 from farm.arrays import Array
 from farm.errors import InputError
+from farm.models.base import Coarseness, Model
 from farm.models.configurations import one_or_many
-from farm.models.jit import place_of, raised_in
-from farm.models.regions import Given, GivenFeatures, Products, Regions, StateFunction
-from farm.models.vector import VectorModel, coordinate, lane_loop
+from farm.models.continuous import MOST_ON_LANES, ContinuousModel, numbers, positive_number
+from farm.models.fit import Fit
+from farm.models.jit import place_of
+from farm.models.regions import Given, GivenFeatures, Products, StateFunction
+from farm.models.stiffness import spectra
+from farm.models.vector import coordinate, lane_loop
+from farm.native import kernel
 
 State = tuple[float, ...]
-MOST_COORDINATES = 999  # numba's longest tuple
+_MOST_WIDENING, _MOST_HEATING = 0.1, 0.01
+"""Of the variance. Heating raises the temperature of the whole way over the barrier, so far less of it matters."""
 
 
-def numbers(name: str, value: Any) -> Array:
-    """A number or a flat sequence of them, as finite doubles."""
-    try:
-        array = np.array(value, dtype=float)
-    except (TypeError, ValueError):
-        array = np.array(math.nan)
-    if array.ndim > 1 or not array.size or not np.isfinite(array).all():
-        raise InputError(f"{name} must be a finite number or a flat sequence of them, not {value!r}.")
-    return array
+@kernel
+def _euler(x: Array, pull: Array, spread: Array, normal: Array, sources: int, dt: float) -> None:
+    """`sources` is 0 unless `spread` is a matrix."""
+    root_dt = math.sqrt(dt)
+    if len(pull) != len(x) or (len(spread) != len(x) * max(sources, 1) and (sources or len(spread) != 1)):
+        raise ValueError("drift or noise returned another count of values than at the start")
+    if sources:
+        for i in range(len(x)):
+            row, kick = spread[i * sources : (i + 1) * sources], 0.0
+            for j in range(sources):
+                kick += row[j] * normal[j]
+            x[i] = x[i] + root_dt * kick + pull[i] * dt
+    elif len(spread) == 1:
+        kick = spread[0] * root_dt
+        for i in range(len(x)):
+            x[i] = x[i] + kick * normal[i] + pull[i] * dt
+    else:
+        for i in range(len(x)):
+            x[i] = x[i] + spread[i] * root_dt * normal[i] + pull[i] * dt
 
 
-def value_at_start(read: StateFunction, start: State) -> Array:
-    """Call a user's function once in Python, where a mistake gives a better message than in compiled code."""
-    name, function = read.role, read.given
-    try:
-        value, again = read(start), read(start)
-    except Exception as error:
-        given = ", ".join(getattr(start, "_species", ())[:30]) or f"{len(start)} number{'s' * (len(start) > 1)}"
-        raise InputError(f"{raised_in(name, error)}, at the start state. It is given one tuple of {given}.") from None
-    found = numbers(f"What {name}{place_of(function)} returns at the start state", value)
-    if not np.array_equal(found, again):
-        raise InputError(
-            f"{name}{place_of(function)} gave two different values at the start state. It must depend on the state "
-            "alone, and draw no random numbers. For noise of your own, use farm.Stepper."
-        )
-    return found
+class SDE(ContinuousModel):
+    """Euler-Maruyama dynamics: x += drift(x)·dt + noise·√dt·N(0, 1). For particles with inertia, see `farm.Langevin`.
 
-
-def check_order(order: StateFunction, start: State) -> None:
-    if value_at_start(order, start).ndim:
-        raise InputError(f"order{place_of(order.given)} must return one number, such as state[0], not a sequence.")
-
-
-class SDE(VectorModel):
-    """Euler-Maruyama dynamics: x += drift(x)·dt + noise·√dt·N(0, 1), in each coordinate.
-
-    drift: takes the state as a tuple, and returns a tuple of the same length.
-    noise: a number, one number per coordinate, or a function of the state that returns either (Itô's reading).
+    drift: takes the state, and returns a value for each coordinate. It may be written for tuples or for arrays.
+    noise: a number, one number per coordinate, or a matrix of coordinates × sources; or a function of the state that
+        returns one of these (Itô's reading).
     dt: the time step.
-    start, starts: a state in A, or a list of them.
+    start, starts: a state in A, of any size and shape, or a list of them.
     order: takes the state and returns λ. It may be a formula of x, y, z or state[i].
     in_a, in_b: functions or formulas that are true in A and in B. `in_b` may name several products in a dict.
     features: a function of the state that returns the numbers to learn λ from, or a list of formulas.
 
     A function with a second required parameter gets the time. numba compiles them all, with any helpers that they call.
+    If it cannot, they run as plain Python.
     """
 
     def __init__(
         self,
         drift: Callable[..., Any],
         *,
-        noise: float | Sequence[float] | Callable[..., Any],
+        noise: Any,
         dt: float,
-        start: float | Sequence[float] | None = None,
+        start: Any = None,
         order: Given | None = None,
         in_a: Given | None = None,
         in_b: Products | None = None,
         features: GivenFeatures | None = None,
-        starts: Sequence[float | Sequence[float]] | None = None,
+        starts: Sequence[Any] | None = None,
     ) -> None:
         self._start_from([np.atleast_1d(numbers("start", each)) for each in one_or_many(start, starts)])
-        if (size := len(self.start)) > MOST_COORDINATES:
-            raise InputError(f"start has more than {MOST_COORDINATES} coordinates. Use farm.Stepper for such a system.")
-        if numbers("dt", dt).ndim or float(dt) <= 0:
-            raise InputError(f"dt must be one positive number, not {dt!r}.")
+        self.dt, self._noise = positive_number("dt", dt), noise if callable(noise) else numbers("noise", noise)
         if not callable(drift):
             raise InputError(f"drift must be a function of the state, not {drift!r}.")
-        names = {name: f"state[{i}]" for i, name in enumerate("xyz"[:size])}
-        given = {"drift": drift, "noise": noise if callable(noise) else None, "order": order}
-        self._read = {role: StateFunction.of(role, it, names, size) for role, it in given.items() if it is not None}
-        self.dt, self._noise = float(dt), noise if callable(noise) else numbers("noise", noise)
-        self.has_order, self.uses_time = order is not None, any(each.uses_time for each in self._read.values())
-        self._set_regions(Regions(in_a, in_b, names, size))
-        self._set_features(features, names, size)
-        self._functions()
+        names = {name: f"state[{i}]" for i, name in enumerate("xyz"[: len(self.start)])}
+        given = {"drift": drift} | ({"noise": noise} if callable(noise) else {})
+        self._read_functions(given, order, in_a, in_b, features, names)
 
     def describe(self) -> dict[str, Any]:
         functions = {role: each.given for role, each in self._read.items()}
         return {"noise": self._noise, "dt": self.dt, "start": self.start} | functions
 
-    @property
-    def _normals(self) -> int:
-        return self._size
+    def _noise_at(self, start: Any) -> tuple[Array, int]:
+        """The noise, and its sources if it is a matrix."""
+        noise, shape = self._value("noise", start) if callable(self._noise) else self._noise, np.shape(start)
+        if noise.shape in ((), shape):
+            return noise, 0
+        if noise.shape[:-1] in (shape, (math.prod(shape),)):
+            return noise, noise.shape[-1]
+        count = f"{noise.size} values" if noise.ndim == 1 else f"the shape {noise.shape}"
+        has = f"{shape[0]} coordinates" if len(shape) == 1 else f"the shape {shape}"
+        raise InputError(
+            f"noise has {count}, but start has {has}. Give one number, one for each coordinate, or a matrix with a "
+            "row for each coordinate and a column for each source of noise."
+        )
 
-    def _noise_at_start(self) -> Array:
-        return value_at_start(self._read["noise"], self._start_argument) if callable(self._noise) else self._noise
-
-    def _functions(self) -> dict[str, Any]:
-        size, noise = self._size, self._noise_at_start()
-        drift = value_at_start(self._read["drift"], self._start_argument)
-        if drift.size != size:
+    def _check_dynamics(self, start: Any) -> None:
+        drift, shape = self._value("drift", start), np.shape(start)
+        if np.atleast_1d(drift).shape != shape:
+            count = f"{drift.size} values" if drift.ndim < 2 else f"an array of shape {drift.shape}"
+            has = f"{shape[0]} coordinates" if len(shape) == 1 else f"the shape {shape}"
             raise InputError(
-                f"drift{place_of(self._read['drift'].given)} returns {drift.size} values, but start has {size} "
-                f"coordinates. Return a tuple with one value per coordinate."
+                f"drift{place_of(self._read['drift'].given)} returns {count}, but start has {has}. Return one value "
+                "for each coordinate."
             )
-        if noise.ndim and noise.size != size:
-            raise InputError(f"noise has {noise.size} values, but start has {size} coordinates. Give one, or one each.")
-        if not callable(self._noise) and (not noise.any() or noise.min() < 0):
+        noise, sources = self._noise_at(start)
+        if not callable(self._noise) and (not noise.any() or (noise.min() < 0 and not sources)):
             raise InputError(
                 "noise must be positive in at least one coordinate and negative in none: without noise, all trials "
                 "from a point would be the same."
             )
-        if self.has_order:
-            check_order(self._read["order"], self._start_argument)
-        return {f"{role}_at": each.function for role, each in self._read.items()}
 
-    def _state_source(self) -> list[str]:
-        return [f"state = ({''.join(f'{coordinate(i)}, ' for i in range(self._size))})"]
+    @property
+    def _normals(self) -> int:
+        return self._noise_at(self._first_argument)[1] or self.plain(self.start).size
+
+    @property
+    def _fits_lanes(self) -> bool:
+        return super()._fits_lanes and self._normals <= MOST_ON_LANES
 
     def _step_source(self) -> list[str]:
-        size, root_dt, noise = self._size, math.sqrt(self.dt), self._noise_at_start()
+        size, root_dt, (noise, sources) = self._size, math.sqrt(self.dt), self._noise_at(self._start_argument)
         body = [*self._state_source(), self._time_source(), f"force = {self._read['drift'].source('drift_at')}"]
         if callable(self._noise):
             body.append(f"spread = {self._read['noise'].source('noise_at')}")
-            kicks = [f"spread{f'[{i}]' * noise.ndim} * {root_dt!r}" for i in range(size)]
-        else:
-            kicks = [repr(float(each) * root_dt) for each in np.broadcast_to(noise, size)]
-        indexed = value_at_start(self._read["drift"], self._start_argument).ndim
-        for i, kick in enumerate(kicks):
-            force, normal = f"force{f'[{i}]' * indexed}", coordinate(len(self.start) + i)
-            body.append(f"{coordinate(i)} = state[{i}] + {kick} * {normal} + {force} * {self.dt!r}")
+
+        def kick(place: tuple[int, ...], source: int) -> str:
+            place, normal = place[: noise.ndim], coordinate(len(self.start) + source)
+            if callable(self._noise):
+                return f" + spread{''.join(f'[{each}]' for each in place)} * {root_dt!r} * {normal}"
+            return f" + {float(noise[place]) * root_dt!r} * {normal}" if noise[place] or not sources else ""
+
+        indexed = self._value("drift", self._start_argument).ndim
+        for i in range(size):
+            kicks = "".join(kick((i, j), j) for j in range(sources)) if sources else kick((i,), i)
+            body.append(f"{coordinate(i)} = state[{i}]{kicks} + force{f'[{i}]' * indexed} * {self.dt!r}")
         return lane_loop([*body, *self._tick_source(repr(self.dt))])
 
-    def _order_source(self) -> list[str]:
-        # A coordinate that is not finite spoils λ even if λ does not depend on it.
-        total = " + ".join(f"state[{i}]" for i in range(self._size))
-        order = self._read["order"].source("order_at") if self.has_order else "0.0"
-        return [*self._state_source(), f"value = {order} + 0.0 * ({total})"]
+    def _array_step(self, on_array: Callable[[StateFunction], Any]) -> tuple[Callable[..., float], int]:
+        (constant, sources), dt, drift = self._noise_at(self._first_argument), self.dt, on_array(self._read["drift"])
+        constant, room = constant.ravel(), self._normals + self._normals % 2
+        noise = on_array(self._read["noise"]) if callable(self._noise) else lambda _state, _t: constant
 
-    def why_broken(self, state: Array) -> str:
-        if np.isfinite(state).all():
-            return "the order parameter is NaN or infinite there. Make `order` finite for every state"
-        return "the state is NaN or infinite. Check that drift and noise are finite everywhere, or use a smaller dt"
+        def step(state: Array, rng: np.random.Generator, t: float, memo: Array) -> float:
+            streams.fill_normals(rng.random(), rng.random(), memo[:room])
+            _euler(state.reshape(-1), drift(state, t), noise(state, t), memo, sources, dt)
+            return dt
+
+        return step, room
+
+    def _excesses(self, states: Array) -> Array:
+        """How much the scheme adds to the variance of the worst motion that relaxes, and of the worst that swings."""
+        found = []
+        for rates in spectra(self._pull("drift"), states.reshape(len(states), -1)):
+            rates = rates[rates.real < -1e-6 * abs(rates)]
+            share, swings = abs(rates) ** 2 * self.dt / (-2 * rates.real), abs(rates.imag) > -rates.real
+            found.append([share[~swings].max(initial=0), share[swings].max(initial=0)])
+        return np.asarray(np.median(found or [[0.0, 0.0]], axis=0))
+
+    def coarseness(self, states: Array) -> Coarseness:
+        widening, heating = self._excesses(states)
+        if max(widening, heating) >= 1:
+            return Coarseness(math.inf, "has a time step at which Euler's scheme is unstable. Lower dt", True)
+        if heating > _MOST_HEATING:
+            text = (
+                f"oscillates, and Euler's scheme heats that motion by {heating / (1 - heating):.1%} at this dt, which "
+                "can multiply a rate. For particles with inertia use farm.Langevin; otherwise lower dt"
+            )
+            return Coarseness(heating / (1 - heating), text, True)
+        excess, coarse = widening / (1 - widening), widening > _MOST_WIDENING
+        text = f"has a time step that adds {excess:.1%} to the variance of its fastest motion"
+        return Coarseness(excess, text + ". See whether the rate changes at half that dt" * bool(coarse), bool(coarse))
+
+    def ready(self, clocked: bool, fit: Fit | None = None) -> tuple[Model, list[str]]:
+        model, notes = super().ready(clocked, fit)
+        if self.start.size > 1 and _MOST_HEATING < self._excesses(self.start[None])[1] < 1:
+            notes.append(f"The model {self.coarseness(self.start[None]).text}.")
+        return model, notes

@@ -63,7 +63,7 @@ class Scorer:
 
     def _order(self, found: float) -> float:
         timed = self._model._timed_order
-        return float(timed(self._model._view(self._engine.state()), self.time)) + 0.0 * found if timed else found
+        return float(timed(self._model._now(self._engine), self.time)) + 0.0 * found if timed else found
 
     def begin(self, state: Array, key: int) -> float:
         if self._model.clocked:
@@ -81,7 +81,7 @@ class Scorer:
         return at_time(in_records(state[None]), self.time)[0] if self._model.clocked else state
 
     def score(self, order: float, sign: float, rule: Rule) -> float:
-        place = self._where(self._model._view(self._engine.state()), self.time, order) if self._where else 0.0
+        place = self._where(self._model._now(self._engine), self.time, order) if self._where else 0.0
         if fit := self._fit:
             value = float(fit(self._model.features(self.state()[None]), self.time)[0])
             sign, order, place = 1.0, value, relocated(value, order, place, fit.sign, fit.a_edge, fit.b_edge, fit.cut)
@@ -154,6 +154,10 @@ class SerialModel(LoopModel):
         if not hasattr(engines, "engine"):
             engines.engine = self._new_engine()
         return engines.engine
+
+    def _now(self, engine: Any) -> Any:
+        """An engine's present state, as the user's functions get it."""
+        return self._view(engine.state())
 
     def _scoring(self, engine: Any) -> Any:
         return Scorer(engine, self) if self.scored else engine

@@ -1,188 +1,110 @@
-"""Any array state and step function: compiled where numba can, and otherwise plain Python."""
+"""Any state and step function: compiled where numba can, and otherwise plain Python."""
 
-import ctypes
+import copy
+import dis
 import math
 import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from functools import partial
-from typing import Any, NamedTuple
+from contextlib import contextmanager, suppress
+from itertools import pairwise
+from typing import Any
 
-import numba
 import numpy as np
 from numba.core.errors import NumbaError
 
-from farm import streams
 from farm.arrays import Array
 from farm.errors import FarmError, InputError, RunError
-from farm.models import learned
-from farm.models.base import SUCCESS, Course, Crossings, Frames, Gate, Log, Rule, Trials, Walkers
+from farm.models.base import SUCCESS, Course, Crossings, Frames, Gate, Log, Trials, Walkers
+from farm.models.bench import Bench, compile_loops, seed
 from farm.models.clock import takes_time
-from farm.models.configurations import float_parts, has_nan, indexable, one_or_many, start_array, state_bytes
-from farm.models.fingerprint import digest, fingerprint
-from farm.models.fit import Fit
-from farm.models.jit import jitted, numba_reason, place_of, raised_in
-from farm.models.loops import Loops, build_loops
-from farm.models.regions import Given, GivenFeatures, Products, Regions, StateFunction, scored
+from farm.models.configurations import has_nan, indexable, is_array, one_or_many, start_array, state_bytes
+from farm.models.fingerprint import classes_in, digest, fingerprint
+from farm.models.jit import numba_reason, place_of, raised_in
+from farm.models.loops import Loops
+from farm.models.packing import pack, packed_states, unpack
+from farm.models.regions import Given, GivenFeatures, Products, Regions, StateFunction
 from farm.models.serial import SerialModel
-from farm.native import inline, kernel
+from farm.models.truncation import Truncated, has_whole_numbers, watch_step
 
 Step = Callable[..., float]
 
 _GENERATORS = {"Generator", "RandomState", "Random", "MT19937", "PCG64", "PCG64DXSM", "Philox", "SFC64"}
+_OF_LISTS = {"append", "extend", "insert", "pop", "remove", "clear", "index", "count", "reverse"}
 _REFIRED = 128
 """One trial in so many is fired twice."""
+_PROBED_STEPS, _PROBING_SECONDS = 200, 0.05
+_WATCHED_SHARE = 0.01
+"""Of the trials' time, for looking at what steps write."""
 _compiled: dict[str, Loops | str] = {}
 _compiling = threading.Lock()
 
 
-class _Bench(NamedTuple):
-    """What a trajectory runs on."""
-
-    state: Array
-    rng: np.random.Generator
-    words: Array  # the generator's own memory, through which compiled code can seed it
-    floats: tuple[Array, ...]  # the parts of the state to watch for NaN
-    whole: Array  # the state, with its clock if it has one
-    clock: Array
-    fit: Array  # the constants of a learned λ, or none
-    rows: Array  # for it to work in
-
-    @classmethod
-    def new(cls, start: Array, clocked: bool = False, fit: Fit | None = None) -> "_Bench":
-        bits = np.random.SFC64(0)
-        words = np.ctypeslib.as_array((ctypes.c_uint64 * 5).from_address(bits.ctypes.state_address))
-        if (words[:4] != bits.state["state"]["state"]).any():
-            raise RunError(f"NumPy {np.__version__} lays out its generators in a new way. Upgrade ffs-farm.")
-        whole = start.copy()
-        state, clock = (whole["state"][0], whole["time"]) if clocked else (whole, np.zeros(1))
-        floats = () if has_nan(start) else float_parts(state)
-        constants, rows = (fit.constants, np.zeros(learned.WORK_ROWS + fit.features)) if fit else (np.zeros(0),) * 2
-        return cls(state, np.random.Generator(bits), words, floats, whole, clock, constants, rows)
-
-
-@kernel
-def _seed(words: Array, key: Any) -> None:
-    words[0], words[1], words[2], words[3] = streams.seeded(np.uint64(key))
-    words[4] = 0  # forgets half a word left over from a 32-bit draw
-
-
 class _PlainEngine:
-    def __init__(self, step: Step, order: Callable[[Array], Any], start: Array) -> None:
-        self._step, self._order, self._bench = step, order, _Bench.new(start)
+    def __init__(self, model: "Stepper") -> None:
+        self._model, self._step, self._arguments = model, model._step, model._step_arguments
+        order = model._order
+        self._order: Any = _no_order if model._timed_order else order.function if order.arguments == 1 else order
+        self._bench, self._packed = Bench.new(model.plain(model.start), model._memo), model.start.dtype.hasobject
+        self._state: Any = self._bench.state
+
+    def now(self) -> Any:
+        return self._state if self._packed else self._model._view(self._state)
 
     def begin(self, state: Array, key: int) -> float:
-        self._bench.state[...] = state
-        _seed(self._bench.words, np.uint64(key))
-        return float(self._order(self._bench.state))
+        if self._packed:
+            self._state = self._model._view(state)
+        else:
+            self._state[...] = state
+        seed(self._bench.words, np.uint64(key))
+        self._bench.memo[-1] = 0.0
+        return float(self._order(self.now()))
 
-    def advance(self, *time: float) -> tuple[float, float]:
-        passed = float(self._step(self._bench.state, self._bench.rng, *time))
-        return float(self._order(self._bench.state)) if 0 <= passed < math.inf else math.nan, passed
+    def advance(self, t: float = 0.0) -> tuple[float, float]:
+        passed = float(self._step(*(self._state, self._bench.rng, t, self._bench.memo)[: self._arguments]))
+        return float(self._order(self.now())) if 0 <= passed < math.inf else math.nan, passed
 
     def state(self) -> Array:
+        if self._packed:
+            self._bench.state[0] = pack(self._state, self._model.classes)
         return self._bench.state
 
 
-@inline
-def _copy(source: Array, target: Array) -> None:
-    flat_source, flat_target = source.reshape(-1), target.reshape(-1)
-    for i in range(len(flat_target)):
-        flat_target[i] = flat_source[i]
-
-
-def _nan_test(parts: int) -> Callable[[tuple[Array, ...]], bool]:
-    """Compiled for one part after another, since they may differ in type."""
-    if not parts:
-        return inline(lambda _floats: False)
-    earlier, last = _nan_test(parts - 1), parts - 1
-
-    @inline
-    def test(floats: tuple[Array, ...]) -> bool:
-        found = False
-        for value in floats[last].flat:
-            found |= value != value
-        return found or earlier(floats)
-
-    return test
-
-
-def _no_order(state: Array) -> float:
+def _no_order(state: Any) -> float:
     return 0.0
 
 
-def _adapted(function: Any, parameters: str, arguments: int) -> Any:
-    """A compiled function that takes all these parameters, and passes the first few on."""
-    scope = {"function": function}
-    exec(f"def adapted({parameters}):\n    return function({','.join(parameters.split(',')[:arguments])})", scope)
-    return inline(scope["adapted"])
+def _probing() -> Iterator[None]:
+    """Turns for a few steps in Python."""
+    end = time.perf_counter() + _PROBING_SECONDS
+    for _ in range(_PROBED_STEPS):
+        yield
+        if time.perf_counter() > end:
+            return
 
 
-def _fitted(model: SerialModel, prepared: Callable[[Any], Any]) -> Any:
-    """A compiled function from λ and the place to the two that the score is made of."""
-    if not (model.learned and model._features):
-        return inline(lambda _on, sign, order, place: (sign * order, place))
-    write, fast_relocated = model._features.writer(model.plain(model.start), prepared), inline(learned.relocated)
+def _needs_list(step: Step, start: list[Any], arguments: int) -> bool:
+    """Whether a step fails on the array of a list, and not on the list itself. Where both work, the array is meant."""
+    function = getattr(step, "py_func", step)
+    if (code := getattr(function, "__code__", None)) and code.co_argcount:
+        state = code.co_varnames[hasattr(function, "__self__")]
+        for load, use in pairwise(dis.get_instructions(code)):
+            loads_state = load.opname.startswith(("LOAD_FAST", "LOAD_DEREF")) and load.argval == state
+            if loads_state and use.opname in ("LOAD_METHOD", "LOAD_ATTR") and use.argval in _OF_LISTS:
+                return True
 
-    @inline
-    def fitted(on: _Bench, _sign: float, order: float, place: float) -> tuple[float, float]:
-        on.rows[learned.TIME] = on.clock[0]
-        write(on.state, on.clock[0], on.rows, learned.WORK_ROWS, 1)
-        learned.on_one(on.fit, on.rows)
-        value = on.rows[learned.VALUE]
-        return value, fast_relocated(value, order, place, on.fit[0], on.fit[1], on.fit[2], on.fit[3])
+    def survives(state: Any) -> bool:
+        rng = np.random.default_rng(0)
+        with suppress(Exception), np.errstate(all="ignore"):
+            # A fixed count, since which it is must not depend on the clock.
+            for _ in range(max(1, min(_PROBED_STEPS, 2**14 // np.size(start)))):
+                function(*(state, rng, 0.0)[:arguments])
+            return True
+        return False
 
-    return fitted
-
-
-def _compile(step: Step, order: StateFunction, model: SerialModel) -> Loops | str:
-    """The compiled loops, or why there are none."""
-    seen: dict[Any, Any] = {}
-    fast_step = _adapted(jitted(step, seen), "state, rng, t", 2 + model._timed_steps)
-    fast_order = _adapted(jitted(order.function, seen), "state, t, order", order.arguments)
-    where, fast_scored = (model.regions or Regions()).locator(partial(jitted, seen=seen)), inline(scored)
-    bench, clocked, scoring = _Bench.new(model.start, model.clocked, model.learned), model.clocked, model.scored
-    any_nan, fitted = _nan_test(len(bench.floats)), _fitted(model, partial(jitted, seen=seen))
-
-    @inline
-    def begin(on: _Bench, state: Array, key: Any) -> float:
-        time = on.clock[0]
-        _copy(state, on.whole)
-        if math.isnan(on.clock[0]):
-            on.clock[0] = time
-        _seed(on.words, key)
-        return float(np.float64(fast_order(on.state, on.clock[0], 0.0)))
-
-    @inline
-    def advance(on: _Bench) -> tuple[float, float]:
-        passed = np.float64(fast_step(on.state, on.rng, on.clock[0]))
-        if clocked:
-            on.clock[0] += passed
-        return np.float64(fast_order(on.state, on.clock[0], 0.0)) if 0 <= passed < math.inf else math.nan, passed
-
-    @inline
-    def score(on: _Bench, value: float, sign: float, rule: Rule) -> float:
-        if not scoring:
-            return sign * value
-        t = on.clock[0]
-        value, place = fitted(on, sign, value, where(on.state, t, value))
-        return fast_scored(value, place, t, rule.edge, rule.deadline, rule.speed)
-
-    @inline
-    def save(on: _Bench, states: Array, row: int) -> None:
-        _copy(on.whole, states[row])
-
-    @inline
-    def spoilt(on: _Bench) -> bool:
-        return any_nan(on.floats)
-
-    try:
-        advance.compile((numba.typeof(bench),))  # type: ignore[attr-defined]
-        if scoring:
-            score(bench, 0.0, 1.0, Rule())
-    except Exception as error:
-        return numba_reason(error)
-    return build_loops(begin, advance, save, spoilt, score, numba.njit(nogil=True, error_model="numpy"))
+    if survives(np.array(start)):
+        return False
+    return survives(state := copy.deepcopy(start)) and (len(state) != len(start) or not is_array(state))
 
 
 def _endings(trials: Trials, rows: Array | slice) -> list[bytes]:
@@ -192,12 +114,13 @@ def _endings(trials: Trials, rows: Array | slice) -> list[bytes]:
 
 
 class Stepper(SerialModel):
-    """Dynamics given by `step(state, rng)`, which changes the array in place and returns the time that passed.
+    """Dynamics given by `step(state, rng)`, which changes the state in place and returns the time that passed.
 
     `rng` is a NumPy Generator, seeded for each trial. The state must hold everything that the dynamics remember, except
     the time: `step(state, rng, t)` gets that, and so do the other functions if they have a second required parameter.
 
-    start, starts: a state in A, or a list of them.
+    start, starts: a state in A, or a list of them. A state is an array; or a dict, a list or an object of your own
+        class, whose parts may change their length.
     order: takes the state and returns λ. It may be a formula of state[i].
     in_a, in_b: functions or formulas that are true in A and in B. `in_b` may name several products in a dict.
     features: a function of the state that returns the numbers to learn λ from, or a list of formulas.
@@ -212,6 +135,12 @@ class Stepper(SerialModel):
         "the state: threads share even a scratch array."
     )
 
+    _memo = 0
+    """How many numbers a step needs to work in."""
+    _stand_ins: dict[int, Any] | None = None
+    _why_plain = ""
+    _watching = 0.0  # the seconds that are left for it
+
     def __init__(
         self,
         step: Step,
@@ -223,33 +152,63 @@ class Stepper(SerialModel):
         features: GivenFeatures | None = None,
         starts: Sequence[Any] | None = None,
     ) -> None:
-        self._start_from([start_array(each) for each in one_or_many(start, starts)])
-        self._step, self._timed_steps, self.has_order = step, takes_time(step, 2), order is not None
-        self._order = StateFunction.of("order", _no_order if order is None else order, {}, indexable(self.start))
-        self._timed_order = self._order if self._order.uses_time else None
-        self.costly, self.uses_time = self.start.nbytes > 2**16, self._timed_steps or self._order.uses_time
+        self._step, self._timed_steps, given = step, takes_time(step, 2), one_or_many(start, starts)
+        self._step_arguments: int = 2 + self._timed_steps
+        if all(map(is_array, given)) and not (
+            type(given[0]) is list and _needs_list(step, given[0], self._step_arguments)
+        ):
+            self._start_from([start_array(each) for each in given])
+        else:
+            self.classes, self._why_plain = classes_in(given, step), "its state is not one array"
+            self._start_from(list(packed_states(given, self.classes)))
+        self._set_order(None if order is None else StateFunction.of("order", order, {}, indexable(self.start)))
+        self.uses_time = self._timed_steps or self._order.uses_time
         self._set_regions(Regions(in_a, in_b, size=indexable(self.start)))
         self._set_features(features, size=indexable(self.start))
         self._try_once()
 
+    def _set_order(self, order: StateFunction | None) -> None:
+        self.has_order, self._order = order is not None, order or StateFunction.of("order", _no_order, {}, 0)
+        self._timed_order = self._order if self._order.uses_time else None
+        self.costly = self.state_size > 2**16
+
+    def _view(self, state: Array) -> Any:
+        return unpack(state[0], self.classes) if state.dtype.hasobject else state
+
+    def _now(self, engine: Any) -> Any:
+        return engine.now()
+
+    def _watch(self, state: Array, rng: np.random.Generator) -> None:
+        step = getattr(self._step, "py_func", self._step)
+        watch_step(lambda seen: step(*(seen, rng, 0.0)[: self._step_arguments]), state)
+
     def _try_once(self) -> None:
         """Call both functions in Python, where a mistake gives a better message than in compiled code."""
-        state, rng = self.start.copy(), np.random.default_rng(0)
+        state, rng = self._view(self.start.copy()), np.random.default_rng(0)
+        if not self.start.dtype.hasobject:
+            watched = self.start.copy()
+            for _ in _probing():
+                self._watch(watched, rng)
+                if not has_whole_numbers(watched.dtype):
+                    break
         calls = {
             "order": (self._order.function, (state, 0.0, 0.0)[: self._order.arguments]),
-            "step": (self._step, (state, rng, 0.0)[: 2 + self._timed_steps]),
+            "step": (self._step, (state, rng, 0.0)[: self._step_arguments]),
         }
         for name, (function, arguments) in calls.items():
             try:
                 value = getattr(function, "py_func", function)(*arguments)
             except Exception as error:
-                raise InputError(f"{raised_in(name, error)}, at the start state.") from None
+                cut = "Cannot cast ufunc" in str(error)
+                remedy = f" That is of {self.start.dtype}; make its numbers floats, as in [100.0]." * cut
+                raise InputError(f"{raised_in(name, error)}, at the start state.{remedy}") from None
             if not isinstance(value, int | float | np.integer | np.floating) or (name == "step" and not value >= 0):
                 wanted = "λ" if name == "order" else "the time that passed, such as 1.0"
                 raise InputError(f"{name}{place_of(function)} must return one number, {wanted}; it returned {value!r}.")
 
     def describe(self) -> dict[str, Any]:
-        return {"step": self._step, "order": self._order.given, "start": self.start, "dtype": str(self.start.dtype)}
+        parts = {"step": self._step, "order": self._order.given, "start": self.start, "dtype": str(self.start.dtype)}
+        return parts | ({"classes": dict(self.classes)} if self.classes else {})
 
     def prepare(self) -> list[str]:
         for name, value in fingerprint(self)["parts"].items():
@@ -260,11 +219,11 @@ class Stepper(SerialModel):
                 )
         with _compiling:
             if (name := digest(self)) not in _compiled:
-                _compiled[name] = _compile(self._step, self._order, self)
+                _compiled[name] = self._why_plain or compile_loops(self)
         built = _compiled[name]
         vars(self).pop("_engines", None)
         if self.regions:
-            self.regions.try_on(self.plain(self.start))
+            self.regions.try_on(self._view(self.plain(self.start)))
         self._compiled = built if isinstance(built, Loops) else None
         if self._compiled:
             try:
@@ -273,19 +232,21 @@ class Stepper(SerialModel):
                 built = _compiled[name] = numba_reason(error)
                 del self._compiled, self._engines
         return [
-            f"The model runs as plain Python, since numba cannot compile it: {built}. Threads cannot speed that up, so "
-            'use --cluster processes (in Python, cluster="processes").',
+            f"The model runs as plain Python, since numba cannot compile it: {built}. A step then takes microseconds, "
+            "often 100 times as long as compiled, and threads cannot speed it up. So use --cluster processes (in "
+            'Python, cluster="processes").',
             *super().prepare(),
         ]
 
     def _new_engine(self) -> Any:
-        return _Bench.new(self.start, self.clocked, self.learned) if self._compiled else self._plain_engine()
+        return Bench.new(self.start, self._memo, self.clocked, self.learned) if self._compiled else self._plain_engine()
 
     def _plain_engine(self) -> _PlainEngine:
-        order: Any = (
-            _no_order if self._timed_order else self._order.function if self._order.arguments == 1 else self._order
-        )
-        return _PlainEngine(self._step, order, self.plain(self.start))
+        return _PlainEngine(self)
+
+    def _culprit(self) -> str:
+        """Compiled code leaves no traceback, so the functions' own places are the nearest there is."""
+        return f"step{place_of(self._step)} or order{place_of(self._order.given)}"
 
     @contextmanager
     def _placing_errors(self) -> Iterator[None]:
@@ -294,9 +255,7 @@ class Stepper(SerialModel):
         except (FarmError, NumbaError, MemoryError):
             raise
         except Exception as error:
-            # Compiled code leaves no traceback, so the functions' own places are the nearest there is.
-            compiled = f"step{place_of(self._step)} or order{place_of(self._order.given)}"
-            raise RunError(f"{raised_in(compiled if self._compiled else 'The model', error)}.") from error
+            raise RunError(f"{raised_in(self._culprit() if self._compiled else 'The model', error)}.") from error
 
     def _walk(
         self, walkers: Walkers, keys: Array, steps: int, course: Course, out: Crossings, log: Log
@@ -306,7 +265,10 @@ class Stepper(SerialModel):
 
     def _fire(self, states: Array, parents: Array, keys: Array, gate: Gate, out: Trials) -> int:
         with self._placing_errors():
+            began = time.perf_counter()
             broken = super()._fire(states, parents, keys, gate, out)
+            self._watching += _WATCHED_SHARE * (time.perf_counter() - began)
+            self._watch_further_on(states[parents[:8]], int(keys[0]))
             if broken < 0 and self.repeatable:
                 # The probe saw only the start. Noise or memory of the model's own may come into play further on.
                 chosen = np.flatnonzero(keys % np.uint64(_REFIRED) == 0)[:8]
@@ -315,6 +277,17 @@ class Stepper(SerialModel):
                 if _endings(again, slice(None)) != _endings(out, chosen):
                     self.repeatable = False
             return broken
+
+    def _watch_further_on(self, states: Array, key: int) -> None:
+        """A step may write fractions only on the way to B."""
+        for state in self.plain(states) if has_whole_numbers(self.plain(self.start).dtype) else ():
+            if self._watching > 0:
+                began = time.perf_counter()
+                try:
+                    self._watch(state, np.random.default_rng(key := key + 1))
+                except Truncated as error:
+                    raise RunError(str(error)) from None
+                self._watching -= time.perf_counter() - began
 
     def _trace(self, states: Array, keys: Array, steps: Array, skip: Array, gate: Gate, out: Frames) -> None:
         with self._placing_errors():

@@ -10,7 +10,7 @@ import numpy as np
 
 from farm import streams
 from farm.arrays import Array
-from farm.errors import InputError, RunError
+from farm.errors import RunError
 from farm.models import lanes, learned
 from farm.models.base import FAR, Course, Crossings, Frames, Gate, Log, Rule, Trials, Walkers
 from farm.models.fingerprint import digest
@@ -140,7 +140,7 @@ class VectorModel(LoopModel):
         try:
             return numba.cfunc(signature, error_model="numpy")(names["advance"])
         except Exception as error:
-            raise InputError(compile_failure(functions, (numba.typeof(self._start_argument),), error)) from None
+            raise compile_failure(functions, (numba.typeof(self._start_argument),), error) from None
 
     @property
     def has_features(self) -> bool:

@@ -1,6 +1,6 @@
 """Plots. Each draws on the matplotlib axis `ax`, or on the current one, and returns it."""
 
-from farm.plots.path_plots import committors, density, durations, free_energy, paths
+from farm.plots.path_plots import committors, density, durations, free_energy, paths, space_time
 from farm.plots.result_plots import (
     crossing_probability,
     efficiency,
@@ -23,6 +23,7 @@ __all__ = [
     "paths",
     "probability_by_time",
     "rate_by_phase",
+    "space_time",
     "stage_shares",
     "time_course",
 ]

@@ -85,6 +85,12 @@ def _sideways(paths: xr.Dataset) -> int | None:
     return int(left.argmax()) if left.max() > 1e-12 * states.var(axis=0).max() else None
 
 
+def _is_field(paths: xr.Dataset) -> bool:
+    """Whether the states are numbers that resemble their neighbours."""
+    states = paths.state.values[:, paths.sizes["interface"] // 2]
+    return states.dtype.kind in "if" and bool(np.diff(states).var() < states.var())
+
+
 def _density(paths: xr.Dataset, sideways: int | None, ax: Axes) -> None:
     if sideways is None:
         path_plots.density(path_density(paths), ax=ax)
@@ -105,6 +111,9 @@ def path_panels(paths: xr.Dataset) -> Iterator[Panel]:
     if sideways is not None:
         note = f"{drawn}, against the coordinate that varies most apart from λ."
         yield _panel("Routes", note, partial(lines, "order", sideways, count=6 if framed else 30))
+    if framed and paths.state.ndim == 3 and paths.state.shape[2] > _MOST_COORDINATES and _is_field(paths):
+        note = "Every coordinate along one path of median duration."
+        yield _panel("A path in space and time", note, lambda ax: path_plots.space_time(paths, ax=ax))
     if framed:
         note = f"Where a path spends its time between A and B, from a sample of {paths.sizes['path']:,}."
         yield _panel("Density of paths", note, partial(_density, paths, sideways))

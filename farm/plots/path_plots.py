@@ -71,6 +71,31 @@ def paths(
     return label(ax, x_name, y_name)
 
 
+def space_time(
+    paths: xr.Dataset, path: int | None = None, *, colorbar: bool = True, ax: Axes | None = None, **style: Any
+) -> Axes:
+    """One path of a field on a line, with its coordinates across and the time upwards.
+
+    `path` counts from 0. The default is one of median duration.
+    """
+    ax = axis_for(ax, paths, "frame_state", "farm.paths(..., trajectories=True)")
+    if paths.frame_state.ndim != 2 or paths.frame_state.dtype.kind not in "biuf":
+        raise InputError("A picture in space and time needs a state that is one row of numbers.")
+    rows = list(frames_by_path(paths))
+    if path is None:
+        ranked = np.argsort(paths.duration.values)
+        weights = paths.weight.values[ranked].cumsum()
+        path = int(ranked[np.searchsorted(weights, weights[-1] / 2)])
+    if not isinstance(path, int | np.integer) or not 0 <= path < len(rows):
+        raise InputError(f"path must be a whole number from 0 to {len(rows) - 1}, not {path!r}.")
+    states, times = paths.frame_state.values[rows[path]], paths.frame_time.values[rows[path]]
+    style = {"cmap": "RdBu_r", "shading": "nearest", "rasterized": True} | style
+    mesh = ax.pcolormesh(np.arange(states.shape[1]), times, states, **style)
+    if colorbar:
+        ax.figure.colorbar(mesh, ax=ax, label="state")
+    return label(ax, "coordinate", "time since λ₀")
+
+
 def durations(paths: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     """The distribution of the sample's durations, and the mean of all paths."""
     ax = axis_for(ax, paths, "path_duration", "farm.paths")

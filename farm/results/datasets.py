@@ -6,6 +6,7 @@ import numpy as np
 
 from farm.arrays import Array
 from farm.methods.design import Design
+from farm.models.packing import as_data
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -28,7 +29,7 @@ def _plain(value: Any) -> Any:
     if isinstance(value, dict):
         return {name: _plain(item) for name, item in value.items()}
     if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
+        value = as_data(value) if value.dtype.kind in "Oc" else value.tolist()
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
     return None if isinstance(value, float) and not np.isfinite(value) else value

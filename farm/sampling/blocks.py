@@ -26,7 +26,7 @@ def add_blocks(run: Run, manifest: RunManifest, calibration: Calibration, count:
     """Put more blocks in the manifest, grouped into units."""
     design, first = manifest.design, manifest.blocks
     families = schedule_for(run.model, design, calibration, points).families
-    largest = points * max(design.stride, *design.trials) * max(1, run.model.start.nbytes // 64)
+    largest = points * max(design.stride, *design.trials) * max(1, run.model.state_size // 64)
     size = (
         1 if run.model.costly else max(1, int(min(_UNIT_TRIALS / largest, _UNIT_TALLIES / (families * design.stages))))
     )
@@ -66,7 +66,7 @@ def _size_up_trees(run: Run, design: Design, calibration: Calibration, roots: in
                 f"The trees explode: each root will grow about {sizes.max():.1g} branches, {total:.1g} points in all"
             )
             remedy = f"Use trials = [{better}], or FFS."
-            lack = run.store.lack_of_room(total * (run.model.start.nbytes + 30)) if design.keep != "tallies" else None
+            lack = run.store.lack_of_room(total * (run.model.state_size + 30)) if design.keep != "tallies" else None
             if lack or sizes.max() > _MOST_BRANCHES:
                 raise RunError(f"{growth}. That {f'needs {lack}' if lack else 'cannot finish'}. {remedy}")
             run.note(f"{growth}, and most of that work will not improve the rate. {remedy}")

@@ -138,7 +138,7 @@ class _Rounds:
                     f"That error needs about {points * self.plan.cost:.1g} steps, which is out of reach. See what "
                     "`farm plan` forecasts, and ask for less, set a `budget`, or use another method."
                 )
-            size = points * disk_per_point(self.plan, run.model.start.nbytes, design.stride)
+            size = points * disk_per_point(self.plan, run.model.state_size, design.stride)
             if design.keep != "tallies" and (lack := run.store.lack_of_room(size)):
                 raise RunError(
                     f"That goal needs another {lack}. Raise `error`, set a `budget` or move the folder, and run "

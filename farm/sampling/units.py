@@ -100,7 +100,7 @@ def run_basin(runner: StageRunner, design: Design, unit: Unit, plan: Schedule) -
             _check_still_crossing(design, unit, basin)
             run.progress.expect(labelled(label, runner.pilot), "steps", int(active.sum()) * plan.walkers * window.steps)
         steps = window.steps * float(active.mean())
-        most = max(1, int(_BATCH_BYTES / (run.model.start.nbytes * (1 + window.steps / plan.interval))))
+        most = max(1, int(_BATCH_BYTES / (run.model.state_size * (1 + window.steps / plan.interval))))
         task = partial(walk_window, window=window, previous=previous)
         batches = yield from runner.complete(
             stage, label, walkers, task, steps, steps=steps, grain=run.model.lanes, most=most
@@ -148,7 +148,7 @@ def _do_job(runner: StageRunner, job: Job, design: Design) -> Routine[tuple[list
         stage, steps, grain = folder.trees, job.steps * max(1, points / design.stages), 1
     else:
         points, stage, steps, grain = 1, folder.interface(job.stage + 1), job.steps, model.lanes
-    most = max(1, int(_BATCH_BYTES / (max(model.start.nbytes, 8) * max(points, 1))))
+    most = max(1, int(_BATCH_BYTES / (max(model.state_size, 8) * max(points, 1))))
     batches = yield from runner.complete(stage, job.label, job.size, job.task, steps=steps, grain=grain, most=most)
     return batches, Table([stage], "point", hasty=True)
 

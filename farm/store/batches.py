@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from farm.arrays import Array
-from farm.store import nodes
+from farm.store import nodes, ragged
 from farm.store.folder import Folder
 
 _DIMENSIONS = {
@@ -75,6 +75,10 @@ class Writer:
         for name, rows in columns.items():
             if not rows.size:
                 continue
+            if rows.dtype.hasobject:
+                other = name + ragged.BYTES
+                rows, data = ragged.split(rows, len(self._arrays.get(other, ())))
+                self.append(f"{name}_byte", **{other: data})
             if name not in self._arrays:
                 own = [dimension, *(f"{name}_{axis}" for axis in range(rows.ndim - 1))]
                 self._arrays[name] = nodes.ArrayWriter(self._draft / name, _DIMENSIONS.get(name, own), rows)
@@ -110,7 +114,7 @@ def verify(folder: Folder, hasty: bool = False) -> None:
 
 
 def read_tallies(folder: Folder, content: dict[str, Any]) -> dict[str, Array]:
-    arrays = {name: nodes.read(folder.path / name, content["arrays"][name]) for name in content["tallies"]}
+    arrays = {name: ragged.read(folder.path, content["arrays"], name) for name in content["tallies"]}
     return arrays | {name: np.array(value) for name, value in content["numbers"].items()}
 
 

@@ -114,6 +114,9 @@ class ArrayWriter:
         self._checksum = google_crc32c.extend(self._checksum, data)
         self._shape[0] += len(rows)
 
+    def __len__(self) -> int:
+        return self._shape[0]
+
     def finish(self) -> Entry:
         self._file.write(self._checksum.to_bytes(4, "little"))
         self._file.close()
@@ -171,6 +174,11 @@ def read(folder: Path, entry: Entry) -> Array:
     return np.frombuffer(data, _dtype(entry)).reshape(entry["shape"]).copy()
 
 
+def mapped(folder: Path, entry: Entry) -> Array:
+    """A whole array, of which only what is used gets read."""
+    return np.asarray(np.memmap(_sized(folder, entry), _dtype(entry), "r", shape=tuple(entry["shape"])))
+
+
 def take(folder: Path, entry: Entry, rows: Array) -> Array:
     """Some rows of an array. Little is read besides them."""
     chunk, dtype, (count, *shape) = _sized(folder, entry), _dtype(entry), entry["shape"]
@@ -178,7 +186,7 @@ def take(folder: Path, entry: Entry, rows: Array) -> Array:
     if not 0 <= first <= last < count:
         raise IndexError(f"rows {first} to {last} are not all among the {count} of {folder}")
     if (last - first + 1) * row_bytes > 2 * len(rows) * row_bytes + 2**16:
-        return np.asarray(np.memmap(chunk, dtype, "r", shape=(count, *shape))).take(rows, axis=0)
+        return mapped(folder, entry).take(rows, axis=0)
     # One read is cheaper than a page fault for every few rows.
     span = np.empty((last - first + 1, *shape), dtype)
     with chunk.open("rb") as file:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from farm.arrays import Array
-from farm.store import nodes
+from farm.store import nodes, ragged
 from farm.store.batches import StageFolder, contents
 from farm.store.folder import Folder
 
@@ -61,17 +61,17 @@ class Table:
     def __len__(self) -> int:
         return self._load().starts[-1]
 
-    def _entry(self, batch: int, column: str) -> tuple[Any, nodes.Entry]:
+    def _group(self, batch: int) -> tuple[Any, dict[str, nodes.Entry]]:
         folder = self._load().folders[batch]
         if batch not in self._entries:
             self._entries[batch] = contents(folder)["arrays"]
-        return folder.path / column, self._entries[batch][column]
+        return folder.path, self._entries[batch]
 
     def _take(self, batch: int, column: str, rows: Array) -> Array:
         if (batch, column) not in self._checked:
-            nodes.verify(*self._entry(batch, column), self._hasty)
+            ragged.verify(*self._group(batch), column, self._hasty)
             self._checked.add((batch, column))
-        return nodes.take(*self._entry(batch, column), rows)
+        return ragged.take(*self._group(batch), column, rows)
 
     def take(self, column: str, rows: Array) -> Array:
         """A column at one or more rows, in any order."""
@@ -95,7 +95,7 @@ class Table:
     def parts(self, column: str) -> Iterator[tuple[int, Array]]:
         """A column batch by batch, checked, each part with the number of its first row."""
         for batch, start in enumerate(self._load().starts[:-1]):
-            yield start, nodes.read(*self._entry(batch, column))
+            yield start, ragged.read(*self._group(batch), column)
 
 
 class Batch:
@@ -106,8 +106,8 @@ class Batch:
 
     def __getitem__(self, column: str) -> Array:
         """A batch leaves out the columns that would be empty."""
-        entry = self._content["arrays"].get(column)
-        return nodes.read(self._folder.path / column, entry) if entry else np.zeros(0, np.uint32)
+        arrays = self._content["arrays"]
+        return ragged.read(self._folder.path, arrays, column) if column in arrays else np.zeros(0, np.uint32)
 
     def number(self, name: str) -> int:
         return int(self._content["numbers"][name])

@@ -139,8 +139,7 @@ class Question(NamedTuple):
     def of(cls, model: Model, sampling: Sampling, prefix: str = "") -> "Question":
         _check_model(sampling, model, prefix)
         _ends(sampling, model, prefix)
-        model = model.with_clock() if sampling.deadline or sampling.period else model
-        notes, regions = model.prepare(), model.regions or Regions()
+        (model, notes), regions = model.ready(bool(sampling.deadline or sampling.period)), model.regions or Regions()
         levels = _levels(sampling, model, prefix)
         if learns := _learns(sampling, model):
             # Of the given interfaces, only the two that say what A and B are still mean something.

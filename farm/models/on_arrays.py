@@ -1,0 +1,105 @@
+"""An SDE or Langevin model that does not fit the lanes, as a Stepper that steps the whole array."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numba import types
+from numba.extending import overload
+
+from farm.arrays import Array
+from farm.models.base import Coarseness
+from farm.models.maths import with_members
+from farm.models.regions import MOST_FEATURES, StateFunction
+from farm.models.stepper import Stepper
+from farm.native import inline
+
+if TYPE_CHECKING:
+    from farm.models.continuous import ContinuousModel
+
+
+def flat(values: Any) -> Array:
+    return np.asarray(values, np.float64).ravel()
+
+
+def _roll(a: Any, shift: Any, axis: Any = None) -> Any:
+    return np.roll(a, shift, axis)
+
+
+def _rolled(values: Array, shift: int, length: int, inner: int) -> Array:
+    """Of a flat array whose axis has this `length`, with `inner` numbers for each of its places."""
+    out, block, moved = np.empty_like(values), length * inner, shift % length * inner
+    for first in range(0, len(values), block):
+        source, target = values[first : first + block], out[first : first + block]
+        late, early = source[block - moved :], target[moved:]
+        for i in range(len(late)):
+            target[i] = late[i]
+        for i in range(len(early)):
+            early[i] = source[i]
+    return out
+
+
+@overload(_roll)
+def _fast_roll(a: Any, shift: Any, axis: Any = None) -> Any:
+    """numba's own np.roll divides for every element, and takes no axis."""
+    rolled = inline(_rolled)
+    if not (isinstance(a, types.Array) and isinstance(shift, types.Integer)):
+        return None
+    if not isinstance(axis, types.Integer):
+        whole = axis is None or isinstance(axis, types.NoneType | types.Omitted)
+        return (lambda a, shift, axis=None: rolled(a.ravel(), shift, a.size, 1).reshape(a.shape)) if whole else None
+
+    def along(a: Any, shift: Any, axis: Any = None) -> Any:
+        inner = 1
+        for later in range(axis % a.ndim + 1, a.ndim):
+            inner *= a.shape[later]
+        return rolled(a.ravel(), shift, a.shape[axis], inner).reshape(a.shape)
+
+    return along
+
+
+class OnArrays(Stepper):
+    _stand_ins = {id(np): with_members(np, {"roll": _roll}), id(np.roll): _roll}  # noqa: RUF012
+    _step_arguments = 4
+
+    def __init__(self, model: "ContinuousModel", reason: str) -> None:
+        """`reason` says why numba could not compile it for the lanes, if that was tried."""
+        self._model, self._tuples = model, not model._takes_arrays
+        self._start_from(list(model.starts))
+        self.regions, self._features = model.regions, model._features
+        self._step, self._memo = model._array_step(self._on_array)
+        self._set_order(model._read.get("order"))
+        self._timed_steps, self.uses_time = True, model.uses_time
+        if self._tuples:
+            self._why_plain = reason or "its functions work only on tuples, and the state is too long for one"
+
+    def _on_array(self, read: StateFunction) -> Callable[[Array, float], Array]:
+        function = read.function
+        if self._tuples:
+            return lambda state, t: flat(read(tuple(state.tolist()), t))
+        if read.arguments == 1:
+            return lambda state, _t: flat(function(state))
+        return lambda state, t: flat(function(state, t))
+
+    def _view(self, state: Array) -> Any:
+        return tuple(state.tolist()) if self._tuples else state
+
+    @property
+    def kind(self) -> str:
+        return self._model.kind
+
+    @property
+    def has_features(self) -> bool:
+        return self._features is not None or self._model.start.size <= MOST_FEATURES
+
+    def describe(self) -> dict[str, Any]:
+        return self._model.describe()
+
+    def coarseness(self, states: Array) -> Coarseness | None:
+        return self._model.coarseness(states)
+
+    def _culprit(self) -> str:
+        return "One of the model's functions"
+
+    def why_broken(self, state: Array) -> str:
+        return self._model.why_broken(state)
