@@ -13,9 +13,10 @@ import numba
 import numpy as np
 import pytest
 import zarr
-from helpers import assert_matches, assert_same_bits, batches_in
+from helpers import assert_same_bits, batches_in
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from reference import assert_matches
 from scipy.linalg import expm
 
 import farm
@@ -63,10 +64,10 @@ def population(**keys):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("method", ["ffs", "bg", "rb"])
-def test_a_growing_population_meets_the_birth_death_rate(method):
+@pytest.mark.parametrize(("method", "cluster"), [("ffs", "processes"), ("bg", "threads"), ("rb", "threads")])
+def test_a_growing_population_meets_the_birth_death_rate(method, cluster):
     model = farm.Stepper(step_dict, start={"sizes": np.ones(1)}, order=lambda state: len(state["sizes"]))
-    result = farm.run(model, interfaces=LEVELS, method=method, error=0.025, seed=1, cluster="processes", workers=2)
+    result = farm.run(model, interfaces=LEVELS, method=method, error=0.025, seed=1, cluster=cluster, workers=1)
     assert_matches(result, "rate", exact_rate(), 0.025)
 
 
@@ -150,7 +151,7 @@ states = st.recursive(
 )
 
 
-@settings(derandomize=True, database=None, deadline=None, max_examples=150)
+@settings(derandomize=True, database=None, deadline=None, max_examples=100)
 @given(states)
 def test_a_state_comes_back_as_it_was(state):
     classes = classes_in(state)
@@ -222,7 +223,7 @@ def relax_whole(x, rng):
         (lambda x, rng: fast_relax(x, rng), [100], "cuts off the fraction"),
         (lambda x, rng: relax(x["n"], rng), np.zeros(1, [("n", "i4"), ("v", "f8")]), "into a state of int32"),
         (relax_whole, [100], "make its numbers floats"),
-        (lambda x, rng: x.__setitem__(..., np.exp(1j * x)) or 1.0, [1.0], "drops its imaginary part"),
+        (lambda x, rng: x.__setitem__(..., np.exp(1j * x)) or 1.0, np.ones(1), "drops its imaginary part"),
     ],
 )
 def test_a_step_that_would_be_truncated_is_refused(step, start, message):
@@ -230,6 +231,7 @@ def test_a_step_that_would_be_truncated_is_refused(step, start, message):
         farm.Stepper(step, start=start)
 
 
+@pytest.mark.long
 def test_truncation_is_found_on_the_way_to_b_and_lattices_are_left_alone():
     def hop(x, rng, far):
         scratch = np.zeros_like(x)

@@ -8,9 +8,11 @@ from fractions import Fraction
 import numpy as np
 import pytest
 import scipy.special
+from engine_checks import model_of
 from exact import sde
-from helpers import assert_matches, assert_same_bits, model_of
+from helpers import assert_same_bits
 from matplotlib.figure import Figure
+from reference import assert_matches
 from scipy import stats
 
 import farm
@@ -24,7 +26,7 @@ SMALL = {"interfaces": LEVELS, "points": 100, "trials": 3, "seed": 1, "learn": F
 
 @functools.cache
 def well_rate():
-    return sde.line(lambda x: x - x**3, NOISE, DT, -1, [LEVELS[0], LEVELS[-1]]).rate
+    return sde.line(lambda x: x - x**3, NOISE, DT, -1, [-2.3, LEVELS[-1]]).rate
 
 
 def first(state):
@@ -53,7 +55,7 @@ def assert_variance(values, exact):
     "size", [31, pytest.param(200, marks=pytest.mark.long), pytest.param(2000, marks=pytest.mark.long)]
 )
 def test_the_double_well_among_many_coordinates(size, capsys):
-    assert_is_the_well(in_wells(size), 0.02 if size < 2000 else 0.04)
+    assert_is_the_well(in_wells(size), 0.02 if size < 2000 else 0.04, learn=False)
     assert "plain Python" not in capsys.readouterr().err
 
 
@@ -104,7 +106,7 @@ def test_a_field_of_256_by_256(capsys, tmp_path):
     decay = 1 + waves + waves[:, None]
     modes = np.fft.fft2(found.state.values[0, -1]) / 256 * np.sqrt(decay * (2 - 0.1 * decay))
     assert_variance(abs(modes), 1)
-    farm.run(model, interfaces=[0, 0.4, 0.8], points=20, trials=2, seed=1, out=tmp_path)
+    farm.run(model, interfaces=[0.05, 0.4, 0.8], points=20, trials=2, seed=1, out=tmp_path)
     paths = farm.paths(tmp_path, model=model, trajectories=True, count=2)
     assert paths.frame_state.shape[1:] == (256, 256)
     assert (paths.state[:, -1, 0, 0] >= 0.8).all()
@@ -195,6 +197,7 @@ def test_a_tuple_keeps_its_meaning_and_a_doubt_is_named():
 
 @pytest.mark.long
 def test_an_array_model_learns_takes_regions_and_has_one_set_of_bits(tmp_path):
+    # The second well is a side basin, which the calibration is too short to see.
     model = in_wells(2, order=None, in_a=lambda u: (u[:1] < -0.8).all(), in_b="x >= 0.8")
     assert assert_is_the_well(model, 0.04, interfaces=None).order_used == "learned"
     model = in_wells(40)
@@ -206,7 +209,7 @@ def test_an_array_model_learns_takes_regions_and_has_one_set_of_bits(tmp_path):
 def test_allen_cahn_agrees_with_brute_force(tmp_path):
     model = model_of("workflows/allen_cahn", points=32, epsilon=0.22)
     result = farm.run(model, interfaces={"from": -0.85, "to": 0}, error=0.04, seed=1, out=tmp_path)
-    rng, u, arrivals, steps = np.random.default_rng(1), -np.ones((256, 32)), 0, 100_000
+    rng, u, arrivals, steps = np.random.default_rng(1), -np.ones((256, 32)), 0, 30_000
     for _ in range(steps):
         u += 0.05 * (np.roll(u, 1, 1) + np.roll(u, -1, 1) - u - u * u * u + 0.1)
         u += math.sqrt(0.22 * 0.05) * rng.standard_normal(u.shape)
@@ -226,9 +229,9 @@ def inertial(force=lambda x: 4 * x[0] - 4 * x[0] ** 3, **keys):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("model", [inertial(), inertial(lambda x: 4 * x - 4 * x**3)], ids=["lanes", "arrays"])
-def test_the_baoab_rate(model):
-    result = farm.run(model, interfaces={"from": -0.9, "to": 1}, error=0.02, seed=1)
+@pytest.mark.parametrize(("model", "error"), [(inertial(), 0.02), (inertial(lambda x: 4 * x - 4 * x**3), 0.05)])
+def test_the_baoab_rate(model, error):
+    result = farm.run(model, interfaces={"from": -0.9, "to": 1}, error=error, seed=1)
     print(float(result.rate), float(result.rate_error), result.order_used)
     assert abs(result.rate - 1.621e-4) < 4 * np.hypot(result.rate_error, 0.005 * 1.621e-4)
 

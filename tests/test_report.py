@@ -170,6 +170,7 @@ def test_each_plot_draws_its_data_on_the_axis_it_is_given(tmp_path):
     lines["time_course"] = plain, plain.order[0]
     others = {"stage_shares": result, "efficiency": result, "durations": paths}
     others |= {"probability_by_time": soon, "rate_by_phase": driven, "histogram": plain}
+    others["space_time"] = paths
     assert {*lines, *others} == set(farm.plots.__all__)
     for name, (data, drawn) in lines.items():
         ax = Figure().subplots()

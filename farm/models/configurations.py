@@ -80,4 +80,4 @@ def numbers_in(states: Array, most: int) -> tuple[Array, Array]:
         found = states.reshape(len(states), -1)[:, : None if states.dtype.kind in "biuf" else 0]
     places = np.arange(found.shape[1])
     places = places[(places < most // 2) | (places >= len(places) - most // 2)]
-    return found[:, places].astype(float), places
+    return found[:, places].real.astype(float), places

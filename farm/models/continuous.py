@@ -114,7 +114,7 @@ class ContinuousModel(VectorModel):
         """How many checks this form of the start passes, and the error of the next."""
         checks: list[Callable[[], Any]] = [lambda: self._check_dynamics(start)]
         checks += [lambda: check_order(self._read["order"], start)] * self.has_order
-        checks += [lambda: self.regions and self.regions.try_on(_copy(start))]
+        checks += [lambda: (self.regions or Regions()).try_on(_copy(start))]
         checks += [lambda: self._features and self._features(_copy(start), 0.0)]
         for passed, check in enumerate(checks):
             try:

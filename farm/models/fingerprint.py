@@ -13,6 +13,7 @@ import json
 import re
 import sys
 import sysconfig
+from collections import deque
 from pathlib import Path, PurePath
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
@@ -20,6 +21,7 @@ from typing import Any
 import numpy as np
 
 from farm.models.base import Model
+from farm.models.packing import attributes_of
 
 _OURS = str(Path(__file__).parents[1])
 _LIBRARIES = (*{sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib")}, _OURS + "/")
@@ -79,7 +81,9 @@ def _source(function: FunctionType) -> str:
 class _Walker:
     """Flattens values into `parts`, a text for each dotted name."""
 
-    def __init__(self) -> None:
+    def __init__(self, thorough: bool = False) -> None:
+        """Only a `thorough` one looks into deques and slots, which recorded fingerprints leave out."""
+        self._thorough = thorough
         self.parts: dict[str, str] = {}
         self.sources: dict[str, str] = {}
         self.classes: dict[str, type] = {}
@@ -101,7 +105,9 @@ class _Walker:
             self.parts[name] = repr(value) if len(repr(value)) <= 80 else f"#{_hash(repr(value))}"
         elif isinstance(value, PurePath):
             self.parts[name] = value.name
-        elif isinstance(value, list | tuple | set | frozenset | dict | np.ndarray):
+        elif isinstance(value, list | tuple | set | frozenset | dict | np.ndarray) or (
+            self._thorough and type(value) is deque
+        ):
             self._add_container(name, value, attributes)
         elif isinstance(value, FunctionType):
             self._add_function(name, value)
@@ -119,13 +125,14 @@ class _Walker:
             self._add_object(name, value)
 
     def _add_container(self, name: str, value: Any, attributes: list[str]) -> None:
+        if is_users(type(value)):
+            self.classes[type(value).__qualname__] = type(value)
         if isinstance(value, set | frozenset):
             value = sorted(value, key=repr)
-        inner = self if len(value) <= 64 else _Walker()
+        inner = self if len(value) <= 64 or self._thorough else _Walker()
         for label, item in value.items() if isinstance(value, dict) else enumerate(value):
             inner.add(f"{name}[{label}]", item, attributes)
         if inner is not self:
-            self.classes |= inner.classes
             self.parts[name] = f"#{_hash(repr(inner.parts))}"
 
     def _add_function(self, name: str, function: FunctionType) -> None:
@@ -160,6 +167,8 @@ class _Walker:
             for label, member in getattr(holder, "__dict__", {}).items():
                 if label in ("__call__", "__init__") or not label.startswith(("__", "_abc")):
                     self.add(f"{name}.{label}", member)
+        if self._thorough and holders and kind is not value and not hasattr(value, "__dict__"):
+            self.add(name, attributes_of(value))
         if not holders and kind is not value:
             # Of a library's object, such as a spline, the arrays are its data; the rest may differ from run to run.
             members = getattr(value, "__dict__", {})
@@ -170,7 +179,7 @@ class _Walker:
 
 def classes_in(*values: Any) -> dict[str, type]:
     """The user's own classes that these values hold or their code names."""
-    walker = _Walker()
+    walker = _Walker(thorough=True)
     walker.add("", values)
     return dict(sorted(walker.classes.items()))
 

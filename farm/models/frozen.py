@@ -33,7 +33,6 @@ class _Constants(ModuleType):
         return vars(self).setdefault(name, self._farm_freeze(getattr(self._farm_original, name)))
 
 
-@overload(operator.getitem, prefer_literal=True, jit_options={"forceinline": True})
 def _entry(container: Any, key: Any) -> Any:
     holder = getattr(container, "pymod", None)
     if not (isinstance(holder, _Constants) and isinstance(key, types.StringLiteral)):
@@ -41,7 +40,14 @@ def _entry(container: Any, key: Any) -> Any:
     if not isinstance(holder._farm_original, dict) or key.literal_value not in holder._farm_original:
         return None
     value = holder._farm_freeze(holder._farm_original[key.literal_value])
-    return lambda container, key: value
+
+    def constant(container: Any, key: Any) -> Any:
+        return value
+
+    return constant
+
+
+overload(operator.getitem, prefer_literal=True, jit_options={"forceinline": True})(_entry)
 
 
 def _bound(whole: Any, function: Any, leading: tuple[Any, ...], keywords: dict[str, Any], freeze: Freeze) -> Any:

@@ -12,7 +12,7 @@ from farm.models.base import Coarseness
 from farm.models.maths import with_members
 from farm.models.regions import MOST_FEATURES, StateFunction
 from farm.models.stepper import Stepper
-from farm.native import inline
+from farm.native import kernel
 
 if TYPE_CHECKING:
     from farm.models.continuous import ContinuousModel
@@ -26,6 +26,7 @@ def _roll(a: Any, shift: Any, axis: Any = None) -> Any:
     return np.roll(a, shift, axis)
 
 
+@kernel
 def _rolled(values: Array, shift: int, length: int, inner: int) -> Array:
     """Of a flat array whose axis has this `length`, with `inner` numbers for each of its places."""
     out, block, moved = np.empty_like(values), length * inner, shift % length * inner
@@ -39,23 +40,25 @@ def _rolled(values: Array, shift: int, length: int, inner: int) -> Array:
     return out
 
 
-@overload(_roll)
 def _fast_roll(a: Any, shift: Any, axis: Any = None) -> Any:
     """numba's own np.roll divides for every element, and takes no axis."""
-    rolled = inline(_rolled)
-    if not (isinstance(a, types.Array) and isinstance(shift, types.Integer)):
-        return None
-    if not isinstance(axis, types.Integer):
-        whole = axis is None or isinstance(axis, types.NoneType | types.Omitted)
-        return (lambda a, shift, axis=None: rolled(a.ravel(), shift, a.size, 1).reshape(a.shape)) if whole else None
+
+    def whole(a: Any, shift: Any, axis: Any = None) -> Any:
+        return _rolled(a.ravel(), shift, a.size, 1).reshape(a.shape)
 
     def along(a: Any, shift: Any, axis: Any = None) -> Any:
-        inner = 1
+        length, inner = a.shape[axis], 1
         for later in range(axis % a.ndim + 1, a.ndim):
             inner *= a.shape[later]
-        return rolled(a.ravel(), shift, a.shape[axis], inner).reshape(a.shape)
+        return _rolled(a.ravel(), shift, length, inner).reshape(a.shape)
 
-    return along
+    if not (isinstance(a, types.Array) and isinstance(shift, types.Integer)):
+        return None
+    without_axis = axis is None or isinstance(axis, types.NoneType | types.Omitted)
+    return whole if without_axis else along if isinstance(axis, types.Integer) else None
+
+
+overload(_roll)(_fast_roll)
 
 
 class OnArrays(Stepper):

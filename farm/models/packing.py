@@ -20,12 +20,12 @@ from farm.errors import InputError
 Classes = Mapping[str, type]
 _SIMPLE = frozenset({int, float, bool, str, type(None)})
 _REMEDY = (
-    "A state may hold numbers, text, arrays, lists, tuples, deques, dicts, sets of numbers, and objects of your own "
-    "classes that hold these."
+    "A state may hold numbers, text, arrays, lists, tuples, deques, dicts, sets of numbers, and objects that hold "
+    "these. Their classes must be your own, and be in the start or be named by step."
 )
 
 
-def _attributes(value: Any) -> dict[str, Any]:
+def attributes_of(value: Any) -> dict[str, Any]:
     slots = [
         name for kind in type(value).__mro__ for name, it in vars(kind).items() if type(it) is MemberDescriptorType
     ]
@@ -82,8 +82,8 @@ class _Packer:
             return [kind.__name__, getattr(value, "maxlen", None), self._all(value)]
         if kind in (dict, Counter):
             return [kind.__name__, self._all(value), self._all(value.values())]
-        if kind is SimpleNamespace or (own and kind.__new__ is object.__new__):
-            attributes = _attributes(value)
+        if kind is SimpleNamespace or (own and getattr(kind, "__new__", None) is object.__new__):
+            attributes = attributes_of(value)
             return ["object", kind.__qualname__, list(attributes), self._all(attributes.values())]
         if isinstance(value, np.random.Generator | np.random.RandomState) or kind.__name__ == "Random":
             raise InputError("A generator does not belong in the state: use the `rng` that step is given.")
@@ -187,7 +187,7 @@ def as_data(value: Any, within: tuple[int, ...] = ()) -> Any:
         return str(value)
     if isinstance(value, list | tuple | deque | set):
         return [as_data(each, within) for each in value]
-    items = value if isinstance(value, dict) else _attributes(value)
+    items = value if isinstance(value, dict) else attributes_of(value)
     return {str(name): as_data(each, within) for name, each in items.items()}
 
 

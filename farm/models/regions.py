@@ -140,7 +140,11 @@ class Features:
         body = ["order = 0.0"]
         if not self.formulas and np.ndim(found := self._parts[0](state)):
             flat = ".ravel()" * (np.ndim(found) > 1)
-            body, values = [*body, f"found = {values[0]}{flat}"], [f"found[{i}]" for i in range(np.size(found))]
+            body.append(f"found = {values[0]}{flat}")
+            values = [f"found[{i}]" for i in range(np.size(found))]
+            if isinstance(found, np.ndarray):
+                # A tuple may mix types, and then cannot be looped over.
+                body, values = [*body, f"for i in range({found.size}): rows[first + i * stride] = found[i]"], []
         body += [f"rows[first + {i} * stride] = {value}" for i, value in enumerate(values)]
         exec("\n    ".join(["def write(state, t, rows, first, stride):", *body]), scope)
         return prepared(scope["write"])

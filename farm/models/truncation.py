@@ -52,7 +52,7 @@ def watch_step(step: Callable[[Array], Any], state: Array) -> None:
     """Take one step in Python, and check what it writes. Its own errors are left for the run to report."""
     writes = []
 
-    class Watched(np.ndarray):  # type: ignore[type-arg]
+    class Watched(np.ndarray):
         def __setitem__(self, place: Any, value: Any) -> None:
             if np.may_share_memory(self, state):
                 writes.append(place)

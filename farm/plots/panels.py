@@ -20,7 +20,7 @@ from farm.plots import path_plots, result_plots
 from farm.plots.drawing import label
 from farm.plots.learning_plots import committor_map, importance
 
-_MOST_COORDINATES = 64
+_MOST_COORDINATES, _LEAST_FIELD = 64, 16
 
 
 class Panel(NamedTuple):
@@ -111,9 +111,9 @@ def path_panels(paths: xr.Dataset) -> Iterator[Panel]:
     if sideways is not None:
         note = f"{drawn}, against the coordinate that varies most apart from λ."
         yield _panel("Routes", note, partial(lines, "order", sideways, count=6 if framed else 30))
-    if framed and paths.state.ndim == 3 and paths.state.shape[2] > _MOST_COORDINATES and _is_field(paths):
+    if framed and paths.state.ndim == 3 and paths.state.shape[2] >= _LEAST_FIELD and _is_field(paths):
         note = "Every coordinate along one path of median duration."
-        yield _panel("A path in space and time", note, lambda ax: path_plots.space_time(paths, ax=ax))
+        yield _panel("A path in space and time", note, partial(path_plots.space_time, paths))
     if framed:
         note = f"Where a path spends its time between A and B, from a sample of {paths.sizes['path']:,}."
         yield _panel("Density of paths", note, partial(_density, paths, sideways))

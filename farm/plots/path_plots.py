@@ -89,8 +89,8 @@ def space_time(
     if not isinstance(path, int | np.integer) or not 0 <= path < len(rows):
         raise InputError(f"path must be a whole number from 0 to {len(rows) - 1}, not {path!r}.")
     states, times = paths.frame_state.values[rows[path]], paths.frame_time.values[rows[path]]
-    style = {"cmap": "RdBu_r", "shading": "nearest", "rasterized": True} | style
-    mesh = ax.pcolormesh(np.arange(states.shape[1]), times, states, **style)
+    usual: dict[str, Any] = {"cmap": "RdBu_r", "shading": "nearest", "rasterized": True}
+    mesh = ax.pcolormesh(np.arange(states.shape[1]), times, states, **usual | style)
     if colorbar:
         ax.figure.colorbar(mesh, ax=ax, label="state")
     return label(ax, "coordinate", "time since λ₀")

@@ -35,6 +35,13 @@ def height(state):
     return state[0]
 
 
+def grow(state, rng):
+    state["cells"] = [*state["cells"], rng.random()] if rng.random() < 0.35 else state["cells"][1:]
+    return 1.0
+
+
+colony = farm.Stepper(grow, start={"cells": []}, order=lambda state: len(state["cells"]))
+field = farm.SDE(lambda u: u - u * u * u, noise=0.4, dt=0.05, start=[[-1, -1], [-1, -1]], order=lambda u: u[0, 0])
 well = farm.SDE(drift, noise=0.4, dt=0.02, start=-1, order=height)
 ladder = farm.Stepper(hop, start=[0], order=height)
 """
@@ -50,6 +57,8 @@ WORKFLOWS = {
     "study": WELL + '\n[study]\nmethod = ["brute_force", "ffs"]\nepsilon = [0.4]',
     "products": 'use = "maier_stein"\nin_a = "x < -0.7"\nin_b = { up = "x > -0.2 and y > 0", down = "x > -0.2" }\n\n'
     "[sampling]\ninterfaces = [-0.65, -0.45]\npoints = 50\nlearn = false",
+    "objects": 'use = "model.py:colony"\n\n[sampling]\ninterfaces = [1, 3, 5]\npoints = 50',
+    "field": WELL.replace("maier_stein", "model.py:field") + "learn = false",
     "deadline": 'use = "model.py:ladder"\n\n[sampling]\ninterfaces = [1, 3, 5]\npoints = 50\ndeadline = 40',
     "learned": 'use = "maier_stein"\n\n[sampling]\ninterfaces = { from = -0.7, to = 0.2 }\nlearn = true\npoints = 50',
 }
