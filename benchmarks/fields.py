@@ -23,7 +23,7 @@ NUMBERS = 100_000_000
 
 @numba.njit
 def by_hand(u, rng, steps):
-    new, spread = np.empty_like(u), (0.14 * 0.05) ** 0.5
+    new, spread = np.empty_like(u), (0.16 * 0.05) ** 0.5
     for _ in range(steps):
         total = 0.0
         for i in range(len(u)):

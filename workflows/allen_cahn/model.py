@@ -5,7 +5,7 @@ import numpy as np
 import farm
 
 
-def allen_cahn(points=64, dx=1.0, field=0.1, epsilon=0.14, dt=0.05):
+def allen_cahn(points=32, dx=1.0, field=0.1, epsilon=0.16, dt=0.05):
     def drift(u):
         return (np.roll(u, 1) + np.roll(u, -1) - 2 * u) / dx**2 + u - u**3 + field
 
