@@ -180,7 +180,7 @@ def _apart(ours: Callable[..., Any]) -> Callable[..., Any]:
 
 
 SCALAR_SCOPE: dict[str, Any] = {
-    "np": _with(np, {each.__name__: _apart(each) for each in (exp, sin, cos)}),
-    "ours": _with(sys.modules[__name__], {each.__name__: _apart(each) for each in (log, power)}),
+    "np": with_members(np, {each.__name__: _apart(each) for each in (exp, sin, cos)}),
+    "ours": with_members(sys.modules[__name__], {each.__name__: _apart(each) for each in (log, power)}),
 }
 """The globals of formulas in code that is not vectorised. Calling these compiles far faster than inlining them."""

@@ -14,6 +14,7 @@ from farm.errors import InputError
 from farm.models import formulas, lanes
 from farm.models.clock import clock_of
 from farm.models.configurations import one_or_many
+from farm.models.continuous import check_order
 from farm.models.expressions import TIME, Expression, Unreadable, evaluate, variable, written
 from farm.models.fingerprint import fingerprint
 from farm.models.kinetics import inlined, tabled, typed
@@ -21,7 +22,6 @@ from farm.models.kinetics.counts import counts_type
 from farm.models.kinetics.intervals import over_time
 from farm.models.kinetics.network import MOST_MOLECULES, Network, assigned
 from farm.models.regions import Given, GivenFeatures, Products, Regions, StateFunction
-from farm.models.continuous import check_order
 from farm.models.vector import VectorModel, cell, coordinate
 from farm.native import LANES
 
