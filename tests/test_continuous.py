@@ -51,9 +51,8 @@ def assert_variance(values, exact):
     assert abs(np.mean(values**2) / exact - 1) < 4 * math.sqrt(2 / values.size)
 
 
-@pytest.mark.parametrize(
-    "size", [31, pytest.param(200, marks=pytest.mark.long), pytest.param(2000, marks=pytest.mark.long)]
-)
+@pytest.mark.parametrize("size", [31, 200, 2000])
+@pytest.mark.long
 def test_the_double_well_among_many_coordinates(size, capsys):
     assert_is_the_well(in_wells(size), 0.02 if size < 2000 else 0.04, learn=False)
     assert "plain Python" not in capsys.readouterr().err

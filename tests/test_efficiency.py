@@ -19,6 +19,7 @@ MODEL = farm.maier_stein()
 PAPER = SMALL | {"stride": 10, "choice": "random", "weighting": "metropolis"}
 
 
+@pytest.mark.long
 def test_table_one():
     result = farm.run(MODEL, **PAPER | {"points": 1000, "trials": 10}, blocks=250)
     assert_matches(result, "p", MAIER_STEIN["p"], 0.004)

@@ -51,6 +51,7 @@ def test_a_fifth_method_runs_resumes_pools_and_prints(tmp_path, monkeypatch, cap
     assert method.name in farm.plan(tmp_path).scheme
 
 
+@pytest.mark.long
 def test_an_engine_from_outside_runs_resumes_pools_and_prints(tmp_path, monkeypatch, capsys):
     model = farm.EngineModel(shown_in_contributing("Autoregression"), start=[0.0])
     keys = {"interfaces": [1, 3, 5], "points": 1500, "trials": 6, "seed": 1}
@@ -89,12 +90,10 @@ def test_the_released_way_to_add_a_model_still_works():
 def test_no_code_outside_the_methods_names_one():
     for file in (ROOT / "farm").rglob("*.py"):
         if file.parent.name != "methods":
-            texts = {node.value for node in ast.walk(ast.parse(file.read_text())) if isinstance(node, ast.Constant)}
             # "rb" is also how a file is opened.
-            assert not texts & (
-                METHODS.keys()
-                - ({"rb"} if 'open("rb")' in file.read_text() or '"rb"), os.fdopen' in file.read_text() else set())
-            ), file
+            tree = ast.parse(re.sub(r'(open\w*\(.*)"rb"', r"\1None", file.read_text()))
+            texts = {node.value for node in ast.walk(tree) if isinstance(node, ast.Constant)}
+            assert not texts & METHODS.keys(), file
 
 
 @pytest.mark.parametrize("function", [farm.run, farm.plan, farm.study])

@@ -112,6 +112,7 @@ def test_a_trial_of_charged_spinning_spheres_is_pure():
     assert_pure(farm.LAMMPS(script + "compute spin all erotate/sphere\n", order="c_spin", every=2), steps=2)
 
 
+@pytest.mark.long
 def test_without_noise_a_trial_continues_the_trajectory_it_came_from():
     """Positions, velocities, box, image flags, the timestep and the last friction force must all be restored."""
     script = FLUID.replace("prism", "block").replace(" 0.3 0 0", "") + (

@@ -163,7 +163,7 @@ def test_the_fingerprint_follows_the_dynamics_and_not_the_seed():
         (lambda: particle(order=lambda frame: frame.positions.fill(0)), "read-only"),
         (lambda: particle(order=lambda frame, t: [t]), "test_openmm.py, line .* one plain number"),
         (lambda: particle(in_a=lambda frame: frame.positions.fill(0)).prepare(), "in_a raised .*read-only"),
-        (lambda: particle(in_b="state[0] > 1"), "is not a number"),
+        (lambda: particle(in_b="state[0] > 1"), "cannot be used here"),
         (lambda: particle(starts=[[(0, 0, 0)]]), "either positions, or starts"),
         (lambda: particle(positions=None, starts=[(0, 0, 0)]), r"starts\[0\]: positions must have the shape"),
         (lambda: particle(positions=None, starts=[{"x": 1}]), r"starts\[0\]: a start needs positions"),

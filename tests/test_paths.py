@@ -269,6 +269,7 @@ def test_blocks_of_different_sizes_are_weighted_as_in_the_rate(tmp_path):
     assert np.bincount(paths.block, paths.weight) == pytest.approx(shares / shares.sum())
 
 
+@pytest.mark.long
 def test_molecular_paths_as_extended_xyz(tmp_path):
     openmm = pytest.importorskip("openmm", reason="needs the openmm extra")
     system, well = openmm.System(), openmm.CustomExternalForce("x^4/4 - x^2/2 + y^2 + z^2")

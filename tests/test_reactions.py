@@ -124,6 +124,7 @@ def test_the_tables_for_large_networks_give_the_run_of_the_inlined_code(monkeypa
     assert found.rate.item() == pytest.approx(expected.rate.item(), rel=1e-12)
 
 
+@pytest.mark.long
 def test_hundreds_of_reactions():
     """The total of 150 species that are born and die alike is a birth-and-death chain, with a known passage time."""
     names, births, top = [f"S{i}" for i in range(150)], np.linspace(1, 2, 150) / 45, 19

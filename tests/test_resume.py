@@ -169,16 +169,16 @@ def test_a_full_disk_stops_the_run_and_loses_nothing(tmp_path, monkeypatch):
     append, room = nodes.ArrayWriter.append, [150_000]
 
     def filling(self, rows):
-        room[0] -= rows.nbytes
+        room[0] -= rows.nbytes * ("blocks_" in str(self._folder))
         if room[0] < 0:
             raise OSError(errno.ENOSPC, "No space left on device")
         append(self, rows)
 
     with monkeypatch.context() as patch, pytest.raises(farm.RunError, match="disk or your quota is full"):  # noqa: PT012
         patch.setattr(nodes.ArrayWriter, "append", filling)
-        farm.run(MODEL, out=tmp_path, learn=False, **SMALL)
+        farm.run(MODEL, out=tmp_path, **SMALL)
     assert batches_in(tmp_path)
-    assert_same_bits(farm.run(MODEL, out=tmp_path, learn=False, **SMALL), farm.run(MODEL, learn=False, **SMALL))
+    assert_same_bits(farm.run(MODEL, out=tmp_path, **SMALL), farm.run(MODEL, **SMALL))
 
 
 @pytest.mark.parametrize("method", ["ffs", "bg", "rb"])

@@ -82,6 +82,7 @@ def test_a_network_that_gets_stuck_is_told_to_name_that_as_a_product(method):
     assert_matches(result, "product_rate", exact.rate * np.array([share, 1 - share]), 0.15)
 
 
+@pytest.mark.long
 def test_a_stepper_with_regions_and_products_as_gamblers_ruin():
     def step(state, rng):
         state[0] += 1 if rng.random() < (0.5 if state[0] == 0 else 0.3 if state[0] > 0 else 0.7) else -1

@@ -56,6 +56,7 @@ def test_a_random_walk_has_its_exact_rate(method):
     assert result.warnings == []
 
 
+@pytest.mark.long
 def test_plain_python_gives_the_same_bits_and_says_so_once(capsys):
     plain = farm.run(walker(plain_hop), blocks=2, **WALK)
     said = capsys.readouterr().err
@@ -225,6 +226,7 @@ def test_a_state_that_becomes_nan_stops_the_run_although_its_order_is_finite(ste
         farm.run(model, interfaces=[1, 4, 7, 10, 13, 16], points=200, trials=10, seed=1)
 
 
+@pytest.mark.long
 def test_nan_in_the_start_is_a_marker():
     assert farm.run(farm.Stepper(hop, start=[0, np.nan], order=height), **WALK).rate > 0
 

@@ -187,6 +187,7 @@ def test_a_key_that_the_model_does_not_take(model, message, tmp_path):
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.long
 def test_the_arrhenius_workflow(tmp_path):
     printed = farm_json("study", ROOT / "workflows/arrhenius.toml", "--set", "study.epsilon=[0.1, 0.05]", cwd=tmp_path)
     result = farm.open(tmp_path / "arrhenius.zarr")

@@ -55,6 +55,7 @@ def test_a_deadline_between_the_events_of_a_network(method, interfaces):
 
 
 @pytest.mark.parametrize("plain", [False, pytest.param(True, marks=pytest.mark.long)], ids=["compiled", "plain"])
+@pytest.mark.long
 def test_an_arrival_at_the_deadline_counts_and_starts_are_averaged(plain, tmp_path):
     def step(state, rng, t):
         state[0] += rng.random() < (0.2 if t < 0.25 else 0.4)
@@ -96,6 +97,7 @@ def test_a_period_with_steps_whose_length_follows_the_phase():
     assert_matches(result, "rate", (1 / 0.5 + 1 / 4) / 2 / steps, 0.02)
 
 
+@pytest.mark.long
 def test_a_hidden_clock_is_not_called_harmless():
     def step(s, rng):
         s[0] += (s[0] - s[0] ** 3 + 0.1 * math.sin(2 * math.pi * s[1] / 2000)) * 0.01 + 0.02 * rng.normal()
@@ -166,6 +168,7 @@ def test_simulate_gives_the_exact_moments_at_even_times():
     assert_same_bits(found.isel(run=slice(70)), farm.simulate(model, time=2, samples=5, runs=70, seed=1, workers=1))
 
 
+@pytest.mark.long
 def test_simulate_a_network_that_dies_out_and_a_stepper_with_uneven_steps():
     def decay(state, rng):
         wait = rng.exponential(1 / max(state[1], 1e-9))

@@ -110,7 +110,7 @@ class ContinuousModel(VectorModel):
     def _check_dynamics(self, start: Any) -> None:
         """Raise InputError unless the functions return what the scheme needs, given this form of the start."""
 
-    def _trouble(self, start: Any) -> tuple[int, InputError] | None:
+    def _trouble(self, start: Any) -> tuple[float, InputError] | None:
         """How many checks this form of the start passes, and the error of the next."""
         checks: list[Callable[[], Any]] = [lambda: self._check_dynamics(start)]
         checks += [lambda: check_order(self._read["order"], start)] * self.has_order
@@ -120,7 +120,8 @@ class ContinuousModel(VectorModel):
             try:
                 check()
             except InputError as error:
-                return passed, error
+                # A function that returned something wrong got further than one that raised an exception.
+                return passed + 0.5 * (error.__context__ is None), error
         return None
 
     def _differing(self) -> str | None:

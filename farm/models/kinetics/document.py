@@ -44,7 +44,7 @@ def _check_shape(data: bytes, path: Path) -> None:
         around.append([name, around[-1][1] if around else 0])
         if len(around) > DEEPEST_XML:
             refuse(f"its elements are nested more than {DEEPEST_XML} deep")
-        if max(around[-1][1], len(re.findall(r"[-+*/^(,]", attributes.get("formula", "")))) > MOST_OPERANDS:
+        if max(around[-1][1] - 1, len(re.findall(r"[-+*/^(,]", attributes.get("formula", "")))) > MOST_OPERANDS:
             refuse(f"a formula has more than {MOST_OPERANDS:,} operands in a row")
 
     def entity(*_: Any) -> None:
