@@ -166,7 +166,7 @@ def test_a_flipped_bit_in_an_unfinished_run_is_found(tmp_path):
 
 
 def test_a_full_disk_stops_the_run_and_loses_nothing(tmp_path, monkeypatch):
-    append, room = nodes.ArrayWriter.append, [150_000]
+    append, room = nodes.ArrayWriter.append, [60_000]
 
     def filling(self, rows):
         room[0] -= rows.nbytes * ("blocks_" in str(self._folder))
