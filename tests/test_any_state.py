@@ -96,7 +96,7 @@ def test_a_population_with_everything_else(tmp_path):
     model = population(start=[])
     assert_same_bits(farm.run(model, **SMALL), farm.run(model, **SMALL | {"cluster": "processes", "workers": 2}))
     farm.run(model, out=tmp_path / "run", keep="frames", **SMALL)
-    assert "Density of paths" in farm.report(tmp_path / "run", model=model).read_text()
+    assert "Density of paths" in farm.report(tmp_path / "run", model=model, out=tmp_path / "a.html").read_text()
     profile = farm.stationary(tmp_path / "run", model=model, coordinate=lambda many: list(map(len, many)), trials=50)
     assert profile.density.sum() > 0
     plain = farm.simulate(model, time=3, samples=301, runs=400, seed=1, out=tmp_path / "plain.zarr")

@@ -166,10 +166,10 @@ def test_a_flipped_bit_in_an_unfinished_run_is_found(tmp_path):
 
 
 def test_a_full_disk_stops_the_run_and_loses_nothing(tmp_path, monkeypatch):
-    append, room = nodes.ArrayWriter.append, [60_000]
+    append, room = nodes.ArrayWriter.append, [100_000]
 
     def filling(self, rows):
-        room[0] -= rows.nbytes * ("blocks_" in str(self._folder))
+        room[0] -= rows.nbytes * any(tmp_path.glob("blocks_*"))
         if room[0] < 0:
             raise OSError(errno.ENOSPC, "No space left on device")
         append(self, rows)
