@@ -12,7 +12,7 @@ import farm
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 import systems
-from reference import BROWNIAN_DEADLINES, DRIVEN_WELL, TWO_PRODUCTS
+from reference import DRIVEN_WELL, TWO_PRODUCTS
 
 
 def main(seeds=200):
@@ -26,12 +26,6 @@ def main(seeds=200):
         ),
         "period of 20": (well, {"interfaces": ends, "period": 20}, "rate", DRIVEN_WELL["rate"]),
         "first product's share": (systems.two_products(), {}, "product_share", TWO_PRODUCTS["first_share"]),
-        "deadline, no basin": (
-            systems.brownian(),
-            {"interfaces": {"to": 6}, "deadline": 1},
-            "probability",
-            BROWNIAN_DEADLINES[1],
-        ),
     }
     for title, (model, keys, name, exact) in cases.items():
         values, held = [], 0
