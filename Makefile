@@ -2,26 +2,30 @@ PYTHON ?= python3
 VENV ?= .venv
 EXTRAS ?= test
 QUICK ?= not long
+SLURM ?= slurm
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/python -m pytest -n 2 --dist worksteal
 
-.PHONY: run test test-long test-slurm test-oldest lint benchmark
+.PHONY: run test test-long test-exhaustive test-slurm test-oldest lint benchmark
 
 run: $(VENV)/.installed
 	$(BIN)/farm run workflows/maier_stein.toml --overwrite
 
 test: $(VENV)/.installed-$(EXTRAS)
-	$(PYTEST) -m "$(QUICK)" $(TESTS)
+	$(PYTEST) -m "$(QUICK) and not exhaustive" $(TESTS)
 
 test-long: $(VENV)/.installed-$(EXTRAS)
-	$(PYTEST) -m "long and not slurm" $(TESTS)
+	$(PYTEST) -m "long and not slurm and not exhaustive" $(TESTS)
+
+test-exhaustive: $(VENV)/.installed-$(EXTRAS)
+	$(PYTEST) -m "exhaustive and not slurm" $(TESTS)
 
 test-slurm: $(VENV)/.installed-$(EXTRAS)
 	trap 'tests/local-slurm stop' EXIT && conf=$$(tests/local-slurm start) && eval "$$conf" && \
-		FARM_NO_SKIPS=1 $(PYTEST) -n 3 -m slurm $(TESTS)
+		FARM_NO_SKIPS=1 $(PYTEST) -n 3 -m "$(SLURM)" $(TESTS)
 
 test-oldest: $(VENV)-oldest/.installed-oldest
-	$(VENV)-oldest/bin/python -m pytest -n 2 --dist worksteal -m "not long and not slurm" $(TESTS)
+	$(VENV)-oldest/bin/python -m pytest -n 2 --dist worksteal -m "not long and not slurm and not exhaustive" $(TESTS)
 
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .

@@ -122,7 +122,7 @@ def test_the_reference_page_is_current(variables):
     assert table in (ROOT / "docs/results.md").read_text(encoding="utf-8"), f"Put this in docs/results.md:\n\n{table}"
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_a_small_reproduction_draws_every_figure_and_has_the_papers_p_r_and_s(tmp_path):
     """Two blocks give no usable error for U_i or V. `test_table_one` and `test_measured_over_predicted` have those."""
     command = [sys.executable, ROOT / "workflows/paper/reproduce.py", "--blocks", "2", "--out", tmp_path]

@@ -5,6 +5,7 @@ import functools
 import numpy as np
 import pytest
 from exact import quadrature
+from marks import mainly_ffs
 from reference import DOUBLE_WELL, MAIER_STEIN, QUIET_MAIER_STEIN, assert_matches, z_score
 
 import farm
@@ -156,7 +157,7 @@ def test_the_interval_of_a_single_block_holds_95_percent(method):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("method", ["ffs", "bg", "rb"])
+@mainly_ffs
 def test_the_errors_of_a_few_pooled_blocks_are_as_large_as_the_scatter(method):
     results = [maier_stein(method=method, points=1000, trials=3, blocks=3, seed=seed) for seed in range(150)]
     for name in ("rate", "flux", "p_b", "p"):

@@ -45,7 +45,7 @@ def along_x(reactions, start, end):
     return master.Network(reactions, {"X": start}, lambda n: n["X"], lambda n: n["X"] >= end)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_maier_stein():
     interfaces = MAIER_STEIN["interfaces"]
     chain = sde.plane(maier_stein, 0.1**0.5, 0.02, (-1, 0), [-1.8, *interfaces], reach=0.9)
@@ -53,7 +53,7 @@ def test_maier_stein():
     assert_remade(found, MAIER_STEIN)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_quiet_maier_stein():
     chain = sde.plane(maier_stein, 0.05**0.5, 0.02, (-1, 0), [-1.6, -0.7, 0.7], reach=0.75)
     assert_remade(chain.rates(-0.7) | {"path_duration": chain.path_duration(-0.7)}, QUIET_MAIER_STEIN)
@@ -86,7 +86,7 @@ def test_bursts():
     assert_close(along_x([("", "X X X", 4), ("X", "", 1)], 12, 50).rate, BURSTS_RATE)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_toggle_switch():
     one_gene = [("X X", "X2", 5), ("X2", "X X", 5), ("O X2", "OX2", 5), ("OX2", "O X2", 1)]
     one_gene += [("O", "O X", 1), ("OX2", "OX2 X", 1), ("X", "", 0.25)]
@@ -125,7 +125,7 @@ def test_driven_rate_and_its_phases():
     assert_close(np.log(survivors[0] / survivors[-1]) / 20, DRIVEN_WELL["decay_rate"], 5e-5)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_slowly_driven_rate():
     rates = sde.rate_by_phase(driven(2000), 0.2, 0.01, -1, [-1.6, 0.8], period=2000, phases=1, hold=2000)
     assert rates[0] == pytest.approx(DRIVEN_WELL["slow_rate"], abs=0.005e-5)

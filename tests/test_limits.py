@@ -18,7 +18,7 @@ def still(size, **keys):
     return farm.SDE(lambda s: -np.array(s), **{"noise": 1, "dt": 0.1, "start": np.zeros(size), "order": "x"} | keys)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(("size", "sources", "lanes"), [(30, 30, 64), (31, 31, 1), (2, 31, 1)])
 def test_30_coordinates_and_sources_run_side_by_side(size, sources, lanes):
     model = still(size, noise=np.eye(size, sources))
@@ -27,20 +27,20 @@ def test_30_coordinates_and_sources_run_side_by_side(size, sources, lanes):
     assert farm.run(model, learn=False, **SMALL).rate > 0
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(("size", "lanes"), [(15, 64), (16, 1)])
 def test_velocities_count_among_them(size, lanes):
     model = farm.Langevin(lambda x: -np.array(x), friction=1, kT=1, dt=0.1, start=np.zeros(size))
     assert model.ready(clocked=True)[0].lanes == lanes
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_32_features_are_surveyed_unasked():
     checks = [farm.run(still(size), **SMALL).order_check for size in (32, 33)]
     assert ["over 32 features" in check for check in checks] == [False, True]
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_1000_features():
     def model(count):
         return still(2, order=None, in_a="x < 0.3", in_b="x >= 2.5", features=lambda s: s[0] * np.arange(count) + s[1])
@@ -100,7 +100,7 @@ def test_the_size_of_a_workflow_file_and_of_a_study(tmp_path):
     assert_is_the_limit(lambda n: axes_from({"a": list(range(n))}, {}, lambda _: True), 10_000, "limit is 10,000")
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_formulas_run_at_their_limits():
     def order_at_start(text):
         return float(farm.simulate(farm.maier_stein(order=text), time=0.1, seed=1).order[0, 0])
@@ -115,7 +115,7 @@ def test_formulas_run_at_their_limits():
         order_at_start(waves[1])
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_100_000_reactions():
     def ring(count):
         return farm.Reactions(
@@ -129,7 +129,7 @@ def test_100_000_reactions():
         ring(100_001)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_sbml_files_load_at_their_limits(tmp_path):
     import sbml_text
 
@@ -149,7 +149,7 @@ def test_sbml_files_load_at_their_limits(tmp_path):
     assert_is_the_limit(lambda n: load(edit=lambda text: text.ljust(n)), 10**8, "100")
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_a_survey_ends_at_3000_cells(monkeypatch):
     sizes, solve = [], Survey._solve
     monkeypatch.setattr(Survey, "_solve", lambda it: (solve(it), sizes.append((len(it.centres), it.fired.sum()))))
@@ -163,4 +163,6 @@ def test_a_survey_ends_at_3000_cells(monkeypatch):
     result = farm.run(model, interfaces={"from": -0.9, "to": 0.8}, learn=True, points=100, seed=1)
     assert sizes[-1][0] == 3000
     assert sizes[-1][1] <= 80_000
-    assert "met its limits" in result.order_check
+    # Four slow, idle coordinates have used up the cells. The run must say so, and fall back on the given λ.
+    assert "the survey did not reach B" in result.order_check
+    assert result.order_used == "given"

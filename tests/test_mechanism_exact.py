@@ -238,7 +238,7 @@ def test_maier_stein_paths_keep_to_the_axis_in_equilibrium(tmp_path):
     assert abs(imbalance) < 4 * errors[-1] < 0.2
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 @each_method
 def test_the_error_bars_are_as_large_as_the_scatter(method, tmp_path):
     """Few points and many trials, so that paths share their ancestors."""

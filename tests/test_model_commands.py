@@ -59,7 +59,7 @@ def test_what_blew_up_can_be_replayed(edge, culprit, tmp_path):
     assert culprit in message
     assert f"broke by step {len(order) - 1:,}," in message
     assert order[-1] is None
-    assert order[-2] > edge >= np.max(order[:-2])
+    assert order[-2] > edge >= np.max(order[:-2], initial=edge)
 
 
 def test_there_is_nothing_to_replay_in_a_sound_run(tmp_path):

@@ -7,6 +7,7 @@ import sys
 
 import pytest
 from helpers import ROOT
+from marks import exhaustive
 from reference import MAIER_STEIN, z_score
 
 from farm.workflow import starters
@@ -21,7 +22,7 @@ def run(*command, cwd=None, **changes):
     return done.stdout
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
+@pytest.mark.parametrize("source", ["wheel", exhaustive("git")])
 def test_init_then_run_in_a_clean_environment(source, tmp_path):
     run(sys.executable, "-m", "venv", tmp_path / "env")
     pip, farm, work = (tmp_path / "env/bin/python", "-m", "pip"), tmp_path / "env/bin/farm", tmp_path / "work"

@@ -229,7 +229,7 @@ def test_workers_change_no_bit_of_lmp(dimer):
     assert_workers_change_no_bit(dimer(3.0, steps=8), **sampling)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 @needs_lmp
 def test_the_rate_through_lmp_agrees_with_brute_force(dimer):
     sampling = {"interfaces": [1.25, 1.35, 1.57], "workers": 1, "equilibration": 64}

@@ -7,6 +7,7 @@ import pytest
 from helpers import ROOT, assert_same_bits
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from marks import mainly_ffs
 from reference import BURSTS_RATE, SCHLOGL_RATE, SELF_ACTIVATION, TOGGLE_SWITCH, assert_matches, z_score
 from scipy import integrate
 
@@ -42,7 +43,7 @@ def test_bursts_that_jump_over_interfaces(method):
 
 
 @pytest.mark.long
-@each_method
+@mainly_ffs
 def test_schlogl(method):
     interfaces = [110, 125, 140, 155, 175, 200, 230, 270, 330, 500]
     trials = [5, 5, 4, 3, 2, 1, 0.5, 0.2, 0.1] if method == "ffs" else [5, 4, 4, 5, 5, 3, 2, 1, 1]
@@ -53,7 +54,7 @@ def test_schlogl(method):
 
 
 @pytest.mark.long
-@each_method
+@mainly_ffs
 def test_toggle_switch(method):
     trials = [1] * 7 + [0.5, 0.2, 0.1, 0.05, 0.05] if method == "ffs" else [4, 2.5, 2.5, 3.5, 4, 4, 3, 1, 1, 1, 1, 1]
     interfaces, points = TOGGLE_SWITCH["interfaces"], 400_000 if method == "rb" else 120_000
@@ -64,7 +65,7 @@ def test_toggle_switch(method):
     assert_matches(result, "rate", TOGGLE_SWITCH["rate"], 0.07)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_the_family_interval_holds_on_the_toggle_switch_where_the_binomial_one_fails():
     points, trials, exact = 1000, np.array([2] * 7 + [0.5, 0.2, 0.1, 0.05, 0.05]), TOGGLE_SWITCH["rate"]
     interfaces = TOGGLE_SWITCH["interfaces"]

@@ -20,6 +20,7 @@ from helpers import (
     wait_until,
     write_workflow,
 )
+from marks import exhaustive
 
 import farm
 from farm.models import fingerprint
@@ -60,7 +61,7 @@ class Death(BaseException):
 
 @pytest.mark.long
 @pytest.mark.parametrize(
-    ("method", "keep"), [("ffs", "points"), ("ffs", "tallies"), ("bg", "points"), ("rb", "tallies")]
+    ("method", "keep"), [("ffs", "points"), exhaustive("ffs", "tallies"), exhaustive("bg", "points"), ("rb", "tallies")]
 )
 def test_death_before_every_single_change_to_the_store(method, keep, tmp_path, monkeypatch):
     """Every change is a rename, so this covers every state in which a kill can leave a store."""

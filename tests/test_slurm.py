@@ -6,6 +6,7 @@ import signal
 import pytest
 from batch_jobs import AWKWARD, eventually, needs_slurm, slurm, slurm_trip
 from helpers import MODEL_FILE, ROOT, assert_same_bits, farm_command, write_workflow
+from marks import mainly_ffs
 
 import farm
 
@@ -19,7 +20,7 @@ def trip(tmp_path):
 
 
 @pytest.mark.parametrize("command", ["run", "submit"])
-@pytest.mark.parametrize("method", ["ffs", "bg", "rb"])
+@mainly_ffs
 def test_same_bits_as_threads(trip, method, command):
     (trip.folder / "model.py").write_text(MODEL_FILE)
     write_workflow(trip.folder, "model.py:model", method=method, blocks=2)

@@ -133,7 +133,7 @@ OWN = np.random.default_rng(1)
         ({"step": seeded_by_state}, "no noise.*not from a seed kept in the state"),
         ({"step": lambda state, rng: hop(state, OWN)}, "step.OWN is a random generator of its own"),
         ({"step": functools.partial(lambda own, state, rng: hop(state, own), OWN)}, "generator of its own"),
-        ({"start": [0, OWN]}, "A generator does not belong in it"),
+        ({"start": [0, OWN]}, "A generator does not belong in the state"),
         ({"step": lambda state, rng: None}, "must return one number, the time that passed"),
         ({"step": lambda state, rng: state[5]}, r"step raised IndexError.*test_stepper.py, line \d+"),
         ({"order": lambda state: state}, "must return one number, λ"),

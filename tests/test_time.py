@@ -8,6 +8,7 @@ import pytest
 import xarray as xr
 from exact import sde
 from helpers import assert_same_bits, farm_command, farm_json
+from marks import exhaustive
 from reference import BROWNIAN_DEADLINES, DOUBLE_WELL, DRIVEN_WELL, assert_matches, z_score
 from scipy import stats
 from systems import brownian, driven_well, x_of
@@ -19,7 +20,7 @@ TIMES, CHANCES = map(list, zip(*DRIVEN_WELL["deadlines"].items(), strict=True))
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("deadline", BROWNIAN_DEADLINES)
+@pytest.mark.parametrize("deadline", [exhaustive(0.5), exhaustive(0.75), 1])
 def test_brownian_deadlines(deadline):
     result = farm.run(brownian(), interfaces={"to": 6}, deadline=deadline, error=0.03, seed=1)
     assert_matches(result, "probability", BROWNIAN_DEADLINES[deadline], 0.03)

@@ -58,7 +58,17 @@ def _fast_roll(a: Any, shift: Any, axis: Any = None) -> Any:
     return whole if without_axis else along if isinstance(axis, types.Integer) else None
 
 
+def _copy_of_array(object: Any, dtype: Any = None) -> Any:
+    """np.array(state) suits a tuple and an array alike, and numba knows it only for the tuple."""
+    if not isinstance(object, types.Array):
+        return None
+    if dtype is None or isinstance(dtype, types.NoneType | types.Omitted):
+        return lambda object, dtype=None: object.copy()
+    return lambda object, dtype=None: object.astype(dtype)
+
+
 overload(_roll)(_fast_roll)
+overload(np.array, strict=False)(_copy_of_array)
 
 
 class OnArrays(Stepper):
