@@ -20,7 +20,7 @@ from reference import (
 
 import farm
 from farm.learning.geometry import Chart
-from farm.sampling import stages
+from farm.sampling import choosing, stages
 
 TRIPLE = systems.triple_well()
 QUICK = {"interfaces": {"from": -0.7, "to": 0.7}, "error": 0.1, "learn": True, "seed": 1}
@@ -52,6 +52,14 @@ def test_an_untrusted_order_is_replaced_and_the_result_says_so(triple_store):
     assert -1.2 < result.given_order[0] < -0.8 < result.given_order[-2]
 
 
+@pytest.mark.long
+def test_a_poor_order_that_must_be_kept_is_marked():
+    """Left unchecked, this run meets its error at half the rate, and nothing in its own families shows it."""
+    result = farm.run(TRIPLE.model, interfaces=TRIPLE.interfaces, error=0.1, budget=3e7, learn=False, seed=6)
+    assert (result.order_used, result.reliable) == ("given", False)
+    assert any("missed a channel" in each for each in result.warnings)
+
+
 def test_the_learned_order_can_be_taken_elsewhere(triple_store):
     order, result, paths = farm.learned_order(triple_store), farm.open(triple_store), farm.paths(triple_store)
     assert (order(paths.state.values[:, :-1]) >= result.interfaces.values[:-1]).all()
@@ -72,9 +80,11 @@ def test_a_list_of_interfaces_is_kept_and_judged():
     assert any("missed a channel" in each and "learn = true" in each for each in result.warnings)
 
 
-def test_a_good_order_is_kept_with_its_bits_and_costs_little_to_check():
-    keys = QUICK | {"error": 0.05}
-    checked, plain = (farm.run(farm.maier_stein(), **keys | {"learn": learn}) for learn in ("auto", False))
+def test_a_good_order_is_kept_with_its_bits_and_costs_little_to_check(monkeypatch):
+    keys = QUICK | {"error": 0.05, "learn": "auto"}
+    checked = farm.run(farm.maier_stein(), **keys)
+    monkeypatch.setattr(choosing, "_why_not_survey", lambda *_: "of this test")
+    plain = farm.run(farm.maier_stein(), **keys)
     assert (checked.order_used, checked.reliable, checked.warnings) == ("given", True, [])
     assert checked.rate == plain.rate
     assert plain.steps < checked.steps < 1.2 * plain.steps

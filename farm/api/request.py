@@ -120,6 +120,7 @@ class Request:
             sampling.budget,
             self.placing,
             None if learn == "auto" else learn,
+            "learn" in settings,
         )
         return run, dataclasses.replace(self.design, seed=manifest.seed), goal
 

@@ -87,8 +87,8 @@ def run(
     deadline: ask for the probability of having reached B by this time, in place of a steady rate.
     times: with a deadline, where to report that probability. The default is 20 even times.
     period: that of a driven model. The rate is then the average over a period.
-    learn: True learns λ from a survey, and False never surveys. "auto" learns if the model has no `order`, or if the
-        program places the interfaces and the survey shows that the given λ cannot be trusted.
+    learn: True learns λ from a survey, and False keeps the given one. "auto" learns if the model has no `order`, or
+        if the program places the interfaces and the survey shows that the given λ cannot be trusted.
     method: "ffs", "bg" (branched growth), "rb" (Rosenbluth) or "brute_force".
     points: the configurations at the first interface, per block. The default is 1000.
     trials: the trials per point, or one such number for each stage. The default is 3.

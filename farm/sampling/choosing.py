@@ -29,7 +29,8 @@ def _unchecked(reason: str) -> Verdict:
 
 
 def _why_not_survey(model: Model, goal: Goal) -> str | None:
-    if goal.learn is False:
+    # A run that stops at a target error stops early just when it has missed a channel, so that one is always checked.
+    if goal.learn is False and not (goal.error and goal.may_survey):
         return "`learn` is false"
     if not model.has_features:
         return "the model has no `features` to survey it by"
@@ -112,11 +113,12 @@ class _Chooser:
         from farm.learning.judging import is_suspect
 
         run, design, goal, survey = self.run, self.design, self.goal, self.survey
+        may_replace = goal.placing and goal.learn is None
         if goal.placing or not goal.points:
             try:
                 run.climbed = yield from first_climb(run, design, self.calibration, goal)
             except NoPathError:
-                if goal.placing:
+                if may_replace:
                     yield from self._explore(math.inf)
                     if survey.found_b and not self.surveyor.failed:
                         return (yield from self._learn("No path got to B along the given λ, so λ was learned."))
@@ -133,7 +135,7 @@ class _Chooser:
             return _unchecked(f"the survey had not covered all ways to B after {survey.steps:,} steps")
         verdict = self._judged()
         trusted = verdict.points_needed <= points or (verdict.rarity < _SLOW and not goal.points)
-        if goal.placing and verdict.rarity > HARMLESS_RARITY and (verdict.rarity > _HOPELESS or not trusted):
+        if may_replace and verdict.rarity > HARMLESS_RARITY and (verdict.rarity > _HOPELESS or not trusted):
             assert run.climbed
             problem, self.more_steps = run.climbed
             check = (

@@ -42,6 +42,7 @@ class Goal(NamedTuple):
     budget: int | None
     placing: bool  # the design has only its first and last interface
     learn: bool | None  # None leaves it to the survey
+    may_survey: bool  # False in a store that began before there were surveys
 
 
 def side_design(design: Design, number: int, trials: tuple[float, ...]) -> Design:
