@@ -15,6 +15,8 @@ HARMLESS_RARITY = 400
 """Below this, a run that is too small shows it by its few families."""
 _POINTS_PER_RARE_ONE = 0.5
 """A run that large sees a few of the points that carry a quarter of the rate, so its families show them."""
+HOPELESS_RARITY, _POINTS_IF_HOPELESS = 25_000, 20
+"""Points that rare lie in a channel of their own. One must be seen many times before a family gets through from it."""
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,7 @@ class Verdict:
 
     @property
     def points_needed(self) -> float:
-        return _POINTS_PER_RARE_ONE * self.rarity
+        return self.rarity * (_POINTS_IF_HOPELESS if self.rarity > HOPELESS_RARITY else _POINTS_PER_RARE_ONE)
 
     @classmethod
     def recorded(cls, values: dict[str, Any]) -> "Verdict":

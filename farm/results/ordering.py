@@ -42,7 +42,7 @@ def _too_rare(found: dict[str, Any], design: Design, verdict: Verdict) -> Iterat
         )
         yield SmallSample(
             f"The survey finds that at λ = {design.sign * verdict.where:.3g}, a tenth of the rate comes from one "
-            f"point in {float(f'{verdict.rarity:.2g}'):,.0f}, and the run had {points:,} there. It has probably missed "
+            f"point in {float(f'{verdict.rarity:.2g}'):,.0f}, and the run had {points:,} there. It may have missed "
             f"a channel, and the rate is then too low. {remedy}."
         )
     elif not design.learned and (verdict.gain or 0) >= _WORTH_LEARNING:

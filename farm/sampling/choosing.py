@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from farm.errors import NoPathError
-from farm.learning.verdict import HARMLESS_RARITY, Verdict, learned_design
+from farm.learning.verdict import HARMLESS_RARITY, HOPELESS_RARITY, Verdict, learned_design
 from farm.methods.calibration import Calibration
 from farm.methods.design import Design
 from farm.methods.problem import Problem
@@ -20,8 +20,8 @@ from farm.sampling.units import measure_basin
 
 _MOST_UNASKED_FEATURES = 32
 _MOST_LONGER = 100  # times the equilibration
-_SLOW, _HOPELESS = 2000, 25_000
-"""Rarities. A run to a target error can afford the first, and none the second. In between, its planned size decides."""
+_SLOW = 2000
+"""A rarity that a run to a target error can afford. From there to a hopeless one, its planned size decides."""
 
 
 def _unchecked(reason: str) -> Verdict:
@@ -135,7 +135,7 @@ class _Chooser:
             return _unchecked(f"the survey had not covered all ways to B after {survey.steps:,} steps")
         verdict = self._judged()
         trusted = verdict.points_needed <= points or (verdict.rarity < _SLOW and not goal.points)
-        if may_replace and verdict.rarity > HARMLESS_RARITY and (verdict.rarity > _HOPELESS or not trusted):
+        if may_replace and verdict.rarity > HARMLESS_RARITY and (verdict.rarity > HOPELESS_RARITY or not trusted):
             assert run.climbed
             problem, self.more_steps = run.climbed
             check = (
