@@ -53,7 +53,7 @@ def speed(cluster, workers, points):
     with tempfile.TemporaryDirectory(dir=".") as out:
         execution, model = Execution(out, cluster, workers), farm.maier_stein()
         small, large = (request(model, execution.travels, interfaces=MAIER_STEIN, points=n) for n in (100_000, points))
-        with execution.driver(large.check) as driver:
+        with execution.driver(1, large.check) as driver:
             driver.run(warmed(large.shipped, workers))
             first = Store(Path(out) / "pilot_0", driver.store.root.scratch)
             driver.run(small.program(first, driver.progress))

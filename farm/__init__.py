@@ -7,6 +7,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from farm import order as order
     from farm import plots as plots
     from farm import theory as theory
     from farm.api.opening import learned_order as learned_order
@@ -66,7 +67,7 @@ _HOMES = {
     }.items()
     for name in names.split()
 }
-_MODULES = ("plots", "theory")
+_MODULES = ("order", "plots", "theory")
 __all__ = [*_HOMES, *_MODULES]
 
 

@@ -3,7 +3,7 @@
 from numbers import Real
 from typing import Any
 
-_PACKAGES = {"openmm": "openmm", "lammps": "'lammps[mpi]'", "sbml": "python-libsbml"}
+_PACKAGES = {"openmm": "openmm", "lammps": "'lammps[mpi]'", "order": "freud-analysis", "sbml": "python-libsbml"}
 
 
 class FarmError(Exception):

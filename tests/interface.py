@@ -12,7 +12,7 @@ from farm.api import checking, watching
 from farm.cli import commands
 from farm.engines.molecular import Frame
 from farm.engines.program.engine import PLACEHOLDER
-from farm.results.variables import OUTCOME_VARIABLES, STUDY_VARIABLES, VARIABLES
+from farm.results.variables import OUTCOME_VARIABLES, STUDY_VARIABLES, VARIABLES, VOLUME_VARIABLES
 from farm.workflow import cluster_file, starters
 from farm.workflow.files import read_workflow
 from farm.workflow.loading import BUILT_IN, built_in
@@ -56,7 +56,7 @@ def _keys():
 def _results(folder):
     yield from (
         f"result {each.name}({', '.join(each.dims)})"
-        for each in itertools.chain(VARIABLES, *OUTCOME_VARIABLES.values())
+        for each in itertools.chain(VARIABLES, VOLUME_VARIABLES, *OUTCOME_VARIABLES.values())
     )
     yield from (f"study {each.name}" for each in STUDY_VARIABLES)
     model, out, keys = farm.maier_stein(), folder / "run", {"interfaces": [-0.7, -0.3, 0.7], "trials": 10, "seed": 1}

@@ -47,16 +47,16 @@ class Execution:
 
         return read_cluster(path)
 
-    def cores(self) -> int:
-        """How many `workers` stands for, without starting them."""
+    def slots(self, ranks: int = 1) -> int:
+        """How many trials of so many ranks would run at once. No worker is started."""
         if site := self.site():
-            return (self.workers or site.most) * site.threads_per_job
+            return (self.workers or site.most) * site.with_ranks(ranks).threads_per_job
         if not is_local(self.cluster):
             launcher(self.cluster, self.workers, Store(os.curdir))
-        return self.workers or cores()
+        return self.workers or cores(ranks)
 
     @contextmanager
-    def driver(self, check: Callable[[Store, bool], object] | None = None) -> Iterator[Driver]:
+    def driver(self, ranks: int, check: Callable[[Store, bool], object] | None = None) -> Iterator[Driver]:
         """Claim the store, or a temporary one, once the cluster and `check(store, overwrite)` have passed."""
         with ExitStack() as stack:
             out = self.out
@@ -67,7 +67,9 @@ class Execution:
             store = Store(out)
             if check:
                 check(store, self.overwrite)
-            launch = launcher(self.site() or self.cluster, self.workers, store)
-            yield stack.enter_context(
+            launch = launcher(self.site() or self.cluster, self.workers, store, ranks)
+            driver = stack.enter_context(
                 driving(store, launch, shown=self.progress, overwrite=self.overwrite, batch=self.batch)
             )
+            driver.progress.ranks = ranks
+            yield driver

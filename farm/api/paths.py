@@ -84,7 +84,7 @@ def with_trajectories(
     else:
         assert model is not None
         check_replayable(genealogy.manifest, model)
-        with execution.driver() as driver:
+        with execution.driver(model.ranks) as driver:
             cuts = replay_pieces(FarmedModel(driver, model, execution.travels), sources, every)
         check_replays(sources, cuts)
     arrived = ensemble.column("state", genealogy.design.stages)
@@ -127,7 +127,8 @@ def paths(
         known = needed_model(genealogy.manifest, model, "Writing XYZ" if as_xyz else "Replaying the paths")
     elif trajectories or model is not None or genealogy.design.products:
         known = known_model(genealogy.manifest, model)
-    atoms = exporting.atoms_of(known) if as_xyz and known else None
+    if as_xyz and known:
+        exporting.check_has_atoms(known)
     ensemble = Ensemble(genealogy, sample_size(genealogy, count))
     if trajectories:
         found = with_trajectories(ensemble, known, Execution(None, cluster, workers, progress=progress), every)
@@ -140,7 +141,7 @@ def paths(
     found = _unpacked(found, known)
     if target is not None:
         with exporting.replacing(target) as file:
-            exporting.write_xyz(found, file, atoms) if atoms else exporting.write_csv(found, file)
+            exporting.write_xyz(found, file, known) if as_xyz else exporting.write_csv(found, file)
     return found
 
 
@@ -203,7 +204,7 @@ def shoot(
     seed = seed_from(seed)
     keys = streams.key(design.seed if seed is None else seed, streams.Use.ANALYSIS, SHOTS, np.arange(len(states)))
     execution = Execution(None, cluster, workers, progress=progress)
-    with execution.driver() as driver:
+    with execution.driver(known.ranks) as driver:
         counts = fire_shots(
             FarmedModel(driver, known, execution.travels), states, keys, trials, design.gate(design.stages - 1)
         )

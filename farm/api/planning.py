@@ -62,7 +62,9 @@ def _forecast(
         return int(design.walkers or walker_count(speed.lanes, speed.costly, steps, equilibration))
 
     error, budget = (
-        (None, core_hours * 3600 / speed.seconds_per_step) if core_hours else (sampling.error, sampling.budget)
+        (None, core_hours * 3600 / speed.seconds_per_step / speed.ranks)
+        if core_hours
+        else (sampling.error, sampling.budget)
     )
     found = forecast(problem, setting, error, budget, walkers_for)
     if problem.freedom < 10:
@@ -76,16 +78,16 @@ def _forecast(
 
 
 def from_pilot(request: Request, execution: Execution, core_hours: float | None = None) -> xr.Dataset:
-    workers = execution.cores()
+    workers = execution.slots(request.ranks)
     if not (request.model.has_order or METHODS[request.design.method].fires_trials):
         raise InputError("A plan compares the methods, and with no `order` it must learn one. Remove `method`.")
     store = None if execution.out is None or execution.overwrite else Store(execution.out)
     if store and (manifest := store.existing()) and manifest.complete:
         request.check(store)
-        return from_store(store, request.sampling.error, request.sampling.budget, workers, core_hours)
+        return from_store(store, request.sampling.error, request.sampling.budget, execution, core_hours)
     if is_local(execution.cluster):
-        execution = dataclasses.replace(execution, workers=min(workers, cores()))
-    with execution.driver(request.check) as driver:
+        execution = dataclasses.replace(execution, workers=min(workers, cores(request.ranks)))
+    with execution.driver(request.ranks, request.check) as driver:
         problem = driver.run(only_pilot(*request.begin(driver.store, driver.progress)))
         found = {"interfaces": shown_levels(problem.interfaces), "p": np.array(problem.p)}
         warnings = [*driver.store.run_manifest().notes, *bottleneck(found)]
@@ -93,7 +95,7 @@ def from_pilot(request: Request, execution: Execution, core_hours: float | None 
 
 
 def from_store(
-    store: Store, error: float | None, budget: float | None, workers: int, core_hours: float | None = None
+    store: Store, error: float | None, budget: float | None, execution: Execution, core_hours: float | None = None
 ) -> xr.Dataset:
     warnings, manifest = values_of(store)["warnings"], store.run_manifest()
     summary = store.summary(manifest)
@@ -104,6 +106,7 @@ def from_store(
             f"{store.path} holds no finished run of FFS, BG or RB in which paths reached B. Plan from the workflow "
             "instead, which runs a pilot."
         )
+    workers = execution.slots(manifest.speed.ranks if manifest.speed else 1)
     return _forecast(store, problem, with_goal(manifest.settings, error, budget), workers, core_hours, warnings)
 
 
@@ -151,6 +154,6 @@ def plan(
         store = Store(source)
         if given := [*sampling, *(name for name, value in (("seed", seed), ("out", out)) if value is not None)]:
             raise InputError(f"{given[0]} cannot be set when planning from a store, which has its own.")
-        return from_store(store, error, budget, execution.cores())
+        return from_store(store, error, budget, execution)
     request = Request(source, with_goal(sampling, error, budget), seed_from(seed), travels=execution.travels)
     return from_pilot(request, execution)

@@ -18,13 +18,14 @@ from farm.arrays import Array
 from farm.errors import FarmError, InputError, RunError, whole_number
 from farm.mechanism.averages import frames_by_path
 from farm.mechanism.channels import channels
-from farm.mechanism.committors import tree_committors
+from farm.mechanism.committors import halfway, tree_committors
 from farm.mechanism.ensemble import Ensemble
 from farm.mechanism.exporting import checked_target, replacing
 from farm.mechanism.genealogy import Genealogy
 from farm.methods.table import METHODS
 from farm.models.base import Model
 from farm.models.clock import at_time
+from farm.models.states import shown_levels
 from farm.plots import panels
 from farm.results.digits import number, product_rows, stage_name, verdict_on, with_error
 from farm.results.result import result_of
@@ -151,12 +152,25 @@ def _learning(manifest: RunManifest, model: Model | None, paths: xr.Dataset | No
     return {"learning": list(panels.learning_panels(picture, routes)), "channels": rows}
 
 
+def _critical(genealogy: Genealogy, committors: xr.Dataset, model: Model | None) -> dict[str, str]:
+    """It needs the model, since points lie past their interfaces. With a clock, λ alone does not decide it."""
+    design = genealogy.design
+    if model is None or not model.has_order or design.clocked:
+        return {}
+    edge = np.nan if design.learned else shown_levels(design.interfaces)[-1]
+    if not (found := halfway(committors, model.order(committors.state.values), edge)):
+        return {}
+    name = "Critical size" if getattr(model, "counts_a_cluster", False) else "Critical λ"
+    between = f"between {found.low:.3g} and {found.high:.3g}"
+    return {f"{name}, where the committor is ½": _shown(found.value, found.error) if found.error > 0 else between}
+
+
 def _mechanism(store: Store, model: Model | None, count: int | None, execution: Execution) -> dict[str, Any]:
     """Whatever the store cannot show becomes a note that says why."""
     try:
         genealogy = Genealogy(store)
         ensemble = Ensemble(genealogy, sample_size(genealogy, count, 10 if model and model.costly else 1000))
-        committors = tree_committors(genealogy, 1)
+        committors = tree_committors(genealogy, sample_size(genealogy, None, 100))
     except FarmError as error:
         return {"notes": [str(error)]} | _learning(store.run_manifest(), model, None)
     paths, notes = _fullest(ensemble, model, execution)
@@ -164,10 +178,11 @@ def _mechanism(store: Store, model: Model | None, count: int | None, execution: 
         "mechanism": [*panels.path_panels(paths), panels.committor_panel(committors)],
         "notes": notes,
         "duration": _shown(paths.path_duration, paths.path_duration_error),
+        "critical": _critical(genealogy, committors, model),
     }
 
 
-def _headline(result: xr.Dataset, state: str, path_duration: str | None) -> dict[str, Any]:
+def _headline(result: xr.Dataset, state: str, path_duration: str | None, critical: dict[str, str]) -> dict[str, Any]:
     name, title = "rate", "Rate from A to B, per unit time"
     if "period" in result.attrs:
         title += f", over a period of {result.period:g}"
@@ -175,7 +190,10 @@ def _headline(result: xr.Dataset, state: str, path_duration: str | None) -> dict
         name, title = "probability", f"Probability of having reached B by the time {result.deadline:g}"
     (low, high), blocks = result[f"{name}_interval"].values, result.sizes["block"]
     size = f"{blocks:,} block{'s' * (blocks != 1)}, {int(result.block_points.sum()):,} points"
-    figures = {
+    figures = {}
+    if "volume" in result:
+        figures["Rate per volume"] = _shown(result.rate_per_volume, result.rate_per_volume_error)
+    figures |= critical | {
         "Flux through λ₀": _shown(result.flux, result.flux_error),
         "Probability of going on to B" if "deadline" in result.attrs else "Probability of reaching B": _shown(
             result.p_b, result.p_b_error
@@ -234,7 +252,7 @@ def report(
         page |= _mechanism(opened, known, count, Execution(None, cluster, workers, progress=progress))
     else:
         page["stages"] = list(_stages_so_far(opened, manifest))
-    page |= _headline(result, page["state"], page.get("duration"))
+    page |= _headline(result, page["state"], page.get("duration"), page.get("critical", {}))
     versions = ", ".join(f"{library} {version}" for library, version in manifest.versions.items())
     source = importlib.resources.files("farm.api").joinpath("report.html").read_text(encoding="utf-8")
     template = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True).from_string(source)

@@ -40,7 +40,7 @@ class Request:
         self.sampling, self.seed, self.table = sampling, seed, table
         self.fingerprint = fingerprint(model)
         self.model, self.design, self.placing, self.notes = Question.of(model, sampling, "sampling." * bool(table))
-        self.shipped = Shipped(self.model, travels)
+        self.shipped, self.ranks = Shipped(self.model, travels), model.ranks
 
     def _changes(self, store: Store, manifest: Manifest) -> list[str]:
         if not isinstance(manifest, RunManifest):

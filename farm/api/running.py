@@ -24,6 +24,8 @@ from farm.workflow.settings import sampling_from, seed_from
 class Asked(Protocol):
     """A run or a study."""
 
+    ranks: int
+
     def check(self, store: Store, overwrite: bool = False) -> object: ...
 
     def routine(self, store: Store, progress: Progress) -> Routine[None]: ...
@@ -35,7 +37,7 @@ def request_from(workflow: Workflow, travels: bool) -> Request:
 
 
 def carry_out(asked: Asked, execution: Execution) -> xr.Dataset:
-    with execution.driver(asked.check) as driver:
+    with execution.driver(asked.ranks, asked.check) as driver:
         driver.run(asked.routine(driver.store, driver.progress))
         result = result_of(driver.store)
         if execution.out is not None:

@@ -99,7 +99,7 @@ def simulate(
     )
     (model, notes), seed = model.ready(model.uses_time), secrets.randbits(48) if seed is None else seed
     times, keys = np.linspace(0, float(time), samples), streams.key(seed, streams.Use.SIMULATION, np.arange(runs))
-    with execution.driver() as driver:
+    with execution.driver(model.ranks) as driver:
         states, orders = run_plainly(FarmedModel(driver, model, execution.travels), keys, times)
     _check_finite(model, states := model.plain(states), orders, times)
     states = unpacked_states(states, model.classes)

@@ -97,7 +97,7 @@ def stationary(
     launches = [Launches(run, trials, walkers) for run in runs]
     grid, sides = _grid(launches, models, coordinate, bins), []
     execution = Execution(None, cluster, workers, progress=progress)
-    with execution.driver() as driver:
+    with execution.driver(max(each.ranks for each in models)) as driver:
         for run, launch, known in zip(runs, launches, models, strict=True):
             per_crossing = sum(stored.summary["basin_steps"].sum() for stored in run.units) / run.reaching[0]
             farmed = FarmedModel(driver, known, execution.travels, coordinate)

@@ -83,6 +83,7 @@ class Study:
                 raise InputError(
                     f"The result has a {axis.key} of its own. Give that parameter of the model another name."
                 )
+        self.ranks = max(model.ranks for model in models.values())
 
     def _seed_in(self, store: Store, overwrite: bool) -> int | None:
         """The seed to go on with. Raises InputError if the store holds something else."""

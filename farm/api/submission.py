@@ -20,6 +20,7 @@ from farm.runtime.jobs.site import Site
 from farm.store.jobs import JobFiles
 from farm.store.store import Store
 from farm.workflow.files import Workflow, read_workflow
+from farm.workflow.loading import BUILT_IN
 
 _LONGEST_MARGIN = 300.0
 """Seconds before the wall time at which a driver stops. A short job keeps a third of its time for that."""
@@ -42,12 +43,18 @@ class Submission:
     successor: int = 0  # how many drivers came before this one
 
     @classmethod
-    def of(cls, path: Path, overrides: tuple[str, ...], execution: Execution, successor: int = 0) -> "Submission":
+    def of(
+        cls, path: Path, overrides: tuple[str, ...], execution: Execution, successor: int = 0, ranks: int = 1
+    ) -> "Submission":
         site = execution.site()
         if site is None or execution.out is None:
             raise InputError("This needs a cluster file, as in --cluster slurm.yaml; `farm init` writes one.")
         workflow = read_workflow(path, overrides, also=("study",))
-        return cls(workflow, execution, site, Store(execution.out), successor)
+        # The model is not built here. If it is made in Python, `submit` learns its ranks, and passes them on.
+        table = workflow.tables["model"]
+        if table.get("use") in BUILT_IN and type(table.get("ranks")) is int:
+            ranks = max(ranks, table["ranks"])
+        return cls(workflow, execution, site.with_ranks(ranks), Store(execution.out), successor)
 
     @property
     def is_study(self) -> bool:
@@ -56,6 +63,7 @@ class Submission:
     def _driver_script(self, name: str) -> str:
         flags: dict[str, Any] = {"out": self.store.path, "cluster": self.site.path.absolute()}
         flags |= {"workers": self.execution.workers, "batch": self.execution.batch, "successor": self.successor}
+        flags["ranks"] = self.site.ranks if self.site.ranks > 1 else None
         words = ["drive", str(self.workflow.path.absolute()), *(f"--set={each}" for each in self.workflow.overrides)]
         words += [f"--{flag}={value}" for flag, value in flags.items() if value]
         return scripts.driver_script(self.site, JobFiles(self.store), name, words)
@@ -64,7 +72,8 @@ class Submission:
         driver = {"driver": self._driver_script("driver")} if with_driver else {}
         return driver | {"worker": scripts.worker_script(self.site, JobFiles(self.store), "worker")}
 
-    def _check(self) -> None:
+    def _check(self) -> int:
+        """Returns the ranks of the model."""
         from farm.api.running import request_from
         from farm.api.study import study_from
 
@@ -74,6 +83,7 @@ class Submission:
         asked.check(self.store, self.execution.overwrite)
         if queue := queue_of(JobFiles(self.store)):
             self._check_no_driver(queue)
+        return asked.ranks
 
     def _check_no_driver(self, queue: Queue) -> None:
         # One that has just been cancelled takes a moment to leave.
@@ -88,12 +98,12 @@ class Submission:
 
     def submit(self) -> dict[str, str]:
         """Check all that can be checked here, and queue the first driver."""
-        self._check()
+        sized = dataclasses.replace(self, site=self.site.with_ranks(self._check()))
         files = JobFiles(self.store)
         with self.store.claim(self.execution.overwrite) as claim:
             claim.outcome, files.cancelled = "submitted", False
             record = scripts.record_queue(self.site, files, from_login=True)
-        return self._enqueue(open_queue(files, record))
+        return sized._enqueue(open_queue(files, record))
 
     def _enqueue(self, queue: Queue) -> dict[str, str]:
         name = f"driver_{time.strftime('%Y%m%d_%H%M%S', time.gmtime())}_{queue.token}"

@@ -74,7 +74,7 @@ def status(folder: Path) -> dict[str, Any]:
         },
         "seconds_left": record.get("seconds_left") if state == "running" else None,
         "time_left": record.get("time_left") if state == "running" else None,
-        "cores": record.get("slots", 0) if state == "running" else 0,
+        "cores": record.get("slots", 0) * record.get("ranks", 1) if state == "running" else 0,
         "jobs": [{"id": job} | seen._asdict() for job, seen in sorted(jobs.items())],
     } | {name: cluster.get(name) for name in ("dashboard", "tunnel", "scheduler")}
 

@@ -33,13 +33,14 @@ def submit(workflow: Path, overrides: tuple[str, ...], as_json: bool, dry_run: b
 @click.command(hidden=True)
 @options.running
 @click.option("--successor", default=0)
+@click.option("--ranks", default=1)
 @click.pass_context
-def drive(context: click.Context, /, successor: int, **given: Any) -> None:
+def drive(context: click.Context, /, successor: int, ranks: int, **given: Any) -> None:
     """What a driver job runs."""
     from farm.api.submission import Submission
 
     flags = {name: value for name, value in given.items() if name not in ("overrides", "as_json")}
-    submission = Submission.of(given["workflow"], given["overrides"], options.execution(**flags), successor)
+    submission = Submission.of(given["workflow"], given["overrides"], options.execution(**flags), successor, ranks)
     submission.drive(lambda: context.invoke(running.study if submission.is_study else running.run, **given))
 
 

@@ -99,7 +99,7 @@ def plan(
         manifest = Store(workflow).run_manifest()
         if write and not manifest.model:
             raise InputError(f"{workflow} was not run from a workflow file, so there is no [model] to write.")
-        found = planning.from_store(Store(workflow), error, budget, execution.cores(), core_hours)
+        found = planning.from_store(Store(workflow), error, budget, execution, core_hours)
         keys, model, folder = manifest.settings, manifest.model or {}, write.parent if write else Path()
     else:
         source = read_workflow(workflow, overrides)

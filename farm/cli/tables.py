@@ -154,6 +154,9 @@ def print_result(result: "xr.Dataset") -> None:
     low, high = result[f"{name}_interval"].values
     out.print(f"flux  {with_error(result.flux, result.flux_error)}")
     out.print(f"P_B   {with_error(result.p_b, result.p_b_error)}")
+    if "volume" in result:
+        each, volume = with_error(result.rate_per_volume, result.rate_per_volume_error), number(result.volume)
+        out.print(f"rate per volume  {each}   in a box of {volume}", soft_wrap=True)
     interval = f"   95% interval {number(low, '.4e')} to {number(high, '.4e')}" if math.isfinite(low) else ""
     about = {"deadline": " by the time {:g}", "period": " over a period of {:g}"}
     title = name + "".join(text.format(result.attrs[key]) for key, text in about.items() if key in result.attrs)

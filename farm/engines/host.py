@@ -14,7 +14,7 @@ import shutil
 import signal
 import threading
 from collections.abc import Callable
-from typing import Any, NoReturn
+from typing import IO, Any, NoReturn
 
 from farm.arrays import Array
 from farm.errors import FarmError
@@ -60,8 +60,42 @@ def _steps(engine: Any, *beginning: Any) -> list[Reading]:
     return readings
 
 
+def _called(engine: Any, method: str, arguments: tuple[Any, ...]) -> Any:
+    if hasattr(engine, "relay"):
+        return engine.relay(method, arguments)
+    value = _steps(engine, *arguments) if method == STEPS else getattr(engine, method)(*arguments)
+    # Of several ranks, one speaks for all.
+    return value if getattr(engine, "leads", True) else None
+
+
+def answer(requests: IO[bytes], replies: IO[bytes], leave: Callable[[], NoReturn]) -> None:
+    """Make the engine that the first request names, and answer pickled calls until the other end closes or dies."""
+
+    def watch() -> None:
+        poll = select.poll()
+        poll.register(requests, select.POLLHUP)
+        poll.poll()
+        leave()
+
+    threading.Thread(target=watch, daemon=True).start()
+    engine = None
+    reply: tuple[str | None, Any]
+    with contextlib.suppress(EOFError, OSError, pickle.UnpicklingError):
+        engine_class, settings = pickle.load(requests)
+        while True:
+            method, arguments = pickle.load(requests)
+            try:
+                engine = engine or pkgutil.resolve_name(engine_class)(**settings)
+                reply = None, _called(engine, method, arguments)
+            except Exception as error:
+                reply = str(error) if isinstance(error, FarmError) else f"{type(error).__name__}: {error}", None
+            pickle.dump(reply, replies, pickle.HIGHEST_PROTOCOL)
+            replies.flush()
+    leave()
+
+
 def serve() -> None:
-    """Answer pickled calls from standard input, until the worker closes it or dies."""
+    """Answer on standard input and output."""
     scratch = os.getcwd()
     requests, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     # The engine must not read our requests or print among our replies.
@@ -76,25 +110,5 @@ def serve() -> None:
         finally:
             os._exit(0)
 
-    def watch() -> None:
-        poll = select.poll()
-        poll.register(requests, select.POLLHUP)
-        poll.poll()
-        leave()
-
     signal.signal(signal.SIGTERM, leave)
-    threading.Thread(target=watch, daemon=True).start()
-    engine = None
-    reply: tuple[str | None, Any]
-    with contextlib.suppress(EOFError, BrokenPipeError, pickle.UnpicklingError):
-        engine_class, settings = pickle.load(requests)
-        while True:
-            method, arguments = pickle.load(requests)
-            try:
-                engine = engine or pkgutil.resolve_name(engine_class)(**settings)
-                reply = None, _steps(engine, *arguments) if method == STEPS else getattr(engine, method)(*arguments)
-            except Exception as error:
-                reply = str(error) if isinstance(error, FarmError) else f"{type(error).__name__}: {error}", None
-            pickle.dump(reply, replies, pickle.HIGHEST_PROTOCOL)
-            replies.flush()
-    leave()
+    answer(requests, replies, leave)

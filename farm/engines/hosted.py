@@ -24,7 +24,7 @@ import numpy as np
 from farm.arrays import Array
 from farm.engines.host import STEPS, Reading
 from farm.engines.inputs import ending, tail
-from farm.errors import InputError, RunError, how_to_install
+from farm.errors import InputError, RunError, how_to_install, whole_number
 from farm.models import formulas
 from farm.models.base import Model
 from farm.models.clock import takes_time
@@ -33,15 +33,16 @@ from farm.models.jit import place_of, raised_in
 from farm.models.regions import Regions, StateFunction
 from farm.models.serial import SerialModel
 
+_MOST_RANKS = 1024
 _LAUNCH = "import sys; sys.path += sys.argv[1:]; from farm.engines.host import serve; serve()"
 
 
-def require_extra(name: str, model: str) -> None:
+def require_extra(name: str, model: str, remedy: str = "") -> None:
     found = importlib.util.find_spec(name)
     # A mere folder of that name is found too, but has no origin.
     if found is None or found.origin is None:
         raise InputError(
-            f"{model} needs the {name} package, which {sys.executable} does not have. {how_to_install(name)}"
+            f"{model} needs the {name} package, which {sys.executable} does not have. {remedy or how_to_install(name)}"
         )
 
 
@@ -85,7 +86,10 @@ def _end(process: "subprocess.Popen[bytes]", scratch: str, log: IO[bytes], owner
 class Host:
     """A running engine process. It ends, and its scratch folder goes, when this object or this process does."""
 
-    def __init__(self, name: str, engine_class: str, settings: dict[str, Any]) -> None:
+    def __init__(self, name: str, engine_class: str, settings: dict[str, Any], ranks: int = 1) -> None:
+        if ranks > 1:
+            settings = {"name": name, "engine_class": engine_class, "settings": settings, "count": ranks}
+            engine_class = "farm.engines.ranks:Ranks"
         self._name, self._unsent = name, [(engine_class, settings)]
         try:
             self._log = tempfile.TemporaryFile()  # noqa: SIM115
@@ -148,7 +152,8 @@ class _Proxy:
 
     def call(self, method: str, *arguments: Any) -> Any:
         if self._host is None or not self._host.close.alive:
-            self._host = Host(self._model._name, self._model._engine_class, self._model._settings)
+            model = self._model
+            self._host = Host(model._name, model._engine_class, model._settings, model.ranks if model._spread else 1)
         return self._host.call(method, *arguments)
 
     def close(self) -> None:
@@ -187,6 +192,8 @@ class HostedModel(SerialModel):
     _settings: dict[str, Any]
     _notes: tuple[str, ...] = ()
     _timed_steps = True
+    _spread = True
+    """Whether the engine itself runs on each rank, and does not start them."""
     _viewed: str
     """What `_view` gives, for messages."""
     _function: Callable[..., Any] | None = None
@@ -194,6 +201,11 @@ class HostedModel(SerialModel):
 
     def _new_engine(self) -> _Proxy:
         return _Proxy(self)
+
+    def _set_ranks(self, ranks: Any) -> None:
+        self.ranks = whole_number("ranks", ranks, "the number of MPI ranks for each trial")
+        if self.ranks > _MOST_RANKS:
+            raise InputError(f"ranks must be at most {_MOST_RANKS:,}, since they share one node; it is {ranks!r}.")
 
     def _set_order(self, function: Callable[..., Any] | None, from_engine: bool) -> None:
         self._function, self.has_order = function, from_engine or function is not None

@@ -3,7 +3,7 @@
 import hashlib
 import os
 import signal
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import IO, Any
 
@@ -58,11 +58,12 @@ class Inputs:
             if os.path.isfile(folder / word):
                 self.add(folder, word, role)
 
-    def unpack(self, root: Path) -> Path:
+    def unpack(self, root: Path, depth: int = 0, more: Mapping[str, bytes] = {}) -> Path:
         """Write the files, and return the folder to work in: deep enough in `root` for names that begin with `..`."""
-        folder = root.joinpath(*["_"] * max((Path(name).parts.count("..") for name in self._files), default=0))
+        files = self._files | {name: (data, False) for name, data in more.items()}
+        folder = root.joinpath(*["_"] * max([depth, *(Path(name).parts.count("..") for name in files)]))
         folder.mkdir(parents=True, exist_ok=True)
-        for name, (data, executable) in self._files.items():
+        for name, (data, executable) in files.items():
             path = folder / name
             path.parent.mkdir(parents=True, exist_ok=True)
             path.write_bytes(data)

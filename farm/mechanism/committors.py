@@ -4,9 +4,11 @@ One point's estimate is mostly noise, since it has few trials. The true variance
 the covariance of two trials from one point, in which that noise cancels.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import xarray as xr
-from scipy.special import betaincinv
+from scipy.special import betaincinv, ndtri
 
 from farm.arrays import Array
 from farm.errors import NoPathError
@@ -108,6 +110,38 @@ def tree_committors(genealogy: Genealogy, count: int) -> xr.Dataset:
         coordinates,
         {"method": design.method, "warnings": genealogy.warnings} | order_used(design),
     )
+
+
+class Halfway(NamedTuple):
+    """Where the mean committor passes a half: between two values of λ, and more exactly if both are interfaces."""
+
+    low: float
+    high: float
+    value: float = np.nan
+    error: float = np.nan
+
+
+def halfway(committors: xr.Dataset, orders: Array, edge: float) -> Halfway | None:
+    """`orders` has λ of each sampled point, which may lie well past its interface. `edge` is that of B."""
+    mean, error, level, weight = (
+        committors[n].values for n in ("committor_mean", "committor_mean_error", "level", "weight")
+    )
+    if not mean[0] < 0.5:
+        return None
+    places = np.bincount(level, weight * orders) / np.bincount(level, weight)
+    spread = np.sqrt(np.bincount(level, (weight * (orders - places[level])) ** 2))
+    if not (mean >= 0.5).any():
+        return Halfway(places[-1], edge) if np.isfinite(edge) else None
+    pair = slice((above := int(np.argmax(mean >= 0.5))) - 1, above + 1)
+    (low, high), chances = places[pair], mean[pair]
+    if chances[1] > 0.99:
+        return Halfway(low, high)
+    # Across a parabolic barrier the committor is an error function, and so a straight line after this.
+    heights = ndtri(chances)
+    shares = np.array([heights[1], -heights[0]]) / np.ptp(heights)
+    slopes = np.sqrt(2 * np.pi) * np.exp(heights**2 / 2) * abs(high - low) / np.ptp(heights)
+    # The two committors share their later trials, so their errors are added as they are.
+    return Halfway(low, high, shares @ [low, high], np.hypot(shares @ (slopes * error[pair]), shares @ spread[pair]))
 
 
 def shot_committors(states: Array, failures: Array, successes: Array, undecided: Array) -> xr.Dataset:

@@ -3,7 +3,7 @@
 import csv
 import os
 import secrets
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TextIO
@@ -97,20 +97,22 @@ def _write_table(file: TextIO, columns: dict[str, Array], states: Array, species
         writer.writerows(zip(*(column[first : first + size].tolist() for column in columns.values()), strict=True))
 
 
-def atoms_of(model: Model) -> Callable[[Array], Any]:
-    if not callable(atoms := getattr(model, "atoms", None)):
+def check_has_atoms(model: Model) -> None:
+    if not callable(getattr(model, "atoms", None)):
         raise InputError(f"XYZ is for models that have atoms, and {type(model).__name__} has none. Export to .csv.")
-    return atoms  # type: ignore[no-any-return]
 
 
-def write_xyz(paths: xr.Dataset, file: TextIO, atoms: Callable[[Array], Any]) -> None:
+def write_xyz(paths: xr.Dataset, file: TextIO, model: Any) -> None:
     """The paths one after another. Each frame's second line says which it is in."""
     columns, states = _rows(paths)
+    marked = getattr(model, "counts_a_cluster", False)
+    properties = "Properties=species:S:1:pos:R:3" + ":cluster:I:1" * marked
     for row, state in enumerate(states):
-        names, positions, box = atoms(state)
-        facts = ["Properties=species:S:1:pos:R:3", *(f"{name}={each[row].item()!r}" for name, each in columns.items())]
+        names, positions, box = model.atoms(state)
+        marks = [f" {each:d}" for each in model.in_cluster(state).tolist()] if marked else [""] * len(names)
+        facts = [properties, *(f"{name}={each[row].item()!r}" for name, each in columns.items())]
         if box is not None:
             facts.insert(0, f'Lattice="{" ".join(f"{length:.9g}" for length in np.ravel(box))}"')
         file.write(f"{len(positions)}\n{' '.join(facts)}\n")
-        for name, (x, y, z) in zip(names, np.asarray(positions).tolist(), strict=True):
-            file.write(f"{'_'.join(str(name).split()) or 'X'} {x:.9g} {y:.9g} {z:.9g}\n")
+        for name, (x, y, z), mark in zip(names, np.asarray(positions).tolist(), marks, strict=True):
+            file.write(f"{'_'.join(str(name).split()) or 'X'} {x:.9g} {y:.9g} {z:.9g}{mark}\n")

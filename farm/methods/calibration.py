@@ -32,6 +32,8 @@ class Calibration:
     cycle: int = 0  # steps in a period
     episode: int = 0  # steps until the deadline
     first: float | None = None  # the first interface and the edge of A, if they were chosen here
+    volume: float | None = None  # the mean of a periodic box, and its standard error
+    volume_error: float | None = None
 
     @property
     def hurried(self) -> bool:

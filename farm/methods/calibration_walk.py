@@ -1,10 +1,13 @@
 """The walk that the calibration judges: a round in parts, with what each walker did in each part."""
 
+import dataclasses
+
 import numpy as np
 
 from farm import streams
 from farm.arrays import Array
 from farm.methods.basin import at_phase, expired, load_walkers, save_walkers
+from farm.methods.calibration import Calibration
 from farm.methods.design import Design, Sink, Source, Tallies
 from farm.models.base import Model, Walkers
 from farm.models.broken import naming_broken
@@ -56,6 +59,16 @@ def walk_parts(
     save_walkers(out, walkers, keys)
     tallies = {f"walker_{name}": np.stack([each[name] for each in found], axis=1) for name in found[0]}
     return tallies | {"spent": np.array(len(rows) * len(parts) * steps)}
+
+
+def with_volume(found: Calibration, model: Model, last: Source, walkers: int) -> Calibration:
+    """From where the walkers of the last round ended."""
+    if model.volume(model.plain(model.start)) is None:
+        return found
+    states = (last.take("walker_state", np.array([row]))[0] for row in range(walkers))
+    volumes = np.array([model.volume(model.plain(state)) for state in states], float)
+    error = volumes.std(ddof=1) / np.sqrt(walkers) if np.ptp(volumes) else 0.0
+    return dataclasses.replace(found, volume=float(volumes.mean()), volume_error=float(error))
 
 
 def watched_places(model: Model) -> Array:

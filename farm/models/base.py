@@ -187,6 +187,9 @@ class Model(ABC):
     lanes = 1
     """How many trials it steps side by side; smaller batches waste the rest."""
 
+    ranks = 1
+    """How many cores one trial keeps busy."""
+
     costly = False
     """Whether a step takes microseconds or more, so that short tasks matter more than few tasks."""
 
@@ -315,6 +318,10 @@ class Model(ABC):
 
     def coarseness(self, states: Array) -> Coarseness | None:
         """Judged at some plain states of the basin, if the model knows its own scheme."""
+        return None
+
+    def volume(self, state: Array) -> float | None:
+        """Of a plain state, if it is a periodic box."""
         return None
 
     def direction(self) -> float:

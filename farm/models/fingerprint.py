@@ -22,11 +22,14 @@ import numpy as np
 
 from farm.models.base import Model
 from farm.models.packing import attributes_of
+from farm.order import Ready
 
 _OURS = str(Path(__file__).parents[1])
 _LIBRARIES = (*{sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib")}, _OURS + "/")
 _PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
 _DEEPEST = 12
+_ADDED_LATER = ("further files", "Python forces")
+"""Parts that an older fingerprint may lack, although its model had them."""
 
 
 def is_users(thing: Any) -> bool:
@@ -113,6 +116,8 @@ class _Walker:
             self._add_function(name, value)
         elif isinstance(value, functools.partial):
             self.add(name, {"function": value.func, "arguments": value.args, **value.keywords})
+        elif isinstance(value, Ready):
+            self.add(name, {"kind": type(value).__name__, **vars(value)})
         elif isinstance(value, MethodType):
             self.add(name, {"method": value.__func__, "self": value.__self__})
         elif isinstance(value, staticmethod | classmethod | property):
@@ -207,7 +212,8 @@ def differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
     found = []
     for name in sorted({*before, *after}):
         was, now = before.get(name, "absent"), after.get(name, "absent")
-        if was != now:
+        recorded = not name.startswith(_ADDED_LATER) or any(each.startswith(_ADDED_LATER) for each in before)
+        if was != now and recorded:
             opaque = was.startswith("#") or now.startswith("#")
             found.append(f"the model's {name} changed" if opaque else f"the model's {name} was {was} and is now {now}")
     return found

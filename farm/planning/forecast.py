@@ -78,7 +78,7 @@ def _row(
         "error": math.sqrt(plan.variance / points),
         "steps": steps,
         "uncertainty": _uncertainty(plan),
-        "core_hours": steps * setting.speed.seconds_per_step / 3600,
+        "core_hours": steps * setting.speed.seconds_per_step * setting.speed.ranks / 3600,
         "wall_hours": _wall_seconds(plan, setting, points, walkers) / 3600,
         "disk_bytes": points * disk_per_point(plan, setting.speed.state_bytes, setting.design.stride),
     }

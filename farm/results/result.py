@@ -14,10 +14,24 @@ from farm.results.ordering import order_values, order_warnings
 from farm.results.outcomes import outcome_coordinates, outcome_variables, outcomes, too_early
 from farm.results.prediction import predict, too_hopeful
 from farm.results.sweep import study_result
-from farm.results.variables import VARIABLES
+from farm.results.variables import VARIABLES, VOLUME_VARIABLES
 from farm.store import studies
 from farm.store.manifest import StudyManifest
 from farm.store.store import Store
+
+
+def _per_volume(found: dict[str, Any], volume: float, error: float) -> dict[str, Any]:
+    rate, relative = found["rate"], error / volume
+    with np.errstate(all="ignore"):
+        reach = np.log(found["rate_interval"] / rate)
+        wider = rate * np.exp(np.sign(reach) * np.hypot(reach, 1.96 * relative))
+    return {
+        "volume": volume,
+        "volume_error": error,
+        "rate_per_volume": rate / volume,
+        "rate_per_volume_error": np.hypot(found["rate_error"], rate * relative) / volume,
+        "rate_per_volume_interval": np.where(np.isfinite(wider), wider, found["rate_interval"]) / volume,
+    }
 
 
 def values_of(store: Store) -> dict[str, Any]:
@@ -56,6 +70,9 @@ def values_of(store: Store) -> dict[str, Any]:
             ),
             *warnings,
         ]
+    if (calibration := manifest.calibration) and calibration.volume and not design.deadline:
+        variables += VOLUME_VARIABLES
+        found |= _per_volume(found, calibration.volume, calibration.volume_error or 0.0)
     complete = manifest.complete and finished == planned
     if not complete:
         warnings.insert(0, f"The run is not complete: {finished} of its {planned or 'planned'} blocks have finished.")

@@ -95,6 +95,15 @@ OUTCOME_VARIABLES = {
 }
 """Those that a result has only if its design has that field."""
 
+VOLUME_VARIABLES = (
+    Variable("volume", (), "The mean volume of the box in the basin"),
+    Variable("volume_error", (), "Its standard error"),
+    Variable("rate_per_volume", (), "`rate` over `volume`: the nucleation rate, if a nucleus may form anywhere"),
+    Variable("rate_per_volume_error", (), "Its standard error"),
+    Variable("rate_per_volume_interval", ("bound",), "Its 95% interval"),
+)
+"""Those of molecular dynamics in a periodic box."""
+
 STUDY_VARIABLES = (
     Variable("finished", (), "Whether the run has ended, with or without a path to B"),
     Variable("reliable", (), "Whether the run has no reason to doubt its interval"),

@@ -18,8 +18,10 @@ Launcher = Callable[[Store, Progress], Executor]
 MOST_WORKERS = 100_000
 
 
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def cores(ranks: int = 1) -> int:
+    """Of this machine, in groups of `ranks`."""
+    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return max(1, count // ranks)
 
 
 def is_local(cluster: Any) -> bool:
@@ -30,22 +32,23 @@ def is_address(cluster: Any) -> bool:
     return isinstance(cluster, str) and bool(re.fullmatch(r"\w+://.+|[\w.-]+:\d+", cluster))
 
 
-def launcher(cluster: Any, workers: int | None, store: Store) -> Launcher:
+def launcher(cluster: Any, workers: int | None, store: Store, ranks: int = 1) -> Launcher:
     if workers and workers > MOST_WORKERS:
         raise InputError(f"workers must be at most {MOST_WORKERS:,}, not {workers:,}.")
     if cluster is None or cluster == "threads":
-        return lambda _store, _progress: Threads(workers or cores())
+        return lambda _store, _progress: Threads(workers or cores(ranks))
 
     from distributed import Client
 
     from farm.runtime import remote
 
     if cluster == "processes":
-        return lambda _store, progress: remote.local_processes(workers or cores(), progress)
+        return lambda _store, progress: remote.local_processes(workers or cores(ranks), progress)
     if isinstance(cluster, Site):
         from farm.runtime.jobs import workers as jobs
 
         site = dataclasses.replace(cluster, fewest=workers, most=workers) if workers else cluster
+        site = site.with_ranks(ranks)
         jobs.check(site, store)
         return lambda claimed, progress: jobs.Jobs(site, claimed, progress)
     if isinstance(cluster, Client):

@@ -26,7 +26,7 @@ class Progress:
 
     def __init__(self) -> None:
         self.meters: dict[str, Meter] = {}
-        self.slots = 0
+        self.slots, self.ranks = 0, 1
         self.cluster: dict[str, Any] = {}
         self.estimate: dict[str, float] = {}
         self._waiting = ""
@@ -59,7 +59,7 @@ class Progress:
 
     def snapshot(self) -> dict[str, Any]:
         meters = {label: [meter.done, meter.total, meter.unit] for label, meter in list(self.meters.items())}
-        found = {"progress": meters, "seconds_left": self.seconds_left(), "slots": self.slots}
+        found = {"progress": meters, "seconds_left": self.seconds_left(), "slots": self.slots, "ranks": self.ranks}
         return found | {"time_left": self.time_left(), "cluster": self.cluster, "estimate": self.estimate}
 
     def say(self, text: str) -> None:

@@ -3,25 +3,18 @@
 import functools
 import hashlib
 import importlib.metadata
-import io
 import pickle
 import platform
-import random
 import socket
-import sys
 import threading
 import zlib
 from collections import OrderedDict
-from types import ModuleType
 from typing import Any
-
-import cloudpickle
-import numpy as np
 
 from farm import streams
 from farm.errors import FarmError, InputError, RunError
 from farm.models.base import Model
-from farm.models.fingerprint import is_users
+from farm.models.pickling import by_value
 from farm.runtime.allocator import insist_on_keeping_freed_memory
 
 _MUST_MATCH = ("ffs-farm", "streams", "numba", "numpy")
@@ -40,41 +33,14 @@ def versions() -> dict[str, str]:
     return found
 
 
-class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
-    """A generator that a model holds starts afresh on each worker. As copies, all would give the same noise."""
-
-    def reducer_override(self, thing: Any) -> Any:
-        if type(thing) is random.Random or isinstance(thing, np.random.BitGenerator):
-            return type(thing), ()
-        if type(thing) is np.random.RandomState:
-            return np.random.RandomState, ()
-        return super().reducer_override(thing)
-
-
 def _by_value(model: Model) -> bytes:
-    already = cloudpickle.list_registry_pickle_by_value()
-    own = [
-        module
-        for name, module in list(sys.modules.items())
-        if type(module) is ModuleType
-        and name == module.__name__
-        and name not in already
-        and str(vars(module).get("__file__")).endswith(".py")
-        and is_users(module)
-    ]
-    for module in own:
-        cloudpickle.register_pickle_by_value(module)
     try:
-        _Pickler(data := io.BytesIO()).dump(model)
-        return zlib.compress(data.getvalue(), 1)
+        return zlib.compress(by_value(model), 1)
     except Exception as error:
         raise InputError(
             f"The model cannot be sent to other processes: {error}. Its functions must not use open files, locks or "
             "the like from outside them. It can still run on threads."
         ) from None
-    finally:
-        for module in own:
-            cloudpickle.unregister_pickle_by_value(module)
 
 
 class Shipped:

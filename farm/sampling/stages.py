@@ -71,7 +71,9 @@ class Run:
     def speed(self) -> Speed | None:
         """For the manifest, so that a later run can be planned from this one."""
         model, seconds = self.model, self.step_cost.each
-        return Speed(model.state_size, model.lanes, model.costly, seconds) if seconds else self.manifest.speed
+        return (
+            Speed(model.state_size, model.lanes, model.costly, seconds, model.ranks) if seconds else self.manifest.speed
+        )
 
 
 def _gaps(receipts: list[Receipt], total: int) -> Iterator[tuple[int, int]]:

@@ -10,7 +10,7 @@ from farm.errors import NoPathError
 from farm.methods.base import Job, Method, Origin
 from farm.methods.basin import Basin, walk_window, window_of
 from farm.methods.calibration import LEAPS, PARTS, Calibration, leaping
-from farm.methods.calibration_walk import walk_parts
+from farm.methods.calibration_walk import walk_parts, with_volume
 from farm.methods.design import Design, Tallies, Unit
 from farm.methods.episodes import Episodes
 from farm.methods.schedule import Schedule
@@ -67,7 +67,8 @@ def measure_basin(run: Run, design: Design, placing: bool) -> Routine[Calibratio
         ):
             run.note(LEAPS, doubt=True)
         judge.judge(whole)
-    return judge.result
+    assert previous
+    return with_volume(judge.result, run.model, previous, judge.walkers)
 
 
 def calibrate(run: Run, design: Design, placing: bool) -> Routine[Calibration]:

@@ -19,6 +19,7 @@ class Speed:
     lanes: int
     costly: bool
     seconds_per_step: float
+    ranks: int = 1
 
 
 @dataclass

@@ -1,23 +1,25 @@
 """Molecular dynamics in LAMMPS, from the user's input script."""
 
+import contextlib
 import copy
 import numbers
 import os
 import re
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from farm.arrays import Array
-from farm.engines.hosted import before_the_run, require_extra
+from farm.engines.hosted import Host, before_the_run, require_extra
 from farm.engines.inputs import Inputs, read_input
 from farm.engines.lammps import script as script_reader
-from farm.engines.lammps import timing
-from farm.engines.lammps.engine import HEADER
-from farm.engines.molecular import Frame, MolecularModel
+from farm.engines.lammps.engine import Proven, Start, state_of
+from farm.engines.lammps.layout import TYPE, VELOCITIES
+from farm.engines.lammps.library import HOW_TO_GET
+from farm.engines.lammps.setup import WITHOUT_NOISE
+from farm.engines.molecular import Frame, MolecularModel, ready_made
 from farm.errors import InputError, RunError, whole_number
 from farm.models.base import Model
 from farm.models.configurations import one_or_many
@@ -28,6 +30,7 @@ class _FrameWithVariables(Frame):
     """It still unpacks into the three arrays."""
 
     watched: Array
+    periodic: list[bool]  # along each box vector
 
 
 def _variables_in(in_a: Any, in_b: Any, features: Any) -> list[str]:
@@ -59,9 +62,9 @@ class LAMMPS(MolecularModel):
     """Molecular dynamics in LAMMPS. Lengths and times are in the script's units.
 
     script: the path of an input script, or its text. It sets up the system and its fixes, and the state in which it
-        ends is the start. It has ${seed} in place of each thermostat's seed.
-    order: the name of an equal-style variable, such a formula, or a function of a frame (`positions`, `velocities`,
-        `box`) and perhaps the time.
+        ends is the start. Each trial gives its thermostats new seeds.
+    order: the name of an equal-style variable, such a formula, one from `farm.order`, or a function of a frame
+        (`positions`, `velocities`, `box`) and perhaps the time.
     every: the time steps between two readings of λ.
     variables: values for the script's variables, as with `lmp -var`.
     files: what the script reads without spelling out the name; relative to the script.
@@ -69,24 +72,24 @@ class LAMMPS(MolecularModel):
         in A and in B. `in_b` may name several products in a dict.
     features: a function like those that returns the numbers to learn λ from, or a list of formulas of v_name.
     starts: values for the script's ${start}, such as data files or seeds. The script is run with each.
+    kick: noise for dynamics without any, as {"temperature": …, "every": …, "keep": …}. Every so many time steps, each
+        velocity becomes keep·v + √(1 − keep²)·√(kT/m)·ξ.
+    ranks: the MPI ranks that run each trial, on one node.
     """
 
     _name, _engine_class = "LAMMPS", "farm.engines.lammps.engine:LammpsEngine"
-    without_noise = (
-        "Give the script a stochastic thermostat with ${seed} as its seed, as in "
-        "`fix bath all langevin 1.0 1.0 1.0 ${seed}`."
-    )
+    without_noise = WITHOUT_NOISE
     without_time = "Drive a fix with a variable of the keyword `time`, as in `variable push equal sin(time)`."
     unrepeatable = (
-        "Write ${seed} for the seed of every fix and pair style that has one. GPUs, several threads, and fixes that "
-        "remember earlier steps also change the bits."
+        "Write ${seed} for the seed of any fix or pair style of your own. GPUs, several threads, and solvers that start "
+        "from their last answer also change the bits."
     )
 
     def __init__(
         self,
         script: str | os.PathLike[str],
         *,
-        order: str | Callable[..., float] | None = None,
+        order: str | Callable[..., float] | Mapping[str, Any] | None = None,
         every: int,
         variables: Mapping[str, Any] | None = None,
         files: Sequence[str | os.PathLike[str]] = (),
@@ -94,8 +97,11 @@ class LAMMPS(MolecularModel):
         in_b: Products | None = None,
         features: GivenFeatures | None = None,
         starts: Sequence[str | os.PathLike[str] | float] | None = None,
+        kick: Mapping[str, float] | None = None,
+        ranks: int = 1,
     ) -> None:
-        require_extra("lammps", "farm.LAMMPS")
+        require_extra("lammps", "farm.LAMMPS", HOW_TO_GET)
+        order, features = ready_made(order, features)
         if order is not None and not callable(order) and not (isinstance(order, str) and order.strip()):
             raise InputError(f"order must name a variable of the script, or be a function of a frame, not {order!r}.")
         if not isinstance(variables, Mapping | None):
@@ -109,12 +115,6 @@ class LAMMPS(MolecularModel):
             raise InputError(f"script must be the path of a LAMMPS input script, or its text, not {script!r}.")
 
         commands = list(script_reader.commands_in(text, name, folder))
-        renewals, notes = script_reader.renewals(commands)
-        if not any(script_reader.SEED in command for command in renewals):
-            raise InputError(
-                f"The dynamics have no noise that a trial can draw afresh: no fix or pair style in {name} uses "
-                f"${{seed}}, so all trials from a point would be the same. {self.without_noise}"
-            )
         given = {str(key): str(value) for key, value in (variables or {}).items()}
         if not any(command.words[:2] == ["variable", "seed"] for command in commands):
             given.setdefault("seed", "1")
@@ -129,64 +129,78 @@ class LAMMPS(MolecularModel):
             variants = [_variant(value, given, inputs, commands, folder) for value in _start_values(starts)]
 
         formula, self._watched = order.strip() if isinstance(order, str) else None, _variables_in(in_a, in_b, features)
-        self.uses_time = timed = timing.uses_time(commands)
         self._set_order(order if callable(order) else None, formula is not None)
         self._set_states(
             in_a, in_b, features, {f"v_{each}": f"state.watched[{i}]" for i, each in enumerate(self._watched)}
         )
+        self._set_ranks(ranks)
         self._commands = "\n".join(" ".join(command.text.split()) for command in commands)
         self._settings = {
-            "script": text + "\n",
-            "name": name,
-            "renewals": renewals,
             "order": formula,
             "every": whole_number("every", every, "the number of time steps between readings of λ"),
             "watched": self._watched,
-            "timed": timed,
+            "kick": self._kicked(kick),
+            "ranks": self.ranks,
         } | variants[0]
-        self._variants = [(each["variables"].get("start"), each["inputs"].hashes) for each in variants]
-        read = [f"v_{each}" for each in self._watched] + ([formula, f"v_{formula}"] if formula else [])
+        self._variants = [(each["variables"].get("start"), dict(each["inputs"].hashes)) for each in variants]
         with before_the_run():
-            start, self._count, self._periodic = self._engine.call("first")
-            self._begin_with([start, *(self._another_start(i, each) for i, each in enumerate(variants[1:], 1))])
-            self._other_clocks = list(timing.other_clocks(commands, read, partial(self._engine.call, "expand")))
-        self._notes = (*notes, *self._other_clocks)
+            self._follow((text, name, folder.absolute()), variants[1:])
 
-    def _another_start(self, number: int, variant: dict[str, Any]) -> Array:
+    def _follow(self, script: tuple[str, str, Path], others: list[dict[str, Any]]) -> None:
+        starts: list[Start] = [self._engine.call("follow", *script)]
+        proven: Proven = self._engine.call("prove")
+        starts += [self._another_start(number, script, each) for number, each in enumerate(others, 1)]
+        for file in starts[0].fetched:
+            self._settings["inputs"].add(script[2], file, script[1])
+        self._settings["proven"], self._layout, self._periodic = proven, proven.layout, starts[0].periodic
+        self.uses_time = self.uses_time or proven.setup.uses_time
+        self._notes = (*self._notes, *proven.setup.notes, *proven.setup.other_clocks)
+        self._begin_with([state_of(self._layout, each.snapshot, each.values) for each in starts])
+
+    def _another_start(self, number: int, script: tuple[str, str, Path], variant: dict[str, Any]) -> Start:
         try:
-            return np.asarray(self._engine.call("another_start", self._settings | variant))
+            with contextlib.closing(Host(self._name, self._engine_class, self._settings | variant, self.ranks)) as host:
+                start: Start = host.call("follow", *script)
+            if differing := self._engine.call("lack_of_fit", start):
+                raise RunError(
+                    f"it differs from the first start in its {differing}. Starts may differ only in positions, "
+                    "velocities, types, charges and a periodic box. Give other systems runs of their own."
+                )
         except RunError as error:
             raise InputError(f"starts[{number}]: {error}") from None
+        return start
 
     def with_clock(self) -> Model:
-        if self._other_clocks:
-            raise InputError(self._other_clocks[0])
+        for clock in self._settings["proven"].setup.other_clocks:
+            raise InputError(clock)
         return super().with_clock()
 
     def describe(self) -> dict[str, Any]:
-        settings = self._settings
+        settings, named = self._settings, self._variants[0][1]
+        optional = {
+            "starts": self._variants if len(self._variants) > 1 else None,
+            "kick": settings["kick"] and settings["kick"]._asdict(),
+            "ranks": self.ranks if self.ranks > 1 else None,
+            "restart data": bool(self._layout.capacity),
+            "further files": {name: each for name, each in settings["inputs"].hashes.items() if name not in named},
+        }
         return {
             "script": self._commands,
-            "files": settings["inputs"].hashes,
+            "files": named,
             "variables": settings["variables"],
             "order": self._function or settings["order"],
             "every": settings["every"],
-        } | ({"starts": self._variants} if len(self._variants) > 1 else {})
-
-    def _atom_rows(self, state: Array) -> Array:
-        return state[HEADER : len(state) - len(self._watched)].reshape(self._count, -1)
+        } | {name: value for name, value in optional.items() if value}
 
     def _frame(self, state: Array) -> Frame:
-        (x, y, z), (xy, yz, xz) = state[5:8] - state[2:5], state[8:HEADER]
-        box, rows = np.array([[x, 0, 0], [xy, y, 0], [xz, yz, z]]), self._atom_rows(state)
-        # Not a matrix product, whose rounding depends on the processor.
-        positions = rows[:, :3] + rows[:, 6:7] * box[0] + rows[:, 7:8] * box[1] + rows[:, 8:9] * box[2]
-        frame = _FrameWithVariables(positions, rows[:, 3:6], box if self._periodic else None)
-        frame.watched = state[len(state) - len(self._watched) :]
+        snapshot = self._layout.without_restart(state)
+        box = snapshot.vectors if any(self._periodic) else None
+        frame = _FrameWithVariables(snapshot.unwrapped, snapshot.rows[:, VELOCITIES], box)
+        frame.watched, frame.periodic = state[len(state) - len(self._watched) :], self._periodic
         return frame
 
     def atoms(self, state: Array) -> tuple[list[str], Array, Array | None]:
         """Each atom's type, the unwrapped positions in the script's units, and the box vectors or None."""
         state = np.asarray(state)
-        frame, types = self._frame(state), self._atom_rows(state)[:, 9]
+        frame, types = self._frame(state), self._layout.without_restart(state).rows[:, TYPE]
         return [str(int(each)) for each in types], frame.positions, frame.box

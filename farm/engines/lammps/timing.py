@@ -1,47 +1,43 @@
-"""Finds what changes with time in a LAMMPS script.
+"""Finds what changes with time in the commands that LAMMPS ran.
 
-Each trial sets the keyword `time` to the model's time. LAMMPS's other clocks cannot follow it: ramps and `elapsed`
-start again with every `run`, and so at every reading, and `step` knows nothing of a walker's phase.
+Each trial sets the keyword `time` to the model's time, and LAMMPS's other clocks cannot follow it. Ramps and `elapsed`
+start again with every `run`, and so at every reading. `step` goes on, but knows nothing of a walker's phase.
 """
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
-from farm.engines.lammps.script import Command, in_force
+from farm.engines.lammps.script import Command
+from farm.errors import InputError
 
-_OUTPUT = re.compile(r"ave/.*|print|halt|vector|store/state")
-_AT_ONCE = re.compile(r"\$\{\w+\}|\$\((?:[^()]|\((?:[^()]|\([^()]*\))*\))*\)")
-_OTHER_CLOCK = re.compile(r"\b(step|elapsed|elaplong)\b|\b(ramp|vdisplace|swiggle|cwiggle)(?=\s*\()")
+_RUN_CLOCK = re.compile(r"\b(elapsed|elaplong)\b|\b(ramp|vdisplace|swiggle|cwiggle)(?=\s*\()")
+_RANDOM = re.compile(r"\b(random|normal)(?=\s*\()")
 _MOVING = re.compile(r"move (linear|wiggle|rotate|transrot)|smd cvel|ti/spring|msst|wall/gran\S* .*\bwiggle\b")
-_RAMP_AT = {r"langevin.*|temp/(cs..|berendsen).*|gld|gjf|dpd(/ext)?/tstat": 1, r"temp/rescale.*|gle|ffl": 2}
+_STANDING = re.compile(r"move linear( (NULL|[-+]?0*\.?0*)){3}( |$)")
+_RAMP_AT = {
+    r"langevin(/eff|/kk)?|temp/(cs..|berendsen).*|gld|gjf|dpd(/ext)?/tstat.*": 1,
+    r"temp/rescale.*|gle|ffl": 2,
+}
 """Where a style has its value for the start of a run, before that for the end."""
 _COUPLED = re.compile(r"(tg)?(nvt|npt|nph).*|rigid.*|press/.*")
 _RAMP_AFTER = dict.fromkeys(("temp", "langevin", "iso", "aniso", "tri", "x", "y", "z", "xy", "xz", "yz"), (1,))
 _RESTRAINTS = {"bond": (3, 5), "lbound": (3, 5), "angle": (4,), "dihedral": (5,)}
+_REMEDY = "Write it as a variable of the keyword `time`, as in `variable T equal 1+0.1*time`."
 
 
-def _acting(commands: list[Command]) -> list[Command]:
-    """What is left at the end of the script to move the atoms."""
-    left = [first for first, *_ in in_force(commands).values()]
-    found = [each for each in left if each.words[0] != "fix" or not _OUTPUT.fullmatch(each.words[3])]
-    return found + [each for each in commands if each.words[:3:2] == ["group", "dynamic"]]
-
-
-def _formulas(roots: list[Command], commands: list[Command]) -> Iterator[tuple[Command, str]]:
-    """The variables that these commands evaluate during a run, directly or not, with their formulas."""
-    prefixes, defined = {"variable": "v_", "compute": "c_", "fix": "f_", "region": ""}, {}
+def _formulas(commands: list[Command]) -> Iterator[tuple[Command, str]]:
     for command in commands:
         match command.words:
-            case [kind, name, *_] if kind in prefixes:
-                defined[prefixes[kind] + name] = command
-    waiting = list(roots)
-    while waiting:
-        command = waiting.pop()
-        text = _AT_ONCE.sub(" ", " ".join(command.words[3:]))
-        if command.words[0] == "variable" and command.words[2] in ("equal", "atom", "vector"):
-            yield command, text
-        names = re.findall(r"\w+", re.sub(r"\bvar ", "v_", text))
-        waiting += [defined.pop(name) for name in names if name in defined]
+            case ["variable", _, "equal" | "atom" | "vector", *formula]:
+                yield command, " ".join(formula)
+
+
+def _styled(commands: list[Command]) -> Iterator[tuple[Command, list[str]]]:
+    """Each fix and pair style, with its words from the style on."""
+    for command in commands:
+        match command.words:
+            case ["fix", _, _, *words] | ["pair_style", *words]:
+                yield command, words
 
 
 def _differ(values: list[str]) -> bool:
@@ -52,35 +48,46 @@ def _differ(values: list[str]) -> bool:
     return first != last
 
 
-def _ramp_places(words: list[str]) -> list[int]:
-    """`words` begin with the style."""
+def _ramps(words: list[str]) -> bool:
     after = _RAMP_AFTER if _COUPLED.fullmatch(words[0]) else _RESTRAINTS if words[0] == "restrain" else {}
     places = [at + offset for at, word in enumerate(words) for offset in after.get(word, ())]
-    return places + [at for styles, at in _RAMP_AT.items() if re.fullmatch(styles, words[0])]
+    styles = enumerate(words if words[0].startswith("hybrid") else words[:1])
+    places += [first + at for first, style in styles for each, at in _RAMP_AT.items() if re.fullmatch(each, style)]
+    return any(_differ(words[at : at + 2]) for at in places)
 
 
-def uses_time(commands: list[Command]) -> bool:
-    return any(re.search(r"\btime\b", text) for _, text in _formulas(_acting(commands), commands))
+def uses_time(acting: list[Command]) -> bool:
+    return any(re.search(r"\btime\b", text) for _, text in _formulas(acting))
 
 
-def other_clocks(commands: list[Command], read: list[str], expand: Callable[[str], str]) -> Iterator[str]:
-    """A cause and a remedy for each thing that changes with time, and does not follow the model's.
+def check_steady(acting: list[Command]) -> None:
+    """Refuse what would be other physics in a trial than in one long run."""
+    for command, words in _styled(acting):
+        if _ramps(words):
+            raise InputError(
+                f"{command.place}: {words[0]} ramps from one value to another, and would start again at every "
+                f"reading. Give the same value twice, or drive it by the model's time. {_REMEDY}"
+            )
+    for command, text in _formulas(acting):
+        if found := _RUN_CLOCK.search(text):
+            raise InputError(f"{command.place}: `{found[0]}` would start again at every reading. {_REMEDY}")
+        if found := _RANDOM.search(text):
+            raise InputError(
+                f"{command.place}: {found[0]}() acts on the atoms, and LAMMPS gives no way to seed it again, so "
+                "workers would share their noise. Use a fix for the noise, such as fix langevin."
+            )
 
-    `read` are the formulas that each reading evaluates, and `expand` fills in a command's variables.
-    """
-    remedy = "Write it as a variable of the keyword `time`, as in `variable T equal 1+0.1*time`."
-    for command in _acting(commands):
-        skipped = 3 if command.words[0] == "fix" else 1
-        words = command.words[skipped:]
-        if "$" in command.text and _ramp_places(words):
-            words = Command(expand(command.text), "").words[skipped:]
-        if _MOVING.match(" ".join(words)) or any(_differ(words[at : at + 2]) for at in _ramp_places(words)):
-            yield f"{command.place}: {words[0]} changes on a clock of its own, which trials would restart. {remedy}"
-    for command, text in _formulas(_acting(commands), commands):
-        if found := _OTHER_CLOCK.search(text):
-            yield f"{command.place}: `{found[0]}` does not follow the model's time from trial to trial. {remedy}"
-    for command, text in _formulas([Command(f"variable _ equal {each}", "order") for each in read], commands):
-        if found := _OTHER_CLOCK.search(text) or re.search(r"\btime\b", text):
+
+def other_clocks(acting: list[Command], read: list[Command]) -> Iterator[str]:
+    """A cause and a remedy for each thing that goes on from trial to trial, but not by the model's time."""
+    for command, words in _styled(acting):
+        if _MOVING.match(text := " ".join(words)) and not _STANDING.match(text):
+            yield f"{command.place}: {words[0]} changes on a clock of its own, and not by the model's time. {_REMEDY}"
+    for command, text in _formulas(acting):
+        if re.search(r"\bstep\b", text):
+            yield f"{command.place}: `step` does not follow the model's time from trial to trial. {_REMEDY}"
+    for command, text in _formulas(read):
+        if found := _RUN_CLOCK.search(text) or re.search(r"\b(time|step)\b", text):
             yield (
                 f"{command.place}: λ or a region reads `{found[0]}`, and would be out of date whenever a walker "
                 "restarts. Use t in the formula of in_a or in_b, or a Python function that takes the time."

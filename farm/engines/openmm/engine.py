@@ -1,10 +1,11 @@
 """An OpenMM context, in its host process.
 
 A state is λ, the step count, the step size, the box vectors, positions and velocities; then the context's parameters,
-and a CustomIntegrator's variables.
+a CustomIntegrator's variables, and the beads of Nosé-Hoover chains.
 """
 
 import os
+import re
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,13 @@ from openmm import unit
 
 from farm.arrays import Array
 from farm.engines.host import Reading, engine_seed
+from farm.engines.kick import Kick, generator_for, stretches
+from farm.engines.openmm import proof
+from farm.engines.openmm.sending import Setting, load
 from farm.errors import RunError
 
 _SPEED = unit.nanometer / unit.picosecond
+_BEAD = re.compile(r'(?:(?<= position=")|(?<= velocity="))[^"]*')
 
 
 def _platform(name: str) -> Any:
@@ -37,13 +42,20 @@ class OpenMMEngine:
         every: int,
         platform: str,
         properties: dict[str, str],
+        lost: list[Setting],
+        kick: Kick | None,
         time_parameter: str | None = None,
+        chains: str = "",
     ) -> None:
+        self.settings = {name: value for name, value in locals().items() if name != "self"}
         # The CPU platform's PME takes its number of threads from here.
         os.environ["OPENMM_CPU_THREADS"] = properties.get("Threads", "1")
-        self._system, self._integrator = map(openmm.XmlSerializer.deserialize, (system, integrator))
+        self._system, self._integrator = load(system), load(integrator)
+        self.parts = [self._integrator, *self._system.getForces()]
+        for number, setter, value in lost:
+            getattr(self.parts[number + 1], setter)(value)
         self._every, self._time, self._time_parameter = every, 0.0, time_parameter
-        self._group = None if order is None else self._add_unfelt(openmm.XmlSerializer.deserialize(order))
+        self._group = None if order is None else self._add_unfelt(load(order))
         self._seeded = [
             each for each in (self._integrator, *self._system.getForces()) if hasattr(each, "setRandomNumberSeed")
         ]
@@ -57,6 +69,15 @@ class OpenMMEngine:
         custom = isinstance(self._integrator, openmm.CustomIntegrator)
         self._globals = range(self._integrator.getNumGlobalVariables() if custom else 0)
         self._per_dof = range(self._integrator.getNumPerDofVariables() if custom else 0)
+        self._chained, self._chains = isinstance(self._integrator, openmm.NoseHooverIntegrator), chains
+        self._kick, self._leapfrog = kick, not custom
+        if kick:
+            masses = np.array([[self._system.getParticleMass(i) / unit.dalton] for i in range(self._count)])
+            self._mobility = np.divide(1, masses, out=np.zeros_like(masses), where=masses > 0)
+
+    @property
+    def _count(self) -> int:
+        return int(self._system.getNumParticles())
 
     def _add_unfelt(self, force: Any) -> int:
         """Put the order parameter's force in a group of its own, which the integrator leaves out."""
@@ -73,6 +94,9 @@ class OpenMMEngine:
         self, positions: Array, velocities: Array | None, box: Array | None, temperature: float, seed: int
     ) -> Array:
         context = self._context
+        if self._chained:
+            # Each start has chains at rest.
+            context.reinitialize()
         if box is not None:
             context.setPeriodicBoxVectors(*box)
         context.setPositions(positions)
@@ -86,39 +110,93 @@ class OpenMMEngine:
             self._integrator.setStepSize(step)
         else:
             context.setVelocities(velocities)
+        if self._chained:
+            # OpenMM makes the chains in the first step. A tiny one leaves them all but at rest.
+            before, step = context.getState(getPositions=True, getVelocities=True), self._integrator.getStepSize()
+            self._integrator.setStepSize(1e-12)
+            self._integrator.step(1)
+            self._integrator.setStepSize(step)
+            context.setState(before)
         return self._read()[0]
+
+    def chains(self) -> str:
+        """Their variables, as the XML of a State."""
+        if self._chained:
+            self._chains = openmm.XmlSerializer.serialize(self._context.getState(getIntegratorParameters=True))
+        return self._chains
+
+    def prove(self, start: tuple[Any, ...]) -> None:
+        if failure := proof.failure(self, start):
+            raise RunError(failure)
+
+    def restored(self, state: Array) -> dict[str, Any]:
+        self.begin(state, 0)
+        return proof.energy_and_forces(self._context, self._integrator.getIntegrationForceGroups())
+
+    def quantities(self) -> dict[str, Any]:
+        rows = self._read()[0][3 : 12 + 6 * self._count].reshape(-1, 3)
+        found = {"box": rows[:3], "positions": rows[3 : 3 + self._count], "velocities": rows[3 + self._count :]}
+        return found | proof.energy_and_forces(self._context, self._integrator.getIntegrationForceGroups())
 
     def state(self) -> Array:
         return self._state
 
     def advance(self) -> tuple[float, float]:
+        self._state, passed = self.steps(self._every)
+        return float(self._state[0]), passed
+
+    def steps(self, count: int) -> Reading:
         try:
-            self._step()
-            self._state, passed = self._read()
-            return float(self._state[0]), passed
+            for kicked, length in stretches(self._kick, self._context.getStepCount(), count):
+                if kicked:
+                    self._give_kick()
+                self._step(length)
+            return self._read()
         except openmm.OpenMMException as error:
             raise RunError(
                 f"OpenMM failed: {str(error).split('  For more')[0]} If the system blew up, minimise the start or use "
                 "a smaller time step."
             ) from None
 
-    def _step(self) -> None:
+    def _step(self, count: int) -> None:
         if self._time_parameter is None:
-            self._integrator.step(self._every)
+            self._integrator.step(count)
             return
-        for _ in range(self._every):
+        for _ in range(count):
             self._context.setParameter(self._time_parameter, self._context.getTime().value_in_unit(unit.picosecond))
             self._integrator.step(1)
 
+    def _give_kick(self) -> None:
+        context, integrator, kick = self._context, self._integrator, self._kick
+        assert kick
+        groups = integrator.getIntegrationForceGroups()
+        now = context.getState(getVelocities=True, getForces=self._leapfrog, groups=groups)
+        velocities = now.getVelocities(asNumpy=True).value_in_unit(_SPEED)
+        # The kick is for the velocities at the time of the positions, and a leapfrog has those of half a step before.
+        present = velocities
+        if self._leapfrog:
+            forces, step = now.getForces(asNumpy=True), integrator.getStepSize().value_in_unit(unit.picosecond)
+            present = velocities + forces / forces.unit * self._mobility * step / 2
+        thermal = (unit.MOLAR_GAS_CONSTANT_R * kick.temperature * unit.kelvin).value_in_unit(unit.kilojoule_per_mole)
+        change = kick.noise(self._generator, thermal * self._mobility) - (1 - kick.keep) * present
+        context.setVelocities(velocities + change * (self._mobility > 0))
+        if self._system.getNumConstraints():
+            context.applyVelocityConstraints(integrator.getConstraintTolerance())
+
     def begin(self, state: Array, key: int, time: float = 0.0) -> float:
-        context, integrator, size = self._context, self._integrator, 3 * self._system.getNumParticles()
+        context, integrator, size = self._context, self._integrator, 3 * self._count
         for index, each in enumerate(self._seeded):
             each.setRandomNumberSeed(engine_seed(key, index, 2**31 - 1))
         integrator.setStepSize(state[2])
         # Only this reads the seeds again. It also forgets neighbour lists and all else that earlier trials left.
         context.reinitialize()
-        lengths = [3, 9, size, size, len(self._parameters), len(self._globals)]
-        _, box, positions, velocities, parameters, variables, per_dof = np.split(state, np.cumsum(lengths))
+        lengths = [3, 9, size, size, len(self._parameters), len(self._globals), size * len(self._per_dof)]
+        _, box, positions, velocities, parameters, variables, per_dof, beads = np.split(state, np.cumsum(lengths))
+        if self._chained:
+            values = iter(beads.tolist())
+            context.setState(load(_BEAD.sub(lambda _: repr(next(values)), self._chains)))
+        if self._kick:
+            self._generator = generator_for(key)
         context.setStepCount(int(state[1]))
         context.setTime(time)
         context.setPeriodicBoxVectors(*box.reshape(3, 3))
@@ -147,6 +225,7 @@ class OpenMMEngine:
             [context.getParameter(name) for name in self._parameters],
             [integrator.getGlobalVariable(index) for index in self._globals],
             *(integrator.getPerDofVariable(index) for index in self._per_dof),
+            list(map(float, _BEAD.findall(self.chains()))) if self._chained else [],
         ]
         before, self._time = self._time, now.getTime().value_in_unit(unit.picosecond)
         return np.concatenate(parts, axis=None, dtype=np.float64), self._time - before

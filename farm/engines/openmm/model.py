@@ -1,22 +1,26 @@
 """Molecular dynamics in OpenMM, from the user's System and Integrator."""
 
 import contextlib
-import copy
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from farm.arrays import Array
+from farm.engines import proof
 from farm.engines.hosted import before_the_run, require_extra
-from farm.engines.molecular import Frame, MolecularModel
+from farm.engines.kick import Kick
+from farm.engines.molecular import Frame, MolecularModel, ready_made
+from farm.engines.openmm import sending
+from farm.engines.openmm.proof import energy_and_forces
 from farm.errors import InputError, whole_number
 from farm.models.configurations import one_or_many
 from farm.models.regions import Given, GivenFeatures, Products
 
-_HIDDEN_STATE = ("NoseHooverIntegrator", "RPMDIntegrator", "QTBIntegrator", "CompoundIntegrator")
+_HIDDEN_STATE = ("RPMDIntegrator", "QTBIntegrator", "CompoundIntegrator")
 _HEADER = 3
+_OWN_NAME = b"farm_model_".hex() + "[0-9a-f]{24}"
 
 
 def _vectors(name: str, value: Any, rows: int, units: Any) -> Array:
@@ -86,6 +90,17 @@ def _starts(system: Any, positions: Any, velocities: Any, box: Any, starts: Any)
     return [each._replace(box=usual) if each.box is None else each for each in found]
 
 
+@contextlib.contextmanager
+def _in_box(system: Any, box: Array | None) -> Iterator[None]:
+    """The default box sets the grid for PME. A copy of the system would lack what its XML lacks."""
+    usual = system.getDefaultPeriodicBoxVectors()
+    system.setDefaultPeriodicBoxVectors(*(usual if box is None else box))
+    try:
+        yield
+    finally:
+        system.setDefaultPeriodicBoxVectors(*usual)
+
+
 def _draws_noise(part: Any) -> bool:
     if hasattr(part, "getComputationStep"):
         steps = (part.getComputationStep(index)[2] for index in range(part.getNumComputations()))
@@ -107,7 +122,7 @@ def _temperature(parts: list[Any]) -> float:
 class OpenMM(MolecularModel):
     """Molecular dynamics in OpenMM. Lengths are in nm and times in ps, so the rate is per ps.
 
-    system, integrator: OpenMM's own objects, which are copied. The dynamics must have noise.
+    system, integrator: OpenMM's own objects, which are copied. The dynamics must have noise, or a `kick`.
     positions: the start, in A.
     order: a function of a frame (`positions`, `velocities`, `box`), or a Force whose energy is λ and which is not felt.
         A function may also take the time.
@@ -121,10 +136,15 @@ class OpenMM(MolecularModel):
     features: a function like those that returns the numbers to learn λ from.
     starts: in place of `positions`, a list of positions, of openmm.State, or of dicts with positions, velocities, box.
     time_parameter: a global parameter of the system's forces, which is set to the time before each time step.
+    kick: noise for dynamics without any, as {"temperature": …, "every": …, "keep": …}. Every so many time steps, each
+        velocity becomes keep·v + √(1 − keep²)·√(kT/m)·ξ.
     """
 
     _name, _engine_class = "OpenMM", "farm.engines.openmm.engine:OpenMMEngine"
-    without_noise = "Use a LangevinMiddleIntegrator with friction, a BrownianIntegrator or an AndersenThermostat."
+    without_noise = (
+        'Add kick={"temperature": …, "every": …, "keep": …} to the model, or use a LangevinMiddleIntegrator with '
+        "friction, a BrownianIntegrator or an AndersenThermostat."
+    )
     without_time = "Give a force a global parameter for the time, and name it as time_parameter."
     unrepeatable = "OpenMM repeats them on the Reference platform, and on the CPU platform with one thread."
 
@@ -146,6 +166,7 @@ class OpenMM(MolecularModel):
         features: GivenFeatures | None = None,
         starts: Sequence[Any] | None = None,
         time_parameter: str | None = None,
+        kick: Mapping[str, Any] | None = None,
     ) -> None:
         require_extra("openmm", "farm.OpenMM")
         import openmm
@@ -153,19 +174,18 @@ class OpenMM(MolecularModel):
         for name, value, kind in (("system", system, openmm.System), ("integrator", integrator, openmm.Integrator)):
             if not isinstance(value, kind):
                 raise InputError(f"{name} must be an openmm.{kind.__name__}, not a {type(value).__name__}.")
+        order, features = ready_made(order, features)
         if order is not None and not callable(order) and not isinstance(order, openmm.Force):
             raise InputError(f"order must be a function of a frame, or an openmm.Force whose energy is λ: {order!r}.")
         every = whole_number("every", every, "the number of time steps between readings of λ")
-        self._check_dynamics(system, integrator, every)
+        kicks = self._kicked(kick)
+        self._check_dynamics(system, integrator, every, kicks)
 
-        force = openmm.XmlSerializer.serialize(order) if isinstance(order, openmm.Force) else None
+        force = sending.as_xml("order", order) if isinstance(order, openmm.Force) else None
         self._set_order(order if callable(order) else None, force is not None)
         self._set_states(in_a, in_b, features)
 
         count, self._given = system.getNumParticles(), _starts(system, positions, velocities, box, starts)
-        if (first_box := self._given[0].box) is not None:
-            system = copy.deepcopy(system)
-            system.setDefaultPeriodicBoxVectors(*first_box)
         self._names = ["X"] * count
         if topology is not None:
             self._names = [atom.element.symbol if atom.element else atom.name for atom in topology.atoms()]
@@ -180,19 +200,45 @@ class OpenMM(MolecularModel):
             chosen.get("DeterministicForces") == "true" and chosen.get("Threads", "1") == "1"
         )
         self._periodic = system.usesPeriodicBoundaryConditions()
-        self._settings = {
-            "system": openmm.XmlSerializer.serialize(system),
-            "integrator": openmm.XmlSerializer.serialize(integrator),
-            "order": force,
-            "every": every,
-            "platform": platform,
-            "properties": chosen,
-        }
-        if time_parameter is not None:
-            self._drive(time_parameter)
-        with before_the_run():
-            temperature, call = _temperature([integrator, *system.getForces()]), self._engine.call
-            self._begin_with([call("first", *each, temperature, seed) for seed, each in enumerate(self._given, 1)])
+        with _in_box(system, self._given[0].box):
+            parts = {"system": system, "integrator": integrator}
+            self._xml = {name: sending.as_xml(name, each) for name, each in parts.items()} | {"order": force}
+            self._functions = [each for xml in self._xml.values() for each in sending.python_functions(xml)]
+            self._settings = {name: xml and sending.with_code(xml) for name, xml in self._xml.items()} | {
+                "every": every,
+                "platform": platform,
+                "properties": chosen,
+                "lost": sending.lost_settings(system, integrator, self._xml["system"], self._xml["integrator"]),
+                "kick": kicks,
+            }
+            if time_parameter is not None:
+                self._drive(time_parameter)
+            temperature = _temperature([integrator, *system.getForces()]) or (kicks.temperature if kicks else 0.0)
+            with before_the_run():
+                call, firsts = self._engine.call, [(*it, temperature, seed) for seed, it in enumerate(self._given, 1)]
+                self._begin_with([call("first", *each) for each in firsts])
+                self._settings["chains"] = call("chains")
+                self._check_copy(system, integrator.getIntegrationForceGroups())
+                call("prove", firsts[0])
+
+    def _check_copy(self, system: Any, groups: int) -> None:
+        """A restored state must have the energy and forces that it has in the user's own System."""
+        import openmm
+
+        found, frame = self._engine.call("restored", self.start), self._frame(self.start)
+        platform = openmm.Platform.getPlatformByName(self._settings["platform"])
+        context = openmm.Context(system, openmm.VerletIntegrator(0.001), platform, self._settings["properties"])
+        context.setPositions(frame.positions)
+        expected = energy_and_forces(context, groups)
+        tolerance = proof.EXACT if self._settings["platform"] == "Reference" else 0.1 * proof.APPROXIMATE
+        for name, right in expected.items():
+            size = np.max(abs(right))
+            if (difference := np.max(abs(found[name] - right))) > tolerance * (size + 1):
+                raise InputError(
+                    f"A trial would not continue this simulation. The {name} of the start, up to {size:.6g} in your "
+                    f"System, would be off by {difference:.2g}. Some force has a setting that OpenMM's XML leaves "
+                    "out, or a PythonForce does not give the same values twice."
+                )
 
     def _drive(self, parameter: Any) -> None:
         if not isinstance(parameter, str):
@@ -204,16 +250,21 @@ class OpenMM(MolecularModel):
             )
         self._settings["time_parameter"], self.uses_time = parameter, True
 
-    def _check_dynamics(self, system: Any, integrator: Any, every: int) -> None:
-        if not any(map(_draws_noise, (integrator, *system.getForces()))):
+    def _check_dynamics(self, system: Any, integrator: Any, every: int, kick: Kick | None) -> None:
+        if kick and re.search("Drude|Brownian", name := type(integrator).__name__):
+            raise InputError(
+                f"A kick gives every particle thermal velocities, which does not suit a {name}. Leave out `kick`, and "
+                "use an integrator with noise of its own, such as DrudeLangevinIntegrator or BrownianIntegrator."
+            )
+        if not kick and not any(map(_draws_noise, (integrator, *system.getForces()))):
             raise InputError(
                 f"The dynamics have no noise: neither this {type(integrator).__name__} nor any force draws random "
                 f"numbers, so all trials from a point would be the same. {self.without_noise}"
             )
         if any(kind.__name__ in _HIDDEN_STATE for kind in type(integrator).__mro__):
             raise InputError(
-                f"A {type(integrator).__name__} has variables of its own that a trial cannot restore. "
-                + self.without_noise
+                f"A {type(integrator).__name__} has variables of its own that a trial cannot restore. Use a "
+                "LangevinMiddleIntegrator, or a NoseHooverIntegrator with a `kick`."
             )
         for force in system.getForces():
             name = type(force).__name__
@@ -226,8 +277,15 @@ class OpenMM(MolecularModel):
     def describe(self) -> dict[str, Any]:
         found = {
             name: re.sub(r' (randomSeed|openmmVersion)="[^"]*"', "", value) if isinstance(value, str) else value
-            for name, value in self._settings.items()
+            for name, value in (self._settings | self._xml).items()
+            if name not in ("chains", "lost", "kick")
         }
+        kick, lost = self._settings["kick"], {f"{number}.{name}": v for number, name, v in self._settings["lost"]}
+        optional = {"kick": kick and kick._asdict(), "settings": lost, "Python forces": self._functions}
+        found |= {name: value for name, value in optional.items() if value}
+        if self._functions:
+            # The name under which a workflow's file is imported depends on its folder.
+            found = {name: re.sub(_OWN_NAME, "", v) if isinstance(v, str) else v for name, v in found.items()}
         found["properties"] = {name: v for name, v in self._settings["properties"].items() if "Index" not in name}
         found |= {"order": self._function or found["order"]}
         found |= {"positions": self._given[0].positions, "velocities": self._given[0].velocities}

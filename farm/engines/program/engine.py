@@ -8,7 +8,6 @@ import os
 import re
 import shlex
 import shutil
-import signal
 import struct
 import subprocess
 import sys
@@ -23,10 +22,11 @@ import numpy as np
 from farm.arrays import Array
 from farm.engines import host
 from farm.engines.inputs import Inputs, ending, tail
+from farm.engines.ranks import environment, kill_family, launcher
 from farm.errors import RunError
 
 HEADER = struct.Struct("=dQ")
-PLACEHOLDER = re.compile(r"\{(seed|key|steps|python|time)\}")
+PLACEHOLDER = re.compile(r"\{(seed|key|steps|python|time|ranks)\}")
 
 
 def packed(order: float, data: bytes) -> Array:
@@ -47,13 +47,16 @@ class _Fault(Exception):
 
 class ProgramEngine:
     def __init__(
-        self, command: list[str], inputs: Inputs, steps: int, dt: float, timeout: float, has_order: bool
+        self, command: list[str], inputs: Inputs, steps: int, dt: float, timeout: float, has_order: bool, ranks: int
     ) -> None:
-        self._has_order = has_order
+        self._has_order, self._ranks = has_order, ranks
+        self._launcher = launcher(ranks) if ranks > 1 and not any("{ranks}" in word for word in command) else []
         self._command, self._inputs, self._steps, self._dt, self._timeout = command, inputs, steps, dt, timeout
         # Programs installed beside this Python are found even if its environment is not activated.
         path = os.pathsep.join([os.environ.get("PATH", os.defpath), os.path.dirname(sys.executable)])
-        self._environment = host.MPI_ON_ONE_NODE | dict(os.environ) | {"PATH": path}
+        self._environment = (environment() if self._launcher else host.MPI_ON_ONE_NODE | dict(os.environ)) | {
+            "PATH": path
+        }
         self._process: subprocess.Popen[bytes] | None = None
         self._starting = threading.RLock()
         host.on_leaving.append(self._stop_for_good)
@@ -78,7 +81,8 @@ class ProgramEngine:
         """The state that was given, and then one for each step."""
         seed, wide = host.engine_seed(key, index, host.LAMMPS_SEEDS), host.subkey(key, index)
         values = {"seed": seed, "key": wide, "steps": self._steps, "python": sys.executable, "time": repr(time)}
-        command = [PLACEHOLDER.sub(lambda found: str(values[found[1]]), word) for word in self._command]
+        values["ranks"] = self._ranks
+        command = self._launcher + [PLACEHOLDER.sub(lambda it: str(values[it[1]]), word) for word in self._command]
         root = Path(tempfile.mkdtemp(prefix="call-", dir=os.getcwd()))
         try:
             with tempfile.TemporaryFile(dir=root) as output, tempfile.TemporaryFile(dir=root) as errors:
@@ -101,8 +105,7 @@ class ProgramEngine:
     def _kill(self) -> None:
         """End the program and whatever it started."""
         if process := self._process:
-            with contextlib.suppress(ProcessLookupError, PermissionError):
-                os.killpg(process.pid, signal.SIGKILL)
+            kill_family(process.pid, searching=process.returncode is None)
 
     def _stop_for_good(self) -> None:
         self._starting.acquire()

@@ -64,11 +64,13 @@ class Program(HostedModel):
         products in a dict.
     features: a function like those that returns the numbers to learn λ from.
     starts: in place of `start`, a list of state files.
+    ranks: the MPI ranks of each call. The command is started with mpiexec, unless it has {ranks} and does so itself.
     """
 
     _name, _engine_class = "the program", "farm.engines.program.engine:ProgramEngine"
     without_noise = "Put {seed} or {key} in `command`, and have the program seed its random numbers with it."
     without_time = "Put {time} in `command`, and have the program start its clock there."
+    _spread = False
     _viewed = "the bytes of a state file"
     unrepeatable = "Draw all noise from {seed} or {key}, and keep dates and paths out of the state files."
 
@@ -87,7 +89,9 @@ class Program(HostedModel):
         in_b: Products | None = None,
         features: GivenFeatures | None = None,
         starts: Sequence[str | os.PathLike[str]] | None = None,
+        ranks: int = 1,
     ) -> None:
+        self._set_ranks(ranks)
         words = _words(command)
         passed = {name for word in words for name in PLACEHOLDER.findall(word)}
         if not {"seed", "key"} & passed:
@@ -118,6 +122,7 @@ class Program(HostedModel):
             "dt": _positive("dt", dt, "the time of one step"),
             "timeout": min(_positive("timeout", timeout, "the seconds that one call may take"), 1e9),
             "has_order": order is True,
+            "ranks": self.ranks,
         }
         self._words = [
             os.path.basename(word) if os.path.isabs(word) and os.path.isfile(word) else word for word in words
@@ -166,7 +171,7 @@ class Program(HostedModel):
                 "start": file_in(self.plain(self.start)),
                 "capacity": self._capacity,
             }
-            | {name: self._settings[name] for name in ("steps", "dt")}
+            | {name: self._settings[name] for name in ("steps", "dt", *["ranks"] * (self.ranks > 1))}
         )
 
     def why_broken(self, state: Array) -> str:

@@ -1,8 +1,10 @@
 """A cluster file, once it has been read and checked."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
+
+from farm.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -27,8 +29,30 @@ class Site:
     log_directory: Path | None = None
     scheduler_options: dict[str, Any] = field(default_factory=dict)
     dask_config: dict[str, Any] = field(default_factory=dict)  # by dotted name
+    ranks: int = 1  # cores for each thread
 
     @property
     def threads_per_job(self) -> int:
         cores, processes = self.worker.options["cores"], self.worker.options["processes"]
-        return int(cores // processes * processes)
+        return int(cores // self.ranks // processes * processes)
+
+    def with_ranks(self, ranks: int) -> "Site":
+        """For a model whose trials take this many cores each. The driver tries the model, and needs them too."""
+        if ranks == self.ranks:
+            return self
+        options = self.worker.options
+        if options["cores"] < ranks:
+            raise InputError(
+                f"{self.path}: a job has {options['cores']} cores, and one trial needs {ranks} for its ranks. Set "
+                f"`cores` to a multiple of {ranks}."
+            )
+        processes = min(options["processes"], options["cores"] // ranks)
+        threads = f"--nthreads {options['cores'] // ranks // processes}"
+        worker = options | {
+            "processes": processes,
+            "worker_extra_args": [*options.get("worker_extra_args", []), threads],
+        }
+        driver = self.driver.options | {"cores": max(ranks, self.driver.options["cores"])}
+        return replace(
+            self, worker=replace(self.worker, options=worker), driver=replace(self.driver, options=driver), ranks=ranks
+        )

@@ -1,0 +1,71 @@
+"""Noise for dynamics that have none: at fixed time steps, a part of each velocity is drawn anew.
+
+The time steps are those of the trajectory's own count, which is part of its state. So the basin run and the trials
+follow one law, as they would not if each trial began with a kick.
+"""
+
+import math
+import numbers
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from farm.arrays import Array
+from farm.engines.host import subkey
+from farm.errors import InputError, whole_number
+
+_EXAMPLE = "as in kick = { temperature = 1.0, every = 100, keep = 0.99 }"
+
+
+class Kick(NamedTuple):
+    temperature: float
+    every: int
+    keep: float
+
+    @classmethod
+    def of(cls, given: Any) -> "Kick | None":
+        if given is None:
+            return None
+        if not isinstance(given, Mapping) or set(given) != set(cls._fields):
+            raise InputError(f"kick needs a temperature, every and keep, {_EXAMPLE}; it is {given!r}.")
+        temperature, keep = given["temperature"], given["keep"]
+        if str(getattr(temperature, "unit", "")) == "kelvin":
+            temperature = temperature / temperature.unit
+        if not _is_number(temperature) or not 0 < temperature < math.inf:
+            raise InputError(f"kick.temperature must be a positive number, not {temperature!r}. Give the thermostat's.")
+        if not _is_number(keep) or not 0 <= keep < 1:
+            raise InputError(
+                f"kick.keep is the share of each velocity that a kick leaves, from 0 to below 1, not {keep!r}."
+            )
+        every = whole_number("kick.every", given["every"], "the number of time steps between kicks")
+        return cls(float(temperature), every, float(keep))
+
+    def noise(self, generator: np.random.RandomState, variance: Array) -> Array:
+        """`variance` is kT/m of each atom, as a column."""
+        return np.asarray(np.sqrt((1 - self.keep**2) * variance) * generator.standard_normal((len(variance), 3)))
+
+    @property
+    def too_rare(self) -> str:
+        return f"The kick comes only every {self.every:,} time steps, or finds no atom that moves. Lower kick.every."
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def generator_for(key: int) -> np.random.RandomState:
+    """NumPy promises that this one gives the same numbers in every version."""
+    return np.random.RandomState(divmod(subkey(key, -1), 2**32))
+
+
+def stretches(kick: Kick | None, step: int, steps: int) -> Iterator[tuple[bool, int]]:
+    """The next `steps` after `step` in pieces: whether each begins with a kick, and its length."""
+    if not kick:
+        yield False, steps
+        return
+    end = step + steps
+    while step < end:
+        length = min(end - step, kick.every - step % kick.every)
+        yield step % kick.every == 0, length
+        step += length

@@ -1,0 +1,154 @@
+"""Runs a script one command at a time, to learn what LAMMPS really ran.
+
+LAMMPS fills in the variables and judges the conditions. Only the flow of control is ours.
+"""
+
+import os
+import re
+import shutil
+from pathlib import Path
+from typing import Any
+
+from farm.engines.inputs import read_input
+from farm.engines.lammps.library import explained
+from farm.engines.lammps.script import (
+    DEEPEST_INCLUDE,
+    QUOTED,
+    SEED,
+    SEED_MARK,
+    Command,
+    own_commands,
+    quoted_words,
+    without_comment,
+    words_read,
+)
+from farm.errors import InputError
+
+_NO_FILE = "It runs in a scratch folder: list under `files` any file that it needs and the script does not name."
+_BRANCH = "farm_branch"
+_DYNAMICS = ("fix", "unfix", "fix_modify", "pair_style", "pair_coeff", "pair_modify")
+
+
+def _unquoted(word: str) -> str:
+    size = 3 if word.startswith('"""') else word[0] in "\"'"
+    return word[size : len(word) - size]
+
+
+class _Quit(BaseException):
+    """No error, so it passes the handlers of those."""
+
+
+class Follower:
+    def __init__(self, lammps: Any, source: Path, scratch: Path) -> None:
+        """Files that the working directory lacks are fetched from `source`, as long as they stay within `scratch`."""
+        self._lammps, self._source, self._scratch = lammps, source, scratch
+        self.ran: list[Command] = []
+        self.fetched: dict[str, None] = {}
+        self._label: str | None = None
+        self._jump: str | None = None
+        self._skip_jump = False
+
+    def follow(self, text: str, name: str) -> None:
+        try:
+            self._file(list(own_commands(text, name)), 0)
+        except _Quit:
+            return
+
+    def _file(self, commands: list[Command], depth: int) -> None:
+        at = 0
+        while at < len(commands):
+            command, at = commands[at], at + 1
+            self._one(command, depth)
+            if self._jump:
+                file, self._jump = self._jump, None
+                commands, at = commands if file == "SELF" else self._open(file, command.place), 0
+        if self._label:
+            raise InputError(f"The script jumps to the label {self._label}, which that file does not have.")
+
+    def _open(self, file: str, place: str) -> list[Command]:
+        # This returns on no rank before the first has come, which may have been writing the file.
+        self._lammps.file(os.devnull)
+        return list(own_commands(read_input(Path(file), place).decode("utf-8-sig", "replace"), file))
+
+    def _expanded(self, command: Command) -> Command:
+        text, place, _ = command
+        if "$" not in text:
+            return command
+        if SEED in text and text.startswith(_DYNAMICS):
+            marked = self._lammps.expand(text.replace(SEED, SEED_MARK))
+            return Command(marked.replace(SEED_MARK, self._lammps.expand(SEED)), place, marked)
+        return Command(self._lammps.expand(text) or "", place)
+
+    def _one(self, given: Command, depth: int) -> None:
+        if self._label and not given.text.startswith("label"):
+            return
+        with explained(f"in {given.place}", _NO_FILE):
+            command = self._expanded(given)
+            match command.words:
+                case []:
+                    pass
+                case ["label", name]:
+                    self._label = None if name == self._label else self._label
+                case ["jump", file, *label] if len(label) < 2:
+                    if not self._skip_jump:
+                        self._fetch(command)
+                        self._jump, self._label = file, "".join(label) or None
+                    self._skip_jump = False
+                case ["include", file]:
+                    self._include(Command(f'include "{self._lammps.expand(file)}"', command.place), depth)
+                case ["if", _, "then", _, *_]:
+                    for each in self._branch(quoted_words(command.text)):
+                        self._one(Command(without_comment(_unquoted(each)), command.place), depth)
+                case ["quit"] | ["quit", "0"]:
+                    raise _Quit
+                case ["quit", status]:
+                    raise InputError(f"{command.place}: the script gives up, with the status {status}.")
+                case _:
+                    self._run(command, given)
+
+    def _include(self, command: Command, depth: int) -> None:
+        if depth >= DEEPEST_INCLUDE:
+            raise InputError(f"{command.place}: files include each other without end. Use `jump` for a loop.")
+        self._fetch(command)
+        self._file(self._open(command.words[1], command.place), depth + 1)
+
+    def _branch(self, words: list[str]) -> list[str]:
+        """The commands that an `if` chooses."""
+        heads, branches = [words[:3]], [list[str]()]
+        for word in (rest := iter(words[3:])):
+            if word in ("elif", "else"):
+                heads.append([word, next(rest, "")] if word == "elif" else [word])
+                branches.append([])
+            else:
+                branches[-1].append(word)
+        choice = (f'{" ".join(head)} "variable {_BRANCH} string {number}"' for number, head in enumerate(heads))
+        self._lammps.commands_list([f"variable {_BRANCH} string -1", " ".join(choice)])
+        chosen = int(self._lammps.expand(f"${{{_BRANCH}}}"))
+        self._lammps.command(f"variable {_BRANCH} delete")
+        return branches[chosen] if chosen >= 0 else []
+
+    def _run(self, command: Command, given: Command) -> None:
+        self._fetch(command)
+        # A value that holds one of these characters must not be read a second time.
+        if re.search("[$#]", re.sub(QUOTED, "", command.text)):
+            command = command._replace(text=given.text)
+        self._lammps.command(command.text)
+        self.ran.append(command)
+        match command.words:
+            case ["next", *names]:
+                self._skip_jump = not all(self._lammps.has_id("variable", name) for name in names)
+            case ["run", *rest] if "every" in rest:
+                inner = map(_unquoted, quoted_words(command.text)[rest.index("every") + 3 :])
+                self.ran += [self._expanded(Command(it, command.place)) for it in inner if it.startswith(_DYNAMICS)]
+
+    def _fetch(self, command: Command) -> None:
+        for word in words_read([command]):
+            if not os.path.isfile(self._source / word):
+                continue
+            if os.path.isabs(word):
+                self.fetched[word] = None
+            elif not os.path.lexists(word) and Path(word).resolve().is_relative_to(self._scratch):
+                self.fetched[word] = None
+                if self._lammps.extract_setting("world_rank") == 0:
+                    Path(word).parent.mkdir(parents=True, exist_ok=True)
+                    shutil.copy(self._source / word, word)

@@ -1,0 +1,65 @@
+"""Starts the LAMMPS library in this process, and turns its errors into ours."""
+
+import contextlib
+import ctypes
+import importlib.metadata
+import os
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from farm.engines.host import MPI_ON_ONE_NODE
+from farm.errors import FarmError, RunError
+
+HOW_TO_GET = (
+    "Install LAMMPS of 2025 or later with its Python module: from conda-forge, as environment.yml in the ffs-farm "
+    "folder does, or from your own build. pip install '.[lammps]' there gives a build by a third party."
+)
+
+
+@contextlib.contextmanager
+def explained(doing: str, remedy: str = "") -> Iterator[None]:
+    try:
+        yield
+    except FarmError:
+        raise
+    except Exception as error:
+        text = re.sub(r"\s*\(\S*src/[^)]*\)|\s*For more information see \S+", "", str(error)).strip()
+        raise RunError(f"LAMMPS failed {doing}: {text}\n{remedy}".strip()) from None
+
+
+def _load_mpi_wheel() -> None:
+    """The LAMMPS wheel links to the MPI of another wheel, which the loader does not find by itself."""
+    with contextlib.suppress(importlib.metadata.PackageNotFoundError):
+        for file in importlib.metadata.files("mpich") or ():
+            if file.name in ("libmpi.so.12", "libmpi.12.dylib"):
+                ctypes.CDLL(str(file.locate()), ctypes.RTLD_GLOBAL)
+
+
+def start(variables: dict[str, str], ranks: int) -> Any:
+    if ranks == 1:
+        # One rank must not join the MPI job of a surrounding srun.
+        for name in [name for name in os.environ if name.startswith(("PMI_", "PMIX_"))]:
+            del os.environ[name]
+    # Every trial opens PLUMED's output anew, and it gives up at the hundredth backup.
+    os.environ.update(MPI_ON_ONE_NODE, PLUMED_MAXBACKUP="0")
+    flags = ["-log", "none", "-screen", "none", "-nocite"]
+    for pair in variables.items():
+        flags += ["-var", *pair]
+    with explained("to start", HOW_TO_GET):
+        import lammps
+
+        os.environ.setdefault("LAMMPS_POTENTIALS", str(Path(lammps.__file__).parent / "share/lammps/potentials"))
+        try:
+            instance = lammps.lammps(cmdargs=list(flags))
+        except OSError:
+            # Not before, since it would take the place of the MPI that another build was made for.
+            _load_mpi_wheel()
+            instance = lammps.lammps(cmdargs=list(flags))
+    if (found := instance.extract_setting("world_size")) != ranks:
+        raise RunError(
+            f"ranks is {ranks}, and LAMMPS found itself on {found}. It was built without MPI, or for another MPI than "
+            "the launcher's. Set FARM_MPIEXEC to the mpiexec of the MPI that it was built with."
+        )
+    return instance

@@ -1,0 +1,207 @@
+"""From the commands that LAMMPS ran to what a trial must give again, or to the reason why none can go on from them."""
+
+import math
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from farm.engines.kick import Kick
+from farm.engines.lammps import styles, timing
+from farm.engines.lammps.history import PAIR, History, Key, with_coefficients
+from farm.engines.lammps.script import Command
+from farm.engines.lammps.styles import Line, style_of
+from farm.errors import InputError
+
+WITHOUT_NOISE = (
+    "Add kick = { temperature = …, every = …, keep = … } to the model, or give the script a stochastic thermostat, "
+    "as in `fix bath all langevin 1.0 1.0 1.0 ${seed}`."
+)
+_BEFORE_THE_BOX = ("package", "suffix", "processors", "plugin", "python")
+_NOT_IN_RESTART = re.compile(r"hybrid|table|lepton|bpm/|spherical")
+"""Bonded styles whose coefficients a restart file lacks."""
+_EXTRA_VALUES = ("ellipsoid", "line", "tri", "body", "sp", "spin", "peri", "electron", "rho", "dpd")
+_THERMO_KEYS = ("norm", "temp", "press", "lost", "lost/bond")
+_GROWING_BIAS = re.compile(r"^[^#\n]*\b(\w*METAD\w*|MOVINGRESTRAINT|ABMD|OPES_\w+|VES_\w+|EDS|MAXENT|DRR)\b", re.M)
+
+
+@dataclass(frozen=True)
+class Setup:
+    """It is found once and sent to every worker, so that all have the same coefficients."""
+
+    script: list[str]  # every command that ran
+    variables: list[str]  # those among them that make and change variables
+    closing: list[str]  # what takes the script's output away
+    renewals: list[Line]  # what gives fresh noise
+    before_restart: list[str]  # what a restart file lacks
+    after_restart: list[Line]
+    stale: list[Line]  # renewals whose noise a restart file would put back
+    fixes: list[Command]
+    remembers: bool  # more than the atoms and the box
+    grows: bool  # its restart data
+    approximate: bool  # a new `run` goes on only to some tolerance
+    respa: bool
+    period: int  # time steps in which swaps and averages repeat
+    averages: bool  # λ or a region reads an average over time steps
+    moving_groups: bool
+    uses_time: bool
+    other_clocks: list[str]
+    notes: list[str]
+
+
+def _thermo(history: History) -> list[Command]:
+    """The settings that change the value of a keyword such as `pe`, without those for printing."""
+    found = []
+    for command in history.things.get(("thermo", ""), []):
+        words = command.words
+        pairs = zip(words, words[1:], strict=False) if words[0] == "thermo_modify" else ()  # noqa: RUF007
+        found += [Command(f"thermo_modify {key} {value}", command.place) for key, value in pairs if key in _THERMO_KEYS]
+    return found
+
+
+def _period(fixes: list[Command], every: int) -> int:
+    period = 1
+    for fix in fixes:
+        style = style_of(fix)
+        at = 4 if style in ("atom/swap", "mol/swap") else 6 if style.startswith("ave/") else None
+        if at and every % (own := int(fix.words[at])):
+            raise InputError(
+                f"{fix.place}: fix {style} acts every {own} time steps, and `every` is {every}. Each trial restarts "
+                "its count. Make `every` a multiple of that."
+            )
+        period = math.lcm(period, own if at else 1)
+    return period
+
+
+def _check_plumed(fix: Command) -> None:
+    if "plumedfile" in fix.words[:-1]:
+        file = fix.words[fix.words.index("plumedfile") + 1]
+        if found := _GROWING_BIAS.search(Path(file).read_text(errors="replace")):
+            raise InputError(
+                f"{fix.place}: {file} has {found[1]}, a bias that depends on the past, which a trial cannot take "
+                "along. A rate needs dynamics that stay the same: take it out, or use a fixed bias."
+            )
+
+
+def _check_kick(fixes: list[Command], renewals: list[Line], respa: bool) -> None:
+    held = [fix for fix in fixes if style_of(fix).startswith(("rigid", "shake", "rattle"))]
+    if held and (noisy := [line for line in renewals if line.seeded]):
+        raise InputError(
+            f"{noisy[0].place} has noise of its own, which a kick would disturb, since it sets up fix "
+            f"{style_of(held[0])} anew. Leave out `kick`: these dynamics do not need it."
+        )
+    for fix in held:
+        if respa or re.search(r"\breinit\s+(no|off|false|0)\b", fix.text):
+            cause = "run_style respa" if respa else "`reinit no`"
+            raise InputError(f"{fix.place}: with {cause}, a kick cannot respect fix {style_of(fix)}. Take that out.")
+
+
+def _rigid_notes(fixes: list[Command], dt: float) -> list[str]:
+    dampings = [float(it.words[it.words.index("langevin", 3) + 3]) for it in fixes if "langevin" in it.words[3:]]
+    if not dampings or min(dampings) >= 99.9 * dt:
+        return []
+    return [
+        "Rigid bodies lose half a time step of their Langevin thermostat at the start of each trial, as they do at "
+        f"any new `run`. That cools them by up to {dt / min(dampings):.1%} for a moment. A longer damping time helps."
+    ]
+
+
+def _needed(history: History, used: list[Command], lammps: Any) -> list[Key]:
+    """What a restart file lacks, and the dynamics or λ use."""
+    found = []
+    for key, commands in history.things.items():
+        kind, name = key
+        if kind in ("fix", "compute"):
+            defined = commands[0].words[0] == kind
+            wanted = commands[0] in used if defined else lammps.has_id(kind, name)
+        elif kind in ("bond", "angle", "dihedral", "improper"):
+            wanted = any(
+                each.text.startswith(f"{kind}_style") and _NOT_IN_RESTART.search(each.text) for each in commands
+            )
+        else:
+            wanted = kind not in ("variable", "thermo") or commands[0].words[2:3] == ["atomfile"]
+        found += [key] * bool(wanted)
+    return found
+
+
+def set_up(lammps: Any, ran: list[Command], formulas: list[str], every: int, kick: Kick | None) -> Setup:
+    """`formulas` are those that each reading evaluates."""
+    history = History(list(with_coefficients(ran)))
+    every_fix, pair, thermo = history.of_kind("fix"), history.things.get(PAIR, []), _thermo(history)
+    moving = [name for name, fix in every_fix.items() if not styles.OUTPUT.fullmatch(style_of(fix))]
+    acting = history.reached([*(each for name in moving for each in history.things["fix", name]), *pair])
+    read = history.reached([Command(f"variable _ equal {each}", "order") for each in formulas])
+    used = [*acting, *read, *history.reached([*thermo, *history.of_kind("group").values()])]
+    fixes = [fix for fix in every_fix.values() if fix in used]
+    for fix in fixes:
+        styles.check_fix(fix)
+        _check_plumed(fix)
+    timing.check_steady(acting)
+    pair_styles = [command for command in pair if command.words[0] == "pair_style"]
+    if not pair_styles and styles.is_noisy_pair(style := lammps.extract_global("pair_style") or "none"):
+        raise InputError(
+            f"pair_style {style} comes from a restart file with its old seed, so trials could not get fresh noise. "
+            "Give the pair_style command after read_restart."
+        )
+    rigid = any(style_of(fix).startswith("rigid") for fix in fixes)
+
+    def line(command: Command, as_it_ran: bool = False) -> Line:
+        if as_it_ran or command in pair_styles[:-1]:
+            return Line(command.text, command.text, command.place)
+        return Line.of(command, frictionless=rigid)
+
+    def renewing(keys: list[Key]) -> list[Line]:
+        lines = ([line(command) for command in history.things[key]] for key in keys)
+        return [each for own in lines if any(it.seeded for it in own) for each in own]
+
+    needed = _needed(history, used, lammps)
+    renewals = renewing([key for key in needed if key[0] in ("fix", "pair")])
+    if not (kick or renewals):
+        raise InputError(
+            "The dynamics have no noise: no fix or pair style that the script leaves in force draws random numbers, "
+            f"so all trials from a point would be the same. {WITHOUT_NOISE}"
+        )
+    respa = lammps.extract_global("respa_levels") is not None
+    if kick:
+        _check_kick(fixes, renewals, respa)
+
+    again = history.in_order(needed)
+    names = {
+        *map(style_of, fixes),
+        *(styles.bare(word) for each, _ in again if "_style" in each.words[0] for word in each.words),
+    }
+    unused = [
+        f"un{kind} {name}"
+        for kind in ("fix", "compute")
+        for name, each in history.of_kind(kind).items()
+        if each not in used
+    ]
+    printing = history.things.get(("thermo", ""), [])
+    plain_thermo = ["thermo_style one", *(each.text for each in thermo)] * bool(printing)
+    grows = any(map(styles.GROWS.fullmatch, names))
+    return Setup(
+        script=[command.text for command in ran],
+        variables=[each.text for each in ran if each.words[0] in ("variable", "next") and "atomfile" not in each.words],
+        closing=[*(f"undump {dump}" for dump in lammps.available_ids("dump")), *plain_thermo, *unused],
+        renewals=renewals,
+        before_restart=[each.text for each, _ in again if each.words[0] in _BEFORE_THE_BOX],
+        after_restart=[line(*each) for each in again if each[0].words[0] not in _BEFORE_THE_BOX]
+        + list(map(line, thermo)),
+        stale=renewing([("fix", fix.words[1]) for fix in fixes if styles.SEED_IN_RESTART.fullmatch(style_of(fix))]),
+        fixes=fixes,
+        remembers=grows
+        or any(map(styles.REMEMBERS.fullmatch, map(style_of, fixes)))
+        or any(lammps.extract_setting(f"{kind}_flag") == 1 for kind in _EXTRA_VALUES),
+        grows=grows,
+        approximate=respa
+        or any(map(styles.APPROXIMATE.fullmatch, names))
+        or ("kspace", "") in history.things
+        or any(each.words[0] in ("package", "suffix") for each, _ in again),
+        respa=respa,
+        period=_period(fixes, every),
+        averages=any(each.words[0] == "fix" and style_of(each).startswith("ave/") for each in read),
+        moving_groups=any(each.words[0] == "group" for each in acting),
+        uses_time=timing.uses_time(acting),
+        other_clocks=list(timing.other_clocks(acting, read)),
+        notes=_rigid_notes(fixes, lammps.extract_global("dt")) if rigid else [],
+    )

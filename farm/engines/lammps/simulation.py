@@ -1,0 +1,198 @@
+"""A LAMMPS instance that has been set up: taking time steps, and saving and restoring all that they depend on."""
+
+import itertools
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from farm.arrays import Array
+from farm.engines.host import LAMMPS_SEEDS, engine_seed
+from farm.engines.kick import Kick, generator_for, stretches
+from farm.engines.lammps import kicking
+from farm.engines.lammps.atoms import Atoms
+from farm.engines.lammps.kicking import SET_UP
+from farm.engines.lammps.layout import Snapshot
+from farm.engines.lammps.library import explained
+from farm.engines.lammps.script import SEED_MARK
+from farm.engines.lammps.setup import Setup
+from farm.engines.lammps.styles import Line, style_of
+from farm.errors import RunError
+
+_STOP = "farm_stop"
+_EMPTY = -1e20
+"""What LAMMPS gives as the largest of no numbers, such as the sizes of no clusters."""
+
+
+class Simulation:
+    def __init__(self, lammps: Any, setup: Setup, kick: Kick | None, scratch: Path) -> None:
+        self.lammps, self.setup, self.kick = lammps, setup, kick
+        self.hushed = False
+        """Whether to leave out all the noise that can be left out."""
+        self._file, self._leads = scratch / "farm.restart", lammps.extract_setting("world_rank") == 0
+        self._held = {style_of(fix).partition("/")[0] for fix in setup.fixes} & {"rigid", "shake", "rattle"}
+        self._free: Array | None = None
+        self.atoms: Atoms
+        self.seed(0)
+
+    def close_script(self) -> None:
+        # Unsorted atoms keep their places, and so the order of every sum and of the random forces.
+        quiet = ["log none", "thermo 0", "restart 0", "timer timeout off", "atom_modify sort 0 0.0"]
+        self.lammps.commands_list([*self.setup.closing, *quiet])
+        if self.setup.uses_time and self.setup.period == 1:
+            self.lammps.command(f"reset_timestep {self.step} time 0.0")
+        self.lammps.command(SET_UP)
+        self.atoms = Atoms(self.lammps)
+
+    @property
+    def step(self) -> int:
+        return int(self.lammps.extract_global("ntimestep"))
+
+    @property
+    def time(self) -> float:
+        return float(self.lammps.get_thermo("time"))
+
+    @property
+    def energy(self) -> float:
+        return float(self.lammps.extract_compute("thermo_pe", 0, 0))
+
+    def box(self) -> list[float]:
+        lower, upper, *tilts = self.lammps.extract_box()[:5]
+        return [*lower, *upper, *tilts]
+
+    def evaluate(self, formula: str, role: str, rule: str) -> float:
+        lammps = self.lammps
+        try:
+            with explained(f"to evaluate {role} `{formula}`"):
+                lammps.clearstep_compute()
+                value = float(lammps.eval(formula))
+        except RunError as error:
+            known = ", ".join(name for name in lammps.available_ids("variable") if not name.startswith("farm_"))
+            raise RunError(f"{error}\n{rule}. The variables: {known}.") from None
+        return 0.0 if value == _EMPTY else value
+
+    def seed(self, key: int) -> None:
+        self._seeds: Iterator[str] = (str(engine_seed(key, index, LAMMPS_SEEDS)) for index in itertools.count())
+        self._generator = generator_for(key) if self.kick else None
+
+    def _seeded(self, lines: list[Line]) -> list[str]:
+        return [re.sub(SEED_MARK, lambda _: next(self._seeds), it.hushed if self.hushed else it.text) for it in lines]
+
+    def _give(self, commands: list[str]) -> None:
+        for command in commands:
+            self.lammps.command(command)
+
+    def renew(self, rows: Array, lines: list[Line]) -> None:
+        """Draw fresh noise from here on."""
+        self._give([*self._seeded(lines), SET_UP])
+        # Velocity Verlet has applied half of the last random force. A new draw for the other half would cool the
+        # system a little at every interface.
+        self.atoms.put_rows(rows, only=("f", "torque"))
+
+    def start_saving(self) -> None:
+        """From the next set-up on. The command write_restart would end the run, so LAMMPS writes during it."""
+        file = f'"""{self._file}"""'
+        if not self.lammps.has_id("variable", _STOP):
+            self.lammps.command(f"variable {_STOP} internal 0")
+            self.lammps.command(f"variable farm_next equal ternary(step<v_{_STOP},v_{_STOP},step+1000000000)")
+        self.lammps.command(f"restart v_farm_next {file} {file}")
+        self.lammps.set_internal_variable(_STOP, 0)
+
+    def save_now(self) -> None:
+        self.lammps.command(f'write_restart """{self._file}"""')
+
+    def saved(self) -> bytes:
+        return self._file.read_bytes() if self._leads else b""
+
+    def snapshot(self, with_restart: bool) -> Snapshot:
+        return Snapshot(self.step, self.box(), self.atoms.rows(), self.saved() if with_restart else b"")
+
+    def advance(self, steps: int, saving: bool, tallying: bool) -> None:
+        """Energies and virials are tallied, and a restart file is written, only after the last step and if asked."""
+        end = self.step + steps
+        if saving:
+            self.lammps.set_internal_variable(_STOP, end)
+        for kicked, length in stretches(None if self.hushed else self.kick, end - steps, steps):
+            if kicked:
+                assert self.kick
+                assert self._generator
+                kicking.give(self.lammps, self.atoms, self.kick, self._freedom(), self._held, self._generator)
+            if self.setup.respa:
+                self._carry_noise_over()
+            if tallying:
+                self.lammps.addstep_compute_all(end)
+            self.lammps.command(f"run {length} {'' if self.setup.respa else 'pre no '}post no")
+        if saving:
+            self.lammps.set_internal_variable(_STOP, 0)
+
+    def _freedom(self) -> Array:
+        if self._free is None or self.setup.moving_groups:
+            self._free = kicking.freedom(self.lammps, self.atoms, self.setup.fixes)
+        return self._free
+
+    def _carry_noise_over(self) -> None:
+        """r-RESPA sets up every run anew, with new random forces. The velocities make up for what those lack."""
+        if any(line.hushed != line.text for line in self.setup.renewals):
+            lines = [line for line in self.setup.renewals if line.hushed != line.text or not line.seeded]
+            commands, atoms, last = self._seeded(lines), self.atoms, self.atoms.get("f")
+            self._give([*commands, SET_UP])
+            lack = kicking.along(self._freedom(), last - atoms.get("f")) * kicking.half_step(self.lammps, atoms)
+            atoms.put("v", atoms.get("v") + lack)
+            self._give(commands)
+
+    def restore(self, snapshot: Snapshot, key: int, time: float, from_restart: bool) -> None:
+        self.seed(key)
+        clock = f"reset_timestep {snapshot.step} time {float(time)!r}"
+        if from_restart:
+            self._read_restart(snapshot, clock)
+        else:
+            self.atoms.put_rows(snapshot.rows)
+            self._restore_box(snapshot)
+            self.lammps.command(clock)
+            self.renew(snapshot.rows, self.setup.renewals)
+
+    def _restore_box(self, snapshot: Snapshot) -> None:
+        box, now, periodic = snapshot.box, self.box(), self.lammps.extract_box()[5]
+        # An edge that is not periodic is either fixed, or found again from the atoms.
+        changes = [
+            f"{axis} final {box[i]!r} {box[i + 3]!r}"
+            for i, axis in enumerate("xyz")
+            if periodic[i] and box[i:6:3] != now[i:6:3]
+        ]
+        changes += [f"{tilt} final {box[i]!r}" for i, tilt in enumerate(("xy", "yz", "xz"), 6) if box[i] != now[i]]
+        if changes:
+            self.lammps.command(f"change_box all {' '.join(changes)} units box")
+            self.atoms.put_rows(snapshot.rows)
+
+    def _read_restart(self, snapshot: Snapshot, clock: str) -> None:
+        lammps, setup = self.lammps, self.setup
+        if self._leads:
+            self._file.write_bytes(snapshot.restart)
+        self._give(["clear", *setup.before_restart, f'read_restart """{self._file}"""', clock])
+        for line, command in zip(setup.after_restart, self._seeded(setup.after_restart), strict=True):
+            with explained(f"to give {line.place} again after a restart"):
+                lammps.command(command)
+        self.start_saving()
+        if setup.stale:
+            # Until a run has begun, LAMMPS hands each new fix its old random state.
+            lammps.command(SET_UP)
+        self.atoms = Atoms(lammps)
+        self.renew(snapshot.rows, setup.stale)
+
+    def system(self) -> dict[str, Any]:
+        """What the dynamics depend on, and the rows of a state do not hold."""
+        lammps, per_atom = self.lammps, self.lammps.extract_setting("rmass_flag") == 1
+        return {
+            "atoms": self.atoms.get("id"),
+            "groups": self.atoms.get("mask") & self._static_groups(),
+            "masses": self.atoms.masses() if per_atom else np.array(lammps.numpy.extract_atom("mass")[1:]),
+            "timestep": lammps.extract_global("dt"),
+            "kind of box": [lammps.extract_setting("triclinic"), *lammps.extract_box()[5]],
+            "thermostat": [line.text for line in self.setup.renewals],
+        }
+
+    def _static_groups(self) -> int:
+        groups = enumerate(self.lammps.available_ids("group")[:31])
+        return sum(1 << at for at, name in groups if not self.lammps.has_id("fix", f"GROUP_{name}"))

@@ -1,0 +1,207 @@
+"""Ready order parameters and features, for every MD engine.
+
+Each function here returns a function of a frame, which serves as `order`, in a list of `features`, or inside your own.
+Atoms are numbered from 0, as in the frame, and lengths are in the engine's units.
+"""
+
+import itertools
+import math
+import numbers
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from farm.arrays import Array
+from farm.errors import InputError, how_to_install, whole_number
+
+__all__ = ["dihedral", "distance", "largest_cluster"]
+
+_NEAR_IMAGES = np.array(list(itertools.product((0, -1, 1), repeat=3)), float)
+
+
+class Ready:
+    """Its fields say all that it does."""
+
+
+def _indices(name: str, given: Any) -> tuple[int, ...]:
+    found = np.atleast_1d(np.asarray(given, dtype=object if isinstance(given, bool | str) else None))
+    if found.ndim != 1 or not found.size or found.dtype.kind not in "iu" or found.min() < 0:
+        raise InputError(f"{name} must be the number of an atom, counted from 0, or a list of them, not {given!r:.60}.")
+    if len(set(found.tolist())) < len(found):
+        raise InputError(f"{name} names an atom twice. Give each once.")
+    return tuple(found.tolist())
+
+
+def _positions(frame: Any, atoms: tuple[int, ...]) -> Array:
+    if max(atoms) >= len(frame.positions):
+        raise InputError(f"there is no atom {max(atoms)}: they count from 0 to {len(frame.positions) - 1}")
+    return np.asarray(frame.positions[list(atoms)])
+
+
+def _periodic(frame: Any) -> Array:
+    return np.array([False] * 3 if frame.box is None else getattr(frame, "periodic", [True] * 3))
+
+
+def _times(rows: Array, matrix: Array) -> Array:
+    """Not a matrix product, whose rounding depends on the processor."""
+    return np.asarray((rows[..., None] * matrix).sum(axis=-2))
+
+
+def _fractions(vectors: Array, box: Array) -> Array:
+    duals = np.cross(box[[1, 2, 0]], box[[2, 0, 1]])
+    return _times(vectors, duals.T / (duals[0] * box[0]).sum())
+
+
+def _shortest(vectors: Array, frame: Any) -> Array:
+    """The nearest image of each vector. In a tilted box, that may lie next to the one that rounding finds."""
+    if not (periodic := _periodic(frame)).any():
+        return vectors
+    shifts = (np.rint(_fractions(vectors, frame.box))[:, None] + _NEAR_IMAGES) * periodic
+    images = vectors[:, None] - _times(shifts, frame.box)
+    return np.asarray(images[np.arange(len(vectors)), (images**2).sum(axis=2).argmin(axis=1)])
+
+
+def _centre(frame: Any, atoms: tuple[int, ...]) -> Array:
+    return np.asarray(_positions(frame, atoms).mean(axis=0))
+
+
+@dataclass(frozen=True)
+class Distance(Ready):
+    first: tuple[int, ...]
+    second: tuple[int, ...]
+
+    def __call__(self, frame: Any) -> float:
+        apart = _centre(frame, self.second) - _centre(frame, self.first)
+        return math.hypot(*_shortest(apart[None], frame)[0])
+
+
+def distance(first: int | Sequence[int], second: int | Sequence[int]) -> Callable[[Any], float]:
+    """The distance between two atoms, or between the mean positions of two lists of atoms, to the nearest image."""
+    return Distance(_indices("first", first), _indices("second", second))
+
+
+@dataclass(frozen=True)
+class Dihedral(Ready):
+    atoms: tuple[int, ...]
+
+    def __call__(self, frame: Any) -> float:
+        first, axis, last = _shortest(np.diff(_positions(frame, self.atoms), axis=0), frame)
+        before, after = np.cross(first, axis), np.cross(axis, last)
+        return math.atan2(math.hypot(*axis) * (first * after).sum(), (before * after).sum())
+
+
+def dihedral(*four: Any, atoms: Sequence[int] | None = None) -> Callable[[Any], float]:
+    """The dihedral angle of four atoms, from −π to π, with the sign that IUPAC gives it.
+
+    It wraps around, so give A and B as regions.
+    """
+    found = _indices("atoms", atoms if atoms is not None else four[0] if len(four) == 1 else four)
+    if len(found) != 4 or (atoms is not None and four):
+        raise InputError(f"A dihedral needs four atoms, as in dihedral(4, 6, 8, 14); it got {list(found)}.")
+    return Dihedral(found)
+
+
+def _freud() -> Any:
+    try:
+        import freud
+    except ImportError:
+        raise InputError(f"farm.order.largest_cluster needs the freud package. {how_to_install('order')}") from None
+    # Each worker has one core, and sums over several threads would not repeat.
+    freud.parallel.set_num_threads(1)
+    return freud
+
+
+def _in_a_box(positions: Array, frame: Any, cutoff: float) -> tuple[Any, Array]:
+    """As freud wants them: in a centred box that is periodic all round. Where ours is not, it gets room to spare."""
+    periodic, box = _periodic(frame), np.eye(3) if frame.box is None else np.array(frame.box)
+    fractions = _fractions(positions - positions[0], box)
+    heights = abs(np.linalg.det(box)) / np.linalg.norm(np.cross(box[[1, 2, 0]], box[[2, 0, 1]]), axis=1)
+    if (narrow := heights[periodic & (heights <= 2.001 * cutoff)]).size:
+        raise InputError(f"the cutoff, {cutoff:g}, must be under half the width of the box, which is {narrow.min():g}")
+    stretch = np.where(periodic, 1.0, np.ptp(fractions, axis=0) + 3 * cutoff / heights)
+    cell = _freud().Box.from_matrix((box * stretch[:, None]).T)
+    return cell, _times((fractions / stretch) % 1 - 0.5, cell.to_matrix().T)
+
+
+@dataclass(frozen=True)
+class LargestCluster(Ready):
+    cutoff: float
+    phase: str
+    bonds: int
+    threshold: float
+    degree: int
+    atoms: tuple[int, ...] | None
+
+    def __call__(self, frame: Any) -> float:
+        return float(self.members(frame).sum()) if np.isfinite(frame.positions).all() else math.nan
+
+    def _alike(self, system: tuple[Any, Array], neighbours: Any) -> Array:
+        """Whether each pair of neighbours has surroundings of the same symmetry and orientation."""
+        harmonics = _freud().order.Steinhardt(self.degree).compute(system, neighbours).particle_harmonics
+        parts = np.nan_to_num(np.array(harmonics, complex)).view(float)
+        parts /= np.maximum(np.sqrt((parts**2).sum(axis=1, keepdims=True)), 1e-6)
+        return np.asarray(
+            (parts[neighbours.query_point_indices] * parts[neighbours.point_indices]).sum(axis=1) > self.threshold
+        )
+
+    def members(self, frame: Any) -> Array:
+        """Whether each atom of the frame is in the largest cluster."""
+        from scipy.sparse import coo_array, csgraph
+
+        positions = frame.positions if self.atoms is None else _positions(frame, self.atoms)
+        system, count = _in_a_box(positions, frame, self.cutoff), len(positions)
+        query = _freud().locality.AABBQuery(*system).query(system[1], {"r_max": self.cutoff, "exclude_ii": True})
+        neighbours, found = query.toNeighborList(), np.zeros(len(frame.positions), bool)
+        if not len(neighbours):
+            return found
+        first, second = neighbours.query_point_indices.astype(int), neighbours.point_indices.astype(int)
+        bonded = first[self._alike(system, neighbours)] if self.phase == "solid" else first
+        if (counted := np.bincount(bonded, minlength=count) >= self.bonds).any():
+            linked = counted[first] & counted[second]
+            links = coo_array((np.ones(linked.sum()), (first[linked], second[linked])), (count, count))
+            labels = csgraph.connected_components(links, directed=False)[1]
+            found[list(self.atoms) if self.atoms else slice(None)] = labels == np.bincount(labels[counted]).argmax()
+        return found
+
+
+def largest_cluster(
+    cutoff: float,
+    *,
+    phase: str = "solid",
+    bonds: int | None = None,
+    threshold: float = 0.5,
+    degree: int = 6,
+    atoms: Sequence[int] | None = None,
+) -> Callable[[Any], float]:
+    """The number of atoms in the largest solid or liquid cluster, or 0 if there is none.
+
+    cutoff: atoms nearer than this are neighbours. Take the first minimum of the radial distribution function.
+    phase: "solid" for a crystal in a liquid, or "liquid" for a drop in a vapour.
+    bonds: how many an atom needs, to count: by default 8 for a solid and 5 for a liquid. In a liquid, every neighbour
+        is a bond. Atoms that count and are neighbours are in one cluster.
+    threshold, degree: in a solid, two neighbours are bonded if their normalised Steinhardt vectors of this degree have
+        a scalar product above the threshold.
+    atoms: look only at these.
+    """
+    if phase not in ("solid", "liquid"):
+        raise InputError(f'phase must be "solid" or "liquid", not {phase!r}.')
+    for name, value, low, high in (("cutoff", cutoff, 0, math.inf), ("threshold", threshold, -1, 1)):
+        if isinstance(value, bool) or not isinstance(value, numbers.Real) or not low < float(value) < high:
+            span = "a positive length, as a plain number" if name == "cutoff" else "a number between −1 and 1"
+            raise InputError(f"{name} must be {span}, not {value!r}.")
+    bonds = whole_number("bonds", {"solid": 8, "liquid": 5}[phase] if bonds is None else bonds)
+    _freud()
+    chosen = None if atoms is None else _indices("atoms", atoms)
+    return LargestCluster(float(cutoff), phase, bonds, float(threshold), whole_number("degree", degree), chosen)
+
+
+@dataclass(frozen=True)
+class Several(Ready):
+    """A list of features as one function."""
+
+    parts: tuple[Callable[[Any], Any], ...]
+
+    def __call__(self, frame: Any) -> Array:
+        return np.concatenate([np.ravel(part(frame)) for part in self.parts])
