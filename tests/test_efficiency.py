@@ -12,7 +12,7 @@ import farm
 from farm.cli.tables import print_result
 from farm.results.prediction import predict
 from farm.results.result import values_of
-from farm.results.variables import OUTCOME_VARIABLES, STUDY_VARIABLES, VARIABLES
+from farm.results.variables import OUTCOME_VARIABLES, STUDY_VARIABLES, VARIABLES, VOLUME_VARIABLES
 from farm.store.store import Store
 
 MODEL = farm.maier_stein()
@@ -115,7 +115,9 @@ def reference_table(variables):
 
 
 @pytest.mark.parametrize(
-    "variables", [VARIABLES, STUDY_VARIABLES, sum(OUTCOME_VARIABLES.values(), ())], ids=["run", "study", "outcomes"]
+    "variables",
+    [VARIABLES, STUDY_VARIABLES, sum(OUTCOME_VARIABLES.values(), ()), VOLUME_VARIABLES],
+    ids=["run", "study", "outcomes", "volume"],
 )
 def test_the_reference_page_is_current(variables):
     table = reference_table(variables)

@@ -1,4 +1,3 @@
-import importlib.util
 import ipaddress
 import re
 import shutil
@@ -27,30 +26,17 @@ from engine_checks import (
     trajectory,
 )
 from helpers import ROOT
+from lammps_scripts import BATH, CUBE, KICK, fluid, needs_lammps
 
 import farm
 from farm.engines.lammps import timing
-from farm.engines.lammps.script import commands_in
+from farm.engines.lammps.history import PAIR, History
+from farm.engines.lammps.script import own_commands
 from farm.models.fingerprint import digest
 
-pytestmark = pytest.mark.skipif(importlib.util.find_spec("lammps") is None, reason="needs the lammps extra")
+pytestmark = needs_lammps
 
 TEMPLATE, DIMER = "farm/templates/lammps", "workflows/lammps_dimer"
-FLUID = """\
-lattice fcc 0.7
-region box prism 0 3 0 3 0 3 0.3 0 0
-create_box 1 box
-create_atoms 1 box
-mass 1 1
-pair_style lj/cut 1.6
-pair_coeff * * 1 1
-delete_atoms overlap 0.95 all all
-velocity all create 1 1
-compute each all pe/atom
-compute highest all reduce max c_each
-variable energy equal pe
-"""
-BATH = "fix move all nve\nfix bath all langevin 1 1 1 ${seed}\n"
 WELL_SCRIPT = f"""\
 region box block -9 9 -9 9 -9 9
 create_box 1 box
@@ -61,10 +47,6 @@ fix well all addforce v_force 0 0
 fix move all brownian {WELL["epsilon"] / 2} ${{seed}} gamma_t 1 rng gaussian
 timestep {WELL["dt"]}
 """
-
-
-def fluid(fixes=BATH, **keys):
-    return farm.LAMMPS(FLUID + fixes, **{"order": "energy", "every": 10} | keys)
 
 
 def first_x(frame):
@@ -97,14 +79,12 @@ def test_100_trials_from_one_state_all_differ():
 )
 def test_a_trial_is_pure(fixes):
     model = fluid(fixes, order="c_highest")
-    notes = model.prepare()
-    assert model.repeatable
-    assert ["line 13: fix nph has variables of its own" in note for note in notes] == [True] * ("nph" in fixes)
+    assert model.prepare() == []
     assert_pure(model)
 
 
 def test_a_trial_of_charged_spinning_spheres_is_pure():
-    script = "atom_style hybrid sphere charge\n" + FLUID.replace("prism", "block").replace(" 0.3 0 0", "")
+    script = "atom_style hybrid sphere charge\n" + CUBE
     script += (
         "set atom 1 charge 1\nset atom 2 charge -1\npair_style lj/cut/coul/long 1.6\npair_coeff * * 1 1\n"
         "kspace_style pppm 1e-3\nfix move all nve/sphere\nfix bath all langevin 1 1 1 ${seed} omega yes\n"
@@ -115,7 +95,7 @@ def test_a_trial_of_charged_spinning_spheres_is_pure():
 @pytest.mark.long
 def test_without_noise_a_trial_continues_the_trajectory_it_came_from():
     """Positions, velocities, box, image flags, the timestep and the last friction force must all be restored."""
-    script = FLUID.replace("prism", "block").replace(" 0.3 0 0", "") + (
+    script = CUBE + (
         "velocity all set 9 0 0 sum yes units box\nfix move all nve\nfix bath all langevin 0 0 2 ${seed}\n"
         "fix drift all momentum 73 linear 1 0 0\nfix press all press/berendsen iso 0 0 5\n"
     )
@@ -184,18 +164,20 @@ def test_a_system_that_blows_up_stops_the_run():
 @pytest.mark.parametrize(
     ("build", "message"),
     [
-        (lambda: fluid("fix move all nve\n"), r"no noise.*\$\{seed\}"),
-        (lambda: fluid(BATH.replace("${seed}", "12345")), r"line 14: .*a seed of its own.*Write \$\{seed\}"),
-        (lambda: fluid(BATH + "fix swap all atom/swap 999 1 7 1 types 1 1\n"), "line 15: .*a seed of its own"),
-        (
-            lambda: fluid("variable T equal 1\n" + BATH.replace("1 1 1", "$T $T 1") + "variable T equal 2\n"),
-            "line 16 changes the variable T",
-        ),
-        (lambda: fluid(BATH + 'if "1 > 0" then "unfix bath"\n'), "line 15: each trial must renew fix bath"),
-        (lambda: fluid("jump SELF end\n" + BATH + "label end\n"), "jumps over fix bath"),
-        (lambda: fluid(BATH + "unfix bath\n"), "no noise"),
-        (lambda: fluid(BATH.replace("1 1 1", "1 2 1")), "line 14: fix langevin ramps"),
-        (lambda: fluid(BATH + "fix in all evaporate 1 1 box 1\n"), "line 15: fix evaporate changes the atoms"),
+        (lambda: fluid("fix move all nve\n"), r"no noise.*kick.*\$\{seed\}"),
+        (lambda: fluid(BATH + 'if "1 > 0" then "unfix bath"\n'), "no noise"),
+        (lambda: fluid(BATH.replace("1 1 1", "$(2) $(1) 1")), "line 14: langevin ramps"),
+        (lambda: fluid(BATH + "fix in all evaporate 1 1 box 1\n"), "line 15: fix evaporate adds or removes atoms"),
+        (lambda: fluid(BATH + "fix swap all atom/swap 4 1 7 1 types 1 1\n"), "every 4 time steps.*multiple"),
+        (lambda: fluid(BATH + "jump SELF nowhere\n"), "label nowhere"),
+        (lambda: fluid(BATH + "include absent.in\n"), "line 15: there is no file .*absent.in"),
+        (lambda: fluid("", kick=KICK), "A kick would move nothing"),
+        (lambda: fluid(kick={"temperature": 1}), "kick needs a temperature, every and keep"),
+        (lambda: fluid(kick=KICK | {"keep": 1}), "kick.keep"),
+        (lambda: fluid(kick=KICK | {"temperature": "hot"}), "kick.temperature"),
+        (lambda: fluid(ranks=0), "ranks is the number"),
+        (lambda: fluid(order={"use": "cluster"}), "order.use must be one of .*largest_cluster"),
+        (lambda: fluid(order={"use": "distance", "first": 0}), "second.*takes first, second"),
         (lambda: fluid(BATH + "timestpe 1\n"), "LAMMPS failed in script.*timestpe 1"),
         (lambda: fluid(order="enrgy"), "(?s)enrgy.*The variables: .*energy"),
         (lambda: fluid(order=lambda frame: 1 / 0), r"ZeroDivisionError.*test_lammps.py, line \d+"),
@@ -218,7 +200,7 @@ def test_bad_input_names_its_cause(build, message):
 
 def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "lammps", None)
-    with pytest.raises(farm.InputError, match=r"pip install '.\[lammps\]'"):
+    with pytest.raises(farm.InputError, match=r"conda-forge.*pip install '.\[lammps\]'"):
         fluid()
 
 
@@ -284,48 +266,50 @@ def test_starts_are_data_files_of_one_system_in_a_workflow(tmp_path):
     assert digest(model_of(tmp_path)) != digest(model)
 
 
-def clocks_in(lines, read=()):
-    commands = list(commands_in(lines, "script", ROOT))
-    return timing.uses_time(commands), list(timing.other_clocks(commands, list(read), str))
+def acting_in(lines):
+    history = History(list(own_commands(lines, "script")))
+    return history.reached([*history.of_kind("fix").values(), *history.things.get(PAIR, [])])
 
 
 @pytest.mark.parametrize(
     "lines",
     [
-        "variable T equal ramp(1,2)\nfix bath all langevin v_T 1 1 ${seed}",
+        "variable T equal ramp(1,2)\nfix bath all langevin v_T 1 1 1",
         "variable a equal 0.1*elapsed\nvariable b atom x*v_a\nfix push all addforce v_b 0 0",
         "variable d equal swiggle(0,1,5)\nregion r sphere 0 0 0 1 move v_d 0 0\nfix w all wall/region r lj93 1 1 2",
-        "variable k equal step\nfix a all adapt 1 pair lj/cut epsilon * * v_k",
         "fix move all npt temp 1 1 1 iso 0 5 10",
         "fix press all press/berendsen z 1 2 10",
         "fix cool all temp/rescale 10 2 1 0.1 1",
         "fix pull all restrain bond 1 2 10 10 1.0 2.0",
-        "fix shake all move wiggle 1 0 0 5",
-        "pair_style dpd/tstat 1 2 1.2 ${seed}",
+        "pair_style hybrid/overlay lj/cut 2 dpd/tstat 1 2 1.2 1",
     ],
 )
-def test_a_clock_that_trials_would_restart_is_found(lines):
-    timed, (found,) = clocks_in(lines)
-    assert not timed
+def test_a_clock_that_readings_would_restart_is_refused(lines):
+    with pytest.raises(farm.InputError, match=r"would start again at every reading.*keyword `time`"):
+        timing.check_steady(acting_in(lines))
+
+
+@pytest.mark.parametrize(
+    "lines",
+    ["variable k equal step\nfix a all adapt 1 pair lj/cut epsilon * * v_k", "fix shake all move wiggle 1 0 0 5"],
+)
+def test_a_clock_that_is_not_the_models_is_found(lines):
+    (found,) = timing.other_clocks(acting_in(lines), [])
     assert "keyword `time`" in found
 
 
 def test_time_that_moves_no_atom_is_no_drive():
-    lines = (
+    lines = BATH + (
         "variable t equal time\nvariable s equal step\nfix log all ave/time 1 1 1 v_t v_s\n"
         "fix early all addforce v_t v_s 0\nunfix early\nvariable once equal $(2*(time+step))\n"
-        "fix push all addforce v_once ${t} 0\nfix move all npt temp 1 1.0 5 iso 0 0 10\n"
+        "fix push all addforce v_once ${t} 0\n"
     )
-    assert clocks_in(lines) == (False, [])
-    assert "λ or a region reads `time`" in clocks_in(lines, ["2*v_t"])[1][0]
-
-
-def test_a_ramp_behind_variables_is_refused_with_a_deadline_and_warned_of_without():
-    model = fluid(BATH.replace("1 1 1", "${hot} ${cold} 1"), variables={"hot": 2, "cold": 1})
-    with pytest.raises(farm.InputError, match="line 14: langevin changes on a clock of its own"):
+    model = fluid(lines, order="2*v_t")
+    assert not model.uses_time
+    (note,) = model.prepare()
+    assert "λ or a region reads `time`" in note
+    with pytest.raises(farm.InputError, match="λ or a region reads `time`"):
         farm.run(model, deadline=1, interfaces=[5])
-    assert "clock of its own" in model.prepare()[0]
-    assert fluid(BATH.replace("1 1 1", "${hot} ${cold} 1"), variables={"hot": 1.0, "cold": 1}).prepare() == []
 
 
 def test_the_engine_gets_the_time():

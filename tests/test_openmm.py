@@ -27,6 +27,7 @@ from reference import z_score
 
 import farm
 from farm.models.fingerprint import digest
+from farm.workflow.loading import load_model
 
 if importlib.util.find_spec("openmm") is None:
     pytest.skip("needs the openmm extra", allow_module_level=True)
@@ -36,6 +37,7 @@ from openmm import app, unit
 
 TEMPLATE = "farm/templates/openmm"
 SMALL = {"interfaces": [0.32, 0.35, 0.38], "points": 20, "trials": 2, "equilibration": 16}
+KICK = {"temperature": 300, "every": 3, "keep": 0.9}
 
 
 def first_x(frame):
@@ -73,14 +75,14 @@ def driven_well(**keys):
     return particle(brownian(), push(), time_parameter="clock", **keys)
 
 
-def water(friction=1.0, barostat=True, **keys):
+def water(friction=1.0, barostat=True, integrator=None, **keys):
     """PME, constraints, a remover of drift and a barostat: all that could carry over from one trial to the next."""
     field, modeller = app.ForceField("tip3p.xml"), app.Modeller(app.Topology(), [])
     modeller.addSolvent(field, boxSize=openmm.Vec3(1.3, 1.3, 1.3))
     system = field.createSystem(modeller.topology, nonbondedMethod=app.PME, nonbondedCutoff=0.5)
     if barostat:
         system.addForce(openmm.MonteCarloBarostat(1, 300, 2))
-    integrator = openmm.LangevinMiddleIntegrator(300, friction, 0.001)
+    integrator = integrator or openmm.LangevinMiddleIntegrator(300, friction, 0.001)
     keys = {"positions": modeller.positions, "topology": modeller.topology, "order": first_x, "every": 4} | keys
     return farm.OpenMM(system, integrator, **keys)
 
@@ -111,6 +113,96 @@ def test_with_faint_noise_a_trial_continues_the_trajectory_it_came_from():
     whole = trajectory(model, 6)
     np.testing.assert_allclose(trajectory(model, 3, 2, whole.state[3]).state, whole.state[3:], atol=1e-3)
     np.testing.assert_allclose(whole.time, 0.004 * np.arange(7))
+
+
+def test_nose_hoover_goes_on_through_restores_as_in_one_context():
+    def thermostat():
+        return openmm.NoseHooverIntegrator(100, 2, 0.05)
+
+    model = particle(thermostat(), velocities=[(1, 2, 0)], kick=KICK | {"every": 1000, "keep": 1 - 1e-15})
+    state = model.start
+    for key in range(40):
+        state = trajectory(model, 1, key, state).state[-1]
+    system = openmm.XmlSerializer.deserialize(model._settings["system"])
+    context = openmm.Context(system, plain := thermostat(), openmm.Platform.getPlatformByName("Reference"))
+    context.setPositions([(-1, 0, 0)])
+    context.setVelocities([(1, 2, 0)])
+    plain.step(40)
+    expected = context.getState(getVelocities=True).getVelocities(asNumpy=True) / (unit.nanometer / unit.picosecond)
+    np.testing.assert_allclose(model._view(state).velocities, expected, atol=1e-6)
+    assert abs(expected[0, 1] - 2) > 0.1
+
+
+def test_kicks_give_rigid_water_its_temperature_and_keep_a_trial_pure():
+    model = water(
+        barostat=False, integrator=openmm.VerletIntegrator(1e-5), every=1, kick=KICK | {"every": 1, "keep": 0}
+    )
+    assert model.prepare() == []
+    assert_pure(model, steps=2)
+    velocities = np.array([model._view(each).velocities for each in trajectory(model, 30).state[1:]])
+    masses = np.resize([15.99943, 1.007947, 1.007947], velocities.shape[1])
+    freedom = 30 * (2 * len(masses) - 3)
+    found = (masses[:, None] * velocities**2).sum() / 0.0083144626 / freedom
+    assert abs(z_score(found, 300 * (2 / freedom) ** 0.5, 300)) < 4
+
+
+def test_kicks_allow_for_the_half_step_by_which_a_leapfrog_lags():
+    """With a new velocity at every step, x ← x − 0.5 dt² x + dt √kT ξ in the well, and without the allowance twice that."""
+    system, dt = openmm.System(), 0.5
+    system.addForce(well := openmm.CustomExternalForce("(x^2 + y^2 + z^2) / 2"))
+    for index in range(200):
+        system.addParticle(index > 0)
+        well.addParticle(index)
+    kick = {"temperature": 1 / 0.0083144626, "every": 1, "keep": 0}
+    keys = {"order": first_x, "every": 40, "platform": "Reference", "kick": kick}
+    model = farm.OpenMM(system, openmm.VerletIntegrator(dt), positions=np.ones((200, 3)), **keys)
+    positions = np.array([model._view(each).positions for each in trajectory(model, 21).state[2:]])
+    assert (positions[:, 0] == 1).all()
+    exact, moved = 1 / (1 - dt**2 / 4), positions[:, 1:]
+    assert abs(z_score((moved**2).mean(), exact * (2 / moved.size) ** 0.5, exact)) < 4
+
+
+def test_settings_that_the_xml_loses_are_kept():
+    system = openmm.System()
+    for mass in (15.6, 0.4):
+        system.addParticle(mass)
+    system.addForce(drude := openmm.DrudeForce())
+    drude.addParticle(1, 0, -1, -1, -1, -1, 1e-3, 1, 1)
+    system.addForce(pull := openmm.CustomBondForce("-3200 * r"))
+    pull.addBond(0, 1)
+
+    def build(wall):
+        integrator = openmm.DrudeLangevinIntegrator(300, 5, 1, 20, 0.0005)
+        integrator.setMaxDrudeDistance(wall)
+        keys = {"order": farm.order.distance(0, 1), "every": 100, "platform": "Reference"}
+        return farm.OpenMM(system, integrator, positions=[(0, 0, 0), (0.015, 0, 0)], **keys)
+
+    free, held = build(0.03), build(0.018)
+    assert free.order(trajectory(free, 30).state)[-1] == pytest.approx(3200 / 138935, rel=0.05)
+    assert held.order(trajectory(held, 30).state)[-1] <= 0.0181
+    assert digest(free) != digest(held)
+
+
+@pytest.mark.skipif(not hasattr(openmm, "PythonForce"), reason="needs OpenMM 8.5")
+def test_a_python_force_travels_with_its_code_and_one_with_a_memory_fails_the_proof(tmp_path):
+    def build(factor):
+        (tmp_path / "model.py").write_text(
+            "import farm, openmm\ncalls = []\n"
+            "def spring(state):\n"
+            "    calls.append(1)\n"
+            f"    x, k = state.getPositions(asNumpy=True)._value, {factor}\n"
+            "    return k / 2 * (x**2).sum(), -k * x\n"
+            "system = openmm.System()\nsystem.addParticle(1)\nsystem.addForce(openmm.PythonForce(spring))\n"
+            "model = farm.OpenMM(system, openmm.BrownianIntegrator(1e-9, 1, 0.1), positions=[(1, 0, 0)], every=1,\n"
+            "    order=lambda frame: frame.positions[0, 0], platform='Reference')\n"
+        )
+        return load_model({"use": "model.py:model"}, tmp_path)
+
+    model = build(2)
+    np.testing.assert_allclose(model.order(trajectory(model, 3).state), 0.8 ** np.arange(4), atol=1e-4)
+    assert digest(build(3)) != digest(model)
+    with pytest.raises(farm.InputError, match="would not continue this simulation.* in the positions"):
+        build("1 + 0.01 * (len(calls) > 30)")
 
 
 def test_the_variables_of_a_custom_integrator_are_part_of_the_state():
@@ -150,9 +242,10 @@ def test_the_fingerprint_follows_the_dynamics_and_not_the_seed():
 @pytest.mark.parametrize(
     ("build", "message"),
     [
-        (lambda: particle(openmm.VerletIntegrator(0.1)), "no noise.*VerletIntegrator.*LangevinMiddleIntegrator"),
+        (lambda: particle(openmm.VerletIntegrator(0.1)), "no noise.*VerletIntegrator.*kick.*LangevinMiddle"),
         (lambda: particle(openmm.LangevinMiddleIntegrator(300, 0, 0.1)), "no noise"),
-        (lambda: particle(openmm.NoseHooverIntegrator(300, 1, 0.1), openmm.AndersenThermostat(300, 1)), "restore"),
+        (lambda: particle(openmm.RPMDIntegrator(2, 300, 1, 0.1)), "restore"),
+        (lambda: particle(brownian(), kick=KICK), "does not suit a BrownianIntegrator"),
         (lambda: water(every=3), "multiple of its frequency"),
         (lambda: particle(positions=[(0, 0)]), r"positions must have the shape \(1, 3\)"),
         (lambda: particle(positions=[(0, 0, np.nan)]), "NaN"),

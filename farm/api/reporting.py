@@ -246,7 +246,7 @@ def report(
             raise
         known = None
     result = result_of(opened)
-    page = _status(opened, result.complete) | _repeat(manifest)
+    page: dict[str, Any] = _status(opened, result.complete) | _repeat(manifest)
     if result.sizes["block"]:
         page |= {"sampling": list(panels.result_panels(result)), "stages": list(_stages(result))}
         page |= _mechanism(opened, known, count, Execution(None, cluster, workers, progress=progress))

@@ -15,7 +15,7 @@ import threading
 import time
 from typing import IO, Any, NamedTuple
 
-import psutil
+import psutil  # type: ignore[import-untyped]
 
 from farm.engines import host
 from farm.engines.inputs import ending, tail
@@ -61,7 +61,7 @@ def environment() -> dict[str, str]:
 
 def kill_family(leader: int, searching: bool = True) -> None:
     """A process group and, if `searching`, those descendants that have left it, as ranks often do."""
-    family = []
+    family: list[psutil.Process] = []
     with contextlib.suppress(psutil.Error):
         family = psutil.Process(leader).children(recursive=True) if searching else []
     with contextlib.suppress(ProcessLookupError, PermissionError):

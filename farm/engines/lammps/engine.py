@@ -114,7 +114,7 @@ class LammpsEngine:
         with explained(*_DURING_A_RUN):
             restarting = needs_restart(simulation, start, self._start.energy, self._every, self._values)
         growth = (2**16 + _GROWTH * len(start.rows)) * simulation.setup.grows
-        self._layout = Layout(*start.rows.shape, (len(start.restart) + 1024 + growth) * restarting)
+        self._layout = Layout(len(start.rows), start.rows.shape[1], (len(start.restart) + 1024 + growth) * restarting)
         if restarting:
             lines = [Command(line.text, line.place) for line in simulation.setup.after_restart]
             named = {os.path.normpath(word) for word in words_read(lines) if os.path.isfile(word)}

@@ -68,6 +68,8 @@ class Follower:
     def _open(self, file: str, place: str) -> list[Command]:
         # This returns on no rank before the first has come, which may have been writing the file.
         self._lammps.file(os.devnull)
+        if not os.path.isfile(file):
+            raise InputError(f"{place}: there is no file {self._source / file}. Paths are relative to the script.")
         return list(own_commands(read_input(Path(file), place).decode("utf-8-sig", "replace"), file))
 
     def _expanded(self, command: Command) -> Command:

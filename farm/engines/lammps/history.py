@@ -46,7 +46,7 @@ def with_coefficients(ran: list[Command]) -> Iterator[Command]:
 
 
 class History:
-    """Each thing that still exists, with the commands that made it what it is. `order` has them as they ran."""
+    """Each thing that still exists, with the commands that made it what it is."""
 
     def __init__(self, ran: list[Command]) -> None:
         self.things: dict[Key, list[Command]] = {}
@@ -79,10 +79,10 @@ class History:
                 things["thermo", ""] = [command]
             case ["thermo_modify", *_]:
                 things.setdefault(("thermo", ""), []).append(command)
-            case [verb, *rest] if (kind := verb.partition("_")[0]) in _FORCES and not verb.endswith("write"):
-                earlier = things.setdefault((kind, ""), [])
+            case [verb, *rest] if (force := verb.partition("_")[0]) in _FORCES and not verb.endswith("write"):
+                earlier = things.setdefault((force, ""), [])
                 # Only a pair style keeps its coefficients when it is given again.
-                if verb.endswith("style") and not (kind == "pair" and earlier and earlier[0].words[1] == rest[0]):
+                if verb.endswith("style") and not (force == "pair" and earlier and earlier[0].words[1] == rest[0]):
                     earlier.clear()
                 earlier.append(command)
             case [verb, *rest] if _SETTINGS.fullmatch(verb) or (verb == "python" and "invoke" not in rest):

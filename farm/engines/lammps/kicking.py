@@ -27,7 +27,7 @@ def freedom(lammps: Any, atoms: Atoms, fixes: list[Command]) -> Array:
     for fix in fixes:
         style, values = style_of(fix), fix.words[4:7]
         if style in ("setforce", "aveforce", "freeze"):
-            allowed = np.diag([each == "NULL" for each in values] or [0, 0, 0])
+            allowed = np.diag([each == "NULL" for each in values] or [False] * 3)
         elif style in ("lineforce", "planeforce"):
             along = np.outer(axis := np.array(values, float), axis) / (axis @ axis)
             allowed = along if style == "lineforce" else np.eye(3) - along

@@ -81,8 +81,8 @@ class LAMMPS(MolecularModel):
     without_noise = WITHOUT_NOISE
     without_time = "Drive a fix with a variable of the keyword `time`, as in `variable push equal sin(time)`."
     unrepeatable = (
-        "Write ${seed} for the seed of any fix or pair style of your own. GPUs, several threads, and solvers that start "
-        "from their last answer also change the bits."
+        "Write ${seed} for the seed of any fix or pair style of your own. GPUs, several threads, and solvers that "
+        "start from their last answer also change the bits."
     )
 
     def __init__(

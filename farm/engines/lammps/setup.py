@@ -84,6 +84,11 @@ def _check_plumed(fix: Command) -> None:
 
 
 def _check_kick(fixes: list[Command], renewals: list[Line], respa: bool) -> None:
+    if not any(styles.INTEGRATES.fullmatch(style_of(fix)) for fix in fixes):
+        raise InputError(
+            "A kick would move nothing: the script leaves no fix in force that moves atoms by their velocities. Add "
+            "one, such as fix nve or nvt."
+        )
     held = [fix for fix in fixes if style_of(fix).startswith(("rigid", "shake", "rattle"))]
     if held and (noisy := [line for line in renewals if line.seeded]):
         raise InputError(

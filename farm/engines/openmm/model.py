@@ -202,7 +202,9 @@ class OpenMM(MolecularModel):
         self._periodic = system.usesPeriodicBoundaryConditions()
         with _in_box(system, self._given[0].box):
             parts = {"system": system, "integrator": integrator}
-            self._xml = {name: sending.as_xml(name, each) for name, each in parts.items()} | {"order": force}
+            self._xml: dict[str, Any] = {name: sending.as_xml(name, each) for name, each in parts.items()} | {
+                "order": force
+            }
             self._functions = [each for xml in self._xml.values() for each in sending.python_functions(xml)]
             self._settings = {name: xml and sending.with_code(xml) for name, xml in self._xml.items()} | {
                 "every": every,

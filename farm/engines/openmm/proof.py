@@ -32,7 +32,10 @@ def _hushing(engine: "OpenMMEngine") -> list[tuple[int, str, Any]]:
 def failure(engine: "OpenMMEngine", start: tuple[Any, ...]) -> str | None:
     """`start` holds the arguments of `first`."""
     settings = engine.settings
-    changes = {"integrator": _without_noise(settings["integrator"]), "lost": [*settings["lost"], *_hushing(engine)]}
+    changes: dict[str, Any] = {
+        "integrator": _without_noise(settings["integrator"]),
+        "lost": [*settings["lost"], *_hushing(engine)],
+    }
     twin = type(engine)(**settings | changes | {"kick": None})
     twin.first(*start)
     middle, time = twin.steps(_STEPS)
