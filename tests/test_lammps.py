@@ -157,8 +157,9 @@ def test_the_engine_opens_no_port_and_a_dead_one_is_reported_and_replaced(tmp_pa
 
 
 def test_a_system_that_blows_up_stops_the_run():
+    model = fluid(BATH + "variable T equal 1+1e6*(step>99)\nfix bath all langevin v_T 1 1 1\n")
     with pytest.raises(farm.RunError, match=r"(?s)LAMMPS failed during a run.*smaller timestep"):
-        trajectory(fluid(BATH + "timestep 0.2\n"), 50)
+        trajectory(model, 50)
 
 
 @pytest.mark.parametrize(
@@ -168,7 +169,7 @@ def test_a_system_that_blows_up_stops_the_run():
         (lambda: fluid(BATH + 'if "1 > 0" then "unfix bath"\n'), "no noise"),
         (lambda: fluid(BATH.replace("1 1 1", "$(2) $(1) 1")), "line 14: langevin ramps"),
         (lambda: fluid(BATH + "fix in all evaporate 1 1 box 1\n"), "line 15: fix evaporate adds or removes atoms"),
-        (lambda: fluid(BATH + "fix swap all atom/swap 4 1 7 1 types 1 1\n"), "every 4 time steps.*multiple"),
+        (lambda: fluid(BATH + "fix a all ave/time 1 4 4 c_thermo_temp\n", order="f_a"), "every 4 time steps.*multiple"),
         (lambda: fluid(BATH + "jump SELF nowhere\n"), "label nowhere"),
         (lambda: fluid(BATH + "include absent.in\n"), "line 15: there is no file .*absent.in"),
         (lambda: fluid("", kick=KICK), "A kick would move nothing"),

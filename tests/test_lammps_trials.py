@@ -154,9 +154,9 @@ def test_respa_keeps_the_temperature_although_every_reading_sets_it_up_anew():
 
 
 def test_what_no_table_knows_fails_the_proof_and_the_quantity_is_named():
-    script = CUBE + BATH + "fix mean all ave/time 1 1 1 c_thermo_temp ave running\nvariable push atom f_mean*x\n"
+    script = CUBE + BATH + "fix mean all ave/time 1 1 1 c_thermo_temp ave running\nvariable push equal 9*f_mean\n"
     with pytest.raises(farm.InputError, match=r"would not continue.* in the velocities by .*mean \(ave/time\)"):
-        farm.LAMMPS(script + "fix push all addforce v_push 0 0\n", order="pe", every=10)
+        farm.LAMMPS(script + "run 1\nfix push all addforce v_push 0 0\n", order="pe", every=10)
 
 
 def test_a_long_script_is_not_run_again_by_each_worker(tmp_path):

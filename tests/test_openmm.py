@@ -147,7 +147,7 @@ def test_kicks_give_rigid_water_its_temperature_and_keep_a_trial_pure():
 
 
 def test_kicks_allow_for_the_half_step_by_which_a_leapfrog_lags():
-    """With a new velocity at every step, x ← x − 0.5 dt² x + dt √kT ξ in the well, and without the allowance twice that."""
+    """With a new velocity at every step, x ← x − dt² x / 2 + dt √kT ξ. Without the allowance, the half is lost."""
     system, dt = openmm.System(), 0.5
     system.addForce(well := openmm.CustomExternalForce("(x^2 + y^2 + z^2) / 2"))
     for index in range(200):
@@ -201,7 +201,7 @@ def test_a_python_force_travels_with_its_code_and_one_with_a_memory_fails_the_pr
     model = build(2)
     np.testing.assert_allclose(model.order(trajectory(model, 3).state), 0.8 ** np.arange(4), atol=1e-4)
     assert digest(build(3)) != digest(model)
-    with pytest.raises(farm.InputError, match="would not continue this simulation.* in the positions"):
+    with pytest.raises(farm.InputError, match=r"would not continue this simulation.* in the positions"):
         build("1 + 0.01 * (len(calls) > 30)")
 
 

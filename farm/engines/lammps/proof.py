@@ -29,7 +29,7 @@ class _Proof:
         self._simulation, self._read = simulation, read
         setup = simulation.setup
         self._tolerance = proof.APPROXIMATE if setup.approximate else proof.EXACT
-        self._piece = setup.period * math.ceil(min(every, _PIECE) / setup.period)
+        self._piece = setup.period * math.ceil(_PIECE / setup.period)
         simulation.start_saving()
         simulation.lammps.command(SET_UP)
         # The stretch begins at a reading, when thermostats have had some time to move.
