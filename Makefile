@@ -6,7 +6,7 @@ SLURM ?= slurm
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/python -m pytest -n 2 --dist worksteal
 
-.PHONY: run test test-long test-exhaustive test-slurm test-oldest lint benchmark
+.PHONY: run test test-long test-exhaustive test-slurm test-engines test-oldest lint benchmark
 
 run: $(VENV)/.installed
 	$(BIN)/farm run workflows/maier_stein.toml --overwrite
@@ -23,6 +23,11 @@ test-exhaustive: $(VENV)/.installed-$(EXTRAS)
 test-slurm: $(VENV)/.installed-$(EXTRAS)
 	trap 'tests/local-slurm stop' EXIT && conf=$$(tests/local-slurm start) && eval "$$conf" && \
 		FARM_NO_SKIPS=1 $(PYTEST) -n 3 -m "$(SLURM)" $(TESTS)
+
+# That build has no DPD. Its MPI launcher refuses root and listens on every interface, so ranks are left to the wheel.
+test-engines: $(VENV)-engines/.installed
+	$(VENV)-engines/bin/python -m pytest -n 2 --dist worksteal tests/test_lammps.py tests/test_lammps_trials.py \
+		tests/test_order.py -k "not (dpd or data_file_survives or rate or starter or workers_change or may_be_left_out)"
 
 test-oldest: $(VENV)-oldest/.installed-oldest
 	$(VENV)-oldest/bin/python -m pytest -n 2 --dist worksteal -m "not long and not slurm and not exhaustive" $(TESTS)
@@ -48,6 +53,12 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/python
 
 $(VENV)/.installed-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	@touch $@
+
+$(VENV)-engines/.installed: environment.yml pyproject.toml
+	rm -rf $(VENV)-engines
+	micromamba create --yes --quiet --prefix $(abspath $(VENV)-engines) --file environment.yml
+	$(VENV)-engines/bin/python -m pip install --quiet --editable '.[test,order]'
 	@touch $@
 
 $(VENV)-oldest/.installed-oldest: pyproject.toml

@@ -1,5 +1,8 @@
 """What OpenMM, LAMMPS and outside programs lose to everything around them. Name some benchmarks to run only those."""
 
+import contextlib
+import gc
+import os
 import sys
 import time
 from pathlib import Path
@@ -9,6 +12,7 @@ from measure import compare, run_speed
 
 import farm
 from farm import streams
+from farm.engines.lammps import library
 from farm.models.base import Gate
 from farm.workflow.files import read_workflow
 from farm.workflow.loading import load_model
@@ -63,6 +67,54 @@ def openmm_share():
     compare(f"Share of an OpenMM run in the engine, λ every {EVERY} steps", "0.9 or more", whole, bare, rounds=1)
 
 
+LIQUID = """\
+lattice fcc 0.85
+region box block 0 10 0 10 0 10
+create_box 1 box
+create_atoms 1 box
+mass 1 1
+velocity all create 2 1
+pair_style lj/cut 2.5
+pair_coeff * * 1 1
+neigh_modify delay 0
+fix move all npt temp 1 1 0.5 iso 2 2 5
+variable order equal step%1100/100+1e-3*temp
+"""
+
+
+def lammps_cost():
+    """The processor time of a whole run over that of plain LAMMPS, per time step, with 4,000 atoms and fix npt.
+
+    λ goes round in 1,100 time steps, so that every trial lasts 1,000. It costs nothing, which is the worst case.
+    """
+
+    def seconds():
+        return sum(os.times()[:4])
+
+    def plain(readings=60):
+        with contextlib.closing(library.start({}, 1)) as lammps:
+            lammps.commands_string(f"{LIQUID}thermo_style custom step v_order\nthermo 100\nrun 1000")
+            began = seconds()
+            lammps.command(f"run {100 * readings}")
+            return (seconds() - began) / readings
+
+    def whole():
+        model = farm.LAMMPS(LIQUID, order="order", every=100, kick={"temperature": 1, "every": 100, "keep": 0.99})
+        try:
+            farm.run(model, interfaces=[0.5, 20], points=32, trials=1, equilibration=0, seed=1, workers=1)
+        except farm.NoPathError as error:
+            return int(error.result.steps)
+
+    before, began = plain(), seconds()
+    readings = whole()
+    gc.collect()  # the time of the engine's process counts once it has ended
+    each, after = (seconds() - began) / readings, plain()
+    print(
+        f"A LAMMPS run of {readings:,} readings over plain LAMMPS: {2 * each / (before + after):.2f} (target 1.1 or "
+        f"less); plain LAMMPS after over before: {after / before:.2f}"
+    )
+
+
 def flat_trials(kinds=("sde", "reactions", "stepper", "openmm", "lammps", "program"), trials=5000, part=100):
     """An engine that has run thousands of trials takes turns with a new one, so that a busy machine slows both."""
     gate = Gate(1.0, -np.inf, np.inf, max_steps=2)
@@ -93,7 +145,7 @@ def flat_trials(kinds=("sde", "reactions", "stepper", "openmm", "lammps", "progr
         )
 
 
-BENCHMARKS = {each.__name__: each for each in (openmm_share, flat_trials)}
+BENCHMARKS = {each.__name__: each for each in (openmm_share, lammps_cost, flat_trials)}
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or BENCHMARKS:

@@ -92,7 +92,7 @@ def rate_of(waits):
 def lammps_rate(events=900, points=4000):
     variables, rng, waits = {"barrier": "3.5"}, np.random.default_rng(2), []
     model = farm.LAMMPS(DIMER, order="length", every=20, variables=variables, kick=KICK)
-    result = farm.run(model, interfaces=[1.25, 1.35, 1.57], basin=1.15, points=points, trials=1.5, seed=1, workers=1)
+    result = farm.run(model, interfaces=[1.25, 1.35, 1.57], basin=1.2, points=points, trials=1.5, seed=1, workers=1)
     with contextlib.closing(library.start(variables, 1)) as lammps:
         for _ in range(events):
             lammps.commands_string(f"clear\n{DIMER}")
@@ -105,7 +105,7 @@ def two_ranks(points=1200):
     found = []
     for ranks in (2, 1):
         model = farm.LAMMPS(DIMER, order="length", every=20, variables={"barrier": 3.5}, kick=KICK, ranks=ranks)
-        keys = {"interfaces": [1.25, 1.35, 1.57], "basin": 1.15, "points": points, "trials": 1.5, "workers": 1}
+        keys = {"interfaces": [1.25, 1.35, 1.57], "basin": 1.2, "points": points, "trials": 1.5, "workers": 1}
         result = farm.run(model, seed=10 + ranks, **keys)
         found += [float(result.rate), float(result.rate_error)]
     return compared("Two ranks against one", *found)

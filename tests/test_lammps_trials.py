@@ -1,8 +1,11 @@
 """A trial goes on with the user's own simulation: whatever the script did, with thermostats, and with kicks."""
 
+import runpy
+
 import numpy as np
 import pytest
 from engine_checks import assert_pure, assert_trials_all_differ, trajectory
+from helpers import ROOT
 from lammps_scripts import BATH, CUBE, DIMERS, FLUID, KICK, PAIR, fluid, needs_lammps
 from reference import z_score
 
@@ -187,3 +190,15 @@ def test_plumed_runs_for_many_trials_and_a_growing_bias_is_refused(tmp_path):
     (tmp_path / "p.dat").write_text("d: DISTANCE ATOMS=1,2\nMETAD ARG=d PACE=500 HEIGHT=1 SIGMA=0.1\n")
     with pytest.raises(farm.InputError, match="METAD, a bias that depends on the past"):
         farm.LAMMPS(tmp_path / "in", order="pe", every=10)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("check", ["spreads", "lammps_rate", "openmm_rate"])
+def test_nose_hoover_with_kicks_agrees_with_a_plain_engine(check):
+    sizes = {"spreads": {"trials": 4000}, "lammps_rate": {"events": 200, "points": 800}}
+    found = runpy.run_path(str(ROOT / "benchmarks/thermostats.py"))[check](
+        **sizes.get(check, {"events": 300, "points": 1500})
+    )
+    z, precision = np.reshape(found, (-1, 2)).T
+    assert (abs(z) < 3.5).all()
+    assert (precision < 0.15).all()

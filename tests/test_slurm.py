@@ -39,6 +39,21 @@ def test_same_bits_with_a_learned_order_or_a_deadline(trip, more):
     trip.assert_same_as_threads()
 
 
+def test_two_ranks_in_a_job_give_the_bits_of_two_ranks_here(trip):
+    pytest.importorskip("lammps")
+    (trip.folder / "in").write_text((ROOT / "workflows/lammps_dimer/dimer.in").read_text())
+    trip.workflow.write_text(
+        'seed = 1\n[model]\nuse = "lammps"\nscript = "in"\norder = "length"\nevery = 10\nranks = 2\n'
+        "[sampling]\ninterfaces = [1.17, 1.2]\npoints = 20\nequilibration = 8\n"
+    )
+    trip.configure(cores=3)
+    trip.farm("submit")
+    eventually(lambda: trip.status().get("cores") == 2, 120)
+    trip.wait_for_end()
+    trip.assert_same_as_threads()
+    trip.assert_nothing_left()
+
+
 def test_worker_jobs_cancelled_five_times_in_one_task(trip):
     """Dask alone gives up on a task at its fourth dead worker."""
     with trip.running() as driver:
