@@ -89,7 +89,7 @@ def rate_of(waits):
     return 1 / waits.mean(), waits.std(ddof=1) / waits.mean() ** 2 / len(waits) ** 0.5
 
 
-def lammps_rate(events=900, points=4000):
+def lammps_rate(events=2500, points=4000):
     variables, rng, waits = {"barrier": "3.5"}, np.random.default_rng(2), []
     model = farm.LAMMPS(DIMER, order="length", every=20, variables=variables, kick=KICK)
     result = farm.run(model, interfaces=[1.25, 1.35, 1.57], basin=1.2, points=points, trials=1.5, seed=1, workers=1)
@@ -111,7 +111,7 @@ def two_ranks(points=1200):
     return compared("Two ranks against one", *found)
 
 
-def openmm_rate(events=1500, points=8000):
+def openmm_rate(events=1200, points=4000):
     import openmm
 
     mass, dt, kick = 12.0, 0.005, KICK | {"temperature": 300.0}
@@ -122,7 +122,7 @@ def openmm_rate(events=1500, points=8000):
     def thermostat():
         return openmm.NoseHooverIntegrator(300, 5, dt)
 
-    keys = {"positions": positions, "velocities": velocities, "every": 25, "platform": "Reference", "kick": kick}
+    keys = {"positions": positions, "velocities": velocities, "every": 5, "platform": "Reference", "kick": kick}
     model = farm.OpenMM(system, thermostat(), order=farm.order.distance(0, 1), **keys)
     result = farm.run(model, interfaces=[0.34, 0.39, 0.48], basin=0.31, points=points, trials=2, seed=1, workers=1)
 
@@ -136,10 +136,11 @@ def openmm_rate(events=1500, points=8000):
             now = context.getState(getPositions=True, getVelocities=True, getForces=True)
             if np.linalg.norm(np.diff(now.getPositions(asNumpy=True)._value, axis=0)) >= 0.48:
                 break
-            lag = now.getForces(asNumpy=True)._value * dt / 2 / mass
-            present = now.getVelocities(asNumpy=True)._value + lag
-            context.setVelocities(kicked(present, kick, 0.0083144626 * 300 / mass, rng) - lag)
-            integrator.step(25)
+            if now.getStepCount() % kick["every"] == 0:
+                lag = now.getForces(asNumpy=True)._value * dt / 2 / mass
+                present = now.getVelocities(asNumpy=True)._value + lag
+                context.setVelocities(kicked(present, kick, 0.0083144626 * 300 / mass, rng) - lag)
+            integrator.step(5)
         waits.append(now.getTime()._value)
     return compared("OpenMM, Nosé-Hoover, FFS", float(result.rate), float(result.rate_error), *rate_of(waits))
 
