@@ -111,7 +111,7 @@ def two_ranks(points=1200):
     return compared("Two ranks against one", *found)
 
 
-def openmm_rate(events=1200, points=4000):
+def openmm_rate(events=1500, points=10_000):
     import openmm
 
     mass, dt, kick = 12.0, 0.005, KICK | {"temperature": 300.0}

@@ -260,7 +260,9 @@ def test_starts_are_data_files_of_one_system_in_a_workflow(tmp_path):
     for name, cause in (("heavier", "masses"), ("rebonded", "bonds")):
         with pytest.raises(farm.InputError, match=rf"starts\[1\]: it differs from the first start in its {cause}"):
             model_of(tmp_path, starts=["first", name])
-    (tmp_path / "walled").write_text("boundary f p p\n" + (tmp_path / "in").read_text())
+    (tmp_path / "walled").write_text(
+        f"boundary f p p\n{(tmp_path / 'in').read_text()}fix wall all wall/reflect xlo EDGE xhi EDGE\n"
+    )
     with pytest.raises(farm.InputError, match="in its fixed edges"):
         model_of(tmp_path, script="walled")
     (tmp_path / "wider.data").write_text(data)

@@ -158,11 +158,12 @@ def _critical(genealogy: Genealogy, committors: xr.Dataset, model: Model | None)
     if model is None or not model.has_order or design.clocked:
         return {}
     edge = np.nan if design.learned else shown_levels(design.interfaces)[-1]
+    sized = getattr(model, "counts_a_cluster", False)
+    name = f"Critical {'size' if sized else 'λ'}, where the committor is ½"
     if not (found := halfway(committors, model.order(committors.state.values), edge)):
-        return {}
-    name = "Critical size" if getattr(model, "counts_a_cluster", False) else "Critical λ"
+        return {name: "before the first interface"} if sized and committors.committor_mean[0] >= 0.5 else {}
     between = f"between {found.low:.3g} and {found.high:.3g}"
-    return {f"{name}, where the committor is ½": _shown(found.value, found.error) if found.error > 0 else between}
+    return {name: _shown(found.value, found.error) if found.error > 0 else between}
 
 
 def _mechanism(store: Store, model: Model | None, count: int | None, execution: Execution) -> dict[str, Any]:

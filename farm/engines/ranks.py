@@ -72,7 +72,8 @@ def kill_family(leader: int, searching: bool = True) -> None:
 
 
 class _Rank(NamedTuple):
-    channel: IO[bytes]
+    requests: IO[bytes]
+    replies: IO[bytes]
     process: psutil.Process
 
 
@@ -110,8 +111,8 @@ class Ranks:
                     "launcher."
                 )
             with contextlib.suppress(TimeoutError), listener.accept()[0] as connection:
-                channel: Any = connection.makefile("rwb")
-                self._ranks.append(_Rank(channel, psutil.Process(pickle.load(channel))))
+                requests, replies = connection.makefile("wb"), connection.makefile("rb")
+                self._ranks.append(_Rank(requests, replies, psutil.Process(pickle.load(replies))))
 
     def _kill(self) -> None:
         kill_family(self._launcher.pid)
@@ -137,8 +138,8 @@ class Ranks:
         def send() -> None:
             for rank in self._ranks:
                 with contextlib.suppress(OSError):
-                    rank.channel.write(data)
-                    rank.channel.flush()
+                    rank.requests.write(data)
+                    rank.requests.flush()
 
         # A rank that hangs would block the write, and must be noticed meanwhile.
         self._join_sender()
@@ -152,7 +153,7 @@ class Ranks:
     def relay(self, method: str, arguments: tuple[Any, ...]) -> Any:
         """The answer of the rank that leads."""
         self._send((method, arguments))
-        waiting, answer, seconds = {rank.channel: rank for rank in self._ranks}, None, 0
+        waiting, answer, seconds = {rank.replies: rank for rank in self._ranks}, None, 0
         # Seconds are counted, and not read from a clock, so that a suspended job does not seem to have hung.
         idle = {rank.process.pid: (0.0, 0) for rank in self._ranks}
         while waiting:
@@ -175,7 +176,7 @@ class Ranks:
 
     def _check_alive(self, ranks: list[_Rank], idle: dict[int, tuple[float, int]], seconds: int) -> None:
         hung = "so all were stopped. Finished work is kept; if it happens again, look at the node and at MPI."
-        for _, process in ranks:
+        for *_, process in ranks:
             try:
                 used, stopped = sum(process.cpu_times()[:2]), process.status() == psutil.STATUS_STOPPED
             except psutil.Error:
@@ -197,7 +198,7 @@ class Ranks:
 def serve_rank() -> None:
     with socket.socket(socket.AF_UNIX) as connection:
         connection.connect(_SOCKET)
-        channel: Any = connection.makefile("rwb")
-    pickle.dump(os.getpid(), channel)
-    channel.flush()
-    host.answer(channel, channel, lambda: os._exit(0))
+        requests, replies = connection.makefile("rb"), connection.makefile("wb")
+    pickle.dump(os.getpid(), replies)
+    replies.flush()
+    host.answer(requests, replies, lambda: os._exit(0))
