@@ -6,6 +6,7 @@ import re
 import numpy as np
 import pytest
 import systems
+import unseen_systems
 from helpers import MODEL_FILE, SMALL, assert_same_bits, farm_command, farm_json
 from networks import toggle_switch
 from reference import (
@@ -105,6 +106,14 @@ def test_the_ring_with_no_order_and_its_channels(method, tmp_path):
 @pytest.mark.long
 def test_idle_coordinates_are_set_aside():
     assert_learned(farm.run(systems.hidden_triple_well(), error=0.05, seed=1), TRIPLE.rate, 1e6)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("name", "seed"), [("sheared-race", 13), ("side-door", 2)])
+def test_a_channel_along_another_direction_is_found(name, seed):
+    """Without climbs, these seeds give under 0.8 of the rate."""
+    case = unseen_systems.ALL[name]()
+    assert_learned(farm.run(case.model, error=0.05, seed=seed), case.rate)
 
 
 @pytest.mark.long

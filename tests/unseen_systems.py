@@ -1,4 +1,4 @@
-"""Systems that played no part in designing the survey, each with a rate that is solved for exactly."""
+"""Systems of other shapes, scales and dimensions than the usual benchmarks of the survey. All are solved exactly."""
 
 import math
 
@@ -65,4 +65,25 @@ def sheared_race():
     return Case(model, None, exact)
 
 
-ALL = {"dogleg": dogleg, "gated-gene": gated_gene, "sheared-race": sheared_race}
+def side_door():
+    """λ = x, but a faster y leads to B as well, and four slow coordinates trail behind x or drift by themselves."""
+
+    def drift(s):
+        x, y, u, v, w, z = s
+        return x - x**3, 1.12 * (y - y**3), 0.8 * (x * x - u), 0.5 * (u - v) + w, -w - v + u, -1.3 * z**3 - z
+
+    noise, dt = 0.2, 0.03
+    exact = sde.race([lambda x: x - x**3, lambda y: 1.12 * (y - y**3)], noise, dt, -1, [-1.7, 0.8])["rate"]
+    model = farm.SDE(
+        drift,
+        noise=noise,
+        dt=dt,
+        start=(-1, -1, 1, 1, 0, 0),
+        order="x",
+        in_a="x < -0.9 and y < 0.8",
+        in_b="x >= 0.8 or y >= 0.8",
+    )
+    return Case(model, None, exact)
+
+
+ALL = {"dogleg": dogleg, "gated-gene": gated_gene, "sheared-race": sheared_race, "side-door": side_door}

@@ -17,7 +17,7 @@ _MEMORY = 0.6
 """A burst lasts until the basin's slowest motion has this much left of its correlation."""
 
 
-def _rounded(values: Array) -> Array:
+def rounded(values: Array) -> Array:
     """To seven digits, so that no decision hangs on how a processor's linear algebra rounds."""
     return np.asarray(values, np.float32).astype(float)
 
@@ -99,7 +99,7 @@ def burst_frames(walks: Array, order: Array) -> float:
     limits = [lasts(list(memories[:, 1]))] if white.shape[-1] > 1 and not order.any() else []
     if order.any():
         limits = [lasts([(order[:, :-lag] * order[:, lag:]).mean() / order.var() for lag in lags])]
-    return float(_rounded(np.array(min([lasts(list(memories[:, 0])), *(8 * each for each in limits)]))))
+    return float(rounded(np.array(min([lasts(list(memories[:, 0])), *(8 * each for each in limits)]))))
 
 
 class Metric(NamedTuple):
@@ -109,24 +109,27 @@ class Metric(NamedTuple):
     weights: Array  # how much each counts
 
     @classmethod
-    def of(cls, chart: Chart, expected: Array, noise: Array) -> "Metric":
-        """`expected` are the places where bursts end on average, and `noise` is how some ends differ from those."""
+    def of(cls, chart: Chart, expected: Array, noise: Array, ways: Array) -> "Metric":
+        """`expected` are the places where bursts end on average, and `noise` is how some ends differ from those.
+
+        The rows of `ways` are known to lead to B, so they count even while few cells lie along them.
+        """
         spread = _covariance(noise)
         spread[[0, 1], [0, 1]] += chart.time_noise**2 * np.array([1, bool(chart.period)])
-        white = _whitening(_covariance(expected) + spread)
+        white = _whitening(_covariance(expected) + ways.T @ ways + spread)
         shares, turn = np.linalg.eigh(white.T @ spread @ white)
         shares = np.clip(shares, _FINEST, 1 - 1e-6)
         whole, signal = white @ turn / np.sqrt(shares), np.sqrt((1 - shares) / shares)
         whole *= np.sign(whole[abs(whole).argmax(axis=0), np.arange(whole.shape[1])])
         full = min(2 + bool(chart.time_noise), len(signal))
-        return cls(_rounded(whole), _rounded(np.minimum(signal / signal[full - 1], 1) ** 2) if full else signal)
+        return cls(rounded(whole), rounded(np.minimum(signal / signal[full - 1], 1) ** 2) if full else signal)
 
     @classmethod
     def of_walks(cls, chart: Chart, early: Array, late: Array) -> "Metric":
         """Before there are cells, a linear fit says where bursts end."""
         white = (early - early.mean(axis=0)) @ _whitening(_covariance(early))
         expected = late.mean(axis=0) + white @ (white.T @ (late - late.mean(axis=0)) / len(early))
-        return cls.of(chart, expected, (late - expected) * (np.ptp(late, axis=0) > 0))
+        return cls.of(chart, expected, (late - expected) * (np.ptp(late, axis=0) > 0), late[:0])
 
     @property
     def kept(self) -> Array:

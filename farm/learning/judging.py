@@ -13,11 +13,14 @@ from farm.arrays import Array
 from farm.learning.bursts import ALIVE, ARRIVED
 from farm.learning.markov import Chain
 from farm.learning.survey import Survey
+from farm.learning.verdict import HOPELESS_RARITY
 from farm.models.fit import Fit
 
 _LEVELS = 12
 _SHARE, _SLIVER = 0.1, 0.01
 """Of the rate. The survey weighs a channel only to a factor of a few, and before it is refined, to one of dozens."""
+_TRACE = 0.001
+"""The shares of ways that lead along different directions are the least certain."""
 _TELLING = 2500
 """A rarity of the sliver. That of a good λ is about 300."""
 
@@ -72,14 +75,26 @@ def _from_given_a(survey: Survey) -> Chain:
     return given if given.p_b > 0 else chain
 
 
+def _has_side_way(survey: Survey) -> bool:
+    """Whether a climb got to B while λ rose less than half as much as on another."""
+    rise = survey.exits - survey.seen.order[survey.basin].mean()
+    return bool(len(rise) and rise.min() < rise.max() / 2)
+
+
 def is_suspect(survey: Survey, first: float) -> bool:
     """Whether a rough survey sees enough against the given λ to be worth refining."""
-    return _along(_from_given_a(survey), survey.moved.order, first, _SLIVER)[0] > _TELLING
+    return _has_side_way(survey) or _along(_from_given_a(survey), survey.moved.order, first, _SLIVER)[0] > _TELLING
 
 
 def judge_given(survey: Survey, first: float) -> Judgement:
     """`first` is the first interface, as sign times λ."""
-    chain, (rarity, where, price) = survey.chain, _along(_from_given_a(survey), survey.moved.order, first)
+    chain, given, order = survey.chain, _from_given_a(survey), survey.moved.order
+    rarity, where, price = _along(given, order, first)
+    # On a side way, λ helps no more than brute force. Only a complete survey can show that the way is negligible.
+    if _has_side_way(survey) and (
+        not survey.closed or _along(given, order, first, _TRACE)[0] > HOPELESS_RARITY * _SHARE / _TRACE
+    ):
+        rarity, where = max((rarity, where), (1 / (_SHARE * chain.p_b), first))
     return Judgement(rarity, where, price / _along(chain, np.log(np.maximum(chain.ends, 1e-300)), -np.inf)[2])
 
 

@@ -17,6 +17,7 @@ import numpy as np
 from farm.arrays import Array
 from farm.learning.bursts import ALIVE, LOST, Seen, Volley
 from farm.learning.cells import claim, farthest, nearest
+from farm.learning.climbing import Climbs, principal
 from farm.learning.geometry import Chart, Metric, burst_frames
 from farm.learning.markov import Chain, Moves
 from farm.methods.calibration import Calibration
@@ -32,6 +33,7 @@ _LAG_WEIGHTS = np.array([0.03, 0.07, 0.2, 0.3, 0.4])
 _LOOK_FRAMES = 96
 _NEGLIGIBLE = 0.01  # visits, over the chance of reaching B
 _MOST_ROUNDS = 600
+_CLIMBED_DIRECTIONS = 12
 
 
 class Limits(NamedTuple):
@@ -52,10 +54,11 @@ class Limits(NamedTuple):
 class Survey:
     def __init__(self, model: Model, design: Design, calibration: Calibration) -> None:
         self.limits, self._design, self._calibration = Limits.of(model), design, calibration
-        self.hurried = calibration.hurried
+        self.hurried, self._costly = calibration.hurried, model.costly
         self.timed = self.hurried or (model.uses_time and design.clocked)
         self.steps = self.rounds = 0
         self.budget = math.inf  # steps
+        self.exits = np.zeros(0)  # sign times the given λ, where climbs were about to reach B
         self.refined = self.closed = False
         """`closed` says that all ground that could matter has been covered."""
         self._stored = 0  # frames, those of earlier looks included
@@ -95,7 +98,6 @@ class Survey:
         frames, skipped = (12, 0) if self.hurried else (_LOOK_FRAMES, _LOOK_FRAMES // 4)
         time_noise = 0.9 if design.period else (design.deadline or 0) / (12 if self.hurried else 6) * self.timed
         for attempt in range(6):
-            self._first_row = self._stored
             seen = yield from self._fire(Volley(stride * np.arange(1, frames + 1), None, walkers))
             self.chart = Chart.of(
                 np.nan_to_num(seen.features[:, skipped:]).reshape(-1, seen.features.shape[-1]),
@@ -109,18 +111,66 @@ class Survey:
             if attempt == 5 or not (longer or (lasting < 0.3 and stride > 1)) or self.steps > self.budget / 4:
                 break
             stride = 4 * stride if longer else max(1, stride // 6)
-        lasting = min(lasting, frames // 6)
-        self.lags, place = np.unique(np.ceil(_LAGS * max(lasting * stride, 1)).astype(np.int64), return_inverse=True)
-        self._lag_weights, lag = np.bincount(place, _LAG_WEIGHTS), max(1, round(lasting))
-        both = (seen.fate[:, skipped:-lag] == ALIVE) & (seen.fate[:, skipped + lag :] == ALIVE)
-        self.metric = Metric.of_walks(self.chart, numbers[:, skipped:-lag][both], numbers[:, skipped + lag :][both])
         self.numbers = numbers.reshape(-1, numbers.shape[-1])
         self.seen = Seen(*(each.reshape(len(self.numbers), *each.shape[2:]) for each in seen))
-        self._looked, place = len(self.numbers), np.tile(np.arange(frames), walkers)
+        self._rows, place = self._latest_rows(len(self.numbers)), np.tile(np.arange(frames), walkers)
         self.basin = np.flatnonzero((self.seen.fate == ALIVE) & (place == 0 if self.hurried else place >= skipped))
         self.centres, self._origins = np.zeros(0, np.int64), np.zeros(0, np.int64)
+        walks, alive, lasting = numbers[:, skipped:], seen.fate[:, skipped:] == ALIVE, min(lasting, frames // 6)
+        self._ways = self.numbers[:0]
+        self._set_bursts(walks, alive, lasting, stride)
+        if len(ways := (yield from self._climb())) > 1:
+            # Bursts that outlast the motion along one way would make that way seem less likely than the others.
+            along = walks[whole] @ np.transpose(ways)
+            limits = (burst_frames(along[..., [way]], along[..., way]) for way in range(len(ways)))
+            self._set_bursts(walks, alive, min(lasting, *limits), stride)
+        self._looked = len(self.numbers)
         self._cell, self._distance = np.zeros(self._looked, np.int64), np.full(self._looked, np.inf)
         self._points = self.numbers @ self.metric.kept
+
+    def _set_bursts(self, walks: Array, alive: Array, lasting: float, stride: int) -> None:
+        """They last so many frames of the walks."""
+        self.lags, place = np.unique(np.ceil(_LAGS * max(lasting * stride, 1)).astype(np.int64), return_inverse=True)
+        self._lag_weights, lag = np.bincount(place, _LAG_WEIGHTS), max(1, round(lasting))
+        both = alive[:, :-lag] & alive[:, lag:]
+        self.metric = Metric.of_walks(self.chart, walks[:, :-lag][both], walks[:, lag:][both])
+
+    def _latest_rows(self, count: int) -> Array:
+        return np.arange(self._stored - count, self._stored)
+
+    def _add(self, seen: Seen, numbers: Array, rows: Array) -> None:
+        self.seen = Seen(*map(np.concatenate, zip(self.seen, seen, strict=True)))
+        self.numbers, self._rows = np.concatenate([self.numbers, numbers]), np.append(self._rows, rows)
+
+    def _trails(self, centre: Array, axes: Array) -> Generator[Volley, Seen, Array]:
+        """Climb, add the trails that reach B to what the look has seen, and return their numbers."""
+        climbs, ends, rows = Climbs((self.numbers[self.basin] - centre) @ axes, self._rows[self.basin]), [], []
+        while len(climbs.leaders) and self.steps < self.budget / 3:
+            starts = np.repeat(climbs.leaders, self.limits.bursts)
+            seen = yield from self._fire(Volley(-(-self.lags[-1:] // 8), starts, len(starts)))
+            ends.append(end := Seen(*(each[:, 0] for each in seen)))
+            rows.append(self._latest_rows(len(starts)))
+            climbs.take((self.chart(end.features, end.time) - centre) @ axes, end.fate, rows[-1])
+        if not climbs.trails:
+            return self.numbers[:0]
+        on_trail = np.isin(row := np.concatenate(rows), list(climbs.trails))
+        trails = Seen(*(np.concatenate(each)[on_trail] for each in zip(*ends, strict=True)))
+        self.exits = np.append(self.exits, trails.order[np.isin(row[on_trail], climbs.exits)])
+        self._add(trails, numbers := self.chart(trails.features, trails.time), row[on_trail])
+        return numbers
+
+    def _climb(self) -> Generator[Volley, Seen, list[Array]]:
+        """The directions in which climbs reach B. Cells alone see all of two directions."""
+        ways, basin, axes = list[Array](), self.numbers[self.basin], self.metric.whole[:, :_CLIMBED_DIRECTIONS]
+        if axes.shape[1] <= 2 or self.timed or self._costly:
+            return ways
+        centre, axes = basin.mean(axis=0), axes / np.maximum((basin @ axes).std(axis=0), 1)
+        while axes.shape[1] and len(trails := (yield from self._trails(centre, axes)) - centre):
+            self._ways = np.concatenate([self._ways, trails / math.sqrt(len(trails))])
+            # An easy way hides a harder one in its cone, so the climbs begin again without it.
+            turned = axes @ principal(trails @ axes)
+            ways, axes = [*ways, turned[:, -1]], turned[:, :-1]
+        return ways
 
     def _remeasure(self) -> None:
         """Take the metric from all bursts so far, with each cell's mean as the place where its bursts end."""
@@ -133,7 +183,7 @@ class Survey:
         if len(counts) > 2 * ends.shape[1] and len(ends) > 2 * len(counts):
             means = np.column_stack([np.bincount(cell, each) for each in ends.T]) / counts[:, None]
             noise = (ends - means[cell]) * (np.ptp(ends, axis=0) > 0) * math.sqrt(len(ends) / (len(ends) - len(counts)))
-            self.metric = Metric.of(self.chart, means, noise)
+            self.metric = Metric.of(self.chart, means, noise, self._ways)
             self._points = self.numbers @ self.metric.kept
             self._cell, self._distance = nearest(self._points, self._points[self.centres])
         self._measured_at = len(self.centres)
@@ -144,12 +194,12 @@ class Survey:
         claim(self._points, self._points[founders], first, self._cell, self._distance)
         self.centres = np.append(self.centres, founders)
         origins = np.append(again, np.repeat(np.arange(first, len(self.centres)), self.limits.bursts)).astype(np.int64)
-        seen = yield from self._fire(Volley(self.lags, self._first_row + self.centres[origins], len(origins)))
+        seen = yield from self._fire(Volley(self.lags, self._rows[self.centres[origins]], len(origins)))
         seen = Seen(*(each.reshape(seen.fate.size, *each.shape[2:]) for each in seen))
         points = (numbers := self.chart(seen.features, seen.time)) @ self.metric.kept
         cell, distance = nearest(points, self._points[self.centres])
-        self.seen = Seen(*map(np.concatenate, zip(self.seen, seen, strict=True)))
-        self.numbers, self._points = np.concatenate([self.numbers, numbers]), np.concatenate([self._points, points])
+        self._add(seen, numbers, self._latest_rows(len(numbers)))
+        self._points = np.concatenate([self._points, points])
         self._cell, self._distance = np.append(self._cell, cell), np.append(self._distance, distance)
         self._origins, self.rounds = np.append(self._origins, origins), self.rounds + 1
         if len(self.centres) > 1.25 * self._measured_at:

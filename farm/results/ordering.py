@@ -41,7 +41,7 @@ def _too_rare(found: dict[str, Any], design: Design, verdict: Verdict) -> Iterat
             "Add `features` that tell such points apart" if design.learned else "Set learn = true, or use a better λ"
         )
         yield SmallSample(
-            f"The survey finds that at λ = {design.sign * verdict.where:.3g}, a tenth of the rate comes from one "
+            f"The survey finds that at λ = {design.sign * verdict.where:.3g}, a tenth of the rate may come from one "
             f"point in {float(f'{verdict.rarity:.2g}'):,.0f}, and the run had {points:,} there. It may have missed "
             f"a channel, and the rate is then too low. {remedy}."
         )

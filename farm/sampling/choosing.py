@@ -127,11 +127,12 @@ class _Chooser:
         if survey.least_steps() > min(steps, self.most):
             return _unchecked("a survey would cost more than the run")
         yield from self._explore(steps)
-        if survey.closed and is_suspect(survey, design.sign * design.interfaces[0]):
+        if survey.found_b and is_suspect(survey, design.sign * design.interfaces[0]):
             yield from self.surveyor.follow(survey.refine())
         if self.surveyor.failed:
             return _unchecked("the model raised an error in the survey, which learn = true would show")
-        if not survey.closed:
+        # A survey that is not complete cannot clear λ, but what it has seen may be enough to condemn it.
+        if not survey.closed and not (survey.found_b and self._judged().rarity > HOPELESS_RARITY):
             return _unchecked(f"the survey had not covered all ways to B after {survey.steps:,} steps")
         verdict = self._judged()
         trusted = verdict.points_needed <= points or (verdict.rarity < _SLOW and not goal.points)
@@ -140,8 +141,8 @@ class _Chooser:
             problem, self.more_steps = run.climbed
             check = (
                 f"The given λ cannot be trusted, so λ was learned: at λ = {design.sign * verdict.where:.3g}, a tenth "
-                f"of the rate comes from one point in {float(f'{verdict.rarity:.2g}'):,.0f}. The interfaces are values "
-                "of the learned λ."
+                f"of the rate may come from one point in {float(f'{verdict.rarity:.2g}'):,.0f}. The interfaces are "
+                "values of the learned λ."
             )
             return (yield from self._learn(check, math.prod(problem.p) * design.stride / problem.point_cost))
         return dataclasses.replace(verdict, check="The given λ was checked against a survey, and kept.")
