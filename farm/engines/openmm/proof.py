@@ -35,8 +35,9 @@ def failure(engine: "OpenMMEngine", start: tuple[Any, ...]) -> str | None:
     changes: dict[str, Any] = {
         "integrator": _without_noise(settings["integrator"]),
         "lost": [*settings["lost"], *_hushing(engine)],
+        "kick": None,
     }
-    twin = type(engine)(**settings | changes | {"kick": None})
+    twin = type(engine)(**settings | changes)
     twin.first(*start)
     middle, time = twin.steps(_STEPS)
     before = twin.quantities()
