@@ -93,7 +93,7 @@ def lammps_cost():
 
     def plain(readings=60):
         with contextlib.closing(library.start({}, 1)) as lammps:
-            lammps.commands_string(f"{LIQUID}thermo_style custom step v_order\nthermo 100\nrun 1000")
+            lammps.commands_string(f"{LIQUID}thermo_style custom step temp v_order\nthermo 100\nrun 1000")
             began = seconds()
             lammps.command(f"run {100 * readings}")
             return (seconds() - began) / readings

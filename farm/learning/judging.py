@@ -13,14 +13,11 @@ from farm.arrays import Array
 from farm.learning.bursts import ALIVE, ARRIVED
 from farm.learning.markov import Chain
 from farm.learning.survey import Survey
-from farm.learning.verdict import HOPELESS_RARITY
 from farm.models.fit import Fit
 
 _LEVELS = 12
 _SHARE, _SLIVER = 0.1, 0.01
 """Of the rate. The survey weighs a channel only to a factor of a few, and before it is refined, to one of dozens."""
-_TRACE = 0.001
-"""The shares of ways that lead along different directions are the least certain."""
 _TELLING = 2500
 """A rarity of the sliver. That of a good λ is about 300."""
 
@@ -88,12 +85,9 @@ def is_suspect(survey: Survey, first: float) -> bool:
 
 def judge_given(survey: Survey, first: float) -> Judgement:
     """`first` is the first interface, as sign times λ."""
-    chain, given, order = survey.chain, _from_given_a(survey), survey.moved.order
-    rarity, where, price = _along(given, order, first)
-    # On a side way, λ helps no more than brute force. Only a complete survey can show that the way is negligible.
-    if _has_side_way(survey) and (
-        not survey.closed or _along(given, order, first, _TRACE)[0] > HOPELESS_RARITY * _SHARE / _TRACE
-    ):
+    chain, (rarity, where, price) = survey.chain, _along(_from_given_a(survey), survey.moved.order, first)
+    if _has_side_way(survey):
+        # There λ helps no more than brute force, and the survey may misjudge the way's share a thousandfold.
         rarity, where = max((rarity, where), (1 / (_SHARE * chain.p_b), first))
     return Judgement(rarity, where, price / _along(chain, np.log(np.maximum(chain.ends, 1e-300)), -np.inf)[2])
 

@@ -142,22 +142,30 @@ class Survey:
         self.seen = Seen(*map(np.concatenate, zip(self.seen, seen, strict=True)))
         self.numbers, self._rows = np.concatenate([self.numbers, numbers]), np.append(self._rows, rows)
 
-    def _trails(self, centre: Array, axes: Array) -> Generator[Volley, Seen, Array]:
-        """Climb, add the trails that reach B to what the look has seen, and return their numbers."""
-        climbs, ends, rows = Climbs((self.numbers[self.basin] - centre) @ axes, self._rows[self.basin]), [], []
+    def _trails(self, centre: Array, axes: Array | None) -> Generator[Volley, Seen, Array]:
+        """Climb along the axes, or else the given λ. Keep the trails that reach B, and return their numbers."""
+        usual = self.seen.order[self.basin]
+
+        def heights(numbers: Array, order: Array) -> Array:
+            if axes is None:
+                return np.asarray(np.maximum(order - usual.mean(), 0)[:, None] / usual.std())
+            return np.asarray((numbers - centre) @ axes)
+
+        climbs, ends, rows = Climbs(heights(self.numbers[self.basin], usual), self._rows[self.basin]), [], []
         while len(climbs.leaders) and self.steps < self.budget / 3:
             starts = np.repeat(climbs.leaders, self.limits.bursts)
             seen = yield from self._fire(Volley(-(-self.lags[-1:] // 8), starts, len(starts)))
             ends.append(end := Seen(*(each[:, 0] for each in seen)))
             rows.append(self._latest_rows(len(starts)))
-            climbs.take((self.chart(end.features, end.time) - centre) @ axes, end.fate, rows[-1])
+            climbs.take(heights(self.chart(end.features, end.time), end.order), end.fate, rows[-1])
         if not climbs.trails:
             return self.numbers[:0]
         on_trail = np.isin(row := np.concatenate(rows), list(climbs.trails))
         trails = Seen(*(np.concatenate(each)[on_trail] for each in zip(*ends, strict=True)))
         self.exits = np.append(self.exits, trails.order[np.isin(row[on_trail], climbs.exits)])
         self._add(trails, numbers := self.chart(trails.features, trails.time), row[on_trail])
-        return numbers
+        self._ways = np.concatenate([self._ways, (numbers - centre) / math.sqrt(len(numbers))])
+        return np.asarray(numbers - centre)
 
     def _climb(self) -> Generator[Volley, Seen, list[Array]]:
         """The directions in which climbs reach B. Cells alone see all of two directions."""
@@ -165,8 +173,10 @@ class Survey:
         if axes.shape[1] <= 2 or self.timed or self._costly:
             return ways
         centre, axes = basin.mean(axis=0), axes / np.maximum((basin @ axes).std(axis=0), 1)
-        while axes.shape[1] and len(trails := (yield from self._trails(centre, axes)) - centre):
-            self._ways = np.concatenate([self._ways, trails / math.sqrt(len(trails))])
+        if np.ptp(self.seen.order[self.basin]) > 0:
+            # A learned λ must not lose a way that the given one finds.
+            yield from self._trails(centre, None)
+        while axes.shape[1] and len(trails := (yield from self._trails(centre, axes))):
             # An easy way hides a harder one in its cone, so the climbs begin again without it.
             turned = axes @ principal(trails @ axes)
             ways, axes = [*ways, turned[:, -1]], turned[:, :-1]
