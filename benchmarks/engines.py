@@ -4,7 +4,9 @@ import contextlib
 import gc
 import os
 import sys
+import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -85,34 +87,35 @@ variable order equal step%1100/100+1e-3*temp
 def lammps_cost():
     """The processor time of a whole run over that of plain LAMMPS, per time step, with 4,000 atoms and fix npt.
 
-    λ goes round in 1,100 time steps, so that every trial lasts 1,000. It costs nothing, which is the worst case.
+    λ goes round in 1,100 time steps, so that every trial lasts 1,000. It costs nothing, which is the worst case. Both
+    run at once on one core, since the speed of a shared machine drifts by more than they differ.
     """
 
-    def seconds():
-        return sum(os.times()[:4])
-
-    def plain(readings=60):
+    def plain():
         with contextlib.closing(library.start({}, 1)) as lammps:
-            lammps.commands_string(f"{LIQUID}thermo_style custom step temp v_order\nthermo 100\nrun 1000")
-            began = seconds()
-            lammps.command(f"run {100 * readings}")
-            return (seconds() - began) / readings
+            lammps.commands_string(f"{LIQUID}thermo_style custom step temp v_order\nthermo 100\nrun 0")
+            while not done.is_set():
+                lammps.command("run 1000 pre no post no")
+            return time.thread_time(), lammps.extract_global("ntimestep") // 100
 
     def whole():
         model = farm.LAMMPS(LIQUID, order="order", every=100, kick={"temperature": 1, "every": 100, "keep": 0.99})
         try:
-            farm.run(model, interfaces=[0.5, 20], points=32, trials=1, equilibration=0, seed=1, workers=1)
+            farm.run(model, interfaces=[0.5, 20], points=16, trials=1, equilibration=0, seed=1, workers=1)
         except farm.NoPathError as error:
             return int(error.result.steps)
+        finally:
+            done.set()
 
-    before, began = plain(), seconds()
-    readings = whole()
+    cores, done, began = os.sched_getaffinity(0), threading.Event(), sum(os.times()[:4])
+    os.sched_setaffinity(0, {max(cores)})
+    with ThreadPoolExecutor(1) as pool:
+        beside, readings = pool.submit(plain), whole()
+    os.sched_setaffinity(0, cores)
     gc.collect()  # the time of the engine's process counts once it has ended
-    each, after = (seconds() - began) / readings, plain()
-    print(
-        f"A LAMMPS run of {readings:,} readings over plain LAMMPS: {2 * each / (before + after):.2f} (target 1.1 or "
-        f"less); plain LAMMPS after over before: {after / before:.2f}"
-    )
+    seconds, plain_readings = beside.result()
+    ratio = (sum(os.times()[:4]) - began - seconds) / readings / (seconds / plain_readings)
+    print(f"A LAMMPS run of {readings:,} readings over plain LAMMPS: {ratio:.2f} (target 1.1 or less)")
 
 
 def flat_trials(kinds=("sde", "reactions", "stepper", "openmm", "lammps", "program"), trials=5000, part=100):
