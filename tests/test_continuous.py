@@ -194,7 +194,7 @@ def test_a_tuple_keeps_its_meaning_and_a_doubt_is_named():
     assert "one thing for a tuple and another for an array" in farm.simulate(model, time=1, seed=1).warnings[0]
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_an_array_model_learns_takes_regions_and_has_one_set_of_bits(tmp_path):
     # The second well is a side basin, which the calibration is too short to see.
     model = in_wells(2, order=None, in_a=lambda u: (u[:1] < -0.8).all(), in_b="x >= 0.8")

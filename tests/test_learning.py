@@ -8,6 +8,7 @@ import pytest
 import systems
 import unseen_systems
 from helpers import MODEL_FILE, SMALL, assert_same_bits, farm_command, farm_json
+from marks import exhaustive
 from networks import toggle_switch
 from reference import (
     BROWNIAN_DEADLINES,
@@ -109,7 +110,7 @@ def test_idle_coordinates_are_set_aside():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(("name", "seed"), [("sheared-race", 13), ("side-door", 2)])
+@pytest.mark.parametrize(("name", "seed"), [exhaustive("sheared-race", 13), ("side-door", 2)])
 def test_a_channel_along_another_direction_is_found(name, seed):
     """Without climbs, these seeds give under 0.8 of the rate."""
     case = unseen_systems.ALL[name]()

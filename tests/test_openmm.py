@@ -300,7 +300,7 @@ def test_workers_change_no_bit(tmp_path):
     assert_workers_change_no_bit(model_of(shutil.copytree(ROOT / TEMPLATE, tmp_path / "study")), **SMALL)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_brownian_dynamics_give_the_exact_rate():
     assert_exact_in_the_well(particle(brownian()), 1000, 0.15)
 
@@ -367,13 +367,13 @@ def test_a_driven_well_gives_the_exact_probability():
     assert_exact_by_a_deadline(driven_well(), points=300)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_hot_alanine_dipeptide_agrees_with_a_plain_loop():
     benchmark = runpy.run_path(str(ROOT / "benchmarks/alanine.py"))
     model = model_of("workflows/alanine_dipeptide", temperature=1500)
-    sampling = {"interfaces": benchmark["INTERFACES"], "points": 300, "trials": 2, "equilibration": 64}
+    sampling = {"interfaces": benchmark["INTERFACES"], "points": 600, "trials": 2, "equilibration": 64}
     result = farm.run(model, seed=1, workers=1, **sampling)
-    rate, error = benchmark["plain_rate"](1500, 40, seed=2)
+    rate, error = benchmark["plain_rate"](1500, 80, seed=2)
     error = np.hypot(error, result.rate_error)
     print(f"FFS {float(result.rate):.3g}, plain {rate:.3g}, z = {z_score(result.rate, error, rate):.2f}")
     assert abs(z_score(result.rate, error, rate)) < 3.5

@@ -61,7 +61,8 @@ class Death(BaseException):
 
 @pytest.mark.long
 @pytest.mark.parametrize(
-    ("method", "keep"), [("ffs", "points"), exhaustive("ffs", "tallies"), exhaustive("bg", "points"), ("rb", "tallies")]
+    ("method", "keep"),
+    [("ffs", "points"), exhaustive("ffs", "tallies"), exhaustive("bg", "points"), exhaustive("rb", "tallies")],
 )
 def test_death_before_every_single_change_to_the_store(method, keep, tmp_path, monkeypatch):
     """Every change is a rename, so this covers every state in which a kill can leave a store."""

@@ -140,6 +140,7 @@ class Stepper(SerialModel):
     _stand_ins: dict[int, Any] | None = None
     _why_plain = ""
     _watching = 0.0  # the seconds that are left for it
+    _watched_targets = frozenset[float]()
 
     def __init__(
         self,
@@ -267,6 +268,9 @@ class Stepper(SerialModel):
         with self._placing_errors():
             began = time.perf_counter()
             broken = super()._fire(states, parents, keys, gate, out)
+            if gate.target not in self._watched_targets:
+                # Every stage gets a look, however long the looks at earlier ones took.
+                self._watching, self._watched_targets = 0.0, self._watched_targets | {gate.target}
             self._watching += _WATCHED_SHARE * (time.perf_counter() - began)
             self._watch_further_on(states[parents[:8]], int(keys[0]))
             if broken < 0 and self.repeatable:
