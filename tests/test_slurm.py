@@ -39,7 +39,9 @@ def test_same_bits_with_a_learned_order_or_a_deadline(trip, more):
     trip.assert_same_as_threads()
 
 
+@pytest.mark.exhaustive
 def test_two_ranks_in_a_job_give_the_bits_of_two_ranks_here(trip):
+    """Ranks spin while they wait, so this takes minutes beside other tests."""
     pytest.importorskip("lammps")
     (trip.folder / "in").write_text((ROOT / "workflows/lammps_dimer/dimer.in").read_text())
     trip.workflow.write_text(
