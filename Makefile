@@ -3,8 +3,10 @@ VENV ?= .venv
 EXTRAS ?= test
 QUICK ?= not long
 SLURM ?= slurm
+ENGINES ?= not exhaustive
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/python -m pytest -n 2 --dist worksteal
+IN_ENGINES = micromamba run --prefix $(abspath $(VENV)-engines) python -m pytest -n 2 --dist worksteal
 
 .PHONY: run test test-long test-exhaustive test-slurm test-engines test-oldest lint benchmark
 
@@ -12,25 +14,28 @@ run: $(VENV)/.installed
 	$(BIN)/farm run workflows/maier_stein.toml --overwrite
 
 test: $(VENV)/.installed-$(EXTRAS)
-	$(PYTEST) -m "$(QUICK) and not exhaustive" $(TESTS)
+	$(PYTEST) -m "$(QUICK) and not exhaustive and not engines" $(TESTS)
 
 test-long: $(VENV)/.installed-$(EXTRAS)
-	$(PYTEST) -m "long and not slurm and not exhaustive" $(TESTS)
+	$(PYTEST) -m "long and not slurm and not exhaustive and not engines" $(TESTS)
 
 test-exhaustive: $(VENV)/.installed-$(EXTRAS)
-	$(PYTEST) -m "exhaustive and not slurm" $(TESTS)
+	$(PYTEST) -m "exhaustive and not slurm and not engines" $(TESTS)
 
 test-slurm: $(VENV)/.installed-$(EXTRAS)
 	trap 'tests/local-slurm stop' EXIT && conf=$$(tests/local-slurm start) && eval "$$conf" && \
 		FARM_NO_SKIPS=1 $(PYTEST) -n 3 -m "$(SLURM)" $(TESTS)
 
-# That build has no DPD. Its MPI launcher refuses root and listens on every interface, so ranks are left to the wheel.
+# That LAMMPS has no DPD. Its MPI launcher refuses root and listens on every interface, so ranks are left to the wheel.
+# Only files with tests marked `engines` are collected, since others skip for want of an extra.
 test-engines: $(VENV)-engines/.installed
-	$(VENV)-engines/bin/python -m pytest -n 2 --dist worksteal tests/test_lammps.py tests/test_lammps_trials.py \
-		tests/test_order.py -k "not (dpd or data_file_survives or rate or starter or workers_change or may_be_left_out)"
+	$(IN_ENGINES) tests/test_lammps.py tests/test_lammps_trials.py tests/test_order.py -m "not engines" \
+		-k "not (dpd or data_file_survives or rate or starter or workers_change or may_be_left_out)"
+	$(IN_ENGINES) -m "engines and ($(ENGINES))" $$(grep -l 'mark\.engines' tests/test_*.py)
 
 test-oldest: $(VENV)-oldest/.installed-oldest
-	$(VENV)-oldest/bin/python -m pytest -n 2 --dist worksteal -m "not long and not slurm and not exhaustive" $(TESTS)
+	$(VENV)-oldest/bin/python -m pytest -n 2 --dist worksteal \
+		-m "not long and not slurm and not exhaustive and not engines" $(TESTS)
 
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .

@@ -9,3 +9,5 @@ dependencies:
   - pip
   - lammps>=2025.07.22
   - openmm>=8.3.1
+  - gromacs>=2025
+  - plumed>=2.9
