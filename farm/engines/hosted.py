@@ -86,7 +86,9 @@ def _end(process: "subprocess.Popen[bytes]", scratch: str, log: IO[bytes], owner
 class Host:
     """A running engine process. It ends, and its scratch folder goes, when this object or this process does."""
 
-    def __init__(self, name: str, engine_class: str, settings: dict[str, Any], ranks: int = 1) -> None:
+    def __init__(
+        self, name: str, engine_class: str, settings: dict[str, Any], ranks: int = 1, env: Mapping[str, str] = {}
+    ) -> None:
         if ranks > 1:
             settings = {"name": name, "engine_class": engine_class, "settings": settings, "count": ranks}
             engine_class = "farm.engines.ranks:Ranks"
@@ -101,7 +103,7 @@ class Host:
                 stdout=subprocess.PIPE,
                 stderr=self._log,
                 cwd=scratch,
-                env=os.environ | {"OMP_NUM_THREADS": os.environ.get("OMP_NUM_THREADS", "1")},
+                env=os.environ | {"OMP_NUM_THREADS": os.environ.get("OMP_NUM_THREADS", "1"), **env},
                 process_group=0,
             )
         except OSError as error:
