@@ -7,6 +7,7 @@ Atoms are numbered from 0, as in the frame, and lengths are in the engine's unit
 import itertools
 import math
 import numbers
+import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -16,7 +17,7 @@ import numpy as np
 from farm.arrays import Array
 from farm.errors import InputError, how_to_install, whole_number
 
-__all__ = ["dihedral", "distance", "largest_cluster"]
+__all__ = ["dihedral", "distance", "largest_cluster", "plumed"]
 
 _NEAR_IMAGES = np.array(list(itertools.product((0, -1, 1), repeat=3)), float)
 
@@ -41,7 +42,7 @@ def _positions(frame: Any, atoms: tuple[int, ...]) -> Array:
 
 
 def _periodic(frame: Any) -> Array:
-    return np.array([False] * 3 if frame.box is None else getattr(frame, "periodic", [True] * 3))
+    return np.array([False] * 3 if frame.box is None else frame.periodic)
 
 
 def _times(rows: Array, matrix: Array) -> Array:
@@ -195,6 +196,17 @@ def largest_cluster(
     _freud()
     chosen = None if atoms is None else _indices("atoms", atoms)
     return LargestCluster(float(cutoff), phase, bonds, float(threshold), whole_number("degree", degree), chosen)
+
+
+def plumed(file: str | os.PathLike[str], name: str | Sequence[str]) -> Callable[[Any], Any]:
+    """A value that a PLUMED input defines, in PLUMED's units: nm, unless the file sets UNITS.
+
+    file: the input. Its atoms count from 1. It may print, which is ignored, but may have no bias and no memory.
+    name: the value's label, such as "d" or "d.x". A list of them gives an array, for `features`.
+    """
+    from farm.engines.plumed.function import Plumed
+
+    return Plumed(file, name)
 
 
 @dataclass(frozen=True)

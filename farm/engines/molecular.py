@@ -1,25 +1,20 @@
-"""What the OpenMM and LAMMPS models share: the frame that the user's functions are given, kicks, and export."""
+"""What the MD models share: the frame that the user's functions are given, kicks, and export."""
 
 import inspect
 from abc import abstractmethod
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from farm import order as ready
 from farm.arrays import Array
+from farm.engines.frame import Frame as Frame
+from farm.engines.frame import Particles
 from farm.engines.hosted import HostedModel
 from farm.engines.kick import Kick
 from farm.errors import InputError
-
-
-class Frame(NamedTuple):
-    """Read-only arrays in the engine's units, with the atoms always in the same order."""
-
-    positions: Array  # (atoms, 3), unwrapped
-    velocities: Array  # (atoms, 3)
-    box: Array | None  # (3, 3), a box vector to a row; None if nothing is periodic
 
 
 def _from_table(role: str, given: Any) -> Any:
@@ -57,7 +52,17 @@ class MolecularModel(HostedModel):
     def _view(self, state: Array) -> Frame:
         locked = state.view()
         locked.flags.writeable = False
-        return self._frame(locked)
+        frame = self._frame(locked)
+        frame._describe = partial(self._particles, locked)
+        return frame
+
+    def _particles(self, state: Array) -> Particles:
+        """By default, lengths are in nm and times in ps, and the masses and charges are unknown."""
+        return Particles(names=self.atoms(state)[0])
+
+    def frame(self, state: Array) -> Frame:
+        """What your own functions get, from a state of a stored point or path."""
+        return self._view(np.asarray(state))
 
     def _kicked(self, given: Any) -> Kick | None:
         if kick := Kick.of(given):
@@ -66,9 +71,11 @@ class MolecularModel(HostedModel):
 
     def volume(self, state: Array) -> float | None:
         frame = self._frame(state)
-        if frame.box is None or not all(getattr(frame, "periodic", [True])):
+        if frame.box is None or not all(frame.periodic):
             return None
-        return float(np.prod(frame.box.diagonal()))
+        if np.triu(frame.box, 1).any():
+            return abs(float(np.linalg.det(frame.box)))
+        return abs(float(np.prod(frame.box.diagonal())))
 
     @property
     def counts_a_cluster(self) -> bool:

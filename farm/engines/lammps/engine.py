@@ -36,6 +36,8 @@ class Start(NamedTuple):
     system: dict[str, Any]
     periodic: list[bool]
     fetched: list[str]  # files that only running it showed to be needed
+    units: str
+    charged: bool
 
 
 class Proven(NamedTuple):
@@ -106,7 +108,8 @@ class LammpsEngine:
         periodic = [bool(each) for each in lammps.extract_box()[5]]
         periodic[2] &= lammps.extract_setting("dimension") == 3
         snapshot = snapshot._replace(restart=simulation.saved())
-        self._start = Start(snapshot, values, energy, simulation.system(), periodic, list(follower.fetched))
+        kind = lammps.extract_global("units"), lammps.extract_setting("q_flag") == 1
+        self._start = Start(snapshot, values, energy, simulation.system(), periodic, list(follower.fetched), *kind)
         return self._start
 
     def prove(self) -> Proven:

@@ -14,6 +14,8 @@ from farm.errors import RunError
 
 HEADER = 11
 POSITIONS, VELOCITIES, IMAGES, TYPE, FORCES = slice(0, 3), slice(3, 6), slice(6, 9), 9, slice(10, 13)
+CHARGE = 13
+"""If the atom style has one."""
 _BYTES = 6
 """Of a restart file go into one whole number. As raw bits, some would read as NaN."""
 

@@ -12,25 +12,38 @@ from typing import Any
 import numpy as np
 
 from farm.arrays import Array
+from farm.engines.frame import Frame, Particles
 from farm.engines.hosted import Host, before_the_run, require_extra
 from farm.engines.inputs import Inputs, read_input
 from farm.engines.lammps import script as script_reader
 from farm.engines.lammps.engine import Proven, Start, state_of
-from farm.engines.lammps.layout import TYPE, VELOCITIES
+from farm.engines.lammps.layout import CHARGE, TYPE, VELOCITIES
 from farm.engines.lammps.library import HOW_TO_GET
 from farm.engines.lammps.setup import WITHOUT_NOISE
-from farm.engines.molecular import Frame, MolecularModel, ready_made
+from farm.engines.molecular import MolecularModel, ready_made
 from farm.errors import InputError, RunError, whole_number
 from farm.models.base import Model
 from farm.models.configurations import one_or_many
 from farm.models.regions import Given, GivenFeatures, Products
+
+_GRAM, _COULOMB = 6.02214076e23, 1 / 1.602176634e-19
+_UNITS = {
+    "lj": (None, 1.0, 1.0, 1.0),
+    "real": (0.1, 1e-3, 1.0, 1.0),
+    "metal": (0.1, 1.0, 1.0, 1.0),
+    "si": (1e9, 1e12, 1e3 * _GRAM, _COULOMB),
+    "cgs": (1e7, 1e12, _GRAM, _COULOMB / 2997924580),
+    "electron": (0.0529177210903, 1e-3, 1.0, 1.0),
+    "micro": (1e3, 1e6, 1e-12 * _GRAM, 1e-12 * _COULOMB),
+    "nano": (1.0, 1e3, 1e-18 * _GRAM, 1.0),
+}
+"""Each style's length in nm, time in ps, mass in daltons and charge in elementary charges."""
 
 
 class _FrameWithVariables(Frame):
     """It still unpacks into the three arrays."""
 
     watched: Array
-    periodic: list[bool]  # along each box vector
 
 
 def _variables_in(in_a: Any, in_b: Any, features: Any) -> list[str]:
@@ -153,6 +166,7 @@ class LAMMPS(MolecularModel):
         for file in starts[0].fetched:
             self._settings["inputs"].add(script[2], file, script[1])
         self._settings["proven"], self._layout, self._periodic = proven, proven.layout, starts[0].periodic
+        self._units, self._masses, self._charged = starts[0].units, starts[0].system["masses"], starts[0].charged
         self.uses_time = self.uses_time or proven.setup.uses_time
         self._notes = (*self._notes, *proven.setup.notes, *proven.setup.other_clocks)
         self._begin_with([state_of(self._layout, each.snapshot, each.values) for each in starts])
@@ -198,6 +212,14 @@ class LAMMPS(MolecularModel):
         frame = _FrameWithVariables(snapshot.unwrapped, snapshot.rows[:, VELOCITIES], box)
         frame.watched, frame.periodic = state[len(state) - len(self._watched) :], self._periodic
         return frame
+
+    def _particles(self, state: Array) -> Particles:
+        rows, (nm, ps, daltons, elementary) = self._layout.without_restart(state).rows, _UNITS[self._units]
+        types = rows[:, TYPE].astype(int)
+        # A column has the mass of each atom, and a row that of each type.
+        masses = self._masses[:, 0] if self._masses.ndim == 2 else self._masses[types - 1]
+        charges = elementary * rows[:, CHARGE] if self._charged else None
+        return Particles(nm, ps, daltons * masses, charges, list(map(str, types.tolist())))
 
     def atoms(self, state: Array) -> tuple[list[str], Array, Array | None]:
         """Each atom's type, the unwrapped positions in the script's units, and the box vectors or None."""

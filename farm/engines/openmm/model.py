@@ -9,9 +9,10 @@ import numpy as np
 
 from farm.arrays import Array
 from farm.engines import proof
+from farm.engines.frame import Frame, Particles
 from farm.engines.hosted import before_the_run, require_extra
 from farm.engines.kick import Kick
-from farm.engines.molecular import Frame, MolecularModel, ready_made
+from farm.engines.molecular import MolecularModel, ready_made
 from farm.engines.openmm import sending
 from farm.engines.openmm.proof import energy_and_forces
 from farm.errors import InputError, whole_number
@@ -119,6 +120,19 @@ def _temperature(parts: list[Any]) -> float:
     return 0.0
 
 
+def _masses_and_charges(system: Any) -> tuple[Array, Array | None]:
+    import openmm
+
+    def plain(values: Iterator[Any]) -> Array:
+        return np.array([each / each.unit for each in values])
+
+    masses = plain(map(system.getParticleMass, atoms := range(system.getNumParticles())))
+    for force in system.getForces():
+        if isinstance(force, openmm.NonbondedForce) and force.getNumParticles() == len(atoms):
+            return masses, plain(force.getParticleParameters(atom)[0] for atom in atoms)
+    return masses, None
+
+
 class OpenMM(MolecularModel):
     """Molecular dynamics in OpenMM. Lengths are in nm and times in ps, so the rate is per ps.
 
@@ -186,7 +200,7 @@ class OpenMM(MolecularModel):
         self._set_states(in_a, in_b, features)
 
         count, self._given = system.getNumParticles(), _starts(system, positions, velocities, box, starts)
-        self._names = ["X"] * count
+        self._names, self._weights = ["X"] * count, _masses_and_charges(system)
         if topology is not None:
             self._names = [atom.element.symbol if atom.element else atom.name for atom in topology.atoms()]
             if len(self._names) != count:
@@ -297,6 +311,9 @@ class OpenMM(MolecularModel):
         count = len(self._names)
         rows = state[_HEADER : _HEADER + 9 + 6 * count].reshape(-1, 3)
         return Frame(rows[3 : 3 + count], rows[3 + count :], rows[:3] if self._periodic else None)
+
+    def _particles(self, state: Array) -> Particles:
+        return Particles(1.0, 1.0, *self._weights, self._names)
 
     def atoms(self, state: Array) -> tuple[list[str], Array, Array | None]:
         """A name for each atom, the unwrapped positions in ångström, and the box vectors or None."""
