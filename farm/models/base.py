@@ -176,6 +176,9 @@ class Model(ABC):
     leaps = False
     """Whether it is natural for λ to cross a wide range in one step."""
 
+    moving_interfaces = True
+    """Whether its trials can follow interfaces that move with time."""
+
     opaque = False
     """Whether a state is an outside code's own record, whose entries mean nothing to us."""
 

@@ -151,7 +151,8 @@ def _race(run: Run, design: Design, calibration: Calibration, points: int) -> Ro
     """When time is short, being early counts as much as being far. Try interfaces that move at several speeds."""
     costly, start = run.model.costly, float(run.model.order(run.model.start[None])[0])
     found, failures, steps, edge = [], [], 0, design.interfaces[-1]
-    for number, pace in enumerate((0.0, 0.5) if costly else (0.0, 0.25, 0.5, 0.75)):
+    paces = (0.0, 0.5) if costly else (0.0, 0.25, 0.5, 0.75)
+    for number, pace in enumerate(paces if run.model.moving_interfaces else paces[:1]):
         speed = float(f"{pace * max(design.sign * (edge - start), 0) / (design.deadline or 1):.3g}")
         moving = dataclasses.replace(design, speed=speed)
         climber = _Climber(run, moving, calibration, points if costly else max(points, 1000), str(number))
