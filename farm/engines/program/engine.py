@@ -14,8 +14,10 @@ import sys
 import tempfile
 import threading
 from collections import deque
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import IO
+from typing import IO, Any, TypeVar
 
 import numpy as np
 
@@ -26,7 +28,8 @@ from farm.engines.ranks import environment, kill_family, launcher
 from farm.errors import RunError
 
 HEADER = struct.Struct("=dQ")
-PLACEHOLDER = re.compile(r"\{(seed|key|steps|python|time|ranks)\}")
+PLACEHOLDER = re.compile(r"\{(seed|key|steps|python|time|ranks|low|high|frames)\}")
+_Output = TypeVar("_Output")
 
 
 def packed(order: float, data: bytes) -> Array:
@@ -41,8 +44,21 @@ def file_in(state: Array) -> bytes:
     return state[HEADER.size : HEADER.size + HEADER.unpack(state[: HEADER.size].tobytes())[1]].tobytes()
 
 
-class _Fault(Exception):
+class Fault(Exception):
     """What a call did wrong, as the rest of a sentence."""
+
+
+def read_output(folder: Path, name: str) -> bytes:
+    if not (folder / name).is_file():
+        raise Fault(f"wrote no {name} in its working directory.")
+    if not (data := (folder / name).read_bytes()):
+        raise Fault(f"left {name} empty.")
+    return data
+
+
+def lines_in(folder: Path) -> list[str]:
+    text = read_output(folder, "order.txt").decode(errors="replace")
+    return [line for line in map(str.strip, text.splitlines()) if line and not line.startswith("#")]
 
 
 class ProgramEngine:
@@ -79,10 +95,15 @@ class ProgramEngine:
 
     def call(self, file: bytes, key: int, index: int, time: float = 0.0) -> list[host.Reading]:
         """The state that was given, and then one for each step."""
+        return self._called(file, key, index, time, {"steps": self._steps}, partial(self._collect, given=file))
+
+    def _called(
+        self, file: bytes, key: int, index: int, time: float, values: dict[str, Any], collect: Callable[[Path], _Output]
+    ) -> _Output:
         seed, wide = host.engine_seed(key, index, host.LAMMPS_SEEDS), host.subkey(key, index)
-        values = {"seed": seed, "key": wide, "steps": self._steps, "python": sys.executable, "time": repr(time)}
-        values["ranks"] = self._ranks
-        command = self._launcher + [PLACEHOLDER.sub(lambda it: str(values[it[1]]), word) for word in self._command]
+        values |= {"seed": seed, "key": wide, "python": sys.executable, "time": repr(time), "ranks": self._ranks}
+        words = [PLACEHOLDER.sub(lambda it: str(values.get(it[1], it[0])), word) for word in self._command]
+        command = self._launcher + words
         root = Path(tempfile.mkdtemp(prefix="call-", dir=os.getcwd()))
         try:
             with tempfile.TemporaryFile(dir=root) as output, tempfile.TemporaryFile(dir=root) as errors:
@@ -90,8 +111,8 @@ class ProgramEngine:
                 (folder / "state.0").write_bytes(file)
                 try:
                     self._run(command, folder, output, errors)
-                    return self._collect(folder, file)
-                except _Fault as fault:
+                    return collect(folder)
+                except Fault as fault:
                     said = tail("Its error output", errors) + tail("Its standard output", output)
                     raise RunError(
                         f"The program {fault}\nThe command was: {shlex.join(command)}"
@@ -127,7 +148,7 @@ class ProgramEngine:
                     process_group=0,
                 )
         except OSError as error:
-            raise _Fault(
+            raise Fault(
                 f"cannot be started on {os.uname().nodename}: {error.strerror}. The first word of `command` must be "
                 "on the PATH, or be the path of an executable file, such as ./simulate."
             ) from None
@@ -146,25 +167,18 @@ class ProgramEngine:
         self._kill()
         self._process = None
         if status and late.is_set():
-            raise _Fault(f"was stopped after {self._timeout:g} s. If it had not hung, raise `timeout`.")
+            raise Fault(f"was stopped after {self._timeout:g} s. If it had not hung, raise `timeout`.")
         if status:
-            raise _Fault(f"{ending(status)}.")
+            raise Fault(f"{ending(status)}.")
 
     def _collect(self, folder: Path, given: bytes) -> list[host.Reading]:
-        def read(name: str) -> bytes:
-            if not (folder / name).is_file():
-                raise _Fault(f"wrote no {name} in its working directory.")
-            if not (data := (folder / name).read_bytes()):
-                raise _Fault(f"left {name} empty.")
-            return data
-
+        read = partial(read_output, folder)
         if not self._has_order and not (folder / "order.txt").exists():
             files = [given, *(read(f"state.{step + 1}") for step in range(self._steps))]
             return [(packed(0.0, each), self._dt) for each in files]
-        text = read("order.txt").decode(errors="replace")
-        lines = [line for line in map(str.strip, text.splitlines()) if line and not line.startswith("#")]
+        lines = lines_in(folder)
         if len(lines) != self._steps + 1:
-            raise _Fault(
+            raise Fault(
                 f"wrote {len(lines)} lines to order.txt, not {self._steps + 1}: one for each of state.0 to "
                 f"state.{self._steps}."
             )
@@ -173,10 +187,8 @@ class ProgramEngine:
             try:
                 order, passed = map(float, line.split()) if len(line.split()) > 1 else (float(line), self._dt)
             except ValueError:
-                raise _Fault(
-                    f"wrote {line[:80]!r} to order.txt. A line holds λ, and may add the step's time."
-                ) from None
+                raise Fault(f"wrote {line[:80]!r} to order.txt. A line holds λ, and may add the step's time.") from None
             if step and not 0 <= passed < np.inf:
-                raise _Fault(f"wrote {line!r} to order.txt, but the time of a step must be finite and not negative.")
+                raise Fault(f"wrote {line!r} to order.txt, but the time of a step must be finite and not negative.")
             readings.append((packed(order, read(f"state.{step}") if step else given), passed))
         return readings

@@ -4,15 +4,18 @@ import math
 import numbers
 import os
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from farm.arrays import Array
-from farm.engines.hosted import HostedModel, before_the_run
+from farm.engines.hosted import before_the_run
 from farm.engines.inputs import Inputs, read_input
 from farm.engines.program.engine import HEADER, PLACEHOLDER, file_in, order_in
+from farm.engines.program.probing import habits_of
+from farm.engines.program.stopping import MayStop
 from farm.errors import InputError, RunError, whole_number
 from farm.models.configurations import one_or_many
 from farm.models.regions import Given, GivenFeatures, Products
@@ -44,17 +47,22 @@ def _start_files(start: Any, starts: Any) -> list[bytes]:
     return files
 
 
-class Program(HostedModel):
+class Program(MayStop):
     """Dynamics run by an outside program.
 
     Each call is made in a new folder that holds the file `state.0`. The program takes `steps` steps, and writes the
     state after each to `state.1`, `state.2` and so on. It writes λ of each, `state.0` first, as lines of `order.txt`.
 
+    If `command` has {low} and {high}, the program stops by itself: after the step N at which λ < low or λ ≥ high, or
+    after {steps}. It writes `state.N`, and the lines "0 λ" and "N λ" to `order.txt`. If `command` also has {frames}, it
+    writes a line and a state for each step from that one on.
+
     command: the argument list. {seed} becomes a number from 1 to 900,000,000, {key} one of 64 bits, {steps} `steps`,
         {python} the Python that runs farm, and {time} the model's time at `state.0`.
     start: the state file to start from, in A.
     dt: the time of one step, unless order.txt gives it in a second column.
-    steps: the steps of one call. More make up for a program that is slow to start.
+    steps: the steps of one call, 1 by default. More make up for a program that is slow to start. For one that stops by
+        itself it is the most steps, and a million by default.
     files: copied into the folder of each call, as are the files that `command` names.
     timeout: the seconds after which a call counts as hung.
     capacity: the most bytes that a state file may have; by default, at least twice those of the first ones.
@@ -80,7 +88,7 @@ class Program(HostedModel):
         *,
         start: str | os.PathLike[str] | None = None,
         dt: float = 1.0,
-        steps: int = 1,
+        steps: int | None = None,
         files: Sequence[str | os.PathLike[str]] = (),
         timeout: float = 600.0,
         capacity: int | None = None,
@@ -103,6 +111,9 @@ class Program(HostedModel):
                 f"order must be true for λ from order.txt, false for none, or a function of a state file's bytes, not "
                 f"{order!r}."
             )
+        if passed & {"low", "high"}:
+            self._stop_by_itself(passed, {"order": order is not True, "in_a": in_a, "in_b": in_b, "features": features})
+        steps = (10**6 if self._bounded else 1) if steps is None else steps
         self.uses_time = "time" in passed
         self._set_order(order if callable(order) else None, order is True)
         self._set_states(in_a, in_b, features)
@@ -133,6 +144,26 @@ class Program(HostedModel):
             largest = max(map(len, (*states, *given))) - HEADER.size
             self._capacity = 8 * math.ceil((capacity or max(256, 2 ** math.ceil(math.log2(2 * largest)))) / 8)
             self._begin_with(given)
+            if self._bounded and math.isfinite(first := order_in(self.start)):
+                self._habits = habits_of(partial(self._engine.call, "run"), file, first)
+                self.repeatable = self._habits.repeatable
+
+    def _stop_by_itself(self, passed: set[str], others: dict[str, Any]) -> None:
+        if missing := sorted({"low", "high", "steps"} - passed):
+            raise InputError(
+                f"command has no {{{missing[0]}}}. A program that stops by itself needs the bounds {{low}} and "
+                "{high}, and the most {steps} that it may take."
+            )
+        for name in (name for name, given in others.items() if given is not None and given is not False):
+            raise InputError(
+                f"`{name}` needs the state after every step, and a program with {{low}} and {{high}} stops by its own "
+                f"λ alone. Leave `{name}` out, so that A and B are thresholds of that λ; or take out the bounds, and "
+                "write every state."
+            )
+        self._bounded, self._writes_frames = True, "frames" in passed
+        self._engine_class = "farm.engines.program.calls:BoundedCalls"
+        self.moving_interfaces = False
+        self.unrepeatable += " The bounds and {steps} must change only where a trajectory ends, and not its course."
 
     def _first_states(self, file: bytes) -> list[Array]:
         """Make two calls, the second from where the first ended, and see that the program takes up its own state."""

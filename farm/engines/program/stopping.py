@@ -1,0 +1,96 @@
+"""The side of `Program` that tells a `BoundedEngine` what each loop will need, before the base class runs it."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from farm.arrays import Array
+from farm.engines.hosted import HostedModel
+from farm.engines.program.bounded import BoundedEngine, Habits, Task
+from farm.errors import InputError, RunError
+from farm.models.base import Course, Crossings, Frames, Gate, Log, Model, Recording, Trials, Walk, Walkers
+
+_AT_ONCE = 64
+
+
+def _keys(keys: Array) -> frozenset[int]:
+    return frozenset(keys.tolist())
+
+
+class MayStop(HostedModel):
+    _bounded = False
+    """Whether the program stops by itself. If not, this class changes nothing."""
+    _writes_frames = False
+    _habits = Habits()
+
+    def _new_engine(self) -> Any:
+        proxy = super()._new_engine()
+        return BoundedEngine(self, proxy) if self._bounded else proxy
+
+    def _expect(self, task: Task) -> None:
+        if self._bounded:
+            self._engine.expect(task)
+
+    def _fire(self, states: Array, parents: Array, keys: Array, gate: Gate, out: Trials) -> int:
+        self._expect(Task(gate.max_steps, _keys(keys), gate, peaks=bool(len(out.peak))))
+        return super()._fire(states, parents, keys, gate, out)
+
+    def record_trials(self, states: Array, parents: Array, keys: Array, gate: Gate) -> tuple[Trials, Recording]:
+        self._expect(Task(gate.max_steps, _keys(keys), gate, frames=1, afresh=True))
+        return super().record_trials(states, parents, keys, gate)
+
+    def _walk(
+        self, walkers: Walkers, keys: Array, steps: int, course: Course, out: Crossings, log: Log
+    ) -> tuple[int, int, int]:
+        self._expect(Task(steps, _keys(keys), course))
+        return super()._walk(walkers, keys, steps, course, out, log)
+
+    def record_walk(self, walkers: Walkers, keys: Array, steps: int, course: Course, keep: bool) -> tuple[Walk, Frames]:
+        self._expect(Task(steps, _keys(keys), course, frames=1, afresh=True))
+        return super().record_walk(walkers, keys, steps, course, keep)
+
+    def trace(self, states: Array, keys: Array, steps: Array, skip: Array, course: Course | None = None) -> Frames:
+        if not self._bounded:
+            return super().trace(states, keys, steps, skip, course)
+        parts = [Frames.empty(self.start, 0)]
+        for row in range(len(keys)):
+            self._expect(Task(int(steps[row]), limits=course, frames=int(skip[row])))
+            parts.append(super().trace(*(each[row : row + 1] for each in (states, keys, steps, skip)), course=course))  # type: ignore[misc]
+        return Frames(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def _sample(self, states: Array, keys: Array, times: Array, out: Array) -> None:
+        if not self._bounded:
+            return super()._sample(states, keys, times, out)
+        engine = self._running
+        for state, key, own in zip(states, keys.tolist(), out, strict=True):
+            engine.begin(state, key)
+            now, last, time = state, state, 0.0
+            for row, wanted in enumerate(times.tolist()):
+                if self._habits.timed:
+                    # Any step may be the last before that time.
+                    while time < wanted:
+                        self._expect(Task(_AT_ONCE, frames=1, afresh=True))
+                        last, time = now, time + self._step(engine, time)
+                        now = np.array(engine.state())
+                elif steps := math.ceil(wanted / self._settings["dt"]) - 1 - round(time / self._settings["dt"]):
+                    self._expect(Task(steps))
+                    for _ in range(steps):
+                        time += self._step(engine, time)
+                    last = np.array(engine.state())
+                own[row] = last
+        return None
+
+    def _step(self, engine: Any, time: float) -> float:
+        order, passed = engine.advance()
+        if not math.isfinite(order):
+            raise RunError(f"The dynamics broke by the time {time + passed:.6g}: {self.why_broken(self.start)}.")
+        return float(passed)
+
+    def with_clock(self) -> Model:
+        if self._habits.timed:
+            raise InputError(
+                "With a deadline, a period or {time}, a program that stops by itself must take steps of one length, "
+                "since it is told only how many it may take. Leave the time out of order.txt, and set `dt`."
+            )
+        return super().with_clock()
