@@ -5,6 +5,9 @@ import shutil
 
 import numpy as np
 import pytest
+from ase import Atoms
+from ase.calculators.lj import LennardJones
+from ase.md.langevin import Langevin
 from engine_checks import assert_pure, model_of, trajectory
 from helpers import ROOT
 from lammps_scripts import BATH, FLUID, needs_lammps
@@ -96,6 +99,21 @@ def test_a_distance_and_a_torsion_are_our_own_in_openmm():
     model = model_of("workflows/alanine_dipeptide")
     assert model.atoms(model.start)[0][1:3] == ["C", "O"]
     assert_as_our_own(model, 1, [12.01, 16.0])
+
+
+@needs_plumed
+def test_a_distance_and_a_torsion_are_our_own_in_ase():
+    cell = [(0, 3, 3), (3, 0, 3), (3, 3, 0)]
+    atoms = Atoms("HCON", 2 * POINTS.positions[:4], cell=cell, pbc=True)
+    model = farm.ASE(
+        atoms,
+        calculator=LennardJones,
+        dynamics=lambda atoms, rng: Langevin(atoms, 0.01, temperature_K=300, friction=1, fixcm=False, rng=rng),
+        order=plumed(GEOMETRY),
+        every=2,
+    )
+    assert_as_our_own(model, 0.1, atoms.get_masses()[1:3])
+    assert model.order(model.start[None])[0] == pytest.approx(0.1 * atoms.get_distance(0, 3, mic=True))
 
 
 @needs_plumed

@@ -112,6 +112,8 @@ def write_xyz(paths: xr.Dataset, file: TextIO, model: Any) -> None:
         marks = [f" {each:d}" for each in model.in_cluster(state).tolist()] if marked else [""] * len(names)
         facts = [properties, *(f"{name}={each[row].item()!r}" for name, each in columns.items())]
         if box is not None:
+            if hasattr(model, "frame") and not all(periodic := model.frame(state).periodic):
+                facts.append(f'pbc="{" ".join("FT"[each] for each in periodic)}"')
             facts.insert(0, f'Lattice="{" ".join(f"{length:.9g}" for length in np.ravel(box))}"')
         file.write(f"{len(positions)}\n{' '.join(facts)}\n")
         for name, (x, y, z), mark in zip(names, np.asarray(positions).tolist(), marks, strict=True):

@@ -1,0 +1,1 @@
+"""ASE: the model that users make, and the engine that runs their calculator and dynamics."""

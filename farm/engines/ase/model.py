@@ -1,0 +1,219 @@
+"""Molecular dynamics in ASE, from the user's Atoms, calculator and dynamics."""
+
+import inspect
+import os
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from farm.arrays import Array
+from farm.engines.ase.layout import packed, unpacked
+from farm.engines.frame import Frame, Particles
+from farm.engines.hosted import before_the_run, require_extra
+from farm.engines.inputs import Inputs
+from farm.engines.molecular import MolecularModel, ready_made
+from farm.errors import InputError, whole_number
+from farm.models.configurations import one_or_many
+from farm.models.pickling import by_value
+from farm.models.regions import Given, GivenFeatures, Products
+
+_DYNAMICS = "lambda atoms, rng: Langevin(atoms, 2 * fs, temperature_K=300, friction=0.01 / fs, fixcm=False, rng=rng)"
+
+
+class _FrameOfAtoms(Frame):
+    _template: Any
+    _cell: Array
+
+    def to_ase(self) -> Any:
+        """A new Atoms with this frame, and without a calculator."""
+        atoms = self._template.copy()
+        atoms.set_cell(self._cell, apply_constraint=False)
+        atoms.set_positions(self.positions, apply_constraint=False)
+        atoms.set_momenta(self.velocities * atoms.get_masses()[:, None], apply_constraint=False)
+        return atoms
+
+
+def _check_function(name: str, function: Any, count: int, example: str) -> None:
+    try:
+        inspect.signature(function).bind(*range(count))
+    except ValueError:
+        pass  # it is compiled, and does not say what it takes
+    except TypeError:
+        raise InputError(
+            f"{name} must be a function that makes the {name}, such as {example}, not {function!r:.60}."
+        ) from None
+
+
+def _constraint_described(constraint: Any) -> Any:
+    """ASE's own are described by their arguments. The fingerprint looks into a user's by itself."""
+    if type(constraint).__module__.startswith("ase."):
+        try:
+            return [constraint.todict(), getattr(constraint, "bondlengths", None)]
+        except (AttributeError, NotImplementedError):
+            return [constraint, vars(constraint)]
+    return constraint
+
+
+def _system(atoms: Any) -> dict[str, Any]:
+    """What all states share."""
+    arrays = {name: each for name, each in sorted(atoms.arrays.items()) if name not in ("positions", "momenta")}
+    return arrays | {"masses": atoms.get_masses(), "pbc": atoms.pbc}
+
+
+def _checked(atoms: Any, name: str) -> Any:
+    import ase
+
+    if not isinstance(atoms, ase.Atoms) or not len(atoms):
+        raise InputError(f"{name} must be an ase.Atoms with at least one atom, not {atoms!r:.60}.")
+    if not np.isfinite(packed(0, atoms)).all() or not (atoms.get_masses() > 0).all():
+        raise InputError(f"{name} must have finite positions and momenta, and positive masses.")
+    if (atoms.pbc & ~atoms.cell.array.any(axis=1)).any():
+        raise InputError(f"{name} is periodic in a direction that has no cell vector. Set its cell, or its pbc.")
+    return atoms.copy()
+
+
+def _constrain(atoms: Any) -> float:
+    """Returns how far that moved an atom. Some constraints also take their lengths from the first atoms they see."""
+    before = atoms.get_positions()
+    atoms.set_positions(before)
+    atoms.set_momenta(atoms.get_momenta())
+    return float(abs(atoms.positions - before).max())
+
+
+def _fitted(atoms: Any, first: Any, name: str) -> Any:
+    """A further start, under the constraints of the first."""
+    own, shared = _system(atoms), _system(first)
+    differing = [key for key in sorted({*own, *shared}) if not np.array_equal(own.get(key, ()), shared.get(key, ()))]
+    fitted = atoms.copy()
+    fitted.constraints = first.copy().constraints
+    kinds = [
+        [(type(it), np.ravel(getattr(it, "index", ())).tolist()) for it in each.constraints] for each in (atoms, first)
+    ]
+    if not differing and (kinds[0] != kinds[1] or _constrain(fitted) > 1e-3):
+        differing = ["constraints"]
+    if differing:
+        raise InputError(
+            f"{name} differs from the first start in its {differing[0]}. Starts may differ only in positions, momenta "
+            "and the cell. Give other systems runs of their own."
+        )
+    return fitted
+
+
+def _check_kicks_suit(atoms: Any) -> None:
+    """They are thermal only if the constraints take the forbidden part out of a momentum, and leave the rest."""
+    roots = np.sqrt(atoms.get_masses())[:, None]
+
+    def allowed(scaled: Array) -> Array:
+        copied = atoms.copy()
+        copied.set_momenta(scaled * roots)
+        return np.asarray(copied.get_momenta() / roots)
+
+    one, other = np.random.RandomState(0).standard_normal((2, len(atoms), 3))
+    if abs((allowed(one) * (other - allowed(other))).sum()) > 1e-5:
+        names = " and ".join(dict.fromkeys(type(each).__name__ for each in atoms.constraints))
+        raise InputError(f"With {names}, a kick would not give thermal velocities. Use Langevin, and no `kick`.")
+
+
+class ASE(MolecularModel):
+    """Molecular dynamics in ASE. Lengths are in ångström, and the rate is per ps.
+
+    atoms: the start, in A, with its momenta and constraints. It is copied without its calculator.
+    calculator: a class, or a function without arguments, that makes the calculator. Each worker calls it once.
+    dynamics: a function of (atoms, rng) that returns ASE's Langevin, VelocityVerlet or the like. Each trial calls it.
+    every: the time steps between two readings of λ.
+    order: a function of a frame (`positions`, `velocities`, `box`, `to_ase()`) and perhaps the time.
+    files: the files and folders that the calculator reads, such as the weights of a learned potential.
+    in_a, in_b: such functions, or formulas of `order` and t, that are true in A and in B. `in_b` may name several
+        products in a dict.
+    features: a function like those that returns the numbers to learn λ from.
+    starts: in place of `atoms`, a list of them.
+    kick: noise for dynamics without any, as {"temperature": …, "every": …, "keep": …}. Every so many time steps, each
+        velocity becomes keep·v + √(1 − keep²)·√(kT/m)·ξ. The temperature is in kelvin.
+    """
+
+    _name, _engine_class = "ASE", "farm.engines.ase.engine:AseEngine"
+    without_noise = 'Use Langevin with friction, or add kick={"temperature": …, "every": …, "keep": …} to the model.'
+    without_time = "ASE's dynamics are not given the time. Use OpenMM or LAMMPS for a driven system."
+    unrepeatable = "Calculators repeat their bits on one CPU thread, if their reset() forgets all earlier steps."
+
+    def __init__(
+        self,
+        atoms: Any = None,
+        *,
+        calculator: Callable[[], Any],
+        dynamics: Callable[[Any, Any], Any],
+        every: int,
+        order: Callable[..., float] | Mapping[str, Any] | None = None,
+        files: Sequence[str | os.PathLike[str]] = (),
+        in_a: Given | None = None,
+        in_b: Products | None = None,
+        features: GivenFeatures | None = None,
+        starts: Sequence[Any] | None = None,
+        kick: Mapping[str, float] | None = None,
+    ) -> None:
+        require_extra("ase", "farm.ASE", "Install it with pip install ase.")
+        from ase import units
+
+        _check_function("calculator", calculator, 0, "EMT, or lambda: LennardJones(rc=3)")
+        _check_function("dynamics", dynamics, 2, _DYNAMICS)
+        order, features = ready_made(order, features)
+        if order is not None and not callable(order):
+            raise InputError(f"order must be a function of a frame, or one from farm.order, not {order!r}.")
+        self._set_order(order, False)
+        self._set_states(in_a, in_b, features)
+
+        first, *others = one_or_many(atoms, starts, "atoms")
+        self._template = first = _checked(first, "atoms" if starts is None else "starts[0]")
+        _constrain(first)
+        others = [_fitted(_checked(it, f"starts[{n}]"), first, f"starts[{n}]") for n, it in enumerate(others, 1)]
+        if kicks := self._kicked(kick):
+            _check_kicks_suit(first)
+        self._functions = {"calculator": calculator, "dynamics": dynamics}
+        charges = first.get_initial_charges() if first.has("initial_charges") else None
+        self._about = Particles(0.1, 1e-3 / units.fs, first.get_masses(), charges, first.get_chemical_symbols())
+        try:
+            given = by_value((first, calculator, dynamics))
+        except Exception as error:
+            raise InputError(
+                f"The atoms, calculator or dynamics cannot be sent to the workers: {error}. Make the calculator inside "
+                "its function, and use no open files, locks or the like from outside it."
+            ) from None
+        (inputs := Inputs()).add_listed(Path.cwd(), files)
+        every = whole_number("every", every, "the number of time steps between readings of λ")
+        self._settings = {"given": given, "inputs": inputs, "every": every, "kick": kicks}
+        with before_the_run():
+            self._begin_with([packed(0, each) for each in (first, *others)])
+            self._engine.call("prove", self.start)
+
+    def describe(self) -> dict[str, Any]:
+        settings, atoms = self._settings, self._template
+        return self._functions | {
+            "atoms": _system(atoms),
+            "info": atoms.info,
+            "constraints": list(map(_constraint_described, atoms.constraints)),
+            "start": self.plain(self.start)[1:],
+            "files": settings["inputs"].hashes,
+            "order": self._function,
+            "every": settings["every"],
+            "kick": settings["kick"] and settings["kick"]._asdict(),
+        }
+
+    def _frame(self, state: Array) -> Frame:
+        from ase.cell import Cell
+
+        (_, cell, positions, momenta), periodic = unpacked(state), self._template.pbc.tolist()
+        assert self._about.masses is not None
+        box = None if not any(periodic) else cell if cell.any(axis=1).all() else Cell(cell).complete().array
+        frame = _FrameOfAtoms(positions, momenta / self._about.masses[:, None], box)
+        frame.periodic, frame._template, frame._cell = periodic, self._template, cell
+        return frame
+
+    def _particles(self, state: Array) -> Particles:
+        return self._about
+
+    def atoms(self, state: Array) -> tuple[list[str], Array, Array | None]:
+        """Each atom's element, the unwrapped positions in ångström, and the cell vectors or None."""
+        frame = self._frame(np.asarray(state))
+        return self._template.get_chemical_symbols(), frame.positions, frame.box
