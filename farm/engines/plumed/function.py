@@ -67,7 +67,7 @@ class Plumed(Ready):
     def __call__(self, frame: Frame) -> float | Array:
         box = frame.box
         if not (np.isfinite(frame.positions).all() and (box is None or np.isfinite(box).all())):
-            return np.nan
+            return np.nan if len(self.names) == 1 else np.full(len(self.names), np.nan)
         if box is None or not all(frame.periodic):
             for action in self._actions:
                 if action.name in ("VOLUME", "CELL") or "SCALED_COMPONENTS" in action.text.upper().split():

@@ -182,13 +182,18 @@ class Kernel:
         spacing = np.ptp(positions, axis=0).max() / len(positions) ** (1 / 3)
         other = positions + 0.2 * spacing * np.random.RandomState(0).standard_normal(positions.shape)
         found = []
-        for earlier in ([], [other]):
+        for frames in ([positions], [other, positions]):
             instance = self._new(number, len(positions), about)
-            found.append([instance(each, box) for each in (*earlier, positions)][-1])
+            try:
+                found.append([instance(each, box) for each in frames][-1])
+            except _Failed:
+                # The made-up frame may be one for which a variable is not defined.
+                if not found:
+                    raise
             for label in instance.biases():
                 raise InputError(f"the PLUMED action with the label {label} {NOT_APPLIED}")
             instance.close()
-        if not np.allclose(found[0], found[1], 1e-9, 1e-12, equal_nan=True):
+        if not np.allclose(found[0], found[-1], 1e-9, 1e-12, equal_nan=True):
             raise InputError(f"PLUMED's {', '.join(self._inputs[number][2])} {REMEMBERS}")
         if np.isnan(found[0]).any() and (about.masses is None or about.charges is None):
             lacking = "masses" if about.masses is None else "charges"
