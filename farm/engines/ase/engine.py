@@ -107,6 +107,10 @@ class AseEngine:
         # This also takes out what the constraints forbid.
         atoms.set_momenta(kick.keep * atoms.get_momenta() + kick.noise(self._kicks, variance))
 
+    @property
+    def _generators(self) -> tuple[Any, ...]:
+        return self._rng, np.random, self._kicks
+
     def _quantities(self) -> dict[str, Any]:
         atoms = self._atoms
         with _explained("The calculator"):
@@ -131,7 +135,7 @@ class AseEngine:
         self._check_dynamics()
         self._run(_STEPS)
         middle, before = self.state(), self._quantities()
-        noise = [each.get_state() for each in (self._rng, np.random, self._kicks)]
+        noise = [each.get_state() for each in self._generators]
         self._run(_STEPS)
         end, expected = self.state(), self._quantities()
         if not all(np.isfinite(each).all() for each in expected.values()):
@@ -147,7 +151,7 @@ class AseEngine:
         exact = not proof.differences(before, forces, again, 1e-3 * proof.EXACT)
 
         self.begin(middle, 0)
-        for generator, state in zip((self._rng, np.random, self._kicks), noise, strict=True):
+        for generator, state in zip(self._generators, noise, strict=True):
             generator.set_state(state)
         self._run(_STEPS)
         tolerance = proof.EXACT if exact else proof.APPROXIMATE

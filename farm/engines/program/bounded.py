@@ -66,6 +66,7 @@ class BoundedEngine:
     def state(self) -> Array:
         if self._state is None:
             self._state = self._completed(self._again(self._step))
+        assert self._state is not None
         return self._state
 
     def _completed(self, report: Report) -> Array | None:

@@ -56,7 +56,8 @@ class MayStop(HostedModel):
         parts = [Frames.empty(self.start, 0)]
         for row in range(len(keys)):
             self._expect(Task(int(steps[row]), limits=course, frames=int(skip[row])))
-            parts.append(super().trace(*(each[row : row + 1] for each in (states, keys, steps, skip)), course=course))  # type: ignore[misc]
+            one = slice(row, row + 1)
+            parts.append(super().trace(states[one], keys[one], steps[one], skip[one], course))
         return Frames(*map(np.concatenate, zip(*parts, strict=True)))
 
     def _sample(self, states: Array, keys: Array, times: Array, out: Array) -> None:
