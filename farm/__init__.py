@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from farm.api.simulating import simulate as simulate
     from farm.api.stationary import stationary as stationary
     from farm.api.study import study as study
+    from farm.engines.ase.model import ASE as ASE
     from farm.engines.custom import EngineModel as EngineModel
     from farm.engines.lammps.model import LAMMPS as LAMMPS
     from farm.engines.openmm.model import OpenMM as OpenMM
@@ -50,6 +51,7 @@ _HOMES = {
         "models.reactions": "Reactions",
         "models.stepper": "Stepper",
         "models.serial": "Engine",
+        "engines.ase.model": "ASE",
         "engines.custom": "EngineModel",
         "engines.openmm.model": "OpenMM",
         "engines.lammps.model": "LAMMPS",
