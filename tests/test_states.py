@@ -135,9 +135,23 @@ def test_a_state_in_both_on_the_way_stops_the_run():
         farm.run(farm.double_well(in_a="x < -0.8 or x > 0.5", in_b="x > 0.5"), seed=1)
 
 
-def test_a_wrapped_angle_is_noticed():
-    model = farm.SDE(lambda s: -math.sin(s[0] + 2.5), noise=0.5, dt=0.01, start=-2.5, order="(x + pi) % (2*pi) - pi")
-    result = farm.run(model, interfaces=[-2.2, 0, 2], points=500, seed=1)
+@pytest.mark.parametrize(
+    ("order", "interfaces"),
+    [("(x + pi) % (2*pi) - pi", [-2.2, 0, 2]), ("(-(x + pi) * 180 / pi) % 360", [306, 180, 65])],
+)
+def test_a_wrapped_angle_is_refused(order, interfaces):
+    model = farm.SDE(lambda s: -math.sin(s[0] + 2.5), noise=0.5, dt=0.01, start=-2.5, order=order)
+    with pytest.raises(farm.NoPathError, match="angle that wraps around"):
+        farm.run(model, interfaces=interfaces, points=500, seed=1)
+
+
+def test_other_leaps_from_a_to_b_give_a_rate_and_a_doubt():
+    def step(state, rng):
+        state[0] = 2 + 3 * rng.random() if rng.random() < 0.01 else 0.3 * rng.standard_normal()
+        return 1.0
+
+    result = farm.run(farm.Stepper(step, start=[0.0], order="state[0]"), interfaces=[0.3, 2], points=5000, seed=1)
+    assert abs(result.rate - 0.01) < 4 * result.rate_error
     assert any("from A to B in a single step" in each for each in result.warnings)
     assert not result.reliable
 

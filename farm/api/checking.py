@@ -9,8 +9,8 @@ import numpy as np
 
 from farm import streams
 from farm.methods.basin import expired, first_states
-from farm.methods.calibration import LEAPS, leaping
 from farm.methods.design import Design
+from farm.methods.leaps import LEAPS, Leaps
 from farm.models.base import Model, Walkers
 from farm.models.broken import naming_broken
 from farm.models.noise import check_noise
@@ -66,7 +66,7 @@ def _basin(model: Model, design: Design) -> Iterator[Finding]:
     if coarseness := model.coarseness(model.plain(walkers.state[:5])):
         yield Finding("time_step", *coarseness)
     crossings, arrivals = (sum(int(log.reached[:, level].sum()) for log in logs) for level in (0, -1))
-    if leaping(model, design, sum(int(log.leaps.sum()) for log in logs), arrivals):
+    if Leaps(sum(int(log.leaps.sum()) for log in logs)).are_many(model, design, arrivals):
         yield Finding("warnings", LEAPS, LEAPS, True)
     if design.deadline:
         return

@@ -17,6 +17,7 @@ import numpy as np
 from farm import streams
 from farm.arrays import Array
 from farm.methods.design import Design, Sink, Source, Tallies, Unit
+from farm.methods.leaps import Leaps
 from farm.methods.outcomes import Columns, columns_of, count_in
 from farm.methods.schedule import WINDOW_BYTES, Schedule
 from farm.models.base import Course, Model, Walk, Walkers
@@ -104,7 +105,7 @@ def _end_episodes(model: Model, window: Window, walkers: Walkers, keys: Array, m
 def walk_window(model: Model, out: Sink, first: int, stop: int, window: Window, previous: Source | None) -> Tallies:
     plan, design, count = window.plan, window.design, stop - first
     time, reached = np.zeros(count), np.zeros((count, len(window.course.levels)), np.int64)
-    moved, running, leaps = np.zeros(count, bool), np.zeros(count, bool), 0
+    moved, running, leaps = np.zeros(count, bool), np.zeros(count, bool), np.zeros(len(Leaps._fields), np.int64)
     outcomes = np.zeros((count, Columns.of(design).size * bool(window.course.kept)), np.int32)
     per_walker = window.steps / plan.interval
     fit = int(WINDOW_BYTES / 8 / ((per_walker + 2) * (model.state_size + 32))) // model.lanes * model.lanes
@@ -123,7 +124,7 @@ def walk_window(model: Model, out: Sink, first: int, stop: int, window: Window, 
             for part, new in zip(walkers, walk.walkers, strict=True):
                 part[moving] = new
             time[places], reached[places], moved[places] = walk.log.time, walk.log.reached, True
-            leaps += int(walk.log.leaps.sum())
+            leaps += Leaps.of(design, walk.log.leaps, walk.log.peak)
             if window.segment is not None:
                 family = block * plan.families + plan.family(window.segment, member)
                 _save_crossings(out, walk, rows[moving], family[moving])
@@ -138,7 +139,7 @@ def walk_window(model: Model, out: Sink, first: int, stop: int, window: Window, 
     found = {"walker_time": time, "walker_reached": reached, "spent": np.array(moved.sum() * window.steps)}
     if plan.episodic:
         found |= {"walker_moved": moved, "walker_running": running}
-    return found | {"walker_outcomes": outcomes} | ({"leaps": np.array(leaps)} if leaps else {})
+    return found | {"walker_outcomes": outcomes} | (dict(zip(Leaps._fields, leaps, strict=True)) if leaps.any() else {})
 
 
 def _walk(

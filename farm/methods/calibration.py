@@ -14,12 +14,6 @@ PARTS = 8
 """Of each round of the calibration."""
 FIRST_ROUND = 64
 
-LEAPS = (
-    "Walkers go from A to B in a single step. If λ is an angle, it is wrapping around, and those are not events: the "
-    "rate is then wrong. Give A and B as regions, with in_a and in_b, and a λ that has no jump between them."
-)
-
-
 @dataclass(frozen=True)
 class Calibration:
     relaxation: int  # steps in which λ forgets its past many times over
@@ -44,10 +38,6 @@ class Calibration:
         if self.first is None:
             return design
         return dataclasses.replace(design, interfaces=(self.first, *design.interfaces[1:]), basin=self.first)
-
-
-def leaping(model: Model, design: Design, leaps: int, arrivals: int) -> bool:
-    return leaps > arrivals / 10 and not (model.leaps or design.region_b)
 
 
 def disagree(count: Array, total: Array, squares: Array) -> bool:

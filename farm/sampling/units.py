@@ -9,10 +9,11 @@ import numpy as np
 from farm.errors import NoPathError
 from farm.methods.base import Job, Method, Origin
 from farm.methods.basin import Basin, walk_window, window_of
-from farm.methods.calibration import LEAPS, PARTS, Calibration, leaping
+from farm.methods.calibration import PARTS, Calibration
 from farm.methods.calibration_walk import walk_parts, with_volume
 from farm.methods.design import Design, Tallies, Unit
 from farm.methods.episodes import Episodes
+from farm.methods.leaps import LEAPS, Leaps
 from farm.methods.schedule import Schedule
 from farm.methods.selection import Roots
 from farm.methods.settling import Settling
@@ -43,6 +44,12 @@ def _by_walker(batches: list[Tallies]) -> Tallies:
     return {name: np.concatenate([batch[name] for batch in batches]) for name in _shared(batches)}
 
 
+def _check_leaps(run: Run, design: Design, leaps: Leaps, arrivals: int) -> None:
+    if leaps.are_many(run.model, design, arrivals):
+        leaps.refuse_wrapping()
+        run.note(LEAPS, doubt=True)
+
+
 def measure_basin(run: Run, design: Design, placing: bool) -> Routine[Calibration]:
     folder = run.store.part("calibration")
     judge = Episodes(run.model, design, placing) if design.deadline else Settling(run.model, design)
@@ -62,10 +69,9 @@ def measure_basin(run: Run, design: Design, placing: bool) -> Routine[Calibratio
             found.append(_by_walker(batches))
             previous, part = Table([stage], "walker", hasty=True), parts.stop
         whole = {name: np.concatenate([each[name] for each in found], axis=1) for name in _shared(found)}
-        if "walker_leaps" in whole and leaping(
-            run.model, design, whole["walker_leaps"].sum(), whole["walker_arrivals"].sum()
-        ):
-            run.note(LEAPS, doubt=True)
+        if "walker_leaps" in whole:
+            leaps = Leaps.of(design, whole["walker_leaps"], whole["walker_peak"])
+            _check_leaps(run, design, leaps, whole["walker_arrivals"].sum())
         judge.judge(whole)
     assert previous
     return with_volume(judge.result, run.model, previous, judge.walkers)
@@ -92,7 +98,7 @@ def workload(design: Design, unit: Unit, plan: Schedule, pilot: bool = False) ->
 def run_basin(runner: StageRunner, design: Design, unit: Unit, plan: Schedule) -> Routine[Basin]:
     run, method = runner.run, METHODS[design.method]
     basin, label = Basin(design, unit, plan, method.course(design), method.fires_trials), method.walk_label
-    previous, index, walkers, leaps = None, -len(plan.equilibration), unit.blocks * plan.walkers, 0
+    previous, index, walkers, leaps = None, -len(plan.equilibration), unit.blocks * plan.walkers, Leaps()
     while (active := basin.active).any():
         window, stage = window_of(design, unit, basin, index), runner.folder.window(index)
         if index == unit.first == 0 and not runner.pilot:
@@ -108,10 +114,9 @@ def run_basin(runner: StageRunner, design: Design, unit: Unit, plan: Schedule) -
         )
         if index >= 0:
             basin.add(_by_walker(batches))
-            leaps += sum(int(batch.get("leaps", 0)) for batch in batches)
+            leaps = Leaps(*(n + sum(int(each.get(name, 0)) for each in batches) for name, n in leaps._asdict().items()))
         previous, index = Table([stage], "walker", hasty=True), index + 1
-    if leaping(run.model, design, leaps, basin.reached[..., -1].sum()):
-        run.note(LEAPS, doubt=True)
+    _check_leaps(run, design, leaps, basin.reached[..., -1].sum())
     return basin
 
 
