@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from farm.api.reporting import report as report
     from farm.api.running import run as run
     from farm.api.simulating import simulate as simulate
+    from farm.api.slimming import slim as slim
     from farm.api.stationary import stationary as stationary
     from farm.api.study import study as study
     from farm.engines.ase.model import ASE as ASE
@@ -64,6 +65,7 @@ _HOMES = {
         "api.study": "study",
         "api.replaying": "replay",
         "api.paths": "paths committors shoot",
+        "api.slimming": "slim",
         "api.stationary": "stationary",
         "api.reporting": "report",
     }.items()

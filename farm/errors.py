@@ -22,6 +22,16 @@ class RunError(FarmError, RuntimeError):
     """The model, the engine, the cluster or the disk failed. Finished work is kept."""
 
 
+class Damaged(RunError):
+    """A file of the store is missing, cut short or altered."""
+
+    def __str__(self) -> str:
+        return (
+            f"{self.args[0]} is missing or damaged. To redo what was lost, resume the run with the command that "
+            "began it."
+        )
+
+
 class NoPathError(FarmError, RuntimeError):
     """No path reached B. `result` is the Dataset of what was measured, or None if nothing was."""
 

@@ -4,10 +4,14 @@ import json
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import xarray as xr
 from reference import MAIER_STEIN
+
+from farm.errors import Damaged
+from farm.store import batches, groups, packs
 
 ROOT = Path(__file__).parents[1]
 FARM = [sys.executable, "-m", "farm"]
@@ -61,9 +65,21 @@ def assert_same_bits(result, other):
 
 
 def batches_in(store):
-    """Each batch's folder, with when it was written."""
-    found = (path for runs in ("", "runs/*/") for path in Path(store).glob(f"{runs}blocks_*/*/batch_*"))
-    return {path.relative_to(store): path.stat().st_mtime_ns for path in found}
+    """Each batch, packed or not, with when it was written. The run may be going on."""
+    found = {}
+    for unit in (path for runs in ("", "runs/*/") for path in Path(store).glob(f"{runs}blocks_*")):
+        place = unit.relative_to(store)
+        # In this order, a batch that is being packed is seen at least once.
+        with suppress(OSError):
+            for path in [*unit.glob("*/batch_*"), *unit.glob("*/tasks/batch_*")]:
+                with suppress(Damaged, OSError):
+                    written = (groups if path.is_dir() else batches).read(path).written
+                    found[place / path.relative_to(unit).parts[0] / path.name] = written
+        for path in unit.glob("*/all"):
+            with suppress(Damaged, OSError):
+                for stage, entries in packs.Pack(path).stages.items():
+                    found |= {place / stage / name: entry["written"] for name, entry in entries.items()}
+    return found
 
 
 def wait_until(condition, seconds=120):

@@ -87,7 +87,7 @@ def test_a_population_resumes_to_the_same_bits_and_its_paths_are_objects(tmp_pat
     assert json.loads(last["state"]) == [{"size": cell.size} for cell in paths.state.values[-1, -1]]
     assert farm.paths(out, count=5).state.values[0, -1][0].size == paths.state.values[0, -1][0].size
     assert farm.shoot(out, [[], [Cell(1.0)] * 12], model=model, trials=3).committor.values.tolist() == [0, 1]
-    batch = next(out.glob("blocks_*/interface_0001/batch_*/state_bytes"))
+    batch = next(out.glob("blocks_*/interface_0001/all/state_bytes"))
     assert zarr.open_array(batch)[:].tobytes().startswith(b'["list",null,[["object","Cell"')
 
 

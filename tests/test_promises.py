@@ -46,7 +46,13 @@ def archived_runs():
     for archive in sorted((ROOT / "tests/stores").glob("*.tar.xz")):
         with tarfile.open(archive) as files:
             names = [each.removesuffix(".toml") for each in files.getnames() if each.endswith(".toml")]
-        marks = () if archive.name == "format_1.tar.xz" else pytest.mark.long
+        marks = (
+            ()
+            if archive.name == "format_1.tar.xz"
+            else pytest.mark.exhaustive
+            if "_2" in archive.name
+            else pytest.mark.long
+        )
         yield from (pytest.param(archive, name, id=f"{archive.name}-{name}", marks=marks) for name in names)
 
 
@@ -72,4 +78,4 @@ def test_a_store_holds_no_pickles_and_cannot_smuggle_objects(tmp_path):
     names = {file.name for file in tmp_path.rglob("*") if file.is_file()}
     assert {name for name in names if name.strip("0.") and name not in ("zarr.json", "lock", "c")} == set()
     with pytest.raises(farm.RunError, match="Python objects"):
-        nodes.read(tmp_path, {"dtype": "'|O'", "shape": [1]})
+        nodes.parsed_dtype("'|O'")

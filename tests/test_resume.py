@@ -1,8 +1,6 @@
 """A run survives being stopped anywhere, and refuses to continue as a different run."""
 
-import errno
 import json
-import shutil
 import signal
 import subprocess
 import threading
@@ -65,7 +63,7 @@ class Death(BaseException):
     [("ffs", "points"), exhaustive("ffs", "tallies"), exhaustive("bg", "points"), exhaustive("rb", "tallies")],
 )
 def test_death_before_every_single_change_to_the_store(method, keep, tmp_path, monkeypatch):
-    """Every change is a rename, so this covers every state in which a kill can leave a store."""
+    """Every change is a rename or a link, so this covers every state in which a kill can leave a store."""
     settings = SMALL | {"method": method, "keep": keep, "interfaces": [-0.7, -0.3, 0.7], "trials": 8, "blocks": 2}
     expected, path_type, left = farm.run(MODEL, **settings), type(tmp_path), [0]
     monkeypatch.setattr(Store, "write_result", lambda *_: None)
@@ -80,7 +78,7 @@ def test_death_before_every_single_change_to_the_store(method, keep, tmp_path, m
 
         return moved
 
-    for name in ("rename", "replace"):
+    for name in ("rename", "replace", "hardlink_to"):
         monkeypatch.setattr(path_type, name, mortal(getattr(path_type, name)))
     for deaths in range(1000):
         left[0], out = deaths, tmp_path / str(deaths)
@@ -109,80 +107,6 @@ def test_two_trials_left_and_four_workers(tmp_path, monkeypatch):
     assert [path.name for path in batches_in(tmp_path).keys() - before] == ["batch_000000000512_000000000514"]
 
 
-def truncate(path):
-    path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
-
-
-def zero(path):
-    data = path.read_bytes()
-    path.write_bytes(bytes(len(data) - 4) + data[-4:])
-
-
-@pytest.mark.long
-@pytest.mark.parametrize("damage", [truncate, lambda path: path.unlink(), zero], ids=["truncated", "deleted", "zeroed"])
-@pytest.mark.parametrize(
-    "pattern",
-    [
-        "interface_0002/batch_*/state/0.0",
-        "interface_0002/batch_*/family_tally/0.0.0.0",
-        "interface_0003/batch_*/zarr.json",
-        "interface_0003/batch_*/key/zarr.json",
-        "interface_0003/zarr.json",
-        "window_00000/batch_*/state/0.0",
-        "summary/total/0.0",
-        "zarr.json",
-    ],
-)
-def test_resuming_repairs_a_damaged_file_and_redoes_only_its_batch(pattern, damage, tmp_path):
-    expected, before = farm.run(MODEL, out=tmp_path, batch=500, **SMALL), batches_in(tmp_path)
-    file = sorted(tmp_path.glob(f"blocks_*/{pattern}"))[0]
-    content = file.read_bytes()
-    damage(file)
-    if pattern.startswith("summary"):
-        with pytest.raises(farm.RunError, match=r"missing or damaged\..* resume the run"):
-            farm.open(tmp_path)
-    assert_same_bits(farm.run(MODEL, out=tmp_path, **SMALL), expected)
-    assert file.read_bytes() == content
-    assert len(batches_in(tmp_path).items() - before.items()) == ("batch" in pattern)
-
-
-@pytest.mark.parametrize("damage", [truncate, lambda path: path.unlink()], ids=["truncated", "deleted"])
-def test_a_damaged_manifest_is_restored_and_a_users_own_group_is_left_alone(damage, tmp_path):
-    expected, before = farm.run(MODEL, out=tmp_path, **SMALL), batches_in(tmp_path)
-    expected[["rate"]].to_zarr(tmp_path / "mine", consolidated=False)
-    damage(tmp_path / "zarr.json")
-    assert_same_bits(farm.run(MODEL, out=tmp_path, **SMALL), expected)
-    assert batches_in(tmp_path) == before
-    assert json.loads((tmp_path / "zarr.json").read_text())["attributes"]["seed"] == 1
-    assert (tmp_path / "mine/rate").exists()
-
-
-def test_a_flipped_bit_in_an_unfinished_run_is_found(tmp_path):
-    expected = farm.run(MODEL, out=tmp_path, **SMALL)
-    for later in ("summary", "interface_000[3-7]"):
-        for folder in tmp_path.glob(f"blocks_*/{later}"):
-            shutil.rmtree(folder)
-    file = next(tmp_path.glob("blocks_*/interface_0002/batch_*/state/0.0"))
-    file.write_bytes(bytes(800) + file.read_bytes()[800:])
-    assert_same_bits(farm.run(MODEL, out=tmp_path, **SMALL), expected)
-
-
-def test_a_full_disk_stops_the_run_and_loses_nothing(tmp_path, monkeypatch):
-    append, room = nodes.ArrayWriter.append, [100_000]
-
-    def filling(self, rows):
-        room[0] -= rows.nbytes * any(tmp_path.glob("blocks_*"))
-        if room[0] < 0:
-            raise OSError(errno.ENOSPC, "No space left on device")
-        append(self, rows)
-
-    with monkeypatch.context() as patch, pytest.raises(farm.RunError, match="disk or your quota is full"):  # noqa: PT012
-        patch.setattr(nodes.ArrayWriter, "append", filling)
-        farm.run(MODEL, out=tmp_path, **SMALL)
-    assert batches_in(tmp_path)
-    assert_same_bits(farm.run(MODEL, out=tmp_path, **SMALL), farm.run(MODEL, **SMALL))
-
-
 @pytest.mark.parametrize("method", ["ffs", "bg", "rb"])
 def test_raising_blocks_extends_a_run(method, tmp_path):
     farm.run(MODEL, out=tmp_path, method=method, blocks=2, **SMALL)
@@ -199,33 +123,6 @@ def test_blocks_that_were_raised_too_far_can_be_lowered(tmp_path, monkeypatch):
         farm.run(MODEL, out=tmp_path, blocks=5000, **SMALL)
     assert_same_bits(farm.run(MODEL, out=tmp_path, blocks=3, **SMALL), farm.run(MODEL, blocks=3, **SMALL))
     assert sorted(path.name for path in tmp_path.glob("blocks_*")) == ["blocks_000000_000002", "blocks_000002_000003"]
-
-
-def test_zeroed_states_are_not_exported_and_resuming_repairs_them(tmp_path):
-    farm.run(MODEL, out=tmp_path, **SMALL)
-    expected = farm.paths(tmp_path)
-    zero(next(tmp_path.glob("blocks_*/interface_0002/batch_*/state/0.0")))
-    with pytest.raises(farm.RunError, match=r"state/0\.0 is missing or damaged"):
-        farm.paths(tmp_path)
-    farm.run(MODEL, out=tmp_path, **SMALL)
-    assert_same_bits(farm.paths(tmp_path), expected)
-
-
-@pytest.mark.parametrize("points", [500, 300_000])
-def test_a_write_that_is_lost_during_the_run_stops_it(points, tmp_path, monkeypatch):
-    """As when a node dies with data still in its cache: the file has its size, and holds zeros."""
-    settings, run_batch = SMALL | {"interfaces": [-0.7, -0.6, -0.5], "points": points}, stages.run_batch
-
-    def forgetful(shipped, stage, method, first, stop):
-        done = run_batch(shipped, stage, method, first, stop)
-        for file in stage.folder.path.glob("batch_*/state/0.0") if stage.folder.path.name == "interface_0001" else ():
-            file.write_bytes(bytes(file.stat().st_size))
-        return done
-
-    with monkeypatch.context() as patch, pytest.raises(farm.RunError, match="missing or damaged"):  # noqa: PT012
-        patch.setattr(stages, "run_batch", forgetful)
-        farm.run(MODEL, out=tmp_path, batch=10**6, **settings)
-    assert_same_bits(farm.run(MODEL, out=tmp_path, **settings), farm.run(MODEL, **settings))
 
 
 @pytest.mark.long

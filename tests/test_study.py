@@ -6,7 +6,7 @@ import shutil
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import ROOT, SMALL, assert_same_bits, farm_command, farm_json, write_workflow
+from helpers import ROOT, SMALL, assert_same_bits, batches_in, farm_command, farm_json, write_workflow
 from reference import MAIER_STEIN, QUIET_MAIER_STEIN, assert_matches
 
 import farm
@@ -20,10 +20,6 @@ from farm.workflow.files import read_workflow
 
 MODEL = farm.maier_stein()
 GRID = {"method": ["ffs", "rb"], "stages": [3, 7]}
-
-
-def written(store):
-    return {path: path.stat().st_mtime_ns for path in store.glob("runs/*/blocks_*/*/batch_*")}
 
 
 @pytest.fixture(scope="module")
@@ -79,23 +75,23 @@ def test_an_interrupted_study_shows_what_it_has_and_resumes(stored, tmp_path, mo
         patch.setattr(units, "summarise", failing)
         with pytest.raises(farm.RunError, match=r"^At scheme = \w+, n = \d: The disk failed"):
             farm.study(MODEL, GRID, **SMALL, blocks=2, out=tmp_path, workers=1)
-    partial, before = farm.open(tmp_path), written(tmp_path)
+    partial, before = farm.open(tmp_path), batches_in(tmp_path)
     assert not partial.complete
     assert 0 < partial.finished.sum() <= partial.rate.notnull().sum() < 4
     print_result(partial)
     assert "of its 4 runs have finished" in capsys.readouterr().out
     assert_same_bits(farm.study(MODEL, GRID, **SMALL | {"seed": None}, blocks=2, out=tmp_path), stored[1])
     assert before
-    assert before.items() <= written(tmp_path).items()
+    assert before.items() <= batches_in(tmp_path).items()
 
 
 def test_more_values_and_blocks_redo_nothing(stored, tmp_path):
     out = shutil.copytree(stored[0], tmp_path / "wider.zarr")
-    before = written(out)
+    before = batches_in(out)
     wider = farm.study(
         MODEL, {"stages": [7.0, 5, 3], "sampling.method": ["Rosenbluth", "ffs"]}, **SMALL, blocks=3, out=out
     )
-    assert before.items() < written(out).items()
+    assert before.items() < batches_in(out).items()
     old = stored[1].block_rate
     xr.testing.assert_equal(wider.block_rate.sel(old.coords).transpose(*old.dims), old)
 

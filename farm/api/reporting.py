@@ -15,7 +15,7 @@ from farm.api.execution import Execution
 from farm.api.paths import Place, sample_size, with_trajectories
 from farm.api.stored_model import HOW_TO_GIVE, GivenModel, check_replayable, known_model
 from farm.arrays import Array
-from farm.errors import FarmError, InputError, RunError, whole_number
+from farm.errors import Damaged, FarmError, InputError, RunError, whole_number
 from farm.mechanism.averages import frames_by_path
 from farm.mechanism.channels import channels
 from farm.mechanism.committors import halfway, tree_committors
@@ -32,9 +32,7 @@ from farm.results.result import result_of
 from farm.runtime.progress import duration
 from farm.store.lock import is_live
 from farm.store.manifest import RunManifest
-from farm.store.nodes import Damaged
 from farm.store.store import Store
-from farm.store.tables import batches_of
 from farm.workflow.settings import Sampling
 from farm.workflow.writing import as_toml
 
@@ -98,7 +96,7 @@ def _stages_so_far(store: Store, manifest: RunManifest) -> Iterator[dict[str, st
     for unit in manifest.units[:1]:
         for stage in range(len(interfaces) - 1):
             try:
-                batches = batches_of(store.unit(unit).interface(stage + 1))
+                batches = store.unit(unit).interface(stage + 1).batches()
                 trials, successes = np.sum([batch["family_tally"].sum(axis=(0, 1, 2)) for batch in batches], axis=0)
             except Damaged:
                 return

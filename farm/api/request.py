@@ -14,9 +14,9 @@ from farm.models.fingerprint import differences, fingerprint
 from farm.runtime.progress import Progress
 from farm.runtime.scheduler import Routine
 from farm.runtime.shipping import Shipped, versions
+from farm.sampling.context import Run
 from farm.sampling.pilot import Goal
 from farm.sampling.runs import full_run
-from farm.sampling.stages import Run
 from farm.store.manifest import Manifest, RunManifest
 from farm.store.store import Store
 from farm.workflow.question import Question
@@ -49,6 +49,11 @@ class Request:
         defaults = {name: field.default for name, field in Sampling.model_fields.items()}
         # These change no finished work.
         free, found = {"max_basin_steps"}, []
+        if manifest.slim:
+            free.add("keep")
+        elif before["keep"] != now["keep"] == "tallies":
+            free.add("keep")
+            found.append(f"keep was {before['keep']} and is now tallies, which `farm slim` must bring about")
         if "learn" not in before and now["learn"] is not True:
             free.add("learn")
         if before["points"] is None and now["points"] is None:
@@ -92,6 +97,12 @@ class Request:
                 'keep = "tallies".'
             )
 
+    def _as_begun(self, manifest: RunManifest) -> Design:
+        begun, keep = manifest.design, "tallies" if manifest.slim else self.design.keep
+        return dataclasses.replace(
+            self.design, seed=manifest.seed, rules=begun.rules, warm_walkers=begun.warm_walkers, keep=keep
+        )
+
     def begin(self, store: Store, progress: Progress) -> tuple[Run, Design, Goal]:
         """Start or resume in a store that this driver has claimed."""
         self.check(store)
@@ -107,9 +118,15 @@ class Request:
         if manifest.settings and "learn" not in manifest.settings:
             # It began before there was learning, and goes on as it would have then.
             del settings["learn"]
-        manifest.settings, manifest.complete = settings, False
+        # There is little reason to resume a complete run but to have it checked and mended.
+        thorough, manifest.settings, manifest.complete = manifest.complete, settings, False
         store.save(manifest)
-        run = Run(self.model, self.shipped, store, progress)
+        design, model, shipped = self._as_begun(manifest), self.model, self.shipped
+        if design.rules < 2 and model.leg:
+            shipped = shipped.like(model := model.without_legs())
+        run = Run(
+            model, shipped, store, progress, thorough=thorough, budget=sampling.budget, prepared=manifest.preparation
+        )
         for note in self.notes:
             run.note(note)
         learn = settings.get("learn", False)
@@ -122,7 +139,7 @@ class Request:
             None if learn == "auto" else learn,
             "learn" in settings,
         )
-        return run, dataclasses.replace(self.design, seed=manifest.seed), goal
+        return run, design, goal
 
     def routine(self, store: Store, progress: Progress) -> Routine[None]:
         yield from full_run(*self.begin(store, progress))

@@ -7,7 +7,7 @@ from types import FrameType
 
 import click
 
-from farm.cli import cluster, models, paths, planning, running
+from farm.cli import cluster, models, paths, planning, running, stores
 from farm.errors import FarmError
 
 
@@ -17,7 +17,7 @@ def commands() -> None:
     """Rates and mechanisms of rare events, by forward flux sampling."""
 
 
-for module in (models, planning, running, cluster, paths):
+for module in (models, planning, running, cluster, paths, stores):
     for command in module.COMMANDS:
         commands.add_command(command)
 

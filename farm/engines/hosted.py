@@ -186,7 +186,7 @@ class HostedModel(SerialModel):
     Its `begin` also takes the model's time, and sets the engine's clock to it, so that no trial restarts a ramp.
     """
 
-    opaque = True
+    opaque, leg = True, 0
     without_time: str
     """How the engine's dynamics can use the time."""
     _name: str

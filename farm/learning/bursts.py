@@ -7,7 +7,7 @@ import numpy as np
 
 from farm import streams
 from farm.arrays import Array
-from farm.errors import InputError, RunError
+from farm.errors import Damaged, InputError, RunError
 from farm.methods.basin import at_phase, expired, first_states
 from farm.methods.design import Design, Sink, Source, Tallies, slice_length
 from farm.models.base import FAR, BrokenWalker, Course, Log, Model, Walkers
@@ -111,5 +111,7 @@ def try_volley(model: Model, out: Sink, first: int, stop: int, **volley: Any) ->
     """For a survey that the user did not ask for, and that must therefore not stop the run."""
     try:
         return fire_volley(model, out, first, stop, **volley)
+    except Damaged:
+        raise
     except (RunError, InputError):
         return {"failed": np.array(1), "spent": np.array(0)}

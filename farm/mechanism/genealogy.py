@@ -19,9 +19,10 @@ from farm.methods.ffs import trials_per_block
 from farm.methods.table import METHODS
 from farm.models.base import SUCCESS, UNDECIDED
 from farm.results.pooling import CROSSINGS, MANY_BLOCKS, TIME
-from farm.store.batches import StageFolder
+from farm.store.batches import Batch
+from farm.store.stages import StageFolder
 from farm.store.store import Store
-from farm.store.tables import Batch, Table, batches_of, column_of
+from farm.store.tables import Table, column_of
 
 
 class Layer(NamedTuple):
@@ -68,7 +69,7 @@ class StoredUnit:
         self.windows = self.folder.windows()
         self.crossings = self.summary["total"][:, CROSSINGS]
         self.method = METHODS[design.method]
-        self.families = int(next(batches_of(self.trials_to(1)))["family_tally"].shape[2])
+        self.families = int(next(self.trials_to(1).batches())["family_tally"].shape[2])
         self._tables = {0: self.folder.crossings(self.windows.stop)}
 
     def trials_to(self, level: int) -> StageFolder:
@@ -82,7 +83,7 @@ class StoredUnit:
 
     @functools.cached_property
     def _batch_starts(self) -> Array:
-        return np.cumsum([0, *(rows.get("point", 0) for _, rows in self.folder.trees.batches())])
+        return np.cumsum([0, *(rows.get("point", 0) for _, rows in self.folder.trees.listing())])
 
     def parents(self, level: int, rows: Array) -> Array:
         """The rows, at the interface before, from which these points were fired."""
@@ -113,7 +114,7 @@ class StoredUnit:
         if not self.method.grows_trees:
             yield _Collections(self)
             return
-        for start, batch in zip(self._batch_starts, batches_of(self.folder.trees), strict=False):
+        for start, batch in zip(self._batch_starts, self.folder.trees.batches(), strict=False):
             yield _Trees(self, batch, int(start))
 
 
@@ -128,7 +129,7 @@ class _Collections:
     def layer(self, level: int) -> Layer:
         stored, stage = self._stand, self._stand.folder.interface(max(level, 1))
         if level == 0:
-            tried = [np.unique(batch["trial_parent"]) for batch in batches_of(stage)]
+            tried = [np.unique(batch["trial_parent"]) for batch in stage.batches()]
             roots = stored.roots(np.unique(np.concatenate(tried)))
             return roots._replace(weight=roots.weight / self.chance_of_trial(0, roots))
         family = keys = np.zeros(0, np.uint64)
@@ -198,7 +199,9 @@ class Genealogy:
         if not METHODS[self.design.method].fires_trials:
             raise InputError("A brute-force run stores no paths. Run it again with the method ffs, bg or rb.")
         if self.design.keep == "tallies":
-            raise InputError('This run has keep = "tallies", so it stores no paths. Run it again without that.')
+            if self.manifest.slim:
+                raise InputError("`farm slim` has dropped this run's states, so it has no paths. Start a new run.")
+            raise InputError('This run has keep = "tallies", so it stores no paths. Start a new run without that.')
         if not units:
             raise InputError("No block of this run has finished yet. Wait for it, or resume it with `farm run`.")
         blocks, families = sum(unit.blocks for unit in units), 0

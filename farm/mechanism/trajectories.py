@@ -21,8 +21,8 @@ from farm.methods.basin import first_states
 from farm.models.base import Course, Model
 from farm.models.clock import without_clock
 from farm.results.datasets import described, state_dimensions
-from farm.store.batches import StageFolder
-from farm.store.tables import Table, batches_of
+from farm.store.stages import StageFolder
+from farm.store.tables import Table
 
 _PARCEL_BYTES = 2**25
 Reader = Callable[[slice], Array]
@@ -81,10 +81,8 @@ def _checkpoints(stored: StoredUnit, window: int, walkers: Array, model: Model |
 
 
 def _window_steps(stage: StageFolder) -> int:
-    batch = next(batch for batch in batches_of(stage) if batch.number("spent"))
-    return batch.number("spent") // int(
-        np.count_nonzero(batch["walker_moved"]) or np.count_nonzero(batch["walker_time"])
-    )
+    batch = next(batch for batch in stage.batches() if batch["spent"])
+    return int(batch["spent"]) // int(np.count_nonzero(batch["walker_moved"]) or np.count_nonzero(batch["walker_time"]))
 
 
 def _lead_ins(stored: StoredUnit, paths: Array, crossings: Array, model: Model | None) -> Iterator[StoredPieces]:

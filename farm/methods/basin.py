@@ -40,6 +40,7 @@ class Window(NamedTuple):
     unit: Unit
     design: Design
     open: Array  # per block: whether episodes may begin
+    taking_over: bool  # the walkers come from the calibration
 
     @property
     def recorded(self) -> bool:
@@ -52,7 +53,8 @@ def window_of(design: Design, unit: Unit, basin: "Basin", index: int) -> Window:
     keys = streams.key(design.seed, streams.Use.WALK, unit.numbers, index + len(plan.equilibration))
     steps = plan.equilibration[index] if index < 0 else plan.steps(index)
     segment = plan.segment(index) if index >= 0 and basin.keeping else None
-    return Window(basin.course, steps, keys, basin.active, plan, segment, unit, design, basin.open)
+    taking_over = bool(plan.inherited) and index == -len(plan.equilibration)
+    return Window(basin.course, steps, keys, basin.active, plan, segment, unit, design, basin.open, taking_over)
 
 
 def first_states(model: Model, design: Design, numbers: Array) -> Array:
@@ -133,6 +135,9 @@ def walk_window(model: Model, out: Sink, first: int, stop: int, window: Window, 
             if plan.episodic:
                 _end_episodes(model, window, walkers, keys, moving)
                 time[places], running[places] = waiting[moving] * design.deadline, walkers.away[moving] != _WAITING
+        if window.taking_over:
+            # The calibration's steps cannot be replayed, so no path may reach back into them.
+            walkers.away[:] = 0
         save_walkers(out, walkers, keys)
         if window.recorded:
             out.append("walker", walker_steps=frames)

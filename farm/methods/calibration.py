@@ -14,6 +14,7 @@ PARTS = 8
 """Of each round of the calibration."""
 FIRST_ROUND = 64
 
+
 @dataclass(frozen=True)
 class Calibration:
     relaxation: int  # steps in which λ forgets its past many times over
@@ -28,6 +29,8 @@ class Calibration:
     first: float | None = None  # the first interface and the edge of A, if they were chosen here
     volume: float | None = None  # the mean of a periodic box, and its standard error
     volume_error: float | None = None
+    rounds: list[list[int]] = field(default_factory=list)  # the walkers and steps of each, if the walkers go on
+    relaxed: bool = True  # whether `relaxation` was measured, and is not just the time that was spent
 
     @property
     def hurried(self) -> bool:
@@ -52,13 +55,18 @@ def disagree(count: Array, total: Array, squares: Array) -> bool:
     return bool(within <= 0 or fdtrc(groups, free, between / groups / (within / free)) < 1e-4)
 
 
-def unsettled(series: Array, group: Array, start: Array | float | None = None, driven: bool = False) -> Array:
-    """Whether each quantity of a (walker, part, ...) series still drifts or remembers. A `driven` one may drift."""
-    walkers = len(series)
+def unsettled(
+    series: Array, group: Array, start: Array | float | None = None, driven: bool = False, recent: Array | None = None
+) -> Array:
+    """Whether each quantity of a (walker, part, ...) series still drifts or remembers. A `driven` one may drift.
+
+    The drift is looked for in `recent`, if that is given.
+    """
+    walkers, recent = len(series), series if recent is None else recent
     centred = series - np.array([series[group == each].mean(axis=0) for each in range(group.max() + 1)])[group]
     with np.errstate(all="ignore"):
         memory = (centred[:, 1:] * centred[:, :-1]).mean(axis=(0, 1)) / (centred**2).mean(axis=(0, 1))
-    change = series[:, PARTS // 2 :].mean(axis=1) - series[:, : PARTS // 2].mean(axis=1)
+    change = recent[:, PARTS // 2 :].mean(axis=1) - recent[:, : PARTS // 2].mean(axis=1)
     drifts = abs(change.mean(axis=0)) > 4 * change.std(axis=0, ddof=1) / np.sqrt(walkers)
     # A coordinate without noise has no scatter to compare with, and has settled once it has all but stopped.
     travelled = 0.0 if start is None else abs(series.mean(axis=(0, 1)) - start)
@@ -73,7 +81,7 @@ class Calibrator(ABC):
 
     def __init__(self, model: Model, design: Design) -> None:
         self.model, self.design = model, design
-        self.walkers = max(model.lanes, 8 if model.costly else 16)
+        self.walkers = design.warm_walkers or max(model.lanes, 8 if model.costly else 16)
         self.length = FIRST_ROUND
         self.afresh = True  # the walkers begin at the start again
         self.result: Calibration | None = None

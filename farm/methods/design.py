@@ -11,6 +11,9 @@ from farm.models.states import States
 
 Tallies = dict[str, Array]
 
+RULES = 2
+"""Raise this when the same settings would give other bits. 2 brought legs, warm walkers and small runs for a budget."""
+
 
 @dataclass(frozen=True)
 class Design:
@@ -38,6 +41,8 @@ class Design:
     time_step: float | None = None  # with a deadline or a period, if all steps take as long
     learned: bool = False  # the interfaces are values of a learned λ
     speed: float = 0.0  # of the interfaces: see `States`
+    rules: int = 1  # a run goes on by the rules with which it began: see `RULES`
+    warm_walkers: int = 0  # of a calibration whose walkers go on into the basin run
 
     @classmethod
     def recorded(cls, values: dict[str, Any]) -> "Design":

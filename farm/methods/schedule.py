@@ -32,6 +32,7 @@ class Schedule:
     kin: int = 1  # walkers per family
     episodic: bool = False  # each walker runs from the start to the deadline, and again
     brief: bool = False  # an episode ends after its first step, and trials do all the rest
+    inherited: int = 0  # if the walkers are the calibration's, the steps that each took there
 
     @property
     def families(self) -> int:
@@ -76,7 +77,19 @@ def _episodes(model: Model, design: Design, calibration: Calibration, needed: in
     return Schedule(walkers, (), planned, window, window, 1, needed, interval, len(model.starts), kin, True, brief)
 
 
-def schedule(model: Model, design: Design, calibration: Calibration, points: int, fires_trials: bool) -> Schedule:
+def _warmed(design: Design, calibration: Calibration, walkers: int) -> tuple[int, int]:
+    """The walkers of a run's first block, and the steps that they have behind them."""
+    there, walked = calibration.rounds[-1][0], sum(steps for _, steps in calibration.rounds)
+    if design.equilibration is not None and design.equilibration <= walked:
+        return design.walkers or max(walkers, there), 0
+    # A run that wants many more is so long that their equilibration does not matter.
+    return (design.walkers or there, walked) if design.walkers or walkers <= 2 * there else (walkers, 0)
+
+
+def schedule(
+    model: Model, design: Design, calibration: Calibration, points: int, fires_trials: bool, first: bool
+) -> Schedule:
+    """Only the `first` block can take over the walkers of the calibration."""
     needed, starts = points * design.stride, len(model.starts)
     if design.deadline:
         return _episodes(model, design, calibration, needed, fires_trials and design.without_a)
@@ -90,23 +103,33 @@ def schedule(model: Model, design: Design, calibration: Calibration, points: int
         walkers = _crowd(model, max(walkers, total / (2 * max(calibration.equilibration, 1)) if partial else 0))
     if max(starts, walkers) <= _MOST_FAMILIES and starts > 1:
         walkers = min(math.ceil(walkers / starts), _MOST_FAMILIES // starts) * starts
-    walkers = design.walkers or walkers
+    walkers, inherited = (
+        _warmed(design, calibration, walkers) if first and calibration.rounds else (design.walkers or walkers, 0)
+    )
     length = math.ceil(total / walkers)
     if design.period and (length > calibration.cycle or not design.time_step):
         length = math.ceil(length / calibration.cycle) * calibration.cycle
     equilibration = design.equilibration
     if equilibration is None:
         # A long run can afford to guard against relaxation too slow for the calibration to see.
-        equilibration = max(calibration.equilibration, length // 25)
+        # And walkers that were let go because they had settled first forget the moment at which that was seen.
+        equilibration = max(calibration.equilibration, length // 25, inherited + inherited // 8)
+    equilibration -= inherited + bool(inherited)
     windows = 16 if model.costly or walkers < _ENOUGH_FAMILIES else 2 if model.lanes > 1 else 4
+    short = model.costly and (not design.warm_walkers or design.keep == "frames")
+    if design.warm_walkers and not short:
+        # Tasks have checkpoints, and every window ends with all workers waiting for the last.
+        windows = 4
     window = design.window or min(math.ceil(length / windows), _longest_window(model, calibration.interval))
     planned = math.ceil(length / window)
-    parts = math.ceil(equilibration / (design.window or (max(window, equilibration // 8) if model.costly else 2**22)))
+    parts = math.ceil(equilibration / (design.window or (max(window, equilibration // 8) if short else 2**22)))
     # Stretches of one walker are as good as independent if they are long against its relaxation.
-    independent = 2 * length // (calibration.equilibration if model.lanes > 1 else calibration.relaxation)
+    independent = (
+        2 * length // (calibration.equilibration if model.lanes > 1 else calibration.relaxation) * calibration.relaxed
+    )
     return Schedule(
         walkers=walkers,
-        equilibration=tuple((equilibration + part) // parts for part in range(parts)),
+        equilibration=(1,) * bool(inherited) + tuple((equilibration + part) // parts for part in range(parts)),
         planned=planned,
         window=window,
         extra=min(window, math.ceil(length / 8)),
@@ -115,4 +138,5 @@ def schedule(model: Model, design: Design, calibration: Calibration, points: int
         interval=calibration.interval,
         starts=starts,
         kin=1 if design.walkers else max(1, walkers // _MOST_FAMILIES),
+        inherited=inherited,
     )

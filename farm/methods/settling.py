@@ -140,7 +140,7 @@ class Settling(Calibrator):
         design = self.design
         limit = design.max_basin_steps
         if limit is None:
-            patience = self._relaxed * self.walkers * (4096 if self.model.lanes > 1 else 512)
+            patience = self._relaxed * (4096 * self.walkers if self.model.lanes > 1 else 512 * min(self.walkers, 16))
             limit = _STEPS_WITHOUT_CROSSING if count or not patience else min(patience, _STEPS_WITHOUT_CROSSING)
         if self._steps < limit:
             return

@@ -14,5 +14,5 @@ DEFAULT, BRUTE_FORCE = FFS(), BruteForce()
 METHODS: dict[str, Method] = {each.name: each for each in (DEFAULT, BranchedGrowth(), Rosenbluth(), BRUTE_FORCE)}
 
 
-def schedule_for(model: Model, design: Design, calibration: Calibration, points: int) -> Schedule:
-    return schedule(model, design, calibration, points, METHODS[design.method].fires_trials)
+def schedule_for(model: Model, design: Design, calibration: Calibration, points: int, block: int) -> Schedule:
+    return schedule(model, design, calibration, points, METHODS[design.method].fires_trials, not block)

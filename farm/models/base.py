@@ -196,6 +196,12 @@ class Model(ABC):
     costly = False
     """Whether a step takes microseconds or more, so that short tasks matter more than few tasks."""
 
+    slow = False
+    """Whether a step was seen to take a millisecond or more. It comes from the clock, so no result may depend on it."""
+
+    leg = 0
+    """If not 0, a trajectory begins again with a new key after every so many steps: see `tape.Legs`."""
+
     repeatable = True
     """Whether the same state and key always give the same bits."""
 
@@ -215,6 +221,11 @@ class Model(ABC):
     def starts(self) -> Array:
         """The start states, of which `start` is the first."""
         return self.start[None] if self._starts is None else self._starts
+
+    @property
+    def dear(self) -> bool:
+        """Whether steps cost so much more than tasks that none should be wasted."""
+        return self.costly
 
     @property
     def kind(self) -> str:
@@ -292,6 +303,12 @@ class Model(ABC):
         model = self.with_clock() if clocked else self
         model = model.with_learned(fit) if fit else model
         return model, model.prepare()
+
+    def without_legs(self) -> "Model":
+        """As it ran in a store from before there were legs."""
+        copied = copy.copy(self)
+        copied.leg = 0
+        return copied
 
     def with_clock(self) -> "Model":
         """A copy whose states carry the time, from 0."""

@@ -2,6 +2,7 @@
 
 import ctypes
 import math
+import time
 from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -19,6 +20,7 @@ from farm.models.fit import Fit
 from farm.models.jit import jitted, numba_reason
 from farm.models.loops import Loops, build_loops
 from farm.models.regions import Regions, scored
+from farm.models.tape import Pause
 from farm.native import inline, kernel
 
 if TYPE_CHECKING:
@@ -49,6 +51,43 @@ class Bench(NamedTuple):
         floats = () if has_nan(start) else float_parts(state)
         constants, rows = (fit.constants, np.zeros(learned.WORK_ROWS + fit.features)) if fit else (np.zeros(0),) * 2
         return cls(state, np.random.Generator(bits), words, floats, whole, clock, constants, rows, np.zeros(memo + 1))
+
+    def remembered(self) -> Array:
+        """All that a trajectory remembers besides its state."""
+        return np.concatenate([self.words, self.memo.view(np.uint64)])
+
+    def recall(self, words: Array) -> None:
+        self.words[:], self.memo[:] = words[: len(self.words)], words[len(self.words) :].view(np.float64)
+
+
+class BenchEngine:
+    """An Engine that takes one compiled step at a time, so that a tape can follow it."""
+
+    def __init__(self, bench: Bench, loops: Loops) -> None:
+        self._bench, (self._begin, self._advance, self._score) = bench, loops.operations
+        self.fastest = math.inf  # seconds for a step
+
+    def begin(self, state: Array, key: int) -> float:
+        return float(self._begin(self._bench, state, np.uint64(key)))
+
+    def advance(self) -> tuple[float, float]:
+        began = time.perf_counter()
+        found: tuple[float, float] = self._advance(self._bench)
+        self.fastest = min(self.fastest, time.perf_counter() - began)
+        return found
+
+    def score(self, order: float, sign: float, rule: Rule) -> float:
+        return float(self._score(self._bench, order, sign, rule))
+
+    def state(self) -> Array:
+        return self._bench.whole
+
+    def pause(self) -> Pause:
+        return Pause(self._bench.whole, self._bench.remembered())
+
+    def resume(self, pause: Pause) -> None:
+        self._bench.whole[...] = pause.state
+        self._bench.recall(pause.words)
 
 
 @kernel
@@ -125,10 +164,10 @@ def compile_loops(model: "Stepper") -> Loops | str:
 
     @inline
     def begin(on: Bench, state: Array, key: Any) -> float:
-        time = on.clock[0]
+        before = on.clock[0]
         _copy(state, on.whole)
         if math.isnan(on.clock[0]):
-            on.clock[0] = time
+            on.clock[0] = before
         seed(on.words, key)
         on.memo[-1] = 0.0
         return float(np.float64(fast_order(on.state, on.clock[0], 0.0)))

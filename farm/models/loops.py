@@ -32,6 +32,7 @@ class Loops(NamedTuple):
     trace: Callable[..., Any]
     sample: Callable[..., Any]
     score: Callable[..., Any]
+    operations: Any  # the `begin`, `advance` and `score` that they were built from
 
 
 def build_loops(
@@ -159,4 +160,4 @@ def build_loops(
                 rows[taken], taken = row, taken + 1
         return -1
 
-    return Loops(*map(decorate, (measure, fire, walk, trace, sample, scores)))
+    return Loops._make([*map(decorate, (measure, fire, walk, trace, sample, scores)), (begin, advance, score)])

@@ -31,6 +31,7 @@ from farm.models.loop_model import LoopModel
 from farm.models.loops import Loops, build_loops
 from farm.models.noise import check_noise
 from farm.models.regions import StateFunction, scored
+from farm.models.tape import Legs, Pause, Tape, current_tape
 
 
 class Engine(Protocol):
@@ -80,6 +81,14 @@ class Scorer:
         state = np.asarray(self._engine.state(), self._model.start.dtype["state"].base if self._model.clocked else None)
         return at_time(in_records(state[None]), self.time)[0] if self._model.clocked else state
 
+    def pause(self) -> Pause | None:
+        pause: Pause | None = self._engine.pause()
+        return pause and pause._replace(words=np.append(pause.words, np.float64(self.time).view(np.uint64)))
+
+    def resume(self, pause: Pause) -> None:
+        self.time = float(pause.words[-1].view(np.float64))
+        self._engine.resume(pause._replace(words=pause.words[:-1]))
+
     def score(self, order: float, sign: float, rule: Rule) -> float:
         place = self._where(self._model._now(self._engine), self.time, order) if self._where else 0.0
         if fit := self._fit:
@@ -124,7 +133,7 @@ def _plain_loops(watching: bool, scoring: bool) -> Loops:
         lambda engine, state, key: engine.begin(state, int(key)),
         lambda engine: engine.advance(),
         _save,
-        lambda engine: watching and has_nan(engine.state()),
+        lambda engine: watching and (engine.spoilt() if isinstance(engine, Tape) else has_nan(engine.state())),
         lambda engine, order, sign, rule: engine.score(order, sign, rule) if scoring else sign * order,
         lambda loop: loop,
     )
@@ -133,7 +142,7 @@ def _plain_loops(watching: bool, scoring: bool) -> Loops:
 class SerialModel(LoopModel):
     """A subclass sets `start`, and writes `describe` and `_new_engine`."""
 
-    costly = True
+    costly, leg = True, 16
     _compiled: Loops | None = None
     _engines: threading.local
     _probed = False
@@ -159,8 +168,12 @@ class SerialModel(LoopModel):
         """An engine's present state, as the user's functions get it."""
         return self._view(engine.state())
 
+    def _pausing(self, engine: Any) -> Any:
+        """One that can be paused and resumed."""
+        return Legs(engine, self.leg, self.plain(self.start).dtype)
+
     def _scoring(self, engine: Any) -> Any:
-        return Scorer(engine, self) if self.scored else engine
+        return Scorer(self._pausing(engine), self) if self.scored else self._pausing(engine)
 
     @property
     def _running(self) -> Any:
@@ -175,6 +188,16 @@ class SerialModel(LoopModel):
     @property
     def _loops(self) -> Loops:
         return self._compiled or self._plain
+
+    def _taped(self) -> tuple[Loops, Any]:
+        """The loops and their engine, for work that a task should be able to go on with."""
+        if (tape := current_tape()) is None or self._compiled:
+            return self._loops, self._running
+        return self._plain, tape.around(self._running)
+
+    def _recorded(self) -> Any:
+        engine, tape = self._scoring(self._plain_engine()), current_tape()
+        return tape.around(engine, "recording") if tape else engine
 
     def prepare(self) -> list[str]:
         if not self._probed:
@@ -209,13 +232,13 @@ class SerialModel(LoopModel):
     def _walk(
         self, walkers: Walkers, keys: Array, steps: int, course: Course, out: Crossings, log: Log
     ) -> tuple[int, int, int]:
-        found: tuple[int, int, int] = self._loops.walk(
-            self._running, self._restarts(course.rule), walkers, keys, steps, course, out, log
-        )
+        (loops, engine), starts = self._taped(), self._restarts(course.rule)
+        found: tuple[int, int, int] = loops.walk(engine, starts, walkers, keys, steps, course, out, log)
         return found
 
     def _fire(self, states: Array, parents: Array, keys: Array, gate: Gate, out: Trials) -> int:
-        return int(self._loops.fire(self._running, states, parents, keys, gate, out))
+        loops, engine = self._taped()
+        return int(loops.fire(engine, states, parents, keys, gate, out))
 
     def _plain_engine(self) -> Any:
         """An Engine with Python methods, even if the loops are compiled."""
@@ -224,7 +247,7 @@ class SerialModel(LoopModel):
     def record_walk(self, walkers: Walkers, keys: Array, steps: int, course: Course, keep: bool) -> tuple[Walk, Frames]:
         if len(keys) != 1:
             raise ValueError("a recorder follows one walker")
-        recorder, moved = Recorder(self._scoring(self._plain_engine())), Walkers(*map(np.array, walkers))
+        recorder, moved = Recorder(self._recorded()), Walkers(*map(np.array, walkers))
         crossings, log = Crossings.empty(self.start, steps * keep), Log.empty(1, len(course.levels))
         found, broken, step = self._plain.walk(
             recorder, self._restarts(course.rule), moved, keys, steps, course, crossings, log
@@ -234,7 +257,7 @@ class SerialModel(LoopModel):
         return Walk(moved, Crossings(*(part[:found] for part in crossings)), log), recorder.recording(self.start)
 
     def record_trials(self, states: Array, parents: Array, keys: Array, gate: Gate) -> tuple[Trials, Recording]:
-        trials, recordings, engine = Trials.empty(self.start, len(keys), False), {}, self._scoring(self._plain_engine())
+        trials, recordings, engine = Trials.empty(self.start, len(keys), False), {}, self._recorded()
         trials.outcome[:] = 0
         for i in range(len(keys)):
             recorder, one = Recorder(engine), slice(i, i + 1)

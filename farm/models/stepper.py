@@ -16,15 +16,17 @@ from numba.core.errors import NumbaError
 from farm.arrays import Array
 from farm.errors import FarmError, InputError, RunError
 from farm.models.base import SUCCESS, Course, Crossings, Frames, Gate, Log, Trials, Walkers
-from farm.models.bench import Bench, compile_loops, seed
+from farm.models.bench import Bench, BenchEngine, compile_loops, seed
 from farm.models.clock import takes_time
 from farm.models.configurations import has_nan, indexable, is_array, one_or_many, start_array, state_bytes
 from farm.models.fingerprint import classes_in, digest, fingerprint
 from farm.models.jit import numba_reason, place_of, raised_in
 from farm.models.loops import Loops
+from farm.models.noise import SLOW_STEP
 from farm.models.packing import pack, packed_states, unpack
 from farm.models.regions import Given, GivenFeatures, Products, Regions, StateFunction
 from farm.models.serial import SerialModel
+from farm.models.tape import Pause, current_tape
 from farm.models.truncation import Truncated, has_whole_numbers, watch_step
 
 Step = Callable[..., float]
@@ -68,6 +70,13 @@ class _PlainEngine:
         if self._packed:
             self._bench.state[0] = pack(self._state, self._model.classes)
         return self._bench.state
+
+    def pause(self) -> Pause:
+        return Pause(self.state(), self._bench.remembered())
+
+    def resume(self, pause: Pause) -> None:
+        self.begin(pause.state, 0)
+        self._bench.recall(pause.words)
 
 
 def _no_order(state: Any) -> float:
@@ -135,6 +144,7 @@ class Stepper(SerialModel):
         "the state: threads share even a scratch array."
     )
 
+    leg = 0
     _memo = 0
     """How many numbers a step needs to work in."""
     _stand_ins: dict[int, Any] | None = None
@@ -172,6 +182,10 @@ class Stepper(SerialModel):
         self.has_order, self._order = order is not None, order or StateFunction.of("order", _no_order, {}, 0)
         self._timed_order = self._order if self._order.uses_time else None
         self.costly = self.state_size > 2**16
+
+    @property
+    def dear(self) -> bool:
+        return self.costly or not self._compiled
 
     def _view(self, state: Array) -> Any:
         return unpack(state[0], self.classes) if state.dtype.hasobject else state
@@ -244,6 +258,19 @@ class Stepper(SerialModel):
 
     def _plain_engine(self) -> _PlainEngine:
         return _PlainEngine(self)
+
+    def _pausing(self, engine: Any) -> Any:
+        return engine
+
+    def _taped(self) -> tuple[Loops, Any]:
+        """Python between two compiled steps costs too much, unless they are slow."""
+        if not (self._compiled and (tape := current_tape()) and (self.slow or tape.in_use)):
+            return super()._taped()
+        stepwise = BenchEngine(self._engine, self._compiled)
+        engine = vars(self._engines).setdefault("stepwise", stepwise)
+        # The probe may have met a busy moment.
+        self.slow = engine.fastest > SLOW_STEP / 4
+        return self._plain, tape.around(engine)
 
     def _culprit(self) -> str:
         """Compiled code leaves no traceback, so the functions' own places are the nearest there is."""

@@ -92,7 +92,8 @@ def _efficiency(summary: Summary, block_p_b: Array) -> dict[str, Any]:
 def steps_of(summary: Summary) -> int:
     """All steps of these blocks."""
     spent = (summary[f"{kind}_steps"].sum() for kind in ("basin", "success", "failure", "undecided"))
-    return int(sum(spent) + (summary["walkers"] * summary["equilibration"]).sum())
+    # Inherited steps were the calibration's.
+    return int(sum(spent) + (summary["walkers"] * (summary["equilibration"] - summary.get("inherited", 0))).sum())
 
 
 def estimate(summary: Summary) -> dict[str, Any]:

@@ -205,7 +205,8 @@ class Scheduler:
         memory = max(4, self._progress.slots)
         if done.steps:
             work.step_cost.add(done.seconds, done.steps, memory)
-        work.cost.add(done.seconds, (stop - first) * work.weight, memory)
+        if not math.isnan(done.seconds):
+            work.cost.add(done.seconds, (stop - first) * work.weight, memory)
         if meter := self._progress.meters.get(work.label):
             meter.done += (stop - first) * work.weight
             meter.running = max(meter.running - (stop - first) * work.weight, 0)

@@ -1,5 +1,6 @@
 """What runs on a worker. Every task writes its own part of the store, and can be run twice without harm."""
 
+import math
 import socket
 import threading
 import time
@@ -8,11 +9,15 @@ from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from farm.arrays import Array
-from farm.errors import FarmError, RunError
+from farm.errors import Damaged, FarmError, RunError
 from farm.models.jit import raised_in
-from farm.runtime.shipping import Shipped
-from farm.store.batches import StageFolder, Writer
+from farm.models.tape import taping
+from farm.runtime.shipping import Shipped, versions
+from farm.store.batches import Writer
+from farm.store.checkpoints import Checkpoint
 from farm.store.folder import Folder, disk_errors
+from farm.store.nodes import checksum_of
+from farm.store.stages import StageFolder
 
 current = threading.local()
 """A thread that cannot be stopped from outside sets `cancelled` here: an Event that its tasks look at."""
@@ -30,13 +35,17 @@ class Done(NamedTuple):
     steps: int
 
 
+def _stop_if_cancelled() -> None:
+    if hasattr(current, "cancelled") and current.cancelled.is_set():
+        raise Cancelled
+
+
 class _Output:
     def __init__(self, writer: Writer) -> None:
         self._writer = writer
 
     def append(self, dimension: str, **columns: Array) -> None:
-        if hasattr(current, "cancelled") and current.cancelled.is_set():
-            raise Cancelled
+        _stop_if_cancelled()
         self._writer.append(dimension, **columns)
 
 
@@ -69,15 +78,26 @@ def run_batch(
     shipped: Shipped, stage: StageFolder, work: Callable[..., dict[str, Array]], first: int, stop: int
 ) -> Done:
     """Run `work(model, out, first, stop)`, and commit what it wrote as one batch of the stage."""
-    with in_store(stage.folder):
+    version = checksum_of([versions()[name] for name in ("ffs-farm", "streams")])
+    checkpoint = Checkpoint(stage.checkpoint(first, stop), stage.folder, version, _stop_if_cancelled)
+    with in_store(stage.folder), checkpoint:
         model, began = shipped.get(), time.perf_counter()
         with stage.writer(first, stop) as writer:
             out = _Output(writer)
-            with model_errors():
+            with model_errors(), taping(checkpoint):
                 tallies = work(model, out, first, stop)
             seconds = time.perf_counter() - began
             out.append("")
             writer.commit(tallies)
+        checkpoint.remove()
         # If a twin of this task committed first, and the model cannot repeat its bits, the twin's tallies count.
         receipt = stage.receipt(first, stop)._replace(repeatable=model.repeatable)
-        return Done(receipt, seconds, int(tallies["spent"]))
+        return Done(receipt, seconds + checkpoint.earlier_seconds, int(tallies["spent"]))
+
+
+def reporting_damage(task: Callable[[int, int], Done], first: int, stop: int) -> Done:
+    """Damage is the task's value and not its failure, since the driver can mend it."""
+    try:
+        return task(first, stop)
+    except Damaged as damage:
+        return Done(damage.with_traceback(None), math.nan, 0)

@@ -1,5 +1,6 @@
 """The programs that add blocks to a run and carry them out, once interfaces and trials are settled."""
 
+import functools
 import math
 
 import numpy as np
@@ -10,8 +11,8 @@ from farm.methods.design import Design, Unit
 from farm.methods.table import METHODS, schedule_for
 from farm.results.estimates import estimate, steps_of
 from farm.runtime.scheduler import Routine, Together
+from farm.sampling.context import Run
 from farm.sampling.pilot import side_design, side_run
-from farm.sampling.stages import Run
 from farm.sampling.units import run_unit, workload
 from farm.store.manifest import RunManifest
 
@@ -25,19 +26,22 @@ _MOST_BRANCHES = 2e9  # of one tree, which is one task
 def add_blocks(run: Run, manifest: RunManifest, calibration: Calibration, count: int, points: int) -> None:
     """Put more blocks in the manifest, grouped into units."""
     design, first = manifest.design, manifest.blocks
-    families = schedule_for(run.model, design, calibration, points).families
+    families = schedule_for(run.model, design, calibration, points, first).families
     largest = points * max(design.stride, *design.trials) * max(1, run.model.state_size // 64)
     size = (
         1 if run.model.costly else max(1, int(min(_UNIT_TRIALS / largest, _UNIT_TALLIES / (families * design.stages))))
     )
+    if count and not first and calibration.rounds:
+        # Its walkers are the calibration's.
+        manifest.units, first, count = [Unit(0, 1, points)], 1, count - 1
     manifest.units += [Unit(at, min(size, first + count - at), points) for at in range(first, first + count, size)]
     manifest.complete = False
 
 
 def run_units(run: Run, design: Design, calibration: Calibration, units: list[Unit]) -> Routine[None]:
-    plans = {points: schedule_for(run.model, design, calibration, points) for points in {unit.points for unit in units}}
+    plan_for = functools.cache(functools.partial(schedule_for, run.model, design, calibration))
     for unit in units:
-        for work in workload(design, unit, plans[unit.points]):
+        for work in workload(design, unit, plan_for(unit.points, min(unit.first, 1))):
             run.progress.expect(*work)
 
     def counted(unit: Unit) -> Routine[None]:

@@ -14,9 +14,9 @@ from farm.methods.table import DEFAULT, METHODS
 from farm.models.base import Model
 from farm.planning.plans import plan_for
 from farm.runtime.scheduler import Routine
+from farm.sampling.calibrating import measure_basin
+from farm.sampling.context import Run
 from farm.sampling.pilot import Goal, first_climb
-from farm.sampling.stages import Run
-from farm.sampling.units import measure_basin
 
 _MOST_UNASKED_FEATURES = 32
 _MOST_LONGER = 100  # times the equilibration
@@ -86,7 +86,9 @@ class _Chooser:
         gain = self._judged().gain if run.model.has_order else None
         run.use(fit)
         # The basin is the same, so only how often the new first interface is crossed has to be measured.
-        design = dataclasses.replace(learned_design(self.design, fit), equilibration=known.relaxation // 8)
+        design = dataclasses.replace(
+            learned_design(self.design, fit), equilibration=known.relaxation // 8, warm_walkers=0
+        )
         again = yield from measure_basin(run, design, placing=False)
         self.more_steps += again.steps
         if not survey.closed:
@@ -94,7 +96,7 @@ class _Chooser:
         # The learned A may leave out a side basin that the calibration never saw. Walkers need time to fill it.
         settling = 0 if survey.timed else min(survey.settling_steps(), _MOST_LONGER * known.equilibration)
         calibration = dataclasses.replace(
-            known, interval=again.interval, first=None, equilibration=max(known.equilibration, settling)
+            known, interval=again.interval, first=None, rounds=[], equilibration=max(known.equilibration, settling)
         )
         return Verdict(check, *judge_fit(survey, fit), gain, rival, fit, picture, calibration)
 

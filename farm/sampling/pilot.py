@@ -22,7 +22,8 @@ from farm.planning.plans import plan_for, problem_from
 from farm.results.estimates import steps_of
 from farm.results.pooling import Summary
 from farm.runtime.scheduler import Routine
-from farm.sampling.stages import Run, StageRunner, labelled
+from farm.sampling.context import Run
+from farm.sampling.stages import StageRunner, labelled
 from farm.sampling.units import run_basin, run_unit, workload
 from farm.store.tables import Table
 from farm.store.units import UnitFolder
@@ -31,6 +32,9 @@ _FEWEST_PASSING = 12
 _ATTEMPTS = 6  # at a stage, each with four times the trials
 _MOST_STAGES = 1000
 _ENOUGH_FAMILIES = 12
+_FEWEST_CLIMBERS = 32
+_CLIMB_COST = 15
+"""A guess at what a point of the climb costs, in waits for a crossing."""
 
 
 class Goal(NamedTuple):
@@ -57,7 +61,7 @@ def placed_as(design: Design, problem: Problem) -> Design:
 
 def side_run(run: Run, folder: UnitFolder, design: Design, calibration: Calibration, points: int) -> Routine[Summary]:
     unit = Unit(0, 1, points)
-    for work in workload(design, unit, schedule_for(run.model, design, calibration, points), pilot=True):
+    for work in workload(design, unit, schedule_for(run.model, design, calibration, points, 0), pilot=True):
         run.progress.expect(*work)
     yield from run_unit(run, folder, design, calibration, unit, pilot=True)
     return folder.summary()
@@ -68,7 +72,7 @@ class _Climber:
 
     def __init__(self, run: Run, design: Design, calibration: Calibration, points: int, name: str = "") -> None:
         self.run, self.design, self.unit = run, side_design(design, 1, (1.0,) * design.stages), Unit(0, 1, points)
-        self.plan = schedule_for(run.model, self.design, calibration, points)
+        self.plan = schedule_for(run.model, self.design, calibration, points, 0)
         self.runner = StageRunner(run, run.store.part(f"pilot_climb{name}"), pilot=True)
         self.levels, self.steps = [design.interfaces[0]], 0
         self.p: list[float] = []
@@ -79,7 +83,7 @@ class _Climber:
         self.run.progress.expect(*workload(design, unit, self.plan, pilot=True)[0])
         basin = yield from run_basin(self.runner, design, unit, self.plan)
         self.steps += int(basin.steps[0]) + self.plan.walkers * sum(self.plan.equilibration)
-        self._collection = self.runner.folder.crossings(len(basin.windows), hasty=True)
+        self._collection = self.runner.folder.crossings(len(basin.windows))
         self._points, self._roots = unit.points, Roots.of(design, unit, basin)
         while self.levels[-1] != design.interfaces[-1]:
             yield from self._pass((yield from self._place()) if placing else design.interfaces[len(self.levels)])
@@ -111,7 +115,7 @@ class _Climber:
             folder, kind, stage.trials, task, steps=steps, grain=self.run.model.lanes
         )
         self.steps += sum(int(batch["spent"]) for batch in batches)
-        return batches, Table([folder], "point", hasty=True), stage.trials
+        return batches, Table([folder], "point"), stage.trials
 
     def _place(self) -> Routine[float]:
         sign, last = self.design.sign, self.design.interfaces[-1]
@@ -147,7 +151,7 @@ class _Climber:
         self.trial_cost.append(sum(int(batch["spent"]) for batch in batches) / fired)
 
 
-def _race(run: Run, design: Design, calibration: Calibration, points: int) -> Routine[tuple[Problem, int]]:
+def _race(run: Run, design: Design, calibration: Calibration, points: int, most: int) -> Routine[tuple[Problem, int]]:
     """When time is short, being early counts as much as being far. Try interfaces that move at several speeds."""
     costly, start = run.model.costly, float(run.model.order(run.model.start[None])[0])
     found, failures, steps, edge = [], [], 0, design.interfaces[-1]
@@ -155,7 +159,9 @@ def _race(run: Run, design: Design, calibration: Calibration, points: int) -> Ro
     for number, pace in enumerate(paces if run.model.moving_interfaces else paces[:1]):
         speed = float(f"{pace * max(design.sign * (edge - start), 0) / (design.deadline or 1):.3g}")
         moving = dataclasses.replace(design, speed=speed)
-        climber = _Climber(run, moving, calibration, points if costly else max(points, 1000), str(number))
+        climber = _Climber(
+            run, moving, calibration, points if costly else max(points, min(1000, most // 4)), str(number)
+        )
         try:
             problem = yield from climber.climb(placing=True)
             found.append((problem, climber.families / climber.steps, float(np.log(problem.p).sum())))
@@ -197,9 +203,16 @@ def _hasty(calibration: Calibration) -> Calibration:
 
 def first_climb(run: Run, design: Design, calibration: Calibration, goal: Goal) -> Routine[tuple[Problem, int]]:
     """The first half of the pilot, and its steps."""
-    points = int(np.clip(0.05 / (goal.error or 1) ** 2, 100 if run.model.costly else 200, 2000))
+    if not run.manifest.climb:
+        most, usual = 10**6, int(np.clip(0.05 / (goal.error or 1) ** 2, 100 if run.model.costly else 200, 2000))
+        if goal.budget and design.rules > 1:
+            most = max(_FEWEST_CLIMBERS, int((goal.budget - run.prepared) / 3 / (_CLIMB_COST * calibration.interval)))
+        # The goal may change while the run is stopped, and stages that were begun must keep their size.
+        with run.store.editing() as manifest:
+            manifest.climb = [min(usual, most), most]
+    points, most = run.manifest.climb
     if goal.placing and calibration.hurried and abs(design.interfaces[0]) >= FAR and not design.learned:
-        return (yield from _race(run, design, calibration, points))
+        return (yield from _race(run, design, calibration, points, most))
     climber = _Climber(run, design, _hasty(calibration), points)
     return (yield from climber.climb(goal.placing)), climber.steps
 

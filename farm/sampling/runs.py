@@ -16,14 +16,14 @@ from farm.results.estimates import estimate, steps_of
 from farm.results.result import values_of
 from farm.runtime.scheduler import Routine
 from farm.sampling.blocks import add_blocks, run_units, sample
+from farm.sampling.calibrating import calibrate
 from farm.sampling.choosing import choose_order
+from farm.sampling.context import OVER_BUDGET, Run
 from farm.sampling.pilot import Goal, pilot, placed_as, side_design, side_run
-from farm.sampling.stages import Run
-from farm.sampling.units import calibrate
 from farm.store.manifest import RunManifest
 
 _FEWEST_FAMILIES = 15
-_FEWEST_POINTS = 100
+_FEWEST_POINTS, _FEWEST_ON_A_BUDGET = 100, 20
 BLOCK_TRIALS = 200_000_000
 _MOST_BLOCKS = 100_000
 _TIMED_STEPS = 50_000_000
@@ -70,7 +70,9 @@ class _Rounds:
         self.error = math.nan
 
     def _schedule(self, points: float) -> Schedule:
-        return schedule_for(self.run.model, self.design, self.calibration, max(1, math.ceil(points)))
+        return schedule_for(
+            self.run.model, self.design, self.calibration, max(1, math.ceil(points)), self.run.manifest.blocks
+        )
 
     def _first(self) -> float:
         if not self.goal.error:
@@ -113,16 +115,41 @@ class _Rounds:
             spent += steps_of(summary)
             points = float(summary["points"].sum()) * self._more(found, manifest.rounds)
         if points and budget:
-            walk = self._schedule(min(points, (budget - spent) / cost))
-            affordable = (budget - spent - walk.walkers * sum(walk.equilibration)) / cost
-            if summary and affordable < max(_FEWEST_POINTS, 0.05 * budget / cost):
-                return 0
-            # Until the cost has been measured, a wide margin is left for a second round.
-            return max(min(points, affordable * (0.9 if summary else 0.6)), _FEWEST_POINTS)
+            return self._affordable(points, budget - spent, cost, bool(summary))
         return points and max(points, _FEWEST_POINTS)
 
+    def _affordable(self, points: float, steps: float, cost: float, measured: bool) -> float:
+        """As many of these points as so many steps pay for."""
+        fewest = _FEWEST_ON_A_BUDGET if self.design.rules > 1 else _FEWEST_POINTS
+        walk = self._schedule(min(points, steps / cost))
+        setting_out = walk.walkers * sum(walk.equilibration)
+        affordable = (steps - setting_out) / cost
+        if measured and affordable < max(fewest, 0.05 * (self.goal.budget or 0) / cost):
+            return 0
+        # Until the cost has been measured, a wide margin is left for a second round, if one would be worth it.
+        again = setting_out + walk.walkers * walk.inherited
+        last = measured or (self.design.rules > 1 and 0.3 * affordable < fewest + again / cost)
+        points = max(min(points, affordable * (0.9 if last else 0.6)), fewest)
+        self.run.foresee((setting_out + points * cost) * (not measured))
+        return points
+
+    def _shortfall(self) -> str | None:
+        manifest, target, budget = self.run.manifest, self.goal.error, self.goal.budget
+        spent, said = manifest.preparation + steps_of(self.run.store.summary(manifest)), []
+        if target and budget and not self.error <= target:
+            said.append(
+                f"The run stopped at a relative error of {self.error:.2g}, not {target:g}, since its `budget` is "
+                "spent. Raise that to go on."
+            )
+        if budget and spent > OVER_BUDGET * budget:
+            said.append(
+                f"The run took {spent:,} steps, {manifest.preparation:,} of them to prepare, and so overran its "
+                f"`budget` of {budget:,}."
+            )
+        return " ".join(said) or None
+
     def until_goal(self) -> Routine[None]:
-        run, design, target = self.run, self.design, self.goal.error
+        run, design = self.run, self.design
         with run.store.editing() as manifest:
             manifest.shortfall = None
         known = 0
@@ -142,18 +169,15 @@ class _Rounds:
             if design.keep != "tallies" and (lack := run.store.lack_of_room(size)):
                 raise RunError(
                     f"That goal needs another {lack}. Raise `error`, set a `budget` or move the folder, and run "
-                    'again; finished work is kept. Or start afresh with keep = "tallies".'
+                    "again; finished work is kept. Or give up the paths: after `farm slim`, the run keeps no states."
                 )
             blocks = max(blocks, 1 if known else self.goal.blocks)
             with run.store.editing() as manifest:
                 add_blocks(run, manifest, self.calibration, blocks, math.ceil(points / blocks))
                 manifest.rounds += 1
-        if target and self.goal.budget and not self.error <= target:
-            with run.store.editing() as manifest:
-                manifest.shortfall = (
-                    f"The run stopped at a relative error of {self.error:.2g}, not {target:g}, since its `budget` is "
-                    "spent. Raise that to go on."
-                )
+        shortfall = self._shortfall()
+        with run.store.editing() as manifest:
+            manifest.shortfall = shortfall
 
 
 def only_pilot(run: Run, design: Design, goal: Goal) -> Routine[Problem]:
@@ -187,5 +211,7 @@ def full_run(run: Run, asked: Design, goal: Goal) -> Routine[None]:
     if not design.deadline:
         for warning in trapped(run.store.summary(run.manifest), design.interfaces, calibration.relaxation):
             run.note(warning, now=False)
+    if design.keep == "tallies":
+        run.store.part("warming").folder.remove()
     with run.store.editing() as manifest:
         manifest.complete, manifest.speed = True, run.speed()

@@ -1,99 +1,98 @@
 """Takes a unit through its stages, doing only the batches that the store does not hold yet."""
 
-from collections import defaultdict
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-import numpy as np
-
+from farm.errors import Damaged, RunError
 from farm.methods.design import Tallies
-from farm.methods.problem import Problem
-from farm.models.base import Model
-from farm.models.fit import Fit
-from farm.results import pooling
-from farm.runtime.progress import Progress
-from farm.runtime.scheduler import Routine, Work
-from farm.runtime.shipping import Shipped
-from farm.runtime.sizing import Cost
-from farm.runtime.tasks import run_batch
-from farm.store.batches import Receipt, StageFolder
-from farm.store.manifest import RunManifest, Speed
-from farm.store.store import Store
+from farm.runtime.scheduler import Routine, Together, Work
+from farm.runtime.tasks import Done, in_store, reporting_damage, run_batch
+from farm.sampling.context import Run
+from farm.store.packing import Packing, in_packs
+from farm.store.stages import Receipt, StageFolder
 from farm.store.units import UnitFolder
 
-
-@dataclass
-class Run:
-    """What all programs of one run share."""
-
-    model: Model
-    shipped: Shipped
-    store: Store
-    progress: Progress
-    costs: dict[str, Cost] = field(default_factory=lambda: defaultdict(Cost))
-    step_cost: Cost = field(default_factory=Cost)
-    climbed: tuple[Problem, int] | None = None  # the pilot's first half, if the survey has already needed it
-    _said: set[str] = field(default_factory=set)
-    _sums: dict[str, Any] = field(default_factory=dict)
-
-    def count_in(self, summary: Tallies) -> None:
-        """Add finished blocks to the estimate that `farm status` shows."""
-        self._sums = {name: self._sums.get(name, 0) + value for name, value in pooling.summed(summary).items()}
-        with np.errstate(all="ignore"):
-            rate, _ = pooling.rate_and_interval(self._sums)
-            if rate.value > 0 and np.isfinite(rate.error):
-                self.progress.estimate = {"rate": float(rate.value), "rate_error": float(rate.error)}
-
-    def note(self, text: str, now: bool = True, doubt: bool = False) -> None:
-        """Put a sentence among the result's warnings, and say it at once too."""
-        if now and text in self._said:
-            return
-        if text not in self.manifest.notes:
-            with self.store.editing() as manifest:
-                manifest.notes.append(text)
-                manifest.doubts += [text] * doubt
-        if now:
-            self._said.add(text)
-            self.progress.say(f"Warning: {text}")
-
-    def use(self, fit: Fit) -> None:
-        """Go on with a learned λ."""
-        self.model = self.model.with_learned(fit)
-        self.model.prepare()
-        self.shipped, self.costs = self.shipped.like(self.model), defaultdict(Cost)
-
-    @property
-    def manifest(self) -> RunManifest:
-        return self.store.run_manifest()
-
-    def speed(self) -> Speed | None:
-        """For the manifest, so that a later run can be planned from this one."""
-        model, seconds = self.model, self.step_cost.each
-        return (
-            Speed(model.state_size, model.lanes, model.costly, seconds, model.ranks) if seconds else self.manifest.speed
-        )
+_ATTEMPTS = 4  # at work that keeps finding damage
+_FEW_FILES, _FEW_BYTES = 64, 2**24
+"""Less than this is not worth tidying before the unit ends."""
 
 
-def _gaps(receipts: list[Receipt], total: int) -> Iterator[tuple[int, int]]:
-    done = 0
-    for first, stop in [*((each.first, each.stop) for each in receipts), (total, total)]:
-        if first > done:
-            yield done, first
-        done = stop
+def _gaps(done: list[tuple[int, int]], total: int) -> Iterator[tuple[int, int]]:
+    reached = 0
+    for first, stop in [*sorted(done), (total, total)]:
+        if first > reached:
+            yield reached, first
+        reached = stop
+
+
+def _apart(ranges: list[tuple[int, int]], taken: list[tuple[int, int]], total: int) -> Iterator[tuple[int, int]]:
+    """Those that overlap nothing that is taken, nor each other."""
+    gaps, reached = list(_gaps(taken, total)), 0
+    for first, stop in sorted(ranges):
+        if first >= reached and any(low <= first and stop <= high for low, high in gaps):
+            yield first, (reached := stop)
 
 
 def labelled(label: str, pilot: bool) -> str:
     return f"pilot {label}" if pilot else label
 
 
-class StageRunner:
-    """Takes a unit through its stages, in order. A `pilot` unit enters no estimate, and its progress says so."""
+def _pack(packing: Packing, shares: range, last: bool, first: int, stop: int) -> Done:
+    with in_store(packing.stages[0].folder):
+        for share in shares[first:stop]:
+            packing.write(share)
+        if last:
+            packing.finish()
+    return Done(None, 0.0, 0)
 
-    def __init__(self, run: Run, folder: UnitFolder, pilot: bool = False) -> None:
-        self.run, self.folder, self.pilot = run, folder, pilot
+
+def _side_by_side(*routines: Routine[list[Any]]) -> Routine[list[Any]]:
+    """Returns all their values, end to end."""
+    values: list[Any] = []
+
+    def collected(routine: Routine[list[Any]]) -> Routine[None]:
+        values.extend((yield from routine))
+
+    yield Together(map(collected, routines))
+    return values
+
+
+def _doing(work: Work) -> Routine[list[Any]]:
+    values: list[Any] = yield work
+    return values
+
+
+def packing_of(stages: list[StageFolder], with_tables: bool) -> Routine[list[Any]]:
+    """Pack stages that belong together. Among the values is any damage that kept it from that."""
+    try:
+        if stages[0].pack():
+            for stage in stages:
+                stage.clear_away()
+            return []
+        packing = Packing.of(stages, with_tables)
+    except Damaged as damage:
+        return [damage]
+    shares = range(len(packing.shares()))
+    task = partial(reporting_damage, partial(_pack, packing, shares, len(shares) == 1))
+    values: list[Any] = yield Work("packing", task, [(share, share + 1) for share in shares], as_given=True)
+    if len(shares) > 1 and not any(values):
+        values = yield Work("packing", partial(reporting_damage, partial(_pack, packing, range(0), True)))
+    return values
+
+
+class StageRunner:
+    """Takes a unit through its stages, in order. A `pilot` unit enters no estimate, and its progress says so.
+
+    With `keep`, stages that are no longer read are packed, or if that is "tallies" lose their states.
+    """
+
+    def __init__(self, run: Run, folder: UnitFolder, pilot: bool = False, keep: str | None = None) -> None:
+        self.run, self.folder, self.pilot, self._keep = run, folder, pilot, keep
         self.stages: list[StageFolder] = []
+        self._work: dict[StageFolder, Callable[..., Work]] = {}
+        self._totals: dict[StageFolder, int] = {}
+        self._loose: dict[StageFolder, tuple[int, int]] = {}  # files and bytes
         self._resumed = bool(folder.folder.children())
         folder.reopen()
 
@@ -102,26 +101,91 @@ class StageRunner:
     ) -> Routine[list[Tallies]]:
         """Complete and seal a stage of `total` items. Returns the tallies of its batches, in order."""
         run, label = self.run, labelled(label, self.pilot)
-        receipts, damaged = stage.recover()
-        if damaged:
-            run.progress.say(f"Redoing {len(damaged)} missing or damaged batches in {stage.folder.path}.")
-        if label in run.progress.meters:
-            run.progress.advance(label, weight * sum(each.stop - each.first for each in receipts))
-        task = partial(run_batch, run.shipped, stage, do)
-        work = partial(
+        task = partial(reporting_damage, partial(run_batch, run.shipped, stage, do))
+        self._work[stage] = partial(
             Work, label=label, task=task, cost=run.costs[label], step_cost=run.step_cost, weight=weight, **sizing
         )
-        if damaged and stage.sealed() is not None:
-            receipts = sorted([*receipts, *(yield work(ranges=damaged, as_given=True))], key=lambda each: each.first)
-        receipts = sorted([*receipts, *(yield work(ranges=list(_gaps(receipts, total))))], key=lambda each: each.first)
+        self._totals[stage] = total
+        receipts, damaged = stage.recover(run.thorough or not self._keep)
+        if label in run.progress.meters:
+            run.progress.advance(label, weight * sum(each.stop - each.first for each in receipts))
+        receipts = yield from self._fill(stage, receipts, damaged, self._tidying(stage))
         self.stages.append(stage)
-        if not all(each.repeatable for each in receipts):
-            run.model.repeatable = False
-            run.note(run.model.unrepeatable_warning)
         if not stage.matches(receipts):
             if self._resumed and (stage.sealed() is not None or not run.model.repeatable):
                 # Later stages were built on other bits, if this one was redone by a model that cannot repeat them.
                 self.folder.remove_stages(keep=self.stages)
                 self._resumed = False
             stage.seal(receipts)
+        self._loose[stage] = len(receipts), sum(each.size for each in receipts)
+        run.count_steps(sum(int(each.tallies["spent"]) for each in receipts), self.pilot or not self._keep)
         return [each.tallies for each in receipts]
+
+    def _fill(
+        self,
+        stage: StageFolder,
+        receipts: list[Receipt],
+        damaged: list[tuple[int, int]],
+        beside: list[Routine[list[Any]]],
+    ) -> Routine[list[Receipt]]:
+        """Do the batches that a stage lacks, and mend any earlier stage that they find damaged."""
+        run, work, total = self.run, self._work[stage], self._totals[stage]
+        if damaged:
+            run.progress.say(f"Redoing {len(damaged)} missing or damaged batches in {stage.folder.path}.")
+        # Cut as before, the batches match the seal again, and tasks find their checkpoints.
+        known = damaged * (stage.sealed() is not None) + stage.begun()
+        for attempt in range(_ATTEMPTS):
+            done = [(each.first, each.stop) for each in receipts]
+            again = list(_apart(known, done, total))
+            routines = [*beside, *[_doing(work(ranges=again, as_given=True))] * bool(again)]
+            routines.append(_doing(work(ranges=list(_gaps(done + again, total)))))
+            values = yield from _side_by_side(*routines) if len(routines) > 1 else routines[0]
+            receipts, beside = receipts + [each for each in values if isinstance(each, Receipt)], []
+            if not (yield from self._mended(values, attempt)):
+                break
+        if not all(each.repeatable for each in receipts):
+            run.model.repeatable = False
+            run.note(run.model.unrepeatable_warning)
+        return sorted(receipts, key=lambda each: each.first)
+
+    def _mended(self, values: list[Any], attempt: int) -> Routine[bool]:
+        """Whether tasks found damage, which has then been mended."""
+        found = {damage.args[0]: damage for damage in values if isinstance(damage, Damaged)}
+        for file, damage in found.items():
+            if attempt == _ATTEMPTS - 1 or not any(stage.holds(file) for stage in self.stages):
+                raise damage
+        for number, stage in enumerate(self.stages):
+            if any(map(stage.holds, found)):
+                receipts, damaged = stage.recover(thorough=True, with_tables=True)
+                receipts = yield from self._fill(stage, receipts, damaged, [])
+                if not stage.matches(receipts):
+                    self.folder.remove_stages(keep=self.stages[: number + 1])
+                    stage.seal(receipts)
+                    raise RunError(
+                        f"Part of {stage.folder.path} was damaged, and came out differently when it was redone. So "
+                        "the stages after it must be redone too: run the same command again."
+                    )
+        return bool(found)
+
+    def _tidying(self, coming: StageFolder) -> list[Routine[list[Any]]]:
+        """The stage before the coming one is being read. Were it damaged, the one before that would be needed."""
+        dropping, packs = self._keep == "tallies", in_packs([*self.stages, coming])
+        routines = []
+        for stages in packs[: -2 - dropping] if self._keep else ():
+            files, size = map(sum, zip(*(self._loose.get(stage, (0, 0)) for stage in stages), strict=True))
+            if files >= _FEW_FILES or (dropping and size >= _FEW_BYTES):
+                routines.append(packing_of(stages, not dropping))
+                self._loose |= dict.fromkeys(stages, (0, 0))
+        return routines
+
+    def until_sound(self, routines: Callable[[], list[Routine[list[Any]]]]) -> Routine[None]:
+        for attempt in range(_ATTEMPTS):
+            if not (yield from self._mended((yield from _side_by_side(*routines())), attempt)):
+                return
+
+    def pack_all(self) -> Routine[None]:
+        yield from self.until_sound(lambda: [packing_of(stages, True) for stages in in_packs(self.stages)])
+
+    def at_last(self, label: str, task: Callable[[int, int], Done]) -> Routine[None]:
+        """Do one task that reads the stages."""
+        yield from self.until_sound(lambda: [_doing(Work(label, partial(reporting_damage, task)))])

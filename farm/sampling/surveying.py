@@ -19,8 +19,9 @@ from farm.methods.design import Design, Sink, Tallies
 from farm.models.base import Model
 from farm.models.fit import Fit
 from farm.runtime.scheduler import Routine
-from farm.sampling.stages import Run, StageRunner
-from farm.store.batches import StageFolder
+from farm.sampling.context import Run
+from farm.sampling.stages import StageRunner
+from farm.store.stages import StageFolder
 from farm.store.tables import Table
 
 
@@ -47,7 +48,7 @@ class Surveyor:
         volley, model = None if self.failed else next(exploring, None), self.run.model
         while volley is not None:
             key = streams.key(self.design.seed, streams.Use.SURVEY, len(self._stages))
-            frames, spread = Table(self._stages, "frame", hasty=True), self.survey.timed and not self.survey.hurried
+            frames, spread = Table(self._stages, "frame"), self.survey.timed and not self.survey.hurried
             task = partial(
                 fire_volley if self.needed else try_volley,
                 design=self.design,

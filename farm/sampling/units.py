@@ -1,4 +1,4 @@
-"""The programs for the calibration and for a unit of blocks: the basin run, a method's stages, and the summary."""
+"""The program for a unit of blocks: the basin run, a method's stages, and the summary."""
 
 import contextlib
 import math
@@ -9,23 +9,22 @@ import numpy as np
 from farm.errors import NoPathError
 from farm.methods.base import Job, Method, Origin
 from farm.methods.basin import Basin, walk_window, window_of
-from farm.methods.calibration import PARTS, Calibration
-from farm.methods.calibration_walk import walk_parts, with_volume
+from farm.methods.calibration import Calibration
 from farm.methods.design import Design, Tallies, Unit
-from farm.methods.episodes import Episodes
-from farm.methods.leaps import LEAPS, Leaps
+from farm.methods.leaps import Leaps
 from farm.methods.schedule import Schedule
 from farm.methods.selection import Roots
-from farm.methods.settling import Settling
 from farm.methods.summary import outcome_sums, ratio_or_zero, summarise
 from farm.methods.table import METHODS, schedule_for
 from farm.methods.tally import Tally
 from farm.models.states import level_name, shown_levels
 from farm.runtime.progress import duration
-from farm.runtime.scheduler import Routine, Work
+from farm.runtime.scheduler import Routine
 from farm.runtime.tasks import Done, in_store
-from farm.sampling.stages import Run, StageRunner, labelled
-from farm.store.batches import StageFolder
+from farm.sampling.calibrating import by_walker, check_leaps, warm_walkers_of
+from farm.sampling.context import Run
+from farm.sampling.stages import StageRunner, labelled
+from farm.store.stages import StageFolder
 from farm.store.tables import Table
 from farm.store.units import UnitFolder
 
@@ -33,59 +32,6 @@ _BATCH_BYTES = 2**28
 """A batch's largest array is one Zarr chunk, which a reader must hold in memory."""
 
 _LONG_IDLE = 120.0  # seconds
-
-
-def _shared(batches: list[Tallies]) -> list[str]:
-    """The arrays along `walker`. Batches that an earlier version wrote lack some."""
-    return [name for name in batches[0] if name.startswith("walker_") and all(name in batch for batch in batches)]
-
-
-def _by_walker(batches: list[Tallies]) -> Tallies:
-    return {name: np.concatenate([batch[name] for batch in batches]) for name in _shared(batches)}
-
-
-def _check_leaps(run: Run, design: Design, leaps: Leaps, arrivals: int) -> None:
-    if leaps.are_many(run.model, design, arrivals):
-        leaps.refuse_wrapping()
-        run.note(LEAPS, doubt=True)
-
-
-def measure_basin(run: Run, design: Design, placing: bool) -> Routine[Calibration]:
-    folder = run.store.part("calibration")
-    judge = Episodes(run.model, design, placing) if design.deadline else Settling(run.model, design)
-    runner, previous, part = StageRunner(run, folder), None, 0
-    at_once = 1 if run.model.costly else PARTS
-    while judge.result is None:
-        run.progress.expect("calibration", "steps", judge.walkers * judge.length)
-        steps, found, previous = judge.length // PARTS, [], None if judge.afresh else previous
-        for _ in range(PARTS // at_once):
-            stage, parts = folder.window(part), range(part, part + at_once)
-            task = partial(
-                walk_parts, design=judge.design, count=judge.walkers, parts=parts, steps=steps, previous=previous
-            )
-            each = steps * at_once
-            sizing = {"steps": each, "grain": run.model.lanes}
-            batches = yield from runner.complete(stage, "calibration", judge.walkers, task, each, **sizing)
-            found.append(_by_walker(batches))
-            previous, part = Table([stage], "walker", hasty=True), parts.stop
-        whole = {name: np.concatenate([each[name] for each in found], axis=1) for name in _shared(found)}
-        if "walker_leaps" in whole:
-            leaps = Leaps.of(design, whole["walker_leaps"], whole["walker_peak"])
-            _check_leaps(run, design, leaps, whole["walker_arrivals"].sum())
-        judge.judge(whole)
-    assert previous
-    return with_volume(judge.result, run.model, previous, judge.walkers)
-
-
-def calibrate(run: Run, design: Design, placing: bool) -> Routine[Calibration]:
-    if not (found := run.manifest.calibration):
-        found = yield from measure_basin(run, design, placing)
-        for warning in found.warnings:
-            run.note(warning, doubt=True)
-        with run.store.editing() as manifest:
-            manifest.calibration, manifest.preparation_steps["calibration"] = found, found.steps
-    run.store.part("calibration").folder.remove()
-    return found
 
 
 def workload(design: Design, unit: Unit, plan: Schedule, pilot: bool = False) -> list[tuple[str, str, int]]:
@@ -98,7 +44,8 @@ def workload(design: Design, unit: Unit, plan: Schedule, pilot: bool = False) ->
 def run_basin(runner: StageRunner, design: Design, unit: Unit, plan: Schedule) -> Routine[Basin]:
     run, method = runner.run, METHODS[design.method]
     basin, label = Basin(design, unit, plan, method.course(design), method.fires_trials), method.walk_label
-    previous, index, walkers, leaps = None, -len(plan.equilibration), unit.blocks * plan.walkers, Leaps()
+    index, walkers, leaps = -len(plan.equilibration), unit.blocks * plan.walkers, Leaps()
+    previous = warm_walkers_of(run) if plan.inherited else None
     while (active := basin.active).any():
         window, stage = window_of(design, unit, basin, index), runner.folder.window(index)
         if index == unit.first == 0 and not runner.pilot:
@@ -113,10 +60,10 @@ def run_basin(runner: StageRunner, design: Design, unit: Unit, plan: Schedule) -
             stage, label, walkers, task, steps, steps=steps, grain=run.model.lanes, most=most
         )
         if index >= 0:
-            basin.add(_by_walker(batches))
+            basin.add(by_walker(batches))
             leaps = Leaps(*(n + sum(int(each.get(name, 0)) for each in batches) for name, n in leaps._asdict().items()))
-        previous, index = Table([stage], "walker", hasty=True), index + 1
-    _check_leaps(run, design, leaps, basin.reached[..., -1].sum())
+        previous, index = Table([stage], "walker"), index + 1
+    check_leaps(run, design, leaps, basin.reached[..., -1].sum())
     return basin
 
 
@@ -156,14 +103,14 @@ def _do_job(runner: StageRunner, job: Job, design: Design) -> Routine[tuple[list
         points, stage, steps, grain = 1, folder.interface(job.stage + 1), job.steps, model.lanes
     most = max(1, int(_BATCH_BYTES / (max(model.state_size, 8) * max(points, 1))))
     batches = yield from runner.complete(stage, job.label, job.size, job.task, steps=steps, grain=grain, most=most)
-    return batches, Table([stage], "point", hasty=True)
+    return batches, Table([stage], "point")
 
 
 def _run_method(runner: StageRunner, origin: Origin, basin: Basin, tally: Tally) -> Routine[None]:
     """Do the jobs that the method's loop asks for, and keep the progress up to date."""
     design, progress, method = origin.design, runner.run.progress, METHODS[origin.design.method]
     points, unbegun = None, {label: count for label, _, count in method.workload(design, origin.unit)}
-    loop = method.sample(origin, runner.folder.crossings(len(basin.windows), hasty=True), tally, basin.plan.interval)
+    loop = method.sample(origin, runner.folder.crossings(len(basin.windows)), tally, basin.plan.interval)
     with contextlib.suppress(StopIteration):
         while job := next(loop) if points is None else loop.send(points):
             del unbegun[job.label]
@@ -196,18 +143,23 @@ def run_unit(
     run: Run, folder: UnitFolder, design: Design, calibration: Calibration, unit: Unit, pilot: bool = False
 ) -> Routine[None]:
     """Bring a unit to its summary. The caller has told the progress to expect its `workload`."""
-    plan = schedule_for(run.model, design, calibration, unit.points)
-    if folder.intact():
+    plan = schedule_for(run.model, design, calibration, unit.points, unit.first)
+    if folder.intact(run.thorough):
         for label, _, amount in workload(design, unit, plan, pilot):
             run.progress.advance(label, amount)
     else:
-        runner, tally = StageRunner(run, folder, pilot), Tally(range(unit.blocks), plan.families, design.stages, design)
+        runner = StageRunner(run, folder, pilot, design.keep)
+        tally = Tally(range(unit.blocks), plan.families, design.stages, design)
         basin = yield from run_basin(runner, design, unit, plan)
         if not pilot:
             run.progress.estimate |= {"flux": float(basin.reached[..., 0].sum() / basin.time.sum())}
         origin = Origin(design, unit, plan.families, Roots.of(design, unit, basin))
         yield from _run_method(runner, origin, basin, tally)
         kept = [] if design.keep == "tallies" else runner.stages
-        yield Work("summary", partial(_summarise, folder, kept, METHODS[design.method], origin, basin, tally))
+        if kept:
+            yield from runner.pack_all()
+        yield from runner.at_last(
+            "summary", partial(_summarise, folder, kept, METHODS[design.method], origin, basin, tally)
+        )
     if design.keep == "tallies":
         folder.remove_stages(keep=[])

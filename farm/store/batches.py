@@ -1,188 +1,160 @@
-"""A stage in the store: one group for each batch, and once they are all there, a seal that lists them.
+"""A batch: what one task did. It has tables, whose columns are read as they are needed, and a few tallies.
 
-A batch appears by one rename, so it is there whole or not at all, and writing it twice does no harm.
+A task streams its batch into one file: the columns' bytes as they come, then a footer that says where they lie. The
+file appears in one step, so it is there whole or not at all, and writing it twice does no harm.
 """
 
-import errno
+import copy
 import json
+import os
 import shutil
+import time
 import zlib
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from farm.arrays import Array
+from farm.errors import Damaged
 from farm.store import nodes, ragged
-from farm.store.folder import Folder
+from farm.store.columns import Checksums, Column, Span, as_bytes
 
-_DIMENSIONS = {
-    "family_tally": ("step_up", "member", "kin", "family_count"),
-    "block_tally": ("step_up", "member", "block_count"),
-    "edge_tally": ("edge", "edge_count"),
-    "root_tally": ("member", "kin"),
-    "outcome_tally": ("member", "kin", "outcome_column"),
-    "root_outcomes": ("root", "step_up", "outcome"),
-}
-"""They differ from the result's dimensions, which xarray would make every group below it share."""
+_TRAILER = 12  # bytes: the footer's length, and its checksum
 
 
-class Receipt(NamedTuple):
-    """What the driver knows of a finished batch."""
-
-    first: int
-    stop: int
+@dataclass
+class Batch:
+    columns: dict[str, Column]
+    checksum: int  # of all that it holds: a task that repeats its bits repeats this
     rows: dict[str, int]  # of each table
-    checksum: int
-    tallies: dict[str, Array]
-    repeatable: bool = True  # as far as its worker has seen; this is not stored
+    written: int  # when, in nanoseconds
+    counts: dict[str, Array] = field(default_factory=dict)  # the tallies that are in memory
+    counted: tuple[str, ...] = ()  # those that are among the columns
 
-    @property
-    def name(self) -> str:
-        return batch_name(self.first, self.stop)
+    def _whole(self, name: str, rows: Array) -> Array:
+        return ragged.joined(rows, self.columns[name + ragged.BYTES]) if name + ragged.BYTES in self.columns else rows
+
+    def __getitem__(self, name: str) -> Array:
+        """A batch leaves out the columns that would be empty."""
+        if name in self.columns:
+            return self._whole(name, self.columns[name].read())
+        return self.counts.get(name, np.zeros(0, np.uint32))
+
+    def take(self, name: str, rows: Array) -> Array:
+        return self._whole(name, self.columns[name].take(rows))
+
+    def tallies(self) -> dict[str, Array]:
+        return {name: self[name] for name in self.counted} | self.counts
+
+    def tables(self) -> Iterator[tuple[str, Column]]:
+        return ((name, column) for name, column in self.columns.items() if name not in self.counted)
+
+    def verify(self, largest: float) -> None:
+        for column in self.columns.values():
+            column.verify(largest)
 
 
-def batch_name(first: int, stop: int) -> str:
-    return f"batch_{first:012d}_{stop:012d}"
-
-
-def _range_of(name: str) -> tuple[int, int]:
-    _, first, stop = name.split("_")
-    return int(first), int(stop)
-
-
-def _checksum(content: Any) -> int:
-    return zlib.crc32(json.dumps(content, sort_keys=True).encode())
+def rows_of(columns: dict[str, Column], counted: tuple[str, ...]) -> dict[str, int]:
+    return {column.along: column.shape[0] for name, column in columns.items() if name not in counted}
 
 
 class Writer:
-    """Writes one group of tables and tallies. Used as a context, it leaves nothing behind unless committed."""
+    """Writes one batch file. Used as a context, it leaves nothing behind unless committed."""
 
-    def __init__(self, folder: Folder) -> None:
-        self._folder, self._draft = folder, folder.temporary()
-        self._arrays: dict[str, nodes.ArrayWriter] = {}
+    def __init__(self, file: Path, draft: Path) -> None:
+        self._target, self._draft, self._size = file, draft, 0
+        self._columns: dict[str, tuple[dict[str, Any], Checksums]] = {}
 
     def __enter__(self) -> "Writer":
-        self._draft.mkdir()
+        self._file = self._draft.open("ab")
         return self
 
     def __exit__(self, *_: object) -> None:
-        for array in self._arrays.values():
-            array.abandon()
-        shutil.rmtree(self._draft, ignore_errors=True)
+        try:
+            self._file.close()
+        except OSError:  # a full disk fails the last flush too, and that error is already on its way
+            pass
+        finally:
+            self._draft.unlink(missing_ok=True)
 
     def append(self, dimension: str, **columns: Array) -> None:
         for name, rows in columns.items():
-            if not rows.size:
-                continue
-            if rows.dtype.hasobject:
+            if rows.size and rows.dtype.hasobject:
                 other = name + ragged.BYTES
-                rows, data = ragged.split(rows, len(self._arrays.get(other, ())))
-                self.append(f"{name}_byte", **{other: data})
-            if name not in self._arrays:
-                own = [dimension, *(f"{name}_{axis}" for axis in range(rows.ndim - 1))]
-                self._arrays[name] = nodes.ArrayWriter(self._draft / name, _DIMENSIONS.get(name, own), rows)
-            self._arrays[name].append(rows)
+                places, data = ragged.split(rows, self._columns[other][0]["shape"][0] if other in self._columns else 0)
+                self._add(f"{name}_byte", other, data)
+                self._add(dimension, name, places)
+            elif rows.size:
+                self._add(dimension, name, rows)
 
-    def commit(self, tallies: dict[str, Array], along: str = "walker") -> None:
-        """If another task has committed the same group, that one stays."""
+    def _add(self, dimension: str, name: str, rows: Array) -> None:
+        if name not in self._columns:
+            entry: dict[str, Any] = {
+                "dtype": nodes.dtype_text(rows.dtype),
+                "shape": [0, *rows.shape[1:]],
+                "along": dimension,
+            }
+            self._columns[name] = entry | {"spans": []}, Checksums(rows)
+        entry, sums = self._columns[name]
+        data, spans = as_bytes(rows.astype(nodes.parsed_dtype(entry["dtype"]), copy=False)), entry["spans"]
+        self._file.write(data.data)
+        sums.add(data)
+        if spans and sum(spans[-1]) == self._size:
+            spans[-1][1] += len(data)
+        else:
+            spans.append([self._size, len(data)])
+        entry["shape"][0] += len(rows)
+        self._size += len(data)
+
+    def copy(self, draft: Path) -> "Writer":
+        """Another, which has all that was appended so far."""
+        self._file.flush()
+        shutil.copyfile(self._draft, draft)
+        other = Writer(self._target, draft)
+        other._size, other._columns = self._size, copy.deepcopy(self._columns)
+        return other
+
+    def commit(self, tallies: dict[str, Array], *, like: Batch | None = None, replace: bool = False) -> None:
+        """Unless this is to `replace` it, a file that another task has committed stays. A copy is `like` its batch."""
+        self.append("tally", **{name: value for name, value in tallies.items() if value.ndim})
         numbers = {name: value.item() for name, value in tallies.items() if not value.ndim}
-        arrays = {name: value for name, value in tallies.items() if value.ndim}
-        self.append(along, **arrays)
-        entries = {name: array.finish() for name, array in self._arrays.items()}
-        content = {"arrays": entries, "tallies": [name for name in arrays if name in entries], "numbers": numbers}
-        (self._draft / nodes.METADATA).write_text(nodes.group_text(content | {"checksum": _checksum(content)}))
+        columns = {name: entry | {"piece": own.piece, "sums": own.sums} for name, (entry, own) in self._columns.items()}
+        held = numbers, {name: [each["dtype"], each["shape"], each["sums"]] for name, each in columns.items()}
+        checksum, written = (like.checksum, like.written) if like else (nodes.checksum_of(held), time.time_ns())
+        footer = json.dumps({"columns": columns, "numbers": numbers, "checksum": checksum, "written": written}).encode()
+        self._file.write(footer + len(footer).to_bytes(8, "little") + zlib.crc32(footer).to_bytes(4, "little"))
+        self._file.close()
         try:
-            self._draft.rename(self._folder.path)
-        except OSError as error:
-            if error.errno not in (errno.ENOTEMPTY, errno.EEXIST):
-                raise
+            self._draft.replace(self._target) if replace else self._target.hardlink_to(self._draft)
+        except OSError:
+            # Some file systems have no links.
+            if replace or not self._target.exists():
+                self._draft.replace(self._target)
 
 
-def contents(folder: Folder) -> dict[str, Any]:
-    """What a Writer recorded of its group."""
-    content = nodes.read_attributes(folder.path)
-    checksum = content.pop("checksum", None)
-    if checksum != _checksum(content):
-        raise nodes.Damaged(folder.path / nodes.METADATA)
-    return content | {"checksum": checksum}
+def _footer(path: Path) -> dict[str, Any]:
+    try:
+        with path.open("rb") as file:
+            end = file.seek(max(0, file.seek(0, os.SEEK_END) - _TRAILER))
+            trailer = file.read()
+            length = min(int.from_bytes(trailer[:8], "little"), end)
+            file.seek(end - length)
+            footer = file.read(length)
+    except (FileNotFoundError, NotADirectoryError):
+        raise Damaged(path) from None
+    if not footer or zlib.crc32(footer) != int.from_bytes(trailer[8:], "little"):
+        raise Damaged(path)
+    return dict(json.loads(footer))
 
 
-def verify(folder: Folder, hasty: bool = False) -> None:
-    for name, entry in contents(folder)["arrays"].items():
-        nodes.verify(folder.path / name, entry, hasty)
-
-
-def read_tallies(folder: Folder, content: dict[str, Any]) -> dict[str, Array]:
-    arrays = {name: ragged.read(folder.path, content["arrays"], name) for name in content["tallies"]}
-    return arrays | {name: np.array(value) for name, value in content["numbers"].items()}
-
-
-class StageFolder(NamedTuple):
-    """A group of batches that together cover a range of work once."""
-
-    folder: Folder
-
-    def writer(self, first: int, stop: int) -> Writer:
-        return Writer(self.folder / batch_name(first, stop))
-
-    def receipt(self, first: int, stop: int) -> Receipt:
-        folder = self.folder / batch_name(first, stop)
-        content = contents(folder)
-        tables = (entry for name, entry in content["arrays"].items() if name not in content["tallies"])
-        rows = {entry["along"]: entry["shape"][0] for entry in tables}
-        return Receipt(first, stop, rows, content["checksum"], read_tallies(folder, content))
-
-    def sealed(self) -> list[dict[str, Any]] | None:
-        attributes = self.folder.attributes() or {}
-        batches: list[dict[str, Any]] | None = attributes.get("batches")
-        return batches if attributes.get("checksum") == _checksum(batches) else None
-
-    def recover(self) -> tuple[list[Receipt], list[tuple[int, int]]]:
-        """The sound batches, and the ranges of those that were damaged. Damaged and overlapping ones are removed."""
-        sealed = self.sealed()
-        present = {name for name in self.folder.ensure().children() if name.startswith("batch_")}
-        wanted = present if sealed is None else {batch["name"] for batch in sealed}
-        sound: list[Receipt] = []
-        damaged = []
-        for name in sorted(present | wanted):
-            first, stop = _range_of(name)
-            try:
-                if name in wanted and (not sound or sound[-1].stop <= first):
-                    verify(self.folder / name)
-                    sound.append(self.receipt(first, stop))
-                    continue
-            except nodes.Damaged:
-                damaged.append((first, stop))
-            (self.folder / name).remove()
-        return sound, damaged
-
-    def matches(self, receipts: Sequence[Receipt]) -> bool:
-        return self.sealed() == _listing(receipts)
-
-    def seal(self, receipts: Sequence[Receipt]) -> None:
-        # A task that outlived its driver may have added a batch since, which the new driver did not count.
-        for name in set(self.folder.children()) - {receipt.name for receipt in receipts}:
-            (self.folder / name).remove()
-        batches = _listing(receipts)
-        self.folder.write({"batches": batches, "checksum": _checksum(batches)})
-
-    def intact(self) -> bool:
-        """Whether every sealed file is there, and passes a hasty check."""
-        try:
-            for folder, _ in self.batches():
-                verify(folder, hasty=True)
-        except nodes.Damaged:
-            return False
-        return True
-
-    def batches(self) -> list[tuple[Folder, dict[str, int]]]:
-        """The sealed batches in order, each with the rows of its tables."""
-        sealed = self.sealed()
-        if sealed is None:
-            raise nodes.Damaged(self.folder.path / nodes.METADATA)
-        return [(self.folder / batch_name(*_range_of(batch["name"])), batch["rows"]) for batch in sealed]
-
-
-def _listing(receipts: Sequence[Receipt]) -> list[dict[str, Any]]:
-    return [{"name": each.name, "rows": each.rows, "checksum": each.checksum} for each in receipts]
+def read(path: Path) -> Batch:
+    footer, columns = _footer(path), {}
+    for name, each in footer["columns"].items():
+        dtype, spans = nodes.parsed_dtype(each["dtype"]), [Span(path, *span) for span in each["spans"]]
+        columns[name] = Column(dtype, tuple(each["shape"]), each["along"], spans, each["piece"], each["sums"])
+    counted = tuple(name for name, column in columns.items() if column.along == "tally")
+    numbers = {name: np.array(value) for name, value in footer["numbers"].items()}
+    return Batch(columns, footer["checksum"], rows_of(columns, counted), footer["written"], numbers, counted)

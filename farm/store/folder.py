@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from farm.errors import RunError
+from farm.errors import Damaged, RunError
 from farm.store import nodes
 
 
@@ -42,7 +42,7 @@ class Folder(NamedTuple):
         """None if they are missing or unreadable."""
         try:
             return nodes.read_attributes(self.path)
-        except nodes.Damaged:
+        except Damaged:
             return None
 
     def write_text(self, text: str, durable: bool = False) -> None:

@@ -33,6 +33,7 @@ class RunManifest:
     species: list[str] | None = None  # of a reaction network, to label its states without the model
     calibration: Calibration | None = None
     verdict: Verdict | None = None  # of the survey
+    climb: list[int] = field(default_factory=list)  # the points of the pilot's climb, and the most it may have
     problem: Problem | None = None
     plan: Plan | None = None
     points_per_root: float | None = None  # of a tree, if that was measured beforehand
@@ -45,6 +46,7 @@ class RunManifest:
     doubts: list[str] = field(default_factory=list)  # those notes that make the result unreliable
     shortfall: str | None = None  # a warning that the budget ran out before the goal was met
     complete: bool = False
+    slim: bool = False  # its states were dropped, and it keeps only tallies whatever its settings say
 
     @property
     def blocks(self) -> int:

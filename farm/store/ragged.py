@@ -1,16 +1,13 @@
-"""Columns of packed states, whose rows are bytes of any length. Other columns pass through unchanged.
+"""Columns of packed states, whose rows are bytes of any length.
 
 Such a column is two arrays: NAME says where each row lies in NAME_bytes, and has its time if it has a clock.
 """
-
-from collections.abc import Mapping
-from pathlib import Path
 
 import numpy as np
 
 from farm.arrays import Array
 from farm.models.clock import at_time, clock_of, in_records, without_clock
-from farm.store import nodes
+from farm.store.columns import Column
 
 BYTES = "_bytes"
 _PLACE = [("first", "<i8"), ("length", "<i8")]
@@ -27,27 +24,9 @@ def split(rows: Array, written: int) -> tuple[Array, Array]:
     return places, np.frombuffer(b"".join(packed), np.uint8)
 
 
-def _joined(places: Array, data: Array) -> Array:
-    spans = zip(places["first"].tolist(), places["length"].tolist(), strict=True)
-    rows = np.array([[data[first : first + length].tobytes()] for first, length in spans], object)
+def joined(places: Array, data: Array | Column) -> Array:
+    low, high = int(places["first"].min()), int((places["first"] + places["length"]).max())
+    found = data.rows(low, high) if isinstance(data, Column) else data[low:high]
+    spans = zip((places["first"] - low).tolist(), places["length"].tolist(), strict=True)
+    rows = np.array([[found[first : first + length].tobytes()] for first, length in spans], object)
     return at_time(in_records(rows), places["time"]) if "time" in (places.dtype.names or ()) else rows
-
-
-def read(folder: Path, arrays: Mapping[str, nodes.Entry], name: str) -> Array:
-    """A whole column of a group, checked."""
-    found = nodes.read(folder / name, arrays[name])
-    return (
-        _joined(found, nodes.read(folder / (name + BYTES), arrays[name + BYTES])) if name + BYTES in arrays else found
-    )
-
-
-def verify(folder: Path, arrays: Mapping[str, nodes.Entry], name: str, hasty: bool) -> None:
-    for each in arrays.keys() & {name, name + BYTES}:
-        nodes.verify(folder / each, arrays[each], hasty)
-
-
-def take(folder: Path, arrays: Mapping[str, nodes.Entry], name: str, rows: Array) -> Array:
-    found = nodes.take(folder / name, arrays[name], rows)
-    return (
-        _joined(found, nodes.mapped(folder / (name + BYTES), arrays[name + BYTES])) if name + BYTES in arrays else found
-    )

@@ -14,7 +14,7 @@ import numpy as np
 from farm.arrays import Array
 from farm.errors import InputError
 from farm.methods.design import Unit
-from farm.store import batches, lock, nodes, results
+from farm.store import groups, lock, nodes, results
 from farm.store.folder import Folder, disk_errors
 from farm.store.manifest import Manifest, RunManifest, manifest_from
 from farm.store.units import UnitFolder
@@ -22,13 +22,15 @@ from farm.store.units import UnitFolder
 if TYPE_CHECKING:
     import xarray as xr
 
-FORMAT = 2
-"""Format 2 only adds to format 1, which is read as it is."""
+FORMAT = 3
+"""Earlier formats are read as they are. Their batches are groups, which may lie beside the files of this one."""
 _FORMAT_KEY = "ffs_farm_format"
 _RESULT_KEY = "result_arrays"
 _DRIVER = "driver"
 _PILOT = re.compile(r"pilot_(climb\d?|survey|timing|\d)")
-OWN_GROUP = re.compile(rf"blocks_\d{{6,}}_\d{{6,}}|{_PILOT.pattern}|calibration|survey|runs|broken_trial|{_DRIVER}")
+OWN_GROUP = re.compile(
+    rf"blocks_\d{{6,}}_\d{{6,}}|{_PILOT.pattern}|calibration|warming|survey|runs|broken_trial|{_DRIVER}"
+)
 """Matched whole, so that a user's folder with a like name is never removed."""
 _LITTER = {".DS_Store", "Thumbs.db", "desktop.ini"}
 
@@ -113,7 +115,7 @@ class Store:
     def prepare_files(self) -> None:
         try:
             self.root.scratch.mkdir(parents=True, exist_ok=True)
-            (self.files / nodes.METADATA).write_text(nodes.array_text(np.dtype("uint8"), [0], ["file"]))
+            nodes.hide(self.files)
             (self.root / _DRIVER).ensure()
         except OSError as error:
             raise InputError(f"Cannot write to {self.path}: {error.strerror}. Choose another --out.") from None
@@ -195,12 +197,11 @@ class Store:
     def save_broken(self, state: Array, **numbers: int) -> None:
         folder = self.root / "broken_trial"
         folder.remove()
-        with batches.Writer(folder) as writer:
-            writer.commit({"state": state[None]} | {name: np.array(value) for name, value in numbers.items()}, "trial")
+        groups.write(folder, {"state": state[None]} | {name: np.array(n) for name, n in numbers.items()}, "trial")
 
     def broken(self) -> dict[str, Array] | None:
         folder = self.root / "broken_trial"
-        return batches.read_tallies(folder, batches.contents(folder)) if folder.path.exists() else None
+        return groups.read(folder.path).tallies() if folder.path.exists() else None
 
     def write_result(self, result: "xr.Dataset") -> None:
         """Put a Dataset at the root, for readers without ffs-farm."""

@@ -1,21 +1,26 @@
 """The part of a store that holds one unit of blocks: its stages in the order they ran, then its summary."""
 
+import math
 from typing import NamedTuple
 
 from farm.arrays import Array
-from farm.store import batches, nodes
-from farm.store.batches import StageFolder
+from farm.errors import Damaged
+from farm.store import groups, nodes, packs
 from farm.store.folder import Folder
+from farm.store.stages import StageFolder
 from farm.store.tables import Table
 
 _SUMMARY = "summary"
+_WINDOWS = "equilibration_", "window_"
+_BASIN = "interface_0000"
 
 
 class UnitFolder(NamedTuple):
     folder: Folder
 
     def stage(self, name: str) -> StageFolder:
-        return StageFolder(self.folder / name)
+        """The windows of the basin run share a pack, so that the first collection is one array like the others."""
+        return StageFolder(self.folder / name, self.folder / _BASIN if name.startswith(_WINDOWS) else None)
 
     def window(self, index: int) -> StageFolder:
         """A window of the basin run. The equilibration's count down to the first, which is 0."""
@@ -30,42 +35,57 @@ class UnitFolder(NamedTuple):
         """BG and RB: the trials and points of all interfaces."""
         return self.stage("trees")
 
-    def _count(self, prefix: str) -> int:
-        return sum(name.startswith(prefix) for name in self.folder.children())
-
     def windows(self) -> range:
         """The indices of the windows that are there."""
-        return range(-self._count("equilibration_"), self._count("window_"))
+        pack = packs.opened(self.window(0).pack_folder.path)
+        names = pack.stages if pack else self.folder.children()
+        before, after = (sum(name.startswith(prefix) for name in names) for prefix in _WINDOWS)
+        return range(-before, after)
 
-    def crossings(self, windows: int, hasty: bool = False) -> Table:
+    def crossings(self, windows: int) -> Table:
         """The collection at the first interface."""
-        return Table([self.window(index) for index in range(windows)], "point", hasty)
+        return Table([self.window(index) for index in range(windows)], "point")
 
     def remove_stages(self, keep: list[StageFolder]) -> None:
-        kept = {stage.folder.path.name for stage in keep} | {_SUMMARY}
+        kept = {_SUMMARY, *(stage.name for stage in keep), *(stage.pack_folder.path.parent.name for stage in keep)}
         for name in set(self.folder.children()) - kept:
             (self.folder / name).remove()
 
+    def list_stages(self, stages: list[StageFolder]) -> None:
+        """Once it has its summary, the unit is intact only while it has these stages."""
+        self.folder.write({"stages": [stage.name for stage in stages]})
+
     def write_summary(self, summary: dict[str, Array], stages: list[StageFolder]) -> None:
-        """Mark the unit done. From then on it is intact only while it has these stages."""
-        self.folder.write({"stages": [stage.folder.path.name for stage in stages]})
-        with batches.Writer(self.folder / _SUMMARY) as writer:
-            writer.commit(summary, along="member")
+        """Mark the unit done."""
+        self.list_stages(stages)
+        groups.write(self.folder / _SUMMARY, summary, along="member")
 
     @property
     def summarised(self) -> bool:
         return (self.folder / _SUMMARY).path.exists()
 
     def summary(self) -> dict[str, Array]:
-        return batches.read_tallies(self.folder / _SUMMARY, batches.contents(self.folder / _SUMMARY))
+        return groups.read(self.folder.path / _SUMMARY).tallies()
 
-    def intact(self) -> bool:
+    def intact(self, thorough: bool) -> bool:
         """Whether the unit is done, with nothing lost since."""
         try:
-            batches.verify(self.folder / _SUMMARY)
-            return all(self.stage(name).intact() for name in nodes.read_attributes(self.folder.path)["stages"])
-        except (nodes.Damaged, KeyError):
+            groups.read(self.folder.path / _SUMMARY).verify(math.inf)
+            groups.check_metadata(self.folder.path / _SUMMARY)
+            return all(self.stage(name).intact(thorough) for name in nodes.read_attributes(self.folder.path)["stages"])
+        except (Damaged, KeyError):
             return False
+
+    def drop_states(self) -> None:
+        """An unfinished unit keeps those that it may still need."""
+        if self.summarised:
+            self.list_stages([])
+            self.remove_stages(keep=[])
+        else:
+            packed = [self.folder / name / "all" for name in self.folder.children() if name.startswith("interface_")]
+            for folder in packed[:-2]:
+                if folder.path.exists():
+                    packs.drop_tables(folder)
 
     def reopen(self) -> None:
         (self.folder.ensure() / _SUMMARY).remove()

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from farm.errors import InputError
-from farm.methods.design import Design
+from farm.methods.design import RULES, Design
 from farm.methods.table import METHODS
+from farm.methods.warming import warm_walkers
 from farm.models.base import FAR, Model
 from farm.models.clock import LATE
 from farm.models.regions import MOST_FEATURES, Regions
@@ -158,6 +159,7 @@ class Question(NamedTuple):
         even = [float(f"{deadline * (i + 1) / _TIMES:.13g}") for i in range(_TIMES)] if deadline else []
         values: dict[str, Any] = sampling.model_dump() | {
             "seed": 0,
+            "rules": RULES,
             "interfaces": levels,
             "basin": basin,
             "trials": tuple(trials),
@@ -171,4 +173,9 @@ class Question(NamedTuple):
             raise InputError(f"{prefix}deadline is {deadline:g}, and one step takes {design.time_step:g}. Raise it.")
         _check_sizes(sampling, design, prefix)
         design.states.check_starts(model)
+        # A run that chooses its own size will have a variance of at least about 10 for each point.
+        points = sampling.block_points or 10 / (sampling.error or 1e-3) ** 2
+        design = dataclasses.replace(
+            design, warm_walkers=warm_walkers(model, design, points * design.stride, sampling.budget)
+        )
         return cls(model, design, learns or (sampling.placing and model.has_order), notes)

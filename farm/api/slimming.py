@@ -1,0 +1,36 @@
+"""`farm.slim`."""
+
+import dataclasses
+import os
+
+from farm.results.result import result_of
+from farm.store.manifest import RunManifest
+from farm.store.store import Store
+
+
+def _slim_run(store: Store) -> None:
+    with store.editing() as manifest:
+        manifest.slim, manifest.design = True, dataclasses.replace(manifest.design, keep="tallies")
+    for unit in manifest.units:
+        store.unit(unit).drop_states()
+    if manifest.complete:
+        store.part("warming").folder.remove()
+
+
+def slim(path: str | os.PathLike[str]) -> None:
+    """Delete the stored states of a run or a study, to free disk space. This cannot be undone.
+
+    The result stays as it is, but there are no more paths. An unfinished run resumes with the command that began it,
+    and from then on drops its states as it goes, as with keep = "tallies".
+    """
+    store = Store(path)
+    manifest = store.manifest()
+    with store.claim() as claim:
+        runs = [store] if isinstance(manifest, RunManifest) else map(store.run, manifest.study.runs)
+        for run in runs:
+            if run.existing():
+                _slim_run(run)
+        if manifest.complete:
+            store.write_result(result_of(store))
+        else:
+            claim.outcome = "stopped"

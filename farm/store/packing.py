@@ -1,0 +1,97 @@
+"""Turning finished stages into a pack. Tasks write its chunks side by side, and it then appears by one rename."""
+
+import errno
+import itertools
+import os
+import shutil
+import time
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from farm.arrays import Array
+from farm.store import packs
+from farm.store.columns import Column
+from farm.store.packs import Layout
+from farm.store.stages import StageFolder
+from farm.store.tables import Table
+
+_CACHED = 30 * 10**9
+"""Nanoseconds after which a file has reached the disk. It must not be traded for one that a crash could lose."""
+
+
+def _sync(folder: Path) -> None:
+    for path in filter(Path.is_file, folder.rglob("*")):
+        with path.open("rb+") as file:
+            os.fsync(file.fileno())
+
+
+class Packing(NamedTuple):
+    """Of stages that share a pack."""
+
+    stages: list[StageFolder]
+    layouts: list[Layout]  # none if the tables are dropped
+    draft: Path
+
+    @classmethod
+    def of(cls, stages: Sequence[StageFolder], with_tables: bool) -> "Packing":
+        listed = [(stage, *batch) for stage in stages for batch in stage.listing()] if with_tables else []
+        rows: dict[str, int] = {}
+        samples: dict[str, Column] = {}
+        for stage, name, own in listed:
+            if own.keys() - rows.keys():
+                samples |= dict(stage.batch(name).tables())
+            rows |= {table: rows.get(table, 0) + count for table, count in own.items()}
+        layouts = [Layout.of(name, like, rows[like.along], "trial_stage" in samples) for name, like in samples.items()]
+        return cls(list(stages), layouts, stages[0].folder.temporary())
+
+    def shares(self) -> list[list[tuple[Layout, int]]]:
+        """The chunks, in lots that each make a task."""
+        lots: list[list[tuple[Layout, int]]] = [[]]
+        size = 0
+        for layout in self.layouts:
+            for chunk in range(layout.chunks):
+                if size >= packs.CHUNK_BYTES / 4:
+                    lots, size = [*lots, []], 0
+                lots[-1].append((layout, chunk))
+                size += layout.chunk_rows * layout.row_bytes
+        return lots
+
+    def write(self, share: int) -> None:
+        tables = {layout.along: Table(self.stages, layout.along) for layout in self.layouts}
+        for layout, chunk in self.shares()[share]:
+            first = chunk * layout.chunk_rows
+            parts: Iterator[Array] = tables[layout.along].stream(layout.column, first, first + layout.chunk_rows)
+            (self.draft / layout.name).mkdir(parents=True, exist_ok=True)
+            # A twin of this task may be writing the same chunk.
+            own = self.stages[0].folder.temporary()
+            try:
+                packs.write_chunk(own, layout, parts)
+                own.replace(layout.file(self.draft, chunk))
+            finally:
+                own.unlink(missing_ok=True)
+
+    def finish(self) -> None:
+        target = self.stages[0].pack_folder
+        if not target.path.exists():
+            entries = {
+                stage.name: [packs.entry_of(name, stage.batch(name), bool(self.layouts)) for name, _ in stage.listing()]
+                for stage in self.stages
+            }
+            self.draft.mkdir(exist_ok=True)
+            packs.finish(self.draft, self.layouts, entries)
+            if time.time_ns() - min(each["written"] for own in entries.values() for each in own) > _CACHED:
+                _sync(self.draft)
+            target.path.parent.mkdir(exist_ok=True)
+            try:
+                self.draft.rename(target.path)
+            except OSError as error:
+                if error.errno not in (errno.ENOTEMPTY, errno.EEXIST):
+                    raise
+        shutil.rmtree(self.draft, ignore_errors=True)
+        for stage in self.stages:
+            stage.clear_away()
+
+
+def in_packs(stages: Sequence[StageFolder]) -> list[list[StageFolder]]:
+    return [list(own) for _, own in itertools.groupby(stages, lambda stage: stage.pack_folder)]

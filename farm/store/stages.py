@@ -1,0 +1,229 @@
+"""A stage in the store: its batches, and once they are all there, a seal that lists them. Later they are packed."""
+
+import math
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from farm.arrays import Array
+from farm.errors import Damaged
+from farm.store import batches, groups, nodes, packs
+from farm.store.batches import Batch, Writer
+from farm.store.folder import Folder
+
+SMALL = 2**20
+"""Unless it is thorough, a check reads only the columns up to so many bytes. The rest is checked when it is used."""
+_TASKS = "tasks"
+
+
+class Receipt(NamedTuple):
+    """What the driver knows of a finished batch."""
+
+    first: int
+    stop: int
+    rows: dict[str, int]  # of each table
+    checksum: int
+    tallies: dict[str, Array]
+    size: int  # bytes
+    repeatable: bool = True  # as far as its worker has seen; this is not stored
+
+    @property
+    def name(self) -> str:
+        return _named("batch", self.first, self.stop)
+
+
+def _named(kind: str, first: int, stop: int) -> str:
+    return f"{kind}_{first:012d}_{stop:012d}"
+
+
+def _range_of(name: str) -> tuple[int, int]:
+    _, first, stop = name.split("_")
+    return int(first), int(stop)
+
+
+def _listing(receipts: Sequence[Receipt]) -> list[dict[str, Any]]:
+    return [{"name": each.name, "rows": each.rows, "checksum": each.checksum} for each in receipts]
+
+
+def _receipt(first: int, stop: int, batch: Batch) -> Receipt:
+    size = sum(column.size for column in batch.columns.values())
+    return Receipt(first, stop, batch.rows, batch.checksum, batch.tallies(), size)
+
+
+class StageFolder(NamedTuple):
+    """A group of batches that together cover a range of work once."""
+
+    folder: Folder
+    collection: Folder | None = None  # where its pack goes, if it shares one with other stages
+
+    @property
+    def name(self) -> str:
+        return self.folder.path.name
+
+    @property
+    def pack_folder(self) -> Folder:
+        return (self.collection or self.folder) / "all"
+
+    def pack(self) -> packs.Pack | None:
+        """The pack that holds this stage. It counts, whatever files are left over beside it."""
+        found = packs.opened(self.pack_folder.path)
+        return found if found and self.name in found.stages else None
+
+    def holds(self, file: Path) -> bool:
+        return file.is_relative_to(self.folder.path) or file.is_relative_to(self.pack_folder.path)
+
+    def _file(self, name: str) -> Path:
+        return self.folder.path / _TASKS / name
+
+    def _files(self, kind: str) -> list[str]:
+        tasks = self.folder.path / _TASKS
+        return sorted(name for name in (os.listdir(tasks) if tasks.is_dir() else ()) if name.startswith(f"{kind}_"))
+
+    def _loose(self) -> set[str]:
+        return {*self._files("batch"), *(name for name in self.folder.children() if name.startswith("batch_"))}
+
+    def _remove(self, name: str) -> None:
+        self._file(name).unlink(missing_ok=True)
+        (self.folder / name).remove()
+
+    def _make_room(self) -> None:
+        self.folder.ensure()
+        nodes.hide(self.folder.path / _TASKS)
+
+    def writer(self, first: int, stop: int) -> Writer:
+        return Writer(self._file(_named("batch", first, stop)), self.folder.temporary())
+
+    def checkpoint(self, first: int, stop: int) -> Path:
+        """Where the task for this range saves its progress."""
+        return self._file(_named("checkpoint", first, stop))
+
+    def begun(self) -> list[tuple[int, int]]:
+        """The ranges that have a checkpoint."""
+        return list(map(_range_of, self._files("checkpoint")))
+
+    def _open(self, name: str) -> Batch:
+        try:
+            return batches.read(self._file(name))
+        except Damaged:
+            if (self.folder.path / name).is_dir():
+                return groups.read(self.folder.path / name)
+            raise
+
+    def batch(self, name: str) -> Batch:
+        return pack.batch(self.name, name) if (pack := self.pack()) else self._open(name)
+
+    def receipt(self, first: int, stop: int) -> Receipt:
+        return _receipt(first, stop, self._open(_named("batch", first, stop)))
+
+    def sealed(self) -> list[dict[str, Any]] | None:
+        if pack := self.pack():
+            entries = pack.stages[self.name].values()
+            return [{key: entry[key] for key in ("name", "rows", "checksum")} for entry in entries]
+        attributes = self.folder.attributes() or {}
+        listing: list[dict[str, Any]] | None = attributes.get("batches")
+        return listing if attributes.get("checksum") == nodes.checksum_of(listing) else None
+
+    def listing(self) -> list[tuple[str, dict[str, int]]]:
+        """The sealed batches in order, each with the rows of its tables."""
+        if (sealed := self.sealed()) is None:
+            raise Damaged(self.folder.path / nodes.METADATA)
+        return [(_named("batch", *_range_of(batch["name"])), batch["rows"]) for batch in sealed]
+
+    def batches(self) -> Iterator[Batch]:
+        return (self.batch(name) for name, _ in self.listing())
+
+    def _checked(self, name: str, thorough: bool) -> Batch:
+        batch = self.batch(name)
+        batch.verify(math.inf if thorough else SMALL)
+        if (self.folder.path / name).is_dir() and not self.pack():
+            groups.check_metadata(self.folder.path / name)
+        return batch
+
+    def _packed(self, thorough: bool, with_tables: bool) -> list[Receipt] | None:
+        """The stage's batches if they are in a sound pack. A pack that is not sound is taken apart."""
+        try:
+            if (pack := self.pack()) is None:
+                return None
+            if pack.has_tables or not with_tables:
+                if self.name == next(iter(pack.stages)):
+                    pack.check_for_zarr(math.inf if thorough else SMALL)
+                return [_receipt(*_range_of(name), self._checked(name, thorough)) for name in pack.stages[self.name]]
+        except Damaged:
+            pass
+        with suppress(Damaged):
+            if pack := packs.opened(self.pack_folder.path):
+                for name in pack.stages:
+                    home = Folder(self.folder.path.with_name(name), self.folder.scratch)
+                    StageFolder(home, self.collection)._unpack(pack)
+        self.pack_folder.remove()
+        return None
+
+    def _unpack(self, pack: packs.Pack) -> None:
+        """Seal the stage as it was, and give each sound batch its own file again."""
+        self._make_room()
+        self._write_seal(self.sealed() or [])
+        for name in pack.stages[self.name] if pack.has_tables else ():
+            batch = pack.batch(self.name, name)
+            with suppress(Damaged), self.writer(*_range_of(name)) as writer:
+                for column, each in batch.tables():
+                    for rows in each.stream(0, each.shape[0]):
+                        writer.append(each.along, **{column: rows})
+                writer.commit(batch.tallies(), like=batch, replace=True)
+
+    def recover(self, thorough: bool = False, with_tables: bool = False) -> tuple[list[Receipt], list[tuple[int, int]]]:
+        """The sound batches, and the ranges of those that were damaged. Damaged and overlapping ones are removed.
+
+        `with_tables` counts a batch as damaged if its tables have been dropped.
+        """
+        if (packed := self._packed(thorough, with_tables)) is not None:
+            return packed, []
+        self._make_room()
+        sealed, present = self.sealed(), self._loose()
+        wanted = present if sealed is None else {batch["name"] for batch in sealed}
+        sound: list[Receipt] = []
+        damaged = []
+        for name in sorted(present | wanted):
+            first, stop = _range_of(name)
+            try:
+                if name in wanted and (not sound or sound[-1].stop <= first):
+                    sound.append(_receipt(first, stop, self._checked(name, thorough)))
+                    continue
+            except Damaged:
+                damaged.append((first, stop))
+            self._remove(name)
+        return sound, damaged
+
+    def matches(self, receipts: Sequence[Receipt]) -> bool:
+        return self.sealed() == _listing(receipts)
+
+    def _write_seal(self, listing: list[dict[str, Any]]) -> None:
+        self.folder.write({"batches": listing, "checksum": nodes.checksum_of(listing)})
+
+    def seal(self, receipts: Sequence[Receipt]) -> None:
+        # A task that outlived its driver may have added a batch since, which the new driver did not count.
+        for name in (self._loose() - {receipt.name for receipt in receipts}) | set(self._files("checkpoint")):
+            self._remove(name)
+        self._write_seal(_listing(receipts))
+
+    def clear_away(self) -> None:
+        """Remove what its pack has made needless."""
+        if not self.pack():
+            return
+        (self.collection or self.folder).write({})
+        if self.collection:
+            self.folder.remove()
+        for name in set(self.folder.children()) - {self.pack_folder.path.name}:
+            (self.folder / name).remove()
+
+    def intact(self, thorough: bool) -> bool:
+        try:
+            if (pack := self.pack()) and self.name == next(iter(pack.stages)):
+                nodes.check_group(self.pack_folder.path.parent, {})
+                pack.check_for_zarr(math.inf if thorough else SMALL)
+            for name, _ in self.listing():
+                self._checked(name, thorough)
+        except Damaged:
+            return False
+        return True
