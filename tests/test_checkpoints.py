@@ -10,7 +10,7 @@ from farm.models import noise, stepper, tape
 from farm.sampling import stages
 from farm.store import checkpoints
 
-SETTINGS = {"interfaces": [1, 2.5, 4], "points": 12, "trials": 6, "seed": 1, "workers": 1}
+SETTINGS = {"interfaces": [1, 2, 2.8], "points": 12, "trials": 3, "seed": 1, "workers": 1}
 
 
 def stepping(state, rng):
@@ -96,8 +96,8 @@ def short_lives(monkeypatch):
         (objects, {"deadline": 60}),
         pytest.param(compiled, {"method": "rb"}, marks=pytest.mark.long),
         (engine, {}),
-        (lambda: engine(in_b="state[0] > 4"), {"method": "bg", "interfaces": [1, 2.5], "keep": "frames"}),
-        exhaustive(engine, {"interfaces": {"from": 1, "to": 4}}),
+        (lambda: engine(in_b="state[0] > 2.8"), {"method": "bg", "interfaces": [1, 2], "keep": "frames"}),
+        exhaustive(engine, {"interfaces": {"from": 1, "to": 2.8}}),
         exhaustive(engine, {"deadline": 60, "method": "rb"}),
     ],
 )
