@@ -56,9 +56,9 @@ def speed(cluster, workers, points):
         with execution.driver(1, large.check) as driver:
             driver.run(warmed(large.shipped, workers))
             first = Store(Path(out) / "pilot_0", driver.store.root.scratch)
-            driver.run(small.program(first, driver.progress))
+            driver.run(small.routine(first, driver.progress))
             began = time.perf_counter()
-            driver.run(large.program(driver.store, driver.progress))
+            driver.run(large.routine(driver.store, driver.progress))
             seconds = time.perf_counter() - began
         return int(farm.open(out).steps) / seconds
 
@@ -158,8 +158,6 @@ def task_cost():
         process, thread = time.process_time(), time.thread_time()
         driver.run(asked.routine(driver.store, driver.progress))
         both, own = (time.process_time() - process) / len(ended), (time.thread_time() - thread) / len(ended)
-        files = sum(len(list(batch.rglob("*"))) + 1 for batch in driver.store.path.glob("blocks_*/*/batch_*"))
-        files /= len(list(driver.store.path.glob("blocks_*/*/batch_*")))
 
     def on_one_thread(batch):
         began = time.process_time()
@@ -169,7 +167,7 @@ def task_cost():
 
     store = (on_one_thread(1) - on_one_thread(10**6)) / len(ended)
     print(f"One task: driver {own * 1e3:.1f} ms, Dask's scheduler and client {(both - own) * 1e3:.1f} ms")
-    print(f"On its worker, mostly for the store: {store * 1e3:.1f} ms, and {files:.0f} files and folders")
+    print(f"On its worker, mostly for the store: {store * 1e3:.1f} ms")
     print(
         f"The driver's process saturates at {1 / both:.0f} tasks a second: at {1 / both:.0f} cores, if tasks took 1 s"
     )
@@ -179,7 +177,7 @@ def task_cost():
         print(
             f"Extrapolated to {cores:,} cores: it saturates with tasks under {cores * both:.0f} s. "
             f"They take {usual:.0f} s "
-            f"(driver {cores / usual * both:.0%} busy, {cores / usual * files:.0f} new files a second), and "
+            f"(driver {cores / usual * both:.0%} busy, {cores / usual:.0f} new files a second), and "
             f"{last:.0f} s at the end of a stage ({cores / last * both:.0%} busy)."
         )
 

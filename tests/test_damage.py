@@ -69,7 +69,11 @@ def test_resuming_repairs_a_damaged_file_and_redoes_only_what_it_held(name, stag
     assert contents(tmp_path) == files
 
 
-@pytest.mark.parametrize("damage", [truncate, delete])
+def misspell(path):
+    path.write_text(path.read_text().replace('"interval": ', '"interval": 1').replace("[[0, 1, 500]]", "[[0, 1, 400]]"))
+
+
+@pytest.mark.parametrize("damage", [truncate, delete, misspell])
 def test_a_damaged_manifest_is_restored_and_a_users_own_group_is_left_alone(damage, tmp_path):
     expected, before = farm.run(MODEL, out=tmp_path, **SMALL), batches_in(tmp_path)
     expected[["rate"]].to_zarr(tmp_path / "mine", consolidated=False)

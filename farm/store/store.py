@@ -1,6 +1,7 @@
 """A store: the manifest at its root, the driver's record, the units, and the result for plain xarray."""
 
 import dataclasses
+import json
 import os
 import re
 import shutil
@@ -26,6 +27,7 @@ FORMAT = 3
 """Earlier formats are read as they are. Their batches are groups, which may lie beside the files of this one."""
 _FORMAT_KEY = "ffs_farm_format"
 _RESULT_KEY = "result_arrays"
+_CHECKED_KEY, _CHECKSUM_KEY = "manifest_keys", "manifest_checksum"
 _DRIVER = "driver"
 _PILOT = re.compile(r"pilot_(climb\d?|survey|timing|\d)")
 OWN_GROUP = re.compile(
@@ -33,6 +35,22 @@ OWN_GROUP = re.compile(
 )
 """Matched whole, so that a user's folder with a like name is never removed."""
 _LITTER = {".DS_Store", "Thumbs.db", "desktop.ini"}
+
+
+def _checksum(attributes: dict[str, Any]) -> int:
+    """Of the manifest alone, so that a user may add attributes."""
+    return nodes.checksum_of(json.loads(json.dumps([attributes.get(name) for name in attributes[_CHECKED_KEY]])))
+
+
+def _is_sound(attributes: dict[str, Any]) -> bool:
+    """Earlier formats have no checksum."""
+    if not attributes.keys() & {_CHECKED_KEY, _CHECKSUM_KEY}:
+        return True
+    return attributes.keys() >= {_FORMAT_KEY, _CHECKED_KEY} and attributes.get(_CHECKSUM_KEY) == _checksum(attributes)
+
+
+def _root_text(attributes: dict[str, Any], **more: Any) -> str:
+    return nodes.group_text(attributes | {_CHECKSUM_KEY: _checksum(attributes)}, **more)
 
 
 class Store:
@@ -55,7 +73,8 @@ class Store:
         return self.root / _DRIVER / "manifest"
 
     def _attributes(self) -> dict[str, Any]:
-        return self.root.attributes() or self._spare.attributes() or {}
+        found = (folder.attributes() for folder in (self.root, self._spare))
+        return next((each for each in found if each and _is_sound(each)), {})
 
     def manifest(self) -> Manifest:
         """Raises InputError unless this is a store that this version can read."""
@@ -158,10 +177,11 @@ class Store:
     def _update(self, changes: dict[str, Any]) -> None:
         """The result at the root is withdrawn, since it may no longer hold."""
         attributes: dict[str, Any] = self._attributes() | changes | {_FORMAT_KEY: FORMAT}
-        text = nodes.group_text(attributes)
+        attributes[_CHECKED_KEY] = sorted({*attributes.get(_CHECKED_KEY, ()), *changes})
+        text = _root_text(attributes)
         self.root.write_text(text, durable=True)
-        if self.files.is_dir():
-            self._spare.write_text(text)
+        (self.root / _DRIVER).ensure()
+        self._spare.write_text(text)
         self._withdraw_result(attributes.get(_RESULT_KEY, []))
 
     def _withdraw_result(self, names: list[str]) -> None:
@@ -208,4 +228,4 @@ class Store:
         self._update({_RESULT_KEY: sorted({*self._result_arrays, *map(str, result.variables)})})
         results.write_arrays(self.root, result)
         index = results.consolidated(self.root)
-        self.root.write_text(nodes.group_text(self._attributes() | result.attrs, **index), durable=True)
+        self.root.write_text(_root_text(self._attributes() | result.attrs, **index), durable=True)
