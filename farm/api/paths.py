@@ -113,22 +113,24 @@ def paths(
     count: the most paths in the sample. The default is 1000, or fewer if the states are large.
     trajectories: add every frame from A to B. That replays the paths, unless the run has keep = "frames".
     every: keep one frame in so many, besides those at the interfaces.
-    out: also write the sample to this .csv file or, for MD, .xyz file.
+    out: also write the sample to this .csv file or, for MD, .xyz file; or for GROMACS, .gro file.
 
     Raises RunError if a replayed piece does not end at its stored point.
     """
     genealogy, every = Genealogy(Store(store)), whole_number("every", every)
-    target = None if out is None else exporting.checked_target(out, (".csv", ".xyz"), genealogy.store.path)
-    as_xyz = target is not None and target.suffix.lower() == ".xyz"
+    target = None if out is None else exporting.checked_target(out, (".csv", ".xyz", ".gro"), genealogy.store.path)
+    suffix = "" if target is None else target.suffix.lower()
+    write_atoms = {".xyz": exporting.write_xyz, ".gro": exporting.write_gro}.get(suffix)
     if every > 1 and not trajectories:
         raise InputError("`every` thins trajectories. Add --trajectories (in Python, trajectories=True).")
     known = None
-    if as_xyz or (trajectories and genealogy.design.keep != "frames"):
-        known = needed_model(genealogy.manifest, model, "Writing XYZ" if as_xyz else "Replaying the paths")
+    if write_atoms or (trajectories and genealogy.design.keep != "frames"):
+        purpose = f"Writing {suffix[1:].upper()}" if write_atoms else "Replaying the paths"
+        known = needed_model(genealogy.manifest, model, purpose)
     elif trajectories or model is not None or genealogy.design.products:
         known = known_model(genealogy.manifest, model)
-    if as_xyz and known:
-        exporting.check_has_atoms(known)
+    if write_atoms and known:
+        exporting.check_has_atoms(known, suffix)
     ensemble = Ensemble(genealogy, sample_size(genealogy, count))
     if trajectories:
         found = with_trajectories(ensemble, known, Execution(None, cluster, workers, progress=progress), every)
@@ -141,7 +143,7 @@ def paths(
     found = _unpacked(found, known)
     if target is not None:
         with exporting.replacing(target) as file:
-            exporting.write_xyz(found, file, known) if as_xyz else exporting.write_csv(found, file)
+            write_atoms(found, file, known) if write_atoms else exporting.write_csv(found, file)
     return found
 
 

@@ -51,7 +51,7 @@ def _print(found: "xr.Dataset") -> None:
 
 
 @click.command()
-@click.option("--out", type=click.Path(path_type=Path), metavar="FILE", help="Write the paths to a .csv or .xyz file.")
+@click.option("--out", type=click.Path(path_type=Path), metavar="FILE", help="Write the paths as .csv, .xyz or .gro.")
 @click.option("--trajectories", is_flag=True, help="Rebuild every frame, not only those at the interfaces.")
 @click.option("--every", type=click.IntRange(1), default=1, metavar="N", help="Keep one frame in N.")
 @_replaying

@@ -1,4 +1,4 @@
-"""Paths and simulations as CSV, and paths as extended XYZ."""
+"""Paths and simulations as CSV, and paths as extended XYZ or GROMACS's GRO."""
 
 import csv
 import os
@@ -97,9 +97,19 @@ def _write_table(file: TextIO, columns: dict[str, Array], states: Array, species
         writer.writerows(zip(*(column[first : first + size].tolist() for column in columns.values()), strict=True))
 
 
-def check_has_atoms(model: Model) -> None:
+def check_has_atoms(model: Model, suffix: str) -> None:
+    if suffix == ".gro" and not callable(getattr(model, "gro", None)):
+        raise InputError(f"GRO is for GROMACS models, and this is a {type(model).__name__}. Export to .xyz or .csv.")
     if not callable(getattr(model, "atoms", None)):
         raise InputError(f"XYZ is for models that have atoms, and {type(model).__name__} has none. Export to .csv.")
+
+
+def write_gro(paths: xr.Dataset, file: TextIO, model: Any) -> None:
+    """The paths one after another. Each frame's title says which it is in, and ends with the time, as GROMACS's do."""
+    columns, states = _rows(paths)
+    for row, state in enumerate(states):
+        facts = (f"{name} {each[row].item()!r}" for name, each in columns.items() if name != "time")
+        file.write(model.gro(state, f"{', '.join(facts)} t= {columns['time'][row]:.5f}"))
 
 
 def write_xyz(paths: xr.Dataset, file: TextIO, model: Any) -> None:
