@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from farm.api.study import study as study
     from farm.engines.ase.model import ASE as ASE
     from farm.engines.custom import EngineModel as EngineModel
+    from farm.engines.gromacs.model import GROMACS as GROMACS
     from farm.engines.lammps.model import LAMMPS as LAMMPS
     from farm.engines.openmm.model import OpenMM as OpenMM
     from farm.engines.program.model import Program as Program
@@ -56,6 +57,7 @@ _HOMES = {
         "engines.custom": "EngineModel",
         "engines.openmm.model": "OpenMM",
         "engines.lammps.model": "LAMMPS",
+        "engines.gromacs.model": "GROMACS",
         "engines.program.model": "Program",
         "mechanism.averages": "path_average path_density",
         "api.running": "run",

@@ -30,7 +30,8 @@ def _described(name, thing):
 def _python():
     for name in farm.__all__:
         yield from _described(f"farm.{name}", getattr(farm, name))
-    for kind, method in (("Reactions", "from_sbml"), ("Program", "file"), ("OpenMM", "atoms"), ("LAMMPS", "atoms")):
+    methods = "Reactions.from_sbml Program.file OpenMM.atoms LAMMPS.atoms GROMACS.atoms GROMACS.gro"
+    for kind, method in (each.split(".") for each in methods.split()):
         yield from _described(f"farm.{kind}.{method}", getattr(getattr(farm, kind), method))
     yield from _described("frame", Frame)
     yield f"placeholders {PLACEHOLDER.pattern}"

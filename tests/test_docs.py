@@ -5,11 +5,14 @@ import tomllib
 
 import pytest
 from helpers import ROOT
+from marks import needs
 
 from farm.workflow.files import read_workflow
 from farm.workflow.settings import Sampling, sampling_from
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+PROGRAMS = {"gromacs": "gmx"}
+"""By page, the program from conda-forge that its examples need."""
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
@@ -17,8 +20,13 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.M | re.S)
 
 
+def with_its_needs(page):
+    program = PROGRAMS.get(page.stem)
+    return pytest.param(page, marks=[pytest.mark.engines, needs(program)] if program else [], id=page.name)
+
+
 @pytest.mark.long
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [with_its_needs(page) for page in PAGES if blocks(page, "python")])
 def test_the_python_examples_run(page, tmp_path, monkeypatch):
     if page.stem in ("openmm", "lammps"):
         pytest.importorskip(page.stem, reason=f"needs the {page.stem} extra")

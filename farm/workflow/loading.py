@@ -21,6 +21,7 @@ BUILT_IN = {
     "double_well": "models.builtin:double_well",
     "reactions": "models.builtin:reactions",
     "lammps": "engines.lammps.model:LAMMPS",
+    "gromacs": "engines.gromacs.model:GROMACS",
     "program": "engines.program.model:Program",
 }
 

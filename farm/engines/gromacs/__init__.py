@@ -1,0 +1,1 @@
+"""GROMACS, through the `gmx` command: each trial is one `mdrun`, whose frames are read as it writes them."""

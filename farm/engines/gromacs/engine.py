@@ -1,0 +1,56 @@
+"""The engine, in its host process."""
+
+from pathlib import Path
+
+from farm.arrays import Array
+from farm.engines.gromacs.command import Gmx, Options
+from farm.engines.gromacs.setup import Prepared, Request, Setup, prepare
+from farm.engines.gromacs.stream import Stream
+from farm.engines.gromacs.system import snapshot_in, state_of
+from farm.engines.gromacs.tpr import Beginning
+from farm.engines.host import engine_seed
+from farm.engines.inputs import Inputs
+from farm.errors import RunError
+
+
+class GromacsEngine:
+    def __init__(
+        self, gmx: str | None, options: Options, inputs: Inputs, every: int, setup: Setup | None = None
+    ) -> None:
+        self._gmx, self._every = Gmx(gmx, options, inputs.unpack(Path.cwd())), every
+        if setup:
+            self._take(setup)
+
+    def _take(self, setup: Setup) -> None:
+        self._setup = setup
+        self._stream = Stream(
+            self._gmx, self._every, setup.dt, setup.images.axes, setup.sources.parameters.has_box_speed
+        )
+
+    def prepare(self, request: Request) -> Prepared:
+        prepared = prepare(self._gmx, request, self._every)
+        self._take(prepared.setup)
+        return prepared
+
+    def begin(self, state: Array, key: int, time: float = 0.0) -> float:
+        """The step goes on from the state's, so that thermostat and barostat keep their rhythm through every trial."""
+        setup, gmx, self._state = self._setup, self._gmx, state
+        snapshot = setup.images.in_box(snapshot_in(state))
+        origin = setup.origin + time - snapshot.step * setup.dt
+        try:
+            tpr = setup.tpr(gmx, Beginning(snapshot, engine_seed(key, 0, 2**63 - 1), origin))
+            self._stream.start(tpr, snapshot)
+        except OSError as error:
+            raise RunError(
+                f"Cannot use the scratch folder {gmx.folder}: {error}. Set TMPDIR to one with room."
+            ) from None
+        return float(state[0])
+
+    def advance(self) -> tuple[float, float]:
+        frame = self._stream.next()
+        positions = self._setup.images.near(snapshot_in(self._state).positions, frame.positions, frame.box)
+        self._state = state_of(frame._replace(positions=positions))
+        return 0.0, self._every * self._setup.dt
+
+    def state(self) -> Array:
+        return self._state

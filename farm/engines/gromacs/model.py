@@ -1,0 +1,188 @@
+"""Molecular dynamics in GROMACS, from the user's own files."""
+
+import functools
+import hashlib
+import os
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from farm.arrays import Array
+from farm.engines.frame import Frame, Particles
+from farm.engines.gromacs import mdp
+from farm.engines.gromacs.command import Options, find
+from farm.engines.gromacs.setup import Prepared, Request
+from farm.engines.gromacs.system import as_gro, snapshot_in, state_of
+from farm.engines.hosted import before_the_run
+from farm.engines.inputs import Inputs, read_input
+from farm.engines.molecular import MolecularModel, ready_made
+from farm.errors import InputError, whole_number
+from farm.models.configurations import one_or_many
+from farm.models.regions import Given, GivenFeatures, Products
+
+_ELEMENTS = (  # noqa: SIM905
+    "H He Li Be B C N O F Ne Na Mg Al Si P S Cl Ar K Ca Sc Ti V Cr Mn Fe Co Ni Cu Zn Ga Ge As Se Br Kr Rb Sr Y Zr Nb "
+    "Mo Tc Ru Rh Pd Ag Cd In Sn Sb Te I Xe Cs Ba"
+).split()
+_SLOW = (
+    "farm could not prove that it writes this GROMACS's run inputs as grompp does, so each trial calls grompp. That "
+    "changes no result, but short trials cost more."
+)
+
+
+def _path(role: str, given: Any) -> Path:
+    if not isinstance(given, str | os.PathLike):
+        raise InputError(f"{role} must be the path of a file, not {given!r:.60}.")
+    path = Path(given).expanduser().absolute()
+    if not (os.path.isfile(path) and os.access(path, os.R_OK)):
+        raise InputError(f"{role}: cannot read {path}. In a workflow, paths are relative to its file.")
+    return path
+
+
+def _hash(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _parameters(path: Path, changes: Any) -> mdp.Parameters:
+    data = read_input(path, "mdp")
+    text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", "replace")
+    if not isinstance(changes, Mapping | None):
+        raise InputError(f"parameters must be a table of .mdp keys and values, not {changes!r:.60}.")
+    words = {str(key): _mdp_value(key, value) for key, value in (changes or {}).items()}
+    return mdp.Parameters(text, path.name).changed(words)
+
+
+def _mdp_value(key: Any, value: Any) -> str:
+    values = value if isinstance(value, list | tuple) else [value]
+    text = " ".join(("yes" if each else "no") if isinstance(each, bool) else str(each) for each in values)
+    if isinstance(value, Mapping | None) or not f"{key}{text}".isprintable():
+        raise InputError(f"parameters: {key!r} must have a number, one line of text or a list, not {value!r:.60}.")
+    return text
+
+
+class GROMACS(MolecularModel):
+    """Molecular dynamics in GROMACS. Lengths are in nm and times in ps, so the rate is per ps.
+
+    mdp, top, gro: the run parameters, the topology and the structure, as for grompp. The structure is the start, in A.
+        The dynamics need noise: integrator = sd or bd, or tcoupl = v-rescale. Each trial gets a new ld-seed.
+    order: one from `farm.order`, or a function of a frame (`positions`, `velocities`, `box`) and perhaps the time.
+    every: the time steps between two readings of λ.
+    index, restraints: grompp's index file (-n), and its structure for position restraints (-r).
+    parameters: values that take the place of the .mdp file's, as {"ref-t": 310}.
+    maxwarn: how many of grompp's warnings to allow.
+    in_a, in_b: functions of a frame and perhaps the time, or formulas of `order` and t, that are true in A and in B.
+        `in_b` may name several products in a dict.
+    features: a function like those that returns the numbers to learn λ from.
+    starts: files to start from in place of `gro`: structures, checkpoints (.cpt), or the last frames of .trr files.
+    ranks: the MPI ranks that run each trial, on one node.
+    options: mdrun's own, for threads, GPUs and tables, as "-ntomp 4 -nb gpu".
+    files: what else mdrun reads.
+    gmx: the program, if it is not the first of gmx, gmx_mpi, gmx_d and gmx_mpi_d on the PATH.
+    kick: refused, since nothing can change the velocities of a running mdrun.
+    """
+
+    _name, _engine_class = "GROMACS", "farm.engines.gromacs.engine:GromacsEngine"
+    _spread = False
+    without_noise = mdp.WITHOUT_NOISE
+    without_time = "Drive it with an electric field that oscillates, with annealing, or with a pull rate."
+    unrepeatable = "GROMACS repeats them on the CPU with -reprod, which farm gives unless `options` asks for a GPU."
+
+    def __init__(
+        self,
+        mdp: str | os.PathLike[str],
+        top: str | os.PathLike[str],
+        gro: str | os.PathLike[str],
+        *,
+        order: Callable[..., float] | Mapping[str, Any] | None = None,
+        every: int,
+        index: str | os.PathLike[str] | None = None,
+        restraints: str | os.PathLike[str] | None = None,
+        parameters: Mapping[str, Any] | None = None,
+        maxwarn: int = 0,
+        in_a: Given | None = None,
+        in_b: Products | None = None,
+        features: GivenFeatures | None = None,
+        starts: Sequence[str | os.PathLike[str]] | None = None,
+        ranks: int = 1,
+        options: str | Sequence[str] = (),
+        files: Sequence[str | os.PathLike[str]] = (),
+        gmx: str | os.PathLike[str] | None = None,
+        kick: Mapping[str, float] | None = None,
+    ) -> None:
+        if kick is not None:
+            raise InputError(
+                "GROMACS takes no kick, since nothing can change the velocities of a running mdrun. For weak noise, "
+                "use integrator = sd with a long tau-t, which is a kick at every step; or use tcoupl = v-rescale."
+            )
+        order, features = ready_made(order, features)
+        if order is not None and not callable(order):
+            raise InputError(f"order must be one from farm.order, or a function of a frame, not {order!r:.60}.")
+        every = whole_number("every", every, "the number of time steps between readings of λ")
+        maxwarn = 0 if maxwarn == 0 else whole_number("maxwarn", maxwarn, "the number of grompp's warnings to allow")
+        given = _parameters(_path("mdp", mdp), parameters)
+        given.check()
+        named = {"-p": ("top", top), "-c": ("gro", gro), "-n": ("index", index), "-r": ("restraints", restraints)}
+        paths = {flag: _path(*each) for flag, each in named.items() if each[1] is not None or flag in ("-p", "-c")}
+        listed = enumerate([gro] if starts is None else one_or_many(None, starts))
+        firsts = [_path(f"starts[{number}]", each) for number, each in listed]
+
+        self.uses_time = given.uses_time
+        self._set_order(order, False)
+        self._set_states(in_a, in_b, features)
+        self._set_ranks(ranks)
+        chosen, inputs = Options.of(options, self.ranks), Inputs()
+        self._set_ranks(chosen.ranks * chosen.threads)
+        self.repeatable = chosen.repeatable
+        inputs.add_listed(Path.cwd(), files)
+        inputs.add_mentioned(Path.cwd(), chosen.words, "options")
+        name = None if gmx is None else os.path.abspath(_path("gmx", gmx)) if os.sep in str(gmx) else str(gmx)
+        self._settings = {"gmx": name, "options": chosen, "inputs": inputs, "every": every}
+        self._start_files = list(map(_hash, firsts))
+        self._start_keys = {key: given.get(key) for key in ("gen-vel", "gen-seed", "continuation")}
+        with before_the_run():
+            find(name)
+            prepared: Prepared = self._engine.call("prepare", Request(given, paths, firsts, Path.cwd(), maxwarn))
+            self._settings["setup"], self._atoms = prepared.setup, prepared.atoms
+            self._notes = () if prepared.setup.template else (_SLOW,)
+            self._begin_with([state_of(each) for each in prepared.starts])
+
+    def describe(self) -> dict[str, Any]:
+        (parameters, files), options = self._settings["setup"].sources, self._settings["options"]
+        ignored = ("ldseed", "nstxout", "nstvout")
+        roles = {"-p": "top", "-c": "gro", "-n": "index", "-r": "restraints"}
+        return {
+            "mdp": {key: value for key, value in parameters.values.items() if key not in ignored} | self._start_keys,
+            "starts": self._start_files,
+            "files": self._settings["inputs"].hashes,
+            "order": self._function,
+            "every": self._settings["every"],
+            # The cores and the options change the rounding. That counts only where the bits would repeat.
+            "options": list(options) if options.repeatable else None,
+        } | {roles[flag]: data for flag, (_, data) in files.items()}
+
+    def _frame(self, state: Array) -> Frame:
+        snapshot = snapshot_in(state)
+        frame = Frame(snapshot.positions, snapshot.velocities, snapshot.box)
+        frame.periodic = (True, True, self._settings["setup"].images.axes == 3)
+        return frame
+
+    @functools.cached_property
+    def _about(self) -> Particles:
+        masses, charges = np.array([(each.mass, each.charge) for each in self._atoms]).T
+        return Particles(masses=masses, charges=charges, names=[each.name for each in self._atoms])
+
+    def _particles(self, state: Array) -> Particles:
+        return self._about
+
+    def atoms(self, state: Array) -> tuple[list[str], Array, Array | None]:
+        """Each atom's element or else its name, the unwrapped positions in ångström, and the box vectors."""
+        snapshot, elements = snapshot_in(np.asarray(state)), dict(enumerate(_ELEMENTS, 1))
+        names = [elements.get(each.element, each.name) for each in self._atoms]
+        return names, 10 * snapshot.positions, 10 * snapshot.box
+
+    def gro(self, state: Array, title: str = "farm") -> str:
+        """A state as the text of a .gro file, with whole molecules."""
+        return as_gro(self._atoms, self._settings["setup"].images.in_box(snapshot_in(np.asarray(state))), title)

@@ -1,0 +1,177 @@
+"""From the user's files to what every worker needs, with the proof that trials continue the user's simulation."""
+
+import math
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from farm.arrays import Array
+from farm.engines import proof
+from farm.engines.gromacs import mdp
+from farm.engines.gromacs.command import Gmx
+from farm.engines.gromacs.formats import Snapshot, read_g96
+from farm.engines.gromacs.stream import BLOWN_UP, frames, is_sound
+from farm.engines.gromacs.system import Atom, Images, read_dump
+from farm.engines.gromacs.tpr import Beginning, Sources, Template, proven_template
+from farm.errors import RunError
+
+_STEPS = 20
+"""In many more, chaos would make a difference out of rounding."""
+_LONGEST_WAIT = 1000
+_SEED = 1993
+_FRAMES_ONLY = (".cpt", ".trr")
+_HINTS = {
+    "Too many warnings": "If the warnings are harmless, allow them with the model's maxwarn.",
+    "restraint.gro": "Name the structure that the atoms are held to as the model's restraints.",
+}
+
+
+class Request(NamedTuple):
+    """The user's files, by absolute paths."""
+
+    parameters: mdp.Parameters
+    files: dict[str, Path]  # by grompp's flag
+    starts: list[Path]
+    folder: Path
+    maxwarn: int
+
+
+class Setup(NamedTuple):
+    sources: Sources
+    template: Template | None
+    images: Images
+    dt: float
+    origin: float  # GROMACS's time at the start
+
+    def tpr(self, gmx: Gmx, beginning: Beginning) -> bytes:
+        return self.template.filled(beginning) if self.template else self.sources.compiled(gmx, beginning)
+
+
+class Prepared(NamedTuple):
+    setup: Setup
+    atoms: list[Atom]
+    starts: list[Snapshot]
+
+
+def _compile(gmx: Gmx, request: Request, number: int, every: int) -> bytes:
+    """grompp as the user would run it, in their folder. It leaves the topology as one file."""
+    given, start, made = request.parameters, request.starts[number], gmx.folder / "farm-given"
+    seed = given.get("gen-seed", "-1")
+    changes = {"gen-seed": number + 1 if seed == "-1" else seed, "ld-seed": _SEED, "init-step": 0}
+    if given.choice("gen-vel") != "yes":
+        del changes["gen-seed"]
+    changes |= {"tinit": repr(_origin(given))} | mdp.output(given, every)
+    made.with_suffix(".mdp").write_bytes(bytes(given.changed(changes)))
+    files = request.files | {"-t" if start.suffix.lower() in _FRAMES_ONLY else "-c": start}
+    files |= {"-f": made.with_suffix(".mdp"), "-o": made.with_suffix(".tpr"), "-pp": made.with_suffix(".top")}
+    words = [word for pair in files.items() for word in pair]
+    try:
+        gmx.call(
+            "grompp", *words, "-po", gmx.folder / "farm-all.mdp", "-maxwarn", request.maxwarn, folder=request.folder
+        )
+    except RunError as error:
+        text = re.sub(rf"({re.escape(str(gmx.folder))}/)?farm-given\.mdp", lambda _: given.name, str(error))
+        hints = "".join(f"\n{hint}" for sign, hint in _HINTS.items() if sign in text)
+        raise RunError(f"starts[{number}]: " * (len(request.starts) > 1) + text + hints) from None
+    return made.with_suffix(".tpr").read_bytes()
+
+
+def _origin(given: mdp.Parameters) -> float:
+    try:
+        return float(given.get("tinit", "0")) + int(given.get("init-step", "0")) * float(given.get("dt", "0.001"))
+    except ValueError as error:
+        raise RunError(f"{given.name}: tinit, init-step and dt must be plain numbers: {error}.") from None
+
+
+def _run(gmx: Gmx, tpr: bytes, steps: int) -> dict[str, Array]:
+    """A plain run. It returns how it ended, with whole molecules."""
+    gmx.finish(gmx.mdrun(tpr, "-nsteps", steps, "-c", gmx.output(".g96").name), "mdrun")
+    return read_g96(gmx.output(".g96").read_text(errors="replace"))
+
+
+def _frame_at(gmx: Gmx, step: int, has_box_speed: bool) -> Snapshot:
+    """Of the last plain run."""
+    with gmx.output(".trr").open("rb") as trr, gmx.output(".edr").open("rb") as edr:
+        found: Iterator[Snapshot] = frames(trr.read, edr.read if has_box_speed else None, gmx.real)
+        return next(frame for frame in found if frame.step == step)
+
+
+def _periods(settled: dict[str, str]) -> list[int]:
+    """The time steps between the moves of the thermostat and of the barostat."""
+    return [int(settled[f"nst{each}couple"]) for each in "tp" if settled[f"{each}coupl"] != "No"]
+
+
+def _check_barostat(parameters: mdp.Parameters, period: int, every: int) -> None:
+    if parameters.has_box_speed and (period == 1 or every % period):
+        raise RunError(
+            f"every is {every}, and nstpcouple is {period}. A trial can take up a Parrinello-Rahman barostat only at a "
+            f"step at which it measures the pressure, and does not move. In {parameters.name}, set nstpcouple to 2 or "
+            "more, and make `every` a multiple of it; or use pcoupl = C-rescale."
+        )
+
+
+def _sources(gmx: Gmx, request: Request, settled: dict[str, str], every: int) -> Sources:
+    """grompp would choose the grid anew for each trial's box."""
+    changes: dict[str, str | None] = {f"fourier-n{axis}": settled[f"fourier-n{axis}"] for axis in "xyz"}
+    changes |= {"continuation": "yes", "gen-vel": "no"} | dict.fromkeys(("include", "define", "gen-seed"))
+    parameters = request.parameters.changed(changes | mdp.output(request.parameters, every))
+    lines = (line.partition(b";")[0].strip() for line in (gmx.folder / "farm-given.top").read_bytes().splitlines())
+    files = {flag: (path.suffix, path.read_bytes()) for flag, path in request.files.items()}
+    return Sources(parameters, files | {"-p": (".top", b"".join(line + b"\n" for line in lines if line))})
+
+
+def prepare(gmx: Gmx, request: Request, every: int) -> Prepared:
+    parameters, tpr = request.parameters, _compile(gmx, request, 0, every)
+    with gmx.call("dump", "-s", "farm-given.tpr").open(errors="replace") as lines:
+        settled, atoms = read_dump(lines)
+    _check_barostat(parameters, int(settled.get("nstpcouple", 0)), every)
+    images, sources = Images(atoms, len(settled["pbc"])), _sources(gmx, request, settled, every)
+    starts = []
+    for number in range(len(request.starts)):
+        whole = _run(gmx, _compile(gmx, request, number, every) if number else tpr, 0)["positions"]
+        start = _frame_at(gmx, 0, False)
+        starts.append(start._replace(positions=images.near(whole, start.positions, start.box)))
+    setup = Setup(sources, None, images, float(parameters.get("dt", "0.001")), _origin(parameters))
+    return Prepared(_proven(gmx, setup, tpr, starts[0], every, _periods(settled)), atoms, starts)
+
+
+def _proven(gmx: Gmx, setup: Setup, tpr: bytes, start: Snapshot, every: int, periods: list[int]) -> Setup:
+    """The noise depends only on the seed and the step. So a restored run must match, noise and all."""
+    # The stretch is to hold a move of the thermostat and of the barostat.
+    unit = common if (common := math.lcm(every, *periods)) <= _LONGEST_WAIT else every
+    step, images = unit * math.ceil(_STEPS / unit), setup.images
+    expected = _run(gmx, tpr, step + _STEPS)
+    middle = _frame_at(gmx, step, setup.sources.parameters.has_box_speed)
+    if not is_sound(
+        middle._replace(positions=expected["positions"], velocities=expected["velocities"]), setup.dt, images.axes
+    ):
+        raise RunError(BLOWN_UP)
+    middle = middle._replace(positions=images.near(expected["positions"], middle.positions, middle.box))
+    beginning = Beginning(images.in_box(middle), _SEED, setup.origin)
+    setup = setup._replace(template=proven_template(setup.sources, gmx, start, beginning))
+    found = _run(gmx, setup.tpr(gmx, beginning), _STEPS)
+    found["positions"] = images.near(expected["positions"], found["positions"], found["box"])
+    if phrases := _differences(middle._asdict(), expected, found):
+        raise RunError(
+            f"{proof.failure('GROMACS', _STEPS, phrases)} Something in {setup.sources.parameters.name} or the topology "
+            "remembers more than positions, velocities and the box. Take out special features one by one to find it."
+        )
+    return setup
+
+
+def _differences(before: dict[str, Array], expected: dict[str, Array], found: dict[str, Array]) -> list[str]:
+    """Atoms count by their root mean square: if a force jumps at its cut-off, rounding alone throws a few far off."""
+
+    def moved(to: dict[str, Array], since: dict[str, Array]) -> dict[str, float]:
+        return {name: np.sqrt(np.mean((to[name] - since[name]) ** 2)) for name in ("positions", "velocities")}
+
+    change, miss = moved(expected, before), moved(found, expected)
+    return proof.differences(
+        dict.fromkeys(change, 0.0) | {"box": before["box"]},
+        change | {"box": expected["box"]},
+        {name: change[name] + miss[name] for name in change} | {"box": found["box"]},
+        proof.APPROXIMATE,
+    )
