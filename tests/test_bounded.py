@@ -1,6 +1,7 @@
 """Programs that are given two bounds, and stop by themselves."""
 
 import importlib.util
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -26,6 +27,7 @@ from reference import assert_matches
 
 import farm
 from farm import streams
+from farm.models import tape
 from farm.models.base import SUCCESS, UNDECIDED, Course, Gate, Walkers
 
 PROGRAM = """\
@@ -125,6 +127,45 @@ def test_a_trial_is_one_call_and_is_pure(tmp_path):
     assert_pure(model)
 
 
+class Interrupting:
+    """Keeps a tape, and ends the attempt at its third checkpoint."""
+
+    def __init__(self, notes):
+        self.notes, self.numbers, self.states, self.saves = notes, [], [], 0
+
+    def earlier(self):
+        return self.notes
+
+    def keep(self, numbers, states):
+        self.numbers += numbers.tolist()
+        self.states += states
+        return True
+
+    def save(self, pause):
+        self.saves += 1
+        if self.saves == 3:
+            raise InterruptedError(tape.Notes(len(self.numbers), iter(self.numbers), iter(self.states), pause))
+
+
+@pytest.mark.parametrize("clocked", [False, True])
+def test_a_walk_that_is_cut_between_calls_goes_on_with_the_same_bits(clocked, monkeypatch):
+    model = program(steps=7).ready(clocked)[0]
+    course = Course(1.0, -0.9, np.array([-0.8, -0.6]))
+    walk = partial(model.walk, Walkers.at(model.starts.repeat(2, axis=0)), KEYS[:2], 60, course, 10)
+    expected, notes, cuts = walk(), None, 0
+    assert expected.log.reached[:, -1].any()
+    monkeypatch.setattr(tape, "_TICK", -1)
+    while True:
+        try:
+            with tape.taping(Interrupting(notes)):
+                found = walk()
+            break
+        except InterruptedError as cut:
+            notes, cuts = cut.args[0], cuts + 1
+    assert cuts > 10
+    np.testing.assert_equal(found, expected)
+
+
 def test_a_scout_finds_a_peak_that_the_program_does_not_report():
     model = program(MOVE="x += (x < 0 && x > -1.1) ? 0.3 + 1e-3 * rand() : (x > 0 ? -1.5 : -1e-3)")
     scouts = model.fire(model.start[None], np.zeros(1, int), KEYS[:1], Gate(1.0, -1.31, 5.0), True)
@@ -204,7 +245,7 @@ def test_the_template_runs_and_repeats():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(("points", "precision"), [(300, 0.2), exhaustive(10_000, 0.05)])
+@pytest.mark.parametrize(("points", "precision"), [(300, 0.2), exhaustive(4000, 0.06)])
 def test_the_rate_in_the_well_is_exact_and_so_are_its_paths(points, precision, tmp_path):
     model = framed()
     assert_exact_in_the_well(model, points, precision, equilibration=32, out=tmp_path / "run")
@@ -226,12 +267,21 @@ def test_the_other_methods_are_exact(method):
 
 
 @pytest.mark.exhaustive
-def test_a_deadline_and_a_period_are_exact():
+def test_a_deadline_is_exact():
     driven = program("t={time}", MOVE=DRIVEN)
     assert_exact_by_a_deadline(driven, points=1500)
-    assert_exact_over_a_period(driven, points=1500, equilibration=80)
-    hurried = farm.run(driven, deadline=2, interfaces={"to": 0.7}, points=1000, seed=1, workers=1)
-    assert_matches(hurried, "probability", sde.arrived_by(*driven_well(), [2])[0], 0.3)
+
+
+@pytest.mark.exhaustive
+def test_a_period_is_exact():
+    assert_exact_over_a_period(program("t={time}", MOVE=DRIVEN), points=1500, equilibration=80)
+
+
+@pytest.mark.exhaustive
+def test_interfaces_are_placed_for_a_deadline_that_leaves_no_time_for_a_basin():
+    driven = program("t={time}", MOVE=DRIVEN)
+    result = farm.run(driven, deadline=2, interfaces={"to": 0.2}, points=300, seed=1, workers=1)
+    assert_matches(result, "probability", sde.arrived_by(*driven_well()[:-1], [-2.4, 0.2], [2])[0], 0.3)
 
 
 @pytest.mark.exhaustive

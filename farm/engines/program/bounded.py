@@ -17,6 +17,7 @@ from farm.engines.program.calls import Call, Report
 from farm.engines.program.engine import file_in, order_in, packed
 from farm.errors import RunError
 from farm.models.base import Course, Gate, Rule
+from farm.models.tape import Pause
 
 
 class Habits(NamedTuple):
@@ -51,15 +52,14 @@ class BoundedEngine:
     def begin(self, state: Array, key: int) -> float:
         self._state: Array | None = state.copy()
         self._key, self._calls, self._order = key, 0, order_in(state)
-        self._ahead: Iterator[tuple[float, float]] = iter(())
+        self._ahead: Iterator[tuple[float, float]] | None = None  # the rest of a call
         self._taken *= key not in self._task.keys
         self._furthest = -math.inf  # since the trajectory began or was last in A
         return self._order
 
     def advance(self, time: float = 0.0) -> tuple[float, float]:
-        if (reading := next(self._ahead, None)) is None:
-            self._ahead = self._steps_of_a_call(time if self._model.clocked else 0.0)
-            reading = next(self._ahead)
+        self._ahead = self._ahead or self._steps_of_a_call(time if self._model.clocked else 0.0)
+        reading = next(self._ahead)
         self._taken += 1
         return reading
 
@@ -68,6 +68,18 @@ class BoundedEngine:
             self._state = self._completed(self._again(self._step))
         assert self._state is not None
         return self._state
+
+    def pause(self) -> Pause | None:
+        """Only between two calls."""
+        if self._ahead:
+            return None
+        counts = np.array([self._key, self._calls, self._taken], np.uint64)
+        return Pause(self.state(), np.append(counts, np.array([self._order, self._furthest]).view(np.uint64)))
+
+    def resume(self, pause: Pause) -> None:
+        self._state, self._ahead = pause.state, None
+        self._key, self._calls, self._taken = pause.words[:3].tolist()
+        self._order, self._furthest = pause.words[3:].view(np.float64).tolist()
 
     def _completed(self, report: Report) -> Array | None:
         return None if report.file is None else np.asarray(self._model._completed(packed(report.order, report.file)))
@@ -147,4 +159,6 @@ class BoundedEngine:
             elif last.step < call.steps and low <= order < high:
                 order = high if high - order < order - low else math.nextafter(low, -math.inf)
             self._step, self._order, self._state, before = report.step, order, self._completed(report), report
+            if report is last:
+                self._ahead = None
             yield order, passed

@@ -28,6 +28,10 @@ class MayStop(HostedModel):
         proxy = super()._new_engine()
         return BoundedEngine(self, proxy) if self._bounded else proxy
 
+    def _pausing(self, engine: Any) -> Any:
+        """Each call has a new seed anyway, and legs would cut the calls short."""
+        return engine if self._bounded else super()._pausing(engine)
+
     def _expect(self, task: Task) -> None:
         if self._bounded:
             self._engine.expect(task)
