@@ -49,6 +49,7 @@ water
 [ molecules ]
 SOL 216
 """
+IMPROPER = "[ dihedraltypes ]\nX X CH CH 4 180 4.6 2\n[ moleculetype ]"
 WATER = {"dt": 0.002, "coulombtype": "PME", "rcoulomb": 0.7, "rvdw": 0.7, "tcoupl": "v-rescale", "nsttcouple": 10}
 WATER |= {"tc-grps": "System", "tau-t": 0.1, "ref-t": 300, "continuation": "yes"}
 PRESSURE = {"pcoupl": "C-rescale", "nstpcouple": 10, "tau-p": 1, "ref-p": 1000, "compressibility": 4.5e-5}
@@ -290,6 +291,18 @@ def test_the_users_files_are_read_as_grompp_reads_them(tmp_path):
     model._engine.close()
     held = np.array([model.frame(each).positions[0] for each in trajectory(model, 100).state])
     assert abs(held - held[0]).max() < 0.08
+
+
+@with_gmx
+def test_a_define_that_grompp_itself_reads_is_not_lost():
+    """With it, as in amber14sb, the atoms of an improper dihedral are put in another order."""
+    top = Path("topol.top").read_text().replace("[ moleculetype ]", IMPROPER)
+    top = top.replace("[ system ]", "1 2 3 4 4\n4 1 3 2 4\n2 4 3 1 4\n[ system ]")
+    ends = []
+    for define in ("", "#define _FF_AMBER_LEAP_ATOM_REORDERING\n"):
+        Path("topol.top").write_text(define + top)
+        ends.append(trajectory(butane(), 1).state[-1, 0])
+    assert abs(ends[0] - ends[1]) > 1e-3
 
 
 @with_gmx

@@ -15,7 +15,7 @@ from farm.engines.gromacs.command import Gmx
 from farm.engines.gromacs.formats import Snapshot, read_g96
 from farm.engines.gromacs.stream import BLOWN_UP, frames, is_sound
 from farm.engines.gromacs.system import Atom, Images, read_dump
-from farm.engines.gromacs.tpr import Beginning, Sources, Template, proven_template
+from farm.engines.gromacs.tpr import Beginning, Sources, Template, dumped, proven_template
 from farm.errors import RunError
 
 _STEPS = 20
@@ -23,6 +23,8 @@ _STEPS = 20
 _LONGEST_WAIT = 1000
 _SEED = 1993
 _FRAMES_ONLY = (".cpt", ".trr")
+_LOST_DEFINES = (None, "-D_FF_AMBER_LEAP_ATOM_REORDERING")
+"""grompp itself looks for this one, and leaves it out of the topology that it writes."""
 _HINTS = {
     "Too many warnings": "If the warnings are harmless, allow them with the model's maxwarn.",
     "restraint.gro": "Name the structure that the atoms are held to as the model's restraints.",
@@ -123,6 +125,20 @@ def _sources(gmx: Gmx, request: Request, settled: dict[str, str], every: int) ->
     return Sources(parameters, files | {"-p": (".top", b"".join(line + b"\n" for line in lines if line))})
 
 
+def _with_the_same_forces(gmx: Gmx, sources: Sources, tpr: bytes, start: Snapshot) -> Sources:
+    """The topology as one file must give every term that the user's own files gave."""
+    topology = b"topology:", b"box "
+    expected = dumped(gmx, tpr, *topology)
+    for define in _LOST_DEFINES:
+        tried = sources._replace(parameters=sources.parameters.changed({"define": define}))
+        if dumped(gmx, tried.compiled(gmx, Beginning(start, _SEED, 0.0)), *topology) == expected:
+            return tried
+    raise RunError(
+        "The topology that grompp -pp writes does not give the same forces as your own files, so trials would not "
+        "either. Run grompp -pp yourself, find the difference with gmx check -s1 -s2, and give the mended file as top."
+    )
+
+
 def prepare(gmx: Gmx, request: Request, every: int) -> Prepared:
     parameters, tpr = request.parameters, _compile(gmx, request, 0, every)
     with gmx.call("dump", "-s", "farm-given.tpr").open(errors="replace") as lines:
@@ -134,7 +150,13 @@ def prepare(gmx: Gmx, request: Request, every: int) -> Prepared:
         whole = _run(gmx, _compile(gmx, request, number, every) if number else tpr, 0)["positions"]
         start = _frame_at(gmx, 0, False)
         starts.append(start._replace(positions=images.near(whole, start.positions, start.box)))
-    setup = Setup(sources, None, images, float(parameters.get("dt", "0.001")), _origin(parameters))
+    setup = Setup(
+        _with_the_same_forces(gmx, sources, tpr, starts[0]),
+        None,
+        images,
+        float(parameters.get("dt", "0.001")),
+        _origin(parameters),
+    )
     return Prepared(_proven(gmx, setup, tpr, starts[0], every, _periods(settled)), atoms, starts)
 
 

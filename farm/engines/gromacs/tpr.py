@@ -5,6 +5,7 @@ gives what grompp gives.
 """
 
 import hashlib
+import itertools
 import struct
 from pathlib import Path
 from typing import NamedTuple
@@ -97,14 +98,16 @@ def proven_template(sources: Sources, gmx: Gmx, first: Snapshot, other: Beginnin
     # grompp fits rlist to the positions, as mdrun does again; and some versions write an unused number at random.
     written = zip(template.places, map(len, fields), strict=True)
     if len(expected) == len(found) and all(expected[at : at + size] == found[at : at + size] for at, size in written):
-        return template if _dumped(gmx, expected) == _dumped(gmx, found) else None
+        return template if dumped(gmx, expected) == dumped(gmx, found) else None
     return None
 
 
-def _dumped(gmx: Gmx, tpr: bytes) -> bytes:
-    """A hash of all that GROMACS reads in it, but for rlist."""
+def dumped(gmx: Gmx, tpr: bytes, first: bytes = b"", stop: bytes = b"\0") -> bytes:
+    """A hash of what GROMACS reads in it, but for rlist; if wanted, only between the lines that begin so."""
     digest = hashlib.sha256()
     with gmx.call("dump", "-s", _written(gmx, "-compared.tpr", tpr)).open("rb") as lines:
-        for line in lines:
+        rest = itertools.dropwhile(lambda line: not line.startswith(first), lines)
+        digest.update(next(rest))
+        for line in itertools.takewhile(lambda line: not line.startswith(stop), rest):
             digest.update(b"" if line.split()[:1] == [b"rlist"] else line)
     return digest.digest()
