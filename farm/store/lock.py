@@ -1,21 +1,25 @@
 """One driver to a store. A dead driver's claim lapses by itself.
 
 A file lock settles it on one machine, and on shared file systems that support locks. Where they do not, the
-driver's heartbeat does: a record from another host counts as live if it is still being rewritten.
+driver's heartbeat does: a record counts as live if it is still being rewritten. Of drivers that start together, the
+one that makes the folder of the next turn wins, since every file system does that atomically.
 """
 
 import os
 import socket
 import threading
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Any
 
 import filelock
+import psutil  # type: ignore[import-untyped]
 
 from farm.errors import InputError
-from farm.store.folder import Folder
+from farm.store.folder import Folder, disk_errors
 
 HEARTBEAT = 2.0
 SILENCE = 30.0
@@ -36,10 +40,28 @@ def is_live(record: dict[str, Any]) -> bool:
     return bool(time.time() - record["heartbeat"] < SILENCE)
 
 
-def _still_beating(driver: Folder) -> bool:
+def _suspended(record: dict[str, Any]) -> bool:
+    """Whether a driver on this machine is silent only for now, as after Ctrl-Z."""
+    if record.get("state") != "running" or record["pid"] == os.getpid():
+        return False
+    try:
+        process = psutil.Process(record["pid"])
+        return bool(process.status() == psutil.STATUS_STOPPED and process.create_time() < record.get("started", 0) + 2)
+    except psutil.Error:
+        return False
+
+
+def _turns(folder: Path) -> list[int]:
+    return sorted(int(path.name[5:]) for path in folder.glob("turn_*") if path.name[5:].isdecimal())
+
+
+def _still_beating(driver: Folder, turn: int) -> bool:
     first = driver.attributes() or {}
-    # The two clocks may disagree, so unless the record is long dead it is watched.
-    if first.get("state") != "running" or time.time() - first["heartbeat"] > 10 * SILENCE:
+    # A driver that has only just taken its turn has no record yet. The two clocks may disagree, so unless a record
+    # is long dead it is watched.
+    if first.get("turn", 0) >= turn and (
+        first.get("state") != "running" or time.time() - first["heartbeat"] > 10 * SILENCE
+    ):
         return False
     deadline = time.monotonic() + 5 * HEARTBEAT
     while time.monotonic() < deadline:
@@ -50,39 +72,68 @@ def _still_beating(driver: Folder) -> bool:
     return False
 
 
+def _take_turn(folder: Path, turn: int) -> bool:
+    try:
+        (folder / f"turn_{turn}").mkdir()
+    except FileExistsError:
+        return False
+    *earlier, last = _turns(folder)
+    for each in earlier:
+        with suppress(FileNotFoundError):
+            (folder / f"turn_{each}").rmdir()
+    return last == turn
+
+
 class Claim:
     """The driver's record in the store, rewritten at every heartbeat with whatever `report` returns."""
 
-    def __init__(self, driver: Folder) -> None:
-        self._driver = driver
-        self._identity = {"host": socket.gethostname(), "pid": os.getpid(), "started": time.time()}
+    def __init__(self, driver: Folder, turns: Path, turn: int) -> None:
+        self._driver, self._turns, self._turn = driver, turns, turn
+        self._identity = {"host": socket.gethostname(), "pid": os.getpid(), "started": time.time(), "turn": turn}
         self.report: Callable[[], dict[str, Any]] = dict
         self.outcome = "complete"  # the state that is recorded if nothing goes wrong
+
+    @property
+    def lost(self) -> bool:
+        """Whether another driver has taken over, because this one was silent for too long."""
+        return max(_turns(self._turns), default=0) > self._turn
 
     def write(self, state: str, message: str = "") -> None:
         # A full disk is reported by the work itself, not by its bookkeeping.
         with suppress(OSError):
-            beat = {"state": state, "message": message, "heartbeat": time.time()}
-            self._driver.write(self._identity | self.report() | beat)
+            if not self.lost:
+                beat = {"state": state, "message": message, "heartbeat": time.time()}
+                self._driver.write(self._identity | self.report() | beat)
+
+
+def _locked(lock: filelock.BaseFileLock) -> bool:
+    """False where the file system has no locks. Each kind says so with an error number of its own."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            lock.acquire()
+    except filelock.Timeout:
+        raise
+    except (NotImplementedError, OSError):
+        return False
+    if isinstance(lock, filelock.SoftFileLock):
+        # filelock's own fallback would outlive its holder.
+        lock.release()
+    return lock.is_locked
 
 
 @contextmanager
 def claim(driver: Folder, lock_file: os.PathLike[str]) -> Iterator[Claim]:
-    lock = filelock.FileLock(lock_file, timeout=0, thread_local=False)
+    lock, turns = filelock.FileLock(lock_file, timeout=0, thread_local=False), Path(lock_file).parent
     try:
         try:
-            lock.acquire()
-            # filelock falls back to a lock that outlives its holder where the file system has none.
-            locked = not isinstance(lock, filelock.SoftFileLock)
-            if not locked:
-                lock.release()
-        except NotImplementedError:
-            locked = False
-        elsewhere = (driver.attributes() or {}).get("host") != socket.gethostname()
-        taken = (elsewhere or not locked) and _still_beating(driver)
-    except filelock.Timeout:
-        taken = True
-    try:
+            locked = _locked(lock)
+            last, record = max(_turns(turns), default=0), driver.attributes() or {}
+            here = record.get("host") == socket.gethostname()
+            taken = not (here and locked) and ((here and _suspended(record)) or _still_beating(driver, last))
+        except filelock.Timeout:
+            taken = True
+        with disk_errors(driver.path.parent):
+            taken = taken or not _take_turn(turns, last + 1)
         if taken:
             record = driver.attributes() or {}
             who = f" (process {record['pid']} on {record['host']})" if record.get("state") == "running" else ""
@@ -90,7 +141,7 @@ def claim(driver: Folder, lock_file: os.PathLike[str]) -> Iterator[Claim]:
                 f"Another driver{who} is running in {driver.path.parent}. Wait for it, stop it, or choose another "
                 "--out. `farm show` works meanwhile."
             )
-        with _beating(Claim(driver)) as held:
+        with _beating(Claim(driver, turns, last + 1)) as held:
             yield held
     finally:
         lock.release()
