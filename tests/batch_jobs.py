@@ -40,6 +40,9 @@ class Engine:
     def begin(self, state, key):
         if self.told("crash"):
             os.abort()
+        if self.told("hold"):
+            with open(f"{self.folder}/begun", "a") as file:
+                print(key, file=file)
         while self.told("hold"):
             open(f"{self.folder}/held_{os.environ.get('SLURM_JOB_ID')}", "w").close()
             time.sleep(0.1)
@@ -68,6 +71,22 @@ class Paced(SerialModel):
     def _new_engine(self):
         return Engine(self.folder)
 """
+
+
+PBS = {
+    "qsub": 'setsid bash "$1" </dev/null >/dev/null 2>&1 & echo $!.server',
+    "qstat": 'if grep -qsv ") Z " /proc/$2/stat; then echo "job_state = R"; else echo "Unknown Job Id" >&2; exit 1; fi',
+    "qdel": 'for job; do kill -- "-$job"; done',
+}
+"""Stands in for PBS. It starts each job at once, and enforces no wall time, so that may be seconds."""
+
+
+def put_on_path(folder, monkeypatch, **scripts):
+    folder.mkdir(exist_ok=True)
+    for name, script in scripts.items():
+        (folder / name).write_text(f"#!/bin/bash\n{script}\n")
+        (folder / name).chmod(0o755)
+    monkeypatch.setenv("PATH", f"{folder}:{os.environ['PATH']}")
 
 
 def _test_cluster():
@@ -121,9 +140,9 @@ class Trip:
         return farm_command(*self.arguments(command), *flags, cwd=self.folder, **options)
 
     @contextmanager
-    def running(self, *flags):
+    def running(self, *flags, under=()):
         with self.stderr.open("w") as stderr:
-            command = [*FARM, *self.arguments("run"), *flags]
+            command = [*under, *FARM, *self.arguments("run"), *flags]
             process = subprocess.Popen(
                 command, cwd=self.folder, stdout=stderr, stderr=stderr, start_new_session=True, preexec_fn=_heed_ctrl_c
             )
@@ -146,6 +165,10 @@ class Trip:
     def held(self):
         """The live jobs that are in the middle of a task."""
         return [job for job in self.queue() if (self.folder / f"held_{job}").exists()]
+
+    def begun(self):
+        """The keys of the trajectories that were begun while the model was told to hold."""
+        return (self.folder / "begun").read_text().split() if (self.folder / "begun").exists() else []
 
     def queue(self):
         """Asks SLURM, and not the product, which jobs run scripts from this folder."""

@@ -5,8 +5,9 @@ import signal
 import subprocess
 import sys
 
+import dask.config
 import pytest
-from batch_jobs import AWKWARD
+from batch_jobs import AWKWARD, PBS, put_on_path
 from helpers import ROOT, farm_json, write_workflow
 
 from farm.errors import InputError
@@ -23,6 +24,14 @@ jobqueue:
     walltime: "12:00:00"
     job-extra-directives: [--qos=long]
 """
+
+
+@pytest.fixture(autouse=True)
+def home(tmp_path_factory, monkeypatch):
+    """The user's own Dask configuration."""
+    folder = tmp_path_factory.mktemp("dask")
+    monkeypatch.setattr(dask.config, "paths", [str(folder)])
+    return folder / "jobqueue.yaml"
 
 
 @pytest.fixture
@@ -59,6 +68,10 @@ def script_of(site, folder):
         CLEAN.replace("job-extra-directives", "job-extra").replace("[--qos=long]", "--qos=long"),
         CLEAN + "    queue: null\n    env-extra: null\n  pbs:\n    cores: null\n    walltime: '00:30:00'\n",
         CLEAN.replace("cores: 4", "<<: {cores: 4}"),
+        CLEAN + "    account: ''\n    log-directory: ''\n",
+        CLEAN + "logging:\n  distributed: info\ntemporary-directory: /scratch\n",
+        CLEAN.replace("[--qos=long]", "{--qos=long}"),
+        CLEAN + "  pbs: {cores: 1}\nfarm: {system: slurm}\n",
     ],
 )
 def test_other_spellings_mean_the_same(read, typed):
@@ -70,6 +83,77 @@ def test_values_stay_as_typed(read, tmp_path):
     assert site.worker.seconds == 12 * 3600
     lines = script_of(site, tmp_path).splitlines()
     assert {"#SBATCH -t 12:00:00", "#SBATCH -A 0123", "#SBATCH -p no"} <= set(lines)
+
+
+def test_keys_that_dask_jobqueue_would_pass_over_are_named(read):
+    site = read(CLEAN + "    allowed-failures: 5\n    scheduler-options: {idle_timeout: 1h}\n  my_site: {cores: 2}\n")
+    assert site.worker == read(CLEAN).worker
+    [note] = site.notes
+    assert all(key in note for key in ("slurm.allowed-failures", "options.idle_timeout", "jobqueue.my_site"))
+
+
+def test_of_two_batch_systems_the_one_that_is_here_counts(read, tmp_path, monkeypatch):
+    both = CLEAN + "  pbs: {cores: 1, memory: 1GB}\n"
+    monkeypatch.setenv("PATH", "")
+    with pytest.raises(InputError, match=r"commands of none. Choose one, as in `farm: \{system: slurm\}`"):
+        read(both)
+    put_on_path(tmp_path / "pbs", monkeypatch, **PBS)
+    assert read(both).system == "pbs"
+    put_on_path(tmp_path / "slurm", monkeypatch, sbatch="", squeue="", scancel="")
+    with pytest.raises(InputError, match="commands of slurm and pbs"):
+        read(both)
+
+
+HOME = """\
+jobqueue:
+  slurm:
+    cores: 36
+    processes: 18
+    job-cpu: 8
+    interface: ib0
+    account: 0123
+    queue: old
+    walltime: 12:00:00
+    job-extra: [--exclusive]
+    job-script-prologue: [module load x]
+    for-another-program: 1
+"""
+
+
+def test_the_users_dask_configuration_fills_in_what_the_file_leaves_out(read, home, tmp_path, monkeypatch):
+    home.write_text(HOME)
+    monkeypatch.setenv("DASK_JOBQUEUE__SLURM__QUEUE", "new")
+    bare = "jobqueue:\n  slurm:\n    cores: 4\n    memory: 8GB\n"
+    site = read(bare)
+    assert f"Taken from {home}, since cluster.yaml leaves them out: job-cpu, interface, account," in site.notes[0]
+    home.unlink()
+    monkeypatch.delenv("DASK_JOBQUEUE__SLURM__QUEUE")
+    whole = read(bare + HOME.partition("processes: 18\n")[2].replace("old", "new"))
+    assert (site.worker, site.driver) == (whole.worker, whole.driver)
+    assert "#SBATCH --cpus-per-task=1" in scripts.driver_script(site, JobFiles(Store(tmp_path)), "driver", [])
+
+
+def test_null_keeps_a_key_of_the_dask_configuration_out(read, home, tmp_path):
+    expected = script_of(read(CLEAN), tmp_path)
+    home.write_text("jobqueue: {slurm: {account: mine, job-cpu: 8}}")
+    with dask.config.set({"jobqueue.slurm.account": "mine", "jobqueue.slurm.job-cpu": 8}):
+        assert script_of(read(CLEAN + "    account: null\n    job-cpu:\n"), tmp_path) == expected
+
+
+def test_a_mistake_in_the_dask_configuration_is_placed_there(read, home):
+    home.write_text("jobqueue: {slurm: {queue: a b}}")
+    with pytest.raises(InputError, match=f"in your Dask configuration, {home}: jobqueue.slurm.queue must be one word"):
+        read(CLEAN)
+
+
+def test_an_allocation_is_one_job_for_all_nodes(read, tmp_path):
+    site = read(CLEAN + "farm: {allocation: {nodes: 3, tasks-per-node: 2}}\n")
+    lines = scripts.driver_script(site, JobFiles(Store(tmp_path)), "driver", ["drive", "a b"]).splitlines()
+    asked = {line.removeprefix("#SBATCH ") for line in lines if line.startswith("#SBATCH")}
+    sizes = {"--nodes=3", "--ntasks-per-node=2", "--cpus-per-task=4", "--mem=15G"}
+    assert asked == sizes | {"-J farm", "-t 12:00:00", "--qos=long"}
+    assert lines[-1].endswith(" -m farm drive 'a b'")
+    assert read_cluster(ROOT / "cluster_configs/slurm_allocation.yaml").most == 4
 
 
 BOMB = "a0: &a0 [x, x]\n" + "".join(f"a{i}: &a{i} [{', '.join([f'*a{i - 1}'] * 9)}]\n" for i in range(1, 15))
@@ -89,7 +173,12 @@ BOMB = "a0: &a0 [x, x]\n" + "".join(f"a{i}: &a{i} [{', '.join([f'*a{i - 1}'] * 9
         (CLEAN + "    queue: “debug”\n", "line 7: use straight quotes"),
         (CLEAN + '    name: "a\\nrm x"\n', "must be one line"),
         (CLEAN + "    queue: a b\n", "must be one word"),
-        (CLEAN + "  pbs: {cores: 1}\n", "one batch system, and has slurm and pbs"),
+        (CLEAN + "farm: {system: pbs}\n", "jobqueue has only slurm"),
+        (CLEAN + "fram: {jobs: 2}\n", r"Did you mean farm\?"),
+        (CLEAN + "    gres: gpu:1\n", "under job-extra-directives, as --gres"),
+        (CLEAN + "farm: {allocation: {nodes: 2}, jobs: 2}\n", "farm.jobs has no meaning beside farm.allocation"),
+        (CLEAN + "farm: {allocation: {node: 2}}\n", r"Did you mean nodes\?"),
+        (CLEAN.replace("slurm", "pbs") + "farm: {allocation: {nodes: 2}}\n", "for slurm only"),
         (CLEAN.replace("    memory", "\tmemory"), "line 4.*not tabs"),
         (CLEAN.replace("8GB", "8"), "with its unit"),
         (CLEAN.replace("8GB", "2,5GB"), "has a comma"),

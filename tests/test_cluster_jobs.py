@@ -1,31 +1,45 @@
 """Watching jobs, without SLURM: who is blamed for a death, task sizes, status, and another batch system."""
 
 import os
+import runpy
 import subprocess
 import sys
+import time
 from types import SimpleNamespace
 
 import dask.config
-import distributed
 import psutil
 import pytest
-from batch_jobs import Trip, eventually
+from batch_jobs import PBS, Trip, eventually, put_on_path
 from helpers import farm_command, farm_json
 
 from farm.api import watching
 from farm.errors import InputError
-from farm.runtime import remote, sizing
+from farm.runtime import dashboard, remote, sizing
 from farm.runtime.jobs import keeper
-from farm.runtime.jobs.roster import Roster
+from farm.runtime.jobs.roster import CUT_OFF, RETIRED, SAVED, VERSIONS, Roster, dask_versions
 from farm.runtime.progress import Meter, Progress
 from farm.store.jobs import JobFiles
 from farm.store.store import Store
 
 
+def new_roster():
+    return Roster(SimpleNamespace(handlers={}))
+
+
 def arrive(roster, job, versions=None):
-    versions = versions or distributed.versions.get_versions()
-    state = SimpleNamespace(name=f"{job}-0", nthreads=1, nanny=job, host="node", versions=versions)
+    extra = {VERSIONS: versions or dask_versions()}
+    state = SimpleNamespace(name=f"{job}-0", nthreads=1, nanny=job, host="node", extra=extra)
     roster.add_worker(SimpleNamespace(workers={"at": state}), "at")
+
+
+def take_task(roster):
+    roster.transition("stage-1", "queued", "processing", stimulus_id="given")
+
+
+def die(roster):
+    roster.transition("stage-1", "processing", "released", stimulus_id="lost")
+    roster.remove_worker(None, "at", stimulus_id="lost")
 
 
 @pytest.mark.parametrize(
@@ -41,20 +55,47 @@ def arrive(roster, job, versions=None):
 )
 @pytest.mark.parametrize("queue_first", [False, True])
 def test_which_deaths_count_against_a_short_task(ending, said, queue_first):
-    roster, death = Roster(None, False), {"action": "remove-worker", "worker": "at", "expected": False}
+    roster = new_roster()
     for job in "abcdef":
         arrive(roster, job)
         if queue_first:
             roster.job_ended(job, ending)
-        roster.log_event("all", death | {"processing-tasks": {"stage-1"}})
+        take_task(roster)
+        die(roster)
         roster.job_ended(job, ending)
     assert said in roster.verdict.message if said else roster.verdict is None
 
 
+@pytest.mark.parametrize(("goodbye", "said"), [(None, "killed its worker"), (CUT_OFF, None), (RETIRED, "does not fit")])
+def test_a_worker_that_starts_again_says_why(goodbye, said):
+    roster = new_roster()
+    for _ in range(5):
+        arrive(roster, "job")
+        take_task(roster)
+        time.sleep(0.05)
+        die(roster)
+        if goodbye:
+            roster.goodbye("at", goodbye)
+    assert said in roster.verdict.message if said else roster.verdict is None
+
+
+@pytest.mark.parametrize(("saved", "given_up"), [([5, 9, 9, 12, 20], False), ([5, 9, 9, 9], True)])
+def test_a_task_that_gets_on_may_outlive_any_number_of_jobs(saved, given_up):
+    roster = new_roster()
+    for job, amount in zip("abcde", saved, strict=False):
+        arrive(roster, job)
+        take_task(roster)
+        roster.log_event(SAVED, ["stage-1", amount])
+        time.sleep(0.05)
+        die(roster)
+        roster.job_ended(job, "TIMEOUT")
+    assert bool(roster.verdict) == given_up
+
+
 def test_a_worker_with_another_python_is_named():
-    roster, ours = Roster(None, False), distributed.versions.get_versions()["packages"]
-    arrive(roster, "a", {"packages": ours | {"python": "3.9.1.final.0"}})
-    assert "The worker on node has python 3.9.1" in roster.verdict.message
+    roster = new_roster()
+    arrive(roster, "a", dask_versions() | {"python": "3.9"})
+    assert "The worker on node has python 3.9," in roster.verdict.message
 
 
 def test_an_adaptive_cluster_gives_back_only_idle_jobs(monkeypatch):
@@ -126,20 +167,23 @@ def test_status_is_light_and_shows_the_drivers_record(tmp_path):
     assert not JobFiles(store).cancelled
 
 
-PBS = {
-    "qsub": 'setsid bash "$1" </dev/null >/dev/null 2>&1 & echo $!.server',
-    "qstat": 'if grep -qsv ") Z " /proc/$2/stat; then echo "job_state = R"; else echo "Unknown Job Id" >&2; exit 1; fi',
-    "qdel": 'for job; do kill -- "-$job"; done',
-}
+@pytest.mark.filterwarnings("ignore:.*found in sys.modules")
+def test_a_run_needs_none_of_dasks_private_parts(monkeypatch):
+    monkeypatch.delattr("distributed.dashboard.scheduler.applications")
+    with dashboard.showing(Progress()):
+        assert dashboard.announce(SimpleNamespace(), Progress()) == {}
+
+    def plain_task(key, function, /, *arguments):
+        return function(*arguments)
+
+    monkeypatch.setattr("dask.task_spec.Task", plain_task)
+    assert runpy.run_module("farm.runtime.executors")["dask_task"]("key", max, 1, 2) == 2
 
 
 @pytest.mark.long
 @pytest.mark.skipif(sys.platform != "linux", reason="the stand-in for PBS reads /proc")
 def test_a_stand_in_for_pbs_runs_the_driver_and_replaces_a_worker(tmp_path, monkeypatch):
-    for name, script in PBS.items():
-        (tmp_path / name).write_text(f"#!/bin/bash\n{script}\n")
-        (tmp_path / name).chmod(0o755)
-    monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
+    put_on_path(tmp_path / "bin", monkeypatch, **PBS)
     trip = Trip(tmp_path / "a run")
     trip.configure(system="pbs", scheduler_options={"host": "127.0.0.1"})
     try:

@@ -1,14 +1,20 @@
 """Runs on a real SLURM give the bits of threads, whatever happens to their jobs."""
 
 import json
+import shutil
 import signal
 
 import pytest
-from batch_jobs import AWKWARD, eventually, needs_slurm, slurm, slurm_trip
-from helpers import MODEL_FILE, ROOT, assert_same_bits, farm_command, write_workflow
+from batch_jobs import AWKWARD, eventually, needs_slurm, put_on_path, slurm, slurm_trip
+from helpers import MODEL_FILE, ROOT, assert_same_bits, farm_command, farm_json, write_workflow
 from marks import mainly_ffs
 
 import farm
+from farm.api.execution import Execution
+from farm.api.running import carry_out, request_from
+from farm.runtime.tasks import run_batch
+from farm.sampling import stages
+from farm.workflow.files import read_workflow
 
 pytestmark = needs_slurm
 
@@ -115,27 +121,112 @@ def test_the_next_driver_ends_the_jobs_of_one_that_was_killed(trip):
     trip.assert_nothing_left()
 
 
-def test_a_run_crosses_the_driver_wall_time(trip):
+def test_a_task_outlives_its_driver_and_a_busy_slurm_does_not_end_the_chain(trip, tmp_path, monkeypatch):
+    """The site's sbatch prints a banner, and times out once at the hand-over."""
+    sbatch = f"""echo 48000 core-hours left
+        if [[ $* == *_001_* ]] && mkdir {tmp_path}/once; then echo Socket timed out >&2; exit 1; fi
+        exec {shutil.which("sbatch")} "$@"
+    """
+    put_on_path(tmp_path / "bin", monkeypatch, sbatch=sbatch)
     trip.configure({"driver": {"walltime": "00:01:00", "successors": 5}})
-    with trip.told("slow"):
+    with trip.told("hold"):
         trip.farm("submit")
-        eventually(lambda: len(trip.logs("driver")) > 1)
+        eventually(lambda: "Waiting for the last driver's tasks" in "".join(trip.logs("driver")))
     trip.wait_for_end()
+    assert len(trip.begun()) == len(trip.logs("worker")) == 1
+    assert "trying again" in trip.logs("driver")[0]
     assert "as successor 1 of at most 5" in trip.logs("driver")[0]
     assert "Stored in" in trip.logs("driver")[-1]
     trip.assert_same_as_threads()
     trip.assert_nothing_left()
 
 
-def test_successors_are_bounded(trip):
+@pytest.mark.exhaustive
+def test_successors_are_bounded_and_the_last_tasks_may_finish(trip):
     trip.configure({"driver": {"walltime": "00:01:00", "successors": 1}})
     with trip.told("hold"):
         trip.farm("submit")
-        eventually(lambda: len(trip.logs("driver")) == 2)
-        trip.wait_for_end()
+        eventually(lambda: "has had all 1 of its successors" in trip.status()["message"])
+        assert trip.held()
+    trip.wait_for_end()
     assert len(trip.logs("driver")) == 2
-    assert "has had all 1 of its successors" in farm_command("status", trip.out).stdout
+    assert list(trip.out.rglob("batch_*"))
     trip.assert_nothing_left()
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("overwrite", [False, True])
+def test_the_tasks_of_a_killed_driver_finish_unless_the_run_starts_afresh(trip, overwrite):
+    with trip.told("hold"):
+        with trip.running() as driver:
+            [job] = eventually(trip.held)
+            driver.send_signal(signal.SIGKILL)
+        with trip.running(*["--overwrite"] * overwrite) as driver:
+            if overwrite:
+                eventually(lambda: trip.held() not in ([], [job]))
+                assert job not in trip.queue()
+            else:
+                eventually(lambda: "Waiting for the last driver's tasks" in trip.stderr.read_text())
+                assert trip.queue() == [job]
+                assert farm_json("cancel", trip.out)["jobs"] == [job]
+    trip.farm("run")
+    trip.assert_same_as_threads()
+    trip.assert_nothing_left()
+
+
+RAMP = """\
+import os
+import time
+
+import farm
+
+
+def step(state, rng):
+    if state["x"] < 0.9:
+        state["x"] += -0.2 * state["x"] + 0.3 * rng.standard_normal()
+    else:
+        state["x"] += 0.05 + 0.01 * rng.standard_normal()
+    if "SLURM_JOB_ID" in os.environ and "DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE" in os.environ:
+        with open("steps", "a") as file:
+            print(state["x"], file=file)
+        time.sleep(1)
+    return 1.0
+
+
+model = farm.Stepper(step, start={"x": 0.0}, order=lambda state: state["x"])
+"""
+
+
+@pytest.mark.exhaustive
+@pytest.mark.timeout(900)
+@pytest.mark.parametrize("short", ["worker", "driver"])
+def test_trials_that_need_three_wall_times(trip, monkeypatch, short):
+    """All but the last stage is done here. Its two trials take over 200 steps, of a second each on the cluster."""
+
+    def all_but_the_last(shipped, stage, *rest):
+        if stage.name == "interface_0002":
+            raise farm.RunError("enough")
+        return run_batch(shipped, stage, *rest)
+
+    (trip.folder / "model.py").write_text(RAMP)
+    write_workflow(trip.folder, "model.py:model", interfaces=[0.5, 0.9, 12], points=4, trials=[8, 0.5], learn=False)
+    with monkeypatch.context() as patch, pytest.raises(farm.RunError, match="enough"):  # noqa: PT012
+        patch.setattr(stages, "run_batch", all_but_the_last)
+        carry_out(request_from(read_workflow(trip.workflow), False), Execution(trip.out, workers=1))
+    minute, ours = {"walltime": "00:01:00"}, {"jobs": 2, "driver": {"walltime": "00:30:00"}}
+    trip.configure(ours, **minute) if short == "worker" else trip.configure(
+        ours | {"driver": minute | {"successors": 30}}
+    )
+    trip.farm("submit", "--batch", 1)
+    eventually(lambda: not trip.queue(), 840)
+    trip.assert_same_as_threads()
+    steps = (trip.folder / "steps").read_text().split()
+    assert len(set(steps)) > 400
+    if short == "worker":
+        assert trip.logs("driver")[0].count("ended (TIMEOUT)") >= 4
+    else:
+        assert len(trip.logs("driver")) >= 3
+        assert (len(trip.logs("worker")), len(steps)) == (2, len(set(steps)))
 
 
 def test_a_study_is_submitted_too(trip):

@@ -74,7 +74,7 @@ def test_a_worker_with_another_version(trip):
     other = trip.folder.parent / "site/numba-0.1.dist-info"
     other.mkdir(parents=True)
     (other / "METADATA").write_text("Name: numba\nVersion: 0.1\n")
-    trip.configure(job_script_prologue=[f"export PYTHONPATH={other.parent}"])
+    trip.configure(job_script_prologue=[f"export PYTHONPATH={other.parent}:$PYTHONPATH"])
     assert "has numba 0.1, and the driver" in trip.farm("run", status=1).stderr
     trip.assert_nothing_left()
 

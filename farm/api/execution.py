@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from farm.errors import InputError, whole_number
-from farm.runtime.clusters import cores, is_address, is_local, launcher
+from farm.runtime.clusters import address_in, cores, is_address, is_local, launcher
 from farm.runtime.driver import Driver, driving
 from farm.runtime.jobs.site import Site
 from farm.store.store import Store
@@ -35,24 +35,33 @@ class Execution:
     def travels(self) -> bool:
         return self.cluster is not None and self.cluster != "threads"
 
-    def site(self) -> Site | None:
-        """The cluster file, if `cluster` names one."""
+    def _where(self) -> Any:
+        """`cluster`, with a file replaced by what it says."""
         given = self.cluster
         if not isinstance(given, str | os.PathLike) or is_local(given) or is_address(given):
-            return None
+            return given
         path = Path(given).expanduser()
+        if given == "allocation":
+            from farm.runtime.jobs.allocation import site_here
+            from farm.workflow.cluster_file import usual_interface
+
+            return site_here(usual_interface("slurm"))
         if isinstance(given, str) and given.isalnum() and not path.exists():
-            return None
+            return given
         from farm.workflow.cluster_file import read_cluster
 
-        return read_cluster(path)
+        return address_in(path) or read_cluster(path)
+
+    def site(self) -> Site | None:
+        """The cluster file, if `cluster` names one."""
+        return where if self.cluster != "allocation" and isinstance(where := self._where(), Site) else None
 
     def slots(self, ranks: int = 1) -> int:
         """How many trials of so many ranks would run at once. No worker is started."""
-        if site := self.site():
-            return (self.workers or site.most) * site.with_ranks(ranks).threads_per_job
-        if not is_local(self.cluster):
-            launcher(self.cluster, self.workers, Store(os.curdir))
+        if isinstance(where := self._where(), Site):
+            return (self.workers or where.most) * where.with_ranks(ranks).threads_per_job
+        if not is_local(where):
+            launcher(where, self.workers, Store(os.curdir))
         return self.workers or cores(ranks)
 
     @contextmanager
@@ -67,7 +76,7 @@ class Execution:
             store = Store(out)
             if check:
                 check(store, self.overwrite)
-            launch = launcher(self.site() or self.cluster, self.workers, store, ranks)
+            launch = launcher(self._where(), self.workers, store, ranks)
             driver = stack.enter_context(
                 driving(store, launch, shown=self.progress, overwrite=self.overwrite, batch=self.batch)
             )

@@ -1,10 +1,12 @@
 """The driver as a batch job, which hands over to a successor before its wall time is up."""
 
 import dataclasses
+import re
 import signal
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from types import FrameType
@@ -14,8 +16,10 @@ import psutil  # type: ignore[import-untyped]
 
 from farm.api.execution import Execution
 from farm.errors import InputError, RunError
-from farm.runtime.jobs import scripts, workers
-from farm.runtime.jobs.queues import Queue, Refused, check_accepted, open_queue, queue_of
+from farm.runtime.executors import HandOver
+from farm.runtime.jobs import earlier, scripts, workers
+from farm.runtime.jobs.commands import Refused
+from farm.runtime.jobs.queues import Queue, check_accepted, hint_for_nodes, open_queue, queue_of
 from farm.runtime.jobs.site import Site
 from farm.store.jobs import JobFiles
 from farm.store.store import Store
@@ -25,13 +29,12 @@ from farm.workflow.loading import BUILT_IN
 _LONGEST_MARGIN = 300.0
 """Seconds before the wall time at which a driver stops. A short job keeps a third of its time for that."""
 
-
-class _TimeIsUp(BaseException):
-    pass
+_PATIENCE = 60.0
+"""Seconds for which `farm submit` tries a batch system that is busy."""
 
 
 def _time_is_up(_number: int, _frame: FrameType | None) -> None:
-    raise _TimeIsUp
+    raise HandOver
 
 
 @dataclass(frozen=True)
@@ -48,7 +51,13 @@ class Submission:
     ) -> "Submission":
         site = execution.site()
         if site is None or execution.out is None:
-            raise InputError("This needs a cluster file, as in --cluster slurm.yaml; `farm init` writes one.")
+            one = " For one allocation, add `allocation: {nodes: 4}` under `farm` in it."
+            raise InputError(
+                "This needs a cluster file, as in --cluster slurm.yaml; `farm init` writes one."
+                + one * (execution.cluster == "allocation")
+            )
+        if site.is_allocation and execution.workers:
+            site = dataclasses.replace(site, most=execution.workers)
         workflow = read_workflow(path, overrides, also=("study",))
         # The model is not built here. If it is made in Python, `submit` learns its ranks, and passes them on.
         table = workflow.tables["model"]
@@ -69,7 +78,9 @@ class Submission:
         return scripts.driver_script(self.site, JobFiles(self.store), name, words)
 
     def job_scripts(self, with_driver: bool) -> dict[str, str]:
-        driver = {"driver": self._driver_script("driver")} if with_driver else {}
+        driver = {"driver": self._driver_script("driver")} if with_driver or self.site.is_allocation else {}
+        if self.site.is_allocation:
+            return driver
         return driver | {"worker": scripts.worker_script(self.site, JobFiles(self.store), "worker")}
 
     def _check(self) -> int:
@@ -78,7 +89,8 @@ class Submission:
         from farm.api.study import study_from
 
         check_accepted(self.site.system, self._driver_script("driver"), "driver", self.site.path)
-        workers.check(self.site, self.store, scheduler_here=False)
+        if not self.site.is_allocation:
+            workers.check(self.site, self.store, scheduler_here=False)
         asked = (study_from if self.is_study else request_from)(self.workflow, True)
         asked.check(self.store, self.execution.overwrite)
         if queue := queue_of(JobFiles(self.store)):
@@ -99,22 +111,47 @@ class Submission:
     def submit(self) -> dict[str, str]:
         """Check all that can be checked here, and queue the first driver."""
         sized = dataclasses.replace(self, site=self.site.with_ranks(self._check()))
-        files = JobFiles(self.store)
-        with self.store.claim(self.execution.overwrite) as claim:
+        files, overwrite = JobFiles(self.store), self.execution.overwrite
+        for note in self.site.notes:
+            print(note, file=sys.stderr)
+        if overwrite and earlier.left_behind(files):
+            with files.holding() as claim:
+                claim.outcome = "interrupted"
+                earlier.end(files)
+        # A claim would tidy away what the last driver's tasks are still writing.
+        with files.holding() if earlier.left_behind(files) else self.store.claim(overwrite) as claim:
             claim.outcome, files.cancelled = "submitted", False
             record = scripts.record_queue(self.site, files, from_login=True)
-        return sized._enqueue(open_queue(files, record))
+        queue = open_queue(files, record)
+        first = sized._enqueue(queue, _PATIENCE, lambda error: error.passing)
+        if self.site.is_allocation:
+            sized._queue_successors(queue, first["job"])
+        return first
 
-    def _enqueue(self, queue: Queue) -> dict[str, str]:
-        name = f"driver_{time.strftime('%Y%m%d_%H%M%S', time.gmtime())}_{queue.token}"
+    def _queue_successors(self, queue: Queue, job: str) -> None:
+        """An allocation may not be allowed to submit, so those that follow it are all queued from here."""
+        for number in range(1, self.site.successors + 1):
+            successor, after = dataclasses.replace(self, successor=number), f"afterany:{job.partition(';')[0]}"
+            try:
+                job = successor._enqueue(queue, _PATIENCE, lambda error: error.passing, [f"--dependency={after}"])[
+                    "job"
+                ]
+            except RunError as error:
+                print(f"Warning: only {number - 1} successors were queued: {error.__cause__}.", file=sys.stderr)
+                return
+
+    def _enqueue(
+        self, queue: Queue, seconds: float, again: Callable[[Refused], bool], flags: Sequence[str] = ()
+    ) -> dict[str, str]:
+        name = f"driver_{time.strftime('%Y%m%d_%H%M%S', time.gmtime())}_{self.successor:03d}_{queue.token}"
         script = scripts.save(JobFiles(self.store), name, self._driver_script(name))
         try:
-            job = queue.submit(script, scripts.job_name(self.site.driver), "driver")
+            job = queue.insist(script, scripts.job_name(self.site.driver), flags, seconds, again)
         except Refused as error:
             raise RunError(
                 f"The driver job was refused: {error}. Check {self.site.path}, and run `farm submit` again; finished "
-                "work is kept."
-            ) from None
+                f"work is kept.{'' if error.passing else hint_for_nodes()}"
+            ) from error
         return {"job": job, "out": str(self.store.path), "log": str(queue.logs / f"{name}.log")}
 
     def drive(self, run: Callable[[], None]) -> None:
@@ -124,6 +161,7 @@ class Submission:
         # The job script has replaced itself with this process, which is therefore as old as the job.
         age, limit, told = time.time() - psutil.Process().create_time(), self.site.driver.seconds, queue.seconds_left()
         left = told if told is not None else limit and limit - age
+        over, followed = time.monotonic() + (left or 0), False
         try:
             if left is not None:
                 signal.signal(signal.SIGALRM, _time_is_up)
@@ -132,20 +170,42 @@ class Submission:
                 run()
             finally:
                 signal.setitimer(signal.ITIMER_REAL, 0)
-        except _TimeIsUp:
+        except HandOver:
+            followed = True
             if not files.cancelled:
-                self._hand_over(queue)
+                self._hand_over(queue, over - time.monotonic())
+        finally:
+            if self.site.is_allocation and not followed:
+                with suppress(Refused):
+                    queue.cancel(job for job, seen in queue.live("driver").items() if seen.state == "PENDING")
 
-    def _hand_over(self, queue: Queue) -> None:
-        if self.successor >= self.site.successors:
-            queue.empty("worker")
-            raise RunError(
-                f"The driver job is out of time, and has had all {self.site.successors} of its successors. Finished "
-                f"work is kept: `farm submit` goes on. Raise farm.driver.walltime or successors in {self.site.path}."
-            )
-        job = dataclasses.replace(self, successor=self.successor + 1)._enqueue(queue)["job"]
+    def _hand_over(self, queue: Queue, seconds: float) -> None:
+        def again(error: Refused) -> bool:
+            print(f"The successor was refused ({error}); trying again.", file=sys.stderr)
+            if re.search("limit", str(error), re.IGNORECASE):
+                # The workers may fill the user's share of the queue. One that still waits is the least loss.
+                with suppress(Refused):
+                    jobs = queue.live("worker")
+                    queue.cancel(sorted(jobs, key=lambda job: jobs[job].state != "PENDING")[:1])
+            return True
+
+        try:
+            if self.successor >= self.site.successors:
+                walltime = "walltime" if self.site.is_allocation else "farm.driver.walltime"
+                raise RunError(
+                    f"The driver job is out of time, and has had all {self.site.successors} of its successors. "
+                    f"Finished work is kept: `farm submit` goes on. Raise {walltime} or farm.driver.successors in "
+                    f"{self.site.path}."
+                )
+            following = "The next job"
+            if not self.site.is_allocation:
+                successor = dataclasses.replace(self, successor=self.successor + 1)
+                following = f"Job {successor._enqueue(queue, seconds - 3, again)['job']}"
+        except RunError:
+            earlier.let_finish(JobFiles(self.store), queue)
+            raise
         print(
-            f"The wall time is near. Job {job} goes on, as successor {self.successor + 1} of at most "
+            f"The wall time is near. {following} goes on, as successor {self.successor + 1} of at most "
             f"{self.site.successors}.",
             file=sys.stderr,
         )

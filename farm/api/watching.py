@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from farm.errors import RunError
-from farm.runtime.jobs.queues import Queue, Refused, Seen, log_tail, queue_of
+from farm.runtime.jobs.commands import Refused, log_tail
+from farm.runtime.jobs.queues import Queue, Seen, queue_of
 from farm.store import lock
 from farm.store.jobs import JobFiles
 from farm.store.store import Store
@@ -75,7 +76,10 @@ def status(folder: Path) -> dict[str, Any]:
         "seconds_left": record.get("seconds_left") if state == "running" else None,
         "time_left": record.get("time_left") if state == "running" else None,
         "cores": record.get("slots", 0) * record.get("ranks", 1) if state == "running" else 0,
-        "jobs": [{"id": job} | seen._asdict() for job, seen in sorted(jobs.items())],
+        "jobs": [
+            {"id": job, "role": seen.role, "state": seen.state, "reason": seen.reason}
+            for job, seen in sorted(jobs.items())
+        ],
     } | {name: cluster.get(name) for name in ("dashboard", "tunnel", "scheduler")}
 
 
@@ -100,4 +104,5 @@ def cancel(folder: Path) -> dict[str, Any]:
     if lock.is_live(record := store.driver()):
         raise RunError(f"The driver, process {record['pid']} on {record['host']}, has not stopped. Kill it there.")
     files.remove_keys()
+    files.remove_contact()
     return {"driver_stopped": running, "jobs": sorted(jobs)}

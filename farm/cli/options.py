@@ -28,9 +28,12 @@ out = click.option(
     "--out", type=click.Path(path_type=Path), metavar="DIR", help="The store. Default: the workflow's name with .zarr."
 )
 cluster = click.option(
-    "--cluster", default="threads", metavar="WHERE", help="threads (default), processes, a cluster file or an address."
+    "--cluster",
+    default="threads",
+    metavar="WHERE",
+    help="threads (default), processes, allocation, a cluster file, or a scheduler's address or file.",
 )
-workers = click.option("--workers", type=click.IntRange(1), metavar="N", help="Threads, processes or jobs.")
+workers = click.option("--workers", type=click.IntRange(1), metavar="N", help="Threads, processes, jobs or tasks.")
 overwrite = click.option("--overwrite", is_flag=True, help="Delete the run in DIR, and start afresh.")
 batch = click.option("--batch", type=click.IntRange(1), metavar="N", help="Trials per task. Default: sized from cost.")
 dry_run = click.option("--dry-run", is_flag=True, help="Print the job scripts of a cluster file, and run nothing.")
@@ -93,6 +96,8 @@ def print_scripts(workflow: Path, overrides: tuple[str, ...], as_json: bool, wit
 
     submission = Submission.of(workflow, overrides, execution(workflow, **flags))
     site, scripts = submission.site, submission.job_scripts(with_driver)
+    for note in site.notes:
+        click.echo(note, err=True)
     if as_json:
         print_json(scripts)
     for role, script in scripts.items():

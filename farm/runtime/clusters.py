@@ -1,9 +1,13 @@
 """From what the user gave as `cluster` to an executor."""
 
 import dataclasses
+import json
 import os
 import re
+import time
 from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 from farm.errors import InputError
@@ -16,6 +20,7 @@ Launcher = Callable[[Store, Progress], Executor]
 """Starts the workers for a claimed store. What can be checked without them has been checked."""
 
 MOST_WORKERS = 100_000
+_SCHEDULER_STARTS = 20.0
 
 
 def cores(ranks: int = 1) -> int:
@@ -32,18 +37,51 @@ def is_address(cluster: Any) -> bool:
     return isinstance(cluster, str) and bool(re.fullmatch(r"\w+://.+|[\w.-]+:\d+", cluster))
 
 
+def address_in(path: Path) -> str | None:
+    """The address, if this is the file that `dask scheduler --scheduler-file` writes."""
+    # A job script starts the scheduler just before, and it may not have written its file yet.
+    deadline = time.monotonic() + _SCHEDULER_STARTS * (path.suffix == ".json")
+    while True:
+        with suppress(OSError, ValueError, RecursionError):
+            found = json.loads(path.read_bytes())
+            return str(found["address"]) if isinstance(found, dict) and "address" in found else None
+        if time.monotonic() >= deadline:
+            break
+        time.sleep(0.2)
+    if path.suffix == ".json" and not path.exists():
+        raise InputError(f"{path} does not exist. Start Dask's scheduler with --scheduler-file {path}, and run again.")
+    return None
+
+
+def _on_this_node(launch: Launcher) -> Launcher:
+    def warning_of_others(store: Store, progress: Progress) -> Executor:
+        if (nodes := os.environ.get("SLURM_JOB_NUM_NODES", "1")) != "1":
+            progress.say(
+                f"Warning: this job has {nodes} nodes, and threads or processes use only one. To use all, give "
+                "--cluster allocation, without `srun` before the command."
+            )
+        return launch(store, progress)
+
+    return warning_of_others
+
+
 def launcher(cluster: Any, workers: int | None, store: Store, ranks: int = 1) -> Launcher:
     if workers and workers > MOST_WORKERS:
         raise InputError(f"workers must be at most {MOST_WORKERS:,}, not {workers:,}.")
     if cluster is None or cluster == "threads":
-        return lambda _store, _progress: Threads(workers or cores(ranks))
+        return _on_this_node(lambda _store, _progress: Threads(workers or cores(ranks)))
 
     from distributed import Client
 
     from farm.runtime import remote
 
     if cluster == "processes":
-        return lambda _store, progress: remote.local_processes(workers or cores(ranks), progress)
+        return _on_this_node(lambda _store, progress: remote.local_processes(workers or cores(ranks), progress))
+    if isinstance(cluster, Site) and cluster.is_allocation:
+        from farm.runtime.jobs import allocation
+
+        tasks = allocation.check(cluster, workers, ranks)
+        return lambda claimed, progress: allocation.Allocation(cluster.with_ranks(ranks), tasks, claimed, progress)
     if isinstance(cluster, Site):
         from farm.runtime.jobs import workers as jobs
 
@@ -57,5 +95,6 @@ def launcher(cluster: Any, workers: int | None, store: Store, ranks: int = 1) ->
         remote.at_address(cluster).close()
         return lambda _store, _progress: remote.at_address(cluster)
     raise InputError(
-        f"cluster must be threads, processes, a cluster file, a scheduler's address or a Dask Client, not {cluster!r}."
+        "cluster must be threads, processes, allocation, a cluster file, a scheduler's address or file, or a Dask "
+        f"Client, not {cluster!r}."
     )

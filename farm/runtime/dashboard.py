@@ -1,6 +1,7 @@
 """Dask's dashboard, with a progress panel that shows the whole run."""
 
 import getpass
+import importlib
 import socket
 from collections import Counter
 from collections.abc import Iterator
@@ -39,11 +40,14 @@ class _WholeRun:
 @contextmanager
 def showing(progress: Progress) -> Iterator[None]:
     """A scheduler that is made meanwhile shows this progress."""
-    from distributed.dashboard.scheduler import applications
-
-    pages: dict[str, Any] = applications
-    original = pages["/status"]
-    pages["/status"] = lambda scheduler, extra, page: original(_WholeRun(scheduler, progress), extra, page)
+    try:
+        pages = importlib.import_module("distributed.dashboard.scheduler").applications
+        original = pages["/status"]
+    except (ImportError, AttributeError, KeyError):
+        # This table is private to Dask. Without it, the page shows Dask's own bars.
+        yield
+        return
+    pages["/status"] = lambda scheduler, *rest: original(_WholeRun(scheduler, progress), *rest)
     try:
         yield
     finally:
@@ -63,7 +67,10 @@ def address(given: str | None) -> str:
 
 def announce(scheduler: Any, progress: Progress, login: str | None = None) -> dict[str, str]:
     """Tell the user how to reach the dashboard. `login` is the machine that can be reached from outside."""
-    host, port = scheduler.http_server.address, scheduler.http_server.port
+    try:
+        host, port = scheduler.http_server.address, scheduler.http_server.port
+    except AttributeError:  # private to Dask, and no reason to stop a run
+        return {}
     here = socket.gethostname()
     try:
         user = f"{getpass.getuser()}@"

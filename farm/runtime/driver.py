@@ -1,26 +1,37 @@
 """Drives one routine on one store: claims it, starts the workers only if there is work, and cleans up after."""
 
+import shutil
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 from farm.errors import RunError
 from farm.models.broken import BrokenTrial
+from farm.runtime import shipping
 from farm.runtime.clusters import Launcher
 from farm.runtime.display import display
-from farm.runtime.executors import Executor, Graph
+from farm.runtime.executors import Executor, Graph, HandOver
+from farm.runtime.jobs import earlier
 from farm.runtime.progress import Progress
 from farm.runtime.scheduler import Routine, Scheduler, Value
 from farm.store.jobs import JobFiles
+from farm.store.lock import Claim
 from farm.store.store import Store
+
+
+def _check_wanted(files: JobFiles, claim: Claim) -> None:
+    if files.cancelled:
+        raise RunError("Stopped by `farm cancel`. Finished work is kept, and the same command resumes it.")
+    if claim.lost:
+        raise RunError("Another driver took over this store while this one was silent. `farm status` shows it.")
 
 
 class _OnDemand(Executor):
     """Launches its executor at the first task, so that a complete run queues no job."""
 
-    def __init__(self, launch: Launcher, store: Store, progress: Progress) -> None:
-        self._launch, self._store, self._progress = launch, store, progress
+    def __init__(self, launch: Launcher, store: Store, progress: Progress, claim: Claim) -> None:
+        self._launch, self._store, self._progress, self._claim = launch, store, progress, claim
         self._started: Executor | None = None
         self._files, self._looked = JobFiles(store), time.monotonic()
 
@@ -36,7 +47,8 @@ class _OnDemand(Executor):
         if self._started is None:
             self._started = self._launch(self._store, self._progress)
             self.shortest_task, self.longest_task = self._started.shortest_task, self._started.longest_task
-        self._started.submit(graph)
+        with shipping.through(self._files.models):
+            self._started.submit(graph)
 
     def wait(self, timeout: float) -> list[tuple[str, Any]]:
         return self._started.wait(timeout) if self._started else []
@@ -44,13 +56,16 @@ class _OnDemand(Executor):
     def tend(self, backlog: float) -> dict[str, Any]:
         if time.monotonic() - self._looked > 1:
             self._looked = time.monotonic()
-            if self._files.cancelled:
-                raise RunError("Stopped by `farm cancel`. Finished work is kept, and the same command resumes it.")
+            _check_wanted(self._files, self._claim)
         return self._started.tend(backlog) if self._started else {}
 
     def close(self) -> None:
         if self._started:
             self._started.close()
+
+    def hand_over(self) -> None:
+        if self._started:
+            self._started.hand_over()
 
 
 class Driver:
@@ -65,14 +80,54 @@ class Driver:
             raise
 
 
+def _follow_on(files: JobFiles, progress: Progress, overwrite: bool) -> None:
+    """Wait until no task of an earlier driver writes to the store."""
+    with files.holding() as claim:
+        claim.report, claim.outcome, files.cancelled = progress.snapshot, "interrupted", False
+        try:
+            if overwrite:
+                earlier.end(files)
+            else:
+                earlier.wait_for_tasks(files, progress, lambda: _check_wanted(files, claim))
+        except HandOver:
+            raise
+        except BaseException:
+            with suppress(RunError):
+                earlier.end(files)
+            raise
+
+
+@contextmanager
+def _closing(executor: Executor, files: JobFiles, claim: Claim) -> Iterator[None]:
+    """Only a hand-over leaves jobs behind. Otherwise they end, even those that were inherited and never needed."""
+    handed_over = False
+    try:
+        yield
+    except HandOver:
+        handed_over = True
+        raise
+    finally:
+        if handed_over:
+            executor.hand_over()
+        else:
+            executor.close()
+        if not handed_over and not claim.lost:
+            shutil.rmtree(files.models, ignore_errors=True)
+            if files.contact():
+                with suppress(RunError):
+                    earlier.end(files)
+
+
 @contextmanager
 def driving(store: Store, launch: Launcher, *, shown: bool, overwrite: bool, batch: int | None) -> Iterator[Driver]:
+    files = JobFiles(store)
     with ExitStack() as stack:
-        claim = stack.enter_context(store.claim(overwrite))
-        JobFiles(store).cancelled = False
         progress = display(shown)
         stack.callback(progress.close)
-        claim.report = progress.snapshot
-        executor = _OnDemand(launch, store, progress)
-        stack.callback(executor.close)
+        if earlier.left_behind(files):
+            _follow_on(files, progress, overwrite)
+        claim = stack.enter_context(store.claim(overwrite))
+        claim.report, files.cancelled = progress.snapshot, False
+        executor = _OnDemand(launch, store, progress, claim)
+        stack.enter_context(_closing(executor, files, claim))
         yield Driver(store, progress, Scheduler(executor, progress, batch))

@@ -1,10 +1,12 @@
 """Where tasks run. Every executor takes the same Dask graphs, and hands back results as they come."""
 
 import contextlib
+import inspect
 import math
 import queue
 import threading
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 from dask.task_spec import Task
@@ -13,6 +15,18 @@ from farm.runtime import tasks
 from farm.runtime.allocator import keep_freed_memory
 
 Graph = dict[str, Task]
+
+# Dask holds back a producer of data until a worker has room for it. The flag is private: without it, a task may wait
+# behind a long one until an idle worker steals it.
+_HELD_BACK: dict[str, Any] = {"_data_producer": True} if "_data_producer" in inspect.signature(Task).parameters else {}
+
+
+def dask_task(key: str, function: Callable[..., Any], *arguments: Any) -> Task:
+    return Task(key, function, *arguments, **_HELD_BACK)
+
+
+class HandOver(BaseException):
+    """Raised in a driver whose wall time is near. Unlike any other ending, it leaves the running tasks to finish."""
 
 
 class Executor(ABC):
@@ -57,6 +71,10 @@ class Executor(ABC):
     @abstractmethod
     def close(self) -> None:
         """Drop the unfinished tasks, and end whatever this executor started."""
+
+    def hand_over(self) -> None:
+        """Close, but let the workers finish their tasks and go on with the next driver, if they can."""
+        self.close()
 
 
 class Threads(Executor):

@@ -1,6 +1,5 @@
 """The executor on a Dask scheduler: a local cluster of processes, an address, or the user's own Client."""
 
-import asyncio
 import logging
 import tempfile
 import time
@@ -46,7 +45,7 @@ class Remote(Executor):
         for key, future in zip(graph, futures, strict=True):
             self._futures[key] = future
             # On the client's own loop, a result that was lost with its worker holds up nothing else.
-            asyncio.run_coroutine_threadsafe(self._collect(key, future), loop.asyncio_loop)
+            loop.add_callback(self._collect, key, future)
 
     async def _collect(self, key: str, future: "Future[Any]") -> None:
         try:
@@ -94,7 +93,9 @@ def own_scheduler(
 ) -> Client:
     """Start a scheduler in this process, to be closed with the stack. `options` are LocalCluster's."""
     try:
-        with dask.config.set(DASK_SETTINGS | config), dashboard.showing(progress), warnings.catch_warnings():
+        # Some settings are read again for each connection.
+        stack.enter_context(dask.config.set(DASK_SETTINGS | config))
+        with dashboard.showing(progress), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Port .* is already in use")
             stack.enter_context(_quiet())
             address = dashboard.address(dashboard_address)

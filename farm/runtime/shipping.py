@@ -9,6 +9,10 @@ import socket
 import threading
 import zlib
 from collections import OrderedDict
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from pathlib import Path
 from typing import Any
 
 from farm import streams
@@ -20,6 +24,19 @@ from farm.runtime.allocator import insist_on_keeping_freed_memory
 _MUST_MATCH = ("ffs-farm", "streams", "numba", "numpy")
 _loaded: OrderedDict[str, Model] = OrderedDict()
 _loading = threading.Lock()
+_MOST_IN_A_TASK = 2**15
+"""Bytes. A larger model, as one with a large start state is, goes through a file that each worker reads once."""
+_depot: ContextVar[Path | None] = ContextVar("depot", default=None)
+
+
+@contextmanager
+def through(folder: Path) -> Iterator[None]:
+    """Large models that are pickled meanwhile are left in this folder, and travel as a path."""
+    before = _depot.set(folder)
+    try:
+        yield
+    finally:
+        _depot.reset(before)
 
 
 @functools.cache
@@ -49,6 +66,7 @@ class Shipped:
     def __init__(self, model: Model, travels: bool) -> None:
         self._model: Model | None = model
         self._bytes = _by_value(model) if travels else b""
+        self._file: Path | None = None
         self._name, self._versions = hashlib.sha256(self._bytes).hexdigest(), versions()
 
     def like(self, model: Model) -> "Shipped":
@@ -56,7 +74,28 @@ class Shipped:
         return Shipped(model, bool(self._bytes))
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_model": None}
+        folder = _depot.get()
+        if folder is None or len(self._bytes) <= _MOST_IN_A_TASK:
+            return vars(self) | {"_model": None}
+        file = folder / self._name
+        if not file.exists():
+            try:
+                folder.mkdir(exist_ok=True)
+                file.with_suffix(".draft").write_bytes(self._bytes)
+                file.with_suffix(".draft").replace(file)
+            except OSError:  # a full disk is reported by the work itself; Dask would call it a failure to pickle
+                return vars(self) | {"_model": None}
+        return vars(self) | {"_model": None, "_bytes": b"", "_file": file}
+
+    def _read(self, file: Path, host: str) -> bytes:
+        with suppress(OSError):
+            if hashlib.sha256(data := file.read_bytes()).hexdigest() == self._name:
+                return data
+            raise RunError(f"The copy of the model in {file} is damaged. Run again; finished work is kept.")
+        raise RunError(
+            f"The worker on {host} cannot read the model from {file}. Give --out (in Python, out=) a folder on a file "
+            "system that the workers share, under the same path."
+        )
 
     def get(self) -> Model:
         if self._model is not None:
@@ -78,8 +117,9 @@ class Shipped:
                     "Start the workers from the driver's environment."
                 )
         insist_on_keeping_freed_memory()
+        data = self._read(self._file, host) if self._file else self._bytes
         try:
-            model: Model = pickle.loads(zlib.decompress(self._bytes))
+            model: Model = pickle.loads(zlib.decompress(data))
             model.prepare()
         except FarmError as error:
             raise RunError(f"The worker on {host} cannot prepare the model: {error}") from None

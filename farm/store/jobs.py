@@ -5,10 +5,28 @@ import os
 import secrets
 import shutil
 import socket
-from contextlib import suppress
+import time
+from contextlib import AbstractContextManager, suppress
 from pathlib import Path
+from typing import NamedTuple
 
+from farm.store import lock
 from farm.store.store import Store
+
+
+class Contact(NamedTuple):
+    """Tells worker jobs whom to work for. Without an address, they wait for the next driver."""
+
+    address: str = ""
+    driver: str = ""  # differs between drivers, even at one address
+    kind_of_job: str = ""  # of the jobs that the last driver handed over
+    written: float = 0.0
+
+
+def _replace(path: Path, text: str) -> None:
+    draft = path.with_suffix(f".{secrets.token_hex(4)}")
+    draft.write_text(text)
+    draft.replace(path)
 
 
 class JobFiles:
@@ -17,7 +35,18 @@ class JobFiles:
         self.logs, self._scripts = store.files / "logs", store.files / "scripts"
         self._keys, self._ids = store.files / "keys", store.files / "job_ids"
         self._queue, self._cancelled = store.files / "queue.json", store.files / "cancelled"
+        self._contact, self._attached = store.files / "contact.json", store.files / "attached"
+        self._clusters, self.models = store.files / "clusters", store.files / "models"
         self.certificate, self.key = self._keys / "certificate.pem", self._keys / "key.pem"
+
+    @property
+    def store(self) -> Path:
+        return self._store.path
+
+    def holding(self) -> AbstractContextManager[lock.Claim]:
+        """Keep other drivers out, without the tidying that a claim on the store begins with."""
+        self._store.prepare_files()
+        return lock.claim(self._store.root / self._store.files.parent.name, self._store.files / "lock")
 
     def queue(self) -> dict[str, str]:
         """The batch system, and the token in the names of this store's jobs. A copy of a store owns no jobs."""
@@ -30,32 +59,79 @@ class JobFiles:
     def record_queue(self, system: str, logs: Path, from_login: bool) -> dict[str, str]:
         known = self.queue()
         if known.get("system") != system:
-            shutil.rmtree(self._ids, ignore_errors=True)
+            for folder in (self._ids, self._attached):
+                shutil.rmtree(folder, ignore_errors=True)
+            self.remove_contact()
+            self.clusters = set()
             known = {"system": system, "token": secrets.token_hex(4)}
         if from_login or "login" not in known:
             known["login"] = socket.gethostname()
         known["logs"] = str(logs)
-        for folder in (logs, self._scripts, self._ids):
+        for folder in (logs, self._scripts, self._ids, self._attached):
             folder.mkdir(parents=True, exist_ok=True)
-        draft = self._queue.with_suffix(f".{secrets.token_hex(4)}")
-        draft.write_text(json.dumps(known | {"store": str(self._store.path)}))
-        draft.replace(self._queue)
+        _replace(self._queue, json.dumps(known | {"store": str(self._store.path)}))
         return known
 
     def script(self, name: str) -> Path:
         return self._scripts / f"{name}.sh"
 
     def job_ids(self) -> dict[str, str]:
-        """The role of each job that was submitted, and is not known to have ended."""
+        """The name of each job that was submitted, and is not known to have ended. It begins with the job's role."""
         names = os.listdir(self._ids) if self._ids.is_dir() else []
-        return {job: role for role, _, job in (name.partition("_") for name in names)}
+        return {job: name for name, _, job in (each.rpartition("_") for each in names)}
 
-    def add_job(self, job: str, role: str) -> None:
-        (self._ids / f"{role}_{job}").touch()
+    def add_job(self, job: str, name: str) -> None:
+        (self._ids / f"{name}_{job}").touch()
 
     def drop_job(self, job: str) -> None:
         for path in self._ids.glob(f"*_{job}"):
             path.unlink(missing_ok=True)
+
+    @property
+    def clusters(self) -> set[str]:
+        """The clusters that jobs were sent to by name."""
+        try:
+            return set(self._clusters.read_text().split())
+        except FileNotFoundError:
+            return set()
+
+    @clusters.setter
+    def clusters(self, names: set[str]) -> None:
+        if names != self.clusters:
+            _replace(self._clusters, " ".join(sorted(names)))
+
+    def contact(self) -> Contact | None:
+        """None if no driver needs workers, and none is expected."""
+        for _ in range(3):
+            try:
+                return Contact(**json.loads(self._contact.read_text()))
+            except (FileNotFoundError, ValueError, TypeError):
+                break
+            except OSError:  # NFS, if the file has just been replaced
+                time.sleep(0.2)
+        return None
+
+    def write_contact(self, contact: Contact) -> None:
+        _replace(self._contact, json.dumps(contact._replace(written=time.time())._asdict()))
+
+    def remove_contact(self) -> None:
+        self._contact.unlink(missing_ok=True)
+
+    def attached(self) -> dict[str, float]:
+        """The jobs that may be running tasks, each with the time of its last sign of life."""
+        found = {}
+        for path in self._attached.glob("*"):
+            with suppress(FileNotFoundError):
+                found[path.name] = path.stat().st_mtime
+        return found
+
+    def attach(self, job: str | None) -> None:
+        if job:
+            (self._attached / job).touch()
+
+    def detach(self, job: str | None) -> None:
+        if job:
+            (self._attached / job).unlink(missing_ok=True)
 
     def write_keys(self, certificate: str, key: str) -> None:
         self.remove_keys()

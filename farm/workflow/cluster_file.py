@@ -1,6 +1,8 @@
 """Reads a cluster file: dask-jobqueue's keys under `jobqueue`, and ours under `farm`."""
 
+import ast
 import contextlib
+import difflib
 import math
 import os
 import re
@@ -8,15 +10,14 @@ from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
-import dask.config
 from dask.utils import parse_bytes, parse_timedelta
 from pydantic import AfterValidator, BeforeValidator, Field, create_model
 
 from farm.errors import InputError
 from farm.runtime.clusters import MOST_WORKERS
-from farm.runtime.jobs.queues import SYSTEMS
+from farm.runtime.jobs.queues import SYSTEMS, missing_command
 from farm.runtime.jobs.site import Shape, Site
-from farm.workflow import plain_yaml
+from farm.workflow import dask_configuration, plain_yaml
 from farm.workflow.settings import Strict, Whole, suggestion, truth, validated
 from farm.workflow.text import read_text
 
@@ -37,6 +38,13 @@ def _seconds(found: str) -> float:
         if 0 < (number := float(parse_timedelta(re.sub(r"(?i)(?<=[\d ])min$", "m", found)))) < math.inf:
             return number
     return 0
+
+
+def _listed(value: Any) -> list[Any]:
+    """dask-jobqueue also takes {a, b}, which YAML reads as keys without values."""
+    if isinstance(value, list) or (isinstance(value, dict) and all(each is None for each in value.values())):
+        return list(value)
+    return [value]
 
 
 def _whole(least: int, most: int = 1_000_000) -> Any:
@@ -72,7 +80,7 @@ _PLAIN = _check(lambda text: "," not in text, "has a comma, which could mean dec
 _ENOUGH = _check(lambda text: parse_bytes(text) >= 50e6, "must be 50MB or more, with its unit, as in 4GB")
 _ADDRESS = re.compile(r"(?:[\w.-]*:)?(\d{1,5})")
 _PORT = _check(lambda text: (m := _ADDRESS.fullmatch(text)) and int(m[1]) <= 65535, 'must be a port, as in ":8787"')
-_LISTED = BeforeValidator(lambda value: value if isinstance(value, list) else [value])
+_LISTED = BeforeValidator(_listed)
 
 Text = Annotated[Any, _STRING, AfterValidator(lambda text: text.strip()), _check(str.isprintable, "must be one line")]
 Word = Annotated[Text, _WORD]
@@ -125,6 +133,8 @@ _RENAMED = {
     "job-name": "name",
 }
 _SBATCH_WORDS = {"partition": "queue", "time": "walltime", "mem": "memory", "cpus-per-task": "cores"}
+_DIRECTIVES = ("qos", "gres", "gpus", "constraint", "nodes", "ntasks", "ntasks-per-node", "exclusive", "reservation")
+_NOT_DONE = ("submit-command-extra", "cancel-command-extra")
 _SCHEDULER: Kinds = {
     "host": Word,
     "interface": Word,
@@ -132,7 +142,7 @@ _SCHEDULER: Kinds = {
     "contact-address": Word,
     "dashboard-address": Port,
 }
-_OURS: Kinds = {"jobs": Any, "driver": Any, "tls": Truth, "startup-timeout": Seconds}
+_OURS: Kinds = {"jobs": Any, "driver": Any, "tls": Truth, "startup-timeout": Seconds, "system": Word, "allocation": Any}
 _SIZE_OF_WORKER = ("cores", "memory", "job-cpu", "job-mem", "resource-spec", "ncpus", "mem")
 _DRIVER = {"cores": 1, "memory": "4GB"}
 
@@ -143,22 +153,42 @@ def _value(kind: Any, given: Any, name: str) -> Any:
     return dict(validated(keys, {name: given}, ""))["value"]
 
 
-def _table(given: Any, known: Kinds, place: str, elsewhere: Mapping[str, str] = {}) -> dict[str, Any]:
-    """The values that are set, by the usual spelling of their keys. `elsewhere` says where other keys belong."""
+def _spelled(typed: str) -> str:
+    key = typed.strip().lower().replace("_", "-")
+    return _RENAMED.get(key, key)
+
+
+def _advice(key: str, known: Kinds, elsewhere: Mapping[str, str]) -> str | None:
+    """For an unknown key that looks like a mistake, and not like one for another program."""
+    if _SBATCH_WORDS.get(key) in known:
+        return f"dask-jobqueue calls it {_SBATCH_WORDS[key]}."
+    if key in elsewhere:
+        return f"It belongs under {elsewhere[key]}."
+    if key in _DIRECTIVES and "job-extra-directives" in known:
+        return f"Write it under job-extra-directives, as --{key}."
+    return suggestion(key, known) if key in _NOT_DONE or difflib.get_close_matches(key, known, 1, 0.75) else None
+
+
+def _table(
+    given: Any, known: Kinds, place: str, elsewhere: Mapping[str, str] = {}, ignored: list[str] | None = None
+) -> dict[str, Any]:
+    """The values that are set, by the usual spelling of their keys. `elsewhere` says where other keys belong.
+
+    A table that is shared with Dask may hold more. Those keys are added to `ignored`, if that is given.
+    """
     if not isinstance(given or {}, dict):
         raise InputError(f"{place or 'The file'} must hold keys and values, indented, with a space after each colon.")
     found: dict[str, Any] = {}
     for typed, value in (given or {}).items():
-        key, name = typed.strip().lower().replace("_", "-"), f"{place}.{typed}".lstrip(".")
-        key = _RENAMED.get(key, key)
+        key, name = _spelled(typed), f"{place}.{typed}".lstrip(".")
         if key not in known:
             if value == []:
                 continue
-            advice = f"It belongs under {elsewhere[key]}." if key in elsewhere else suggestion(key, known)
-            if _SBATCH_WORDS.get(key) in known:
-                advice = f"dask-jobqueue calls it {_SBATCH_WORDS[key]}."
-            raise InputError(f"{name} is not a key. {advice}")
-        if value is None:
+            if (advice := _advice(key, known, elsewhere)) or ignored is None:
+                raise InputError(f"{name} is not a key. {advice or suggestion(key, known)}")
+            ignored += [name] * (value is not None)
+            continue
+        if value is None or value == "":
             continue
         if key in found and value and found[key]:
             raise InputError(f"{name} and {key} are the same key. Keep one.")
@@ -166,17 +196,54 @@ def _table(given: Any, known: Kinds, place: str, elsewhere: Mapping[str, str] = 
     return found
 
 
-def _system(jobqueue: Any) -> tuple[str, Any]:
-    """dask-jobqueue's own file lists every system, with `cores` set for the one in use."""
-    sections = _table(jobqueue, dict.fromkeys([*SYSTEMS, "local"], Any), "jobqueue", dict.fromkeys(_JOB, "slurm:"))
+def _system(jobqueue: Any, chosen: str | None, ignored: list[str]) -> tuple[str, Any]:
+    """dask-jobqueue's own file lists every system, and a user's may describe those of several clusters."""
+    known = dict.fromkeys([*SYSTEMS, "local"], Any)
+    sections = _table(jobqueue, known, "jobqueue", dict.fromkeys(_JOB, "slurm:"), ignored)
     sections.pop("local", None)
-    used = [name for name, keys in sections.items() if isinstance(keys, dict) and keys.get("cores")]
-    if len(names := used or list(sections)) != 1:
+    if not sections:
         raise InputError(
-            f"jobqueue must describe one batch system, and has {' and '.join(names) or 'none'}. Write `jobqueue:`, "
-            "under it `slurm:`, and under that `cores` and `memory`; `farm init` writes an example."
+            "jobqueue must describe one batch system, and has none. Write `jobqueue:`, under it `slurm:`, and under "
+            "that `cores` and `memory`; `farm init` writes an example."
         )
-    return names[0], sections[names[0]]
+    if chosen and chosen.lower() not in sections:
+        raise InputError(f"farm.system is {chosen}, and jobqueue has only {' and '.join(sections)}.")
+    used = [name for name, keys in sections.items() if isinstance(keys, dict) and keys.get("cores")]
+    names = [chosen.lower()] if chosen else used or list(sections)
+    here = names if len(names) == 1 else [name for name in names if not missing_command(name)]
+    if len(here) != 1:
+        raise InputError(
+            f"jobqueue has {' and '.join(names)}, and this machine has the commands of {' and '.join(here) or 'none'}. "
+            f"Choose one, as in `farm: {{system: {(here or names)[0]}}}`."
+        )
+    return here[0], sections[here[0]]
+
+
+def _from_dask(system: str, section: Any, known: Kinds, path: Path) -> tuple[dict[str, Any], list[str]]:
+    """What the user's Dask configuration adds to a section, as it would in dask-jobqueue, and notes that say so."""
+    own = {_spelled(key) for key in section}
+    # That key divides up the cores that it was written beside.
+    own |= {"processes"} if "cores" in own else set()
+    taken, sources = dict[str, Any](), dict[str, str]()
+    for source, keys in dask_configuration.sections(system, but=path):
+        wanted = {key: value for key, value in keys.items() if _spelled(key) in known.keys() - own}
+        try:
+            found = {key: value for key, value in _table(wanted, known, f"jobqueue.{system}").items() if value}
+        except InputError as error:
+            raise InputError(f"in your Dask configuration, {source}: {error}") from None
+        taken |= found
+        sources |= dict.fromkeys(found, source)
+    by_source = {source: [key for key in sources if sources[key] == source] for source in sources.values()}
+    return taken, [
+        f"Taken from {source}, since {path.name} leaves them out: {', '.join(keys)}."
+        for source, keys in by_source.items()
+    ]
+
+
+def usual_interface(system: str) -> str | None:
+    """The network that the user's Dask configuration names."""
+    interface: str | None = _from_dask(system, {}, {"interface": Word}, Path("allocation"))[0].get("interface")
+    return interface
 
 
 def _shape(keys: dict[str, Any]) -> Shape:
@@ -201,17 +268,46 @@ def _dotted(table: Any, name: str) -> Iterator[tuple[str, Any]]:
         for key, value in table.items():
             yield from _dotted(value, f"{name}.{key}")
     elif table is not None:
-        yield name, dask.config.interpret_value(table) if isinstance(table, str) else table
+        yield name, _typed(table)
+
+
+def _typed(text: Any) -> Any:
+    """As Dask reads the value of a variable."""
+    if not isinstance(text, str):
+        return text
+    with contextlib.suppress(SyntaxError, ValueError):
+        return ast.literal_eval(text)
+    return {"true": True, "false": False, "none": None, "null": None}.get(text.lower(), text)
+
+
+def _allocation(system: str, ours: dict[str, Any], driver: dict[str, Any]) -> tuple[int, int]:
+    """Its tasks in all, and on each node."""
+    if system != "slurm":
+        raise InputError(f"farm.allocation is for slurm only. On {system}, leave it out: each worker is then a job.")
+    if stray := [*(["jobs"] if "jobs" in ours else []), *(f"driver.{key}" for key in driver)]:
+        raise InputError(f"farm.{stray[0]} has no meaning beside farm.allocation, which is a single job. Remove it.")
+    found = _table(
+        ours["allocation"], {"nodes": _whole(1, MOST_WORKERS), "tasks-per-node": _whole(1)}, "farm.allocation"
+    )
+    per_node = found.get("tasks-per-node", 1)
+    return found.get("nodes", 1) * per_node, per_node
 
 
 def _site(document: Any, path: Path) -> Site:
     misplaced = dict.fromkeys(SYSTEMS, "jobqueue:") | dict.fromkeys(_OURS, "farm:")
-    top = _table(document, dict.fromkeys(("jobqueue", "farm", "distributed"), Any), "", misplaced)
-    system, section = _system(top.get("jobqueue"))
+    ignored: list[str] = []
+    # The other sections of a Dask configuration, such as `logging`, are not worth a warning.
+    top = _table(document, dict.fromkeys(("jobqueue", "farm", "distributed"), Any), "", misplaced, [])
+    ours = _table(
+        top.get("farm"), _OURS, "farm", dict.fromkeys([*_JOB, *_WORKER, *_PBS, "walltime"], "jobqueue or farm.driver")
+    )
+    system, section = _system(top.get("jobqueue"), ours.get("system"), ignored)
     place, job = f"jobqueue.{system}", {**_JOB, **_BY_SYSTEM[system]}
     if timed := system != "htcondor":
         job["walltime"] = Annotated[Text, AfterValidator(lambda text: _walltime(text, system))]
-    worker = _table(section, {**job, **_WORKER}, place, dict.fromkeys(_OURS, "farm:, at the top level"))
+    worker = _table(section, {**job, **_WORKER}, place, dict.fromkeys(_OURS, "farm:, at the top level"), ignored)
+    taken, notes = _from_dask(system, section, {**job, **_WORKER}, path)
+    worker = taken | worker
     for key, example in (("cores", "8"), ("memory", "16GB")):
         if key not in worker:
             raise InputError(f"{place}.{key} is missing. Give it for one job, as in {key}: {example}.")
@@ -220,12 +316,16 @@ def _site(document: Any, path: Path) -> Site:
     # One thread to a process: a model in plain Python holds the GIL, and a crash then has one suspect.
     if worker.setdefault("processes", worker["cores"]) > worker["cores"]:
         raise InputError(f"{place}.processes is more than cores. Give at most one process for each core.")
-    ours = _table(top.get("farm"), _OURS, "farm", dict.fromkeys([*job, *_WORKER], f"{place} or farm.driver"))
     driver = _table(ours.get("driver"), {**job, "successors": _whole(0, 1000)}, "farm.driver")
-    scheduler = _table(worker.pop("scheduler-options", None), _SCHEDULER, f"{place}.scheduler-options")
+    scheduler = _table(worker.pop("scheduler-options", None), _SCHEDULER, f"{place}.scheduler-options", {}, ignored)
     logs, _ = worker.pop("log-directory", None), worker.pop("shared-temp-directory", None)
     inherited = {key: value for key, value in worker.items() if key in job and key not in _SIZE_OF_WORKER}
-    successors, (fewest, most) = driver.pop("successors", Site.successors), _job_counts(ours.get("jobs"))
+    successors, (fewest, most), per_node = driver.pop("successors", None), _job_counts(ours.get("jobs")), None
+    if "allocation" in ours:
+        most, per_node = _allocation(system, ours, driver)
+        driver = {key: value for key, value in worker.items() if key in job}
+    if ignored:
+        notes.append(f"Warning: these keys of {path.name} are not used: {', '.join(ignored)}.")
     return Site(
         path=path,
         system=system,
@@ -233,12 +333,14 @@ def _site(document: Any, path: Path) -> Site:
         driver=_shape(_DRIVER | inherited | driver),
         fewest=fewest,
         most=most,
-        successors=successors,
+        successors=successors if successors is not None else 0 if per_node else Site.successors,
         tls=ours.get("tls", Site.tls),
         startup_timeout=ours.get("startup-timeout", Site.startup_timeout),
         log_directory=Path(os.path.expandvars(logs)).expanduser().absolute() if logs else None,
         scheduler_options={key.replace("-", "_"): value for key, value in scheduler.items()},
         dask_config=dict(_dotted(top.get("distributed"), "distributed")),
+        tasks_per_node=per_node,
+        notes=tuple(notes),
     )
 
 

@@ -11,7 +11,8 @@ from typing import Any
 
 from farm.errors import RunError
 from farm.runtime.jobs import scripts
-from farm.runtime.jobs.queues import Queue, Refused, Seen, log_tail
+from farm.runtime.jobs.commands import Refused, log_tail
+from farm.runtime.jobs.queues import Queue, Seen, hint_for_nodes
 from farm.runtime.jobs.roster import Roster
 from farm.runtime.jobs.site import Site
 from farm.runtime.progress import duration
@@ -33,6 +34,7 @@ class _Job:
     started: float | None = None
     alone_since: float | None = None  # running, with no worker connected
     ending: str | None = None  # why we cancelled it
+    inherited: bool = False
 
     @property
     def active(self) -> bool:
@@ -42,7 +44,10 @@ class _Job:
 class Keeper(threading.Thread):
     """The driver sets `backlog`, and reads `status`, `messages` and `error`."""
 
-    def __init__(self, site: Site, files: JobFiles, queue: Queue, roster: Roster, address: str) -> None:
+    def __init__(
+        self, site: Site, files: JobFiles, queue: Queue, roster: Roster, address: str, inherits: bool = False
+    ) -> None:
+        """With `inherits`, the last driver has left its jobs to this one."""
         super().__init__(name="farm-jobs", daemon=True)
         self._site, self._files, self._queue, self._roster, self._address = site, files, queue, roster, address
         self._names = map(f"worker_{secrets.token_hex(3)}_{{}}".format, itertools.count(1))
@@ -50,6 +55,7 @@ class Keeper(threading.Thread):
         self._wishes: deque[tuple[float, int]] = deque()
         self._connected: set[str] = set()
         self._changed = self._polled = time.monotonic()
+        self._inherits, self._must_look, self._pause = inherits, inherits, 1.0
         self._false_starts, self._false_start, self._joined = 0, "", 0
         self._submitted, self._resume_at = 0, 0.0
         self._refused_since: float | None = None
@@ -87,7 +93,8 @@ class Keeper(threading.Thread):
         if len(self._roster.joined) > self._joined:
             self._joined, self._false_starts = len(self._roster.joined), 0
         # Often just after a change, and seldom while nothing happens: all users share the batch system.
-        if now - self._polled < min(max((now - self._changed) / 10, self._queue.shortest_poll), _LONGEST_POLL):
+        pause = min(max((now - self._changed) / 10, self._queue.shortest_poll), _LONGEST_POLL)
+        if now - self._polled < pause and not (self._must_look and not self._trouble):
             return
         try:
             found = self._queue.look(job.id for job in self._jobs if job.name in connected)
@@ -98,6 +105,11 @@ class Keeper(threading.Thread):
             self._polled = time.monotonic()
         if self._refused_since is None:
             self._trouble = ""
+        # Jobs that the last driver left, or whose submission timed out and got through all the same.
+        known, self._must_look = {job.id for job in self._jobs}, False
+        for id_, seen in found.items():
+            if seen.role == "worker" and seen.live and seen.state != "COMPLETING" and id_ not in known:
+                self._jobs.append(_Job(id_, seen.name, seen, inherited=True))
         for job in list(self._jobs):
             seen = found.get(job.id, Seen("worker", "ENDED"))
             if seen.state != job.seen.state:
@@ -120,13 +132,15 @@ class Keeper(threading.Thread):
     def _bury(self, job: _Job, now: float) -> None:
         self._jobs.remove(job)
         self._files.script(job.name).unlink(missing_ok=True)
+        self._files.detach(job.name)
         state, walltime = job.seen.state, self._site.worker.seconds
         if state == "ENDED" and walltime and job.started and now - job.started > 0.9 * walltime:
             state = "TIMEOUT"
         self._roster.job_ended(job.name, state)
         if job.ending == "idle":
             return
-        if job.name not in self._roster.joined and (job.ending or state not in _TAKEN_AWAY):
+        taken_away = job.inherited or state in _TAKEN_AWAY
+        if job.name not in self._roster.joined and (job.ending or not taken_away):
             self._false_starts += 1
             self._false_start = f"Job {job.id} was the last ({job.ending or state}). {self._tail(job.name)}"
             if self._failing:
@@ -169,7 +183,7 @@ class Keeper(threading.Thread):
         began = time.monotonic()
         for _ in range(missing):
             now = time.monotonic()
-            if now < self._resume_at or now > began + 2 or self._closing.is_set():
+            if self._must_look or now < self._resume_at or now > began + 2 or self._closing.is_set():
                 break
             self._submit()
 
@@ -183,25 +197,28 @@ class Keeper(threading.Thread):
 
     def _submit(self) -> None:
         name, now = next(self._names), time.monotonic()
-        script = scripts.save(self._files, name, scripts.worker_script(self._site, self._files, name, self._address))
+        script = scripts.save(self._files, name, scripts.worker_script(self._site, self._files, name))
         try:
-            job = self._queue.submit(script, scripts.job_name(self._site.worker), "worker")
+            job = self._queue.submit(script, scripts.job_name(self._site.worker))
         except Refused as error:
             script.unlink()
             if self._jobs or self._refused_since is None:
                 self._refused_since = now
-            if not self._submitted or now - self._refused_since > _REFUSED_FOR:
+            worked = self._submitted or self._inherits
+            if not (worked or error.passing) or now - self._refused_since > _REFUSED_FOR:
                 raise RunError(
                     f"The worker job was refused: {error}. Check {self._site.path}; --dry-run prints the job script. "
-                    "Finished work is kept."
+                    f"Finished work is kept.{hint_for_nodes()}"
                 ) from None
-            trouble = f"A worker job was refused ({error}); trying again every {duration(_RETRY)}."
+            trouble = f"A worker job was refused ({error}); trying again."
             if trouble != self._trouble and self._connected:
                 self.messages.append(trouble)
-            self._trouble, self._resume_at = trouble, now + _RETRY
+            self._pause = min(2 * self._pause, _RETRY) if error.passing else _RETRY
+            self._trouble, self._resume_at, self._must_look = trouble, time.monotonic() + self._pause, error.passing
             return
         self._jobs.append(_Job(job, name, Seen("worker", "PENDING")))
         self._submitted, self._changed, self._refused_since = self._submitted + 1, now, None
+        self._pause = 1.0
         if self._failing:
             self._resume_at = now + _RETRY
 

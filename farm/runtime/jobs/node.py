@@ -1,18 +1,80 @@
 """The Dask worker that a job starts. Where ffs-farm cannot be imported, the job dies at once and its log says why."""
 
+import asyncio
 import importlib
+import os
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import distributed
-from distributed.comm.addressing import get_address_host_port
-from distributed.utils import get_ip
+
+from farm.runtime import post
+from farm.runtime.jobs import supervisor
+from farm.runtime.jobs.network import address_towards
+from farm.runtime.jobs.roster import CUT_OFF, GOODBYE, RETIRED, SAVED, VERSIONS, dask_versions
+from farm.store.jobs import JobFiles
+from farm.store.store import Store
 
 
 class Worker(distributed.Worker):
-    """Listens only on the address by which it reaches the scheduler. Dask's own listens on every interface."""
+    """Unlike Dask's own, it listens on one address only, and outlives its scheduler.
+
+    A task writes its work to the store, so it is worth finishing even when nobody is left to hear of it.
+    """
 
     def __init__(self, scheduler_ip: str, **options: Any) -> None:
         importlib.import_module("farm.runtime.tasks")
         if not options.get("host") and not options.get("interface"):
-            options["host"] = get_ip(*get_address_host_port(scheduler_ip))
-        super().__init__(scheduler_ip, **options)
+            options["host"] = address_towards(scheduler_ip)
+        self._farm_leaving = threading.Event()
+        self._farm_threads = ThreadPoolExecutor(
+            options["nthreads"], "farm-worker", lambda: post.open_post(self._farm_leaving, self._report_saved)
+        )
+        self._farm_parting: asyncio.Task[bool] | None = None
+        information = {VERSIONS: lambda _worker: dask_versions()}
+        super().__init__(scheduler_ip, executor=self._farm_threads, startup_information=information, **options)
+
+    def _report_saved(self, amount: int) -> None:
+        if not self._farm_parting:
+            self.log_event(SAVED, [str(self.get_current_task()), amount])
+
+    async def heartbeat(self) -> None:
+        # Each one that fails would put a traceback in the log.
+        if not self._farm_parting:
+            await super().heartbeat()
+
+    async def close(self, *arguments: Any, **options: Any) -> Any:
+        # For these reasons, the scheduler has already given the worker up. If Dask ever words them otherwise, a task
+        # is still finished, but its worker does not come back.
+        reason = options.get("reason", "")
+        if "lifetime" in reason:
+            self._farm_leaving.set()
+            await self._say_goodbye(RETIRED)
+        elif "scheduler" in reason or "heartbeat-missing" in reason:
+            self._farm_leaving.set()
+            self._farm_parting = self._farm_parting or asyncio.create_task(self._finish_and_wait())
+            # Unless it is closed too, the nanny starts another worker.
+            options["nanny"] = not await asyncio.shield(self._farm_parting)
+        return await super().close(*arguments, **options)
+
+    async def _say_goodbye(self, why: str) -> bool:
+        try:
+            await asyncio.wait_for(getattr(self.scheduler, GOODBYE)(worker=self.address, why=why), 3)
+        except (OSError, TimeoutError, RuntimeError):
+            return False
+        return True
+
+    async def _finish_and_wait(self) -> bool:
+        """Returns whether the same driver can be reached again."""
+        await asyncio.to_thread(self._farm_threads.shutdown, cancel_futures=True)
+        files, deadline = JobFiles(Store(os.environ[supervisor.STORE])), time.monotonic() + supervisor.PATIENCE
+        while time.monotonic() < deadline:
+            contact = files.contact()
+            if not contact or not contact.address or contact.driver != os.environ[supervisor.DRIVER]:
+                break
+            if await self._say_goodbye(CUT_OFF):
+                return True
+            await asyncio.sleep(1)
+        return False

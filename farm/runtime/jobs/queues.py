@@ -3,20 +3,20 @@
 import os
 import re
 import shutil
-import subprocess
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from farm.errors import InputError, RunError
+from farm.errors import InputError
+from farm.runtime.jobs.commands import Refused, call, in_job
 from farm.store.jobs import JobFiles
 
 
 class Commands(NamedTuple):
     submit: str
-    submitted: str  # finds the job's id in what `submit` prints
+    submitted: str  # finds the job's id in what `submit` prints, among a site's own lines
     cancel: str
     look: str  # at one job
     ended: str  # matches what `look` prints if the job is over
@@ -24,14 +24,26 @@ class Commands(NamedTuple):
 
 
 SYSTEMS = {
-    "slurm": Commands("sbatch", r"^(\d+)", "scancel", "squeue", "", ""),
+    "slurm": Commands(
+        "sbatch", r"^(?:.*Submitted batch job )?(\d+)(?:(?:;| on cluster )([\w.-]+))?\s*$", "scancel", "squeue", "", ""
+    ),
     "pbs": Commands(
-        "qsub", r"^(\d+)", "qdel", "qstat -f", r"Unknown Job|Job has finished|job_state = [CF]", r"job_state = [RE]"
+        "qsub",
+        r"^(\d+)(?:\.[A-Za-z\d][\w.-]*)?\s*$",
+        "qdel",
+        "qstat -f",
+        r"Unknown Job|Job has finished|job_state = [CF]",
+        r"job_state = [RE]",
     ),
     "sge": Commands("qsub", r"Your job (\d+)", "qdel", "qstat -j", r"do not exist", r"^usage"),
     "lsf": Commands("bsub", r"Job <(\d+)>", "bkill", "bjobs", r"is not found|\s(DONE|EXIT)\s", r"\sRUN\s"),
     "moab": Commands(
-        "msub", r"(\d+)", "canceljob", "checkjob", r"invalid job|cannot locate|State: (Completed|Removed)", "State: Run"
+        "msub",
+        r"^\s*(?:\w+\.)?(\d+)(?:\.[\w.-]+)?\s*$",
+        "canceljob",
+        "checkjob",
+        r"invalid job|cannot locate|State: (Completed|Removed)",
+        "State: Run",
     ),
     "oar": Commands("oarsub -S", r"OAR_JOB_ID=(\d+)", "oardel", "oarstat -s -j", r"Terminated|Error", r"Running"),
     "htcondor": Commands(
@@ -41,51 +53,18 @@ SYSTEMS = {
 _SLURM_ENDED = ("BOOT_FAIL", "CANCELLED", "COMPLETED", "DEADLINE", "FAILED", "NODE_FAIL", "OUT_OF_MEMORY", "PREEMPTED")
 ENDED = (*_SLURM_ENDED, "TIMEOUT", "ENDED")
 """The states of a job that is over. ENDED is for one whose cause is not known."""
-_PATIENCE = 45
-
-
-class Refused(RunError):
-    """A command of the batch system failed."""
+_TRIES, _LONGEST_PAUSE = 3, 30.0
 
 
 class Seen(NamedTuple):
     role: str  # worker or driver
     state: str  # in SLURM's words
     reason: str = ""  # for waiting
+    name: str = ""  # that of its script and its log
 
     @property
     def live(self) -> bool:
         return self.state not in ENDED
-
-
-def _environment() -> dict[str, str]:
-    """Without what would filter the queue, or hand a driver job's own resources on to the jobs that it submits."""
-    dropped = ("SQUEUE_", "SCANCEL_", *(("SLURM_",) if "SLURM_JOB_ID" in os.environ else ()))
-    kept = ("SLURM_CONF", "SLURM_JWT", "SLURM_CLUSTERS")
-    return {name: value for name, value in os.environ.items() if name.startswith(kept) or not name.startswith(dropped)}
-
-
-def _call(command: Sequence[str], text: str = "", folder: Path | None = None, check: bool = True) -> str:
-    try:
-        # In a session of its own, so that Ctrl-C cannot cut a submission short and leave its job unrecorded.
-        done = subprocess.run(
-            command,
-            input=text,
-            cwd=folder,
-            env=_environment(),
-            capture_output=True,
-            errors="surrogateescape",
-            timeout=_PATIENCE,
-            start_new_session=True,
-        )
-    except subprocess.TimeoutExpired:
-        raise Refused(f"{command[0]} did not answer in {_PATIENCE} s") from None
-    except OSError as error:
-        raise Refused(f"{command[0]} cannot be run: {error.strerror}") from None
-    if check and done.returncode:
-        said = "; ".join((done.stderr or done.stdout).strip().splitlines())
-        raise Refused(said or f"{command[0]} ended with status {done.returncode}")
-    return done.stdout + done.stderr * bool(done.returncode)
 
 
 def missing_command(system: str) -> str | None:
@@ -101,28 +80,32 @@ def check_accepted(system: str, script: str, role: str, source: Path) -> None:
             f"{source} is for {system}, but `{missing}` is not on the PATH. Run this on a login node of the cluster, "
             "load its module, or use --cluster threads."
         )
-    try:
-        if system == "slurm":
-            _call(["sbatch", "--test-only"], script)
-    except Refused as error:
-        if re.search("Unable to contact|configuration source|did not answer", str(error)):
-            raise InputError(f"SLURM cannot be reached: {error}. Try on a login node where `sinfo` works.") from None
-        raise InputError(
-            f"SLURM refuses the {role} job: {error}. Check the queue, account, wall time, cores and memory in {source} "
-            "against `sinfo`; --dry-run prints the job script."
-        ) from None
+    began = time.monotonic()
+    for attempt in range(1, _TRIES + 1) if system == "slurm" else ():
+        try:
+            call(["sbatch", "--test-only"], script)
+            return
+        except Refused as error:
+            if not error.passing and "configuration source" not in str(error):
+                raise InputError(
+                    f"SLURM refuses the {role} job: {error}. Check the queue, account, wall time, cores and memory in "
+                    f"{source} against `sinfo`; --dry-run prints the job script.{hint_for_nodes()}"
+                ) from None
+            if in_job():
+                return  # nobody is there to try again, and the submission itself is patient
+            if attempt == _TRIES or time.monotonic() - began > 15:
+                raise InputError(
+                    f"SLURM cannot be reached: {error}. Try on a login node where `sinfo` works."
+                ) from None
+            time.sleep(attempt)
 
 
-def log_tail(path: Path, lines: int = 15) -> str:
-    try:
-        with path.open("rb") as file:
-            file.seek(max(0, file.seek(0, os.SEEK_END) - 20_000))
-            found = file.read().decode(errors="replace").rstrip().splitlines()
-    except OSError:
-        return f"It left no log at {path}. The compute nodes must see that folder, under the same path."
-    # A worker's greeting alone is fifteen lines.
-    found = [line for line in found if not re.search(r" distributed\.(worker|core) - INFO ", line)][-lines:]
-    return f"Its log, {path}, " + ("ends:\n" + "\n".join(f"    {line}" for line in found) if found else "is empty.")
+def hint_for_nodes() -> str:
+    return " If this site's nodes may not submit jobs, use one allocation: --cluster allocation." * in_job()
+
+
+def _role(name: str) -> str:
+    return name.partition("_")[0]
 
 
 class Queue:
@@ -134,38 +117,53 @@ class Queue:
         self._files, self._system, self._commands = files, record["system"], SYSTEMS[record["system"]]
         self.token, self.logs, self.login = record["token"], Path(record["logs"]), record["login"]
 
-    def _submission(self, script: Path, name: str, role: str) -> tuple[list[str], str]:
-        command = self._commands.submit.split()
-        return (
-            (command, script.read_text(errors="surrogateescape"))
-            if self._system == "lsf"
-            else ([*command, str(script)], "")
-        )
-
-    def submit(self, script: Path, name: str, role: str) -> str:
-        said = _call(*self._submission(script, name, role), folder=self.logs)
-        found = re.search(self._commands.submitted, said, re.MULTILINE)
-        if not found:
+    def submit(self, script: Path, title: str, flags: Sequence[str] = ()) -> str:
+        """Returns the job's id. The script's name, which begins with its role, becomes the job's name in the store."""
+        command = [*self._commands.submit.split(), *flags]
+        if self._system == "lsf":
+            said = call(command, script.read_text(errors="surrogateescape"), self.logs)
+        else:
+            said = call([*command, str(script)], folder=self.logs)
+        if not (found := re.findall(self._commands.submitted, said, re.MULTILINE)):
             raise Refused(f"{self._commands.submit} printed no job id, but {said.strip()!r}")
-        self._remember(found[1], role)
-        return found[1]
+        self._files.add_job(found[-1], script.stem)
+        return str(found[-1])
 
-    def _remember(self, job: str, role: str) -> None:
-        self._files.add_job(job, role)
+    def insist(
+        self, script: Path, title: str, flags: Sequence[str], seconds: float, again: Callable[[Refused], bool]
+    ) -> str:
+        """Submit, and keep trying for so long while `again(error)` holds."""
+        deadline, pause = time.monotonic() + seconds, 1.0
+        while True:
+            try:
+                return self.submit(script, title, flags)
+            except Refused as error:
+                if time.monotonic() + pause > deadline or not again(error):
+                    raise
+            time.sleep(pause)
+            pause = min(2 * pause, _LONGEST_PAUSE)
+            # A submission that timed out may have got through all the same.
+            if job := self._named(script.stem):
+                return job
+
+    def _named(self, name: str) -> str | None:
+        with suppress(Refused):
+            return next((job for job, seen in self.look().items() if seen.name == name), None)
+        return None
 
     def look(self, known_to_run: Iterable[str] = ()) -> dict[str, Seen]:
         """This store's jobs, by id. One that has ended may be left out."""
         found, running = {}, set(known_to_run)
-        for job, role in self._files.job_ids().items():
+        for job, name in self._files.job_ids().items():
             if job in running:
-                found[job] = Seen(role, "RUNNING")
+                found[job] = Seen(_role(name), "RUNNING", name=name)
             elif job.isdecimal():
-                said = _call([*self._commands.look.split(), job], check=False)
+                said = call([*self._commands.look.split(), job], check=False)
                 if re.search(self._commands.ended, said, re.MULTILINE):
                     self._files.drop_job(job)
                 else:
                     runs = re.search(self._commands.running, said, re.MULTILINE)
-                    found[job] = Seen(role, "RUNNING" if runs else "PENDING")
+                    found[job] = Seen(_role(name), "RUNNING" if runs else "PENDING", name=name)
         return found
 
     def live(self, role: str | None = None) -> dict[str, Seen]:
@@ -174,7 +172,7 @@ class Queue:
     def cancel(self, jobs: Iterable[str]) -> None:
         if jobs := list(jobs):
             # It fails for a job that has just ended by itself.
-            _call([self._commands.cancel, *jobs], check=False)
+            call([self._commands.cancel, *jobs], check=False)
 
     def empty(self, role: str | None = None, seconds: float = 40) -> list[str]:
         """Cancel jobs, and wait until they have left the queue. Returns their ids."""
@@ -200,31 +198,72 @@ class Slurm(Queue):
 
     shortest_poll = 1.0
 
-    def _submission(self, script: Path, name: str, role: str) -> tuple[list[str], str]:
+    def __init__(self, files: JobFiles, record: dict[str, str]) -> None:
+        super().__init__(files, record)
+        self._places: dict[str, tuple[str, str]] = {}  # each job's cluster, if it was named, and its id there
+        self._ids: dict[str, str] = {}  # by name
+
+    def _id(self, name: str, number: str, cluster: str) -> str:
+        """Two clusters may give out the same number."""
+        if name not in self._ids or self._places[self._ids[name]][1] != number:
+            self._ids[name] = f"{number};{cluster}" if number in self._places else number
+            self._places[self._ids[name]] = cluster, number
+        return self._ids[name]
+
+    def submit(self, script: Path, title: str, flags: Sequence[str] = ()) -> str:
         # SLURM expands % in a file name, unless the name has a backslash.
         log = str(self.logs / f"{script.stem}.log")
         log = log.replace("\\", "\\\\") if "\\" in log else log.replace("%", "%%")
+        role, _, rest = script.stem.partition("_")
         # These win over the script and over SBATCH_ variables.
-        flags = [f"--job-name={name}-{role}-{self.token}", f"--output={log}", "--open-mode=append"]
-        return ["sbatch", "--parsable", *flags, str(script)], ""
-
-    def _remember(self, job: str, role: str) -> None:
-        pass
+        ours = [f"--job-name={title}-{rest}-{role}-{self.token}", f"--output={log}", "--open-mode=append"]
+        try:
+            said = call(["sbatch", "--parsable", *ours, *flags, str(script)], folder=self.logs)
+        except Refused as error:
+            if error.passing:
+                self._files.clusters |= _clusters_named_in(script)
+            raise
+        found = set(re.findall(self._commands.submitted, said, re.MULTILINE))
+        self._files.clusters |= {cluster for _, cluster in found if cluster} or _clusters_named_in(script)
+        # A site's wrapper may print numbers of its own, or none at all. Then the queue decides.
+        if len(found) == 1 and (len(said.split()) == 1 or "Submitted batch job" in said):
+            return self._id(script.stem, *found.pop())
+        if job := self._named(script.stem):
+            return job
+        if len(found) == 1:
+            return self._id(script.stem, *found.pop())
+        raise Refused(f"sbatch printed no job id, but {said.strip()!r}")
 
     def look(self, known_to_run: Iterable[str] = ()) -> dict[str, Seen]:
-        said = _call(["squeue", "--noheader", "--all", "--states=all", f"--user={os.getuid()}", "--format=%A|%T|%r|%j"])
-        rows = re.findall(rf"^(\d+)\|(\w+)\|(.*)\|.*-(worker|driver)-{re.escape(self.token)}$", said, re.MULTILINE)
-        return {
-            job: Seen(role, state, reason * (state == "PENDING" and reason != "None"))
-            for job, state, reason, role in rows
-        }
+        command = ["squeue", "--noheader", "--all", "--states=all", f"--user={os.getuid()}", "--format=%A|%T|%r|%j"]
+        row, found = rf"^(\d+)\|(\w+)\|(.*)\|.*?(?:-(\w+))?-(worker|driver)-{re.escape(self.token)}$", {}
+        for cluster in [*sorted(self._files.clusters), ""]:
+            said = call([*command, f"--clusters={cluster}" if cluster else "--federation"])
+            for number, state, reason, rest, role in re.findall(row, said, re.MULTILINE):
+                # In a federation, the cluster that was given a job keeps a revoked record while another runs it.
+                if state != "REVOKED":
+                    name = f"{role}_{rest or number}"
+                    why = reason * (state == "PENDING" and reason != "None")
+                    found[self._id(name, number, cluster)] = Seen(role, state, why, name)
+        return found
+
+    def cancel(self, jobs: Iterable[str]) -> None:
+        places = [self._places[job] for job in jobs]
+        for cluster in {cluster for cluster, _ in places}:
+            numbers = [number for where, number in places if where == cluster]
+            call(["scancel", *[f"--clusters={cluster}"] * bool(cluster), *numbers], check=False)
 
     def seconds_left(self) -> float | None:
         with suppress(Refused, KeyError):
-            said = _call(["squeue", "--noheader", f"--jobs={os.environ['SLURM_JOB_ID']}", "--format=%L"])
-            if found := re.fullmatch(r"(?:(?:(\d+)-)?(\d+):)?(\d+):(\d+)", said.strip()):
+            said = call(["squeue", "--noheader", f"--jobs={os.environ['SLURM_JOB_ID']}", "--format=left=%L"])
+            if found := re.search(r"^left=(?:(?:(\d+)-)?(\d+):)?(\d+):(\d+)$", said, re.MULTILINE):
                 return sum(int(part) * size for part, size in zip(found.groups("0"), (86400, 3600, 60, 1), strict=True))
         return None
+
+
+def _clusters_named_in(script: Path) -> set[str]:
+    named = re.findall(r"^#SBATCH.*\s(?:-M\s*|--clusters?[= ])([\w.,-]+)", script.read_text(errors="replace"), re.M)
+    return set(",".join([*named, os.environ.get("SBATCH_CLUSTERS", "")]).split(",")) - {"", "all"}
 
 
 def queue_of(files: JobFiles) -> Queue | None:

@@ -2,35 +2,46 @@
 
 Dask counts every death against the tasks that were running. Here a death counts only if the job outlived it, so that
 the nanny started the worker again, or if the batch system says that the job failed or ran out of memory. A job that
-was pre-empted or cancelled, or lost its node, is nobody's fault.
+was pre-empted or cancelled, or lost its node or its link, is nobody's fault.
 """
 
+import platform
 import threading
 import time
-from collections import Counter
+from collections import Counter, deque
 from dataclasses import dataclass, field
+from importlib.metadata import version
 from typing import Any, NamedTuple
 
-import distributed
 from distributed import SchedulerPlugin
 
 _CRASHES = 3
 _OVERRUNS = 2
+GOODBYE = "farm_goodbye"
+"""The scheduler's handler by which a worker says that it did not crash, but was:"""
+RETIRED, CUT_OFF = "RETIRED", "CUT_OFF"
+VERSIONS, SAVED = "farm_versions", "farm_saved"
+
+
+def dask_versions() -> dict[str, str]:
+    python = ".".join(platform.python_version_tuple()[:2])
+    return {"python": python, "dask": version("dask"), "distributed": version("distributed")}
 
 
 @dataclass
 class _Worker:
+    address: str
     job: str  # its name
     threads: int
     nanny: str | None
     arrived: float = field(default_factory=time.monotonic)
+    goodbye: str | None = None
 
 
 class _Death(NamedTuple):
     worker: _Worker
     tasks: list[str]
     lifelong: list[str]  # the tasks that took nearly all of the worker's life
-    orderly: bool
 
 
 class Verdict(NamedTuple):
@@ -41,17 +52,22 @@ class Verdict(NamedTuple):
 class Roster(SchedulerPlugin):
     """Dask calls its hooks on the scheduler's thread."""
 
-    def __init__(self, scheduler: Any, limited_lifetime: bool) -> None:
-        self._scheduler, self._limited_lifetime, self._lock = scheduler, limited_lifetime, threading.Lock()
+    def __init__(self, scheduler: Any) -> None:
+        self._scheduler, self._lock = scheduler, threading.Lock()
+        scheduler.handlers[GOODBYE] = self.goodbye
         self._workers: dict[str, _Worker] = {}
         self._began: dict[Any, float] = {}
+        self._dropped: tuple[str, dict[str, float]] = "", {}  # the last event that took tasks back, and their seconds
         self._deaths: list[_Death] = []  # whose cause is not known yet
         self._endings: dict[str, str] = {}
         self._crashes: Counter[str] = Counter()
         self._overruns: Counter[str] = Counter()
+        self._saved: dict[str, int] = {}  # how far each task has come
+        self._got_on: set[str] = set()  # since they last used up a worker
         self.joined: set[str] = set()
         self.threads = 0
         self.verdict: Verdict | None = None
+        self.messages: deque[str] = deque()
 
     def connected(self) -> set[str]:
         """The jobs that have a worker."""
@@ -65,7 +81,7 @@ class Roster(SchedulerPlugin):
 
     def add_worker(self, scheduler: Any, worker: str) -> None:
         state = scheduler.workers[worker]
-        new = _Worker(str(state.name).partition("-")[0], state.nthreads, state.nanny)
+        new = _Worker(worker, str(state.name).partition("-")[0], state.nthreads, state.nanny)
         with self._lock:
             self._workers[worker] = new
             self.joined.add(new.job)
@@ -78,34 +94,52 @@ class Roster(SchedulerPlugin):
 
     def _check_versions(self, state: Any, job: str) -> None:
         """With another Python or Dask, a worker could not even unpack the task that checks the other versions."""
-        ours, theirs = distributed.versions.get_versions()["packages"], state.versions.get("packages", {})
-        for name, parts in (("python", 2), ("dask", 3), ("distributed", 3)):
-            if str(ours[name]).split(".")[:parts] != str(theirs.get(name)).split(".")[:parts]:
+        ours, theirs = dask_versions(), state.extra.get(VERSIONS, {})
+        for name in theirs:
+            if ours[name] != theirs[name]:
                 self.verdict = Verdict(
-                    f"The worker on {state.host} has {name} {theirs.get(name)}, and the driver {ours[name]}. Start the "
+                    f"The worker on {state.host} has {name} {theirs[name]}, and the driver {ours[name]}. Start the "
                     "workers from the driver's environment, with `python` or `job-script-prologue`.",
                     job,
                 )
 
-    def transition(self, key: Any, start: Any, finish: Any, *args: Any, **kwargs: Any) -> None:
+    def transition(self, key: Any, start: Any, finish: Any, *args: Any, stimulus_id: str, **kwargs: Any) -> None:
         if finish == "processing":
             self._began[key] = time.monotonic()
+        elif finish == "forgotten":
+            self._saved.pop(str(key), None)
+            self._got_on.discard(str(key))
         elif start == "processing":
-            self._began.pop(key, None)
+            now = time.monotonic()
+            if self._dropped[0] != stimulus_id:
+                self._dropped = stimulus_id, {}
+            self._dropped[1][str(key)] = now - self._began.pop(key, now)
+
+    def remove_worker(self, scheduler: Any, worker: str, *, stimulus_id: str, **kwargs: Any) -> None:
+        """Dask has just taken back the worker's tasks, under the same stimulus."""
+        (event, held), self._dropped = self._dropped, ("", {})
+        held = held if event == stimulus_id else {}
+        with self._lock:
+            if (gone := self._workers.pop(worker, None)) is None:
+                return
+            self.threads -= gone.threads
+            lifelong = [key for key, seconds in held.items() if seconds > 0.8 * (time.monotonic() - gone.arrived)]
+            self._deaths.append(death := _Death(gone, sorted(held), lifelong))
+            if gone.job in self._endings:
+                self._judge(death, self._endings[gone.job])
 
     def log_event(self, topic: str, msg: Any) -> None:
-        if topic != "all" or not isinstance(msg, dict) or msg.get("action") != "remove-worker":
-            return
+        if topic == SAVED and msg[1] > self._saved.get(msg[0], 0):
+            self._saved[msg[0]] = msg[1]
+            self._got_on.add(msg[0])
+
+    def goodbye(self, worker: str, why: str) -> None:
         with self._lock:
-            if (worker := self._workers.pop(msg["worker"], None)) is None:
-                return
-            self.threads -= worker.threads
-            now = time.monotonic()
-            held = {str(key): now - self._began.get(key, now) for key in msg["processing-tasks"]}
-            lifelong = [key for key, seconds in held.items() if seconds > 0.8 * (now - worker.arrived)]
-            self._deaths.append(death := _Death(worker, sorted(held), lifelong, msg["expected"]))
-            if worker.job in self._endings:
-                self._judge(death, self._endings[worker.job])
+            for each in (*self._workers.values(), *(death.worker for death in self._deaths)):
+                if each.address == worker:
+                    each.goodbye = why
+        if why == CUT_OFF:
+            self.messages.append(f"The worker at {worker} was cut off, and is back.")
 
     def job_ended(self, job: str, state: str) -> None:
         with self._lock:
@@ -115,15 +149,15 @@ class Roster(SchedulerPlugin):
 
     def _judge(self, death: _Death, cause: str) -> None:
         self._deaths.remove(death)
-        if cause == "TIMEOUT" or (self._limited_lifetime and death.orderly and cause in ("RESTARTED", "COMPLETED")):
-            self._overruns.update(death.lifelong)
-            if named := [key for key in death.lifelong if self._overruns[key] >= _OVERRUNS]:
+        cause = death.worker.goodbye or cause
+        if cause in ("TIMEOUT", RETIRED):
+            if named := [key for key in death.lifelong if self._never_fits(key)]:
                 self.verdict = Verdict(
-                    f"The task {named[0]} does not fit in a job: it has run out of wall time {_OVERRUNS} times. Raise "
-                    "`walltime` in the cluster file, or shorten the task with --batch, `window` or `max_steps`.",
+                    f"The task {named[0]} does not fit in a job: it has run out of wall time {_OVERRUNS} times in a "
+                    "row, and saved no progress. Raise `walltime` in the cluster file, and run again.",
                     death.worker.job,
                 )
-        elif cause == "OUT_OF_MEMORY" or (cause in ("RESTARTED", "FAILED") and not death.orderly):
+        elif cause in ("OUT_OF_MEMORY", "RESTARTED", "FAILED"):
             self._crashes.update(death.tasks)
             if named := [key for key in death.tasks if self._crashes[key] >= _CRASHES]:
                 self.verdict = Verdict(
@@ -131,3 +165,9 @@ class Roster(SchedulerPlugin):
                     "engine, or need more `memory` than the cluster file gives.",
                     death.worker.job,
                 )
+
+    def _never_fits(self, task: str) -> bool:
+        """Whether to give up on a task that has just used up a worker's whole life."""
+        self._overruns[task] = 0 if task in self._got_on else self._overruns[task] + 1
+        self._got_on.discard(task)
+        return self._overruns[task] >= _OVERRUNS

@@ -3,6 +3,7 @@
 import copy
 import functools
 import importlib
+import math
 import os
 import re
 import shlex
@@ -14,12 +15,16 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import dask.config
+from dask.utils import parse_bytes
+
 from farm.errors import InputError, RunError
 from farm.runtime.dask_settings import DASK_SETTINGS
+from farm.runtime.jobs import supervisor
 from farm.runtime.jobs.site import Shape, Site
 from farm.store.jobs import JobFiles
 
-_CLASSES = {"htcondor": "HTCondorJob", "moab": "MoabJob"}
+_CLUSTERS = {"htcondor": "HTCondorCluster", "moab": "MoabCluster"}
 _IMPORTING = threading.Lock()
 
 
@@ -58,29 +63,31 @@ def _job_class(system: str) -> Any:
     with _IMPORTING:
         set_handler, signal.signal = signal.signal, lambda *_: None
         try:
-            module = importlib.import_module(f"dask_jobqueue.{system}")
+            module = importlib.import_module("dask_jobqueue")
         finally:
             signal.signal = set_handler
-    return getattr(module, _CLASSES.get(system, f"{system.upper()}Job"))
+    return getattr(module, _CLUSTERS.get(system, f"{system.upper()}Cluster")).job_cls
 
 
-def _job(site: Site, shape: Shape, name: str, logs: Path, **changes: Any) -> Any:
+def _script(site: Site, shape: Shape, name: str, log: Path | None, **changes: Any) -> str:
     options = copy.deepcopy(shape.options) | changes | {"job_name": job_name(shape)}
-    log = shlex.quote(str(logs / f"{name}.log"))
-    opening = [f"exec >>{log} 2>&1", f"cd {shlex.quote(os.getcwd())}"]
+    opening = [f"exec >>{shlex.quote(str(log))} 2>&1"] * bool(log) + [f"cd {shlex.quote(os.getcwd())}"]
     options["job_script_prologue"] = [*opening, *options.get("job_script_prologue", [])]
     if site.system == "slurm" and shape is site.worker:
         # The driver replaces a worker job itself. A driver job may be requeued, and then resumes.
         options["job_extra_directives"] = ["--no-requeue", *options.get("job_extra_directives", [])]
-    with warnings.catch_warnings():
+    job_class, defaults = _job_class(site.system), dict[str, Any]()
+    # The site holds all that is taken from the user's Dask configuration. dask-jobqueue must add nothing more of it.
+    dask.config.refresh(config=defaults, paths=[], env={})
+    with _IMPORTING, dask.config.set({"jobqueue.farm": defaults["jobqueue"][site.system]}), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
-            return _job_class(site.system)(name=name, **options)
+            return str(job_class(name=name, config_name="farm", **options).job_script())
         except (ValueError, TypeError, KeyError) as error:
             raise InputError(f"{site.path}: dask-jobqueue cannot write a job script from this: {error}") from None
 
 
-def worker_script(site: Site, files: JobFiles, name: str, address: str = "SCHEDULER_ADDRESS") -> str:
+def _workers(site: Site, files: JobFiles, name: str, supervised_as: str, log: Path | None) -> str:
     options = site.worker.options
     words = ["--worker-class", "farm.runtime.jobs.node.Worker", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
     if site.tls:
@@ -90,22 +97,44 @@ def worker_script(site: Site, files: JobFiles, name: str, address: str = "SCHEDU
         f"DASK_{key.upper().replace('.', '__').replace('-', '_')}={value!r}"
         for key, value in (DASK_SETTINGS | site.dask_config).items()
     ]
+    supervised = shlex.join(["-m", supervisor.__name__, str(files.store), supervised_as])
     changes = {
-        "scheduler": shlex.quote(address),
-        "python": f"exec env {shlex.join(variables)} {_python(site.worker)}",
+        "scheduler": supervisor.ADDRESS,
+        "python": f"exec env {shlex.join(variables)} {_python(site.worker)} {supervised}",
         "worker_extra_args": [shlex.join(words), *options.get("worker_extra_args", [])],
         "local_directory": _with_variables(options["local_directory"]) if "local_directory" in options else None,
     }
-    return str(_job(site, site.worker, name, _logs(site, files), **changes).job_script())
+    return _script(site, site.worker, name, log, **changes)
+
+
+def worker_script(site: Site, files: JobFiles, name: str) -> str:
+    return _workers(site, files, name, name, _logs(site, files) / f"{name}.log")
+
+
+def task_script(site: Site, files: JobFiles, name: str) -> str:
+    """What srun runs in each task of an allocation. It collects their output itself."""
+    return re.sub(r"(?m)^#SBATCH .*\n", "", _workers(site, files, f"{name}_$SLURM_PROCID", "-", None))
+
+
+def _whole_allocation(site: Site, per_node: int) -> dict[str, Any]:
+    options = site.driver.options
+    ours = [f"--nodes={math.ceil(site.most / per_node)}", f"--ntasks-per-node={per_node}"]
+    return {
+        "memory": parse_bytes(options["memory"]) * per_node,
+        "job_directives_skip": [*options.get("job_directives_skip", []), "-n 1"],
+        "job_extra_directives": [*options.get("job_extra_directives", []), *ours],
+    }
 
 
 def driver_script(site: Site, files: JobFiles, name: str, arguments: Sequence[str]) -> str:
     """`arguments` are those of the farm command."""
-    job = _job(site, site.driver, name, _logs(site, files), scheduler="")
-    # HTCondor has no script body, so its command begins with the prologue.
-    before = job._job_script_prologue if site.system == "htcondor" else []
-    job._command_template = "; ".join([*before, f"exec {_python(site.driver)} -m farm {shlex.join(arguments)}"])
-    return str(job.job_script())
+    # dask-jobqueue writes a worker's arguments after `python`. Here they fall into a comment, which is then cut.
+    begin, end = "#FARM_CUT_FROM", "FARM_CUT_TO"
+    command = f"exec {_python(site.driver)} -m farm {shlex.join(arguments)} {begin}"
+    changes = _whole_allocation(site, site.tasks_per_node) if site.tasks_per_node else {}
+    changes |= {"scheduler": "", "python": command, "worker_extra_args": [end]}
+    script = _script(site, site.driver, name, _logs(site, files) / f"{name}.log", **changes)
+    return re.sub(f" {begin} .* {end}", "", script)
 
 
 def save(files: JobFiles, name: str, script: str) -> Path:

@@ -30,6 +30,12 @@ class Site:
     scheduler_options: dict[str, Any] = field(default_factory=dict)
     dask_config: dict[str, Any] = field(default_factory=dict)  # by dotted name
     ranks: int = 1  # cores for each thread
+    tasks_per_node: int | None = None  # if given, the workers are tasks of the driver's own job, and `most` counts them
+    notes: tuple[str, ...] = ()  # for the user: what was ignored, or taken from elsewhere
+
+    @property
+    def is_allocation(self) -> bool:
+        return self.tasks_per_node is not None
 
     @property
     def threads_per_job(self) -> int:

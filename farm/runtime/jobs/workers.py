@@ -1,49 +1,38 @@
-"""The executor whose workers are batch jobs. Its Dask scheduler runs in the driver's process."""
+"""The executor whose workers are batch jobs."""
 
-import socket
+import hashlib
 from contextlib import ExitStack
 from typing import Any
 
-from distributed import Security
-from distributed.utils import get_ip_interface
-
-from farm.errors import FarmError, InputError, RunError
-from farm.runtime import dashboard, remote
-from farm.runtime.jobs import scripts
+from farm.errors import FarmError, RunError
+from farm.runtime import remote
+from farm.runtime.jobs import hub, scripts
+from farm.runtime.jobs.commands import Refused
 from farm.runtime.jobs.keeper import Keeper
-from farm.runtime.jobs.queues import Queue, Refused, check_accepted, open_queue
-from farm.runtime.jobs.roster import Roster
+from farm.runtime.jobs.queues import Queue, check_accepted, open_queue
 from farm.runtime.jobs.site import Site
 from farm.runtime.progress import Progress
-from farm.store.jobs import JobFiles
+from farm.store.jobs import Contact, JobFiles
 from farm.store.store import Store
 
 
-def _host(site: Site) -> str:
-    """Where the scheduler listens. Left to itself, Dask would pick the interface that leads to the internet."""
-    options = site.scheduler_options
-    interface = options.get("interface") or site.worker.options.get("interface")
-    name = options.get("host") or socket.gethostname()
-    try:
-        return str(get_ip_interface(interface) if interface and "host" not in options else socket.gethostbyname(name))
-    except (ValueError, OSError) as error:
-        raise InputError(
-            f"{site.path}: the scheduler cannot listen on {options.get('host') or interface or name}: {error}. Set "
-            "`interface` to a network that this machine shares with the compute nodes; `ip address` lists them."
-        ) from None
+def _kind_of_job(site: Site, files: JobFiles) -> str:
+    return hashlib.sha256(scripts.worker_script(site, files, "worker").encode(errors="replace")).hexdigest()[:16]
+
+
+def _inherits(site: Site, files: JobFiles) -> bool:
+    """Whether the last driver handed over jobs just like those that this one would submit."""
+    contact = files.contact()
+    return bool(files.queue() and contact and contact.kind_of_job == _kind_of_job(site, files))
 
 
 def check(site: Site, store: Store, scheduler_here: bool = True) -> None:
-    check_accepted(site.system, scripts.worker_script(site, JobFiles(store), "worker"), "worker", site.path)
+    files = JobFiles(store)
+    # Inherited jobs may fill the user's share of the queue, so that one more would be refused.
+    if not _inherits(site, files):
+        check_accepted(site.system, scripts.worker_script(site, files, "worker"), "worker", site.path)
     if scheduler_here:
-        _host(site)
-
-
-def _security(files: JobFiles, stack: ExitStack) -> Security:
-    security: Security = Security.temporary()
-    stack.callback(files.remove_keys)
-    files.write_keys(security.tls_worker_cert, security.tls_worker_key)  # type: ignore[attr-defined]
-    return security
+        hub.host(site)
 
 
 def _withdraw(queue: Queue, progress: Progress) -> None:
@@ -55,38 +44,35 @@ def _withdraw(queue: Queue, progress: Progress) -> None:
 
 class Jobs(remote.Remote):
     def __init__(self, site: Site, store: Store, progress: Progress) -> None:
-        files, options = JobFiles(store), dict(site.scheduler_options)
-        queue = open_queue(files, scripts.record_queue(site, files, from_login=False))
-        # Those of a driver that was killed cannot join this scheduler.
-        _withdraw(queue, progress)
-        for name in ("host", "interface"):
-            options.pop(name, None)
+        self._files = files = JobFiles(store)
+        self._progress, self._kind, self._handed_over = progress, _kind_of_job(site, files), False
+        self._queue = queue = open_queue(files, scripts.record_queue(site, files, from_login=False))
+        if not (inherits := _inherits(site, files)):
+            _withdraw(queue, progress)
         with ExitStack() as stack:
-            client = remote.own_scheduler(
-                stack,
-                progress,
-                site.dask_config,
-                n_workers=0,
-                host=_host(site),
-                scheduler_port=options.pop("port", 0),
-                dashboard_address=options.pop("dashboard_address", None),
-                protocol="tls://" if site.tls else "tcp://",
-                security=_security(files, stack) if site.tls else None,
-                # The roster decides which deaths count against a task.
-                scheduler_kwargs=options | {"allowed_failures": 2**62},
+            client, self._roster, address, shown, self._superseded = hub.start(
+                stack, site, files, progress, queue.login
             )
-            scheduler = remote.scheduler_of(client)
-            self._roster = Roster(scheduler, "--lifetime" in " ".join(site.worker.options.get("worker_extra_args", [])))
-            scheduler.add_plugin(self._roster)
-            self._keeper = Keeper(site, files, queue, self._roster, options.get("contact_address", scheduler.address))
-            self._progress = progress
-            addresses = {"scheduler": scheduler.address} | dashboard.announce(scheduler, progress, queue.login)
-            stack.callback(_withdraw, queue, progress)
+            self._keeper = Keeper(site, files, queue, self._roster, address, inherits)
+            stack.callback(self._release_jobs)
             self._keeper.start()
             stack.callback(self._keeper.close)
-            super().__init__(client, stack.pop_all(), addresses)
+            super().__init__(client, stack.pop_all(), shown)
         if site.worker.seconds:
             self.longest_task = site.worker.seconds / 10
+
+    def _release_jobs(self) -> None:
+        if self._superseded():
+            return
+        if self._handed_over:
+            self._files.write_contact(Contact(kind_of_job=self._kind))
+        else:
+            self._files.remove_contact()
+            _withdraw(self._queue, self._progress)
+
+    def hand_over(self) -> None:
+        self._handed_over = True
+        self.close()
 
     @property
     def slots(self) -> int:
@@ -95,8 +81,9 @@ class Jobs(remote.Remote):
     def tend(self, backlog: float) -> dict[str, Any]:
         keeper = self._keeper
         keeper.backlog = backlog
-        while keeper.messages:
-            self._progress.say(keeper.messages.popleft())
+        for messages in (self._roster.messages, keeper.messages):
+            while messages:
+                self._progress.say(messages.popleft())
         if isinstance(keeper.error, FarmError | OSError):
             raise keeper.error
         if keeper.error:
