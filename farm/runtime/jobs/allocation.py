@@ -93,11 +93,15 @@ class Allocation(remote.Remote):
         with ExitStack() as stack:
             # The workers finish their tasks once the scheduler has closed, and are waited for after that.
             waiting = stack.enter_context(ExitStack())
-            client, self._roster, _, shown, superseded = hub.start(stack, site, files, progress, queue.login)
-            stack.callback(lambda: superseded() or files.remove_contact())
+            client, self._roster, _, shown, self._superseded = hub.start(stack, site, files, progress, queue.login)
+            stack.callback(self._dismiss)
             self._start_step()
             waiting.callback(self._end_step)
             super().__init__(client, stack.pop_all(), shown)
+
+    def _dismiss(self) -> None:
+        if not self._superseded():
+            self._files.remove_contact()
 
     def _start_step(self) -> None:
         name, job = f"worker_{secrets.token_hex(3)}", granted()

@@ -53,7 +53,11 @@ def start(stack: ExitStack, site: Site, files: JobFiles, progress: Progress, log
         contact = files.contact()
         return contact is not None and contact != before and contact.driver not in ("", driver)
 
-    stack.callback(lambda: superseded() or files.remove_keys())
+    @stack.callback
+    def remove_keys() -> None:
+        if not superseded():
+            files.remove_keys()
+
     for note in site.notes:
         progress.say(note)
     options = {name: value for name, value in site.scheduler_options.items() if name not in ("host", "interface")}
