@@ -47,6 +47,7 @@ benchmark: $(VENV)/.installed
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/growth.py
 	$(BIN)/python benchmarks/scale.py
+	$(BIN)/python benchmarks/driver_memory.py
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("ffs-farm needs Python 3.11 or later: try make PYTHON=python3.12")'

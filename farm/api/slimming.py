@@ -4,6 +4,8 @@ import dataclasses
 import os
 
 from farm.results.result import result_of
+from farm.runtime.jobs import earlier
+from farm.store.jobs import JobFiles
 from farm.store.manifest import RunManifest
 from farm.store.store import Store
 
@@ -25,6 +27,7 @@ def slim(path: str | os.PathLike[str]) -> None:
     """
     store = Store(path)
     manifest = store.manifest()
+    earlier.check_none_at_work(JobFiles(store))
     with store.claim() as claim:
         runs = [store] if isinstance(manifest, RunManifest) else map(store.run, manifest.study.runs)
         for run in runs:

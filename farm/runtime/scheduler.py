@@ -14,10 +14,8 @@ from collections.abc import Callable, Generator, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
-from dask.task_spec import Task
-
 from farm.errors import FarmError, RunError
-from farm.runtime.executors import Executor, Graph
+from farm.runtime.executors import Executor, Graph, dask_task
 from farm.runtime.progress import Progress, task_name
 from farm.runtime.sizing import WORTH_A_CORE, Cost, Load, batch_size
 from farm.runtime.tasks import Done
@@ -167,8 +165,7 @@ class Scheduler:
             assert waiter.work is not None
             first, stop = self._cut(waiter, waiter.work)
             key = f"{task_name(waiter.work.label)}-{next(self._names)}"
-            # Dask holds back a producer of data until a worker has room for it.
-            graph[key] = Task(key, _Call(key, waiter.work.task), first, stop, _data_producer=True)
+            graph[key] = dask_task(key, _Call(key, waiter.work.task), first, stop)
             self._running[key] = waiter, first, stop
             if meter := self._progress.meters.get(waiter.work.label):
                 meter.running += (stop - first) * waiter.work.weight

@@ -12,6 +12,7 @@ from farm.arrays import Array
 from farm.errors import Damaged, FarmError, RunError
 from farm.models.jit import raised_in
 from farm.models.tape import taping
+from farm.runtime import post
 from farm.runtime.shipping import Shipped, versions
 from farm.store.batches import Writer
 from farm.store.checkpoints import Checkpoint
@@ -37,6 +38,17 @@ class Done(NamedTuple):
 
 def _stop_if_cancelled() -> None:
     if hasattr(current, "cancelled") and current.cancelled.is_set():
+        raise Cancelled
+
+
+def _save_at_once() -> bool:
+    _stop_if_cancelled()
+    return post.worker_is_leaving()
+
+
+def _saved(amount: int) -> None:
+    post.progress_saved(amount)
+    if post.worker_is_leaving():
         raise Cancelled
 
 
@@ -79,7 +91,7 @@ def run_batch(
 ) -> Done:
     """Run `work(model, out, first, stop)`, and commit what it wrote as one batch of the stage."""
     version = checksum_of([versions()[name] for name in ("ffs-farm", "streams")])
-    checkpoint = Checkpoint(stage.checkpoint(first, stop), stage.folder, version, _stop_if_cancelled)
+    checkpoint = Checkpoint(stage.checkpoint(first, stop), stage.folder, version, _save_at_once, _saved)
     with in_store(stage.folder), checkpoint:
         model, began = shipped.get(), time.perf_counter()
         with stage.writer(first, stop) as writer:

@@ -24,10 +24,16 @@ _HELD_BYTES = 2**24
 class Checkpoint(ExitStack):
     """The `Keeper` of a tape. A short task writes nothing."""
 
-    def __init__(self, file: Path, folder: Folder, version: int, stop_if_cancelled: Callable[[], None]) -> None:
-        """Only notes of the same `version` are used."""
+    def __init__(
+        self, file: Path, folder: Folder, version: int, urgent: Callable[[], bool], saved: Callable[[int], None]
+    ) -> None:
+        """Only notes of the same `version` are used.
+
+        `urgent` is asked often whether to save at once, and `saved` is told how many numbers were. Either may raise.
+        """
         super().__init__()
-        self._file, self._folder, self._version, self._stop_if_cancelled = file, folder, version, stop_if_cancelled
+        self._file, self._folder, self._version, self._urgent, self._saved = file, folder, version, urgent, saved
+        self._count = 0
         self._held: list[tuple[Array, list[Array]]] = []
         self._size, self._began = 0, time.monotonic()
         self._due = self._began + FIRST_SAVE
@@ -61,12 +67,12 @@ class Checkpoint(ExitStack):
         return self._writer
 
     def keep(self, numbers: Array, states: list[Array]) -> bool:
-        self._stop_if_cancelled()
+        urgent, self._count = self._urgent(), self._count + len(numbers)
         self._held.append((numbers, states))
         self._size += numbers.nbytes + sum(state.nbytes for state in states)
         if self._size > _HELD_BYTES:
             self._written()
-        return time.monotonic() >= self._due
+        return urgent or time.monotonic() >= self._due
 
     def save(self, pause: Pause) -> None:
         began = time.monotonic()
@@ -78,6 +84,7 @@ class Checkpoint(ExitStack):
         # Early saves come often, so that a short wall time is enough. A cut loses at most a third of an attempt.
         wait = min(max((now - self._began) / 2, FIRST_SAVE, (now - began) / _SAVING_SHARE), LONGEST_WAIT)
         self._due = now + wait * bool(FIRST_SAVE)
+        self._saved(self._count)
 
     def remove(self) -> None:
         if self._exists:
