@@ -43,7 +43,11 @@ def is_users(thing: Any) -> bool:
         if thing.__name__ == "__main__":
             return True
         thing = getattr(thing, "__file__", None) or "<frozen"
-    return not (thing.startswith((*_LIBRARIES, "<frozen")) or "site-packages" in thing or "dist-packages" in thing)
+    # ASE is often run from a checkout, and cannot be sent by value.
+    ase = [f"{folder}/" for folder in getattr(sys.modules.get("ase"), "__path__", ())]
+    return not (
+        thing.startswith((*_LIBRARIES, *ase, "<frozen")) or "site-packages" in thing or "dist-packages" in thing
+    )
 
 
 def names_in(code: CodeType) -> list[str]:
