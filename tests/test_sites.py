@@ -10,7 +10,7 @@ from batch_jobs import PBS, put_on_path
 
 from farm.api.execution import Execution
 from farm.errors import InputError
-from farm.runtime.jobs import allocation, queues
+from farm.runtime.jobs import allocation, earlier, queues
 from farm.runtime.jobs.commands import Refused
 from farm.store.jobs import JobFiles
 from farm.store.store import Store
@@ -151,3 +151,13 @@ def test_a_scheduler_file_is_waited_for_and_its_address_used(tmp_path, monkeypat
     monkeypatch.setattr(clusters, "_SCHEDULER_STARTS", 0)
     with pytest.raises(InputError, match="--scheduler-file"):
         Execution(cluster=tmp_path / "none.json").slots()
+
+
+def test_only_a_job_that_is_still_in_the_queue_counts_as_at_work(site):
+    queue, files = site("queue home 28; echo 28")
+    files.attach("worker_killed")
+    earlier.check_none_at_work(files)
+    queue.submit(files.script("worker_a"), "farm")
+    files.attach("worker_a")
+    with pytest.raises(InputError, match="Worker jobs are at work"):
+        earlier.check_none_at_work(files)

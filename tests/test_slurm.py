@@ -229,6 +229,17 @@ def test_trials_that_need_three_wall_times(trip, monkeypatch, short):
         assert (len(trip.logs("worker")), len(steps)) == (2, len(set(steps)))
 
 
+@pytest.mark.exhaustive
+def test_workers_with_a_lifetime_are_replaced(trip):
+    trip.configure(cores=2, worker_extra_args=["--lifetime", "8s"])
+    with trip.running() as driver:
+        with trip.told("slow"):
+            eventually(lambda: "ended (COMPLETED)" in trip.stderr.read_text())
+        assert driver.wait(300) == 0, trip.stderr.read_text()
+    trip.assert_same_as_threads()
+    trip.assert_nothing_left()
+
+
 def test_a_study_is_submitted_too(trip):
     with trip.workflow.open("a") as file:
         file.write("[study]\npoints = [100, 150]\n")
