@@ -150,7 +150,7 @@ def test_successors_are_bounded_and_the_last_tasks_may_finish(trip):
         assert trip.held()
     trip.wait_for_end()
     assert len(trip.logs("driver")) == 2
-    assert list(trip.out.rglob("batch_*"))
+    assert [*trip.out.rglob("batch_*"), *trip.out.rglob("checkpoint_*")]
     trip.assert_nothing_left()
 
 

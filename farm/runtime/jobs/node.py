@@ -28,7 +28,7 @@ class Worker(distributed.Worker):
         importlib.import_module("farm.runtime.tasks")
         if not options.get("host") and not options.get("interface"):
             options["host"] = address_towards(scheduler_ip)
-        self._farm_leaving = threading.Event()
+        self._farm_leaving, self._farm_reason = threading.Event(), ""
         self._farm_threads = ThreadPoolExecutor(
             options["nthreads"], "farm-worker", lambda: post.open_post(self._farm_leaving, self._report_saved)
         )
@@ -48,7 +48,8 @@ class Worker(distributed.Worker):
     async def close(self, *arguments: Any, **options: Any) -> Any:
         # For these reasons, the scheduler has already given the worker up. If Dask ever words them otherwise, a task
         # is still finished, but its worker does not come back.
-        reason = options.get("reason", "")
+        # The first reason counts, since closing breaks the connection too.
+        reason = self._farm_reason = self._farm_reason or options.get("reason", "closed")
         if "lifetime" in reason:
             self._farm_leaving.set()
             await self._say_goodbye(RETIRED)
