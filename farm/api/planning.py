@@ -120,6 +120,7 @@ def plan(
     times: Sequence[float] | None = None,
     period: float | None = None,
     learn: bool | str = "auto",
+    prune: bool | str | float | Sequence[Sequence[float]] = "auto",
     method: str = DEFAULT.name,
     points: int | None = None,
     trials: float | Sequence[float] | None = None,

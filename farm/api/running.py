@@ -56,6 +56,7 @@ def run(
     times: Sequence[float] | None = None,
     period: float | None = None,
     learn: bool | str = "auto",
+    prune: bool | str | float | Sequence[Sequence[float]] = "auto",
     method: str = DEFAULT.name,
     points: int | None = None,
     trials: float | Sequence[float] | None = None,
@@ -91,6 +92,8 @@ def run(
     period: that of a driven model. The rate is then the average over a period.
     learn: True learns λ from a survey, and False keeps the given one. "auto" learns if the model has no `order`, or
         if the program places the interfaces and the survey shows that the given λ cannot be trusted.
+    prune: cut short, without bias, trials that are on their way back to A. A number is the chance of a kill at each
+        earlier interface. True and "auto" leave it to the planner; where `points` are given, True means 0.5.
     method: "ffs", "bg" (branched growth), "rb" (Rosenbluth) or "brute_force".
     points: the configurations at the first interface, per block. The default is 1000.
     trials: the trials per point, or one such number for each stage. The default is 3.

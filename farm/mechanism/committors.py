@@ -58,11 +58,16 @@ def _climb(number: int, stored: StoredUnit, lineages: Lineages, typical: Array, 
         layer = lineages.layer(level)
         trials, successes = lineages.outcomes(level, layer)
         places = layer.find(stored.parents(level + 1, children.row) if len(children.row) else children.row)
+        if design.pruning and len(places):
+            # The copies of a point come from one trial, and so make no pair.
+            keys = stored.table(level + 1).take("key", children.row)
+            firsts = np.flatnonzero(np.append(True, keys[1:] != keys[:-1]))
+            places, values = places[firsts], np.add.reduceat(values, firsts)
         total, squares = (np.bincount(places, values**power, len(trials)).astype(float) for power in (1, 2))
         if stored.method.follows_one:
             # The one success that was followed stands for them all, and so makes no pair, unless it is in B.
             total *= successes
-            squares = total if level == design.stages - 1 else total**2
+            squares = total if level == design.stages - 1 and not design.pruning else total**2
         tried, chance = trials > 0, lineages.chance_of_trial(level, layer)
         own = Layer(*(column[tried] for column in layer._replace(weight=layer.weight / (chance if level else 1))))
         committor = total[tried] / trials[tried]

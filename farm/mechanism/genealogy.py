@@ -16,6 +16,7 @@ from farm.arrays import Array
 from farm.errors import InputError
 from farm.methods.design import Design, Unit
 from farm.methods.ffs import trials_per_block
+from farm.methods.pruning import own_keys
 from farm.methods.table import METHODS
 from farm.models.base import SUCCESS, UNDECIDED
 from farm.results.pooling import CROSSINGS, MANY_BLOCKS, TIME
@@ -40,11 +41,11 @@ class Layer(NamedTuple):
         rising = np.argsort(self.row, kind="stable")
         return np.asarray(rising[np.searchsorted(self.row[rising], rows)])
 
-    def tally(self, parents: Array, outcomes: Array) -> Array:
-        """(2, point): the decided trials and the successes."""
+    def tally(self, parents: Array, outcomes: Array, earned: Array) -> Array:
+        """(2, point): the decided trials and the successes. With pruning, those are the points `earned`."""
         places = self.find(parents)
-        chosen = outcomes != UNDECIDED, outcomes == SUCCESS
-        return np.stack([np.bincount(places[each], minlength=len(self.row)) for each in chosen])
+        chosen = places[outcomes != UNDECIDED], np.repeat(places, earned if len(earned) else outcomes == SUCCESS)
+        return np.stack([np.bincount(each, minlength=len(self.row)) for each in chosen])
 
 
 class Lineages(Protocol):
@@ -134,7 +135,7 @@ class _Collections:
             return roots._replace(weight=roots.weight / self.chance_of_trial(0, roots))
         family = keys = np.zeros(0, np.uint64)
         if self._points[:, level].any():
-            family, keys = column_of(stage, "family"), column_of(stage, "key")
+            family, keys = column_of(stage, "family"), own_keys(column_of(stage, "key"))
         shares = (self._points[:, :level] / self._fired[:level]).prod(axis=1)
         weight = stored.crossings / stored.unit.points * shares
         return Layer(np.arange(len(family)), family, keys, weight[stored.block(family)])
@@ -143,7 +144,7 @@ class _Collections:
         counts = np.zeros((2, len(layer.row)), np.int64)
         if len(layer.row):
             stage = self._stand.folder.interface(level + 1)
-            counts = layer.tally(column_of(stage, "trial_parent"), column_of(stage, "trial_outcome"))
+            counts = layer.tally(*(column_of(stage, f"trial_{name}") for name in ("parent", "outcome", "points")))
         return counts
 
     def chance_of_trial(self, level: int, layer: Layer) -> Array:
@@ -166,18 +167,20 @@ class _Trees:
         design = self._design = stored.design
         parent, family, key = batch["parent"].astype(np.int64), batch["family"], batch["key"]
         origin, outcome = batch["trial_parent"].astype(np.int64), batch["trial_outcome"]
+        earned = batch["trial_points"]
         trials, points = _by_value(batch["trial_stage"], design.stages), _by_value(batch["level"], design.stages + 1)
         layer = stored.roots(np.unique(origin[trials[0]]))
         self._layers = [layer._replace(weight=layer.weight / min(design.trials[0], 1.0))]
         self._outcomes = []
         for stage, k in enumerate(design.trials):
             offset, rows = start if stage else 0, points[stage + 1]
-            self._outcomes.append(layer.tally(origin[trials[stage]] + offset, outcome[trials[stage]]))
+            own = trials[stage]
+            self._outcomes.append(layer.tally(origin[own] + offset, outcome[own], earned[own[: len(earned)]]))
             places = layer.find(parent[rows] + offset)
             order = np.lexsort((key[rows], places))
             rows, places = rows[order], places[order]
             stands_for = self._outcomes[-1][1, places] if stored.method.follows_one else 1
-            layer = Layer(rows + start, family[rows], key[rows], layer.weight[places] * stands_for / k)
+            layer = Layer(rows + start, family[rows], own_keys(key[rows]), layer.weight[places] * stands_for / k)
             self._layers.append(layer)
 
     def layer(self, level: int) -> Layer:

@@ -102,6 +102,10 @@ class Method(ABC):
     def variances(self, p: Array, k: Array, landscape: Array, points: Array, choice: str, weighting: str) -> Array:
         """What each stage adds to the relative variance V."""
 
+    def pruning_variances(self, p: Array, k: Array, landscape: Array, heaviness: Array) -> Array:
+        """What pruning adds to those, if the weights w of a stage's trials have this mean of w(w − 1)."""
+        return np.asarray(heaviness / p / p / (k * self.reach(p, k, np.inf)))
+
     def trials_for(self, fired: Array, p: Array) -> Array:
         """A k for each stage that fires about so many trials per point at λ₀: the planner's first guess."""
         return fired

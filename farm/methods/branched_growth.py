@@ -9,7 +9,7 @@ from farm.methods.design import Sink, Source, Tallies, slice_length
 from farm.methods.summary import by_roots
 from farm.methods.tally import Tally
 from farm.methods.trees import Grower, TreeMethod
-from farm.models.base import SUCCESS, Model
+from farm.models.base import Model
 
 
 class BranchedGrowth(TreeMethod):
@@ -31,8 +31,8 @@ class BranchedGrowth(TreeMethod):
                     points = points.part(slice(now))
                 shots, _ = grower.fire(stage, points)
                 if stage + 1 == stages:
-                    grower.tally.add_arrivals(model, shots.trials, shots.parents, points.family)
-                reached = grower.follow(stage, points, shots, np.flatnonzero(shots.trials.outcome == SUCCESS))
+                    grower.tally.add_arrivals(model, shots, points.family)
+                reached = grower.follow(stage, points, shots, shots.won)
                 if len(reached.key) and stage + 1 < stages:
                     waiting.append((stage + 1, reached))
         return grower.tally.arrays()

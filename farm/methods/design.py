@@ -12,7 +12,7 @@ from farm.models.states import States
 Tallies = dict[str, Array]
 
 RULES = 2
-"""Raise this when the same settings would give other bits. 2 brought legs, warm walkers and small runs for a budget."""
+"""Raise this when the same settings would give other bits. 2 brought legs, warm walkers and leaner plans."""
 
 
 @dataclass(frozen=True)
@@ -41,6 +41,8 @@ class Design:
     time_step: float | None = None  # with a deadline or a period, if all steps take as long
     learned: bool = False  # the interfaces are values of a learned λ
     speed: float = 0.0  # of the interfaces: see `States`
+    prune: Any = 0.0  # as asked for: "auto", one chance, or a list of them for each stage
+    pruning: tuple[tuple[float, ...], ...] = ()  # by stage: the chance of a kill at each earlier interface, going down
     rules: int = 1  # a run goes on by the rules with which it began: see `RULES`
     warm_walkers: int = 0  # of a calibration whose walkers go on into the basin run
 
@@ -48,6 +50,7 @@ class Design:
     def recorded(cls, values: dict[str, Any]) -> "Design":
         """From `dataclasses.asdict` of one, after a trip through JSON."""
         lists: dict[str, Any] = {name: tuple(value) for name, value in values.items() if isinstance(value, list)}
+        lists |= {name: tuple(map(tuple, lists[name])) for name in lists.keys() & {"prune", "pruning"}}
         return cls(**values | lists)
 
     @property

@@ -16,7 +16,7 @@ from farm.methods.selection import Roots, root_rows, select
 from farm.methods.shots import shoot
 from farm.methods.summary import by_stages
 from farm.methods.tally import Tally, blocks_of
-from farm.models.base import SUCCESS, Gate, Model
+from farm.models.base import Gate, Model
 
 
 class FFS(Method):
@@ -108,15 +108,15 @@ def _fire_slice(
         return f"in block {stage.unit.first + family[point] // stage.families}, from point {rows[point]},"
 
     shots = shoot(model, stage.design, stage.number, states, parents, keys, name, stage.gate)
-    tally.add(0, shots.trials, parents, family, ranks)
+    tally.add(0, shots, family, ranks)
     if stage.number == stage.design.stages - 1 and stage.target is None:
-        tally.add_arrivals(model, shots.trials, parents, family)
-    won, stored = np.flatnonzero(shots.trials.outcome == SUCCESS), rows.astype(np.uint32)
+        tally.add_arrivals(model, shots, family)
+    won, stored = shots.won, rows.astype(np.uint32)
     if stage.design.keep == "tallies":
         if stage.number < stage.design.stages - 1:
             out.append("point", state=shots.trials.state.take(won, axis=0), family=family.take(parents.take(won)))
         out.append("trial")
     else:
         out.append("point", **shots.end_points(won, stored, family))
-        out.append("trial", trial_parent=stored.take(parents), trial_outcome=shots.trials.outcome)
+        out.append("trial", **shots.trial_columns(stage.design, stored))
         shots.save_frames(out, won)

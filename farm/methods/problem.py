@@ -1,7 +1,7 @@
 """What a pilot finds out about a system, and a plan for sampling it. A store records both."""
 
 import dataclasses
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,18 @@ class Problem:
     freedom: float = 0.0  # the degrees of freedom of `excess`; 0 if it is not measured
     p_b_spread: float = 1.0  # the relative error of the product of p
     speed: float = 0.0  # of the interfaces, with a deadline
+    heaviness: list[float] = field(default_factory=list)  # with pruning, the mean of w(w − 1) over each stage's trials
+    returning: float = 1.5  # how much more often a fallen trial comes back than a fresh one would get there
+
+    def without_first(self) -> "Problem":
+        """The basin run's own excursions take the place of the first stage's trials."""
+        p = self.p[0]
+        later: dict[str, Any] = {
+            name: getattr(self, name)[1:] for name in ("interfaces", "p", "landscape", "trial_cost")
+        }
+        return dataclasses.replace(
+            self, point_cost=self.point_cost / p, flux_variance=p * self.flux_variance + 1 - p, **later
+        )
 
     def merged(self, every: int) -> "Problem":
         """With only every n-th interface, and the last."""
@@ -47,6 +59,8 @@ class Plan:
     trials: tuple[float, ...]
     cost: float
     variance: float
+    pruning: tuple[tuple[float, ...], ...] = ()  # the problem is as it would be with this
+    passing: float = 1.0  # the share of the calibration's crossings that reach the plan's first interface
 
     def points_for(self, error: float) -> float:
         return self.variance / error**2
@@ -57,4 +71,4 @@ class Plan:
     @classmethod
     def recorded(cls, values: dict[str, Any]) -> "Plan":
         parts: dict[str, Any] = {"problem": Problem(**values["problem"]), "trials": tuple(values["trials"])}
-        return cls(**values | parts)
+        return cls(**values | parts | {"pruning": tuple(map(tuple, values.get("pruning", ())))})

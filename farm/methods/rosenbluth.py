@@ -39,11 +39,16 @@ class Rosenbluth(TreeMethod):
         for begin in range(first, stop, roots):
             points = grower.roots(begin, min(begin + roots, stop))
             family, alive = points.family, np.arange(len(points.key))
-            outcomes = np.zeros((len(alive), design.stages, 3), np.min_scalar_type(math.ceil(most)))
+            # With pruning, a fourth count is of the pairs of successes that are copies of one.
+            kind = np.dtype(np.int32) if design.pruning else np.min_scalar_type(math.ceil(most))
+            outcomes = np.zeros((len(alive), design.stages, 3 + bool(design.pruning)), kind)
             for stage in range(design.stages):
                 shots, counts = grower.fire(stage, points)
-                won = np.flatnonzero(shots.trials.outcome == SUCCESS)
-                chosen = _one_success_each(points.key, counts, won, alive, outcomes[:, stage])
+                chosen = _one_success_each(points.key, counts, shots.won, alive, outcomes[:, stage])
+                if len(shots.copies):
+                    outcomes[alive, stage, 3] = np.bincount(
+                        shots.parents, shots.copies * (shots.copies - 1.0), len(alive)
+                    )
                 points, alive = grower.follow(stage, points, shots, chosen), alive.take(shots.parents.take(chosen))
                 if not len(alive):
                     break
@@ -84,6 +89,12 @@ class Rosenbluth(TreeMethod):
         if weighting == "weighted":
             return np.asarray(own * reach_from(1 + own))
         return np.asarray(own * (2 / self.acceptance(p, k) - 1) / self.reach(p, k, points))
+
+    def pruning_variances(self, p: Array, k: Array, landscape: Array, heaviness: Array) -> Array:
+        """A path's weights multiply, and so these compound. For Metropolis it is only a rough guide."""
+        own = point_variance(p, k, landscape)
+        more = own + heaviness / p / p / k
+        return np.asarray(more * reach_from(1 + more) - own * reach_from(1 + own))
 
     def acceptance(self, p: Array, k: Array) -> Array:
         return np.asarray(erfc(log_weight_spread(p, k) / 2))
@@ -147,7 +158,7 @@ def _pass_stage(outcomes: Array, paths: _Paths, k: float, passed: Array, weighte
         undecided += weight * x
         pairs += weight * m * (m - 1)
         mixed_pairs += weight * s * (m - 1)
-        success_pairs += weight * s * (s - 1)
+        success_pairs += weight * (s * (s - 1) - (outcomes[row, 3] if outcomes.shape[1] > 3 else 0))
         weight = weight * s / k
         passed[own] += weight
         rows[kept], family[kept], weights[kept] = row, own, weight

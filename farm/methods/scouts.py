@@ -39,12 +39,20 @@ def _tidy(level: float, gap: float) -> float:
     return (nearest if nearest <= level else round(nearest - 10.0**-digits, digits)) + 0.0
 
 
-def next_level(peaks: Array, current: float, last: float, fewest: int) -> float | None:
-    """Where the next interface goes, with all values rising towards B. None if too few scouts got anywhere."""
+def next_level(peaks: Array, current: float, last: float, fewest: int, ample: bool) -> float | None:
+    """Where the next interface goes, with all values rising towards B. None if too few scouts got anywhere.
+
+    An `ample` run has so many trials that plenty of paths arrive even if its last stage fires few.
+    """
     peaks = np.minimum(peaks, last)
     arrived = float(np.mean(peaks == last))
     if arrived >= _NEARLY_THERE:
-        return last
+        lost = peaks[(current < peaks) & (peaks < last)]
+        if not ample or len(lost) < fewest:
+            return last
+        # The long run down into B is nearly certain once the turning back is over, and then needs few trials.
+        beyond = float(np.quantile(lost, 0.9, method="higher"))
+        return _tidy(beyond, beyond - current) if current > -FAR else beyond
     levels, counts = np.unique(peaks[peaks > current], return_counts=True)
     passing = np.cumsum(counts[::-1])[::-1]
     if not len(levels) or passing[0] < fewest:

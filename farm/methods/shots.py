@@ -3,9 +3,12 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+
 from farm.arrays import Array
 from farm.methods.design import Design, Sink
-from farm.models.base import Gate, Model, Recording, Trials
+from farm.methods.pruning import Pruning
+from farm.models.base import SUCCESS, Gate, Model, Recording, Trials
 from farm.models.broken import check_trials
 
 
@@ -14,6 +17,20 @@ class Shots(NamedTuple):
     parents: Array
     keys: Array
     recording: Recording | None
+    copies: Array  # the points that each trial has earned; empty if that is one for each success
+
+    @property
+    def won(self) -> Array:
+        """The trial behind each point that was reached."""
+        won = np.flatnonzero(self.trials.outcome == SUCCESS)
+        return np.repeat(won, self.copies.take(won)) if len(self.copies) else won
+
+    def trial_columns(self, design: Design, rows: Array) -> dict[str, Array]:
+        """Given the rows of the points that they were fired from."""
+        found = {"trial_parent": rows.take(self.parents), "trial_outcome": self.trials.outcome}
+        if design.pruning:
+            found["trial_points"] = self.copies if len(self.copies) else (self.trials.outcome == SUCCESS).view(np.uint8)
+        return found
 
     def end_points(self, chosen: Array, rows: Array, family: Array) -> dict[str, Array]:
         """The columns for the points that the chosen trials reached, given their parents' rows and families."""
@@ -44,9 +61,11 @@ def shoot(
     gate: Gate,
 ) -> Shots:
     """`name` describes a point by its index in `states`, should a trial from it break."""
+    pruning = Pruning.of(design, stage)
+    floors = pruning.floors(keys) if pruning else None
     if design.keep == "frames":
-        trials, recording = model.record_trials(states, parents, keys, gate)
+        trials, recording = model.record_trials(states, parents, keys, gate, floors)
     else:
-        trials, recording = model.fire(states, parents, keys, gate), None
+        trials, recording = model.fire(states, parents, keys, gate, floors=floors), None
     check_trials(model, trials, states, parents, keys, lambda at: f"A trial of stage {stage} {name(parents[at])}")
-    return Shots(trials, parents, keys, recording)
+    return Shots(trials, parents, keys, recording, pruning.copies(keys, trials) if pruning else np.zeros(0, np.uint8))

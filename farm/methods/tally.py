@@ -7,7 +7,8 @@ import numpy as np
 from farm.arrays import Array
 from farm.methods.design import Design, Tallies
 from farm.methods.outcomes import Columns, columns_of, count_in
-from farm.models.base import FAILURE, SUCCESS, UNDECIDED, Model, Trials
+from farm.methods.shots import Shots
+from farm.models.base import FAILURE, SUCCESS, UNDECIDED, Model
 from farm.native import kernel
 
 FAMILY_COUNTS = ("trials", "successes")
@@ -31,7 +32,14 @@ def pair_counts(decided: Array, successes: Array) -> Array:
 
 @kernel
 def _count(
-    outcome: Array, steps: Array, parents: Array, family: Array, edge: int, by_family: Array, by_block: Array
+    outcome: Array,
+    copies: Array,
+    steps: Array,
+    parents: Array,
+    family: Array,
+    edge: int,
+    by_family: Array,
+    by_block: Array,
 ) -> Array:
     """Add trials, sorted by parent, to the tables. The pairs of `edge` points at either end are left out."""
     # Running totals written at each point's last trial avoid a branch that could not be predicted.
@@ -39,13 +47,13 @@ def _count(
     won = open_ = won_steps = open_steps = all_steps = 0
     for trial in range(len(parents)):
         success, undecided, length = outcome[trial] == SUCCESS, outcome[trial] == UNDECIDED, steps[trial] + 0
-        won, won_steps = won + success, won_steps + length * success
+        won, won_steps = won + (copies[trial] + 0 if len(copies) else success + 0), won_steps + length * success
         open_, open_steps = open_ + undecided, open_steps + length * undecided
         all_steps += length
         row = u64(parents[trial] + 1)
         totals[row, 0], totals[row, 1], totals[row, 2] = trial + 1, won, open_
         totals[row, 3], totals[row, 4], totals[row, 5] = all_steps, won_steps, open_steps
-    outcomes = np.zeros((len(family), 3), np.uint32)
+    outcomes = np.zeros((len(family), 3), np.int32)
     families, before = by_family.shape[1], u64(0)
     block = lowest = highest = 0
     for point in range(len(family)):
@@ -85,6 +93,7 @@ class Tally:
         self.first, self.families = blocks.start, families
         self.by_family = np.zeros((stages, len(blocks), families, len(FAMILY_COUNTS)), np.int64)
         self.by_block = np.zeros((stages, len(blocks), len(BLOCK_COUNTS)), np.int64)
+        self.twins = np.zeros((stages, len(blocks)), np.int64)  # pairs of successes that are copies of one
         self.roots = np.zeros((len(blocks), families), np.int64)
         self.by_outcome = np.zeros((len(blocks), families, Columns.of(design).size), np.int64)
         self._design = design
@@ -96,25 +105,34 @@ class Tally:
     def add_roots(self, family: Array) -> None:
         self.roots += np.bincount(self._own(family), minlength=self.roots.size).reshape(self.roots.shape)
 
-    def add(self, stage: int, trials: Trials, parents: Array, family: Array, ranks: Array | None = None) -> Array:
+    def add(self, stage: int, shots: Shots, family: Array, ranks: Array | None = None) -> Array:
         """Count trials, and return each point's (failures, successes, undecided).
+
+        With pruning, the successes are the points earned, and the failures what is left: that may be below 0.
 
         Give the points' `ranks` if the first and the last may have more trials elsewhere: their pairs are then
         counted when the tallies are merged.
         """
         tables = self.by_family[stage], self.by_block[stage]
-        outcomes = _count(trials.outcome, trials.steps, parents, self._own(family), int(ranks is not None), *tables)
+        trials, own = shots.trials, self._own(family)
+        outcomes = _count(
+            trials.outcome, shots.copies, trials.steps, shots.parents, own, int(ranks is not None), *tables
+        )
+        if len(heavy := np.flatnonzero(shots.copies > 1)):
+            copies = shots.copies[heavy].astype(np.int64)
+            np.add.at(self.twins[stage], own[shots.parents[heavy]] // self.families, copies * (copies - 1))
         if ranks is not None:
             for point in {0, len(ranks) - 1}:
                 failures, successes, _ = outcomes[point].tolist()
                 self._edges.append((ranks[point], int(family[point]) // self.families, failures + successes, successes))
         return outcomes
 
-    def add_arrivals(self, model: Model, trials: Trials, parents: Array, family: Array) -> None:
+    def add_arrivals(self, model: Model, shots: Shots, family: Array) -> None:
         """Sort the successes of the last stage, if the design asks for that."""
-        if self.by_outcome.size and len(won := np.flatnonzero(trials.outcome == SUCCESS)):
+        if self.by_outcome.size and len(won := shots.won):
             table = self.by_outcome.reshape(self.roots.size, -1)
-            count_in(table, self._own(family[parents[won]]), columns_of(model, self._design, trials.state[won]))
+            columns = columns_of(model, self._design, shots.trials.state[won])
+            count_in(table, self._own(family[shots.parents[won]]), columns)
 
     def arrays(self) -> Tallies:
         found = {
@@ -127,6 +145,8 @@ class Tally:
             found["edge_tally"] = np.array(self._edges, np.int64)
         if self.by_outcome.any():
             found["outcome_tally"] = self.by_outcome
+        if self.twins.any():
+            found["twin_tally"] = self.twins
         if self.roots.any():
             found["root_tally"] = self.roots
         return found
@@ -139,6 +159,7 @@ class Tally:
             blocks = slice(int(batch["first_member"]), int(batch["first_member"]) + batch["block_tally"].shape[1])
             self.by_family[stages, blocks] += batch["family_tally"]
             self.by_block[stages, blocks] += batch["block_tally"]
+            self.twins[stages, blocks] += batch.get("twin_tally", 0)
             self.roots[blocks] += batch.get("root_tally", 0)
             self.by_outcome[blocks] += batch.get("outcome_tally", 0)
             for edge in batch.get("edge_tally", ()):

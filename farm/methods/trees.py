@@ -14,6 +14,7 @@ from farm import streams
 from farm.arrays import Array
 from farm.methods.base import Job, Loop, Method, Origin
 from farm.methods.design import Design, Sink, Source, Tallies, Unit
+from farm.methods.pruning import own_keys
 from farm.methods.selection import branch, root_rows
 from farm.methods.shots import Shots, shoot
 from farm.methods.tally import Tally, blocks_of
@@ -81,9 +82,9 @@ class Grower:
         if self.design.keep == "tallies":
             self.out.append("trial")
         else:
-            stages, rows = np.full(len(shots.keys), stage, np.uint16), points.row.take(shots.parents)
-            self.out.append("trial", trial_stage=stages, trial_parent=rows, trial_outcome=shots.trials.outcome)
-        return shots, self.tally.add(stage, shots.trials, shots.parents, points.family)
+            stages = np.full(len(shots.keys), stage, np.uint16)
+            self.out.append("trial", trial_stage=stages, **shots.trial_columns(self.design, points.row))
+        return shots, self.tally.add(stage, shots, points.family)
 
     def follow(self, stage: int, points: Points, shots: Shots, chosen: Array) -> Points:
         """Store the end points of the chosen successes, and return them."""
@@ -93,4 +94,5 @@ class Grower:
             self.out.append("point", level=np.full(len(chosen), stage + 1, np.uint16), **columns)
             shots.save_frames(self.out, chosen)
             self.stored += len(chosen)
-        return Points(columns["state"], columns["key"], columns["family"], rows)
+        keys = own_keys(columns["key"]) if len(shots.copies) else columns["key"]
+        return Points(columns["state"], keys, columns["family"], rows)

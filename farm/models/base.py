@@ -117,13 +117,14 @@ class Trials(NamedTuple):
     steps: Array
     time: Array
     peak: Array  # the highest score on the way; empty unless asked for
+    floor: Array  # given beforehand: the score below which the trial fails. If empty, that is the edge of A
+    lowest: Array  # the lowest score after a step; empty without floors
 
     @classmethod
-    def empty(cls, start: Array, count: int, peaks: bool) -> "Trials":
-        state = np.empty((count, *start.shape), start.dtype)
-        return cls(
-            state, np.empty(count, np.int8), np.empty(count, np.uint32), np.empty(count), np.empty(count * peaks)
-        )
+    def empty(cls, start: Array, count: int, peaks: bool, floors: Array | None = None) -> "Trials":
+        state, floors = np.empty((count, *start.shape), start.dtype), np.zeros(0) if floors is None else floors
+        numbers = np.empty(count, np.int8), np.empty(count, np.uint32), np.empty(count), np.empty(count * peaks)
+        return cls(state, *numbers, floors, np.full(len(floors), np.inf))
 
 
 class Frames(NamedTuple):
@@ -178,6 +179,9 @@ class Model(ABC):
 
     moving_interfaces = True
     """Whether its trials can follow interfaces that move with time."""
+
+    prunable = True
+    """Whether it sees every step of a trial, and so can tell how far that has fallen."""
 
     opaque = False
     """Whether a state is an outside code's own record, whose entries mean nothing to us."""
@@ -375,7 +379,9 @@ class Model(ABC):
         """Run each walker for `steps`. Keep the crossings, of which about `expected` will come, unless that is None."""
 
     @abstractmethod
-    def fire(self, states: Array, parents: Array, keys: Array, gate: Gate, peaks: bool = False) -> Trials:
+    def fire(
+        self, states: Array, parents: Array, keys: Array, gate: Gate, peaks: bool = False, floors: Array | None = None
+    ) -> Trials:
         """Run trial i from `states[parents[i]]` with `keys[i]`. Each state is tested before its first step."""
 
     @abstractmethod
@@ -392,9 +398,11 @@ class Model(ABC):
         frames.state[steps - 1 :: steps] = walk.walkers.state
         return walk, frames
 
-    def record_trials(self, states: Array, parents: Array, keys: Array, gate: Gate) -> tuple[Trials, Recording]:
+    def record_trials(
+        self, states: Array, parents: Array, keys: Array, gate: Gate, floors: Array | None = None
+    ) -> tuple[Trials, Recording]:
         """`fire`, and a function that gives the state after every step of some of the successful trials."""
-        trials = self.fire(states, parents, keys, gate)
+        trials = self.fire(states, parents, keys, gate, floors=floors)
 
         def recording(chosen: Array) -> Frames:
             moved = chosen[trials.steps[chosen] > 0]

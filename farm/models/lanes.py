@@ -169,20 +169,20 @@ def measure(machine: Machine, sign: float, rule: Rule, row: int, states: Array, 
 
 
 @inline
-def _outcome(order: float, gate: Gate) -> int:
-    decided = SUCCESS if order >= gate.target else FAILURE if order < gate.basin else UNDECIDED
+def _outcome(order: float, floor: float, target: float) -> int:
+    decided = SUCCESS if order >= target else FAILURE if order < floor else UNDECIDED
     return decided if order - order == 0.0 else BROKEN
 
 
 @kernel
 def fire(machine: Machine, states: Array, orders: Array, parents: Array, keys: Array, gate: Gate, out: Trials) -> int:
     """Run the trials into `out`. It stops at the first that breaks and returns its index; otherwise −1."""
-    end_state, outcome, steps, time, peak = out
+    end_state, outcome, steps, time, peak, floor, lowest = out
     memory = _memory(machine, gate.sign, gate.rule, states[0])
     for i in range(LANES):
         memory[LOW + i], memory[HIGH + i] = gate.basin, gate.target
     trial_in, began = np.zeros(LANES, np.uint64), np.zeros(LANES, np.int64)
-    size, peaks, count = machine.size, len(peak) > 0, u64(len(keys))
+    size, peaks, floors, count = machine.size, len(peak) > 0, len(floor) > 0, u64(len(keys))
     waiting, now, deadline = u64(0), 0, gate.max_steps
     busy, free = u64(0), ~u64(0)
     while True:
@@ -195,7 +195,7 @@ def fire(machine: Machine, states: Array, orders: Array, parents: Array, keys: A
             if not gate.basin <= order < gate.target:
                 for coordinate in range(size):
                     end_state[trial, coordinate] = states[parent, coordinate]
-                outcome[trial], steps[trial], time[trial] = _outcome(order, gate), 0, 0.0
+                outcome[trial], steps[trial], time[trial] = _outcome(order, gate.basin, gate.target), 0, 0.0
                 if peaks:
                     peak[trial] = order
                 if outcome[trial] == BROKEN:
@@ -206,6 +206,8 @@ def fire(machine: Machine, states: Array, orders: Array, parents: Array, keys: A
             _put(memory, lane, size, states, parent)
             _seed(memory, lane, trial % u64(LANES))
             trial_in[lane], began[lane], memory[u64(PEAK) + lane] = trial, now, order
+            if floors:
+                memory[u64(LOW) + lane], memory[u64(SEEN) + lane] = floor[trial], np.inf
         busy = ~free
         if not busy:
             return -1
@@ -215,6 +217,9 @@ def fire(machine: Machine, states: Array, orders: Array, parents: Array, keys: A
         if peaks:
             for i in range(LANES):
                 memory[PEAK + i] = max(memory[PEAK + i], memory[ORDER + i])
+        if floors:
+            for i in range(LANES):
+                memory[SEEN + i] = choose(memory[ORDER + i] < memory[SEEN + i], memory[ORDER + i], memory[SEEN + i])
         done = busy & (below(memory, ORDER, LOW) | ~below(memory, ORDER, HIGH))
         if now >= deadline:
             deadline = now + gate.max_steps
@@ -227,11 +232,13 @@ def fire(machine: Machine, states: Array, orders: Array, parents: Array, keys: A
         while done:
             lane = lowest_bit(done)
             done &= done - u64(1)
-            trial, ending = trial_in[lane], _outcome(memory[u64(ORDER) + lane], gate)
+            trial, ending = trial_in[lane], _outcome(memory[u64(ORDER) + lane], memory[u64(LOW) + lane], gate.target)
             _get(memory, lane, size, end_state, trial)
             outcome[trial], steps[trial], time[trial] = ending, now - began[lane], memory[u64(CLOCK) + lane]
             if peaks:
                 peak[trial] = memory[u64(PEAK) + lane]
+            if floors:
+                lowest[trial] = memory[u64(SEEN) + lane]
             if ending == BROKEN:
                 return int(np.int64(trial))
 

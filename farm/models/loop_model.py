@@ -81,8 +81,10 @@ class LoopModel(Model):
         """For loops that do not find them in that order."""
         return crossings
 
-    def fire(self, states: Array, parents: Array, keys: Array, gate: Gate, peaks: bool = False) -> Trials:
-        trials = Trials.empty(self.start, len(keys), peaks)
+    def fire(
+        self, states: Array, parents: Array, keys: Array, gate: Gate, peaks: bool = False, floors: Array | None = None
+    ) -> Trials:
+        trials = Trials.empty(self.start, len(keys), peaks, floors)
         if len(keys) and (broken := self._fire(self._rows(states), parents, keys, gate, trials)) >= 0:
             trials.outcome[:] = 0
             trials.outcome[broken] = BROKEN

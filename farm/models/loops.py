@@ -60,15 +60,20 @@ def build_loops(
     def fire(engine: Any, states: Array, parents: Array, keys: Array, gate: Gate, out: Trials) -> int:
         """Returns the index of the first trial that broke, or −1."""
         sign, basin, target, max_steps, rule = gate
-        end_state, outcome, lengths, times, peaks = out
+        end_state, outcome, lengths, times, peaks, floors, lowest = out
         for trial in range(len(keys)):
             peak = order = score(engine, begin(engine, states[parents[trial]], keys[trial]), sign, rule)
-            steps, time = 0, 0.0
-            while basin <= order < target and steps < max_steps:
+            steps, time, low, floor = 0, 0.0, math.inf, float(floors[trial]) if len(floors) else basin
+            while floor <= order < target and steps < max_steps:
                 order, passed = advance(engine)
                 order, steps, time = score(engine, order, sign, rule), steps + 1, time + passed
-                peak = max(peak, order)
-            ending = SUCCESS if order >= target else FAILURE if order < basin else UNDECIDED
+                if order > peak:
+                    peak = order
+                if order < low:
+                    low = order
+            if len(floors):
+                lowest[trial] = low
+            ending = SUCCESS if order >= target else FAILURE if order < floor else UNDECIDED
             broken = not math.isfinite(order) or spoilt(engine)
             outcome[trial], lengths[trial], times[trial] = BROKEN if broken else ending, steps, time
             if len(peaks):

@@ -256,8 +256,10 @@ class SerialModel(LoopModel):
             raise BrokenWalker(broken, step, moved.state[broken])
         return Walk(moved, Crossings(*(part[:found] for part in crossings)), log), recorder.recording(self.start)
 
-    def record_trials(self, states: Array, parents: Array, keys: Array, gate: Gate) -> tuple[Trials, Recording]:
-        trials, recordings, engine = Trials.empty(self.start, len(keys), False), {}, self._recorded()
+    def record_trials(
+        self, states: Array, parents: Array, keys: Array, gate: Gate, floors: Array | None = None
+    ) -> tuple[Trials, Recording]:
+        trials, recordings, engine = Trials.empty(self.start, len(keys), False, floors), {}, self._recorded()
         trials.outcome[:] = 0
         for i in range(len(keys)):
             recorder, one = Recorder(engine), slice(i, i + 1)

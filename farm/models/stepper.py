@@ -303,7 +303,7 @@ class Stepper(SerialModel):
             if broken < 0 and self.repeatable:
                 # The probe saw only the start. Noise or memory of the model's own may come into play further on.
                 chosen = np.flatnonzero(keys % np.uint64(_REFIRED) == 0)[:8]
-                again = Trials.empty(self.start, len(chosen), False)
+                again = Trials.empty(self.start, len(chosen), False, out.floor[chosen] if len(out.floor) else None)
                 super()._fire(states, parents[chosen], keys[chosen], gate, again)
                 if _endings(again, slice(None)) != _endings(out, chosen):
                     self.repeatable = False

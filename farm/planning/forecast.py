@@ -11,6 +11,7 @@ from scipy.special import chdtri
 from farm.methods.design import Design
 from farm.methods.problem import Plan, Problem
 from farm.methods.table import BRUTE_FORCE, DEFAULT, METHODS
+from farm.models.base import FAR
 from farm.models.states import shown_levels
 from farm.planning.plans import best_plan, disk_per_point, trials_fired
 from farm.results.datasets import described
@@ -22,6 +23,7 @@ _LONGEST_TRIAL = 6  # in mean trials: a stage cannot end before its longest
 _MEANINGS = {
     "interfaces": "λ_i; NaN after the last",
     "trials": "k_i; NaN after the last",
+    "prune": "The chance that a trial of the stage is killed as it falls past the interface",
     "points": "N₀, over all blocks",
     "error": "The relative standard error of the rate",
     "steps": "All steps, preparation included",
@@ -130,8 +132,15 @@ def forecast(
         padded([shown_levels(each.problem.interfaces) for each in plans.values()], stages + 1),
     )
     variables["trials"] = ("scheme", "stage"), padded([each.trials for each in plans.values()], stages)
+    chances = np.zeros((len(plans), stages, stages + 1))
+    for own, plan in zip(chances, plans.values(), strict=True):
+        for stage, row in enumerate(plan.pruning):
+            own[stage, stage - len(row) : stage] = row[::-1]
+    variables["prune"] = ("scheme", "stage", "interface"), chances
     variables = described({name: (parts[0], parts[1], _MEANINGS[name]) for name, parts in variables.items()})
     recommended, reason = _recommend(plans, rows, setting.free_bytes)
     attributes = {"recommended": recommended, "reason": reason, "workers": setting.workers}
     moving = {"interface_speed": problem.speed} if problem.speed else {}
-    return xr.Dataset(variables, {"scheme": list(METHODS)}, attributes | moving)
+    # The first interface may have been moved away from the edge of A.
+    basin = {"basin": setting.design.basin} if abs(setting.design.basin) < FAR else {}
+    return xr.Dataset(variables, {"scheme": list(METHODS)}, attributes | moving | basin)

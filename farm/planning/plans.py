@@ -13,12 +13,15 @@ from farm.arrays import Array
 from farm.methods.base import Method, reach_from
 from farm.methods.design import Design
 from farm.methods.problem import Plan, Problem
+from farm.methods.pruning import chances_for
 from farm.methods.table import METHODS
+from farm.planning.pruning import best_chances, pruned, unpruned
 from farm.results.estimates import estimate
 from farm.results.pooling import Summary
 
 _LEAST_FAILURE = 0.02
 """A stage that never failed in the pilot may still fail now and then, and must not be starved of trials."""
+_WORTH_MOVING = 0.97
 _FACTORS = np.array([1.0, 0.5, 0.7, 0.85, 0.95, 1.05, 1.2, 1.4, 2.0])
 
 
@@ -52,33 +55,35 @@ def problem_from(summary: Summary, design: Design) -> Problem | None:
         point_cost=float(design.stride * found["basin_steps"] / found["crossings"]),
         flux_variance=float(np.nan_to_num(points * (found["flux_error"] / found["flux"]) ** 2, nan=1.0)),
         speed=design.speed,
+        heaviness=(summary["twins"].sum(axis=0) / found["fired"]).tolist() if design.pruning else [],
     )
-    measured = points * (found["rate_error"] / found["rate"]) ** 2
-    if not np.isfinite(measured):
-        return problem
-    predicted = _cost_and_variance(problem, METHODS[design.method], np.array(design.trials), design)[1]
-    return dataclasses.replace(
-        problem,
-        excess=max(1.0, float(measured / predicted)),
-        freedom=float(found["families"][-1] - 1),
-        p_b_spread=float(found["p_b_error"] / found["p_b"]),
-    )
+    if np.isfinite(measured := points * (found["rate_error"] / found["rate"]) ** 2):
+        predicted = _cost_and_variance(problem, METHODS[design.method], np.array(design.trials), design)[1]
+        problem = dataclasses.replace(
+            problem,
+            excess=max(1.0, float(measured / predicted)),
+            freedom=float(found["families"][-1] - 1),
+            p_b_spread=float(found["p_b_error"] / found["p_b"]),
+        )
+    return unpruned(problem, design.pruning, design.basin, found["fired"]) if design.pruning else problem
 
 
 def _cost_and_variance(problem: Problem, method: Method, trials: Array, design: Design) -> tuple[Array, Array]:
     options = {"choice": design.choice, "weighting": design.weighting}
     with np.errstate(all="ignore"):
         cost = theory.cost(method.name, problem.p, trials, problem.trial_cost, problem.point_cost)
-        return cost, problem.flux_variance + theory.variance(
-            method.name, problem.p, trials, problem.landscape, **options
-        )
+        variance = problem.flux_variance + theory.variance(method.name, problem.p, trials, problem.landscape, **options)
+        if problem.heaviness:
+            p, landscape, heaviness = map(np.array, (problem.p, problem.landscape, problem.heaviness))
+            variance += method.pruning_variances(p, trials, landscape, heaviness).sum(axis=-1)
+        return cost, variance
 
 
 def _balanced(problem: Problem, method: Method) -> Array:
     """Trials in proportion to √(q/(pC)) at each stage, with the basin run as one more; then as each method's k."""
     p, cost = np.array(problem.p), np.array(problem.trial_cost)
     basin = max(problem.flux_variance + problem.landscape[0] / p[0] ** 2, 0.1) / problem.point_cost
-    return method.trials_for(np.sqrt((1 - p) / p / cost / basin), p)
+    return method.trials_for(np.sqrt((1 - p + np.array(problem.heaviness or 0.0) / p) / p / cost / basin), p)
 
 
 def _improved(problem: Problem, method: Method, trials: Array, design: Design) -> Array:
@@ -95,13 +100,18 @@ def _improved(problem: Problem, method: Method, trials: Array, design: Design) -
 
 
 def plan_for(problem: Problem, method: Method, design: Design) -> Plan:
-    """The best trials for one method on these interfaces. `design` gives `choice` and `weighting`."""
+    """The best trials for one method on these interfaces. `design` gives the other settings."""
     if not method.fires_trials:
         p, k = np.array(problem.p), np.ones(len(problem.p))
         variance = method.variances(p, k, 0 * k, k, design.choice, design.weighting).sum() / design.stride
         # Without an A, the basin run for trials stops after one step, and brute force does not.
         walked = problem.point_cost + design.without_a * float(reach_from(p) @ problem.trial_cost)
         return Plan(method.name, problem, (1.0,) * len(problem.p), walked, float(variance) + problem.flux_variance)
+    if design.prune == "auto":
+        chances = best_chances(problem, design.basin) if design.rules > 1 else ()
+    else:
+        chances = chances_for(design.prune, len(problem.p))
+    problem = pruned(problem, chances, design.basin)
     cautious = dataclasses.replace(
         problem,
         p=np.minimum(problem.p, 1 - _LEAST_FAILURE).tolist(),
@@ -113,10 +123,20 @@ def plan_for(problem: Problem, method: Method, design: Design) -> Plan:
     # A tree's size is the product of its k, so their rounding errors must not pile up.
     short = tuple(float(f"{k:.{3 if method.multiplies else 2}g}") for k in trials)
     cost, variance = _cost_and_variance(problem, method, np.array(short), design)
-    return Plan(method.name, problem, short, float(cost), float(variance) * problem.excess)
+    return Plan(method.name, problem, short, float(cost), float(variance) * problem.excess, chances)
 
 
 def best_plan(problem: Problem, method: Method, design: Design, movable: bool) -> Plan:
-    """If the interfaces are `movable`, some are dropped where that is clearly better."""
+    """If the interfaces are `movable`, some are dropped where that is clearly better, the first ones too."""
     plans = [plan_for(problem.merged(every), method, design) for every in ((1, 2, 3) if movable else (1,))]
-    return min(plans, key=lambda plan: plan.cost * plan.variance * (1.0 if plan is plans[0] else 1.1))
+    best = min(plans, key=lambda plan: plan.cost * plan.variance * (1.0 if plan is plans[0] else 1.1))
+    if not (movable and method.fires_trials and design.rules > 1) or design.deadline:
+        return best
+    problem = problem.merged(1 + plans.index(best))
+    while len(problem.p) > 2:
+        passing, problem = best.passing * problem.p[0], problem.without_first()
+        further = dataclasses.replace(plan_for(problem, method, design), passing=passing)
+        if not further.cost * further.variance < _WORTH_MOVING * best.cost * best.variance:
+            break
+        best = further
+    return best

@@ -42,7 +42,7 @@ def _freedom(found: dict[str, Any]) -> float:
     return float(arrivals.sum() ** 2 / (arrivals**2).sum() - 1)
 
 
-def _formulas(found: dict[str, Any], design: Design) -> dict[str, Any]:
+def _formulas(found: dict[str, Any], summary: Summary, design: Design) -> dict[str, Any]:
     """Each is a mean over the points, since blocks may differ in size."""
     method, p, trials = METHODS[design.method], np.minimum(found["p"], 1), found["trials"]
     sizes, blocks = np.unique(found["block_points"], return_counts=True)
@@ -61,10 +61,15 @@ def _formulas(found: dict[str, Any], design: Design) -> dict[str, Any]:
     landscape = np.clip(np.nan_to_num(found["landscape_variance"]), 0, p * (1 - p))
     options = {"choice": design.choice, "weighting": design.weighting}
     terms = over_blocks(theory.stage_variances(method.name, p, trials, landscape, points=sizes, **options))
+    if design.pruning:
+        heaviness = summary["twins"].sum(axis=0) / found["fired"]
+        terms = terms + over_blocks(method.pruning_variances(p, trials, landscape, heaviness))
     variance = terms.sum() if found["p_b"] > 0 and np.isfinite(terms.sum()) else np.nan
     return {
         "predicted_cost": cost,
-        "predicted_linear_cost": linear_cost if abs(design.basin) < FAR and not design.region_b else np.nan,
+        "predicted_linear_cost": linear_cost
+        if abs(design.basin) < FAR and not (design.region_b or design.pruning)
+        else np.nan,
         "predicted_variance": variance,
         "predicted_efficiency": np.divide(1, cost * variance) if variance > 0 else np.nan,
         "predicted_acceptance": np.where(np.isnan(p), np.nan, method.acceptance(p, trials[0])),
@@ -90,7 +95,7 @@ def predict(found: dict[str, Any], summary: Summary, design: Design) -> dict[str
             "trial_cost": ended / (found["fired"] - found["undecided"]),
             "cost_share": spent / (spent.sum() + found["basin_steps"]),
         }
-        return more | _formulas(found | more, design)
+        return more | _formulas(found | more, summary, design)
 
 
 def too_hopeful(found: dict[str, Any], method: Method, checked: bool) -> Iterator[str]:

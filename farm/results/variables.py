@@ -31,7 +31,7 @@ VARIABLES = (
     Variable("landscape_variance_error", _STAGE, "Its standard error; needs several blocks"),
     Variable("trials", _STAGE, "k_i, as set or planned"),
     Variable("fired", _STAGE, "Trials fired; in brute force, arrivals at λ_i"),
-    Variable("successes", _STAGE, "Those that reached the next interface"),
+    Variable("successes", _STAGE, "Those that reached the next interface; with pruning, each counts by its weight"),
     Variable("undecided", _STAGE, "Those that ran into `max_steps`"),
     Variable("success_steps", _STAGE, "The mean length of a successful trial"),
     Variable("failure_steps", _STAGE, "The mean length of a failed trial"),

@@ -13,6 +13,7 @@ from farm.methods import ffs
 from farm.methods.calibration import Calibration
 from farm.methods.design import Design, Tallies, Unit
 from farm.methods.problem import Problem
+from farm.methods.pruning import Chances
 from farm.methods.scouts import next_level, scout
 from farm.methods.selection import Roots
 from farm.methods.table import DEFAULT, schedule_for
@@ -32,6 +33,7 @@ _FEWEST_PASSING = 12
 _ATTEMPTS = 6  # at a stage, each with four times the trials
 _MOST_STAGES = 1000
 _ENOUGH_FAMILIES = 12
+_PRECISE = 0.03  # a relative error
 _FEWEST_CLIMBERS = 32
 _CLIMB_COST = 15
 """A guess at what a point of the climb costs, in waits for a crossing."""
@@ -49,10 +51,10 @@ class Goal(NamedTuple):
     may_survey: bool  # False in a store that began before there were surveys
 
 
-def side_design(design: Design, number: int, trials: tuple[float, ...]) -> Design:
+def side_design(design: Design, number: int, trials: tuple[float, ...], pruning: Chances = ()) -> Design:
     """For an FFS run whose data chooses parameters, and so must share no noise with the estimate."""
     seed = int(streams.key(design.seed, streams.Use.PILOT, number))
-    return dataclasses.replace(design, seed=seed, method=DEFAULT.name, trials=trials, keep="tallies")
+    return dataclasses.replace(design, seed=seed, method=DEFAULT.name, trials=trials, pruning=pruning, keep="tallies")
 
 
 def placed_as(design: Design, problem: Problem) -> Design:
@@ -74,6 +76,7 @@ class _Climber:
         self.run, self.design, self.unit = run, side_design(design, 1, (1.0,) * design.stages), Unit(0, 1, points)
         self.plan = schedule_for(run.model, self.design, calibration, points, 0)
         self.runner = StageRunner(run, run.store.part(f"pilot_climb{name}"), pilot=True)
+        self.ample = False
         self.levels, self.steps = [design.interfaces[0]], 0
         self.p: list[float] = []
         self.trial_cost: list[float] = []
@@ -122,7 +125,7 @@ class _Climber:
         for attempt in range(_ATTEMPTS if len(self.levels) < _MOST_STAGES else 0):
             batches, _, _ = yield from self._fire(True, last, attempt)
             peaks = np.concatenate([batch["peak"] for batch in batches])
-            level = next_level(peaks, sign * self.levels[-1], sign * last, _FEWEST_PASSING)
+            level = next_level(peaks, sign * self.levels[-1], sign * last, _FEWEST_PASSING, self.ample)
             if level is not None:
                 return sign * level + 0.0
         goal = "B can be reached" if self.design.region_b else f"λ can reach {last:g}"
@@ -184,10 +187,11 @@ def _rehearse(
     for attempt in range(5):
         plan = plan_for(problem, DEFAULT, design)
         error = max(goal.error or 0, plan.error_with(goal.budget) if goal.budget else 0)
-        points = max(3 * points, min(math.ceil(plan.points_for(min(max(4 * error, 0.03), 0.25))), 10**6), 100)
+        rough = max(6 * error, 0.05) if design.rules > 1 else max(4 * error, 0.03)
+        points = max(3 * points, min(math.ceil(plan.points_for(min(rough, 0.25))), 10**6), 100)
         if goal.budget and spent + steps + points * plan.cost > goal.budget / 3:
             break
-        side = side_design(placed_as(design, problem), 2 + attempt, plan.trials)
+        side = side_design(placed_as(design, problem), 2 + attempt, plan.trials, plan.pruning)
         summary = yield from side_run(run, run.store.part(f"pilot_{attempt}"), side, calibration, points)
         steps += steps_of(summary)
         problem = problem_from(summary, side) or problem
@@ -210,10 +214,12 @@ def first_climb(run: Run, design: Design, calibration: Calibration, goal: Goal) 
         # The goal may change while the run is stopped, and stages that were begun must keep their size.
         with run.store.editing() as manifest:
             manifest.climb = [min(usual, most), most]
+            manifest.ample = design.rules > 1 and (goal.error or 1) <= _PRECISE and not goal.budget
     points, most = run.manifest.climb
     if goal.placing and calibration.hurried and abs(design.interfaces[0]) >= FAR and not design.learned:
         return (yield from _race(run, design, calibration, points, most))
     climber = _Climber(run, design, _hasty(calibration), points)
+    climber.ample = run.manifest.ample
     return (yield from climber.climb(goal.placing)), climber.steps
 
 

@@ -8,6 +8,7 @@ from farm.errors import RunError
 from farm.methods.calibration import Calibration
 from farm.methods.design import Design
 from farm.methods.problem import Plan, Problem
+from farm.methods.pruning import Chances, chances_for
 from farm.methods.schedule import Schedule
 from farm.methods.table import DEFAULT, METHODS, schedule_for
 from farm.planning.plans import best_plan, disk_per_point, plan_for
@@ -39,9 +40,9 @@ def _prepare(run: Run, design: Design, goal: Goal) -> Routine[tuple[Design, Cali
     return design, calibration
 
 
-def _settle(run: Run, design: Design, problem: Problem, trials: tuple[float, ...]) -> Design:
+def _settle(run: Run, design: Design, problem: Problem, trials: tuple[float, ...], pruning: Chances) -> Design:
     with run.store.editing() as manifest:
-        manifest.design = dataclasses.replace(placed_as(design, problem), trials=trials)
+        manifest.design = dataclasses.replace(placed_as(design, problem), trials=trials, pruning=pruning)
     return manifest.design
 
 
@@ -186,7 +187,7 @@ def only_pilot(run: Run, design: Design, goal: Goal) -> Routine[Problem]:
     if (run.step_cost.each or math.inf) * _TIMED_STEPS < 10:
         # The pilot's batches were so short that their overhead hid the model's speed.
         plan = plan_for(problem, DEFAULT, design)
-        timed = side_design(placed_as(design, problem), 99, plan.trials)
+        timed = side_design(placed_as(design, problem), 99, plan.trials, plan.pruning)
         yield from side_run(
             run, run.store.part("pilot_timing"), timed, calibration, math.ceil(_TIMED_STEPS / plan.cost)
         )
@@ -201,12 +202,14 @@ def full_run(run: Run, asked: Design, goal: Goal) -> Routine[None]:
     design = asked
     if goal.points is None:
         plan = yield from _planned(run, asked, calibration, goal)
-        design = _settle(run, asked, plan.problem, plan.trials)
+        design = _settle(run, asked, plan.problem, plan.trials, plan.pruning)
+        calibration = dataclasses.replace(calibration, interval=calibration.interval / plan.passing)
         yield from _Rounds(run, design, calibration, plan, goal).until_goal()
     else:
         if goal.placing:
             problem = yield from pilot(run, asked, calibration, goal, rehearsing=False)
-            design = _settle(run, asked, problem, asked.trials * len(problem.p))
+            pruning = chances_for(asked.prune, len(problem.p))
+            design = _settle(run, asked, problem, asked.trials * len(problem.p), pruning)
         yield from sample(run, design, calibration, goal.points, goal.blocks)
     if not design.deadline:
         for warning in trapped(run.store.summary(run.manifest), design.interfaces, calibration.relaxation):

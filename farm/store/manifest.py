@@ -34,6 +34,7 @@ class RunManifest:
     calibration: Calibration | None = None
     verdict: Verdict | None = None  # of the survey
     climb: list[int] = field(default_factory=list)  # the points of the pilot's climb, and the most it may have
+    ample: bool = False  # whether the climb is for a run with very many trials
     problem: Problem | None = None
     plan: Plan | None = None
     points_per_root: float | None = None  # of a tree, if that was measured beforehand

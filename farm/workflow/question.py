@@ -8,6 +8,7 @@ import numpy as np
 
 from farm.errors import InputError
 from farm.methods.design import RULES, Design
+from farm.methods.pruning import chances_for
 from farm.methods.table import METHODS
 from farm.methods.warming import warm_walkers
 from farm.models.base import FAR, Model
@@ -24,6 +25,7 @@ from farm.workflow.settings import (
     too_few,
 )
 
+_USUAL_CHANCE = 0.5
 _TIMES = 20
 
 
@@ -128,6 +130,34 @@ def _check_sizes(sampling: Sampling, design: Design, prefix: str) -> None:
             )
 
 
+def _pruning(sampling: Sampling, model: Model, stages: int, prefix: str) -> dict[str, Any]:
+    """The design's two fields. "auto" is left only where a planner will be there to choose."""
+    asked, planned = sampling.prune, sampling.block_points is None
+    obstacle = (
+        f"a trial that runs into {prefix}max_steps would have no weight. Remove one of the two"
+        if sampling.max_steps
+        else "the program reports λ only where it stops. Remove it, or have the program write every step"
+        if not model.prunable
+        else None
+    )
+    if asked not in ("auto", False) and obstacle:
+        raise InputError(f"{prefix}prune cannot be used, since {obstacle}.")
+    if isinstance(asked, list):
+        if len(asked) != stages or any(len(own) > stage for stage, own in enumerate(asked)):
+            raise InputError(
+                f"{prefix}prune must have a list for each of the {stages} stages, with at most one chance for each "
+                "earlier interface, as in [[], [], [0.5], [0.5, 0.5]]. Or give one chance."
+            )
+        asked = tuple(map(tuple, asked))
+    elif isinstance(asked, bool | str):
+        # Before a deadline, a trial that fails has seldom fallen.
+        choosing = planned and asked and not obstacle and not sampling.deadline
+        asked = "auto" if choosing else _USUAL_CHANCE * (asked is True)
+    if not METHODS[sampling.method].fires_trials and not planned:
+        asked = 0.0
+    return {"prune": asked, "pruning": () if asked == "auto" else chances_for(asked, stages)}
+
+
 class Question(NamedTuple):
     """A model that is ready to run, and its design with the seed 0."""
 
@@ -160,6 +190,7 @@ class Question(NamedTuple):
         values: dict[str, Any] = sampling.model_dump() | {
             "seed": 0,
             "rules": RULES,
+            **_pruning(sampling, model, stages, prefix),
             "interfaces": levels,
             "basin": basin,
             "trials": tuple(trials),

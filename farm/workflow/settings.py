@@ -1,5 +1,6 @@
 """The `[sampling]` keys: their types and limits, and one clear message for whatever is wrong with them."""
 
+import contextlib
 import difflib
 import itertools
 import math
@@ -63,6 +64,22 @@ def _learning(value: Any) -> Any:
         return "auto" if _word(value) == "auto" else truth(value)
     except ValueError:
         raise ValueError('must be "auto", true or false') from None
+
+
+def _pruning(value: Any) -> Any:
+    """ "auto", true or false, a chance, or a list of chances for each stage."""
+    with contextlib.suppress(ValueError, TypeError):
+        if isinstance(_listed(value), list):
+            found = [[float(as_number(chance)) for chance in _listed(own)] for own in _listed(value)]
+            if all(0 <= chance < 1 for own in found for chance in own):
+                return found
+        elif re.fullmatch(r"[a-z]+", str(value).strip().lower()):
+            return _learning(value)
+        elif 0 <= (chance := as_number(value)) < 1:
+            return float(chance) or False
+    raise ValueError(
+        'must be "auto", true, false, a chance from 0 to below 1, or a list of those chances for each stage'
+    )
 
 
 def _method(value: Any) -> str:
@@ -154,6 +171,7 @@ class Sampling(Strict):
     ) = None
     period: Duration | None = None
     learn: Annotated[bool | Literal["auto"], BeforeValidator(_learning)] = "auto"
+    prune: Annotated[Any, BeforeValidator(_pruning)] = "auto"
 
     @property
     def placing(self) -> bool:
@@ -279,6 +297,8 @@ def sampling_from(values: Mapping[str, Any], table: str = "") -> Sampling:
         raise InputError(
             f"{prefix}trials must be one number when the program places the interfaces, or left to `error`."
         )
+    if isinstance(sampling.prune, list) and (sampling.placing or sampling.learn is True):
+        raise InputError(f"{prefix}prune can be a list only if the interfaces are one. Give one chance, or true.")
     return sampling
 
 

@@ -17,7 +17,7 @@ from farm.workflow.settings import MOST_STAGES, Sampling, as_number, sampling_fr
 MOST_RUNS = 10_000
 # A dimension called "method" would be a trap: xarray's `sel` has an argument of that name.
 _RENAMED = {"trials": "k", "stages": "n", "method": "scheme"}
-_LATER_KEYS = {"deadline", "times", "period", "learn"}
+_LATER_KEYS = {"deadline", "times", "period", "learn", "prune"}
 """A study could sweep a model's parameter of one of these names before they were sampling keys, and still can."""
 OF_NETWORK = "model.parameters"
 _EXAMPLE = 'such as epsilon = [0.1, 0.05], method = ["ffs", "bg"], trials = [2, 4] or stages = [5, 10]'

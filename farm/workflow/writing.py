@@ -6,6 +6,7 @@ import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import tomli_w
 
 from farm.errors import InputError
@@ -43,6 +44,11 @@ def write_plan(found: "xr.Dataset", keys: dict[str, Any], model: dict[str, Any],
     blocks = math.ceil(float(row.points) * max(keys.get("stride") or 1, *trials) / BLOCK_TRIALS)
     chosen = {"method": found.recommended, "interfaces": interfaces, "points": math.ceil(float(row.points) / blocks)}
     chosen |= {"blocks": blocks} | ({"trials": trials} if METHODS[found.recommended].fires_trials else {})
+    if row.prune.any():
+        going_down = (row.prune.values[stage, :stage][::-1] for stage in range(len(trials)))
+        chosen["prune"] = [np.trim_zeros(chances, "b").tolist() for chances in going_down]
+    if "basin" in found.attrs:
+        chosen["basin"] = found.basin
     if "interface_speed" in found.attrs or found.order_used == "learned":
         # No key gives interfaces that move or are learned, so the run's own pilot must find them again.
         chosen = {"method": found.recommended, "error": float(f"{float(row.error):.2g}"), "points": None}

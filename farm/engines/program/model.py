@@ -162,7 +162,7 @@ class Program(MayStop):
             )
         self._bounded, self._writes_frames = True, "frames" in passed
         self._engine_class = "farm.engines.program.calls:BoundedCalls"
-        self.moving_interfaces = False
+        self.moving_interfaces = self.prunable = False
         self.unrepeatable += " The bounds and {steps} must change only where a trajectory ends, and not its course."
 
     def _first_states(self, file: bytes) -> list[Array]:

@@ -40,9 +40,11 @@ class MayStop(HostedModel):
         self._expect(Task(gate.max_steps, _keys(keys), gate, peaks=bool(len(out.peak))))
         return super()._fire(states, parents, keys, gate, out)
 
-    def record_trials(self, states: Array, parents: Array, keys: Array, gate: Gate) -> tuple[Trials, Recording]:
+    def record_trials(
+        self, states: Array, parents: Array, keys: Array, gate: Gate, floors: Array | None = None
+    ) -> tuple[Trials, Recording]:
         self._expect(Task(gate.max_steps, _keys(keys), gate, frames=1, afresh=True))
-        return super().record_trials(states, parents, keys, gate)
+        return super().record_trials(states, parents, keys, gate, floors)
 
     def _walk(
         self, walkers: Walkers, keys: Array, steps: int, course: Course, out: Crossings, log: Log
