@@ -1,10 +1,12 @@
 import os
 import signal
+from pathlib import Path
 
 import pytest
 
 # A shell starts background jobs with SIGINT ignored, and the commands that tests interrupt would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+os.environ["FARM_CACHE"] = str(Path(__file__).parents[1] / ".pytest_cache" / "kernels")
 
 
 @pytest.hookimpl(wrapper=True)

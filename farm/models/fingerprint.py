@@ -60,11 +60,11 @@ def _hash(data: str | bytes) -> str:
     return hashlib.sha256(data.encode() if isinstance(data, str) else data).hexdigest()[:16]
 
 
-def _bytecode(code: CodeType) -> str:
+def bytecode(code: CodeType) -> str:
     def argument(instruction: dis.Instruction) -> str:
         value = instruction.argval
         if isinstance(value, CodeType):
-            return _bytecode(value)
+            return bytecode(value)
         if instruction.opcode in dis.hasjrel:
             return str(sum(offset < value for offset in offsets))
         if instruction.opname == "KW_NAMES":
@@ -81,7 +81,7 @@ def _source(function: FunctionType) -> str:
     try:
         text = inspect.getsource(function)
     except (OSError, SyntaxError, TypeError):
-        return _bytecode(function.__code__)
+        return bytecode(function.__code__)
     return _hash(re.sub(r'"""[\s\S]*?"""|#.*|\s', "", text))
 
 
@@ -150,7 +150,7 @@ class _Walker:
             # Built-in models keep their meaning in every version, whatever happens to their code.
             self.parts[name] = f"farm {function.__qualname__}"
         else:
-            self.parts[name], self.sources[name] = f"#{_bytecode(code)}", _source(function)
+            self.parts[name], self.sources[name] = f"#{bytecode(code)}", _source(function)
         for label, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
             self.add(f"{name}.{label}", cell.cell_contents, names)
         self.add(f"{name}.defaults", function.__defaults__ or ())

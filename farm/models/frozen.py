@@ -22,10 +22,18 @@ Freeze = Callable[[Any], Any]
 _LONGEST_LIST = 100
 
 
-class _Constants(ModuleType):
+class Constants(ModuleType):
     def __init__(self, original: Any, freeze: Freeze) -> None:
         super().__init__(type(original).__name__)
         self._farm_original, self._farm_freeze = original, freeze
+
+    def entries_for_numba(self) -> tuple[Any, ...] | None:
+        """All that compiled code can get from a dict. None for an object."""
+        if not isinstance(self._farm_original, dict):
+            return None
+        return tuple(
+            (key, self._farm_freeze(each)) for key, each in self._farm_original.items() if isinstance(key, str)
+        )
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__") or isinstance(self._farm_original, dict):
@@ -35,7 +43,7 @@ class _Constants(ModuleType):
 
 def _entry(container: Any, key: Any) -> Any:
     holder = getattr(container, "pymod", None)
-    if not (isinstance(holder, _Constants) and isinstance(key, types.StringLiteral)):
+    if not (isinstance(holder, Constants) and isinstance(key, types.StringLiteral)):
         return None
     if not isinstance(holder._farm_original, dict) or key.literal_value not in holder._farm_original:
         return None
@@ -89,9 +97,9 @@ def frozen(value: Any, freeze: Freeze, as_self: bool = False) -> Any:
     if isinstance(value, MethodType) and isinstance(value.__func__, FunctionType) and is_users(value.__func__):
         return _bound(value, value.__func__, (frozen(value.__self__, freeze, True),), {}, freeze)
     if type(value) is dict:
-        return _Constants(value, freeze)
+        return Constants(value, freeze)
     if type(value) is list and 0 < len(value) <= _LONGEST_LIST and set(map(type, value)) <= {int, float}:
         return tuple(map(float, value)) if float in map(type, value) else tuple(value)
     if isinstance(value, ModuleType) or not _is_plain_object(value):
         return value
-    return frozen(value.__call__, freeze) if callable(value) and not as_self else _Constants(value, freeze)
+    return frozen(value.__call__, freeze) if callable(value) and not as_self else Constants(value, freeze)

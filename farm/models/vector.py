@@ -15,12 +15,13 @@ from farm.models import lanes, learned
 from farm.models.base import FAR, Course, Crossings, Frames, Gate, Log, Rule, Trials, Walkers
 from farm.models.fingerprint import digest
 from farm.models.jit import compile_failure, jitted
+from farm.models.kernel_cache import Kernel, kernel_of
 from farm.models.loop_model import LoopModel
 from farm.models.maths import STAND_INS
 from farm.models.regions import Regions, scored
 from farm.native import LANES, inline
 
-_compiled: dict[str, Any] = {}
+_compiled: dict[str, Kernel] = {}
 _compiling = threading.Lock()
 
 
@@ -111,7 +112,7 @@ class VectorModel(LoopModel):
         self._machine = lanes.Machine(_compiled[name].address, len(self.start), self._normals, spare, constants)
         return []
 
-    def _compile(self) -> Any:
+    def _compile(self) -> Kernel:
         # value − value turns an infinity into NaN, which every stopping test catches.
         signed, functions = "sign * value + (value - value)", self._functions()
         names = {name: jitted(value, stand_ins=STAND_INS) for name, value in functions.items()}
@@ -136,9 +137,8 @@ class VectorModel(LoopModel):
             "return 1",
         ]
         exec("\n    ".join(["def advance(memory):", *body]), names)
-        signature = numba.types.int32(numba.types.CPointer(numba.types.float64))
         try:
-            return numba.cfunc(signature, error_model="numpy")(names["advance"])
+            return kernel_of(names["advance"])
         except Exception as error:
             raise compile_failure(functions, (numba.typeof(self._start_argument),), error) from None
 
