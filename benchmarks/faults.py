@@ -60,8 +60,6 @@ def flip(out, rng):
     files = [path for path in sorted(out.rglob("*")) if path.is_file() and path.stat().st_size]
     # Drafts are read by nobody until they are in the store, and then they can be hit.
     files = [path for path in files if "scratch" not in path.parts]
-    if not files:
-        return "nothing"
     sizes = np.array([path.stat().st_size for path in files]) ** 0.5
     path = files[rng.choice(len(files), p=sizes / sizes.sum())]
     with path.open("r+b") as file:
@@ -82,6 +80,8 @@ def doing(out):
 
 def one_fault(kind, case, expected, seconds, out, rng):
     child = started(case, out)
+    while kind == "flip" and not (out / "zarr.json").exists():
+        time.sleep(0.001)
     time.sleep(rng.random() * seconds)
     os.kill(child, signal.SIGSTOP)
     os.waitid(os.P_PID, child, os.WSTOPPED | os.WEXITED | os.WNOWAIT)
