@@ -125,14 +125,25 @@ def polynomial(x: Any, coefficients: Any) -> Any:
 
 
 @inline
-def exponential(bits: Any) -> Any:
-    """A standard exponential variate: −ln u, for u in (0, 1)."""
-    # Split u into 2^power · m with m in [√½, √2); then ln m = 2 atanh((m − 1) / (m + 1)).
+def reduced(bits: Any) -> tuple[Any, Any]:
+    """A uniform u in (0, 1) as 2^power · m, with m in [√½, √2). Returns the power, and (1 − m)/(1 + m)."""
     shifted = as_bits(uniform(bits) + 2.0**-53) + (_ONE - _ROOT_HALF)
     power = as_float((shifted >> u64(52)) | _TWO_TO_52) - (2.0**52 + 1023.0)
     m = as_float((shifted & _MANTISSA) + _ROOT_HALF)
-    s = (1.0 - m) / (1.0 + m)
+    return power, (1.0 - m) / (1.0 + m)
+
+
+@inline
+def minus_log(power: Any, s: Any) -> Any:
+    """−ln u from those two, since −ln m = 2 atanh s."""
     return fma(power, -_LN2, s * polynomial(s * s, _ATANH))
+
+
+@inline
+def exponential(bits: Any) -> Any:
+    """A standard exponential variate."""
+    power, s = reduced(bits)
+    return minus_log(power, s)
 
 
 @inline

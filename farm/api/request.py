@@ -122,8 +122,8 @@ class Request:
         thorough, manifest.settings, manifest.complete = manifest.complete, settings, False
         store.save(manifest)
         design, model, shipped = self._as_begun(manifest), self.model, self.shipped
-        if design.rules < 2 and model.leg:
-            shipped = shipped.like(model := model.without_legs())
+        if design.rules < 2:
+            shipped = shipped.like(model := model.by_first_rules())
         run = Run(
             model, shipped, store, progress, thorough=thorough, budget=sampling.budget, prepared=manifest.preparation
         )

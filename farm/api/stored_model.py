@@ -54,7 +54,7 @@ def known_model(manifest: RunManifest, given: GivenModel) -> Model | None:
             f"This is not the model that made the run: {'; '.join(changes[:6])}. Give that one, with any --set it had."
         )
     model = given.ready(manifest.design.clocked, manifest.verdict.fit if manifest.verdict else None)[0]
-    return model.without_legs() if manifest.design.rules < 2 and model.leg else model
+    return model.by_first_rules() if manifest.design.rules < 2 else model
 
 
 def needed_model(manifest: RunManifest, given: GivenModel, purpose: str) -> Model:

@@ -4,7 +4,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
 from threadpoolctl import threadpool_limits
 
 from farm.arrays import Array
@@ -65,6 +64,8 @@ def _loss(weights: Array, cells: Cells, scale: float) -> tuple[float, Array]:
 
 def train(cells: Cells, key: int) -> Array:
     """The network's weights, in the order of `Fit`."""
+    from scipy.optimize import minimize  # it is slow to import, and most surveys end without a fit
+
     rng, middle, scale = np.random.default_rng(key), cells.target.mean(), max(cells.target.std(), 1.0)
     first = [rng.normal(size=(units, reads)) * math.sqrt(2 / reads) for units, reads in _SHAPES]
     centre = cells.inputs.mean(axis=0)

@@ -308,8 +308,10 @@ class Model(ABC):
         model = model.with_learned(fit) if fit else model
         return model, model.prepare()
 
-    def without_legs(self) -> "Model":
-        """As it ran in a store from before there were legs."""
+    def by_first_rules(self) -> "Model":
+        """A prepared model as it runs in a store that began with those, and so has no legs."""
+        if not self.leg:
+            return self
         copied = copy.copy(self)
         copied.leg = 0
         return copied

@@ -1,5 +1,6 @@
 """Compile a user's plain Python functions, with the helpers they call, and say why when numba cannot."""
 
+import operator
 import re
 import traceback
 from types import CellType, CodeType, FunctionType
@@ -11,6 +12,7 @@ from farm.errors import InputError
 from farm.models.clock import takes_time
 from farm.models.fingerprint import is_users, names_in
 from farm.models.frozen import frozen
+from farm.models.powers import with_our_powers
 from farm.native import inline
 
 
@@ -36,7 +38,8 @@ def jitted(value: Any, seen: dict[Any, Any] | None = None, stand_ins: dict[int, 
         scope = dict(function.__globals__)
         cells = tuple(CellType() for _ in function.__closure__ or ())
         defaults = tuple(map(helper, function.__defaults__ or ())) or None
-        known[function] = inline(FunctionType(function.__code__, scope, function.__name__, defaults, cells or None))
+        copy = FunctionType(function.__code__, scope, function.__name__, defaults, cells or None)
+        known[function] = with_our_powers(copy) if id(operator.pow) in (stand_ins or {}) else inline(copy)
         scope.update({name: helper(scope[name]) for name in names_in(function.__code__) if name in scope})
         for new, old in zip(cells, function.__closure__ or (), strict=True):
             new.cell_contents = helper(old.cell_contents)

@@ -77,7 +77,9 @@ class _Reader:
         self._seen[id(value)] = len(self._seen), value
         if is_jitted(value):
             fixed = not getattr(value, "_can_compile", True) and value.nopython_signatures
-            self._note(sorted(value.targetoptions.items()), value.locals, fixed)
+            self._note(
+                sorted(value.targetoptions.items()), value.locals, fixed, value._compiler.pipeline_class.__name__
+            )
             return self.read_function(value.py_func)
         return self._read_module(value) if isinstance(value, ModuleType) else self._read_named(value)
 

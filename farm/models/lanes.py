@@ -31,7 +31,8 @@ u64 = np.uint64
 (RNG0, RNG1, RNG2, RNG3, FIRST, SECOND, ORDER, CLOCK, LOW, HIGH, PEAK, TOTAL, SEEN, KNOWN, ZEROS, CONTROL, SEEDS) = (
     row * LANES for row in range(17)
 )
-SCRATCH = SEEDS + 4 * LANES
+POWER = SEEDS + 4 * LANES
+SCRATCH = POWER + LANES
 STATE = SCRATCH + 3 * LANES
 """Row offsets. SEEDS is four rows, the generators of the next trials. SCRATCH is three rows for the model. The
 coordinates start at STATE, and the noise follows them. KNOWN is cleared when a lane is given another state, for a model
@@ -141,7 +142,9 @@ def _step(machine: Machine, memory: Array) -> bool:
     for pair in range(max(1, (machine.normals + 1) // 2)):
         _draw(memory)
         for lane in range(LANES):
-            memory[FIRST + lane] = streams.exponential(as_bits(memory[FIRST + lane]))
+            memory[POWER + lane], memory[FIRST + lane] = streams.reduced(as_bits(memory[FIRST + lane]))
+        for lane in range(LANES):
+            memory[FIRST + lane] = streams.minus_log(memory[POWER + lane], memory[FIRST + lane])
         if machine.normals == 0:
             for lane in range(LANES):
                 memory[SECOND + lane] = streams.uniform(as_bits(memory[SECOND + lane]))

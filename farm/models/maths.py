@@ -1,11 +1,11 @@
-"""Branch-free exp, sin and cos, which take the place of the C library's in functions that run on the lanes; and the
-logarithm and power of formulas.
+"""Branch-free exp, sin, cos, tanh, log and powers, which replace the C library's in functions that run on the lanes.
 
 One call to the library would keep the whole step from vectorising. These are good to about a unit in the last place,
 and give the same bits on every machine.
 """
 
 import math
+import operator
 import sys
 from collections.abc import Callable
 from types import ModuleType
@@ -41,6 +41,16 @@ def exp(x: Any) -> Any:
     # Two factors, since the power itself may lie outside the range of a double.
     half = fma(power, 0.5, _ROUND) - _ROUND
     return (1.0 + fma(rest * rest, polynomial(rest, _EXP), rest)) * _two_to(half) * _two_to(power - half)
+
+
+@inline
+def tanh(x: Any) -> Any:
+    """From t = e^(−2|x|) − 1, which keeps its digits near 0."""
+    twice = choose(abs(x) > 20.0, -40.0, -2.0 * abs(x))
+    power = fma(twice, 1 / _LN2[0], _ROUND) - _ROUND
+    rest = fma(power, -_LN2[1], fma(power, -_LN2[0], twice))
+    t = fma(fma(rest * rest, polynomial(rest, _EXP), rest), _two_to(power), _two_to(power) - 1.0)
+    return math.copysign(t / (t + 2.0), x)
 
 
 @inline
@@ -162,11 +172,26 @@ def with_members(module: ModuleType, replaced: dict[str, Any]) -> ModuleType:
     return copy
 
 
-_OURS = {ours.__name__: _stand_in(ours, getattr(np, ours.__name__)) for ours in (exp, sin, cos)}
-STAND_INS: dict[int, Any] = {
-    **{id(module): with_members(module, _OURS) for module in (math, np)},
-    **{id(getattr(module, name)): ours for module in (math, np) for name, ours in _OURS.items()},
-}
+def raised(x: Any, y: Any) -> Any:
+    """x ** y. It compiles to ours if both are doubles; a whole power is done by multiplying, which vectorises too."""
+    return x**y
+
+
+@overload(raised, jit_options={"forceinline": True, "error_model": "numpy"}, strict=False)
+def _raised(x: Any, y: Any) -> Any:
+    return _power if x == y == types.float64 else raised
+
+
+def _stand_ins(ours: dict[str, Any]) -> dict[int, Any]:
+    modules = {id(module): with_members(module, ours) for module in (math, np)}
+    return modules | {id(getattr(each, name)): ours[name] for each in (math, np) for name in ours.keys() & vars(each)}
+
+
+_FIRST = {ours.__name__: _stand_in(ours, getattr(np, ours.__name__)) for ours in (exp, sin, cos)}
+_LATER = {"tanh": _stand_in(tanh, np.tanh), "log": _stand_in(log, np.log)}
+FIRST_STAND_INS = _stand_ins(_FIRST)
+"""Those of a run that goes by the first rules."""
+STAND_INS = _stand_ins(_FIRST | _LATER) | {id(operator.pow): raised}
 """What to use in place of a module or function, by its identity."""
 
 

@@ -1,5 +1,6 @@
 """The base of models that run on the lanes: a subclass only writes the source of one step."""
 
+import copy
 import threading
 from abc import abstractmethod
 from functools import partial
@@ -12,12 +13,12 @@ from farm import streams
 from farm.arrays import Array
 from farm.errors import RunError
 from farm.models import lanes, learned
-from farm.models.base import FAR, Course, Crossings, Frames, Gate, Log, Rule, Trials, Walkers
+from farm.models.base import FAR, Course, Crossings, Frames, Gate, Log, Model, Rule, Trials, Walkers
 from farm.models.fingerprint import digest
 from farm.models.jit import compile_failure, jitted
 from farm.models.kernel_cache import Kernel, kernel_of
 from farm.models.loop_model import LoopModel
-from farm.models.maths import STAND_INS
+from farm.models.maths import FIRST_STAND_INS, STAND_INS
 from farm.models.regions import Regions, scored
 from farm.native import LANES, inline
 
@@ -43,6 +44,7 @@ class VectorModel(LoopModel):
 
     lanes = LANES
     _machine: Any = None
+    _first_rules = False
     _unpickled: tuple[str, ...] = ("_machine",)
 
     @property
@@ -101,8 +103,19 @@ class VectorModel(LoopModel):
         """By content, since numba freezes the globals that a function reads when it compiles it."""
         return digest(self)
 
+    @property
+    def _stand_ins(self) -> dict[int, Any]:
+        return FIRST_STAND_INS if self._first_rules else STAND_INS
+
+    def by_first_rules(self) -> Model:
+        """Those left logarithms, powers and tanh to the C library, whose last digits differ."""
+        copied = copy.copy(self)
+        copied._first_rules = True
+        copied.prepare()
+        return copied
+
     def prepare(self) -> list[str]:
-        name = self._kernel_name()
+        name = f"{self._kernel_name()} {self._first_rules}"
         with _compiling:
             if name not in _compiled:
                 _compiled[name] = self._compile()
@@ -115,13 +128,13 @@ class VectorModel(LoopModel):
     def _compile(self) -> Kernel:
         # value − value turns an infinity into NaN, which every stopping test catches.
         signed, functions = "sign * value + (value - value)", self._functions()
-        names = {name: jitted(value, stand_ins=STAND_INS) for name, value in functions.items()}
+        names = {name: jitted(value, stand_ins=self._stand_ins) for name, value in functions.items()}
         order = [self._time_source(), "order = 0.0", *self._order_source()]
         if self.scored:
             regions = self.regions or Regions()
             regions.try_on(self._start_argument)
             functions |= {each.role: each.given for each in regions.tests}
-            names |= {"where": regions.locator(partial(jitted, stand_ins=STAND_INS)), "scored": inline(scored)}
+            names |= {"where": regions.locator(partial(jitted, stand_ins=self._stand_ins)), "scored": inline(scored)}
             order += [*self._state_source(), f"{cell(lanes.SCRATCH)} = signed = {signed}"]
             signed = "scored(signed, where(state, t, value), t, edge, deadline, speed)"
         scoring = lane_loop([*order, f"{cell(lanes.ORDER)} = {signed}"])
@@ -158,7 +171,7 @@ class VectorModel(LoopModel):
         names |= {"carray": numba.carray, "network": learned.on_lanes, "relocated": inline(learned.relocated)}
         reading = [f"{cell(features + i * LANES)} = {coordinate(i)}" for i in range(self._size)]
         if self._features:
-            names["write"] = self._features.writer(self._start_argument, partial(jitted, stand_ins=STAND_INS))
+            names["write"] = self._features.writer(self._start_argument, partial(jitted, stand_ins=self._stand_ins))
             reading = [f"write(state, t, memory, {features} + lane, {LANES})"]
         place, given = cell(lanes.SCRATCH + LANES), cell(lanes.SCRATCH + 2 * LANES)
         noting = [f"{given}, {place} = value, where(state, t, value)", f"{cell(work + learned.TIME * LANES)} = t"]
