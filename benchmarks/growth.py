@@ -42,7 +42,7 @@ def one_run(settings):
     threading.Thread(target=watch_workers, args=(peaks,), daemon=True).start()
     model = large_state() if settings.pop("large", False) else farm.maier_stein()
     settings = {"interfaces": MAIER_STEIN, "trials": 3, "seed": 1, "workers": 2} | settings
-    farm.run(model, **settings | {"points": 100, "blocks": 1, "trials": 4, "cluster": "threads"})
+    farm.run(model, **settings | {"points": 300, "blocks": 1, "trials": 4, "cluster": "threads"})
     with tempfile.TemporaryDirectory() as out:
         began = time.perf_counter()
         result = farm.run(model, out=out, **settings)
@@ -59,10 +59,13 @@ def measured(**settings):
 
 def tenfold():
     spaced = [{"from": -0.7, "to": 0.7, "count": count} for count in (11, 101)]
+    learning = {"interfaces": {"from": -0.7, "to": 0.7}, "learn": True}
     for name, small, large in (
         ("points", {"points": 500_000}, {"points": 5_000_000}),
         ("blocks", {"points": 1000, "blocks": 500}, {"points": 1000, "blocks": 5000}),
         ("stages", *({"points": 300_000, "interfaces": each} for each in spaced)),
+        ("points, with a learned λ", *(learning | {"points": n} for n in (200_000, 2_000_000))),
+        ("points, with a deadline", *({"deadline": 10, "points": n} for n in (200_000, 2_000_000))),
     ):
         for cluster in ("threads", "processes"):
             before, after = measured(cluster=cluster, **small), measured(cluster=cluster, **large)

@@ -1,6 +1,7 @@
-"""How often the 95% interval holds the exact value, for a deadline, a period and a product's share.
+"""How often the 95% interval holds the exact value, for a deadline, a period and a product's share; or with pruning.
 
 python benchmarks/intervals.py [SEEDS]
+python benchmarks/intervals.py pruning
 """
 
 import sys
@@ -12,7 +13,7 @@ import farm
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 import systems
-from reference import DRIVEN_WELL, TWO_PRODUCTS
+from reference import DOUBLE_WELL, DRIVEN_WELL, TWO_PRODUCTS
 
 
 def main(seeds=200):
@@ -39,5 +40,20 @@ def main(seeds=200):
         print(f"{title:<24} held in {held} of {seeds}; the mean is {mean} of the exact value", flush=True)
 
 
+def pruning(runs=1000):
+    """Blocks are independent runs, each with its own interval. The interfaces are 0.1 apart."""
+    keys = {"interfaces": {"from": -0.8, "to": 0.8, "count": 17}, "prune": 0.5, "seed": 1, "workers": 1}
+    p = farm.run(farm.double_well(), points=20_000, **keys | {"seed": 2}).p.values
+    for method, points, trials in (("ffs", 1000, 2), ("bg", 1500, (1 / p).round(2)), ("rb", 1500, np.ceil(3 / p))):
+        result = farm.run(farm.double_well(), method=method, points=points, trials=trials, blocks=runs, **keys)
+        (low, high), exact = result.block_rate_interval.values.T, DOUBLE_WELL["rate"]
+        print(
+            f"{method}: held in {((low <= exact) & (exact <= high)).sum()} of {runs}, at an error of "
+            f"{float(result.block_rate.std()) / exact:.0%}; the mean is {float(result.rate) / exact:.4f} ± "
+            f"{float(result.rate_error) / exact:.4f} of the exact rate",
+            flush=True,
+        )
+
+
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    pruning() if sys.argv[1:] == ["pruning"] else main(*map(int, sys.argv[1:]))
