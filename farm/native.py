@@ -10,6 +10,7 @@ from typing import Any, TypeVar, cast
 import numba
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic as _intrinsic
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -86,6 +87,35 @@ def below(_: Any, memory: Any, left: Any, right: Any) -> Any:
         return builder.bitcast(builder.fcmp_ordered("<", *rows), ir.IntType(LANES))
 
     return types.uint64(memory, types.intp, types.intp), generate
+
+
+@intrinsic
+def weighted_rows(_: Any, rows: Any, source: Any, reads: Any, weights: Any, first: Any, out: Any) -> Any:
+    """In single precision, for all lanes: rows[out] = weights[first + reads] + Σ weights[first + i] · rows[source + i].
+
+    The terms are added in that order. Left to itself, LLVM would fetch each weight again for every few lanes.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data, factors = (context.make_array(signature.args[i])(context, builder, args[i]).data for i in (0, 3))
+        row, index = ir.VectorType(ir.FloatType(), LANES), args[1].type
+        add = cgutils.get_or_insert_function(builder.module, ir.FunctionType(row, [row] * 3), f"llvm.fma.v{LANES}f32")
+
+        def row_at(number: Any) -> Any:
+            return builder.bitcast(builder.gep(data, [builder.mul(number, index(LANES))]), row.as_pointer())
+
+        def weight(number: Any) -> Any:
+            value = builder.load(builder.gep(factors, [builder.add(args[4], number)]))
+            one = builder.insert_element(row(ir.Undefined), value, ir.IntType(32)(0))
+            return builder.shuffle_vector(one, one, ir.VectorType(ir.IntType(32), LANES)(None))
+
+        total = cgutils.alloca_once_value(builder, weight(args[2]))
+        with cgutils.for_range(builder, args[2]) as loop:
+            term = builder.load(row_at(builder.add(args[1], loop.index)), align=4)
+            builder.store(builder.call(add, [weight(loop.index), term, builder.load(total)]), total)
+        builder.store(builder.load(total), row_at(args[5]), align=4)
+
+    return types.void(rows, types.intp, types.intp, weights, types.intp, types.intp), generate
 
 
 @intrinsic

@@ -11,7 +11,7 @@ import numpy as np
 
 from farm.arrays import Array
 from farm.models import maths
-from farm.native import LANES, choose, fma, inline, kernel
+from farm.native import LANES, choose, fma, inline, kernel, weighted_rows
 
 INPUTS, FIRST_LAYER, SECOND_LAYER = 6, 16, 8
 WORK_ROWS = INPUTS + (INPUTS + FIRST_LAYER + SECOND_LAYER + 2) // 2 + 3
@@ -37,11 +37,16 @@ def _layer(rows: Array, width: int, constants: Array, first: int, source: int, r
     """Its weights begin at `first`, and its units follow the rows that it reads."""
     for unit in range(units):
         own, out = first + unit * (reads + 1), (source + reads + unit) * width
-        for lane in range(width):
+        if width == LANES:
+            weighted_rows(rows, source, reads, constants, own, source + reads + unit)
+        else:
             total = constants[u64(own + reads)]
             for i in range(reads):
-                total = fma(constants[u64(own + i)], rows[u64((source + i) * width + lane)], total)
-            rows[u64(out + lane)] = _ramp(total) if units > 1 else total
+                total = fma(constants[u64(own + i)], rows[u64(source + i)], total)
+            rows[u64(out)] = total
+    if units > 1:
+        for place in range(u64((source + reads) * width), u64((source + reads + units) * width)):
+            rows[place] = _ramp(rows[place])
 
 
 @inline
