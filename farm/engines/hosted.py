@@ -186,7 +186,7 @@ class HostedModel(SerialModel):
     Its `begin` also takes the model's time, and sets the engine's clock to it, so that no trial restarts a ramp.
     """
 
-    opaque, leg = True, 0
+    opaque = True
     without_time: str
     """How the engine's dynamics can use the time."""
     _name: str
@@ -203,6 +203,10 @@ class HostedModel(SerialModel):
 
     def _new_engine(self) -> _Proxy:
         return _Proxy(self)
+
+    def _set_leg(self, time_steps: int, every: int) -> None:
+        """A leg lasts so many time steps that beginning it costs little: see `tape.Legs`."""
+        self.leg = math.ceil(time_steps / every)
 
     def _set_ranks(self, ranks: Any) -> None:
         self.ranks = whole_number("ranks", ranks, "the number of MPI ranks for each trial")

@@ -60,6 +60,7 @@ WORKFLOWS = {
     "objects": 'use = "model.py:colony"\n\n[sampling]\ninterfaces = [1, 3, 5]\npoints = 50',
     "field": WELL.replace("maier_stein", "model.py:field") + "learn = false",
     "deadline": 'use = "model.py:ladder"\n\n[sampling]\ninterfaces = [1, 3, 5]\npoints = 50\ndeadline = 40',
+    "pruned": WELL.replace("-0.45", "-0.6, -0.5, -0.35") + "prune = 0.5",
     "learned": 'use = "maier_stein"\n\n[sampling]\ninterfaces = { from = -0.7, to = 0.2 }\nlearn = true\npoints = 50',
 }
 

@@ -183,6 +183,7 @@ class ASE(MolecularModel):
         (inputs := Inputs()).add_listed(Path.cwd(), files)
         every = whole_number("every", every, "the number of time steps between readings of λ")
         self._settings = {"given": given, "inputs": inputs, "every": every, "kick": kicks}
+        self._set_leg(50, every)
         with before_the_run():
             self._begin_with([packed(0, each) for each in (first, *others)])
             self._engine.call("prove", self.start)

@@ -155,6 +155,7 @@ class LAMMPS(MolecularModel):
             "kick": self._kicked(kick),
             "ranks": self.ranks,
         } | variants[0]
+        self._set_leg(2000, self._settings["every"])
         self._variants = [(each["variables"].get("start"), dict(each["inputs"].hashes)) for each in variants]
         with before_the_run():
             self._follow((text, name, folder.absolute()), variants[1:])

@@ -207,6 +207,8 @@ class OpenMM(MolecularModel):
                 raise InputError(f"topology has {len(self._names):,} atoms, and the system {count:,}. They must match.")
 
         platform = platform.getName() if isinstance(platform, openmm.Platform) else platform
+        # On a GPU, steps are fast and a new context is slow.
+        self._set_leg(2000 if platform in ("CPU", "Reference") else 200_000, every)
         chosen = {"Threads": "1", "DeterministicForces": "true"} if platform == "CPU" else {}
         chosen |= {name: str(v).lower() if isinstance(v, bool) else str(v) for name, v in (properties or {}).items()}
         # A short probe can miss sums whose order varies only now and then.

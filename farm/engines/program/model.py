@@ -135,6 +135,7 @@ class Program(MayStop):
             "has_order": order is True,
             "ranks": self.ranks,
         }
+        self.leg = self._settings["steps"]
         self._words = [
             os.path.basename(word) if os.path.isabs(word) and os.path.isfile(word) else word for word in words
         ]
