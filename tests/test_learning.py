@@ -57,7 +57,7 @@ def test_an_untrusted_order_is_replaced_and_the_result_says_so(triple_store):
 @pytest.mark.long
 def test_a_poor_order_that_must_be_kept_is_marked():
     """Left unchecked, this run meets its error at half the rate, and nothing in its own families shows it."""
-    result = farm.run(TRIPLE.model, interfaces=TRIPLE.interfaces, error=0.1, learn=False, seed=12)
+    result = farm.run(TRIPLE.model, interfaces=TRIPLE.interfaces, error=0.1, learn=False, prune=False, seed=12)
     assert (result.order_used, result.reliable) == ("given", False)
     assert any("missed a channel" in each for each in result.warnings)
 

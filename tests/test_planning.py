@@ -165,6 +165,7 @@ def test_the_pilots_data_is_not_in_the_estimate(tmp_path):
         "interfaces": result.interfaces.values,
         "trials": result.trials.values,
         "points": result.block_points.values[0],
+        "prune": Store(tmp_path).run_manifest().design.pruning or False,
     }
     assert farm.run(MODEL, seed=1, **chosen).block_rate[0] == result.block_rate[0]
     assert Store(tmp_path).manifest().preparation_steps["pilot"] < 0.15 * result.steps

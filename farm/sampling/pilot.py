@@ -187,7 +187,7 @@ def _rehearse(
     for attempt in range(5):
         plan = plan_for(problem, DEFAULT, design)
         error = max(goal.error or 0, plan.error_with(goal.budget) if goal.budget else 0)
-        rough = max(6 * error, 0.05) if design.rules > 1 else max(4 * error, 0.03)
+        rough = max(4 * error, 0.05 if design.rules > 1 else 0.03)
         points = max(3 * points, min(math.ceil(plan.points_for(min(rough, 0.25))), 10**6), 100)
         if goal.budget and spent + steps + points * plan.cost > goal.budget / 3:
             break
