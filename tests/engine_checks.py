@@ -12,7 +12,7 @@ import psutil
 import pytest
 from exact import quadrature, sde
 from exact.passage import Passage
-from helpers import ROOT, assert_same_bits, batches_in
+from helpers import ROOT, assert_same_bits
 from reference import assert_matches
 
 import farm
@@ -165,7 +165,7 @@ def assert_a_clocked_run_resumes_travels_and_replays(build, x_of, folder, suffix
     assert run("frames", keep="frames", cluster="processes").probability == whole.probability
     np.testing.assert_array_equal(paths("frames").frame_state, replayed.frame_state)
     assert (folder / f"frames{suffix}").read_text() == (folder / f"points{suffix}").read_text()
-    shutil.rmtree(folder / "points" / max(written := batches_in(folder / "points"), key=written.get))
+    shutil.rmtree(max(folder.glob("points/blocks_*/interface_*")))
     assert_same_bits(run("points"), whole)
 
 

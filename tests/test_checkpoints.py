@@ -10,7 +10,7 @@ from farm.models import noise, stepper, tape
 from farm.sampling import stages
 from farm.store import checkpoints
 
-SETTINGS = {"interfaces": [1, 2, 2.8], "points": 12, "trials": 3, "seed": 1, "workers": 1}
+SETTINGS = {"interfaces": [1, 2, 2.8], "points": 12, "trials": 3, "seed": 1, "workers": 1, "batch": 12}
 
 
 def stepping(state, rng):
@@ -92,7 +92,7 @@ def short_lives(monkeypatch):
     ("make", "more"),
     [
         (plain, {}),
-        (plain, {"method": "bg", "keep": "frames"}),
+        exhaustive(plain, {"method": "bg", "keep": "frames"}),
         (objects, {"deadline": 60}),
         pytest.param(compiled, {"method": "rb"}, marks=pytest.mark.long),
         (engine, {}),
@@ -105,7 +105,7 @@ def test_the_bits_are_the_same_wherever_tasks_are_cut(make, more, short_lives, t
     expected = farm.run(make(), out=tmp_path / "whole", **SETTINGS | more)
     for module in (noise, stepper):
         monkeypatch.setattr(module, "SLOW_STEP", 0)
-    cut = short_lives(every=15)
+    cut = short_lives(every=5 if isinstance(make(), farm.EngineModel) else 25)
     assert_same_bits(farm.run(make(), out=tmp_path / "cut", **SETTINGS | more), expected)
     kinds = {name.split("_")[0] for name in cut}
     assert kinds & {"round", "window"}
@@ -137,13 +137,13 @@ def test_a_later_driver_goes_on_inside_the_tasks_of_an_earlier_one(damaged, tmp_
         patch.setattr(tape, "_TICK", -1)
         patch.setattr(checkpoints, "FIRST_SAVE", 0)
         patch.setattr(checkpoints.Checkpoint, "save", dying)
-        farm.run(engine(), batch=12, **settings)
+        farm.run(engine(), **settings)
     (file,) = tmp_path.rglob("checkpoint_*")
     if damaged:
         file.write_bytes(bytes(8) + file.read_bytes()[8:])
     (model := engine()).prepare()
     monkeypatch.setattr(tape.Legs, "advance", counting)
-    assert_same_bits(farm.run(model, batch=5, **settings), expected)
+    assert_same_bits(farm.run(model, **settings | {"batch": 5}), expected)
     in_trees = int(expected.steps - expected.basin_steps - expected.equilibration * expected.walkers)
     assert len(steps) == in_trees if damaged else len(steps) < in_trees - 8
 

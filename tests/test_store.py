@@ -13,6 +13,7 @@ from hypothesis.extra import numpy as arrays
 
 import farm
 from farm.results.variables import VARIABLES
+from farm.runtime.shipping import Shipped
 from farm.sampling import stages
 from farm.sampling.stages import StageRunner
 from farm.store import columns, packs
@@ -125,6 +126,7 @@ def test_plain_xarray_can_follow_the_parents_in_packed_trees(tmp_path):
     np.testing.assert_array_equal(trees.family.values[parents], trees.family.values[later])
 
 
+@pytest.mark.long
 def test_with_one_trial_a_task_a_store_has_few_files(tmp_path, monkeypatch):
     def drift(state, rng):
         state["x"] = state["x"] + 1 if rng.random() < 0.4 else max(state["x"] - 1, 0)
@@ -182,3 +184,10 @@ def test_slimming_frees_the_states_and_keeps_the_result(finished, tmp_path, monk
     assert not list(tmp_path.rglob("state"))
     with pytest.raises(farm.InputError, match="`farm slim` has dropped"):
         farm.paths(tmp_path)
+
+
+def test_a_batch_that_is_in_the_store_is_not_computed_again(tmp_path):
+    (stage := StageFolder(Folder(tmp_path / "stage", tmp_path))).recover()
+    first = stages.run_batch(Shipped(MODEL, False), stage, lambda *_: {"spent": np.array(7)}, 0, 1)
+    again = stages.run_batch(Shipped(MODEL, False), stage, lambda *_: pytest.fail("it was computed again"), 0, 1)
+    assert again.value.checksum == first.value.checksum

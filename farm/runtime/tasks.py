@@ -94,6 +94,9 @@ def run_batch(
     checkpoint = Checkpoint(stage.checkpoint(first, stop), stage.folder, version, _save_at_once, _saved)
     with in_store(stage.folder), checkpoint:
         model, began = shipped.get(), time.perf_counter()
+        if stage.has(first, stop):
+            # A worker that was cut off from the driver has done it after all.
+            return Done(stage.receipt(first, stop)._replace(repeatable=model.repeatable), math.nan, 0)
         with stage.writer(first, stop) as writer:
             out = _Output(writer)
             with model_errors(), taping(checkpoint):

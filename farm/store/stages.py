@@ -114,6 +114,9 @@ class StageFolder(NamedTuple):
     def batch(self, name: str) -> Batch:
         return pack.batch(self.name, name) if (pack := self.pack()) else self._open(name)
 
+    def has(self, first: int, stop: int) -> bool:
+        return self._file(_named("batch", first, stop)).exists()
+
     def receipt(self, first: int, stop: int) -> Receipt:
         return _receipt(first, stop, self._open(_named("batch", first, stop)))
 
