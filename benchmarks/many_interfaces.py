@@ -33,7 +33,7 @@ for stages in (7, 100):
     spread, p = np.array([*committor_spreads(keys | {"workers": 1}), 0.0]), paper.p.values
     variance = spread[0] + (((1 + spread[1:]) / p - 1) / TRIALS).sum()
     print(
-        f"n = {stages}: V is {float(paper.variance):.2f} ± {float(paper.variance_error):.2f}; the paper's formula gives "
+        f"n = {stages}: V is {float(paper.variance):.2f} ± {float(paper.variance_error):.2f}; the paper gives "
         f"{float(paper.predicted_variance):.2f}, and with committors {variance:.2f}. With the even choice of points, V "
         f"is {float(even.variance):.2f} ± {float(even.variance_error):.2f}.",
         flush=True,
