@@ -1,7 +1,7 @@
 """How often the 95% interval holds the exact value, for a deadline, a period and a product's share; or with pruning.
 
 python benchmarks/intervals.py [SEEDS]
-python benchmarks/intervals.py pruning
+python benchmarks/intervals.py pruning [METHOD ...]
 """
 
 import sys
@@ -40,11 +40,13 @@ def main(seeds=200):
         print(f"{title:<24} held in {held} of {seeds}; the mean is {mean} of the exact value", flush=True)
 
 
-def pruning(runs=1000):
+def pruning(methods, runs=1000):
     """Blocks are independent runs, each with its own interval. The interfaces are 0.1 apart."""
     keys = {"interfaces": {"from": -0.8, "to": 0.8, "count": 17}, "prune": 0.5, "seed": 1, "workers": 1}
     p = farm.run(farm.double_well(), points=20_000, **keys | {"seed": 2}).p.values
     for method, points, trials in (("ffs", 1000, 2), ("bg", 1500, (1 / p).round(2)), ("rb", 1500, np.ceil(3 / p))):
+        if methods and method not in methods:
+            continue
         result = farm.run(farm.double_well(), method=method, points=points, trials=trials, blocks=runs, **keys)
         (low, high), exact = result.block_rate_interval.values.T, DOUBLE_WELL["rate"]
         print(
@@ -56,4 +58,4 @@ def pruning(runs=1000):
 
 
 if __name__ == "__main__":
-    pruning() if sys.argv[1:] == ["pruning"] else main(*map(int, sys.argv[1:]))
+    pruning(sys.argv[2:]) if sys.argv[1:2] == ["pruning"] else main(*map(int, sys.argv[1:]))

@@ -30,10 +30,12 @@ def _described(name, thing):
 def _python():
     for name in farm.__all__:
         yield from _described(f"farm.{name}", getattr(farm, name))
-    methods = "Reactions.from_sbml Program.file OpenMM.atoms LAMMPS.atoms GROMACS.atoms GROMACS.gro"
+    methods = "Reactions.from_sbml Program.file OpenMM.atoms LAMMPS.atoms GROMACS.atoms GROMACS.gro ASE.atoms"
     for kind, method in (each.split(".") for each in methods.split()):
         yield from _described(f"farm.{kind}.{method}", getattr(getattr(farm, kind), method))
     yield from _described("frame", Frame)
+    yield from _described("farm.LAMMPS.frame", farm.LAMMPS.frame)
+    yield from (f"frame {name}" for name in dir(Frame) if name.startswith("to_"))
     yield f"placeholders {PLACEHOLDER.pattern}"
 
 

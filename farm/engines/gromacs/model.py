@@ -121,6 +121,7 @@ class GROMACS(MolecularModel):
         if order is not None and not callable(order):
             raise InputError(f"order must be one from farm.order, or a function of a frame, not {order!r:.60}.")
         every = whole_number("every", every, "the number of time steps between readings of λ")
+        self._set_leg(20_000, every)
         maxwarn = 0 if maxwarn == 0 else whole_number("maxwarn", maxwarn, "the number of grompp's warnings to allow")
         given = _parameters(_path("mdp", mdp), parameters)
         given.check()
