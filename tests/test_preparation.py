@@ -12,8 +12,6 @@ UP, LEVELS = 0.4, [3, 5, 7]
 
 
 def ladder(nap=0.0, steps=None):
-    """It is plain Python, and so its steps count as dear."""
-
     def step(state, rng):
         if nap:
             time.sleep(nap)

@@ -71,4 +71,5 @@ class Plan:
     @classmethod
     def recorded(cls, values: dict[str, Any]) -> "Plan":
         parts: dict[str, Any] = {"problem": Problem(**values["problem"]), "trials": tuple(values["trials"])}
-        return cls(**values | parts | {"pruning": tuple(map(tuple, values.get("pruning", ())))})
+        parts["pruning"] = tuple(map(tuple, values.get("pruning", ())))
+        return cls(**values | parts)

@@ -42,7 +42,7 @@ def _surroundings() -> str:
 
 def processor() -> tuple[str, str]:
     """Its name and features, as numba compiles for it."""
-    name, features = numba.config.CPU_NAME, numba.config.CPU_FEATURES  # type: ignore[attr-defined]
+    name, features = numba.config.CPU_NAME, numba.config.CPU_FEATURES
     host = llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
     return host[0] if name is None else name, host[1] if features is None else features
 

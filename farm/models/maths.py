@@ -177,9 +177,11 @@ def raised(x: Any, y: Any) -> Any:
     return x**y
 
 
-@overload(raised, jit_options={"forceinline": True, "error_model": "numpy"}, strict=False)
 def _raised(x: Any, y: Any) -> Any:
     return _power if x == y == types.float64 else raised
+
+
+overload(raised, jit_options={"forceinline": True, "error_model": "numpy"}, strict=False)(_raised)
 
 
 def _stand_ins(ours: dict[str, Any]) -> dict[int, Any]:

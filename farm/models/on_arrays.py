@@ -98,6 +98,10 @@ class OnArrays(Stepper):
         return tuple(state.tolist()) if self._tuples else state
 
     @property
+    def dear(self) -> bool:
+        return self.costly
+
+    @property
     def kind(self) -> str:
         return self._model.kind
 

@@ -185,7 +185,8 @@ class Stepper(SerialModel):
 
     @property
     def dear(self) -> bool:
-        return self.costly or not self._compiled
+        """Nothing tells what a user's step costs but the clock, on which no result may depend."""
+        return True
 
     def _view(self, state: Array) -> Any:
         return unpack(state[0], self.classes) if state.dtype.hasobject else state

@@ -6,7 +6,7 @@ still succeeds, and the steps that it has left, follow from the p and the cost o
 
 import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -37,7 +37,7 @@ class _Falls(NamedTuple):
         falls = (1 - p[stage]) / np.maximum(1 - back * p[stage], 1e-9)
         return cls(falls * steps, np.minimum(returning * falls * back, 1) * p[stage], falls * back)
 
-    def effect(self, weights: Array) -> tuple[float, float, float]:
+    def effect(self, weights: Array) -> tuple[Any, Any, Any]:
         """The steps saved, the same of `own_share`, and the mean of w(w − 1) over trials."""
         weights = np.append(1.0, weights[: len(self.steps)])
         killed, count = -np.diff(1 / weights), len(weights) - 1
