@@ -4,6 +4,7 @@ EXTRAS ?= test
 QUICK ?= not long
 SLURM ?= slurm
 ENGINES ?= not exhaustive
+LAMMPS ?= not long and not exhaustive
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/python -m pytest -n 2 --dist worksteal
 IN_ENGINES = micromamba run --prefix $(abspath $(VENV)-engines) python -m pytest -n 2 --dist worksteal
@@ -29,7 +30,7 @@ test-slurm: $(VENV)/.installed-$(EXTRAS)
 # That LAMMPS has no DPD. Its MPI launcher refuses root and listens on every interface, so ranks are left to the wheel.
 # Only files with tests marked `engines` are collected, since others skip for want of an extra.
 test-engines: $(VENV)-engines/.installed
-	$(IN_ENGINES) tests/test_lammps.py tests/test_lammps_trials.py tests/test_order.py -m "not engines" \
+	$(IN_ENGINES) tests/test_lammps.py tests/test_lammps_trials.py tests/test_order.py -m "not engines and ($(LAMMPS))" \
 		-k "not (dpd or data_file_survives or rate or starter or workers_change or may_be_left_out)"
 	$(IN_ENGINES) -m "engines and ($(ENGINES))" $$(grep -l 'mark\.engines' tests/test_*.py)
 

@@ -22,11 +22,11 @@ def step(state, rng):
     return 0.05
 
 
-def measure(points, seed):
+def measure(points, seed, batch=None):
     model = farm.Stepper(step, start=np.full(12_500, -1.0), order="state[0]")
     asked = request(model, interfaces=[-0.8, -0.55, -0.3, 0.0, 0.8], points=points, trials=2)
     asked.seed = seed
-    with sleeping_cluster(asked.shipped) as (driver, _):
+    with sleeping_cluster(asked.shipped, batch) as (driver, _):
         began = time.perf_counter()
         driver.run(asked.routine(driver.store, driver.progress))
         seconds, result = time.perf_counter() - began, farm.open(driver.store.path)
@@ -43,9 +43,9 @@ def measure(points, seed):
 
 if __name__ == "__main__":
     for seed in map(int, sys.argv[1:] or [1]):
-        print(f"100 points, seed {seed}: by the first rules, and by today's", flush=True)
+        print(f"100 points and one trial a task, seed {seed}: by the first rules, and by today's", flush=True)
         with mock.patch.object(question, "warm_walkers", return_value=0):
-            before = measure(100, seed)
-        print(f"  wall time, today's over the first: {measure(100, seed) / before:.2f} (target 0.4)")
+            before = measure(100, seed, 1)
+        print(f"  wall time, today's over the first: {measure(100, seed, 1) / before:.2f} (target 0.4)")
     print("1,000 points (target 85% busy)")
     measure(1000, 1)

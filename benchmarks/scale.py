@@ -83,7 +83,7 @@ def two_workers(points=5_000_000):
 
 
 @contextmanager
-def sleeping_cluster(model):
+def sleeping_cluster(model, batch=None):
     """A driver on a real scheduler whose workers are threads of two processes, and a log of its finished tasks."""
     ended = []
 
@@ -101,7 +101,7 @@ def sleeping_cluster(model):
 
     with (
         tempfile.TemporaryDirectory() as out,
-        driving(Store(out), launch, shown=False, overwrite=False, batch=None) as driver,
+        driving(Store(out), launch, shown=False, overwrite=False, batch=batch) as driver,
     ):
         driver.run(warmed(model, WORKERS))
         ended.clear()
@@ -153,8 +153,7 @@ def task_cost():
     """CPU time for tasks of one trial that takes no time, and what follows from it for large clusters."""
     settings = {"interfaces": INTERFACES, "points": 150, "trials": 2, "walkers": 8}
     asked = request(Sleeper(0), **settings)
-    with sleeping_cluster(asked.shipped) as (driver, ended):
-        driver._scheduler._batch = 1
+    with sleeping_cluster(asked.shipped, batch=1) as (driver, ended):
         process, thread = time.process_time(), time.thread_time()
         driver.run(asked.routine(driver.store, driver.progress))
         both, own = (time.process_time() - process) / len(ended), (time.thread_time() - thread) / len(ended)

@@ -16,6 +16,7 @@ import zarr
 from helpers import assert_same_bits, batches_in
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from marks import exhaustive
 from reference import assert_matches
 from scipy.linalg import expm
 
@@ -64,7 +65,9 @@ def population(**keys):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(("method", "cluster"), [("ffs", "processes"), ("bg", "threads"), ("rb", "threads")])
+@pytest.mark.parametrize(
+    ("method", "cluster"), [("ffs", "processes"), exhaustive("bg", "threads"), exhaustive("rb", "threads")]
+)
 def test_a_growing_population_meets_the_birth_death_rate(method, cluster):
     model = farm.Stepper(step_dict, start={"sizes": np.ones(1)}, order=lambda state: len(state["sizes"]))
     result = farm.run(model, interfaces=LEVELS, method=method, error=0.025, seed=1, cluster=cluster, workers=1)
@@ -91,7 +94,7 @@ def test_a_population_resumes_to_the_same_bits_and_its_paths_are_objects(tmp_pat
     assert zarr.open_array(batch)[:].tobytes().startswith(b'["list",null,[["object","Cell"')
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_a_population_with_everything_else(tmp_path):
     model = population(start=[])
     assert_same_bits(farm.run(model, **SMALL), farm.run(model, **SMALL | {"cluster": "processes", "workers": 2}))

@@ -94,7 +94,7 @@ def short_lives(monkeypatch):
         (plain, {}),
         exhaustive(plain, {"method": "bg", "keep": "frames"}),
         (objects, {"deadline": 60}),
-        pytest.param(compiled, {"method": "rb"}, marks=pytest.mark.long),
+        exhaustive(compiled, {"method": "rb"}),
         (engine, {}),
         (lambda: engine(in_b="state[0] > 2.8"), {"method": "bg", "interfaces": [1, 2], "keep": "frames"}),
         exhaustive(engine, {"interfaces": {"from": 1, "to": 2.8}}),

@@ -91,7 +91,7 @@ def test_no_code_outside_the_methods_names_one():
     for file in (ROOT / "farm").rglob("*.py"):
         if file.parent.name != "methods":
             # "rb" is also how a file is opened.
-            tree = ast.parse(re.sub(r'((?:open\w*|makefile)\(.*)"rb"', r"\1None", file.read_text()))
+            tree = ast.parse(re.sub(r'((?:open\w*|makefile)\(.*?)"rb"', r"\1None", file.read_text()))
             texts = {node.value for node in ast.walk(tree) if isinstance(node, ast.Constant)}
             assert not texts & METHODS.keys(), file
 

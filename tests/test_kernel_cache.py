@@ -10,6 +10,7 @@ import numba
 import numpy as np
 import pytest
 from helpers import MODEL_FILE, assert_same_bits
+from marks import exhaustive
 
 import farm
 from farm.models import vector
@@ -70,6 +71,21 @@ def by_another_function(k):
     return sde(lambda s: -wave(s[0]))
 
 
+class Spring:
+    def __init__(self, k):
+        self.k = k
+
+    def pull(self, x):
+        return -self.k * x
+
+    def drift(self, s):
+        return self.pull(s[0])
+
+
+def from_a_method(k):
+    return sde(Spring(k).drift)
+
+
 def network(k):
     reactions = {"-> X": {"propensity": f"30 / (1 + (X / 9)^{k + 0.5})"}, "X ->": 1}
     return farm.Reactions(reactions, start={"X": 3}, order={"X": 1})
@@ -81,8 +97,11 @@ def partial(k):
 
 @pytest.mark.parametrize(
     "make",
-    [from_a_library, through_a_helper, by_another_function]
-    + [pytest.param(each, marks=pytest.mark.long) for each in (from_an_array, from_a_dict, partial, network)],
+    [from_a_library, from_a_method]
+    + [
+        exhaustive(each)
+        for each in (through_a_helper, by_another_function, from_an_array, from_a_dict, partial, network)
+    ],
 )
 def test_the_same_model_is_not_compiled_again_and_another_one_is(make, course):
     (first, compiled), (other, _), (again, recompiled) = (course(make(k)) for k in (1.0, 2.0, 1.0))

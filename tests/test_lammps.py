@@ -215,7 +215,7 @@ def test_brownian_dynamics_give_the_exact_rate():
     assert_exact_in_the_well(farm.LAMMPS(WELL_SCRIPT, order="xcm(all,x)", every=1), 1000, 0.15)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_the_rate_with_inertia_agrees_with_brute_force():
     model = model_of(DIMER, variables={"barrier": 3.5})
     sampling = {"interfaces": [1.2, 1.27, 1.35, 1.57], "workers": 1}
@@ -329,6 +329,6 @@ def test_regions_products_and_starts_give_the_exact_rate():
     assert_exact_with_products(two_starts, first_x)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_a_driven_well_gives_the_exact_rate():
     assert_exact_over_a_period(driven_well(), points=500)

@@ -8,7 +8,7 @@ import pytest
 import systems
 import unseen_systems
 from helpers import MODEL_FILE, SMALL, assert_same_bits, farm_command, farm_json
-from marks import exhaustive
+from marks import exhaustive, mainly_ffs
 from networks import toggle_switch
 from reference import (
     BROWNIAN_DEADLINES,
@@ -94,7 +94,7 @@ def test_a_good_order_is_kept_with_its_bits_and_costs_little_to_check(monkeypatc
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("method", ["ffs", "bg", "rb"])
+@mainly_ffs
 def test_the_ring_with_no_order_and_its_channels(method, tmp_path):
     ring = systems.ring_without_order()
     result = farm.run(ring.model, method=method, error=0.05, seed=1, out=tmp_path / "ring")
@@ -104,7 +104,7 @@ def test_the_ring_with_no_order_and_its_channels(method, tmp_path):
     assert abs(share - systems.RING_UPPER_SHARE) < 4 * error + 0.005  # it is known to two digits
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_idle_coordinates_are_set_aside():
     assert_learned(farm.run(systems.hidden_triple_well(), error=0.05, seed=1), TRIPLE.rate, 1e6)
 
@@ -136,7 +136,7 @@ def test_products_deadlines_and_periods():
     assert_learned(farm.run(well, interfaces={"from": -0.9, "to": 0.8}, period=20, **keys), DRIVEN_WELL["rate"])
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_a_stepper_with_features_that_wrap_are_huge_constant_or_idle():
     def step(s, rng):
         s[0] += (s[0] - s[0] ** 3) * 0.01 + math.sqrt(0.05 * 0.01) * rng.normal()

@@ -305,7 +305,7 @@ def test_brownian_dynamics_give_the_exact_rate():
     assert_exact_in_the_well(particle(brownian()), 1000, 0.15)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_the_rate_with_inertia_agrees_with_brute_force():
     model = model_of(TEMPLATE, barrier=9.0)
     sampling = {"interfaces": [0.33, 0.36, 0.39, 0.48], "workers": 1}

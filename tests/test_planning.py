@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from exact import quadrature
 from helpers import MODEL_FILE, assert_same_bits, batches_in, farm_command, farm_json
+from marks import exhaustive
 from reference import (
     BURSTS_RATE,
     DOUBLE_WELL,
@@ -48,7 +49,7 @@ def automatic(name):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("name", SYSTEMS)
+@pytest.mark.parametrize("name", [exhaustive(name) if name == "toggle_switch" else name for name in SYSTEMS])
 def test_every_system_with_an_exact_rate(name):
     result = automatic(name)
     assert_matches(result, "rate", SYSTEMS[name][3], 0.05)
@@ -64,9 +65,7 @@ def test_a_rate_below_1e_minus_15(method):
     assert_matches(farm.run(model, method=method, interfaces=span, error=0.05, seed=1), "rate", exact, 0.05)
 
 
-@pytest.mark.parametrize(
-    ("name", "factor"), [("maier_stein", 1.5), pytest.param("toggle_switch", 3, marks=pytest.mark.long)]
-)
+@pytest.mark.parametrize(("name", "factor"), [("maier_stein", 1.5), exhaustive("toggle_switch", 3)])
 def test_the_forecast_steps_are_near_those_spent(name, factor):
     model, start, end, _ = SYSTEMS[name]
     forecast = farm.plan(model(), interfaces={"from": start, "to": end}, error=0.05, seed=2)

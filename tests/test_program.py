@@ -222,7 +222,7 @@ def test_the_rate_is_exact():
     assert_exact_in_the_well(well(steps=16), 800, 0.15)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 @needs_lmp
 def test_workers_change_no_bit_of_lmp(dimer):
     sampling = {"interfaces": [1.17, 1.25], "points": 6, "trials": 2, "equilibration": 0, "walkers": 2, "window": 32}
@@ -267,6 +267,6 @@ def test_order_may_be_left_out_or_take_the_time():
     assert_runs_without_order(two_starts, float)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_a_clocked_run_resumes_travels_and_replays(tmp_path):
     assert_a_clocked_run_resumes_travels_and_replays(two_starts, float, tmp_path, ".csv")

@@ -18,7 +18,7 @@ from helpers import (
     wait_until,
     write_workflow,
 )
-from marks import exhaustive
+from marks import exhaustive, mainly_ffs
 
 import farm
 from farm.models import fingerprint
@@ -35,7 +35,7 @@ def start(workflow, out):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("method", ["ffs", "bg", "rb"])
+@mainly_ffs
 def test_kill_and_ctrl_c_lose_no_batch_and_no_bit(method, tmp_path):
     workflow, out = write_workflow(tmp_path, method=method, points=60_000, blocks=4), tmp_path / "run"
     expected, done = farm_json("run", workflow, "--out", tmp_path / "unbroken"), {}

@@ -82,7 +82,7 @@ class Warming(Settling):
             return
         self._give_up_if_lost(found)
         self._give_up_if_hopeless(int(found["crossings"].sum()), float(found["mean"].mean()))
-        self.length = max(min(walked, FIRST_ROUND), 2 ** int(math.log2(walked)) // 2)
+        self.length = max(min(walked, FIRST_ROUND), 2 ** int(math.log2(walked)) // 4)
         self._thin_out(count)
 
     def _thin_out(self, count: int) -> None:

@@ -23,6 +23,7 @@ from farm.models.fingerprint import bytecode, names_in
 from farm.models.frozen import Constants
 
 _PACKAGE = Path(__file__).parents[1]
+_MOST_VALUES = 2000  # a property may make new ones without end
 _TRUSTED = {"builtins", "math", "cmath", "operator", "_operator", "numpy", "numba", "farm"}
 """Libraries whose contents are known from their versions."""
 
@@ -72,9 +73,13 @@ class _Reader:
             for item in value:
                 self.read(item)
             return None
-        if id(value) in self._seen:
-            return self._note("again", self._seen[id(value)][0])
-        self._seen[id(value)] = len(self._seen), value
+        # Each of an object's methods brings a stand-in of its own for that object.
+        identity = id(value._farm_original if isinstance(value, Constants) else value)
+        if identity in self._seen:
+            return self._note("again", self._seen[identity][0])
+        if len(self._seen) > _MOST_VALUES:
+            raise _Unknown
+        self._seen[identity] = len(self._seen), value
         if is_jitted(value):
             fixed = not getattr(value, "_can_compile", True) and value.nopython_signatures
             self._note(
