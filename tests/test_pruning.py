@@ -113,7 +113,7 @@ def test_a_written_plan_prunes_as_planned(tmp_path):
     workflow = write_workflow(tmp_path, "double_well", **keys)
     workflow.write_text(workflow.read_text() + "interfaces = { from = -0.8, to = 0.8 }\n")
     plan = farm_json("plan", workflow, "--write", tmp_path / "planned.toml")
-    result = farm_json("run", tmp_path / "planned.toml")
+    result = farm_json("run", "planned.toml", cwd=tmp_path)
     assert "prune = [" in (tmp_path / "planned.toml").read_text()
     assert_within(result["rate"], result["rate_error"], DOUBLE_WELL["rate"], 0.07)
     assert result["steps"] < 1.2 * plan["steps"][0]
