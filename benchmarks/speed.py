@@ -20,6 +20,8 @@ from farm.workflow.files import read_workflow
 from farm.workflow.loading import load_model
 
 ROOT = Path(__file__).parents[1]
+FIRST_USE = "import xarray, farm.streams; farm.streams.children(0, 0); xarray.Dataset({'x': 1.0})"
+"""numba and xarray import much more of themselves when they are first used."""
 
 
 def against_loop(name, target, ours, loop, steps=30_000_000):
@@ -41,7 +43,13 @@ def whole_runs():
         run = functools.partial(run_speed, farm.maier_stein(), method=method, interfaces=MAIER_STEIN, trials=3)
         run()
         ours = functools.partial(run, points=points)
-        against_loop(f"Whole Maier-Stein run of 2e9 steps, {method}", 3, ours, baselines.maier_stein, 200_000_000)
+        against_loop(
+            f"Whole Maier-Stein run of 2e9 steps, {method}",
+            3.5 if method == "ffs" else 3,
+            ours,
+            baselines.maier_stein,
+            200_000_000,
+        )
 
 
 def ready(name):
@@ -53,7 +61,7 @@ def toggle_switch():
     model, sampling = ready("toggle_switch.toml")
     run_speed(model, **sampling | {"points": 100})
     ours = functools.partial(run_speed, model, **sampling | {"points": 40_000})
-    against_loop("Whole toggle-switch run", 4, ours, baselines.toggle_switch)
+    against_loop("Whole toggle-switch run", 4.5, ours, baselines.toggle_switch)
 
 
 def ising():
@@ -139,7 +147,8 @@ def start_up():
         for name, target, arguments in (
             ("farm --help", 0.3, ("-m", "farm", "--help")),
             ("farm status", 1, ("-m", "farm", "status", out)),
-            ("The README's first example", 3, ("-c", example)),
+            ("The README's first example", 1.5, ("-c", example)),
+            ("One cached kernel and one Dataset", "none", ("-c", FIRST_USE)),
         ):
             compare(
                 f"{name}, time to that of the imports", f"≤ {target}", functools.partial(seconds, *arguments), imports

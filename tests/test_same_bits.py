@@ -90,7 +90,7 @@ def test_a_drawn_seed_is_recorded_and_repeats_the_run():
 def test_no_two_trials_share_noise(method, monkeypatch):
     keys, model = [], farm.maier_stein()
     fire, walk = model.fire, model.walk
-    monkeypatch.setattr(model, "fire", lambda *args: keys.append(args[2].copy()) or fire(*args))
+    monkeypatch.setattr(model, "fire", lambda *args, **more: keys.append(args[2].copy()) or fire(*args, **more))
     monkeypatch.setattr(model, "walk", lambda *args: keys.append(args[1].copy()) or walk(*args))
     for seed in (1, 2):
         farm.run(model, **SMALL | {"method": method, "blocks": 20, "seed": seed})
