@@ -13,7 +13,10 @@ from farm.models.base import Model, Walkers
 from farm.models.broken import naming_broken
 from farm.models.configurations import numbers_in
 
-_MOST_WATCHED = 4096  # numbers of a state
+
+def _most_watched(design: Design) -> int:
+    """Numbers of a state. They travel to the driver for every walker and part, so many walkers each show fewer."""
+    return max(256, 4096 * 8 // max(design.warm_walkers, 8))
 
 
 def cohorts(model: Model, design: Design, walkers: int) -> Array:
@@ -53,7 +56,7 @@ def walk_parts(
         if design.deadline:
             own["expired"] = expired(design, walkers.state)
         elif not model.opaque:
-            own["coordinates"] = numbers_in(model.plain(walkers.state), _MOST_WATCHED)[0]
+            own["coordinates"] = numbers_in(model.plain(walkers.state), _most_watched(design))[0]
         found.append(own)
         out.append("walker")
     save_walkers(out, walkers, keys)
@@ -71,5 +74,5 @@ def with_volume(found: Calibration, model: Model, last: Source, walkers: int) ->
     return dataclasses.replace(found, volume=float(volumes.mean()), volume_error=float(error))
 
 
-def watched_places(model: Model) -> Array:
-    return numbers_in(model.plain(model.start[None]), _MOST_WATCHED)[1]
+def watched_places(model: Model, design: Design) -> Array:
+    return numbers_in(model.plain(model.start[None]), _most_watched(design))[1]

@@ -79,7 +79,7 @@ class Settling(Calibrator):
     def _warnings(self, found: Tallies) -> Iterator[str]:
         model, slow = self.model, self._slow * (self.design.equilibration is None)
         if "coordinates" in found:
-            places = watched_places(model)
+            places = watched_places(model, self.design)
             start = numbers_in(model.plain(model.start[None]), len(places) + 1)[0][0]
             slow = sorted({*slow, *places[_clocks(found["coordinates"], self._group, start)].tolist()})
         if self._mixed_through_b:
