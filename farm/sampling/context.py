@@ -55,10 +55,9 @@ class Run:
             self._said.add(text)
             self.progress.say(f"Warning: {text}")
 
-    def count_steps(self, steps: int, preparing: bool) -> None:
-        self.prepared += steps * preparing
-        if preparing:
-            self.foresee(0)
+    def count_preparation(self, steps: int) -> None:
+        self.prepared += steps
+        self.foresee(0)
 
     def foresee(self, more: float) -> None:
         """Speak up, once, if the preparation so far and so many more steps are well over the budget."""

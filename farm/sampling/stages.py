@@ -38,11 +38,12 @@ def labelled(label: str, pilot: bool) -> str:
     return f"pilot {label}" if pilot else label
 
 
-def _pack(packing: Packing, shares: range, last: bool, first: int, stop: int) -> Done:
+def _pack(packing: Packing, shares: range, first: int, stop: int) -> Done:
+    """Of several shares, none can know that it is the last. So a task with no share follows them."""
     with in_store(packing.stages[0].folder):
         for share in shares[first:stop]:
             packing.write(share)
-        if last:
+        if len(shares) <= 1:
             packing.finish()
     return Done(None, 0.0, 0)
 
@@ -74,10 +75,10 @@ def packing_of(stages: list[StageFolder], with_tables: bool) -> Routine[list[Any
     except Damaged as damage:
         return [damage]
     shares = range(len(packing.shares()))
-    task = partial(reporting_damage, partial(_pack, packing, shares, len(shares) == 1))
+    task = partial(reporting_damage, partial(_pack, packing, shares))
     values: list[Any] = yield Work("packing", task, [(share, share + 1) for share in shares], as_given=True)
     if len(shares) > 1 and not any(values):
-        values = yield Work("packing", partial(reporting_damage, partial(_pack, packing, range(0), True)))
+        values = yield Work("packing", partial(reporting_damage, partial(_pack, packing, range(0))))
     return values
 
 
@@ -118,7 +119,8 @@ class StageRunner:
                 self._resumed = False
             stage.seal(receipts)
         self._loose[stage] = len(receipts), sum(each.size for each in receipts)
-        run.count_steps(sum(int(each.tallies["spent"]) for each in receipts), self.pilot or not self._keep)
+        if self.pilot or not self._keep:
+            run.count_preparation(sum(int(each.tallies["spent"]) for each in receipts))
         return [each.tallies for each in receipts]
 
     def _fill(
@@ -169,9 +171,11 @@ class StageRunner:
 
     def _tidying(self, coming: StageFolder) -> list[Routine[list[Any]]]:
         """The stage before the coming one is being read. Were it damaged, the one before that would be needed."""
+        if not self._keep:
+            return []
         dropping, packs = self._keep == "tallies", in_packs([*self.stages, coming])
         routines = []
-        for stages in packs[: -2 - dropping] if self._keep else ():
+        for stages in packs[: -2 - dropping]:
             files, size = map(sum, zip(*(self._loose.get(stage, (0, 0)) for stage in stages), strict=True))
             if files >= _FEW_FILES or (dropping and size >= _FEW_BYTES):
                 routines.append(packing_of(stages, not dropping))
