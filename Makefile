@@ -5,6 +5,7 @@ QUICK ?= not long
 SLURM ?= slurm
 ENGINES ?= not exhaustive
 LAMMPS ?= not long and not exhaustive
+OLDEST ?= not long
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/python -m pytest -n 2 --dist worksteal
 IN_ENGINES = micromamba run --prefix $(abspath $(VENV)-engines) python -m pytest -n 2 --dist worksteal
@@ -24,19 +25,16 @@ test-exhaustive: $(VENV)/.installed-$(EXTRAS)
 	$(PYTEST) -m "exhaustive and not slurm and not engines" $(TESTS)
 
 test-slurm: $(VENV)/.installed-$(EXTRAS)
-	trap 'tests/local-slurm stop' EXIT && conf=$$(tests/local-slurm start) && eval "$$conf" && \
+	trap 'tests/cluster/local-slurm stop' EXIT && conf=$$(tests/cluster/local-slurm start) && eval "$$conf" && \
 		FARM_NO_SKIPS=1 $(PYTEST) -n 3 -m "$(SLURM)" $(TESTS)
 
-# That LAMMPS has no DPD. Its MPI launcher refuses root and listens on every interface, so ranks are left to the wheel.
-# Only files with tests marked `engines` are collected, since others skip for want of an extra.
 test-engines: $(VENV)-engines/.installed
-	$(IN_ENGINES) tests/test_lammps.py tests/test_lammps_trials.py tests/test_order.py -m "not engines and ($(LAMMPS))" \
-		-k "not (dpd or data_file_survives or rate or starter or workers_change or may_be_left_out)"
-	$(IN_ENGINES) -m "engines and ($(ENGINES))" $$(grep -l 'mark\.engines' tests/test_*.py)
+	$(IN_ENGINES) tests/engines tests/docs \
+		-m "(engines and $(ENGINES)) or (both_builds and not wheel_only and not engines and $(LAMMPS))"
 
 test-oldest: $(VENV)-oldest/.installed-oldest
 	$(VENV)-oldest/bin/python -m pytest -n 2 --dist worksteal \
-		-m "not long and not slurm and not exhaustive and not engines" $(TESTS)
+		-m "$(OLDEST) and not long and not slurm and not exhaustive and not engines" $(TESTS)
 
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .

@@ -13,10 +13,11 @@ import numpy as np
 from measure import MAIER_STEIN, compare
 
 import farm
-from farm.models.base import Course, Walkers
+from farm.config.files import read_workflow
+from farm.config.models import load_model
+from farm.kernels.buffers import Walkers
+from farm.kernels.score import WalkerBounds
 from farm.store.store import Store
-from farm.workflow.files import read_workflow
-from farm.workflow.loading import load_model
 
 WORKFLOWS, EVENTS = Path(__file__).parents[1] / "workflows", 1e4
 
@@ -42,7 +43,7 @@ def timed(function):
 
 def our_pace(model, edge):
     """Seconds for a unit of the model's time."""
-    walkers, course = Walkers.at(np.tile(model.start, (64, 1))), Course(1.0, -np.inf, np.array([edge], float))
+    walkers, course = Walkers.at(np.tile(model.start, (64, 1))), WalkerBounds(1.0, -np.inf, np.array([edge], float))
     walk, seconds = timed(lambda: model.walk(walkers, np.arange(64, dtype=np.uint64), 10**6, course, None))
     return seconds / walk.log.time.sum()
 
@@ -92,7 +93,7 @@ def answer(name):
 def learned_speed():
     def speed(model, design):
         walkers, keys = Walkers.at(np.tile(model.start, (64, 1))), np.arange(64, dtype=np.uint64)
-        return 1 / timed(lambda: model.walk(walkers, keys, 300_000, design.course, None))[1]
+        return 1 / timed(lambda: model.walk(walkers, keys, 300_000, design.walker_bounds, None))[1]
 
     def prepared(**keys):
         with tempfile.TemporaryDirectory() as out:

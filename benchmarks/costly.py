@@ -13,7 +13,7 @@ import numpy as np
 from scale import WORKERS, request, sleeping_cluster
 
 import farm
-from farm.workflow import question
+from farm.config import resolved
 
 NAP = 0.025
 
@@ -49,7 +49,7 @@ def measure(points, batch=None):
 
 def small():
     print("100 points and one trial a task: by the first rules, and by today's", flush=True)
-    with mock.patch.object(question, "warm_walkers", return_value=0):
+    with mock.patch.object(resolved, "warm_walkers", return_value=0):
         before = measure(100, 1)
     print(f"  wall time, today's over the first: {measure(100, 1) / before:.2f} (target 0.4)")
 

@@ -8,11 +8,11 @@ import numpy as np
 import psutil
 
 import farm
-from farm.api.request import Request
+from farm.api.request import RunRequest
+from farm.config.settings import sampling_from
 from farm.runtime import remote
 from farm.runtime.driver import driving
 from farm.store.store import Store
-from farm.workflow.settings import sampling_from
 
 STATE_BYTES, FEW, MANY = 50_000_000, 2, 16
 
@@ -37,7 +37,7 @@ def peak(workers):
     """
     model = farm.EngineModel(Engine, start=np.append(0.0, np.random.default_rng(1).random(STATE_BYTES // 8)))
     settings = {"interfaces": [0.3, 0.5], "points": MANY, "trials": 1, "walkers": MANY, "equilibration": 0}
-    request, seen = Request(model, sampling_from(settings), 1, travels=True), []
+    request, seen = RunRequest(model, sampling_from(settings), 1, travels=True), []
 
     def launch(_store, progress):
         executor = remote.local_processes(1, progress, threads=workers)

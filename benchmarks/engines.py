@@ -13,11 +13,11 @@ import numpy as np
 from measure import compare, run_speed
 
 import farm
-from farm import streams
+from farm.config.files import read_workflow
+from farm.config.models import load_model
 from farm.engines.lammps import library
-from farm.models.base import Gate
-from farm.workflow.files import read_workflow
-from farm.workflow.loading import load_model
+from farm.kernels import streams
+from farm.kernels.score import TrialBounds
 
 TEMPLATES = Path(farm.__file__).parent / "templates"
 EVERY = 50
@@ -120,7 +120,7 @@ def lammps_cost():
 
 def flat_trials(kinds=("sde", "reactions", "stepper", "openmm", "lammps", "program"), trials=5000, part=100):
     """An engine that has run thousands of trials takes turns with a new one, so that a busy machine slows both."""
-    gate = Gate(1.0, -np.inf, np.inf, max_steps=2)
+    gate = TrialBounds(1.0, -np.inf, np.inf, max_steps=2)
 
     def seconds(model, first):
         keys = streams.key(1, streams.Use.TRIAL, np.arange(first, first + part))

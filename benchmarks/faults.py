@@ -15,7 +15,7 @@ import numpy as np
 import xarray as xr
 
 import farm
-from farm.models import tape
+from farm.models import replay_log
 from farm.sampling import stages
 from farm.store import checkpoints, packs
 
@@ -106,7 +106,13 @@ def one_fault(kind, case, expected, seconds, out, rng):
 
 def main(count):
     # Small runs must still have checkpoints, several chunks to a pack, and packing beside the later stages.
-    tape._TICK, checkpoints.FIRST_SAVE, packs.CHUNK_BYTES, stages._FEW_FILES, stages._FEW_BYTES = 0.002, 0, 2**15, 0, 0
+    replay_log._TICK, checkpoints.FIRST_SAVE, packs.CHUNK_BYTES, stages._FEW_FILES, stages._FEW_BYTES = (
+        0.002,
+        0,
+        2**15,
+        0,
+        0,
+    )
     rng, seen, known = np.random.default_rng(1), collections.Counter(), []
     with tempfile.TemporaryDirectory() as folder, open(os.devnull, "w") as sys.stderr:
         for number, case in enumerate(CASES):

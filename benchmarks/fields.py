@@ -12,8 +12,8 @@ import numba
 import numpy as np
 from measure import compare
 
-from farm import streams
-from farm.models.base import Gate
+from farm.kernels import streams
+from farm.kernels.score import TrialBounds
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "workflows/allen_cahn"))
 from model import allen_cahn
@@ -45,9 +45,9 @@ def hand_speed(points):
 def trial_speed(points):
     model, _ = allen_cahn(points).ready(clocked=False)
     fire = partial(model.fire, model.starts, np.zeros(1, np.int64), streams.children(1, [0]))
-    fire(Gate(1.0, -2, 2, 1))
+    fire(TrialBounds(1.0, -2, 2, 1))
     began = time.perf_counter()
-    return int(fire(Gate(1.0, -2, 2, NUMBERS // points)).steps[0]) / (time.perf_counter() - began)
+    return int(fire(TrialBounds(1.0, -2, 2, NUMBERS // points)).steps[0]) / (time.perf_counter() - began)
 
 
 if __name__ == "__main__":

@@ -20,9 +20,9 @@ from pathlib import Path
 import numpy as np
 
 import farm
-from farm import streams
-from farm.models.base import Gate
-from farm.workflow.starters import write_starter
+from farm.config.starters import write_starter
+from farm.kernels import streams
+from farm.kernels.score import TrialBounds
 
 EVERY, DT, SETTLING, KELVIN = 10, 0.004, 2.0, 250
 A, INTERFACES = 1.3, [1.7, 2.0, 2.4]
@@ -165,7 +165,7 @@ def over_plain_mdrun(work):
 
 def trials():
     """Making the model and its proof count too."""
-    make, gate = water(), Gate(1.0, -np.inf, np.inf, 40)
+    make, gate = water(), TrialBounds(1.0, -np.inf, np.inf, 40)
 
     def fire():
         model, keys = make(), streams.key(1, streams.Use.TRIAL, np.arange(50))

@@ -11,7 +11,7 @@ import numpy as np
 
 import farm
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests/support"))
 import systems
 from reference import DOUBLE_WELL, DRIVEN_WELL, TWO_PRODUCTS
 

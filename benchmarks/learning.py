@@ -15,7 +15,7 @@ import numpy as np
 
 import farm
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests/support"))
 import networks
 import systems
 import unseen_systems

@@ -7,11 +7,11 @@ import time
 import numpy as np
 
 import farm
-from farm import streams
-from farm.models.base import Gate
+from farm.kernels import streams
+from farm.kernels.score import TrialBounds
 
 MAIER_STEIN = [-0.7, -0.5, -0.3, -0.1, 0.1, 0.3, 0.5, 0.7]
-MIDDLE_STAGE = (-0.28, 0.0), Gate(1.0, -0.7, -0.1)
+MIDDLE_STAGE = (-0.28, 0.0), TrialBounds(1.0, -0.7, -0.1)
 """The start and the gate of the trials that the scalar loop runs."""
 
 

@@ -9,8 +9,9 @@ import time
 import numpy as np
 
 import farm
-from farm.models.base import Course, Walkers
-from farm.models.kinetics.inlined import MOST_REACTIONS
+from farm.kernels.buffers import Walkers
+from farm.kernels.score import WalkerBounds
+from farm.models.reactions.inlined import MOST_REACTIONS
 
 SIZES = (20, 40, 41, 100, MOST_REACTIONS, MOST_REACTIONS + 1, 256, 257, 1000, 1024, 1025)
 """With the neighbours between which the code changes, or its tree gains a level."""
@@ -40,7 +41,7 @@ def ours(size):
     model = farm.Reactions(table, start=start, order={"X0": 1})
     model.prepare()
     walkers, keys = Walkers.at(np.tile(model.start, (64, 1))), np.arange(64, dtype=np.uint64)
-    course = Course(1.0, 40.0, np.array([1e3, 1e4]))
+    course = WalkerBounds(1.0, 40.0, np.array([1e3, 1e4]))
     return (
         time.process_time() - began,
         lambda: 64 * steps / seconds(lambda: model.walk(walkers, keys, steps, course, None)),

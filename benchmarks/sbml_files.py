@@ -12,8 +12,8 @@ from pathlib import Path
 import numpy as np
 
 import farm
-from farm.models.expressions import evaluate
-from farm.models.kinetics.sbml import read_sbml
+from farm.expressions.trees import evaluate
+from farm.models.reactions.sbml import read_sbml
 
 REASONS = {
     "a rate rule": "the rate rule",

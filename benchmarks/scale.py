@@ -1,6 +1,7 @@
 """More workers: the speed-up on two, the occupancy of 64 that sleep, and what one task costs.
 
-Name some benchmarks to run only those. SLURM is measured if sbatch is on the PATH; tests/local-slurm starts one.
+Name some benchmarks to run only those. SLURM is measured if sbatch is on the PATH.
+tests/cluster/local-slurm starts one.
 """
 
 import os
@@ -20,19 +21,19 @@ from sleeper import INTERFACES, Sleeper
 
 import farm
 from farm.api.execution import Execution
-from farm.api.request import Request
+from farm.api.request import RunRequest
+from farm.config.settings import sampling_from
 from farm.runtime import remote, sizing
 from farm.runtime.driver import driving
 from farm.runtime.scheduler import Work
 from farm.runtime.tasks import Done
 from farm.store.store import Store
-from farm.workflow.settings import sampling_from
 
 WORKERS, STEP_SECONDS = 64, 0.02
 
 
 def request(model, travels=True, **settings):
-    return Request(model, sampling_from(settings), 1, travels=travels)
+    return RunRequest(model, sampling_from(settings), 1, travels=travels)
 
 
 def warmed(shipped, workers):

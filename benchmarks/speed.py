@@ -15,12 +15,12 @@ import numpy as np
 from measure import MAIER_STEIN, MIDDLE_STAGE, compare, kernel_speed, loop_speed, run_speed
 
 import farm
-from farm.models.base import Gate
-from farm.workflow.files import read_workflow
-from farm.workflow.loading import load_model
+from farm.config.files import read_workflow
+from farm.config.models import load_model
+from farm.kernels.score import TrialBounds
 
 ROOT = Path(__file__).parents[1]
-FIRST_USE = "import xarray, farm.streams; farm.streams.children(0, 0); xarray.Dataset({'x': 1.0})"
+FIRST_USE = "import xarray, farm.kernels.streams; farm.kernels.streams.children(0, 0); xarray.Dataset({'x': 1.0})"
 """numba and xarray import much more of themselves when they are first used."""
 
 
@@ -121,7 +121,7 @@ def other_sdes():
         ("An SDE with sin and exp", washboard_drift, (-0.9, 0.0), washboard),
     ):
         model = farm.SDE(drift, noise=0.3, dt=dt, start=start, order=lambda state: state[0])
-        ours = functools.partial(kernel_speed, model, start, Gate(1.0, -1.05, -0.75), 2**17 // len(start))
+        ours = functools.partial(kernel_speed, model, start, TrialBounds(1.0, -1.05, -0.75), 2**17 // len(start))
         against_loop(f"{name}, kernel alone", 1.5, ours, loop, 30_000_000 // len(start))
 
 

@@ -7,21 +7,19 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from farm import order as order
-    from farm import plots as plots
-    from farm import theory as theory
-    from farm.api.opening import learned_order as learned_order
-    from farm.api.opening import open as open
+    from farm.analysis.averages import path_average as path_average
+    from farm.analysis.averages import path_density as path_density
     from farm.api.paths import committors as committors
     from farm.api.paths import paths as paths
     from farm.api.paths import shoot as shoot
-    from farm.api.planning import plan as plan
-    from farm.api.replaying import replay as replay
-    from farm.api.reporting import report as report
-    from farm.api.running import run as run
-    from farm.api.simulating import simulate as simulate
-    from farm.api.slimming import slim as slim
+    from farm.api.plan import plan as plan
+    from farm.api.replay import replay as replay
+    from farm.api.run import run as run
+    from farm.api.simulate import simulate as simulate
     from farm.api.stationary import stationary as stationary
+    from farm.api.stores import learned_order as learned_order
+    from farm.api.stores import open as open
+    from farm.api.stores import slim as slim
     from farm.api.study import study as study
     from farm.engines.ase.model import ASE as ASE
     from farm.engines.custom import EngineModel as EngineModel
@@ -33,24 +31,23 @@ if TYPE_CHECKING:
     from farm.errors import InputError as InputError
     from farm.errors import NoPathError as NoPathError
     from farm.errors import RunError as RunError
-    from farm.mechanism.averages import path_average as path_average
-    from farm.mechanism.averages import path_density as path_density
     from farm.models.builtin import double_well as double_well
     from farm.models.builtin import maier_stein as maier_stein
-    from farm.models.langevin import Langevin as Langevin
-    from farm.models.reactions import Reactions as Reactions
-    from farm.models.sde import SDE as SDE
-    from farm.models.serial import Engine as Engine
+    from farm.models.continuous.langevin import Langevin as Langevin
+    from farm.models.continuous.sde import SDE as SDE
+    from farm.models.engine import Engine as Engine
+    from farm.models.reactions.model import Reactions as Reactions
     from farm.models.stepper import Stepper as Stepper
+    from farm.reports.page import report as report
 
 _HOMES = {
     name: module
     for module, names in {
         "errors": "FarmError InputError NoPathError RunError",
         "models.builtin": "double_well maier_stein",
-        "models.sde": "SDE",
-        "models.langevin": "Langevin",
-        "models.reactions": "Reactions",
+        "models.continuous.sde": "SDE",
+        "models.continuous.langevin": "Langevin",
+        "models.reactions.model": "Reactions",
         "models.stepper": "Stepper",
         "models.serial": "Engine",
         "engines.ase.model": "ASE",
@@ -59,17 +56,16 @@ _HOMES = {
         "engines.lammps.model": "LAMMPS",
         "engines.gromacs.model": "GROMACS",
         "engines.program.model": "Program",
-        "mechanism.averages": "path_average path_density",
-        "api.running": "run",
-        "api.simulating": "simulate",
-        "api.opening": "open learned_order",
-        "api.planning": "plan",
+        "analysis.averages": "path_average path_density",
+        "api.run": "run",
+        "api.simulate": "simulate",
+        "api.stores": "open learned_order slim",
+        "api.plan": "plan",
         "api.study": "study",
-        "api.replaying": "replay",
+        "api.replay": "replay",
         "api.paths": "paths committors shoot",
-        "api.slimming": "slim",
         "api.stationary": "stationary",
-        "api.reporting": "report",
+        "reports.page": "report",
     }.items()
     for name in names.split()
 }
@@ -79,7 +75,7 @@ __all__ = [*_HOMES, *_MODULES]
 
 def __getattr__(name: str) -> Any:
     if name == "__version__":
-        return importlib.import_module("importlib.metadata").version("ffs-farm")
+        return importlib.import_module("farm.version").VERSION
     if name in _MODULES:
         return importlib.import_module(f"farm.{name}")
     if name not in _HOMES:

@@ -6,8 +6,8 @@ import re
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar, cast
 
+from farm.config.settings import Sampling, suggestion
 from farm.errors import InputError
-from farm.workflow.settings import Sampling, suggestion
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _ARGS = re.compile(r"^Args:\n((?: .*\n)+)", re.M)

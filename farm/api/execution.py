@@ -42,13 +42,13 @@ class Execution:
             return given
         path = Path(given).expanduser()
         if given == "allocation":
+            from farm.config.cluster_file import usual_interface
             from farm.runtime.jobs.allocation import site_here
-            from farm.workflow.cluster_file import usual_interface
 
             return site_here(usual_interface("slurm"))
         if isinstance(given, str) and given.isalnum() and not path.exists():
             return given
-        from farm.workflow.cluster_file import read_cluster
+        from farm.config.cluster_file import read_cluster
 
         return address_in(path) or read_cluster(path)
 

@@ -7,28 +7,28 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from farm import streams
-from farm.api import running
+from farm.analysis import export
+from farm.analysis.committors import shot_committors, tree_committors
+from farm.analysis.ensemble import Ensemble
+from farm.analysis.genealogy import Genealogy
+from farm.analysis.tasks import FarmedModel, fire_shots, read_pieces, replay_pieces
+from farm.analysis.trajectories import check_replays, frames_in, joined, pieces_of
+from farm.analysis.weighted import SHOTS
 from farm.api.arguments import explained_like
 from farm.api.execution import Execution
+from farm.api.run import run
 from farm.api.stored_model import GivenModel, check_replayable, known_model, needed_model
 from farm.arrays import Array
+from farm.config.settings import seed_from
+from farm.configurations.arrays import size_of
+from farm.configurations.clock import at_time
+from farm.configurations.objects import packed_states, unpacked_states
 from farm.errors import InputError, whole_number
-from farm.mechanism import exporting
-from farm.mechanism.committors import shot_committors, tree_committors
-from farm.mechanism.ensemble import Ensemble
-from farm.mechanism.farming import FarmedModel, fire_shots, read_pieces, replay_pieces
-from farm.mechanism.genealogy import Genealogy
-from farm.mechanism.trajectories import check_replays, frames_in, joined, pieces_of
-from farm.mechanism.weighted import SHOTS
+from farm.kernels import streams
 from farm.models.base import Model
-from farm.models.clock import at_time
-from farm.models.configurations import size_of
-from farm.models.continuous import numbers
-from farm.models.packing import packed_states, unpacked_states
+from farm.models.continuous.base import numbers
 from farm.results.datasets import described
 from farm.store.store import Store
-from farm.workflow.settings import seed_from
 
 Place = str | os.PathLike[str]
 _SAMPLE_BYTES = 2**28
@@ -93,7 +93,7 @@ def with_trajectories(
     )
 
 
-@explained_like(running.run)
+@explained_like(run)
 def paths(
     store: Place,
     *,
@@ -140,9 +140,9 @@ def paths(
         20 True True
     """
     genealogy, every = Genealogy(Store(store)), whole_number("every", every)
-    target = None if out is None else exporting.checked_target(out, (".csv", ".xyz", ".gro"), genealogy.store.path)
+    target = None if out is None else export.checked_target(out, (".csv", ".xyz", ".gro"), genealogy.store.path)
     suffix = "" if target is None else target.suffix.lower()
-    write_atoms = {".xyz": exporting.write_xyz, ".gro": exporting.write_gro}.get(suffix)
+    write_atoms = {".xyz": export.write_xyz, ".gro": export.write_gro}.get(suffix)
     if every > 1 and not trajectories:
         raise InputError("`every` thins trajectories. Add --trajectories (in Python, trajectories=True).")
     known = None
@@ -152,20 +152,20 @@ def paths(
     elif trajectories or model is not None or genealogy.design.products:
         known = known_model(genealogy.manifest, model)
     if write_atoms and known:
-        exporting.check_has_atoms(known, suffix)
+        export.check_has_atoms(known, suffix)
     ensemble = Ensemble(genealogy, sample_size(genealogy, count))
     if trajectories:
         found = with_trajectories(ensemble, known, Execution(None, cluster, workers, progress=progress), every)
     else:
         found = _named(ensemble.dataset(), known, genealogy.manifest.species)
     if known and (design := genealogy.design).products:
-        product = design.states.product(design.states.score(known, ensemble.column("state", design.stages)))
+        product = design.thresholds.product(known.score_by(design.thresholds, ensemble.column("state", design.stages)))
         names = np.array(design.products, dtype=object)[product]
         found = found.assign(described({"product": ("path", names, "The product that it ends in")}))
     found = _unpacked(found, known)
     if target is not None:
-        with exporting.replacing(target) as file:
-            write_atoms(found, file, known) if write_atoms else exporting.write_csv(found, file)
+        with export.replacing(target) as file:
+            write_atoms(found, file, known) if write_atoms else export.write_csv(found, file)
     return found
 
 
@@ -209,7 +209,7 @@ def _as_states(given: Any, model: Model) -> Array:
     return states
 
 
-@explained_like(running.run)
+@explained_like(run)
 def shoot(
     store: Place,
     states: Any,
@@ -265,6 +265,6 @@ def shoot(
     execution = Execution(None, cluster, workers, progress=progress)
     with execution.driver(known.ranks) as driver:
         counts = fire_shots(
-            FarmedModel(driver, known, execution.travels), states, keys, trials, design.gate(design.stages - 1)
+            FarmedModel(driver, known, execution.travels), states, keys, trials, design.trial_bounds(design.stages - 1)
         )
     return _unpacked(_named(shot_committors(plain, *counts.T), known), known)

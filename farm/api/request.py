@@ -4,33 +4,36 @@ import dataclasses
 import os
 from typing import Any
 
-from farm import streams
+from farm.config.resolved import ResolvedSettings
+from farm.config.settings import DEFAULT_POINTS, Sampling, given_or_drawn
 from farm.errors import InputError
-from farm.methods.design import Design
+from farm.kernels import streams
 from farm.methods.table import METHODS
-from farm.models.base import Model
-from farm.models.fingerprint import differences, fingerprint
+from farm.models.base import Model, fingerprint
+from farm.records.design import Design
 from farm.runtime.progress import Progress
 from farm.runtime.scheduler import Routine
 from farm.runtime.shipping import Shipped, versions
-from farm.sampling.context import Run
-from farm.sampling.pilot import Goal
-from farm.sampling.runs import full_run
+from farm.sampling.context import Goal, Run
+from farm.sampling.run import full_run
+from farm.store import legacy
 from farm.store.manifest import Manifest, RunManifest
 from farm.store.store import Store
-from farm.workflow.question import Question
-from farm.workflow.settings import DEFAULT_POINTS, Sampling, given_or_drawn
+from farm.usercode.fingerprint import differences
+from farm.version import build
 
 AFRESH = "To start afresh, choose another --out, or add --overwrite to delete it (in Python, out= and overwrite=True)."
 
 
 def check_is_model(model: Any) -> None:
     if not isinstance(model, Model):
-        file = " A workflow file is for the command, `farm run`." * isinstance(model, str | os.PathLike)
+        file = " A workflow file is for the command, `farm run`." if isinstance(model, str | os.PathLike) else ""
         raise InputError(f"The model must be one such as farm.SDE(...), not a {type(model).__name__}.{file}")
 
 
-class Request:
+class RunRequest:
+    """A model and its settings, checked and ready to start or resume in a store."""
+
     def __init__(
         self, model: Model, sampling: Sampling, seed: int | None, *, travels: bool, table: dict[str, Any] | None = None
     ) -> None:
@@ -38,7 +41,9 @@ class Request:
         check_is_model(model)
         self.sampling, self.seed, self.table = sampling, seed, table
         self.fingerprint = fingerprint(model)
-        self.model, self.design, self.placing, self.notes = Question.of(model, sampling, "sampling." * bool(table))
+        self.model, self.design, self.placing, self.notes = ResolvedSettings.of(
+            model, sampling, "sampling." if table else ""
+        )
         self.shipped = Shipped(self.model, travels)
 
     @property
@@ -46,6 +51,7 @@ class Request:
         return self.model.ranks
 
     def _changes(self, store: Store, manifest: Manifest) -> list[str]:
+        """List, as phrases, the differences from the stored run that keep this one from resuming it."""
         if not isinstance(manifest, RunManifest):
             raise InputError(f"{store.path} holds a study, not a single run. {AFRESH}")
         before, now = manifest.settings, self.sampling.recorded(self.design)
@@ -57,8 +63,7 @@ class Request:
         elif before["keep"] != now["keep"] == "tallies":
             free.add("keep")
             found.append(f"keep was {before['keep']} and is now tallies, which `farm slim` must bring about")
-        if "learn" not in before and now["learn"] is not True:
-            free.add("learn")
+        free |= legacy.free_settings(before, now)
         if before["points"] is None and now["points"] is None:
             free |= {"error", "budget"}
         else:
@@ -75,7 +80,7 @@ class Request:
             found.append(f"seed was {manifest.seed} and is now {self.seed}")
         if manifest.versions["streams"] != str(streams.VERSION):
             found.append("it was written with other random streams, by another version of ffs-farm")
-        return found + differences(manifest.fingerprint, self.fingerprint)
+        return found + differences(manifest.fingerprint, legacy.comparable(manifest.fingerprint, self.fingerprint))
 
     def check(self, store: Store, overwrite: bool = False) -> None:
         """Raise InputError unless this run can start or resume in the store."""
@@ -90,57 +95,67 @@ class Request:
         """Refuse a run that cannot fit, even if none of its trials succeeds."""
         design, points = self.design, self.sampling.points or DEFAULT_POINTS
         method = METHODS[design.method]
-        least = points * design.stride * (self.model.state_size + 16) * method.fires_trials
+        least = points * design.stride * (self.model.state_size + 16) if method.fires_trials else 0
         if design.keep != "tallies":
-            fired = design.trials[0] if method.grows_trees else sum(design.trials) * method.fires_trials
-            least = int((least + 5 * points * fired) * self.sampling.blocks)
+            least = int((least + 5 * points * method.fewest_trials(design.trials)) * self.sampling.blocks)
         if lack := store.lack_of_room(least):
             raise InputError(
                 f"This run needs at least {lack}. Use fewer points, a larger disk, or many small blocks with "
                 'keep = "tallies".'
             )
 
-    def _as_begun(self, manifest: RunManifest) -> Design:
-        begun, keep = manifest.design, "tallies" if manifest.slim else self.design.keep
-        return dataclasses.replace(
-            self.design, seed=manifest.seed, rules=begun.rules, warm_walkers=begun.warm_walkers, keep=keep
-        )
+    def _open(self, store: Store, progress: Progress) -> RunManifest:
+        """Return the store's manifest, or a new one, made ready for this version to go on with."""
+        manifest = store.existing()
+        if not isinstance(manifest, RunManifest):
+            design = dataclasses.replace(self.design, seed=given_or_drawn(self.seed))
+            species = list(getattr(self.model, "species", ())) or None
+            return RunManifest(design.seed, {}, design, self.fingerprint, versions(), self.table, species, build())
+        if manifest.build != build():
+            # Only the version that began some preparation can tell what its stages were for.
+            store.remove_unfinished_preparation(manifest)
+            manifest.build, manifest.climb = build(), []
+            if not manifest.calibration:
+                manifest.design = dataclasses.replace(self.design, seed=manifest.seed)
+            if not manifest.complete:
+                progress.say(
+                    "Another version of ffs-farm began this run. Its blocks and finished preparation are kept."
+                )
+        manifest.groups = legacy.with_schedules(manifest, self.model, METHODS[self.design.method].fires_trials)
+        return manifest
 
     def begin(self, store: Store, progress: Progress) -> tuple[Run, Design, Goal]:
         """Start or resume in a store that this driver has claimed."""
         self.check(store)
-        manifest, sampling = store.existing(), self.sampling
-        if not isinstance(manifest, RunManifest):
-            seed = given_or_drawn(self.seed)
-            manifest = RunManifest(
-                seed, {}, dataclasses.replace(self.design, seed=seed), self.fingerprint, versions(), self.table
-            )
-            manifest.species = list(getattr(self.model, "species", ())) or None
-        settings = sampling.recorded(self.design)
-        if manifest.settings and "learn" not in manifest.settings:
-            # It began before there was learning, and goes on as it would have then.
-            del settings["learn"]
-        # There is little reason to resume a complete run but to have it checked and mended.
-        thorough, manifest.settings, manifest.complete = manifest.complete, settings, False
+        manifest, sampling = self._open(store, progress), self.sampling
+        settings, was_complete = sampling.recorded(self.design), manifest.complete
+        met = was_complete and all(manifest.settings[key] == settings[key] for key in ("error", "budget"))
+        manifest.settings, manifest.complete = settings, False
         store.save(manifest)
-        design, model, shipped = self._as_begun(manifest), self.model, self.shipped
-        if design.rules < 2:
-            shipped = shipped.like(model := model.by_first_rules())
+        design = dataclasses.replace(
+            self.design,
+            seed=manifest.seed,
+            keep="tallies" if manifest.slim else self.design.keep,
+            warm_walkers=manifest.design.warm_walkers,
+            first_kernels=manifest.design.first_kernels,
+        )
+        model, shipped = self.model, self.shipped
+        if design.first_kernels:
+            shipped = shipped.like(model := model.with_first_kernels())
+        # There is little reason to resume a complete run but to have it checked and mended.
         run = Run(
-            model, shipped, store, progress, thorough=thorough, budget=sampling.budget, prepared=manifest.preparation
+            model,
+            shipped,
+            store,
+            progress,
+            thorough=was_complete,
+            budget=sampling.budget,
+            prepared=manifest.preparation,
         )
         for note in self.notes:
             run.note(note)
-        learn = settings.get("learn", False)
-        goal = Goal(
-            sampling.block_points,
-            sampling.blocks,
-            sampling.error,
-            sampling.budget,
-            self.placing,
-            None if learn == "auto" else learn,
-            "learn" in settings,
-        )
+        learn = None if sampling.learn == "auto" else sampling.learn
+        goal = Goal(sampling.block_points, sampling.blocks, sampling.error, sampling.budget, self.placing, learn, met)
         return run, design, goal
 
     def routine(self, store: Store, progress: Progress) -> Routine[None]:

@@ -7,22 +7,25 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from farm.api import running
+from farm.adaptation.effort import effort_of
+from farm.analysis.genealogy import Genealogy
+from farm.analysis.grid import Grid
+from farm.analysis.stationary import Launches, profile
+from farm.analysis.tasks import FarmedModel, visit
+from farm.analysis.visits import Coordinate, coordinates_of
 from farm.api.arguments import explained_like
 from farm.api.execution import Execution
 from farm.api.paths import Place, check_fits
+from farm.api.run import run as farm_run
 from farm.api.stored_model import GivenModel, needed_model
 from farm.errors import InputError, NoPathError, whole_number
-from farm.mechanism.farming import FarmedModel, visit
-from farm.mechanism.genealogy import Genealogy
-from farm.mechanism.grid import Grid
-from farm.mechanism.stationary import Launches, profile
-from farm.mechanism.visits import Coordinate, coordinates_of
-from farm.models.base import FAR, Model
+from farm.kernels.score import FAR
+from farm.models.base import Model
+from farm.notices import Notice, notice
 from farm.store.store import Store
 
 
-def _check_opposite(forward: Genealogy, backward: Genealogy) -> Iterator[str]:
+def _check_opposite(forward: Genealogy, backward: Genealogy) -> Iterator[Notice]:
     there, back = forward.design, backward.design
     if len(there.products) > 1 or len(back.products) > 1:
         raise InputError("Two runs can be joined only between two states, and one of these has several products.")
@@ -30,13 +33,12 @@ def _check_opposite(forward: Genealogy, backward: Genealogy) -> Iterator[str]:
         raise InputError("The reverse run must go from B to A: the same λ, with its interfaces in the other direction.")
     if not (forward.reaching[-1] > 0 and backward.reaching[-1] > 0):
         raise NoPathError("Joining two runs needs both rates, and in one of them no path arrived.")
-    if not (there.states.scored or back.states.scored) and (there.basin, there.interfaces[-1]) != (
+    if not (there.thresholds.scored or back.thresholds.scored) and (there.basin, there.interfaces[-1]) != (
         back.interfaces[-1],
         back.basin,
     ):
-        yield (
-            f"The runs differ on the edges of A ({there.basin:g} and {back.interfaces[-1]:g}) or of B "
-            f"({there.interfaces[-1]:g} and {back.basin:g}). That is harmless only if all lie well within the basins."
+        yield notice(
+            "edges_differ", a=there.basin, other_a=back.interfaces[-1], b=there.interfaces[-1], other_b=back.basin
         )
 
 
@@ -65,7 +67,7 @@ def _grid(launches: list[Launches], models: list[Model], coordinate: Coordinate,
     return Grid.over(list(np.hstack(seen)), bins)
 
 
-@explained_like(running.run)
+@explained_like(farm_run)
 def stationary(
     store: Place,
     reverse: Place | None = None,
@@ -112,9 +114,10 @@ def stationary(
     warnings = [*(warning for run in runs for warning in run.warnings), *(_check_opposite(*runs) if runs[1:] else ())]
     purposes = "The stationary distribution", "The reverse run, whose model goes in reverse_model=,"
     models = list(map(needed_model, (run.manifest for run in runs), (model, reverse_model), purposes))
-    trials = whole_number("trials", (100 if models[0].costly else 10_000) if trials is None else trials)
+    effort = effort_of(models[0], runs[0].design)
+    trials = whole_number("trials", effort.stationary_trials if trials is None else trials)
     check_fits(128 * trials * runs[0].design.stages, "The starts of the trials", "Lower `trials`.")
-    walkers = min(trials, 32 if models[0].costly else 1024)
+    walkers = min(trials, effort.stationary_walkers)
     launches = [Launches(run, trials, walkers) for run in runs]
     grid, sides = _grid(launches, models, coordinate, bins), []
     execution = Execution(None, cluster, workers, progress=progress)

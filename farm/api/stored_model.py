@@ -5,13 +5,14 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from farm import streams
+from farm.config.files import read_workflow
+from farm.config.models import load_model
 from farm.errors import InputError
-from farm.models.base import Model
-from farm.models.fingerprint import differences, fingerprint
+from farm.kernels import streams
+from farm.models.base import Model, fingerprint
+from farm.store import legacy
 from farm.store.manifest import RunManifest
-from farm.workflow.files import read_workflow
-from farm.workflow.loading import load_model
+from farm.usercode.fingerprint import differences
 
 GivenModel = Model | str | os.PathLike[str] | None
 
@@ -49,7 +50,7 @@ def known_model(manifest: RunManifest, given: GivenModel) -> Model | None:
         given = load_model(manifest.model, Path.cwd())
     if not isinstance(given, Model):
         raise InputError(f"model must be one such as farm.SDE(...) or a workflow file, not a {type(given).__name__}.")
-    if changes := differences(manifest.fingerprint, fingerprint(given)):
+    if changes := differences(manifest.fingerprint, legacy.comparable(manifest.fingerprint, fingerprint(given))):
         raise InputError(
             f"This is not the model that made the run: {'; '.join(changes[:6])}. Give that one, with any --set it had."
         )
@@ -57,9 +58,9 @@ def known_model(manifest: RunManifest, given: GivenModel) -> Model | None:
 
 
 def as_in_run(given: Model, manifest: RunManifest) -> Model:
-    """Prepared, with the run's clock, learned λ and rules."""
+    """Prepare a model as the run had it: with its clock, its learned λ and its kernels."""
     model = given.ready(manifest.design.clocked, manifest.verdict.fit if manifest.verdict else None)[0]
-    return model.by_first_rules() if manifest.design.rules < 2 else model
+    return model.with_first_kernels() if manifest.design.first_kernels else model
 
 
 def needed_model(manifest: RunManifest, given: GivenModel, purpose: str) -> Model:

@@ -12,23 +12,23 @@ import xarray as xr
 
 from farm.api.arguments import explained_like, sampling_keys, suggesting
 from farm.api.execution import Execution
-from farm.api.request import AFRESH, Request
-from farm.api.running import carry_out, run
+from farm.api.request import AFRESH, RunRequest
+from farm.api.run import carry_out, run
+from farm.config import sweep
+from farm.config.files import Workflow
+from farm.config.models import load_model, table_takes, takes
+from farm.config.settings import given_or_drawn, sampling_from, seed_from, suggestion
 from farm.errors import InputError
 from farm.methods.table import DEFAULT
 from farm.models.base import Model
-from farm.models.reactions import Reactions
+from farm.models.reactions.model import Reactions
 from farm.results.outcomes import outcome_coordinates, outcome_variables
 from farm.runtime.progress import Progress
 from farm.runtime.scheduler import Routine
-from farm.sampling.studies import Member, full_study, placed
+from farm.sampling.study import Member, full_study, placed
 from farm.store import studies
 from farm.store.manifest import StudyManifest, Sweep
 from farm.store.store import Store
-from farm.workflow import sweep
-from farm.workflow.files import Workflow
-from farm.workflow.loading import load_model, table_takes, takes
-from farm.workflow.settings import given_or_drawn, sampling_from, seed_from, suggestion
 
 
 def _run_seed(seed: int, name: str) -> int:
@@ -61,7 +61,7 @@ class Study:
         `prefix` names the [sampling] table in messages, and is empty unless the tables come from a file.
         """
         self.seed, self.axes = seed, sweep.axes_from(tables.get("study"), tables["model"], takes)
-        self.requests: dict[str, Request] = {}
+        self.requests: dict[str, RunRequest] = {}
         self.labels: dict[str, str] = {}
         models: dict[str, Model] = {}
         for point in sweep.points(self.axes, tables["model"], tables["sampling"]):
@@ -72,7 +72,7 @@ class Study:
                     models[key] = build(point.model)
                     _check_swept(models[key], self.axes)
                 table = point.model if prefix else None
-                self.requests[name] = Request(models[key], sampling, None, travels=travels, table=table)
+                self.requests[name] = RunRequest(models[key], sampling, None, travels=travels, table=table)
             except InputError as error:
                 short = {axis.key for axis in self.axes if axis.table == "model"} & {"k", "n"}
                 if any(str(error).startswith(f"model.{each} ") for each in short):
@@ -193,6 +193,7 @@ def study(
     stride: int = 1,
     choice: str = "even",
     weighting: str = "weighted",
+    step_cost: str = "auto",
     seed: int | None = None,
     out: str | os.PathLike[str] | None = None,
     cluster: Any = "threads",

@@ -15,6 +15,8 @@ from typing import Any
 import psutil  # type: ignore[import-untyped]
 
 from farm.api.execution import Execution
+from farm.config.files import Workflow, read_workflow
+from farm.config.models import BUILT_IN
 from farm.errors import InputError, RunError
 from farm.runtime.executors import HandOver
 from farm.runtime.jobs import earlier, scripts, workers
@@ -23,8 +25,6 @@ from farm.runtime.jobs.queues import Queue, check_accepted, hint_for_nodes, open
 from farm.runtime.jobs.site import Site
 from farm.store.jobs import JobFiles
 from farm.store.store import Store
-from farm.workflow.files import Workflow, read_workflow
-from farm.workflow.loading import BUILT_IN
 
 _LONGEST_MARGIN = 300.0
 """Seconds before the wall time at which a driver stops. A short job keeps a third of its time for that."""
@@ -85,7 +85,7 @@ class Submission:
 
     def _check(self) -> int:
         """Returns the ranks of the model."""
-        from farm.api.running import request_from
+        from farm.api.run import request_from
         from farm.api.study import study_from
 
         check_accepted(self.site.system, self._driver_script("driver"), "driver", self.site.path)

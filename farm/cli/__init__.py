@@ -9,10 +9,11 @@ import click
 
 from farm.cli import cluster, models, paths, planning, running, stores
 from farm.errors import FarmError
+from farm.version import VERSION
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
-@click.version_option(package_name="ffs-farm")
+@click.version_option(VERSION, prog_name="farm")
 def commands() -> None:
     """Rates and mechanisms of rare events, by forward flux sampling."""
 

@@ -96,9 +96,9 @@ def _print_status(found: dict[str, Any], folder: Path) -> None:
 @options.as_json
 def status(folder: Path, as_json: bool) -> None:
     """Show a run's progress, jobs, estimate so far and time left."""
-    from farm.api import watching
+    from farm.api import status
 
-    found = watching.status(folder)
+    found = status.status(folder)
     options.print_json(found) if as_json else _print_status(found, folder)
 
 
@@ -107,9 +107,9 @@ def status(folder: Path, as_json: bool) -> None:
 @options.as_json
 def cancel(folder: Path, as_json: bool) -> None:
     """Stop a run, and end its jobs and no others. Finished work is kept."""
-    from farm.api import watching
+    from farm.api import status
 
-    done = watching.cancel(folder)
+    done = status.cancel(folder)
     if as_json:
         options.print_json(done)
     elif done["jobs"] or done["driver_stopped"]:

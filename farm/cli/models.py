@@ -7,7 +7,8 @@ from typing import Any
 import click
 
 from farm.cli import options
-from farm.workflow import starters
+from farm.config import starters
+from farm.notices import Notice, warning_attributes
 
 
 @click.command(epilog=f"KIND is one of: {', '.join(starters.kinds())}.")
@@ -31,20 +32,20 @@ def init(kind: str, folder: Path) -> None:
 @options.as_json
 def check(workflow: Path, overrides: tuple[str, ...], as_json: bool) -> None:
     """Try a workflow's model for a few seconds, and say what would spoil a run."""
-    from farm.api import checking
-    from farm.workflow.files import read_workflow
+    from farm.api import check
+    from farm.config.files import read_workflow
 
-    findings: list[checking.Finding] = []
+    findings: list[check.Finding] = []
     try:
         with options.stdout_reserved():
-            findings.extend(checking.check(read_workflow(workflow, overrides, also=("study",))))
+            findings.extend(check.check(read_workflow(workflow, overrides, also=("study",))))
     finally:
         for each in () if as_json else findings:
             subject = "" if each.name == "warnings" else "The model "
-            click.echo(f"{'warning' if each.worrying else 'ok':<8} {subject}{each.text}")
+            click.echo(f"{'warning' if each.code else 'ok':<8} {subject}{each.text}")
     if as_json:
         values: dict[str, Any] = {each.name: each.value for each in findings}
-        options.print_json(values | {"warnings": [each.text for each in findings if each.worrying]})
+        options.print_json(values | warning_attributes(Notice(each.code, each.text) for each in findings if each.code))
 
 
 @click.command()
@@ -56,12 +57,12 @@ def replay(workflow: Path, out: Path | None, overrides: tuple[str, ...], as_json
     """Run again the trial that became NaN, and show its last steps."""
     import numpy as np
 
-    from farm.api import replaying
+    from farm.api import replay
     from farm.api.stored_model import from_workflow
-    from farm.models.configurations import has_nan
+    from farm.configurations.arrays import has_nan
 
     with options.stdout_reserved():
-        frames = replaying.replay(from_workflow(workflow, overrides), options.execution(workflow, out).out or "")
+        frames = replay.replay(from_workflow(workflow, overrides), options.execution(workflow, out).out or "")
     if np.isfinite(frames.order).all() and not has_nan(frames.state.values):
         click.echo("With this model, the trial does not break in the steps that it took in the run.", err=True)
     if as_json:
@@ -93,13 +94,13 @@ def simulate(workflow: Path, picture: Path | None, overrides: tuple[str, ...], a
     """Run the plain dynamics, and draw λ or the species against time. It needs no A, B or [sampling]."""
     import numpy as np
 
-    from farm.api import simulating
+    from farm.analysis.export import checked_target
+    from farm.api import simulate
     from farm.cli.tables import console, table
-    from farm.mechanism.exporting import checked_target
+    from farm.config.files import read_workflow
+    from farm.config.models import load_model
     from farm.plots.simulation_plots import save_picture, series_of
     from farm.store.folder import disk_errors
-    from farm.workflow.files import read_workflow
-    from farm.workflow.loading import load_model
 
     source, pictures = read_workflow(workflow, overrides, also=("study",)), (".png", ".svg", ".pdf")
     if flags["out"] and flags["out"].suffix.lower() in pictures and not picture:
@@ -107,7 +108,7 @@ def simulate(workflow: Path, picture: Path | None, overrides: tuple[str, ...], a
     picture = checked_target(picture or f"{workflow.stem}_simulation.png", pictures)
     with options.stdout_reserved():
         model = load_model(source.tables["model"], source.path.parent)
-        found = simulating.simulate(model, seed=source.seed, progress=True, **flags)
+        found = simulate.simulate(model, seed=source.seed, progress=True, **flags)
     with disk_errors(picture):
         save_picture(found, picture)
     for line in (

@@ -7,7 +7,7 @@ import click
 
 from farm.cli import options
 from farm.errors import InputError
-from farm.models.states import level_name
+from farm.kernels.score import level_name
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -75,10 +75,10 @@ def paths(folder: Path, workflow: Path | None, overrides: tuple[str, ...], as_js
 @_replaying
 def report(folder: Path, workflow: Path | None, overrides: tuple[str, ...], as_json: bool, **flags: Any) -> None:
     """Write one HTML page on a run, finished or not. It opens offline."""
-    from farm.api import reporting
+    from farm.reports import page
 
     with options.stdout_reserved():
-        written = reporting.report(folder, model=_model(workflow, overrides), progress=True, **flags)
+        written = page.report(folder, model=_model(workflow, overrides), progress=True, **flags)
     if as_json:
         options.print_json({"report": str(written)})
     else:

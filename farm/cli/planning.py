@@ -80,13 +80,13 @@ def plan(
     WORKFLOW is a workflow file, for which a pilot is run, or the store of a finished run. The wall time is for
     the cores of --cluster and --workers. Here --out has no default: the pilot is kept only if it is given.
     """
-    from farm.api import planning
+    from farm.api import plan
     from farm.api.execution import Execution
-    from farm.api.request import Request
+    from farm.api.request import RunRequest
+    from farm.config import output
+    from farm.config.files import read_workflow
+    from farm.config.models import load_model
     from farm.store.store import Store
-    from farm.workflow import writing
-    from farm.workflow.files import read_workflow
-    from farm.workflow.loading import load_model
 
     if write and (write.exists() or not write.parent.is_dir()):
         raise InputError(f"--write needs a new file in a folder that exists, which {write} is not.")
@@ -99,22 +99,24 @@ def plan(
         manifest = Store(workflow).run_manifest()
         if write and not manifest.model:
             raise InputError(f"{workflow} was not run from a workflow file, so there is no [model] to write.")
-        found = planning.from_store(Store(workflow), error, budget, execution, core_hours)
+        found = plan.from_store(Store(workflow), error, budget, execution, core_hours)
         keys, model, folder = manifest.settings, manifest.model or {}, write.parent if write else Path()
     else:
         source = read_workflow(workflow, overrides)
-        sampling = planning.with_goal(source.tables["sampling"], error, budget, "sampling")
+        sampling = plan.with_goal(source.tables["sampling"], error, budget, "sampling")
         keys = sampling.model_dump(by_alias=True, exclude_unset=True)
         model, folder = source.tables["model"], source.path.parent
         with options.stdout_reserved():
-            request = Request(load_model(model, folder), sampling, source.seed, travels=execution.travels, table=model)
-            found = planning.from_pilot(request, execution, core_hours)
+            request = RunRequest(
+                load_model(model, folder), sampling, source.seed, travels=execution.travels, table=model
+            )
+            found = plan.from_pilot(request, execution, core_hours)
     if as_json:
         options.print_dataset(found)
     else:
         _print_plan(found)
     if write:
-        writing.write_plan(found, keys, model, folder, write)
+        output.write_plan(found, keys, model, folder, write)
         click.echo(f"Wrote {write}", err=True)
 
 

@@ -41,8 +41,8 @@ def _compute(compute: Callable[[], "xr.Dataset"], execution: "Execution", as_jso
 @options.running
 def run(workflow: Path, overrides: tuple[str, ...], as_json: bool, **flags: Any) -> None:
     """Compute the rate. The same command again resumes the run."""
-    from farm.api.running import carry_out, request_from
-    from farm.workflow.files import read_workflow
+    from farm.api.run import carry_out, request_from
+    from farm.config.files import read_workflow
 
     source, execution = read_workflow(workflow, overrides), options.execution(workflow, **flags)
     _compute(lambda: carry_out(request_from(source, execution.travels), execution), execution, as_json)
@@ -52,9 +52,9 @@ def run(workflow: Path, overrides: tuple[str, ...], as_json: bool, **flags: Any)
 @options.running
 def study(workflow: Path, overrides: tuple[str, ...], as_json: bool, **flags: Any) -> None:
     """Run each combination of the values under [study]. The same command again resumes it."""
-    from farm.api.running import carry_out
+    from farm.api.run import carry_out
     from farm.api.study import study_from
-    from farm.workflow.files import read_workflow
+    from farm.config.files import read_workflow
 
     source, execution = read_workflow(workflow, overrides, also=("study",)), options.execution(workflow, **flags)
     _compute(lambda: carry_out(study_from(source, execution.travels), execution), execution, as_json)
@@ -65,11 +65,11 @@ def study(workflow: Path, overrides: tuple[str, ...], as_json: bool, **flags: An
 @options.as_json
 def show(folder: Path, as_json: bool) -> None:
     """Print the result in a store, finished or not."""
-    from farm.api import opening
+    from farm.api import stores
 
-    result = opening.open(folder)
+    result = stores.open(folder)
     _print(result, as_json)
-    opening.raise_if_no_path(result)
+    stores.raise_if_no_path(result)
 
 
 COMMANDS = (run, study, show)

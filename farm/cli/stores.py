@@ -11,9 +11,9 @@ from farm.cli import options
 @options.folder
 def slim(folder: Path) -> None:
     """Delete a run's stored states, to free disk space. Its result stays, and its paths are lost for good."""
-    from farm.api import slimming
+    from farm.api import stores
 
-    slimming.slim(folder)
+    stores.slim(folder)
     click.echo(f"{folder} now keeps only tallies.")
 
 

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import re
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
@@ -116,8 +115,8 @@ def _print_study(result: "xr.Dataset") -> None:
     out.print(table((*swept, heading, *columns, "reliable"), rows))
     # Each kind of warning is shown before any is repeated, so that a common one cannot hide a rare one.
     kinds: dict[str, list[str]] = {}
-    for warning in result.warnings:
-        kinds.setdefault(re.sub(r"^At .*?: |[^A-Za-z]", "", warning)[:16], []).append(warning)
+    for code, warning in zip(result.warning_codes, result.warnings, strict=True):
+        kinds.setdefault(code, []).append(warning)
     mixed = [warning for turn in itertools.zip_longest(*kinds.values()) for warning in turn if warning]
     shown = max(_MOST_WARNINGS, len(kinds))
     for warning in mixed[:shown]:

@@ -1,13 +1,17 @@
 """A model from an engine that the user wrote."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from farm.configurations.arrays import indexable, one_or_many, start_array
+from farm.configurations.truncation import check_holds, has_whole_numbers
 from farm.errors import InputError
-from farm.models.configurations import indexable, one_or_many, start_array
-from farm.models.regions import Given, GivenFeatures, Products, Regions
-from farm.models.serial import Engine, SerialModel
-from farm.models.truncation import check_holds, has_whole_numbers
+from farm.models.engine import Engine
+from farm.models.question import Question
+from farm.models.regions import Given, GivenFeatures, Products
+from farm.models.serial import SerialModel
+from farm.notices import Notice
 
 
 class EngineModel(SerialModel):
@@ -53,8 +57,8 @@ class EngineModel(SerialModel):
             raise InputError("engine must be a class or function that makes an engine, not the engine itself.")
         self._make = engine
         self._start_from([start_array(each) for each in one_or_many(start, starts)])
-        self._set_regions(Regions(in_a, in_b, size=indexable(self.start)))
-        self._set_features(features, size=indexable(self.start))
+        question = Question.of(None, in_a, in_b, features, size=indexable(self.start))
+        self.question = dataclasses.replace(question, has_order=True)
 
     def describe(self) -> dict[str, Any]:
         return {"engine": self._make, "start": self.start, "dtype": str(self.start.dtype)}
@@ -65,7 +69,7 @@ class EngineModel(SerialModel):
             raise InputError(f"The engine has no method {missing[0]}. See help(farm.Engine) for the three it needs.")
         return engine
 
-    def prepare(self) -> list[str]:
+    def prepare(self) -> list[Notice]:
         if not self._probed and has_whole_numbers(self.plain(self.start).dtype):
             engine, start = self._new_engine(), self.plain(self.start)
             engine.begin(start.copy(), 0)

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from farm.arrays import Array
-from farm.engines.host import subkey
 from farm.errors import InputError, whole_number
+from farm.hosting.server import subkey
 
 _EXAMPLE = "as in kick = { temperature = 1.0, every = 100, keep = 0.99 }"
 

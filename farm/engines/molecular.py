@@ -10,11 +10,11 @@ import numpy as np
 
 from farm import order as ready
 from farm.arrays import Array
-from farm.engines.frame import Frame as Frame
-from farm.engines.frame import Particles
 from farm.engines.hosted import HostedModel
 from farm.engines.kick import Kick
 from farm.errors import InputError, whole_number
+from farm.order.frame import Frame as Frame
+from farm.order.frame import Particles
 
 
 def _from_table(role: str, given: Any) -> Any:

@@ -1,21 +1,23 @@
 """What a method is: a loop that asks for trials, an estimator, and formulas for its cost and variance."""
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Generator, Mapping
+from collections.abc import Callable, Generator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import xlog1py
 
-from farm.arrays import Array
-from farm.methods.basin import Basin
-from farm.methods.design import Design, Source, Tallies, Unit
-from farm.methods.selection import Roots
-from farm.methods.tally import Tally
-from farm.models.base import Course
+from farm.arrays import Array, RowReader, Tallies
+from farm.kernels.score import WalkerBounds
+from farm.methods.common.flux import FluxTally
+from farm.methods.common.resampling import Roots
+from farm.methods.common.summary import FamilyWeights
+from farm.methods.common.tally import Tally
+from farm.records.design import Design, Unit
 
 
-class Origin(NamedTuple):
+class TrialOrigin(NamedTuple):
     """Where the trials of a unit begin. Every task gets it."""
 
     design: Design
@@ -34,20 +36,8 @@ class Job(NamedTuple):
     stage: int | None = None  # None if it goes through all stages
 
 
-Loop = Generator[Job, Source, None]
+Loop = Generator[Job, RowReader, None]
 """A method's loop yields each Job, and gets back the points that it reached. Its counts are then in the tally."""
-
-
-class Amounts(NamedTuple):
-    """A method's estimate, as (stage, block, family). `summary` explains amounts."""
-
-    amounts: Array
-    arrivals: Array  # each family's own part of the crossings that pass the stage
-    overrides: Mapping[str, Array] = {}  # columns of the summary that are not the tally's plain counts
-
-    def starting(self, basin: Basin) -> Array:
-        """(stage, block): the crossings that get as far as the start of each stage."""
-        return np.asarray(np.concatenate([basin.reached[None, ..., 0], self.arrivals[:-1]]).sum(axis=-1))
 
 
 class Method(ABC):
@@ -65,32 +55,35 @@ class Method(ABC):
     fires_trials = True
     """If not, the basin run is all that there is, and no point is stored."""
 
-    grows_trees = False
-    """Whether each root goes through all stages alone, in one task. If not, a stage is finished before the next."""
+    trial_digits = 2
+    """The significant digits of a planned k."""
 
-    follows_one = False
-    """Whether one success from each point goes on, and stands for them all."""
+    most_trials = math.inf
+    """The largest k that it can fire."""
 
-    multiplies = False
-    """Whether a stage's k multiplies the trials of all later stages."""
+    variant = ""
+    """Its name as a variant of forward flux sampling, for a paper."""
 
-    def course(self, design: Design) -> Course:
+    legend = ""
+    """What a reader of the table of stages should know about it."""
+
+    def walker_bounds(self, design: Design) -> WalkerBounds:
         """What the basin walkers watch for."""
-        return design.course
+        return design.walker_bounds
 
     @abstractmethod
     def workload(self, design: Design, unit: Unit) -> list[tuple[str, str, int]]:
         """The label, unit and amount of each job that `sample` plans."""
 
     @abstractmethod
-    def sample(self, origin: Origin, crossings: Source, tally: Tally, steps: float) -> Loop:
-        """Go from the basin run's `crossings`, which came about `steps` apart, to B."""
+    def sample(self, origin: TrialOrigin, crossings: RowReader, tally: Tally, steps: float) -> Loop:
+        """Go from the basin run's `crossings`, which came about `steps` apart, to B. A stage can have one job."""
 
     @abstractmethod
-    def amounts(self, origin: Origin, basin: Basin, tally: Tally, roots: Source) -> Amounts:
+    def amounts(self, origin: TrialOrigin, basin: FluxTally, tally: Tally, roots: RowReader) -> FamilyWeights:
         """Turn a finished unit's counts into amounts. `roots` has what the tasks wrote about each root."""
 
-    def outcomes(self, origin: Origin, basin: Basin, tally: Tally, roots: Source) -> Array:
+    def outcomes(self, origin: TrialOrigin, basin: FluxTally, tally: Tally, roots: RowReader) -> Array:
         """(block, family, column): the weight that arrived with each outcome, in any unit within a block."""
         return tally.by_outcome
 
@@ -102,9 +95,9 @@ class Method(ABC):
     def variances(self, p: Array, k: Array, landscape: Array, points: Array, choice: str, weighting: str) -> Array:
         """What each stage adds to the relative variance V."""
 
-    def pruning_variances(self, p: Array, k: Array, landscape: Array, heaviness: Array) -> Array:
+    def pruning_variances(self, p: Array, k: Array, landscape: Array, excess_weight: Array) -> Array:
         """What pruning adds to those, if the weights w of a stage's trials have this mean of w(w − 1)."""
-        return np.asarray(heaviness / p / p / (k * self.reach(p, k, np.inf)))
+        return np.asarray(excess_weight / p / p / (k * self.reach(p, k, np.inf)))
 
     def trials_for(self, fired: Array, p: Array) -> Array:
         """A k for each stage that fires about so many trials per point at λ₀: the planner's first guess."""
@@ -118,13 +111,58 @@ class Method(ABC):
         """The points that a stage stores, each time that it fires its k trials."""
         return np.asarray(p * k)
 
+    def job_stage(self, stage: int) -> int | None:
+        """Give the `Job.stage` of the job that fires a stage's trials, which says where they are stored."""
+        return stage
+
+    def successes_per_point(self, successes: Array) -> Array:
+        """Count the successes that each stored point stands for, given all the `successes` of its parent."""
+        return np.ones_like(successes)
+
+    def pass_back(self, total: Array, squares: Array, successes: Array, certain: bool) -> tuple[Array, Array]:
+        """Turn sums over the stored children of each point into sums over all its successes.
+
+        `total` and `squares` sum the children's committors, which are all exactly 1 if `certain`.
+        """
+        return total, squares
+
+    def fewest_trials(self, k: Sequence[float]) -> float:
+        """Count the trials per point at λ₀ that are fired however few succeed, to foresee the disk."""
+        return math.fsum(k)
+
+    def largest_growth(self, k: Sequence[float]) -> float:
+        """Bound the factor by which successes can multiply the trials of a later stage."""
+        return 1.0
+
+    def varied_trials(self, k: Array, stage: int, factors: Array) -> Array:
+        """Make a row of k for each factor, in which only this stage fires so many times more trials."""
+        candidates = np.tile(k, (len(factors), 1))
+        candidates[:, stage] *= factors
+        return candidates
+
+    def compounded(self, variance: float, points: float) -> float:
+        """Correct the sum of the stages' variances for small blocks, in which they multiply."""
+        return float(points * np.expm1(variance / points))
+
+    def waiting(self, longest: Array) -> float:
+        """Count the steps for which workers wait on the last task, given those of the `longest` trial of each stage."""
+        return float(longest.sum())
+
+    def why_none_passed(self, stage: int, fired: int) -> str | None:
+        """Give the remedy, if so few trials were `fired` at a stage that it is no wonder that none passed."""
+        return "That is very few: raise `points` or `trials`." if fired < 20 else None
+
+    def how_paths_go_on(self, design: Design) -> str | None:
+        """Write any sentence that a paper needs on what becomes of the successes."""
+        return None
+
     def acceptance(self, p: Array, k: Array) -> Array:
         """θ_i, for a method that accepts or rejects paths."""
         return np.full(p.shape, np.nan)
 
 
 def shifted(values: Array, first: float) -> Array:
-    """Each stage gets the value of the one before it."""
+    """Give each stage the value of the one before it, and the first stage the value `first`."""
     return np.concatenate([np.full_like(values[..., :1], first), values[..., :-1]], axis=-1)
 
 

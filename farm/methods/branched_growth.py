@@ -1,22 +1,27 @@
 """Branched growth: every success starts k more trials, so each root grows a tree."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from farm.arrays import Array
-from farm.methods.base import Amounts, Origin, point_variance, reach_from, shifted
-from farm.methods.basin import Basin
-from farm.methods.design import Sink, Source, Tallies, slice_length
-from farm.methods.summary import by_roots
-from farm.methods.tally import Tally
+from farm.arrays import Array, RowReader, RowWriter, Tallies
+from farm.configurations.arrays import slice_length
+from farm.methods.base import TrialOrigin, point_variance, reach_from, shifted
+from farm.methods.common.flux import FluxTally
+from farm.methods.common.summary import FamilyWeights, by_roots
+from farm.methods.common.tally import Tally
 from farm.methods.trees import Grower, TreeMethod
 from farm.models.base import Model
 
 
 class BranchedGrowth(TreeMethod):
     name, title, short_title, other_names = "bg", "Branched growth", "BG", ("branched_growth",)
-    label, multiplies = "bg trees", True
+    label, variant = "bg trees", "branched growth"
+    trial_digits = 3  # a tree's size is the product of its k, so their rounding errors must not pile up
 
-    def grow(self, model: Model, out: Sink, first: int, stop: int, origin: Origin, crossings: Source) -> Tallies:
+    def grow(
+        self, model: Model, out: RowWriter, first: int, stop: int, origin: TrialOrigin, crossings: RowReader
+    ) -> Tallies:
         """Grow depth first, a slice at a time: memory holds one slice per stage, however large the trees."""
         grower, stages = Grower(model, out, first, stop, origin, crossings), origin.design.stages
         length = slice_length(model.start, share=max(1, stages // 4))
@@ -37,7 +42,7 @@ class BranchedGrowth(TreeMethod):
                     waiting.append((stage + 1, reached))
         return grower.tally.arrays()
 
-    def amounts(self, origin: Origin, basin: Basin, tally: Tally, roots: Source) -> Amounts:
+    def amounts(self, origin: TrialOrigin, basin: FluxTally, tally: Tally, roots: RowReader) -> FamilyWeights:
         """A branch weighs one over the product of the k that it has passed."""
         return by_roots(basin, tally.roots, tally.by_family[..., 1] / np.cumprod(origin.design.trials)[:, None, None])
 
@@ -49,3 +54,17 @@ class BranchedGrowth(TreeMethod):
 
     def trials_for(self, fired: Array, p: Array) -> Array:
         return np.asarray(fired / shifted(fired * p, 1.0))
+
+    def largest_growth(self, k: Sequence[float]) -> float:
+        with np.errstate(over="ignore"):
+            return float(np.exp(np.log(k).cumsum().max()))
+
+    def varied_trials(self, k: Array, stage: int, factors: Array) -> Array:
+        """A stage's k multiplies all later trials, so the next stage makes up for the change."""
+        candidates = super().varied_trials(k, stage, factors)
+        candidates[:, stage + 1 : stage + 2] /= factors[:, None]
+        return candidates
+
+    def compounded(self, variance: float, points: float) -> float:
+        """Trees are independent, so the formula is exact for any size of block."""
+        return variance

@@ -7,22 +7,24 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import xlog1py
 
-from farm import streams
-from farm.arrays import Array
-from farm.methods.base import Amounts, Job, Loop, Method, Origin, pair_factor, reach_from, shifted
-from farm.methods.basin import Basin
-from farm.methods.design import Design, Sink, Source, Tallies, Unit, slice_length
-from farm.methods.selection import Roots, root_rows, select
-from farm.methods.shots import shoot
-from farm.methods.summary import by_stages
-from farm.methods.tally import Tally, blocks_of
-from farm.models.base import Gate, Model
+from farm.arrays import Array, RowReader, RowWriter, Tallies
+from farm.configurations.arrays import slice_length
+from farm.kernels import streams
+from farm.kernels.score import TrialBounds
+from farm.methods.base import Job, Loop, Method, TrialOrigin, pair_factor, reach_from, shifted
+from farm.methods.common.flux import FluxTally
+from farm.methods.common.resampling import Roots, root_rows, select
+from farm.methods.common.summary import FamilyWeights, by_stages
+from farm.methods.common.tally import Tally, blocks_of
+from farm.methods.common.trials import shoot
+from farm.models.base import Model
+from farm.records.design import Design, Unit
 
 
 class FFS(Method):
     name, title, short_title = "ffs", "Forward flux sampling", "FFS"
 
-    def sample(self, origin: Origin, crossings: Source, tally: Tally, steps: float) -> Loop:
+    def sample(self, origin: TrialOrigin, crossings: RowReader, tally: Tally, steps: float) -> Loop:
         """Fire M_i trials from the collection at λ_i. Those that reach λ_i+1 are the collection there, and so on."""
         design, unit, families, roots = origin
         collection, points = crossings, np.full(unit.blocks, unit.points)
@@ -37,7 +39,7 @@ class FFS(Method):
         trials = (unit.blocks * trials_per_block(design, unit.points, stage) for stage in range(design.stages))
         return [(f"{self.name} stage {stage}", "trials", count) for stage, count in enumerate(trials)]
 
-    def amounts(self, origin: Origin, basin: Basin, tally: Tally, roots: Source) -> Amounts:
+    def amounts(self, origin: TrialOrigin, basin: FluxTally, tally: Tally, roots: RowReader) -> FamilyWeights:
         """P_B is the product of each stage's successes over its trials."""
         return by_stages(basin, tally.by_family[..., 0], tally.by_family[..., 1])
 
@@ -64,9 +66,13 @@ class Stage(NamedTuple):
     target: float | None = None  # where the trials end, if the design's next interface is not yet placed
 
     @property
-    def gate(self) -> Gate:
+    def bounds(self) -> TrialBounds:
         design = self.design
-        return design.gate(self.number) if self.target is None else design.states.gate(self.target, design.max_steps)
+        return (
+            design.trial_bounds(self.number)
+            if self.target is None
+            else design.thresholds.trial_bounds(self.target, design.max_steps)
+        )
 
     @property
     def trials(self) -> int:
@@ -90,7 +96,7 @@ def slices(model: Model, stage: Stage, first: int, stop: int) -> Iterator[tuple[
             yield ranks, ranks if stage.roots is None else root_rows(stage.roots, ranks), parents, keys
 
 
-def fire_stage(model: Model, out: Sink, first: int, stop: int, stage: Stage, collection: Source) -> Tallies:
+def fire_stage(model: Model, out: RowWriter, first: int, stop: int, stage: Stage, collection: RowReader) -> Tallies:
     """Fire a range of the stage's trials; their successes are part of the next interface's collection."""
     tally = Tally(blocks_of(first, stop, stage.trials), stage.families, 1, stage.design)
     for each in slices(model, stage, first, stop):
@@ -99,7 +105,12 @@ def fire_stage(model: Model, out: Sink, first: int, stop: int, stage: Stage, col
 
 
 def _fire_slice(
-    model: Model, out: Sink, stage: Stage, collection: Source, tally: Tally, chosen: tuple[Array, Array, Array, Array]
+    model: Model,
+    out: RowWriter,
+    stage: Stage,
+    collection: RowReader,
+    tally: Tally,
+    chosen: tuple[Array, Array, Array, Array],
 ) -> None:
     ranks, rows, parents, keys = chosen
     states, family = collection.take("state", rows), collection.take("family", rows)
@@ -107,7 +118,7 @@ def _fire_slice(
     def name(point: int) -> str:
         return f"in block {stage.unit.first + family[point] // stage.families}, from point {rows[point]},"
 
-    shots = shoot(model, stage.design, stage.number, states, parents, keys, name, stage.gate)
+    shots = shoot(model, stage.design, stage.number, states, parents, keys, name, stage.bounds)
     tally.add(0, shots, family, ranks)
     if stage.number == stage.design.stages - 1 and stage.target is None:
         tally.add_arrivals(model, shots, family)

@@ -10,18 +10,20 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import erfc
 
-from farm import streams
-from farm.arrays import Array
-from farm.methods.base import Amounts, Origin, log_all_fail, pair_factor, point_variance, reach_from, shifted
-from farm.methods.basin import Basin
-from farm.methods.design import Sink, Source, Tallies, slice_length
-from farm.methods.outcomes import Columns, columns_of, count_in
-from farm.methods.selection import FOLLOWING
-from farm.methods.summary import by_roots, by_stages, ratio_or_zero
-from farm.methods.tally import Tally
+from farm.arrays import Array, RowReader, RowWriter, Tallies
+from farm.configurations.arrays import slice_length
+from farm.kernels import streams
+from farm.kernels.buffers import FAILURE, SUCCESS, UNDECIDED
+from farm.kernels.native import choose, kernel
+from farm.methods.base import TrialOrigin, log_all_fail, pair_factor, point_variance, reach_from, shifted
+from farm.methods.common.flux import FluxTally
+from farm.methods.common.outcomes import Columns, columns_of, count_in
+from farm.methods.common.resampling import FOLLOWING
+from farm.methods.common.summary import FamilyWeights, by_roots, by_stages, ratio_or_zero
+from farm.methods.common.tally import Tally
 from farm.methods.trees import Grower, TreeMethod
-from farm.models.base import FAILURE, SUCCESS, UNDECIDED, Model
-from farm.native import choose, kernel
+from farm.models.base import Model
+from farm.records.design import Design
 
 _SLAB = 2**21
 """Roots × stages that are held at once."""
@@ -30,9 +32,12 @@ u64 = np.uint64
 
 class Rosenbluth(TreeMethod):
     name, title, short_title, other_names = "rb", "Rosenbluth", "RB", ("rosenbluth",)
-    label, follows_one = "rb paths", True
+    label, variant = "rb paths", "Rosenbluth"
+    legend = "The Rosenbluth method weights its paths, so this is not just the successes over the trials. "
 
-    def grow(self, model: Model, out: Sink, first: int, stop: int, origin: Origin, crossings: Source) -> Tallies:
+    def grow(
+        self, model: Model, out: RowWriter, first: int, stop: int, origin: TrialOrigin, crossings: RowReader
+    ) -> Tallies:
         grower, design = Grower(model, out, first, stop, origin, crossings), origin.design
         most = max(design.trials)
         roots = max(1, min(slice_length(model.start) // math.ceil(most), _SLAB // design.stages))
@@ -60,7 +65,7 @@ class Rosenbluth(TreeMethod):
                 out.append("root", root_columns=columns)
         return grower.tally.arrays()
 
-    def amounts(self, origin: Origin, basin: Basin, tally: Tally, roots: Source) -> Amounts:
+    def amounts(self, origin: TrialOrigin, basin: FluxTally, tally: Tally, roots: RowReader) -> FamilyWeights:
         weight, weighted, chain, moves = _weights(origin, roots)
         if origin.design.weighting == "metropolis":
             found = by_stages(basin, chain[..., 0], chain[..., 1])
@@ -69,7 +74,7 @@ class Rosenbluth(TreeMethod):
         undecided = found.starting(basin) * ratio_or_zero(weighted[..., 1], weighted[..., 0])
         return found._replace(overrides={"undecided_amount": undecided, "pairs": weighted[..., 2:], "moves": moves})
 
-    def outcomes(self, origin: Origin, basin: Basin, tally: Tally, roots: Source) -> Array:
+    def outcomes(self, origin: TrialOrigin, basin: FluxTally, tally: Tally, roots: RowReader) -> Array:
         """The success that a path followed into B stands for all, with the path's weight."""
         design, count = origin.design, origin.unit.blocks * origin.unit.points
         table, slab = np.zeros((tally.roots.size, tally.by_outcome.shape[2])), max(1, _SLAB // design.stages)
@@ -90,11 +95,23 @@ class Rosenbluth(TreeMethod):
             return np.asarray(own * reach_from(1 + own))
         return np.asarray(own * (2 / self.acceptance(p, k) - 1) / self.reach(p, k, points))
 
-    def pruning_variances(self, p: Array, k: Array, landscape: Array, heaviness: Array) -> Array:
+    def pruning_variances(self, p: Array, k: Array, landscape: Array, excess_weight: Array) -> Array:
         """A path's weights multiply, and so these compound. For Metropolis it is only a rough guide."""
         own = point_variance(p, k, landscape)
-        more = own + heaviness / p / p / k
+        more = own + excess_weight / p / p / k
         return np.asarray(more * reach_from(1 + more) - own * reach_from(1 + own))
+
+    def successes_per_point(self, successes: Array) -> Array:
+        return successes
+
+    def pass_back(self, total: Array, squares: Array, successes: Array, certain: bool) -> tuple[Array, Array]:
+        """The one success that was followed stands for them all, and so makes no pair unless its value is certain."""
+        total = total * successes
+        return total, total if certain else total**2
+
+    def how_paths_go_on(self, design: Design) -> str:
+        how = "by Metropolis acceptance" if design.weighting == "metropolis" else "by a weighted average"
+        return f"One success, chosen at random, was followed, and the Rosenbluth weights were applied {how}."
 
     def acceptance(self, p: Array, k: Array) -> Array:
         return np.asarray(erfc(log_weight_spread(p, k) / 2))
@@ -218,7 +235,7 @@ def _weigh_slab(outcomes: Array, family: Array, trials: Array, key: Array, held:
         paths = _pass_stage(own, paths, k, sums.weight[stage], sums.weighted[stage])
 
 
-def _weights(origin: Origin, paths: Source) -> _Weights:
+def _weights(origin: TrialOrigin, paths: RowReader) -> _Weights:
     design, unit = origin.design, origin.unit
     shape = design.stages, unit.blocks
     sums = _Weights(*(np.zeros((*shape, *rest)) for rest in ((origin.families,), (5,), (origin.families, 2), (2,))))

@@ -5,35 +5,53 @@ A trial's key is a child of its start point's key, so a tree is the same whichev
 
 import math
 from abc import abstractmethod
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from farm import streams
-from farm.arrays import Array
-from farm.methods.base import Job, Loop, Method, Origin
-from farm.methods.design import Design, Sink, Source, Tallies, Unit
-from farm.methods.pruning import own_keys
-from farm.methods.selection import branch, root_rows
-from farm.methods.shots import Shots, shoot
-from farm.methods.tally import Tally, blocks_of
+from farm.arrays import Array, RowReader, RowWriter, Tallies
+from farm.kernels import streams
+from farm.methods.base import Job, Loop, Method, TrialOrigin
+from farm.methods.common.pruning import own_keys
+from farm.methods.common.resampling import branch, root_rows
+from farm.methods.common.tally import Tally, blocks_of
+from farm.methods.common.trials import FiredTrials, shoot
 from farm.models.base import Model
+from farm.records.design import Design, Unit
 
 
 class TreeMethod(Method):
     """A subclass writes `grow`, the task for a range of roots."""
 
-    grows_trees = True
+    most_trials = 1_000_000  # the trials of one point are fired at once
     label: str
 
     @abstractmethod
-    def grow(self, model: Model, out: Sink, first: int, stop: int, origin: Origin, crossings: Source) -> Tallies: ...
+    def grow(
+        self, model: Model, out: RowWriter, first: int, stop: int, origin: TrialOrigin, crossings: RowReader
+    ) -> Tallies: ...
+
+    def job_stage(self, stage: int) -> None:
+        return None
+
+    def fewest_trials(self, k: Sequence[float]) -> float:
+        return k[0]
+
+    def waiting(self, longest: Array) -> float:
+        """No stage waits for another, so only the last task of all is waited for."""
+        return float(longest.max())
+
+    def why_none_passed(self, stage: int, fired: int) -> str | None:
+        if stage and fired < 100:
+            return "Few paths got that far: raise `trials` towards 1/p at the stages before it, or use FFS."
+        return super().why_none_passed(stage, fired)
 
     def workload(self, design: Design, unit: Unit) -> list[tuple[str, str, int]]:
         return [(self.label, "roots", unit.blocks * unit.points)]
 
-    def sample(self, origin: Origin, crossings: Source, tally: Tally, steps: float) -> Loop:
+    def sample(self, origin: TrialOrigin, crossings: RowReader, tally: Tally, steps: float) -> Loop:
         task = partial(self.grow, origin=origin, crossings=crossings)
         yield Job(self.label, origin.unit.blocks * origin.unit.points, task, steps * math.fsum(origin.design.trials))
 
@@ -51,7 +69,9 @@ class Points(NamedTuple):
 class Grower:
     """Fires, counts and stores for one batch of roots."""
 
-    def __init__(self, model: Model, out: Sink, first: int, stop: int, origin: Origin, crossings: Source) -> None:
+    def __init__(
+        self, model: Model, out: RowWriter, first: int, stop: int, origin: TrialOrigin, crossings: RowReader
+    ) -> None:
         self.model, self.out, self.origin, self.crossings = model, out, origin, crossings
         self.design, self.stored = origin.design, 0
         self.tally = Tally(
@@ -71,14 +91,16 @@ class Grower:
         keys = streams.children(self._block_keys.take(block), index)
         return Points(self.crossings.take("state", rows), keys, family, rows.astype(np.uint32))
 
-    def fire(self, stage: int, points: Points) -> tuple[Shots, Array]:
+    def fire(self, stage: int, points: Points) -> tuple[FiredTrials, Array]:
         """The trials from some points, and each point's count of each outcome."""
 
         def name(point: int) -> str:
             return f"in block {self.origin.unit.first + points.family[point] // self.origin.families}"
 
         parents, keys = branch(points.key, self.design.trials[stage])
-        shots = shoot(self.model, self.design, stage, points.state, parents, keys, name, self.design.gate(stage))
+        shots = shoot(
+            self.model, self.design, stage, points.state, parents, keys, name, self.design.trial_bounds(stage)
+        )
         if self.design.keep == "tallies":
             self.out.append("trial")
         else:
@@ -86,7 +108,7 @@ class Grower:
             self.out.append("trial", trial_stage=stages, **shots.trial_columns(self.design, points.row))
         return shots, self.tally.add(stage, shots, points.family)
 
-    def follow(self, stage: int, points: Points, shots: Shots, chosen: Array) -> Points:
+    def follow(self, stage: int, points: Points, shots: FiredTrials, chosen: Array) -> Points:
         """Store the end points of the chosen successes, and return them."""
         columns = shots.end_points(chosen, points.row, points.family)
         rows = np.arange(self.stored, self.stored + len(chosen), dtype=np.uint32)

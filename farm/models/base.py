@@ -3,142 +3,30 @@
 A model does four things, each for a batch: `walk` in the basin for a fixed number of steps, `fire` trials, `trace` a
 stretch of either again, and `sample` its plain dynamics. All four are pure functions of their states and keys.
 
-Below this interface a state has a *score*, which always rises from A to B, and every threshold is one of the score.
-It is λ times `sign`. In a model with regions or a clock, it is also far below any λ in A, and far above in B.
+The dynamics are the subclass's own. A, B and λ are its `question`, and reach the loops as one number: see
+`kernels.score`.
 """
 
 import copy
+import dataclasses
+import json
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from farm.arrays import Array
+from farm.configurations.arrays import size_of
+from farm.configurations.clock import clock_of, in_records, without_clock
 from farm.errors import InputError
-from farm.models.clock import clock_of, in_records, without_clock
-from farm.models.configurations import size_of
-
-if TYPE_CHECKING:
-    from farm.models.fit import Fit
-    from farm.models.regions import Features, Regions
-
-FAILURE, SUCCESS, UNDECIDED, BROKEN = 0, 1, 2, 3
-"""How a trial ends: back in A, at its target, at `max_steps`, or with a state or order parameter that is not finite."""
-
-LONGEST_TRIAL = 2**32 - 1
-
-FAR = 1e100
-"""Stands for an edge that is no value of λ. The score of B's n-th product is n times this."""
-IN_A, TOO_LATE = -2 * FAR, -3 * FAR
-"""The scores in a region A, and past the deadline."""
-
-
-class Rule(NamedTuple):
-    """What goes into the score of a model with regions or a clock, besides those."""
-
-    edge: float = np.inf  # of B, as sign·λ
-    deadline: float = np.inf
-    speed: float = 0.0  # the score is ahead of sign·λ by this much for each unit of the time that is left
-
-
-class Gate(NamedTuple):
-    """Where trials stop: in A when the score < basin, with success when it is ≥ target."""
-
-    sign: float
-    basin: float
-    target: float
-    max_steps: int = LONGEST_TRIAL
-    rule: Rule = Rule()
-
-
-class Course(NamedTuple):
-    """What basin walkers watch for. At the last level they restart from one of the model's starts."""
-
-    sign: float
-    basin: float
-    levels: Array
-    rule: Rule = Rule()
-    kept: int = 0  # the level whose crossings are kept
-
-
-class Walkers(NamedTuple):
-    """What a basin walker carries from one window to the next."""
-
-    state: Array
-    level: Array  # how many levels it has reached since it was last in A
-    away: Array  # steps since it was last in A
-
-    @classmethod
-    def at(cls, states: Array) -> "Walkers":
-        return cls(np.array(states), np.zeros(len(states), np.int64), np.zeros(len(states), np.int64))
-
-
-class Crossings(NamedTuple):
-    """First crossings of the kept level, by walker and then in order of time."""
-
-    state: Array
-    walker: Array
-    step: Array  # steps into the window
-    away: Array  # steps since the walker was last in A
-
-    @classmethod
-    def empty(cls, start: Array, count: int) -> "Crossings":
-        state = np.empty((count, *start.shape), start.dtype)
-        return cls(state, np.empty(count, np.int64), np.empty(count, np.int64), np.empty(count, np.int64))
-
-
-class Log(NamedTuple):
-    """What each walker did in one window."""
-
-    time: Array
-    reached: Array  # (walker, level): first arrivals at each level since leaving A
-    mean: Array  # of the score over the steps
-    peak: Array  # of the score
-    leaps: Array  # arrivals in B from A in one step
-
-    @classmethod
-    def empty(cls, count: int, levels: int) -> "Log":
-        reached, leaps = np.zeros((count, levels), np.int64), np.zeros(count, np.int64)
-        return cls(np.zeros(count), reached, np.zeros(count), np.full(count, -np.inf), leaps)
-
-
-class Walk(NamedTuple):
-    walkers: Walkers
-    crossings: Crossings
-    log: Log
-
-
-class Trials(NamedTuple):
-    """How each trial of a batch ended. `state` is meaningful only for those that succeeded or broke."""
-
-    state: Array
-    outcome: Array
-    steps: Array
-    time: Array
-    peak: Array  # the highest score on the way; empty unless asked for
-    floor: Array  # given beforehand: the score below which the trial fails. If empty, that is the edge of A
-    lowest: Array  # the lowest score after a step; empty without floors
-
-    @classmethod
-    def empty(cls, start: Array, count: int, peaks: bool, floors: Array | None = None) -> "Trials":
-        state, floors = np.empty((count, *start.shape), start.dtype), np.zeros(0) if floors is None else floors
-        numbers = np.empty(count, np.int8), np.empty(count, np.uint32), np.empty(count), np.empty(count * peaks)
-        return cls(state, *numbers, floors, np.full(len(floors), np.inf))
-
-
-class Frames(NamedTuple):
-    """Traced stretches, end to end. Time counts from the start of the stretch, skipped steps included."""
-
-    state: Array
-    time: Array
-
-    @classmethod
-    def empty(cls, start: Array, count: int) -> "Frames":
-        return cls(np.empty((count, *start.shape), start.dtype), np.empty(count))
-
-
-Recording = Callable[[Array], Frames]
+from farm.kernels.buffers import Frames, Recording, Trials, Walk, Walkers
+from farm.kernels.score import ScoreParameters, Thresholds, TrialBounds, WalkerBounds
+from farm.models.fit import Fit
+from farm.models.question import Question
+from farm.notices import Notice, notice
+from farm.usercode.fingerprint import fingerprint_of
+from farm.usercode.inspection import short_hash
 
 
 class Coarseness(NamedTuple):
@@ -149,30 +37,17 @@ class Coarseness(NamedTuple):
     worrying: bool
 
 
-class BrokenWalker(Exception):
-    """A basin walker's order parameter is not finite. The arguments are its index, the step and its state."""
-
-
 class Model(ABC):
     """Stochastic dynamics, a start state in A, and an order parameter."""
 
     start: Array
     """A state is an array of this shape and dtype."""
 
-    regions: "Regions | None" = None
-    """A and B, where they are not thresholds of λ."""
+    question = Question()
+    """What is asked of the dynamics."""
 
-    has_order = True
-
-    learned: "Fit | None" = None
-    """What takes the place of λ in the score. `order` still gives the user's own, if there is one."""
-
-    _features: "Features | None" = None
-    uses_time = False
-    """Whether the dynamics, λ or a region depend on the time. Such a model runs only `with_clock`."""
-
-    clocked = False
-    """Whether its states carry the time: see `clock`."""
+    timed_dynamics = False
+    """Whether the dynamics depend on the time."""
 
     leaps = False
     """Whether it is natural for λ to cross a wide range in one step."""
@@ -187,7 +62,7 @@ class Model(ABC):
     """Whether a state is an outside code's own record, whose entries mean nothing to us."""
 
     classes: Mapping[str, type] = {}
-    """Those that its states may hold, if these are packed: see `packing`."""
+    """Those that its states may hold, if these are packed: see `configurations.objects`."""
 
     _starts: Array | None = None
 
@@ -197,14 +72,14 @@ class Model(ABC):
     ranks = 1
     """How many cores one trial keeps busy."""
 
-    costly = False
-    """Whether a step takes microseconds or more, so that short tasks matter more than few tasks."""
+    step_cost = "high"
+    """What a step is taken to cost unless the user says otherwise: a row of `adaptation.effort.EFFORTS`."""
 
-    slow = False
-    """Whether a step was seen to take a millisecond or more. It comes from the clock, so no result may depend on it."""
+    seconds_per_step = 0.0
+    """As `check_noise` measured it. It comes from the clock, so no result may depend on it."""
 
-    leg = 0
-    """If not 0, a trajectory begins again with a new key after every so many steps: see `tape.Legs`."""
+    reseed_interval = 0
+    """If not 0, a trajectory begins again with a new key after every so many steps: see `engine.Reseeding`."""
 
     repeatable = True
     """Whether the same state and key always give the same bits."""
@@ -227,17 +102,12 @@ class Model(ABC):
         return self.start[None] if self._starts is None else self._starts
 
     @property
-    def dear(self) -> bool:
-        """Whether steps cost so much more than tasks that none should be wasted."""
-        return self.costly
-
-    @property
     def kind(self) -> str:
         return type(self).__name__
 
     @property
     def state_size(self) -> int:
-        """Bytes."""
+        """The bytes of one state."""
         return size_of(self.start)
 
     def _start_from(self, states: Sequence[Array]) -> None:
@@ -249,105 +119,98 @@ class Model(ABC):
                 )
         self.start, self._starts = states[0], np.stack(states) if len(states) > 1 else None
 
-    def _set_regions(self, regions: "Regions") -> None:
-        self.regions = regions if regions.tests else None
-        self.uses_time = self.uses_time or any(each.uses_time for each in regions.tests)
-
-    def _set_features(self, features: Any, names: Mapping[str, Any] = {}, size: int = 0) -> None:
-        from farm.models.regions import Features
-
-        self._features = None if features is None else Features(features, names, size)
-        self.uses_time = self.uses_time or bool(self._features and self._features.uses_time)
+    @property
+    def uses_time(self) -> bool:
+        """Whether the dynamics, λ, a region or a feature depend on the time. Such a model runs only `with_clock`."""
+        return self.timed_dynamics or self.question.uses_time
 
     @property
     def has_features(self) -> bool:
-        return self._features is not None
+        return self.question.features is not None
+
+    def _times(self, states: Array) -> Array:
+        return clock_of(states) if self.question.clocked else np.zeros(len(states))
 
     def features(self, states: Array) -> Array:
-        """(state, feature). By default they are the state's own numbers."""
-        plain = self.plain(states)
-        if self._features is None:
+        """Compute the (state, feature) array that λ is learned from. By default it has the states' own numbers."""
+        plain, features = self.plain(states), self.question.features
+        if features is None:
             return plain.reshape(len(states), -1).astype(float)
-        times = clock_of(states) if self.clocked else np.zeros(len(states))
-        rows = [self._features(self._view(state), time) for state, time in zip(plain, times.tolist(), strict=True)]
+        rows = [features(self._view(state), t) for state, t in zip(plain, self._times(states).tolist(), strict=True)]
         if len({len(row) for row in rows}) > 1:
             raise InputError("features must return the same count of numbers for every state.")
         return np.array(rows)
 
     def shown_order(self, states: Array) -> Array:
-        """λ for paths and plots: the user's own, and only for want of that the learned one."""
-        if self.has_order or not self.learned:
+        """Compute λ for paths and plots: the user's own if there is one, and otherwise the learned one."""
+        if self.question.has_order or not self.question.fit:
             return self.order(states)
-        return (
-            self.learned(self.features(states), clock_of(states) if self.clocked else 0.0)
-            if len(states)
-            else np.zeros(0)
-        )
+        return self.question.fit(self.features(states), self._times(states)) if len(states) else np.zeros(0)
 
     def feature_names(self) -> list[str]:
         count = self.features(self.start[None]).shape[1]
-        if self._features is None:
+        if self.question.features is None:
             return list(getattr(self, "species", ())) or [f"state[{i}]" for i in range(count)]
-        given = self._features.given
+        given = self.question.features.given
         return [f"feature {i}" for i in range(count)] if callable(given) else list(given)
 
-    def with_learned(self, fit: "Fit") -> "Model":
-        """A copy whose score comes from this fit. It is not yet prepared."""
+    def with_question(self, question: Question) -> "Model":
+        """Copy the dynamics, to ask them another question. The copy is not yet prepared."""
         copied = copy.copy(self)
-        copied.learned = fit
+        if question.clocked != self.question.clocked:
+            starts = self.plain(self.starts)
+            copied._start_from(list(self._with_clock(starts) if question.clocked else starts))
+        copied.question = question
         return copied
 
-    @property
-    def scored(self) -> bool:
-        """Whether the score is more than sign·λ."""
-        return self.clocked or self.regions is not None or self.learned is not None
+    def with_learned(self, fit: Fit) -> "Model":
+        """Copy the model, with a score that comes from this fit."""
+        return self.with_question(dataclasses.replace(self.question, fit=fit))
 
-    def ready(self, clocked: bool, fit: "Fit | None" = None) -> tuple["Model", list[str]]:
-        """The prepared model that runs in this one's place, and what the user should be told about it."""
+    def ready(self, clocked: bool, fit: Fit | None = None) -> tuple["Model", list[Notice]]:
+        """Return the prepared model that runs in this one's place, and what the user should be told about it."""
         model = self.with_clock() if clocked else self
         model = model.with_learned(fit) if fit else model
-        return model, model.prepare()
+        # A user's own subclass may return plain sentences.
+        return model, [notice("model_remark", text=it) if isinstance(it, str) else it for it in model.prepare()]
 
-    def by_first_rules(self) -> "Model":
-        """A prepared model as it runs in a store that began with those, and so has no legs."""
-        if not self.leg:
+    def with_first_kernels(self) -> "Model":
+        """Return this prepared model as the first release stepped it, so that the paths in its stores replay."""
+        if not self.reseed_interval:
             return self
         copied = copy.copy(self)
-        copied.leg = 0
+        copied.reseed_interval = 0
         return copied
 
     def with_clock(self) -> "Model":
-        """A copy whose states carry the time, from 0."""
-        copied = copy.copy(self)
-        copied._start_from(list(self._with_clock(self.starts)))
-        copied.clocked = True
-        return copied
+        """Copy the model, with states that carry the time from 0."""
+        return self.with_question(dataclasses.replace(self.question, clocked=True))
 
     def _with_clock(self, states: Array) -> Array:
         return in_records(states)
 
     def plain(self, states: Array) -> Array:
-        """States as the user knows them."""
-        return without_clock(states) if self.clocked else states
+        """Strip states of their clock, if they have one, which gives them as the user knows them."""
+        return without_clock(states) if self.question.clocked else states
 
     def _view(self, state: Array) -> Any:
-        """A plain state, as the user's functions get it."""
+        """Convert a plain state to the form in which the user's functions get it."""
         return state
 
     def time_step(self) -> float | None:
-        """None unless the first few steps all take the same time."""
-        from farm import streams  # it loads numba, which `farm status` does without
+        """Measure the time that a step takes. It is None unless the first few steps all take the same."""
+        from farm.kernels import streams
 
         frames = self.trace(self.start[None], streams.key(0, streams.Use.CHECK, [0]), np.array([4]), np.zeros(1))
         steps = np.diff(frames.time)
         return float(steps[0]) if steps[0] > 0 and np.allclose(steps, steps[0], 1e-9, 0) else None
 
     def coarseness(self, states: Array) -> Coarseness | None:
-        """Judged at some plain states of the basin, if the model knows its own scheme."""
+        """Judge the time step at some plain states of the basin, if the model knows its own integrator."""
         return None
 
     def volume(self, state: Array) -> float | None:
-        """Of a plain state, if it is a periodic box."""
+        """Return the volume of a plain state, if it is a periodic box."""
         return None
 
     def direction(self) -> float:
@@ -359,7 +222,7 @@ class Model(ABC):
         """Every named value and function that decides the dynamics: the fingerprint is taken from these."""
 
     @abstractmethod
-    def prepare(self) -> list[str]:
+    def prepare(self) -> list[Notice]:
         """Check and compile the model, or raise InputError. Return what the user should be told about it.
 
         It is called before anything else, once per run and process. What it builds must not be pickled.
@@ -367,44 +230,59 @@ class Model(ABC):
 
     @abstractmethod
     def order(self, states: Array) -> Array:
-        """λ of each state."""
+        """Compute the given λ of each state."""
 
     @abstractmethod
-    def score(self, states: Array, sign: float, rule: Rule) -> Array: ...
+    def score(self, states: Array, sign: float, scoring: ScoreParameters) -> Array:
+        """Compute the score of each state: see `kernels.score`."""
+
+    def score_by(self, thresholds: Thresholds, states: Array) -> Array:
+        """Compute the score that each state has in a run with these thresholds."""
+        return self.score(states, thresholds.sign, thresholds.scoring)
 
     @abstractmethod
     def sample(self, states: Array, keys: Array, times: Array) -> Array:
-        """(trajectory, time, …): the state in which each is at these rising times since its start."""
+        """Run the plain dynamics, and return the states at these rising times as a (trajectory, time, …) array."""
 
     @abstractmethod
-    def walk(self, walkers: Walkers, keys: Array, steps: int, course: Course, expected: int | None) -> Walk:
+    def walk(self, walkers: Walkers, keys: Array, steps: int, bounds: WalkerBounds, expected: int | None) -> Walk:
         """Run each walker for `steps`. Keep the crossings, of which about `expected` will come, unless that is None."""
 
     @abstractmethod
     def fire(
-        self, states: Array, parents: Array, keys: Array, gate: Gate, peaks: bool = False, floors: Array | None = None
+        self,
+        states: Array,
+        parents: Array,
+        keys: Array,
+        bounds: TrialBounds,
+        peaks: bool = False,
+        floors: Array | None = None,
     ) -> Trials:
         """Run trial i from `states[parents[i]]` with `keys[i]`. Each state is tested before its first step."""
 
     @abstractmethod
-    def trace(self, states: Array, keys: Array, steps: Array, skip: Array, course: Course | None = None) -> Frames:
+    def trace(
+        self, states: Array, keys: Array, steps: Array, skip: Array, bounds: WalkerBounds | None = None
+    ) -> Frames:
         """Run stretch i for `steps[i]`, and return its states from step `skip[i]` on: step 0 is its start.
 
-        With a course, a stretch restarts as a basin walker does.
+        With `bounds`, a stretch restarts as a basin walker does.
         """
 
-    def record_walk(self, walkers: Walkers, keys: Array, steps: int, course: Course, keep: bool) -> tuple[Walk, Frames]:
-        """`walk`, and each walker's state after every step."""
-        walk = self.walk(walkers, keys, steps, course, steps * len(keys) if keep else None)
-        frames = self.trace(walkers.state, keys, np.full(len(keys), steps), np.ones(len(keys)), course)
+    def record_walk(
+        self, walkers: Walkers, keys: Array, steps: int, bounds: WalkerBounds, keep: bool
+    ) -> tuple[Walk, Frames]:
+        """Do a `walk`, and also return each walker's state after every step."""
+        walk = self.walk(walkers, keys, steps, bounds, steps * len(keys) if keep else None)
+        frames = self.trace(walkers.state, keys, np.full(len(keys), steps), np.ones(len(keys)), bounds)
         frames.state[steps - 1 :: steps] = walk.walkers.state
         return walk, frames
 
     def record_trials(
-        self, states: Array, parents: Array, keys: Array, gate: Gate, floors: Array | None = None
+        self, states: Array, parents: Array, keys: Array, bounds: TrialBounds, floors: Array | None = None
     ) -> tuple[Trials, Recording]:
-        """`fire`, and a function that gives the state after every step of some of the successful trials."""
-        trials = self.fire(states, parents, keys, gate, floors=floors)
+        """Do a `fire`, and also return a function that gives every step of some of the successful trials."""
+        trials = self.fire(states, parents, keys, bounds, floors=floors)
 
         def recording(chosen: Array) -> Frames:
             moved = chosen[trials.steps[chosen] > 0]
@@ -412,21 +290,30 @@ class Model(ABC):
 
         return trials, recording
 
-    @property
-    def unrepeatable_warning(self) -> str:
-        return (
-            "The model does not repeat its bits, so the seed will not repeat this run, whole paths need keep = "
-            '"frames", and a damaged batch costs all later stages. If the cause is only other noise or rounding, the '
-            f"rate and its error are sound; if it is memory outside the state, they are not. {self.unrepeatable}"
-        )
-
     def explain(self, state: Array) -> str:
-        """The cause and the remedy, when this state has no finite score."""
-        plain, time = self.plain(state), float(clock_of(state)) if self.clocked else 0.0
-        if self.regions and np.isfinite(order := float(self.order(state[None])[0])):
-            return self.regions.overlap(self._view(plain), time, order) or self.why_broken(plain)
+        """Give the cause and the remedy, when this state has no finite score."""
+        plain, time, regions = self.plain(state), float(self._times(state[None])[0]), self.question.regions
+        if regions.tests and np.isfinite(order := float(self.order(state[None])[0])):
+            return regions.overlap(self._view(plain), time, order) or self.why_broken(plain)
         return self.why_broken(plain)
 
     def why_broken(self, state: Array) -> str:
-        """The cause and the remedy, when this state or its order parameter is not finite."""
+        """Give the cause and the remedy, when this state or its order parameter is not finite."""
         return "the state or λ is NaN or infinite. Check λ and the dynamics; a smaller time step often helps"
+
+
+def fingerprint(model: Model) -> dict[str, Any]:
+    """Record a model's values and code, so that a resumed run can tell what has changed."""
+    values: dict[str, Any] = {"kind": model.kind}
+    if len(model.starts) > 1:
+        values["starts"] = model.starts
+    values |= model.question.regions.describe()
+    if model.question.features:
+        values["features"] = model.question.features.given
+    return fingerprint_of(values | model.describe())
+
+
+def digest(model: Model) -> str:
+    """Hash all that decides a model's compiled code."""
+    parts = fingerprint(model)["parts"], model.question.clocked, bool(model.question.fit)
+    return short_hash(json.dumps(parts, sort_keys=True))

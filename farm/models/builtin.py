@@ -6,8 +6,8 @@ from typing import Any
 
 from farm.errors import InputError
 from farm.models.base import Model
+from farm.models.continuous.sde import SDE, State
 from farm.models.regions import Given, GivenFeatures, Products
-from farm.models.sde import SDE, State
 
 
 def _amplitude(epsilon: float) -> float:
@@ -123,7 +123,7 @@ def reactions(
     literal_powers: bool = False,
 ) -> Model:
     """A network written in the workflow file, or read from an SBML file."""
-    from farm.models.reactions import Reactions
+    from farm.models.reactions.model import Reactions
 
     if (reactions is None) == (sbml is None):
         raise InputError('Give the model either a [model.reactions] table or sbml = "file.xml".')

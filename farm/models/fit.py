@@ -29,15 +29,21 @@ class Fit:
     def features(self) -> int:
         return len(self.centres) - 2
 
+    @property
+    def edges(self) -> tuple[float, float, float, float]:
+        """The four numbers that say where A and B are."""
+        return self.sign, self.a_edge, self.b_edge, self.cut
+
     @functools.cached_property
     def constants(self) -> Array:
-        head = self.sign, self.a_edge, self.b_edge, self.cut, self.period, len(self.centres)
+        """The whole fit as one array for compiled code. It begins with the `edges`."""
+        head = *self.edges, self.period, len(self.centres)
         packed = np.array([*self.weights, 0.0], np.float32).view(float)
         return np.concatenate([head, packed, self.centres, self.wraps, self.projection])
 
     def __call__(self, features: Array, time: Array | float = 0.0) -> Array:
-        """Of (state, feature) rows."""
-        from farm.models.learned import on_rows  # `farm status` reads a fit, and does without numba
+        """Evaluate the learned λ for each row of a (state, feature) array."""
+        from farm.kernels.network import on_rows
 
         values = np.empty(len(features))
         on_rows(self.constants, np.ascontiguousarray(features, float), np.zeros(len(values)) + time, values)

@@ -9,10 +9,8 @@ import numpy as np
 
 from farm.arrays import Array
 from farm.errors import InputError
-from farm.models import formulas
-from farm.models.base import FAR, IN_A, TOO_LATE
-from farm.models.clock import takes_time
-from farm.models.jit import place_of, raised_in
+from farm.expressions import formulas
+from farm.usercode.inspection import place_of, raised_in, takes_time
 
 MOST_PRODUCTS = 100
 Given = Callable[..., Any] | str
@@ -100,14 +98,6 @@ class Regions:
         body += ["return (nan if found else -1.0) if in_a else found"]
         exec("\n    ".join(["def where(state, t, order):", *body]), scope := scope | {"nan": math.nan})
         return prepared(scope["where"])
-
-
-def scored(value: float, place: float, t: float, edge: float, deadline: float, speed: float) -> float:
-    """The score, from sign·λ, what `where` found, the time and the parts of a `Rule`. It runs compiled or not."""
-    score = value + speed * (deadline - t) if speed else value
-    score = IN_A if place < 0 else score
-    score = FAR * place if place > 0 else FAR if value >= edge else score
-    return TOO_LATE if t > deadline else score + 0.0 * (place + value)
 
 
 MOST_FEATURES = 1000

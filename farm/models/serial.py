@@ -4,75 +4,23 @@ import functools
 import math
 import threading
 from abc import abstractmethod
-from typing import Any, Protocol
+from typing import Any, cast
 
 import numpy as np
 
 from farm.arrays import Array
+from farm.configurations.arrays import float_parts, has_nan
+from farm.configurations.clock import at_time, clock_of, in_records, without_clock
 from farm.errors import RunError
-from farm.models.base import (
-    SUCCESS,
-    BrokenWalker,
-    Course,
-    Crossings,
-    Frames,
-    Gate,
-    Log,
-    Recording,
-    Rule,
-    Trials,
-    Walk,
-    Walkers,
-)
-from farm.models.clock import at_time, clock_of, in_records, without_clock
-from farm.models.configurations import float_parts, has_nan
-from farm.models.learned import relocated
+from farm.kernels.buffers import SUCCESS, BrokenWalker, Crossings, Frames, Recording, Trials, Walk, Walkers, WalkLog
+from farm.kernels.score import ScoreParameters, TrialBounds, WalkerBounds
+from farm.kernels.serial_loops import Loops, build_loops
+from farm.models.checks import check_noise
+from farm.models.engine import Engine, LoggableEngine, PausableEngine, Pause, Reseeding, ScoringEngine, TimedEngine
 from farm.models.loop_model import LoopModel
-from farm.models.loops import Loops, build_loops
-from farm.models.noise import check_noise
-from farm.models.regions import StateFunction, scored
-from farm.models.tape import Legs, Pause, Tape, current_tape
-
-
-class Engine(Protocol):
-    """The three methods that a simulation of your own needs, so that `farm.EngineModel` can make a model of it.
-
-    An engine runs one trajectory at a time. Your class need not inherit from this one. A state is a NumPy array of one
-    shape and dtype, and must hold all that the dynamics remember.
-
-    Example:
-        >>> class Walk:
-        ...     def begin(self, state, key):
-        ...         self.x, self.rng = float(state[0]), np.random.default_rng(key)
-        ...         return self.x
-        ...
-        ...     def advance(self):
-        ...         self.x = 0.8 * self.x + self.rng.normal()
-        ...         return self.x, 1.0
-        ...
-        ...     def state(self):
-        ...         return np.array([self.x])
-        >>> runs = farm.simulate(farm.EngineModel(Walk, start=[0.0]), time=100, seed=1)
-        >>> runs.order.shape
-        (1, 101)
-    """
-
-    def begin(self, state: Array, key: int) -> float:
-        """Start a trajectory.
-
-        Args:
-            state: The state to start from. Take on the whole of it, and do not change the array.
-            key: A whole number from which to seed all the noise until the next call of `begin`.
-
-        Returns:
-            The order parameter λ of that state.
-        """
-
-    def advance(self) -> tuple[float, float]:
-        """Take one step. Return λ, and the time that passed."""
-
-    def state(self) -> Array:
-        """The present state, which the caller copies. Reading it must not change what follows."""
+from farm.models.question import NO_EDGES
+from farm.models.replay_log import ReplayLog, current_replay_log
+from farm.notices import Notice, notice
 
 
 def _save(engine: Engine, states: Array, row: int) -> None:
@@ -80,19 +28,22 @@ def _save(engine: Engine, states: Array, row: int) -> None:
 
 
 class Scorer:
-    """An Engine around another, which adds the clock and the regions of its model."""
+    """Wraps an engine, and adds the clock and the score that its model's question asks for."""
 
-    def __init__(self, engine: Any, model: "SerialModel") -> None:
+    def __init__(self, engine: PausableEngine, model: "SerialModel") -> None:
         self._engine, self._model, self.time = engine, model, 0.0
-        self._where = model.regions.locator() if model.regions else None
-        self._fit = model.learned
+        self._question, self._timed_order = model.question, model.question.timed_order
+        self._where = model.question.regions.locator() if model.question.regions.tests else None
+        self._score = model.question.score_function()
 
-    def _order(self, found: float) -> float:
-        timed = self._model._timed_order
-        return float(timed(self._model._now(self._engine), self.time)) + 0.0 * found if timed else found
+    def _order(self, from_engine: float) -> float:
+        """Replace the engine's λ by one that takes the time, if there is one. A NaN from the engine stays a NaN."""
+        if self._timed_order is None:
+            return from_engine
+        return float(self._timed_order(self._model._present_view(self._engine), self.time)) + 0.0 * from_engine
 
     def begin(self, state: Array, key: int) -> float:
-        if self._model.clocked:
+        if self._question.clocked:
             time, state = float(clock_of(state)), without_clock(state)
             self.time = self.time if math.isnan(time) else time
         return self._order(self._engine.begin(state, key))
@@ -103,29 +54,31 @@ class Scorer:
         return self._order(order), passed
 
     def state(self) -> Array:
-        state = np.asarray(self._engine.state(), self._model.start.dtype["state"].base if self._model.clocked else None)
-        return at_time(in_records(state[None]), self.time)[0] if self._model.clocked else state
+        if not self._question.clocked:
+            return np.asarray(self._engine.state())
+        state = np.asarray(self._engine.state(), self._model.start.dtype["state"].base)
+        return cast(Array, at_time(in_records(state[None]), self.time)[0])
 
     def pause(self) -> Pause | None:
-        pause: Pause | None = self._engine.pause()
+        pause = self._engine.pause()
         return pause and pause._replace(words=np.append(pause.words, np.float64(self.time).view(np.uint64)))
 
     def resume(self, pause: Pause) -> None:
         self.time = float(pause.words[-1].view(np.float64))
         self._engine.resume(pause._replace(words=pause.words[:-1]))
 
-    def score(self, order: float, sign: float, rule: Rule) -> float:
-        place = self._where(self._model._now(self._engine), self.time, order) if self._where else 0.0
-        if fit := self._fit:
-            value = float(fit(self._model.features(self.state()[None]), self.time)[0])
-            sign, order, place = 1.0, value, relocated(value, order, place, fit.sign, fit.a_edge, fit.b_edge, fit.cut)
-        return scored(sign * order, place, self.time, *rule)
+    def score(self, order: float, sign: float, scoring: ScoreParameters) -> float:
+        place = self._where(self._model._present_view(self._engine), self.time, order) if self._where else 0.0
+        learned, edges = 0.0, NO_EDGES
+        if fit := self._question.fit:
+            learned, edges = float(fit(self._model.features(self.state()[None]), self.time)[0]), fit.edges
+        return float(self._score(order, learned, place, self.time, sign, scoring, edges))
 
 
 class Recorder:
-    """An Engine around another, which keeps every frame of one trial or one walker, restarts included."""
+    """Wraps an engine, and keeps every frame of one trial or one walker, restarts included."""
 
-    def __init__(self, engine: Any) -> None:
+    def __init__(self, engine: ScoringEngine) -> None:
         self._engine = engine
         self._states: list[Array] = []
         self._times: list[float] = []
@@ -148,18 +101,19 @@ class Recorder:
     def recording(self, like: Array) -> Frames:
         return Frames(np.array(self._states, like.dtype).reshape(-1, *like.shape), np.cumsum(self._times, dtype=float))
 
-    def score(self, order: float, sign: float, rule: Rule) -> float:
-        return float(self._engine.score(order, sign, rule))
+    def score(self, order: float, sign: float, scoring: ScoreParameters) -> float:
+        return float(self._engine.score(order, sign, scoring))
 
 
 @functools.cache
-def _plain_loops(watching: bool, scoring: bool) -> Loops:
+def _plain_loops(watching: bool, is_scored: bool) -> Loops:
+    """Build the loops as plain Python. With `watching`, they test each state for NaN."""
     return build_loops(
         lambda engine, state, key: engine.begin(state, int(key)),
         lambda engine: engine.advance(),
         _save,
-        lambda engine: watching and (engine.spoilt() if isinstance(engine, Tape) else has_nan(engine.state())),
-        lambda engine, order, sign, rule: engine.score(order, sign, rule) if scoring else sign * order,
+        lambda engine: watching and (engine.has_nan() if isinstance(engine, ReplayLog) else has_nan(engine.state())),
+        lambda engine, order, sign, scoring: engine.score(order, sign, scoring) if is_scored else sign * order,
         lambda loop: loop,
     )
 
@@ -167,19 +121,17 @@ def _plain_loops(watching: bool, scoring: bool) -> Loops:
 class SerialModel(LoopModel):
     """A subclass sets `start`, and writes `describe` and `_new_engine`."""
 
-    costly, leg = True, 16
+    reseed_interval = 16
     _compiled: Loops | None = None
     _engines: threading.local
     _probed = False
-    _timed_order: StateFunction | None = None
-    """An order parameter that needs the time, and so takes the place of the engine's."""
     _timed_steps = False
     """Whether the engine's `advance` takes the time."""
     _unpickled = ("_compiled", "_plain", "_engines")
 
     @abstractmethod
     def _new_engine(self) -> Any:
-        """An Engine. It is called once in each thread that needs one."""
+        """Make an `Engine`. It is called once in each thread that needs one."""
 
     @property
     def _engine(self) -> Any:
@@ -189,59 +141,60 @@ class SerialModel(LoopModel):
             engines.engine = self._new_engine()
         return engines.engine
 
-    def _now(self, engine: Any) -> Any:
-        """An engine's present state, as the user's functions get it."""
+    def _present_view(self, engine: TimedEngine) -> Any:
+        """Return an engine's present state, in the form in which the user's functions get it."""
         return self._view(engine.state())
 
-    def _pausing(self, engine: Any) -> Any:
-        """One that can be paused and resumed."""
-        return Legs(engine, self.leg, self.plain(self.start).dtype)
+    def _pausable(self, engine: TimedEngine) -> PausableEngine:
+        """Wrap an engine so that it can be paused and resumed."""
+        return Reseeding(engine, self.reseed_interval, self.plain(self.start).dtype)
 
-    def _scoring(self, engine: Any) -> Any:
-        return Scorer(self._pausing(engine), self) if self.scored else self._pausing(engine)
+    def _wrapped(self, engine: TimedEngine) -> LoggableEngine:
+        """Wrap an engine for the plain loops. If the score is just sign·λ, they never call `score`."""
+        pausable = self._pausable(engine)
+        return Scorer(pausable, self) if self.question.scored else cast(LoggableEngine, pausable)
 
     @property
     def _running(self) -> Any:
-        """What the loops get."""
-        return self._engine if self._compiled else self._scoring(self._engine)
+        """This thread's engine as `_loops` step it: a `LoggableEngine`, or for compiled loops a `Workspace`."""
+        return self._engine if self._compiled else self._wrapped(self._engine)
 
     @functools.cached_property
     def _plain(self) -> Loops:
-        """If the start holds a NaN, that is taken for a marker of the model's own."""
-        return _plain_loops(bool(float_parts(self.plain(self.start))) and not has_nan(self.start), self.scored)
+        """The loops in plain Python. If the start holds a NaN, they take NaN for a marker of the model's own."""
+        return _plain_loops(bool(float_parts(self.plain(self.start))) and not has_nan(self.start), self.question.scored)
 
     @property
     def _loops(self) -> Loops:
         return self._compiled or self._plain
 
-    def _taped(self) -> tuple[Loops, Any]:
-        """The loops and their engine, for work that a task should be able to go on with."""
-        if (tape := current_tape()) is None or self._compiled:
+    def _logged_loops(self) -> tuple[Loops, Any]:
+        """Return the loops and their engine, which notes its answers if the task keeps a replay log."""
+        if (log := current_replay_log()) is None or self._compiled:
             return self._loops, self._running
-        return self._plain, tape.around(self._running)
+        return self._plain, log.around(self._running)
 
-    def _recorded(self) -> Any:
-        engine, tape = self._scoring(self._plain_engine()), current_tape()
-        return tape.around(engine, "recording") if tape else engine
+    def _engine_to_record(self) -> ScoringEngine:
+        engine, log = self._wrapped(self._plain_engine()), current_replay_log()
+        return log.around(engine, "recording") if log else engine
 
-    def prepare(self) -> list[str]:
+    def prepare(self) -> list[Notice]:
         if not self._probed:
-            if self.regions:
-                self.regions.try_on(self._view(self.plain(self.start)))
+            self.question.regions.try_on(self._view(self.plain(self.start)))
             check_noise(self)
             self._probed = True
-        return [] if self.repeatable else [self.unrepeatable_warning]
+        return [] if self.repeatable else [notice("unrepeatable", remedy=self.unrepeatable)]
 
     def order(self, states: Array) -> Array:
         orders = np.empty(len(states))
         self._loops.measure(self._running, self._rows(states), np.uint64(1), orders)
         return orders
 
-    def score(self, states: Array, sign: float, rule: Rule) -> Array:
-        if not self.scored:
+    def score(self, states: Array, sign: float, scoring: ScoreParameters) -> Array:
+        if not self.question.scored:
             return sign * self.order(states)
         found = np.empty(len(states))
-        self._loops.score(self._running, self._rows(states), np.uint64(1), sign, rule, found)
+        self._loops.score(self._running, self._rows(states), np.uint64(1), sign, scoring, found)
         return found
 
     def _sample(self, states: Array, keys: Array, times: Array, out: Array) -> None:
@@ -255,41 +208,43 @@ class SerialModel(LoopModel):
             own[:] = own[rows]
 
     def _walk(
-        self, walkers: Walkers, keys: Array, steps: int, course: Course, out: Crossings, log: Log
+        self, walkers: Walkers, keys: Array, steps: int, bounds: WalkerBounds, out: Crossings, log: WalkLog
     ) -> tuple[int, int, int]:
-        (loops, engine), starts = self._taped(), self._restarts(course.rule)
-        found: tuple[int, int, int] = loops.walk(engine, starts, walkers, keys, steps, course, out, log)
+        (loops, engine), starts = self._logged_loops(), self._restarts(bounds.scoring)
+        found: tuple[int, int, int] = loops.walk(engine, starts, walkers, keys, steps, bounds, out, log)
         return found
 
-    def _fire(self, states: Array, parents: Array, keys: Array, gate: Gate, out: Trials) -> int:
-        loops, engine = self._taped()
-        return int(loops.fire(engine, states, parents, keys, gate, out))
+    def _fire(self, states: Array, parents: Array, keys: Array, bounds: TrialBounds, out: Trials) -> int:
+        loops, engine = self._logged_loops()
+        return int(loops.fire(engine, states, parents, keys, bounds, out))
 
     def _plain_engine(self) -> Any:
-        """An Engine with Python methods, even if the loops are compiled."""
+        """Return an engine with Python methods, even if the loops are compiled."""
         return self._engine
 
-    def record_walk(self, walkers: Walkers, keys: Array, steps: int, course: Course, keep: bool) -> tuple[Walk, Frames]:
+    def record_walk(
+        self, walkers: Walkers, keys: Array, steps: int, bounds: WalkerBounds, keep: bool
+    ) -> tuple[Walk, Frames]:
         if len(keys) != 1:
             raise ValueError("a recorder follows one walker")
-        recorder, moved = Recorder(self._recorded()), Walkers(*map(np.array, walkers))
-        crossings, log = Crossings.empty(self.start, steps * keep), Log.empty(1, len(course.levels))
+        recorder, moved = Recorder(self._engine_to_record()), Walkers(*map(np.array, walkers))
+        crossings, log = Crossings.empty(self.start, steps * keep), WalkLog.empty(1, len(bounds.levels))
         found, broken, step = self._plain.walk(
-            recorder, self._restarts(course.rule), moved, keys, steps, course, crossings, log
+            recorder, self._restarts(bounds.scoring), moved, keys, steps, bounds, crossings, log
         )
         if broken >= 0:
             raise BrokenWalker(broken, step, moved.state[broken])
         return Walk(moved, Crossings(*(part[:found] for part in crossings)), log), recorder.recording(self.start)
 
     def record_trials(
-        self, states: Array, parents: Array, keys: Array, gate: Gate, floors: Array | None = None
+        self, states: Array, parents: Array, keys: Array, bounds: TrialBounds, floors: Array | None = None
     ) -> tuple[Trials, Recording]:
-        trials, recordings, engine = Trials.empty(self.start, len(keys), False, floors), {}, self._recorded()
+        trials, recordings, engine = Trials.empty(self.start, len(keys), False, floors), {}, self._engine_to_record()
         trials.outcome[:] = 0
         for i in range(len(keys)):
             recorder, one = Recorder(engine), slice(i, i + 1)
             out = Trials(*(part[one] for part in trials))
-            if self._plain.fire(recorder, states, parents[one], keys[one], gate, out) >= 0:
+            if self._plain.fire(recorder, states, parents[one], keys[one], bounds, out) >= 0:
                 break
             if trials.outcome[i] == SUCCESS:
                 recordings[i] = recorder.recording(self.start)
@@ -300,5 +255,5 @@ class SerialModel(LoopModel):
 
         return trials, recording
 
-    def _trace(self, states: Array, keys: Array, steps: Array, skip: Array, gate: Gate, out: Frames) -> None:
-        self._loops.trace(self._running, self._restarts(gate.rule), states, keys, steps, skip, gate, out)
+    def _trace(self, states: Array, keys: Array, steps: Array, skip: Array, bounds: TrialBounds, out: Frames) -> None:
+        self._loops.trace(self._running, self._restarts(bounds.scoring), states, keys, steps, skip, bounds, out)

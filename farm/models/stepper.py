@@ -14,25 +14,32 @@ import numpy as np
 from numba.core.errors import NumbaError
 
 from farm.arrays import Array
+from farm.configurations.arrays import has_nan, indexable, is_array, one_or_many, start_array, state_bytes
+from farm.configurations.objects import pack, packed_states, unpack
+from farm.configurations.truncation import Truncated, has_whole_numbers, watch_step
 from farm.errors import FarmError, InputError, RunError
-from farm.models.base import SUCCESS, Course, Crossings, Frames, Gate, Log, Trials, Walkers
-from farm.models.bench import Bench, BenchEngine, compile_loops, seed
-from farm.models.clock import takes_time
-from farm.models.configurations import has_nan, indexable, is_array, one_or_many, start_array, state_bytes
-from farm.models.fingerprint import classes_in, digest, fingerprint
-from farm.models.jit import numba_reason, place_of, raised_in
-from farm.models.loops import Loops
-from farm.models.noise import SLOW_STEP
-from farm.models.packing import pack, packed_states, unpack
-from farm.models.regions import Given, GivenFeatures, Products, Regions, StateFunction
+from farm.kernels.buffers import SUCCESS, Crossings, Frames, Trials, Walkers, WalkLog
+from farm.kernels.jit import numba_reason
+from farm.kernels.score import TrialBounds, WalkerBounds
+from farm.kernels.serial_loops import Loops
+from farm.models.base import digest, fingerprint
+from farm.models.checks import is_slow
+from farm.models.engine import Pause
+from farm.models.question import Question
+from farm.models.regions import Given, GivenFeatures, Products, StateFunction
+from farm.models.replay_log import current_replay_log
 from farm.models.serial import SerialModel
-from farm.models.tape import Pause, current_tape
-from farm.models.truncation import Truncated, has_whole_numbers, watch_step
+from farm.models.workspace import Workspace, WorkspaceEngine, compile_loops, seed
+from farm.notices import Notice, notice
+from farm.usercode.fingerprint import classes_in
+from farm.usercode.inspection import place_of, raised_in, takes_time
 
 Step = Callable[..., float]
 
 _GENERATORS = {"Generator", "RandomState", "Random", "MT19937", "PCG64", "PCG64DXSM", "Philox", "SFC64"}
 _OF_LISTS = {"append", "extend", "insert", "pop", "remove", "clear", "index", "count", "reverse"}
+_LARGE_STATE = 2**16
+"""Bytes. A step that only reads so many takes microseconds."""
 _REFIRED = 128
 """One trial in so many is fired twice."""
 _PROBED_STEPS, _PROBING_SECONDS = 200, 0.05
@@ -46,9 +53,14 @@ class _PlainEngine:
     def __init__(self, model: "Stepper") -> None:
         self._model, self._step, self._arguments = model, model._step, model._step_arguments
         order = model._order
-        self._order: Any = _no_order if model._timed_order else order.function if order.arguments == 1 else order
-        self._bench, self._packed = Bench.new(model.plain(model.start), model._memo), model.start.dtype.hasobject
-        self._state: Any = self._bench.state
+        self._order: Any = (
+            _no_order if model.question.timed_order else order.function if order.arguments == 1 else order
+        )
+        self._workspace, self._packed = (
+            Workspace.new(model.plain(model.start), model._memo),
+            model.start.dtype.hasobject,
+        )
+        self._state: Any = self._workspace.state
 
     def now(self) -> Any:
         return self._state if self._packed else self._model._view(self._state)
@@ -58,25 +70,25 @@ class _PlainEngine:
             self._state = self._model._view(state)
         else:
             self._state[...] = state
-        seed(self._bench.words, np.uint64(key))
-        self._bench.memo[-1] = 0.0
+        seed(self._workspace.words, np.uint64(key))
+        self._workspace.memo[-1] = 0.0
         return float(self._order(self.now()))
 
     def advance(self, t: float = 0.0) -> tuple[float, float]:
-        passed = float(self._step(*(self._state, self._bench.rng, t, self._bench.memo)[: self._arguments]))
+        passed = float(self._step(*(self._state, self._workspace.rng, t, self._workspace.memo)[: self._arguments]))
         return float(self._order(self.now())) if 0 <= passed < math.inf else math.nan, passed
 
     def state(self) -> Array:
         if self._packed:
-            self._bench.state[0] = pack(self._state, self._model.classes)
-        return self._bench.state
+            self._workspace.state[0] = pack(self._state, self._model.classes)
+        return self._workspace.state
 
     def pause(self) -> Pause:
-        return Pause(self.state(), self._bench.remembered())
+        return Pause(self.state(), self._workspace.remembered())
 
     def resume(self, pause: Pause) -> None:
         self.begin(pause.state, 0)
-        self._bench.recall(pause.words)
+        self._workspace.recall(pause.words)
 
 
 def _no_order(state: Any) -> float:
@@ -84,7 +96,7 @@ def _no_order(state: Any) -> float:
 
 
 def _probing() -> Iterator[None]:
-    """Turns for a few steps in Python."""
+    """Yield once for each of a few trial steps in Python, until their count or their time is up."""
     end = time.perf_counter() + _PROBING_SECONDS
     for _ in range(_PROBED_STEPS):
         yield
@@ -163,7 +175,8 @@ class Stepper(SerialModel):
         "the state: threads share even a scratch array."
     )
 
-    leg = 0
+    reseed_interval = 0
+    _small_state_cost = "medium"
     _memo = 0
     """How many numbers a step needs to work in."""
     _stand_ins: dict[int, Any] | None = None
@@ -191,26 +204,23 @@ class Stepper(SerialModel):
         else:
             self.classes, self._why_plain = classes_in(given, step), "its state is not one array"
             self._start_from(list(packed_states(given, self.classes)))
-        self._set_order(None if order is None else StateFunction.of("order", order, {}, indexable(self.start)))
-        self.uses_time = self._timed_steps or self._order.uses_time
-        self._set_regions(Regions(in_a, in_b, size=indexable(self.start)))
-        self._set_features(features, size=indexable(self.start))
+        self.question = Question.of(order, in_a, in_b, features, size=indexable(self.start))
+        self.timed_dynamics = self._timed_steps
         self._try_once()
 
-    def _set_order(self, order: StateFunction | None) -> None:
-        self.has_order, self._order = order is not None, order or StateFunction.of("order", _no_order, {}, 0)
-        self._timed_order = self._order if self._order.uses_time else None
-        self.costly = self.state_size > 2**16
+    @property
+    def step_cost(self) -> str:  # type: ignore[override]
+        """Only the clock could tell what a user's step costs, and no result may depend on that. So the size decides."""
+        return "high" if self.state_size > _LARGE_STATE else self._small_state_cost
 
     @property
-    def dear(self) -> bool:
-        """Nothing tells what a user's step costs but the clock, on which no result may depend."""
-        return True
+    def _order(self) -> StateFunction:
+        return self.question.order or StateFunction.of("order", _no_order, {}, 0)
 
     def _view(self, state: Array) -> Any:
         return unpack(state[0], self.classes) if state.dtype.hasobject else state
 
-    def _now(self, engine: Any) -> Any:
+    def _present_view(self, engine: Any) -> Any:
         return engine.now()
 
     def _watch(self, state: Array, rng: np.random.Generator) -> None:
@@ -245,7 +255,7 @@ class Stepper(SerialModel):
         parts = {"step": self._step, "order": self._order.given, "start": self.start, "dtype": str(self.start.dtype)}
         return parts | ({"classes": dict(self.classes)} if self.classes else {})
 
-    def prepare(self) -> list[str]:
+    def prepare(self) -> list[Notice]:
         for name, value in fingerprint(self)["parts"].items():
             if value in _GENERATORS:
                 raise InputError(
@@ -254,11 +264,11 @@ class Stepper(SerialModel):
                 )
         with _compiling:
             if (name := digest(self)) not in _compiled:
-                _compiled[name] = self._why_plain or compile_loops(self)
+                step = StateFunction("step", self._step, self._step, self._step_arguments, self._timed_steps)
+                _compiled[name] = self._why_plain or compile_loops(self, step, self._order, self._memo, self._stand_ins)
         built = _compiled[name]
         vars(self).pop("_engines", None)
-        if self.regions:
-            self.regions.try_on(self._view(self.plain(self.start)))
+        self.question.regions.try_on(self._view(self.plain(self.start)))
         self._compiled = built if isinstance(built, Loops) else None
         if self._compiled:
             try:
@@ -266,34 +276,33 @@ class Stepper(SerialModel):
             except NumbaError as error:
                 built = _compiled[name] = numba_reason(error)
                 del self._compiled, self._engines
-        return [
-            f"The model runs as plain Python, since numba cannot compile it: {built}. A step then takes microseconds, "
-            "often 100 times as long as compiled, and threads cannot speed it up. So use --cluster processes (in "
-            'Python, cluster="processes").',
-            *super().prepare(),
-        ]
+        return [notice("plain_python", reason=built), *super().prepare()]
 
     def _new_engine(self) -> Any:
-        return Bench.new(self.start, self._memo, self.clocked, self.learned) if self._compiled else self._plain_engine()
+        return (
+            Workspace.new(self.start, self._memo, self.question.clocked, self.question.fit)
+            if self._compiled
+            else self._plain_engine()
+        )
 
     def _plain_engine(self) -> _PlainEngine:
         return _PlainEngine(self)
 
-    def _pausing(self, engine: Any) -> Any:
+    def _pausable(self, engine: Any) -> Any:
         return engine
 
-    def _taped(self) -> tuple[Loops, Any]:
-        """Python between two compiled steps costs too much, unless they are slow."""
-        if not (self._compiled and (tape := current_tape()) and (self.slow or tape.in_use)):
-            return super()._taped()
-        stepwise = BenchEngine(self._engine, self._compiled)
+    def _logged_loops(self) -> tuple[Loops, Any]:
+        """Log compiled steps only if they are slow, since Python between two fast ones would cost too much."""
+        if not (self._compiled and (log := current_replay_log()) and (is_slow(self) or log.in_use)):
+            return super()._logged_loops()
+        stepwise = WorkspaceEngine(self._engine, self._compiled)
         engine = vars(self._engines).setdefault("stepwise", stepwise)
         # The probe may have met a busy moment.
-        self.slow = engine.fastest > SLOW_STEP / 4
-        return self._plain, tape.around(engine)
+        self.seconds_per_step = min(self.seconds_per_step, 4 * engine.fastest)
+        return self._plain, log.around(engine)
 
     def _culprit(self) -> str:
-        """Compiled code leaves no traceback, so the functions' own places are the nearest there is."""
+        """Name the functions that may have raised an error in compiled code, which leaves no traceback."""
         return f"step{place_of(self._step)} or order{place_of(self._order.given)}"
 
     @contextmanager
@@ -306,31 +315,31 @@ class Stepper(SerialModel):
             raise RunError(f"{raised_in(self._culprit() if self._compiled else 'The model', error)}.") from error
 
     def _walk(
-        self, walkers: Walkers, keys: Array, steps: int, course: Course, out: Crossings, log: Log
+        self, walkers: Walkers, keys: Array, steps: int, bounds: WalkerBounds, out: Crossings, log: WalkLog
     ) -> tuple[int, int, int]:
         with self._placing_errors():
-            return super()._walk(walkers, keys, steps, course, out, log)
+            return super()._walk(walkers, keys, steps, bounds, out, log)
 
-    def _fire(self, states: Array, parents: Array, keys: Array, gate: Gate, out: Trials) -> int:
+    def _fire(self, states: Array, parents: Array, keys: Array, bounds: TrialBounds, out: Trials) -> int:
         with self._placing_errors():
             began = time.perf_counter()
-            broken = super()._fire(states, parents, keys, gate, out)
-            if gate.target not in self._watched_targets:
+            broken = super()._fire(states, parents, keys, bounds, out)
+            if bounds.target not in self._watched_targets:
                 # Every stage gets a look, however long the looks at earlier ones took.
-                self._watching, self._watched_targets = 0.0, self._watched_targets | {gate.target}
+                self._watching, self._watched_targets = 0.0, self._watched_targets | {bounds.target}
             self._watching += _WATCHED_SHARE * (time.perf_counter() - began)
             self._watch_further_on(states[parents[:8]], int(keys[0]))
             if broken < 0 and self.repeatable:
                 # The probe saw only the start. Noise or memory of the model's own may come into play further on.
                 chosen = np.flatnonzero(keys % np.uint64(_REFIRED) == 0)[:8]
                 again = Trials.empty(self.start, len(chosen), False, out.floor[chosen] if len(out.floor) else None)
-                super()._fire(states, parents[chosen], keys[chosen], gate, again)
+                super()._fire(states, parents[chosen], keys[chosen], bounds, again)
                 if _endings(again, slice(None)) != _endings(out, chosen):
                     self.repeatable = False
             return broken
 
     def _watch_further_on(self, states: Array, key: int) -> None:
-        """A step may write fractions only on the way to B."""
+        """Look for fractions written into an integer state at some points, since that may happen only near B."""
         for state in self.plain(states) if has_whole_numbers(self.plain(self.start).dtype) else ():
             if self._watching > 0:
                 began = time.perf_counter()
@@ -340,9 +349,9 @@ class Stepper(SerialModel):
                     raise RunError(str(error)) from None
                 self._watching -= time.perf_counter() - began
 
-    def _trace(self, states: Array, keys: Array, steps: Array, skip: Array, gate: Gate, out: Frames) -> None:
+    def _trace(self, states: Array, keys: Array, steps: Array, skip: Array, bounds: TrialBounds, out: Frames) -> None:
         with self._placing_errors():
-            super()._trace(states, keys, steps, skip, gate, out)
+            super()._trace(states, keys, steps, skip, bounds, out)
 
     def _sample(self, states: Array, keys: Array, times: Array, out: Array) -> None:
         with self._placing_errors():

@@ -9,18 +9,19 @@ from typing import Any
 import numba
 import numpy as np
 
-from farm import streams
 from farm.arrays import Array
 from farm.errors import RunError
-from farm.models import lanes, learned
-from farm.models.base import FAR, Course, Crossings, Frames, Gate, Log, Model, Rule, Trials, Walkers
-from farm.models.fingerprint import digest
-from farm.models.jit import compile_failure, jitted
-from farm.models.kernel_cache import Kernel, kernel_of
+from farm.kernels import lanes, network, streams
+from farm.kernels.buffers import Crossings, Frames, Trials, Walkers, WalkLog
+from farm.kernels.cache import Kernel, kernel_of
+from farm.kernels.jit import compile_failure, jitted
+from farm.kernels.maths import FIRST_STAND_INS, STAND_INS
+from farm.kernels.native import LANES, inline
+from farm.kernels.score import FAR, ScoreParameters, TrialBounds, WalkerBounds
+from farm.models.base import Model, digest
 from farm.models.loop_model import LoopModel
-from farm.models.maths import FIRST_STAND_INS, STAND_INS
-from farm.models.regions import Regions, scored
-from farm.native import LANES, inline
+from farm.models.question import NO_EDGES
+from farm.notices import Notice
 
 _compiled: dict[str, Kernel] = {}
 _compiling = threading.Lock()
@@ -42,9 +43,9 @@ def lane_loop(body: list[str]) -> list[str]:
 class VectorModel(LoopModel):
     """A state is a vector of doubles, and a step is straight-line code on one lane."""
 
-    lanes = LANES
+    lanes, step_cost = LANES, "tiny"
     _machine: Any = None
-    _first_rules = False
+    _first_kernels = False
     _unpickled: tuple[str, ...] = ("_machine",)
 
     @property
@@ -55,7 +56,7 @@ class VectorModel(LoopModel):
     @property
     def _size(self) -> int:
         """The coordinates, without the clock."""
-        return len(self.start) - self.clocked
+        return len(self.start) - self.question.clocked
 
     def _with_clock(self, states: Array) -> Array:
         return np.column_stack([states, np.zeros(len(states))])
@@ -72,10 +73,12 @@ class VectorModel(LoopModel):
         """Statements that set `state` to the current lane's, as the user's functions get it."""
 
     def _time_source(self) -> str:
-        return f"t = {coordinate(self._size) if self.clocked else 0.0}"
+        return f"t = {coordinate(self._size) if self.question.clocked else 0.0}"
 
     def _tick_source(self, passed: str) -> list[str]:
-        return [f"{clock} += {passed}" for clock in (cell(lanes.CLOCK), *[coordinate(self._size)] * self.clocked)]
+        return [
+            f"{clock} += {passed}" for clock in (cell(lanes.CLOCK), *[coordinate(self._size)] * self.question.clocked)
+        ]
 
     @abstractmethod
     def _functions(self) -> dict[str, Any]:
@@ -94,59 +97,61 @@ class VectorModel(LoopModel):
         return 0, np.zeros(0)
 
     def _own_places(self) -> tuple[int, int]:
-        """Where those two begin. What a learned λ needs lies between them."""
+        """Return where the rows and the constants of `_own_memory` begin. A learned λ's lie between them."""
         rows = lanes.after_noise(len(self.start), self._normals)
-        between = self._learned_rows * LANES + len(self.learned.constants) if self.learned else 0
+        between = self._learned_rows * LANES + len(self.question.fit.constants) if self.question.fit else 0
         return rows, rows + self._own_memory()[0] * LANES + between
 
     def _kernel_name(self) -> str:
-        """By content, since numba freezes the globals that a function reads when it compiles it."""
+        """Name the kernel by the model's content, since numba freezes the globals that it reads when it compiles."""
         return digest(self)
 
     @property
     def _stand_ins(self) -> dict[int, Any]:
-        return FIRST_STAND_INS if self._first_rules else STAND_INS
+        return FIRST_STAND_INS if self._first_kernels else STAND_INS
 
-    def by_first_rules(self) -> Model:
-        """Those left logarithms, powers and tanh to the C library, whose last digits differ."""
+    def with_first_kernels(self) -> Model:
+        """Leave logarithms, powers and tanh to the C library, whose last digits differ, as the first release did."""
         copied = copy.copy(self)
-        copied._first_rules = True
+        copied._first_kernels = True
         copied.prepare()
         return copied
 
-    def prepare(self) -> list[str]:
-        name = f"{self._kernel_name()} {self._first_rules}"
+    def prepare(self) -> list[Notice]:
+        name = f"{self._kernel_name()} {self._first_kernels}"
         with _compiling:
             if name not in _compiled:
                 _compiled[name] = self._compile()
         spare, constants = self._own_memory()
-        if self.learned:
-            spare, constants = spare + self._learned_rows, np.concatenate([self.learned.constants, constants])
+        if self.question.fit:
+            spare, constants = spare + self._learned_rows, np.concatenate([self.question.fit.constants, constants])
         self._machine = lanes.Machine(_compiled[name].address, len(self.start), self._normals, spare, constants)
         return []
 
     def _compile(self) -> Kernel:
-        # value − value turns an infinity into NaN, which every stopping test catches.
-        signed, functions = "sign * value + (value - value)", self._functions()
+        functions, question = self._functions(), self.question
         names = {name: jitted(value, stand_ins=self._stand_ins) for name, value in functions.items()}
         order = [self._time_source(), "order = 0.0", *self._order_source()]
-        if self.scored:
-            regions = self.regions or Regions()
-            regions.try_on(self._start_argument)
-            functions |= {each.role: each.given for each in regions.tests}
-            names |= {"where": regions.locator(partial(jitted, stand_ins=self._stand_ins)), "scored": inline(scored)}
-            order += [*self._state_source(), f"{cell(lanes.SCRATCH)} = signed = {signed}"]
-            signed = "scored(signed, where(state, t, value), t, edge, deadline, speed)"
-        scoring = lane_loop([*order, f"{cell(lanes.ORDER)} = {signed}"])
-        if self.learned:
-            scoring = self._learned_source(order, names)
-            functions |= {"features": self._features.given} if self._features else {}
+        # value − value turns an infinity into NaN, which every stopping test catches.
+        signed = "sign * value + (value - value)"
+        score_lines = lane_loop([*order, f"{cell(lanes.ORDER)} = {signed}"])
+        if question.scored:
+            question.regions.try_on(self._start_argument)
+            functions |= {each.role: each.given for each in question.regions.tests}
+            names["where"] = question.regions.locator(partial(jitted, stand_ins=self._stand_ins))
+            names["score"] = question.score_function(inline)
+            order += [*self._state_source(), f"{cell(lanes.SCRATCH)} = {signed}"]
+            score = f"score(value, 0.0, where(state, t, value), t, sign, (edge, deadline, speed), {NO_EDGES})"
+            score_lines = lane_loop([*order, f"{cell(lanes.ORDER)} = {score}"])
+        if question.fit:
+            score_lines = self._learned_source(order, names)
+            functions |= {"features": question.features.given} if question.features else {}
         body = [
             f"sign, edge = memory[{lanes.SIGN}], memory[{lanes.EDGE}]",
             f"deadline, speed = memory[{lanes.DEADLINE}], memory[{lanes.SPEED}]",
             f"if memory[{lanes.MOVE}] != 0.0:",
             *(f"    {line}" for line in self._step_source()),
-            *scoring,
+            *score_lines,
             "return 1",
         ]
         exec("\n    ".join(["def advance(memory):", *body]), names)
@@ -161,32 +166,36 @@ class VectorModel(LoopModel):
 
     @property
     def _learned_rows(self) -> int:
-        return learned.WORK_ROWS + (self.learned.features if self.learned else 0)
+        return network.WORK_ROWS + (self.question.fit.features if self.question.fit else 0)
 
     def _learned_source(self, order: list[str], names: dict[str, Any]) -> list[str]:
-        """In place of the usual score. `order` sets `value`, `state` and `t`. Adds what it needs to `names`."""
-        assert self.learned
+        """Write the statements that score by a learned λ, and add what they call to `names`.
+
+        The statements in `order` set `value`, `state` and `t` for a lane.
+        """
+        assert self.question.fit
         work = self._own_places()[0] + self._own_memory()[0] * LANES
-        fit, features = work + self._learned_rows * LANES, work + learned.WORK_ROWS * LANES
-        names |= {"carray": numba.carray, "network": learned.on_lanes, "relocated": inline(learned.relocated)}
+        fit, features = work + self._learned_rows * LANES, work + network.WORK_ROWS * LANES
+        names |= {"carray": numba.carray, "network": network.on_lanes}
         reading = [f"{cell(features + i * LANES)} = {coordinate(i)}" for i in range(self._size)]
-        if self._features:
-            names["write"] = self._features.writer(self._start_argument, partial(jitted, stand_ins=self._stand_ins))
+        if self.question.features:
+            names["write"] = self.question.features.writer(
+                self._start_argument, partial(jitted, stand_ins=self._stand_ins)
+            )
             reading = [f"write(state, t, memory, {features} + lane, {LANES})"]
         place, given = cell(lanes.SCRATCH + LANES), cell(lanes.SCRATCH + 2 * LANES)
-        noting = [f"{given}, {place} = value, where(state, t, value)", f"{cell(work + learned.TIME * LANES)} = t"]
-        scoring = [
+        noting = [f"{given}, {place} = value, where(state, t, value)", f"{cell(work + network.TIME * LANES)} = t"]
+        score_lines = [
             self._time_source(),
-            f"value = {cell(work + learned.VALUE * LANES)}",
-            f"place = relocated(value, {given}, {place}, way, a_edge, b_edge, cut)",
-            f"{cell(lanes.ORDER)} = scored(value, place, t, edge, deadline, speed)",
+            f"value = {cell(work + network.VALUE * LANES)}",
+            f"{cell(lanes.ORDER)} = score({given}, value, {place}, t, sign, (edge, deadline, speed), edges)",
         ]
         return [
             *lane_loop([*order, *noting, *reading]),
-            f"whole = carray(memory, {fit + len(self.learned.constants)})",
+            f"whole = carray(memory, {fit + len(self.question.fit.constants)})",
             f"network(whole[{fit}:], whole[{work}:{fit}])",
-            f"way, a_edge, b_edge, cut = {', '.join(f'memory[{fit + i}]' for i in range(4))}",
-            *lane_loop(scoring),
+            f"edges = {', '.join(f'memory[{fit + i}]' for i in range(4))}",
+            *lane_loop(score_lines),
         ]
 
     def _checked(self, status: int) -> int:
@@ -197,24 +206,24 @@ class VectorModel(LoopModel):
             )
         return status
 
-    def _measure(self, states: Array, sign: float, rule: Rule, row: int) -> Array:
+    def _measure(self, states: Array, sign: float, scoring: ScoreParameters, row: int) -> Array:
         found = np.empty(len(states))
         if len(states):
-            self._checked(lanes.measure(self._machine, sign, rule, row, self._rows(states), found))
+            self._checked(lanes.measure(self._machine, sign, scoring, row, self._rows(states), found))
         return found
 
     def order(self, states: Array) -> Array:
-        return self._measure(states, 1.0, Rule(), lanes.SCRATCH if self.scored else lanes.ORDER)
+        return self._measure(states, 1.0, ScoreParameters(), lanes.SCRATCH if self.question.scored else lanes.ORDER)
 
-    def score(self, states: Array, sign: float, rule: Rule) -> Array:
-        return self._measure(states, sign, rule, lanes.ORDER)
+    def score(self, states: Array, sign: float, scoring: ScoreParameters) -> Array:
+        return self._measure(states, sign, scoring, lanes.ORDER)
 
     def _scattered(self, normal: Array, scale: float) -> Array:
         """Plain states around the start, from normal variates."""
         return np.asarray(self.plain(self.start) + scale * normal)
 
     def direction(self) -> float:
-        """Try states ever further from the start, until some are in B."""
+        """Find which way λ goes to B, by trying states ever further from the start until some are in B."""
         from scipy.special import ndtri
 
         keys = streams.key(
@@ -223,8 +232,8 @@ class VectorModel(LoopModel):
         normal, start = ndtri(((keys >> np.uint64(11)) + 0.5) / 2.0**53), self.order(self.start[None])[0]
         for power in range(-20, 40):
             states = self._scattered(normal, 2.0**power)
-            states = self._with_clock(states) if self.clocked else states
-            if (arrived := self.score(states, 1.0, Rule()) >= FAR).sum() >= 8:
+            states = self._with_clock(states) if self.question.clocked else states
+            if (arrived := self.score(states, 1.0, ScoreParameters()) >= FAR).sum() >= 8:
                 return -1.0 if np.median(self.order(states[arrived])) < start else 1.0
         return 1.0
 
@@ -233,10 +242,10 @@ class VectorModel(LoopModel):
             raise RunError(f"The dynamics broke: {self.explain(out[broken, 0])}.")
 
     def _walk(
-        self, walkers: Walkers, keys: Array, steps: int, course: Course, out: Crossings, log: Log
+        self, walkers: Walkers, keys: Array, steps: int, bounds: WalkerBounds, out: Crossings, log: WalkLog
     ) -> tuple[int, int, int]:
         found, broken, step = lanes.walk(
-            self._machine, self._restarts(course.rule), walkers, keys, steps, course, out, log
+            self._machine, self._restarts(bounds.scoring), walkers, keys, steps, bounds, out, log
         )
         return self._checked(found), broken, step
 
@@ -245,9 +254,11 @@ class VectorModel(LoopModel):
         lanes.sort_by_walker(crossings, walkers, ordered)
         return ordered
 
-    def _fire(self, states: Array, parents: Array, keys: Array, gate: Gate, out: Trials) -> int:
-        orders = self.score(states, gate.sign, gate.rule)
-        return self._checked(lanes.fire(self._machine, states, orders, parents, keys, gate, out))
+    def _fire(self, states: Array, parents: Array, keys: Array, bounds: TrialBounds, out: Trials) -> int:
+        orders = self.score(states, bounds.sign, bounds.scoring)
+        return self._checked(lanes.fire(self._machine, states, orders, parents, keys, bounds, out))
 
-    def _trace(self, states: Array, keys: Array, steps: Array, skip: Array, gate: Gate, out: Frames) -> None:
-        self._checked(lanes.trace(self._machine, self._restarts(gate.rule), states, keys, steps, skip, gate, out))
+    def _trace(self, states: Array, keys: Array, steps: Array, skip: Array, bounds: TrialBounds, out: Frames) -> None:
+        self._checked(
+            lanes.trace(self._machine, self._restarts(bounds.scoring), states, keys, steps, skip, bounds, out)
+        )

@@ -5,9 +5,10 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 from scipy.special import expit
 
+from farm.adaptation.committor.network_fit import CEILING
 from farm.arrays import Array
-from farm.learning.verdict import CEILING, Picture
 from farm.plots.drawing import BLUE, ORANGE, label
+from farm.records.preparation import Picture
 
 _MOST_BARS = 10
 

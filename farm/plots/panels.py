@@ -12,14 +12,14 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from farm.analysis.averages import path_density
 from farm.arrays import Array
-from farm.learning.verdict import Picture
-from farm.mechanism.averages import path_density
 from farm.methods.table import METHODS
 from farm.plots import path_plots, result_plots
 from farm.plots.drawing import BAND, label
 from farm.plots.learning_plots import committor_map, importance
-from farm.results.advice import FEW_FAMILIES
+from farm.records.preparation import Picture
+from farm.results.diagnostics import FEW_FAMILIES
 
 _MOST_COORDINATES, _LEAST_FIELD = 64, 16
 

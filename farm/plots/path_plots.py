@@ -7,9 +7,9 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
 
+from farm.analysis.averages import frames_by_path
 from farm.arrays import Array
 from farm.errors import InputError
-from farm.mechanism.averages import frames_by_path
 from farm.plots.drawing import (
     BAND,
     BLUE,

@@ -23,7 +23,7 @@ from farm.plots.drawing import (
     spaced,
     styled,
 )
-from farm.results.advice import FEW_FAMILIES
+from farm.results.diagnostics import FEW_FAMILIES
 from farm.results.pooling import measured_variance
 
 _SOURCE = "farm.run or farm.open"

@@ -10,10 +10,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from farm.analysis.grid import Grid
 from farm.arrays import Array
+from farm.configurations.arrays import numbers_in
 from farm.errors import InputError
-from farm.mechanism.grid import Grid
-from farm.models.configurations import numbers_in
 from farm.plots.drawing import axis_for, label, styled
 
 _MOST_SERIES, _MOST_RUNS = 8, 8

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from farm.arrays import Array
-from farm.methods.design import Design
-from farm.models.packing import as_data
+from farm.configurations.objects import as_data
+from farm.records.design import Design
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from farm.models.states import level_name
+from farm.kernels.score import level_name
 
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 

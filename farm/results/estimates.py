@@ -31,7 +31,7 @@ def scatter_ratio(summary: Summary) -> float:
     within = pooling.ratio(pooling.pooled(summary), "time").at(-1)
     between = pooling.ratio(pooling.between_blocks(summary), "time").at(-1)
     excess = between.spread / within.spread
-    return float(excess) if chdtrc(between.freedom, between.freedom * excess**2) < 1e-3 else 1.0
+    return float(excess) if chdtrc(between.degrees_of_freedom, between.degrees_of_freedom * excess**2) < 1e-3 else 1.0
 
 
 def _rates(summary: Summary) -> dict[str, Any]:
@@ -94,7 +94,7 @@ def steps_of(summary: Summary) -> int:
     """All steps of these blocks."""
     spent = (summary[f"{kind}_steps"].sum() for kind in ("basin", "success", "failure", "undecided"))
     # Inherited steps were the calibration's.
-    return int(sum(spent) + (summary["walkers"] * (summary["equilibration"] - summary.get("inherited", 0))).sum())
+    return int(sum(spent) + (summary["walkers"] * (summary["equilibration"] - summary["inherited"])).sum())
 
 
 def estimate(summary: Summary) -> dict[str, Any]:

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from farm.arrays import Array
-from farm.methods.design import Design
-from farm.methods.outcomes import PHASES, Columns
-from farm.models.clock import LATE
+from farm.configurations.clock import LATE
+from farm.methods.common.outcomes import PHASES, Columns
+from farm.notices import Notice, notice
+from farm.records.design import Design
 from farm.results import pooling
-from farm.results.advice import FEW_FAMILIES
+from farm.results.diagnostics import FEW_FAMILIES
 from farm.results.estimates import scatter_ratio
 from farm.results.pooling import TIME, Ratio, Summary
 from farm.results.variables import OUTCOME_VARIABLES, Variable
@@ -47,8 +48,10 @@ def _ratio(own: Summary, whole: Summary, over: int, products: Array, widen: floa
     top, bottom = own["total"], whole["total"][over]
     variance = own["squares"] / top**2 - 2 * products / top / bottom + whole["squares"][over] / bottom**2
     families = top**2 / own["arrival_squares"]
-    freedom = pooling.freedom_of(families)
-    return Ratio(top / bottom, widen * np.sqrt(np.maximum(variance, 0) * families / freedom), freedom)
+    degrees_of_freedom = pooling.degrees_of_freedom_of(families)
+    return Ratio(
+        top / bottom, widen * np.sqrt(np.maximum(variance, 0) * families / degrees_of_freedom), degrees_of_freedom
+    )
 
 
 def _unseen_rate(found: dict[str, Any], summary: Summary) -> float:
@@ -65,18 +68,13 @@ def _products(found: dict[str, Any], design: Design, share: Ratio, rate: Ratio, 
     interval = np.where(seen[:, None], rate.interval(), [0.0, bound])
     # Where one product has all the arrivals, its share has no scatter, yet the next family could have gone elsewhere.
     error = np.maximum(value * share.spread, (seen.sum() == 1) / found["families"][-1]) * (len(seen) > 1)
-    for name, reached, families in zip(design.products, seen, np.nan_to_num(rate.freedom) + 1, strict=True):
+    for name, reached, families in zip(design.products, seen, np.nan_to_num(rate.degrees_of_freedom) + 1, strict=True):
         if not reached and found["rate"] > 0:
             warnings.append(
-                f"No path reached the product {name!r}. The upper bound on its rate is {bound:.2g}; if λ rises on the "
-                f"way to it as it does to the others, its share is below "
-                f"{min(_NONE_SEEN / found['families'][-1], 1):.2g}. To measure it, use a λ that leads there too."
+                notice("product_unseen", name=name, bound=bound, share=min(_NONE_SEEN / found["families"][-1], 1))
             )
         elif reached and families < FEW_FAMILIES <= found["families"][-1]:
-            warnings.append(
-                f"The arrivals in the product {name!r} descend from about {families:.1f} independent families, so its "
-                "error is uncertain and its share may be too low. Lower `error`, or use a λ that leads there too."
-            )
+            warnings.append(notice("product_few_families", name=name, families=families))
     return {
         "product_share": value,
         "product_share_error": error,
@@ -89,7 +87,7 @@ def _products(found: dict[str, Any], design: Design, share: Ratio, rate: Ratio, 
 
 def _by_deadline(found: dict[str, Any], design: Design, deadline: float, share: Ratio, rate: Ratio) -> dict[str, Any]:
     # The last column has all the arrivals, and so may earlier ones.
-    known = (rate.freedom >= _FEWEST_FOR_A_TIME - 1) | (share.value == share.value[-1])
+    known = (rate.degrees_of_freedom >= _FEWEST_FOR_A_TIME - 1) | (share.value == share.value[-1])
     curve = np.where(known, np.minimum(share.value * found["rate"] * deadline, 1), np.nan)[:-1]
     error, at_once = curve * rate.spread[:-1], np.array(design.times) * LATE < (design.time_step or 1e-300)
     return {
@@ -106,7 +104,7 @@ def _by_phase(found: dict[str, Any], share: Ratio, rate: Ratio) -> dict[str, Any
     value, one_family = share.value * found["rate"] * PHASES, found["rate"] * PHASES / found["families"][-1]
     # A part that few families reached may lack one of the usual weight, whatever its own scatter says.
     error = np.where(
-        rate.freedom >= _FEWEST_FOR_A_TIME - 1, value * rate.spread, np.fmax(value * rate.spread, one_family)
+        rate.degrees_of_freedom >= _FEWEST_FOR_A_TIME - 1, value * rate.spread, np.fmax(value * rate.spread, one_family)
     )
     return {"rate_by_phase": value, "rate_by_phase_error": error}
 
@@ -130,11 +128,8 @@ def outcomes(found: dict[str, Any], summary: Summary, design: Design) -> dict[st
     return more
 
 
-def too_early(found: dict[str, Any], asked: list[float] | None) -> Iterator[str]:
+def too_early(found: dict[str, Any], asked: list[float] | None) -> Iterator[Notice]:
     """A warning for times that the user asked for, and that have no value."""
     if asked and found["rate"] > 0 and (missing := np.isnan(found["probability_by_time"])).any():
         last = np.array(asked)[missing].max()
-        yield (
-            f"Too few paths arrived by the time {last:g} to tell the probability up to then. The run spends its work "
-            f"on the deadline, so for that part of the curve, run again with deadline = {last:g}."
-        )
+        yield notice("early_times_unseen", time=last)

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import gammaincinv, stdtrit
+from scipy.special import fdtrc, gammaincinv, stdtrit
 
 from farm.arrays import Array
 
@@ -46,7 +46,7 @@ def effective_families(sums: Summary) -> Array:
     return np.asarray(sums["total"] ** 2 / sums["arrival_squares"])
 
 
-def freedom_of(families: Array) -> Array:
+def degrees_of_freedom_of(families: Array) -> Array:
     """The degrees of freedom of an error bar from so many families: NaN for one alone."""
     return np.where(families > 1 + 1e-9, families - 1, np.nan)
 
@@ -56,7 +56,7 @@ class Ratio(NamedTuple):
 
     value: Array
     spread: Array
-    freedom: Array
+    degrees_of_freedom: Array
 
     def at(self, interface: int) -> "Ratio":
         return Ratio(*(part[..., interface] for part in self))
@@ -67,7 +67,7 @@ class Ratio(NamedTuple):
 
     def interval(self) -> Array:
         """The 95% interval, symmetric in the logarithm, along a new last axis."""
-        reach = stdtrit(self.freedom, 0.975) * self.spread
+        reach = stdtrit(self.degrees_of_freedom, 0.975) * self.spread
         return np.stack([self.value * np.exp(-reach), self.value * np.exp(reach)], axis=-1)
 
 
@@ -81,8 +81,8 @@ def ratio(sums: Summary, over: str) -> Ratio:
     # Below this the difference is rounding error, as when every trial of a stage succeeds.
     variance = np.where(variance < 1e-14 * squares[..., below] / bottom / bottom, 0.0, variance)
     families = effective_families(sums)[..., 1:]
-    freedom = freedom_of(families)
-    return Ratio(top / bottom, np.sqrt(variance * families / freedom), freedom)
+    degrees_of_freedom = degrees_of_freedom_of(families)
+    return Ratio(top / bottom, np.sqrt(variance * families / degrees_of_freedom), degrees_of_freedom)
 
 
 def undecided_factors(sums: Summary) -> Array:
@@ -105,7 +105,7 @@ def rate_and_interval(sums: Summary, widen: float = 1.0) -> tuple[Ratio, Array]:
     """The rate with undecided trials left out, and an interval that covers every way they could have ended."""
     rate = ratio(sums, "time").at(-1)
     # A few families may agree exactly by chance, and that says nothing of the error.
-    tied = (rate.spread == 0) & (rate.freedom < _FEW_FAMILIES)
+    tied = (rate.spread == 0) & (rate.degrees_of_freedom < _FEW_FAMILIES)
     rate = rate._replace(spread=np.where(tied, np.nan, rate.spread * widen))
     interval, value = rate.interval(), rate.value * undecided_factors(sums).prod(axis=-1)
     interval[..., 1] += _most_from_undecided(sums)
@@ -120,3 +120,16 @@ def measured_variance(result: Any) -> tuple[Any, Any, Any]:
     between = result.block_points.count("block") >= MANY_BLOCKS
     value, error = (result[name].where(between, result[f"family_{name}"]) for name in ("variance", "variance_error"))
     return value, error, between
+
+
+def means_disagree(count: Array, total: Array, squares: Array) -> bool:
+    """Test whether the means of some groups differ by a fifth and beyond chance, by an analysis of variance.
+
+    The arguments have each group's number of values, their sum, and the sum of their squares.
+    """
+    used = count > 0
+    means, groups, free = total[used] / count[used], used.sum() - 1, count.sum() - used.sum()
+    within, between = squares.sum() - total[used] @ means, total[used] @ means - total.sum() ** 2 / count.sum()
+    if not (groups and free and means.max() > 1.2 * means.min()):
+        return False
+    return bool(within <= 0 or fdtrc(groups, free, between / groups / (within / free)) < 1e-4)

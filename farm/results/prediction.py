@@ -8,12 +8,11 @@ from scipy.special import chdtrc
 
 from farm import theory
 from farm.arrays import Array
+from farm.kernels.score import FAR, shown_levels
 from farm.methods.base import Method
-from farm.methods.design import Design
 from farm.methods.table import METHODS
-from farm.models.base import FAR
-from farm.models.states import shown_levels
-from farm.results.advice import PoorOrder
+from farm.notices import Notice, notice
+from farm.records.design import Design
 from farm.results.pooling import MANY_BLOCKS, Summary
 from farm.theory.single_trials import distances
 
@@ -62,8 +61,8 @@ def _formulas(found: dict[str, Any], summary: Summary, design: Design) -> dict[s
     options = {"choice": design.choice, "weighting": design.weighting}
     terms = over_blocks(theory.stage_variances(method.name, p, trials, landscape, points=sizes, **options))
     if design.pruning:
-        heaviness = summary["twins"].sum(axis=0) / found["fired"]
-        terms = terms + over_blocks(method.pruning_variances(p, trials, landscape, heaviness))
+        excess_weight = summary["twins"].sum(axis=0) / found["fired"]
+        terms = terms + over_blocks(method.pruning_variances(p, trials, landscape, excess_weight))
     variance = terms.sum() if found["p_b"] > 0 and np.isfinite(terms.sum()) else np.nan
     return {
         "predicted_cost": cost,
@@ -98,28 +97,12 @@ def predict(found: dict[str, Any], summary: Summary, design: Design) -> dict[str
         return more | _formulas(found | more, summary, design)
 
 
-def too_hopeful(found: dict[str, Any], method: Method, checked: bool) -> Iterator[str]:
-    """A warning if the families scatter clearly more than uncorrelated stages would, with λ `checked` or not."""
+def too_hopeful(found: dict[str, Any], method: Method, checked: bool) -> Iterator[Notice]:
+    """Warn if the families scatter clearly more than uncorrelated stages would. A survey may have `checked` λ."""
     with np.errstate(all="ignore"):
-        expected, points = np.float64(found["predicted_variance"]), found["block_points"].mean()
-        if not method.multiplies:
-            # The formulas add the stages' variances. In very small blocks these compound, correlated or not.
-            expected = points * np.expm1(expected / points)
-        excess, freedom = found["family_variance"] / expected, _freedom(found)
-        if HOPEFUL < excess < np.inf and freedom >= 1 and chdtrc(freedom, freedom * excess / _USUAL) < 1e-3:
-            cause = (
-                f"The predicted variance is too hopeful: the measured one is "
-                f"{found['family_variance'] / found['predicted_variance']:.1f} times as large, because paths that "
-                "share an ancestor are correlated."
-            )
-            if excess > _ALARMING and not checked:
-                yield PoorOrder(
-                    f"{cause} So λ misses a slow variable, and the run may have missed a whole channel, which the "
-                    f"error bar cannot show. Learn λ (learn = true) from features that include it, or give a better "
-                    f"one."
-                )
-            else:
-                yield (
-                    f"{cause} The error bar allows for that, and the prediction does not. More `points` with fewer "
-                    "`trials`, a larger `stride` or a better order parameter would narrow the gap."
-                )
+        predicted, measured = np.float64(found["predicted_variance"]), np.float64(found["family_variance"])
+        excess, freedom = measured / method.compounded(predicted, found["block_points"].mean()), _freedom(found)
+        significant = HOPEFUL < excess < np.inf and freedom >= 1 and chdtrc(freedom, freedom * excess / _USUAL) < 1e-3
+    if significant:
+        code = "poor_order" if excess > _ALARMING and not checked else "correlated_paths"
+        yield notice(code, ratio=measured / predicted)

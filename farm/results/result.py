@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from farm.kernels.score import shown_levels
 from farm.methods.table import METHODS
-from farm.models.states import shown_levels
-from farm.results.advice import Doubt, warnings_for
+from farm.notices import notice, warning_attributes
 from farm.results.datasets import BOUNDS, described
+from farm.results.diagnostics import warnings_for
 from farm.results.estimates import estimate, steps_of
-from farm.results.ordering import order_values, order_warnings
+from farm.results.order_check import order_values, order_warnings
 from farm.results.outcomes import outcome_coordinates, outcome_variables, outcomes, too_early
 from farm.results.prediction import predict, too_hopeful
 from farm.results.sweep import study_result
@@ -53,8 +54,7 @@ def values_of(store: Store) -> dict[str, Any]:
         found["trials"] = np.array(design.trials, dtype=float)
     found["steps"] = manifest.preparation
     found |= order_values(manifest)
-    notes = (Doubt(note) if note in manifest.doubts else note for note in manifest.notes)
-    warnings = [*notes, *filter(None, [manifest.shortfall])]
+    warnings = [*manifest.notes, *manifest.shortfall]
     if summary:
         found |= estimate(summary)
         found |= predict(found, summary, design)
@@ -70,12 +70,14 @@ def values_of(store: Store) -> dict[str, Any]:
             ),
             *warnings,
         ]
-    if (calibration := manifest.calibration) and calibration.volume and not design.deadline:
+    if (calibration := manifest.calibration) and calibration.volume and design.steady:
         variables += VOLUME_VARIABLES
         found |= _per_volume(found, calibration.volume, calibration.volume_error or 0.0)
     complete = manifest.complete and finished == planned
     if not complete:
-        warnings.insert(0, f"The run is not complete: {finished} of its {planned or 'planned'} blocks have finished.")
+        warnings.insert(
+            0, notice("incomplete", progress=f"{finished} of its {planned or 'planned'} blocks have finished")
+        )
     return found | {
         "block": summary.get("number", np.zeros(0, np.int64)),
         "method": design.method,
@@ -85,7 +87,7 @@ def values_of(store: Store) -> dict[str, Any]:
         "basin": float(shown_levels([design.basin])[0]),
         "seed": design.seed,
         "complete": complete,
-        "reliable": bool(summary) and not any(isinstance(each, Doubt) for each in warnings),
+        "reliable": bool(summary) and not any(each.is_doubt for each in warnings),
         "warnings": warnings,
     }
 
@@ -102,5 +104,5 @@ def result_of(store: Store) -> xr.Dataset:
     attributes = {
         name: found[name] for name in ("reliable", "method", "basin", "seed", "complete", "order_used", "order_check")
     }
-    attributes["warnings"] = list(map(str, found["warnings"]))
+    attributes |= warning_attributes(found["warnings"])
     return xr.Dataset(variables, coordinates | {"bound": BOUNDS} | found["coordinates"], attributes | found["question"])

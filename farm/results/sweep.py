@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from farm.notices import Notice, notice, warning_attributes
 from farm.results.datasets import BOUNDS
 from farm.results.variables import STUDY_VARIABLES, VARIABLES
 from farm.store.manifest import StudyManifest
 
 TAKEN = {
     *(each.name for each in (*VARIABLES, *STUDY_VARIABLES)),
-    *("interface", "stage", "block", "bound", "method", "seed", "complete", "warnings"),
+    *("interface", "stage", "block", "bound", "method", "seed", "complete", "warnings", "warning_codes"),
     *("drop", "indexers", "tolerance"),  # arguments of `sel`
 }
 """The names that a swept key's dimension cannot have."""
@@ -23,15 +24,16 @@ def label(point: Iterable[tuple[str, Any]]) -> str:
     return ", ".join(f"{name} = {value}" for name, value in point)
 
 
-def _warnings(manifest: StudyManifest, runs: list[dict[str, Any] | None]) -> list[str]:
+def _warnings(manifest: StudyManifest, runs: list[dict[str, Any] | None]) -> list[Notice]:
+    """Collect the warnings of all runs, each prefixed with the values of its run."""
     found, axes = [], dict(manifest.study.axes)
     for values, name, run in zip(itertools.product(*axes.values()), manifest.study.runs, runs, strict=True):
         if name in manifest.failures:
-            own = [manifest.failures[name]]
+            own = [Notice("no_path", manifest.failures[name])]
         else:
-            # An unfinished run's first warning says only that, which the study says once for all.
-            own = run["warnings"][not run["complete"] :] if run else []
-        found += [f"At {label(zip(axes, values, strict=True))}: {warning}" for warning in own]
+            # That some runs are unfinished, the study says once for all.
+            own = [each for each in run["warnings"] if each.code != "incomplete"] if run else []
+        found += [Notice(each.code, f"At {label(zip(axes, values, strict=True))}: {each.text}") for each in own]
     return found
 
 
@@ -95,12 +97,12 @@ def study_result(manifest: StudyManifest, runs: list[dict[str, Any] | None]) -> 
     } | {dim: np.array(BOUNDS) if dim == "bound" else np.arange(size) for dim, size in sizes.items()}
     complete, warnings = manifest.complete and all(finished), _warnings(manifest, runs)
     if not complete:
-        warnings.insert(0, f"The study is not complete: {sum(finished)} of its {len(runs)} runs have finished.")
+        warnings.insert(0, notice("study_incomplete", finished=sum(finished), runs=len(runs)))
     attributes = {
         "reliable": bool(columns["reliable"].all()),
         "seed": manifest.seed,
         "complete": complete,
-        "warnings": warnings,
+        **warning_attributes(warnings),
     }
     if "sampling.method" not in manifest.study.keys:
         attributes["method"] = manifest.study.method

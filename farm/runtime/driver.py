@@ -7,7 +7,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 from farm.errors import RunError
-from farm.models.broken import BrokenTrial
+from farm.models.checks import BrokenTrial
 from farm.runtime import shipping
 from farm.runtime.clusters import Launcher
 from farm.runtime.display import display

@@ -15,11 +15,12 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
-from farm import streams
 from farm.errors import FarmError, InputError, RunError
+from farm.kernels import streams
 from farm.models.base import Model
-from farm.models.pickling import by_value
 from farm.runtime.allocator import insist_on_keeping_freed_memory
+from farm.usercode.pickling import by_value
+from farm.version import build
 
 _MUST_MATCH = ("ffs-farm", "streams", "numba", "numpy")
 _loaded: OrderedDict[str, Model] = OrderedDict()
@@ -41,8 +42,8 @@ def through(folder: Path) -> Iterator[None]:
 
 @functools.cache
 def versions() -> dict[str, str]:
-    found = {"python": platform.python_version(), "streams": str(streams.VERSION)}
-    for name in ("ffs-farm", "dask", "numba", "numpy", "scipy", "xarray", "zarr"):
+    found = {"ffs-farm": build(), "python": platform.python_version(), "streams": str(streams.VERSION)}
+    for name in ("dask", "numba", "numpy", "scipy", "xarray", "zarr"):
         try:
             found[name] = importlib.metadata.version(name)
         except importlib.metadata.PackageNotFoundError:

@@ -10,8 +10,7 @@ from typing import Any, NamedTuple
 
 from farm.arrays import Array
 from farm.errors import Damaged, FarmError, RunError
-from farm.models.jit import raised_in
-from farm.models.tape import taping
+from farm.models.replay_log import logging_steps
 from farm.runtime import post
 from farm.runtime.shipping import Shipped, versions
 from farm.store.batches import Writer
@@ -19,6 +18,7 @@ from farm.store.checkpoints import Checkpoint
 from farm.store.folder import Folder, disk_errors
 from farm.store.nodes import checksum_of
 from farm.store.stages import StageFolder
+from farm.usercode.inspection import raised_in
 
 current = threading.local()
 """A thread that cannot be stopped from outside sets `cancelled` here: an Event that its tasks look at."""
@@ -99,7 +99,7 @@ def run_batch(
             return Done(stage.receipt(first, stop)._replace(repeatable=model.repeatable), math.nan, 0)
         with stage.writer(first, stop) as writer:
             out = _Output(writer)
-            with model_errors(), taping(checkpoint):
+            with model_errors(), logging_steps(checkpoint):
                 tallies = work(model, out, first, stop)
             seconds = time.perf_counter() - began
             out.append("")

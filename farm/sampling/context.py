@@ -1,34 +1,49 @@
-"""What all programs of one run share."""
+"""What all the routines of one run share."""
 
 from collections import defaultdict
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from farm.methods.design import Tallies
-from farm.methods.problem import Problem
+from farm.adaptation import tuning
+from farm.adaptation.effort import step_cost_of
+from farm.arrays import Tallies
 from farm.models.base import Model
 from farm.models.fit import Fit
+from farm.notices import Notice
+from farm.records.preparation import PilotEstimates, Speed
 from farm.results import pooling
 from farm.runtime.progress import Progress
 from farm.runtime.shipping import Shipped
 from farm.runtime.sizing import Cost
-from farm.store.manifest import RunManifest, Speed
+from farm.store.manifest import RunManifest
 from farm.store.store import Store
 
-OVER_BUDGET = 1.2
+
+class Goal(NamedTuple):
+    """What the user asked for, beyond the design: a size, or a relative error and a number of steps to stop at."""
+
+    points: int | None  # per block; None if the run is to choose
+    blocks: int
+    error: float | None
+    budget: int | None
+    placing: bool  # the design has only its first and last interface
+    learn: bool | None  # None leaves it to the survey
+    met: bool  # the store was complete with this same error and budget, and so is only checked
 
 
 @dataclass
 class Run:
+    """A run in progress: its model, its store, and what the driver has measured."""
+
     model: Model
     shipped: Shipped
     store: Store
     progress: Progress
-    costs: dict[str, Cost] = field(default_factory=lambda: defaultdict(Cost))
-    step_cost: Cost = field(default_factory=Cost)
-    climbed: tuple[Problem, int] | None = None  # the pilot's first half, if the survey has already needed it
+    costs: dict[str, Cost] = field(default_factory=lambda: defaultdict(Cost))  # seconds per item, by label
+    step_seconds: Cost = field(default_factory=Cost)
+    first_pilot: tuple[PilotEstimates, int] | None = None  # and its steps, if the check of λ has already needed it
     thorough: bool = False  # whether to check every byte of the finished work
     budget: int | None = None
     prepared: int = 0  # the steps so far that are in no block
@@ -43,25 +58,24 @@ class Run:
             if rate.value > 0 and np.isfinite(rate.error):
                 self.progress.estimate = {"rate": float(rate.value), "rate_error": float(rate.error)}
 
-    def note(self, text: str, now: bool = True, doubt: bool = False) -> None:
-        """Put a sentence among the result's warnings, and say it at once too."""
-        if now and text in self._said:
+    def note(self, warning: Notice, now: bool = True) -> None:
+        """Put a warning among those of the result, and with `now` say it at once too."""
+        if now and warning.text in self._said:
             return
-        if text not in self.manifest.notes:
+        if all(warning.text != each.text for each in self.manifest.notes):
             with self.store.editing() as manifest:
-                manifest.notes.append(text)
-                manifest.doubts += [text] * doubt
+                manifest.notes.append(warning)
         if now:
-            self._said.add(text)
-            self.progress.say(f"Warning: {text}")
+            self._said.add(warning.text)
+            self.progress.say(f"Warning: {warning.text}")
 
     def count_preparation(self, steps: int) -> None:
         self.prepared += steps
-        self.foresee(0)
+        self.warn_if_over_budget(0)
 
-    def foresee(self, more: float) -> None:
-        """Speak up, once, if the preparation so far and so many more steps are well over the budget."""
-        if self.budget and self.prepared + more > OVER_BUDGET * self.budget and "budget" not in self._said:
+    def warn_if_over_budget(self, more: float) -> None:
+        """Say so, once, if the preparation so far and so many more steps are well over the budget."""
+        if self.budget and self.prepared + more > tuning.OVER_BUDGET * self.budget and "budget" not in self._said:
             self._said.add("budget")
             self.progress.say(
                 f"Warning: The `budget` of {self.budget:,} steps cannot be met: the smallest run that gives a rate "
@@ -69,7 +83,7 @@ class Run:
                 "is too much."
             )
 
-    def use(self, fit: Fit) -> None:
+    def use_learned(self, fit: Fit) -> None:
         """Go on with a learned λ."""
         self.model = self.model.with_learned(fit)
         self.model.prepare()
@@ -80,8 +94,8 @@ class Run:
         return self.store.run_manifest()
 
     def speed(self) -> Speed | None:
-        """For the manifest, so that a later run can be planned from this one."""
-        model, seconds = self.model, self.step_cost.each
-        return (
-            Speed(model.state_size, model.lanes, model.costly, seconds, model.ranks) if seconds else self.manifest.speed
-        )
+        """Sum up the model's speed for the manifest, so that a later run can be planned from this one."""
+        model, seconds, manifest = self.model, self.step_seconds.each, self.manifest
+        if not seconds:
+            return manifest.speed
+        return Speed(model.state_size, model.lanes, step_cost_of(model, manifest.design), seconds, model.ranks)

@@ -1,11 +1,13 @@
 """Takes a unit through its stages, doing only the batches that the store does not hold yet."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+from farm.arrays import Tallies
 from farm.errors import Damaged, RunError
-from farm.methods.design import Tallies
+from farm.notices import notice
 from farm.runtime.scheduler import Routine, Together, Work
 from farm.runtime.tasks import Done, in_store, reporting_damage, run_batch
 from farm.sampling.context import Run
@@ -19,6 +21,7 @@ _FEW_FILES, _FEW_BYTES = 64, 2**24
 
 
 def _gaps(done: list[tuple[int, int]], total: int) -> Iterator[tuple[int, int]]:
+    """Yield the ranges from 0 to `total` that those `done` leave open."""
     reached = 0
     for first, stop in [*sorted(done), (total, total)]:
         if first > reached:
@@ -26,8 +29,10 @@ def _gaps(done: list[tuple[int, int]], total: int) -> Iterator[tuple[int, int]]:
         reached = stop
 
 
-def _apart(ranges: list[tuple[int, int]], taken: list[tuple[int, int]], total: int) -> Iterator[tuple[int, int]]:
-    """Those that overlap nothing that is taken, nor each other."""
+def _without_overlaps(
+    ranges: list[tuple[int, int]], taken: list[tuple[int, int]], total: int
+) -> Iterator[tuple[int, int]]:
+    """Yield those of the `ranges` that overlap nothing that is `taken`, nor each other."""
     gaps, reached = list(_gaps(taken, total)), 0
     for first, stop in sorted(ranges):
         if first >= reached and any(low <= first and stop <= high for low, high in gaps):
@@ -39,7 +44,7 @@ def labelled(label: str, pilot: bool) -> str:
 
 
 def _pack(packing: Packing, shares: range, first: int, stop: int) -> Done:
-    """Of several shares, none can know that it is the last. So a task with no share follows them."""
+    """The task that writes some shares of a pack. Of several, none knows that it is last, so an empty one ends them."""
     with in_store(packing.stages[0].folder):
         for share in shares[first:stop]:
             packing.write(share)
@@ -49,7 +54,7 @@ def _pack(packing: Packing, shares: range, first: int, stop: int) -> Done:
 
 
 def _side_by_side(*routines: Routine[list[Any]]) -> Routine[list[Any]]:
-    """Returns all their values, end to end."""
+    """Run routines at the same time, and return all their values in one list."""
     values: list[Any] = []
 
     def collected(routine: Routine[list[Any]]) -> Routine[None]:
@@ -60,6 +65,7 @@ def _side_by_side(*routines: Routine[list[Any]]) -> Routine[list[Any]]:
 
 
 def _doing(work: Work) -> Routine[list[Any]]:
+    """Make a routine of one piece of work."""
     values: list[Any] = yield work
     return values
 
@@ -82,6 +88,15 @@ def packing_of(stages: list[StageFolder], with_tables: bool) -> Routine[list[Any
     return values
 
 
+@dataclass
+class _Unpacked:
+    """Stages that will share a pack, and the loose files that they have so far."""
+
+    stages: list[StageFolder]
+    files: int = 0
+    size: int = 0  # bytes
+
+
 class StageRunner:
     """Takes a unit through its stages, in order. A `pilot` unit enters no estimate, and its progress says so.
 
@@ -92,24 +107,33 @@ class StageRunner:
         self.run, self.folder, self.pilot, self._keep = run, folder, pilot, keep
         self.stages: list[StageFolder] = []
         self._work: dict[StageFolder, tuple[Callable[..., Work], int]] = {}  # and its number of items
-        self._untidy: dict[StageFolder, tuple[int, int]] = {}  # files and bytes
+        self._unpacked: list[_Unpacked] = []  # oldest first
         self._resumed = bool(folder.folder.children())
         folder.reopen()
 
     def complete(
         self, stage: StageFolder, label: str, total: int, do: Callable[..., Tallies], weight: float = 1.0, **sizing: Any
     ) -> Routine[list[Tallies]]:
-        """Complete and seal a stage of `total` items. Returns the tallies of its batches, in order."""
+        """Complete and seal a stage of `total` items, and return the tallies of its batches in order.
+
+        A task calls `do(model, out, first, stop)` for a range of the items. Each item moves the progress bar by
+        `weight`, and `sizing` goes to `Work`.
+        """
         run, label = self.run, labelled(label, self.pilot)
         task = partial(reporting_damage, partial(run_batch, run.shipped, stage, do))
         work = partial(
-            Work, label=label, task=task, cost=run.costs[label], step_cost=run.step_cost, weight=weight, **sizing
+            Work, label=label, task=task, cost=run.costs[label], step_cost=run.step_seconds, weight=weight, **sizing
         )
+        if stage in self._work:
+            raise RunError(
+                f"The method asked for a second job, {label!r}, at a stage that has had one. Its batches would be "
+                "taken for the first job's. Put all the trials of a stage into one job."
+            )
         self._work[stage] = work, total
         receipts, damaged = stage.recover(run.thorough or not self._keep)
         if label in run.progress.meters:
             run.progress.advance(label, weight * sum(each.stop - each.first for each in receipts))
-        receipts = yield from self._fill(stage, receipts, damaged, self._tidying(stage))
+        receipts = yield from self._fill(stage, receipts, damaged, self._packing_before(stage))
         self.stages.append(stage)
         if not stage.matches(receipts):
             if self._resumed and (stage.sealed() is not None or not run.model.repeatable):
@@ -117,7 +141,8 @@ class StageRunner:
                 self.folder.remove_stages(keep=self.stages)
                 self._resumed = False
             stage.seal(receipts)
-        self._untidy[stage] = len(receipts), sum(each.size for each in receipts)
+        self._unpacked[-1].files += len(receipts)
+        self._unpacked[-1].size += sum(each.size for each in receipts)
         if self.pilot or not self._keep:
             run.count_preparation(sum(int(each.tallies["spent"]) for each in receipts))
         return [each.tallies for each in receipts]
@@ -134,11 +159,11 @@ class StageRunner:
         if damaged:
             run.progress.say(f"Redoing {len(damaged)} missing or damaged batches in {stage.folder.path}.")
         # Cut as before, the batches match the seal again, and tasks find their checkpoints.
-        known = damaged * (stage.sealed() is not None) + stage.begun()
+        known = stage.begun() if stage.sealed() is None else damaged + stage.begun()
         for attempt in range(_ATTEMPTS):
             done = [(each.first, each.stop) for each in receipts]
-            again = list(_apart(known, done, total))
-            routines = [*beside, *[_doing(work(ranges=again, as_given=True))] * bool(again)]
+            again = list(_without_overlaps(known, done, total))
+            routines = [*beside, _doing(work(ranges=again, as_given=True))] if again else [*beside]
             routines.append(_doing(work(ranges=list(_gaps(done + again, total)))))
             values = yield from _side_by_side(*routines) if len(routines) > 1 else routines[0]
             receipts, beside = receipts + [each for each in values if isinstance(each, Receipt)], []
@@ -146,11 +171,11 @@ class StageRunner:
                 break
         if not all(each.repeatable for each in receipts):
             run.model.repeatable = False
-            run.note(run.model.unrepeatable_warning)
+            run.note(notice("unrepeatable", remedy=run.model.unrepeatable))
         return sorted(receipts, key=lambda each: each.first)
 
     def _mended(self, values: list[Any], attempt: int) -> Routine[bool]:
-        """Whether tasks found damage, which has then been mended."""
+        """Redo the damaged batches that tasks reported among their `values`. Return whether there were any."""
         found = {damage.args[0]: damage for damage in values if isinstance(damage, Damaged)}
         for file, damage in found.items():
             if attempt == _ATTEMPTS - 1 or not any(stage.holds(file) for stage in self.stages):
@@ -168,20 +193,25 @@ class StageRunner:
                     )
         return bool(found)
 
-    def _tidying(self, coming: StageFolder) -> list[Routine[list[Any]]]:
-        """The stage before the coming one is being read. Were it damaged, the one before that would be needed."""
-        if not self._keep:
-            return []
-        dropping = self._keep == "tallies"
-        ripe = in_packs([*self._untidy, coming])[: -2 - dropping]
-        routines = []
-        for stages in ripe:
-            files, size = map(sum, zip(*map(self._untidy.pop, stages), strict=True))
-            if files >= _FEW_FILES or size >= _FEW_BYTES:
-                routines.append(packing_of(stages, not dropping))
+    def _packing_before(self, coming: StageFolder) -> list[Routine[list[Any]]]:
+        """Note the coming stage, and return routines that pack the earlier ones that nothing will read again.
+
+        The stage before the coming one is being read. Were it damaged, the one before that would be needed, so that one
+        keeps its states too.
+        """
+        if self._unpacked and self._unpacked[-1].stages[0].pack_folder == coming.pack_folder:
+            self._unpacked[-1].stages.append(coming)
+        else:
+            self._unpacked.append(_Unpacked([coming]))
+        dropping, routines = self._keep == "tallies", []
+        while len(self._unpacked) > (3 if dropping else 2):
+            ripe = self._unpacked.pop(0)
+            if self._keep and (ripe.files >= _FEW_FILES or ripe.size >= _FEW_BYTES):
+                routines.append(packing_of(ripe.stages, not dropping))
         return routines
 
     def until_sound(self, routines: Callable[[], list[Routine[list[Any]]]]) -> Routine[None]:
+        """Run some routines that read the stages, and again after mending any damage that they find."""
         for attempt in range(_ATTEMPTS):
             if not (yield from self._mended((yield from _side_by_side(*routines())), attempt)):
                 return
@@ -189,6 +219,6 @@ class StageRunner:
     def pack_all(self) -> Routine[None]:
         yield from self.until_sound(lambda: [packing_of(stages, True) for stages in in_packs(self.stages)])
 
-    def at_last(self, label: str, task: Callable[[int, int], Done]) -> Routine[None]:
+    def final_task(self, label: str, task: Callable[[int, int], Done]) -> Routine[None]:
         """Do one task that reads the stages."""
         yield from self.until_sound(lambda: [_doing(Work(label, partial(reporting_damage, task)))])

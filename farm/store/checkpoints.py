@@ -12,7 +12,8 @@ import numpy as np
 
 from farm.arrays import Array
 from farm.errors import Damaged
-from farm.models.tape import Notes, Pause
+from farm.models.engine import Pause
+from farm.models.replay_log import Notes
 from farm.store import batches
 from farm.store.folder import Folder
 

@@ -1,57 +1,51 @@
 """A store's manifest: what was asked for and what has been settled so far. It is the attributes of the root."""
 
-import dataclasses
-from collections.abc import Callable
+import bisect
+import functools
 from dataclasses import dataclass, field
 from typing import Any
 
-from farm.learning.verdict import Verdict
-from farm.methods.calibration import Calibration
-from farm.methods.design import Design, Unit
-from farm.methods.problem import Plan, Problem
+import pydantic
 
-
-@dataclass(frozen=True)
-class Speed:
-    """What a later plan needs to know of the model."""
-
-    state_bytes: int
-    lanes: int
-    costly: bool
-    seconds_per_step: float
-    ranks: int = 1
+from farm.notices import Notice
+from farm.records.design import BlockGroup, Design, Unit
+from farm.records.preparation import Calibration, OrderCheck, PilotEstimates, Plan, Speed
 
 
 @dataclass
 class RunManifest:
     seed: int
     settings: dict[str, Any]  # the [sampling] keys as given
-    design: Design  # as run
+    design: Design  # the latest, by which the result is reported
     fingerprint: dict[str, Any]
-    versions: dict[str, str]
+    versions: dict[str, str]  # with which the run began
     model: dict[str, Any] | None = None  # the [model] table, if there was one
     species: list[str] | None = None  # of a reaction network, to label its states without the model
+    build: str = ""  # of the ffs-farm that last worked on the run
     calibration: Calibration | None = None
-    verdict: Verdict | None = None  # of the survey
-    climb: list[int] = field(default_factory=list)  # the points of the pilot's climb, and the most it may have
-    ample: bool = False  # whether the climb is for a run with very many trials
-    problem: Problem | None = None
+    verdict: OrderCheck | None = None  # of the survey
+    climb: list[int] = field(default_factory=list)  # the points of the first pilot, and the most it may have
+    ample: bool = False  # whether that pilot places interfaces for a precise run
+    problem: PilotEstimates | None = None
     plan: Plan | None = None
     points_per_root: float | None = None  # of a tree, if that was measured beforehand
     speed: Speed | None = None
     preparation_steps: dict[str, int] = field(default_factory=dict)  # steps that are in no block
     units: list[Unit] = field(default_factory=list)
+    groups: list[BlockGroup] = field(default_factory=list)
     rounds: int = 0
     first_met: int = 0  # the round in which the error first met its goal, if the run went on out of doubt
-    notes: list[str] = field(default_factory=list)
-    doubts: list[str] = field(default_factory=list)  # those notes that make the result unreliable
-    shortfall: str | None = None  # a warning that the budget ran out before the goal was met
+    notes: list[Notice] = field(default_factory=list)
+    shortfall: list[Notice] = field(default_factory=list)  # warnings that the budget did not suffice
     complete: bool = False
     slim: bool = False  # its states were dropped, and it keeps only tallies whatever its settings say
 
     @property
     def blocks(self) -> int:
         return self.units[-1].first + self.units[-1].blocks if self.units else 0
+
+    def group_of(self, unit: Unit) -> BlockGroup:
+        return self.groups[bisect.bisect_right(self.groups, unit.first, key=lambda group: group.first) - 1]
 
     @property
     def preparation(self) -> int:
@@ -77,26 +71,18 @@ class StudyManifest:
 
 Manifest = RunManifest | StudyManifest
 
-_READERS: dict[str, Callable[[Any], Any]] = {
-    "design": Design.recorded,
-    "calibration": lambda values: Calibration(**values),
-    "problem": lambda values: Problem(**values),
-    "verdict": Verdict.recorded,
-    "plan": Plan.recorded,
-    "speed": lambda values: Speed(**values),
-    "units": lambda rows: [Unit(*row) for row in rows],
-    "study": lambda values: Sweep(**values),
-}
+
+@functools.cache
+def _adapter(study: bool) -> pydantic.TypeAdapter[Any]:
+    return pydantic.TypeAdapter(StudyManifest if study else RunManifest)
 
 
 def manifest_from(attributes: dict[str, Any]) -> Manifest:
-    # Format 1 at first kept the shortfall among the notes.
-    for note in attributes.get("notes", ()):
-        if note.startswith("The run stopped at a relative error of"):
-            attributes = attributes | {
-                "shortfall": note,
-                "notes": [each for each in attributes["notes"] if each != note],
-            }
-    kind = StudyManifest if "study" in attributes else RunManifest
-    names = (each.name for each in dataclasses.fields(kind) if attributes.get(each.name) is not None)
-    return kind(**{name: _READERS.get(name, lambda value: value)(attributes[name]) for name in names})
+    """Read a manifest from attributes of today's format. Any that are not its own are ignored."""
+    manifest: Manifest = _adapter("study" in attributes).validate_python(attributes)
+    return manifest
+
+
+def attributes_from(manifest: Manifest) -> dict[str, Any]:
+    """Write a manifest as attributes that JSON can hold."""
+    return dict(_adapter(isinstance(manifest, StudyManifest)).dump_python(manifest, by_alias=True))

@@ -6,7 +6,7 @@ Such a column is two arrays: NAME says where each row lies in NAME_bytes, and ha
 import numpy as np
 
 from farm.arrays import Array
-from farm.models.clock import at_time, clock_of, in_records, without_clock
+from farm.configurations.clock import at_time, clock_of, in_records, without_clock
 from farm.store.columns import Column
 
 BYTES = "_bytes"

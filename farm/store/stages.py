@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from farm.arrays import Array
 from farm.errors import Damaged
-from farm.store import batches, groups, nodes, packs
+from farm.store import batches, legacy, nodes, packs
 from farm.store.batches import Batch, Writer
 from farm.store.folder import Folder
 
@@ -82,7 +82,7 @@ class StageFolder(NamedTuple):
         return sorted(name for name in (os.listdir(tasks) if tasks.is_dir() else ()) if name.startswith(f"{kind}_"))
 
     def _loose(self) -> set[str]:
-        return {*self._files("batch"), *(name for name in self.folder.children() if name.startswith("batch_"))}
+        return {*self._files("batch"), *legacy.batch_groups(self.folder)}
 
     def _remove(self, name: str) -> None:
         self._file(name).unlink(missing_ok=True)
@@ -107,8 +107,8 @@ class StageFolder(NamedTuple):
         try:
             return batches.read(self._file(name))
         except Damaged:
-            if (self.folder.path / name).is_dir():
-                return groups.read(self.folder.path / name)
+            if batch := legacy.batch_group(self.folder, name):
+                return batch
             raise
 
     def batch(self, name: str) -> Batch:
@@ -140,8 +140,8 @@ class StageFolder(NamedTuple):
     def _checked(self, name: str, thorough: bool) -> Batch:
         batch = self.batch(name)
         batch.verify(math.inf if thorough else SMALL)
-        if (self.folder.path / name).is_dir() and not self.pack():
-            groups.check_metadata(self.folder.path / name)
+        if not self.pack():
+            legacy.check_batch_group(self.folder, name)
         return batch
 
     def _packed(self, thorough: bool, with_tables: bool) -> list[Receipt] | None:

@@ -1,6 +1,5 @@
 """A store: the manifest at its root, the driver's record, the units, and the result for plain xarray."""
 
-import dataclasses
 import json
 import os
 import re
@@ -14,17 +13,17 @@ import numpy as np
 
 from farm.arrays import Array
 from farm.errors import InputError
-from farm.methods.design import Unit
-from farm.store import groups, lock, nodes, results
+from farm.records.design import Unit
+from farm.store import groups, legacy, lock, nodes, results
 from farm.store.folder import Folder, disk_errors
-from farm.store.manifest import Manifest, RunManifest, manifest_from
+from farm.store.manifest import Manifest, RunManifest, attributes_from, manifest_from
 from farm.store.units import UnitFolder
 
 if TYPE_CHECKING:
     import xarray as xr
 
-FORMAT = 3
-"""Earlier formats are read as they are. Their batches are groups, which may lie beside the files of this one."""
+FORMAT = 4
+"""`legacy` reads the earlier ones."""
 _FORMAT_KEY = "ffs_farm_format"
 _RESULT_KEY = "result_arrays"
 _CHECKED_KEY, _CHECKSUM_KEY = "manifest_keys", "manifest_checksum"
@@ -43,7 +42,7 @@ def _checksum(attributes: dict[str, Any]) -> int:
 
 
 def _is_sound(attributes: dict[str, Any]) -> bool:
-    """Earlier formats have no checksum."""
+    """Whether a manifest matches its checksum. One that has none, as in format 1, is taken to be sound."""
     if not attributes.keys() & {_CHECKED_KEY, _CHECKSUM_KEY}:
         return True
     return attributes.keys() >= {_FORMAT_KEY, _CHECKED_KEY} and attributes.get(_CHECKSUM_KEY) == _checksum(attributes)
@@ -92,7 +91,7 @@ class Store:
                 f"{self.path} has store format {attributes[_FORMAT_KEY]}, and this version of ffs-farm reads up to "
                 f"{FORMAT}. Upgrade ffs-farm, or choose another folder."
             )
-        return manifest_from(attributes)
+        return manifest_from(attributes if attributes[_FORMAT_KEY] == FORMAT else legacy.upgraded(attributes))
 
     def run_manifest(self) -> RunManifest:
         if not isinstance(manifest := self.manifest(), RunManifest):
@@ -166,7 +165,7 @@ class Store:
         return (self.root / _DRIVER).attributes() or {}
 
     def save(self, manifest: Manifest) -> None:
-        self._update(dataclasses.asdict(manifest))
+        self._update(attributes_from(manifest) | {_FORMAT_KEY: FORMAT})
 
     @contextmanager
     def editing(self) -> Iterator[RunManifest]:
@@ -175,8 +174,8 @@ class Store:
         self.save(manifest)
 
     def _update(self, changes: dict[str, Any]) -> None:
-        """The result at the root is withdrawn, since it may no longer hold."""
-        attributes: dict[str, Any] = self._attributes() | changes | {_FORMAT_KEY: FORMAT}
+        """Change the root's attributes and their spare copy, and withdraw the result, which may no longer hold."""
+        attributes: dict[str, Any] = self._attributes() | changes
         attributes[_CHECKED_KEY] = sorted({*attributes.get(_CHECKED_KEY, ()), *changes})
         text = _root_text(attributes)
         self.root.write_text(text, durable=True)
@@ -197,6 +196,12 @@ class Store:
         for name in filter(_PILOT.fullmatch, self.root.children()):
             (self.root / name).remove()
 
+    def remove_unfinished_preparation(self, manifest: RunManifest) -> None:
+        """Remove the stages of preparation whose conclusion the manifest does not have yet."""
+        self.remove_pilot()
+        for name in ("calibration", "survey") if manifest.calibration else ("calibration", "survey", "warming"):
+            (self.root / name).remove()
+
     def unit(self, unit: Unit) -> UnitFolder:
         return UnitFolder(self.root / f"blocks_{unit.first:06d}_{unit.first + unit.blocks:06d}")
 
@@ -210,9 +215,7 @@ class Store:
     def summary(self, manifest: RunManifest) -> dict[str, Array]:
         """The summaries of the finished blocks, end to end; empty if there are none."""
         found = [self.unit(unit).summary() for unit in self.finished_units(manifest)]
-        # A unit that an earlier version finished lacks some sums.
-        names = [name for name in (found[0] if found else ()) if all(name in each for each in found)]
-        return {name: np.concatenate([each[name] for each in found]) for name in names}
+        return {name: np.concatenate([each[name] for each in found]) for name in found[0]} if found else {}
 
     def save_broken(self, state: Array, **numbers: int) -> None:
         folder = self.root / "broken_trial"

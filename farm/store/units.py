@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from farm.arrays import Array
 from farm.errors import Damaged
-from farm.store import groups, nodes, packs
+from farm.store import groups, legacy, nodes, packs
 from farm.store.folder import Folder
 from farm.store.stages import StageFolder
 from farm.store.tables import Table
@@ -34,6 +34,10 @@ class UnitFolder(NamedTuple):
     def trees(self) -> StageFolder:
         """BG and RB: the trials and points of all interfaces."""
         return self.stage("trees")
+
+    def of_job(self, stage: int | None) -> StageFolder:
+        """Locate the batches of a method's job, from its stage or from None for one that goes through all."""
+        return self.trees if stage is None else self.interface(stage + 1)
 
     def windows(self) -> range:
         """The indices of the windows that are there."""
@@ -65,7 +69,7 @@ class UnitFolder(NamedTuple):
         return (self.folder / _SUMMARY).path.exists()
 
     def summary(self) -> dict[str, Array]:
-        return groups.read(self.folder.path / _SUMMARY).tallies()
+        return legacy.completed_summary(groups.read(self.folder.path / _SUMMARY).tallies())
 
     def intact(self, thorough: bool) -> bool:
         """Whether the unit is done, with nothing lost since."""

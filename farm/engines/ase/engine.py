@@ -14,10 +14,10 @@ from ase.md.md import MolecularDynamics
 from farm.arrays import Array
 from farm.engines import proof
 from farm.engines.ase.layout import packed, unpacked
-from farm.engines.host import subkey
-from farm.engines.inputs import Inputs
 from farm.engines.kick import Kick, generator_for, stretches
 from farm.errors import FarmError, RunError
+from farm.hosting.inputs import Inputs
+from farm.hosting.server import HostedEngine, subkey
 
 _HIDDEN_STATE = ("NoseHooverChainNVT", "IsotropicMTKNPT", "MTKNPT", "MaskedMTKNPT", "MelchionnaNPT", "NPT")
 _USABLE = "Use Langevin, Bussi or Andersen, or VelocityVerlet with a `kick`."
@@ -30,7 +30,7 @@ def _explained(name: str) -> Iterator[None]:
     except FarmError:
         raise
     except Exception as error:
-        from farm.models.jit import raised_in  # it loads numba
+        from farm.usercode.inspection import raised_in
 
         files = " It runs in a scratch folder, so list what it reads under `files`." * isinstance(error, OSError)
         raise RunError(f"{raised_in(name, error)}.{files}") from None
@@ -46,7 +46,7 @@ def _forget(calculator: Any) -> None:
         calculator.atoms, calculator.results = None, {}
 
 
-class AseEngine:
+class AseEngine(HostedEngine):
     def __init__(self, given: bytes, inputs: Inputs, every: int, kick: Kick | None) -> None:
         os.chdir(inputs.unpack(Path.cwd()))
         self._every, self._kick, self._rng = every, kick, np.random.RandomState(0)

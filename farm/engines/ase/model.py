@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 
 from farm.arrays import Array
+from farm.configurations.arrays import one_or_many
 from farm.engines.ase.layout import packed, unpacked
-from farm.engines.frame import Frame, Particles
 from farm.engines.hosted import before_the_run, require_extra
-from farm.engines.inputs import Inputs
 from farm.engines.molecular import MolecularModel, checked_every, ready_made
 from farm.errors import InputError
-from farm.models.configurations import one_or_many
-from farm.models.pickling import by_value
+from farm.hosting.inputs import Inputs
 from farm.models.regions import Given, GivenFeatures, Products
+from farm.order.frame import Frame, Particles
+from farm.usercode.pickling import by_value
 
 _DYNAMICS = "lambda atoms, rng: Langevin(atoms, 2 * fs, temperature_K=300, friction=0.01 / fs, fixcm=False, rng=rng)"
 
@@ -181,8 +181,7 @@ class ASE(MolecularModel):
         order, features = ready_made(order, features)
         if order is not None and not callable(order):
             raise InputError(f"order must be a function of a frame, or one from farm.order, not {order!r}.")
-        self._set_order(order, False)
-        self._set_states(in_a, in_b, features)
+        self._set_question(order, False, in_a, in_b, features)
 
         first, *others = one_or_many(atoms, starts, "atoms")
         self._template = first = _checked(first, "atoms" if starts is None else "starts[0]")
@@ -203,7 +202,7 @@ class ASE(MolecularModel):
         (inputs := Inputs()).add_listed(Path.cwd(), files)
         every = checked_every(every)
         self._settings = {"given": given, "inputs": inputs, "every": every, "kick": kicks}
-        self._set_leg(50, every)
+        self._set_reseed_interval(50, every)
         with before_the_run():
             self._begin_with([packed(0, each) for each in (first, *others)])
             self._engine.call("prove", self.start)

@@ -8,10 +8,10 @@ import subprocess
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from farm.engines import ranks
-from farm.engines.children import Child, search_path
-from farm.engines.inputs import ending, tail
 from farm.errors import InputError, RunError
+from farm.hosting import ranks
+from farm.hosting.children import Child, search_path
+from farm.hosting.inputs import ending, tail
 
 ADVICE = "If the dynamics are unstable, minimise and equilibrate the start, or use a smaller time step."
 _NAMES = ("gmx", "gmx_mpi", "gmx_d", "gmx_mpi_d")

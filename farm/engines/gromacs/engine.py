@@ -8,12 +8,12 @@ from farm.engines.gromacs.setup import Prepared, Request, Setup, prepare
 from farm.engines.gromacs.stream import Stream
 from farm.engines.gromacs.system import snapshot_in, state_of
 from farm.engines.gromacs.tpr import Beginning
-from farm.engines.host import engine_seed
-from farm.engines.inputs import Inputs
 from farm.errors import RunError
+from farm.hosting.inputs import Inputs
+from farm.hosting.server import HostedEngine, engine_seed
 
 
-class GromacsEngine:
+class GromacsEngine(HostedEngine):
     def __init__(
         self, gmx: str | None, options: Options, inputs: Inputs, every: int, setup: Setup | None = None
     ) -> None:

@@ -9,26 +9,23 @@ from typing import Any
 import numpy as np
 
 from farm.arrays import Array
-from farm.engines.frame import Frame, Particles
+from farm.configurations.arrays import one_or_many
 from farm.engines.gromacs import mdp
 from farm.engines.gromacs.command import Options, find
 from farm.engines.gromacs.setup import Prepared, Request
 from farm.engines.gromacs.system import as_gro, snapshot_in, state_of
 from farm.engines.hosted import before_the_run
-from farm.engines.inputs import Inputs, hash_of, read_text
 from farm.engines.molecular import MolecularModel, checked_every, ready_made
 from farm.errors import InputError, whole_number
-from farm.models.configurations import one_or_many
+from farm.hosting.inputs import Inputs, hash_of, read_text
 from farm.models.regions import Given, GivenFeatures, Products
+from farm.notices import notice
+from farm.order.frame import Frame, Particles
 
 _ELEMENTS = (  # noqa: SIM905
     "H He Li Be B C N O F Ne Na Mg Al Si P S Cl Ar K Ca Sc Ti V Cr Mn Fe Co Ni Cu Zn Ga Ge As Se Br Kr Rb Sr Y Zr Nb "
     "Mo Tc Ru Rh Pd Ag Cd In Sn Sb Te I Xe Cs Ba"
 ).split()
-_SLOW = (
-    "farm could not prove that it writes this GROMACS's run inputs as grompp does, so each trial calls grompp. That "
-    "changes no result, but short trials cost more."
-)
 
 
 def _path(role: str, given: Any) -> Path:
@@ -132,7 +129,7 @@ class GROMACS(MolecularModel):
         if order is not None and not callable(order):
             raise InputError(f"order must be one from farm.order, or a function of a frame, not {order!r:.60}.")
         every = checked_every(every)
-        self._set_leg(20_000, every)
+        self._set_reseed_interval(20_000, every)
         maxwarn = 0 if maxwarn == 0 else whole_number("maxwarn", maxwarn, "the number of grompp's warnings to allow")
         given = _parameters(_path("mdp", mdp), parameters)
         given.check()
@@ -141,9 +138,8 @@ class GROMACS(MolecularModel):
         listed = enumerate([gro] if starts is None else one_or_many(None, starts))
         firsts = [_path(f"starts[{number}]", each) for number, each in listed]
 
-        self.uses_time = given.uses_time
-        self._set_order(order, False)
-        self._set_states(in_a, in_b, features)
+        self.timed_dynamics = given.uses_time
+        self._set_question(order, False, in_a, in_b, features)
         self._set_ranks(ranks)
         chosen, inputs = Options.of(options, self.ranks), Inputs()
         self._set_ranks(chosen.ranks * chosen.threads)
@@ -158,7 +154,7 @@ class GROMACS(MolecularModel):
             find(name)
             prepared: Prepared = self._engine.call("prepare", Request(given, paths, firsts, Path.cwd(), maxwarn))
             self._settings["setup"], self._atoms = prepared.setup, prepared.atoms
-            self._notes = () if prepared.setup.template else (_SLOW,)
+            self._notes = () if prepared.setup.template else (notice("gromacs_grompp"),)
             self._begin_with([state_of(each) for each in prepared.starts])
 
     def describe(self) -> dict[str, Any]:

@@ -17,8 +17,8 @@ import numpy as np
 
 from farm.engines.gromacs.command import ADVICE, Gmx, its_words
 from farm.engines.gromacs.formats import BoxSpeeds, Read, Snapshot, read_trr
-from farm.engines.inputs import ending
 from farm.errors import RunError
+from farm.hosting.inputs import ending
 
 _SHORTEST_NAP, _LONGEST_NAP = 0.001, 0.02
 _FRAMES_AHEAD = 4

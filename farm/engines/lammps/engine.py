@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from farm.arrays import Array
-from farm.engines.inputs import Inputs
 from farm.engines.kick import Kick
 from farm.engines.lammps import library
 from farm.engines.lammps.following import Follower
@@ -19,6 +18,8 @@ from farm.engines.lammps.script import Command, words_read
 from farm.engines.lammps.setup import Setup, set_up
 from farm.engines.lammps.simulation import Simulation
 from farm.errors import InputError
+from farm.hosting.inputs import Inputs
+from farm.hosting.server import HostedEngine
 
 _DURING_A_RUN = "during a run", "If the system blew up, minimise the start or use a smaller timestep."
 _ROOM_TO_CLIMB = 8
@@ -53,7 +54,7 @@ def state_of(layout: Layout, snapshot: Snapshot, values: list[float]) -> Array:
     return layout.packed(snapshot, math.nan if any(map(math.isnan, values)) else values[0], values[1:])
 
 
-class LammpsEngine:
+class LammpsEngine(HostedEngine):
     """Either it is given what has been `proven`, or it is asked to `follow` the script and `prove` it."""
 
     def __init__(

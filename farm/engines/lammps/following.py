@@ -9,7 +9,6 @@ import shutil
 from pathlib import Path
 from typing import Any
 
-from farm.engines.inputs import read_text
 from farm.engines.lammps.library import explained
 from farm.engines.lammps.script import (
     DEEPEST_INCLUDE,
@@ -23,6 +22,7 @@ from farm.engines.lammps.script import (
     words_read,
 )
 from farm.errors import InputError
+from farm.hosting.inputs import read_text
 
 _NO_FILE = "It runs in a scratch folder: list under `files` any file that it needs and the script does not name."
 _BRANCH = "farm_branch"

@@ -13,7 +13,7 @@ from farm.engines.lammps.styles import INTEGRATES, style_of
 SET_UP = "run 0 post no"
 
 
-def freedom(lammps: Any, atoms: Atoms, fixes: list[Command]) -> Array:
+def degrees_of_freedom(lammps: Any, atoms: Atoms, fixes: list[Command]) -> Array:
     """(atom, 3, 3): for each atom, the projection on the directions in which forces move it."""
     groups, masks = lammps.available_ids("group"), atoms.get("mask")[:, 0]
     free = np.zeros((atoms.count, 3, 3))

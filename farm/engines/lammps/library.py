@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from farm.engines.host import MPI_ON_ONE_NODE
 from farm.errors import FarmError, RunError
+from farm.hosting.server import MPI_ON_ONE_NODE
 
 HOW_TO_GET = (
     "Install LAMMPS of 2025 or later with its Python module: from conda-forge, as environment.yml in the ffs-farm "

@@ -12,9 +12,8 @@ from typing import Any
 import numpy as np
 
 from farm.arrays import Array
-from farm.engines.frame import Frame, Particles
-from farm.engines.hosted import Host, before_the_run, require_extra
-from farm.engines.inputs import Inputs, read_text
+from farm.configurations.arrays import one_or_many
+from farm.engines.hosted import before_the_run, require_extra
 from farm.engines.lammps import script as script_reader
 from farm.engines.lammps.engine import Proven, Start, state_of
 from farm.engines.lammps.layout import CHARGE, TYPE, VELOCITIES
@@ -22,9 +21,11 @@ from farm.engines.lammps.library import HOW_TO_GET
 from farm.engines.lammps.setup import WITHOUT_NOISE
 from farm.engines.molecular import MolecularModel, checked_every, ready_made
 from farm.errors import InputError, RunError
+from farm.hosting.inputs import Inputs, read_text
+from farm.hosting.process import Host
 from farm.models.base import Model
-from farm.models.configurations import one_or_many
 from farm.models.regions import Given, GivenFeatures, Products
+from farm.order.frame import Frame, Particles
 
 _GRAM, _COULOMB = 6.02214076e23, 1 / 1.602176634e-19
 _UNITS = {
@@ -165,9 +166,13 @@ class LAMMPS(MolecularModel):
             variants = [_variant(value, given, inputs, commands, folder) for value in _start_values(starts)]
 
         formula, self._watched = order.strip() if isinstance(order, str) else None, _variables_in(in_a, in_b, features)
-        self._set_order(order if callable(order) else None, formula is not None)
-        self._set_states(
-            in_a, in_b, features, {f"v_{each}": f"state.watched[{i}]" for i, each in enumerate(self._watched)}
+        self._set_question(
+            order if callable(order) else None,
+            formula is not None,
+            in_a,
+            in_b,
+            features,
+            {f"v_{each}": f"state.watched[{i}]" for i, each in enumerate(self._watched)},
         )
         self._set_ranks(ranks)
         self._commands = "\n".join(" ".join(command.text.split()) for command in commands)
@@ -178,7 +183,7 @@ class LAMMPS(MolecularModel):
             "kick": self._kicked(kick),
             "ranks": self.ranks,
         } | variants[0]
-        self._set_leg(2000, self._settings["every"])
+        self._set_reseed_interval(2000, self._settings["every"])
         self._variants = [(each["variables"].get("start"), dict(each["inputs"].hashes)) for each in variants]
         with before_the_run():
             self._follow((text, name, folder.absolute()), variants[1:])
@@ -191,7 +196,7 @@ class LAMMPS(MolecularModel):
             self._settings["inputs"].add(script[2], file, script[1])
         self._settings["proven"], self._layout, self._periodic = proven, proven.layout, starts[0].periodic
         self._units, self._masses, self._charged = starts[0].units, starts[0].system["masses"], starts[0].charged
-        self.uses_time = self.uses_time or proven.setup.uses_time
+        self.timed_dynamics = proven.setup.uses_time
         self._notes = (*self._notes, *proven.setup.notes, *proven.setup.other_clocks)
         self._begin_with([state_of(self._layout, each.snapshot, each.values) for each in starts])
 
@@ -210,7 +215,7 @@ class LAMMPS(MolecularModel):
 
     def with_clock(self) -> Model:
         for clock in self._settings["proven"].setup.other_clocks:
-            raise InputError(clock)
+            raise InputError(clock.text)
         return super().with_clock()
 
     def describe(self) -> dict[str, Any]:

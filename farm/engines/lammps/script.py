@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from farm.engines.inputs import read_input
 from farm.errors import InputError
+from farm.hosting.inputs import read_input
 
 SEED = "${seed}"
 SEED_MARK = "@seed@"

@@ -12,6 +12,7 @@ from farm.engines.lammps.history import PAIR, History, Key, with_coefficients
 from farm.engines.lammps.script import Command
 from farm.engines.lammps.styles import Line, style_of
 from farm.errors import InputError
+from farm.notices import Notice, notice
 
 WITHOUT_NOISE = (
     "Add kick = { temperature = …, every = …, keep = … } to the model, or give the script a stochastic thermostat, "
@@ -45,8 +46,8 @@ class Setup:
     averages: bool  # λ or a region reads an average over time steps
     moving_groups: bool
     uses_time: bool
-    other_clocks: list[str]
-    notes: list[str]
+    other_clocks: list[Notice]
+    notes: list[Notice]
 
 
 def _thermo(history: History) -> list[Command]:
@@ -101,14 +102,11 @@ def _check_kick(fixes: list[Command], renewals: list[Line], respa: bool) -> None
             raise InputError(f"{fix.place}: with {cause}, a kick cannot respect fix {style_of(fix)}. Take that out.")
 
 
-def _rigid_notes(fixes: list[Command], dt: float) -> list[str]:
+def _rigid_notes(fixes: list[Command], dt: float) -> list[Notice]:
     dampings = [float(it.words[it.words.index("langevin", 3) + 3]) for it in fixes if "langevin" in it.words[3:]]
     if not dampings or min(dampings) >= 99.9 * dt:
         return []
-    return [
-        "Rigid bodies lose half a time step of their Langevin thermostat at the start of each trial, as they do at "
-        f"any new `run`. That cools them by up to {dt / min(dampings):.1%} for a moment. A longer damping time helps."
-    ]
+    return [notice("lammps_rigid", cooling=dt / min(dampings))]
 
 
 def _needed(history: History, used: list[Command], lammps: Any) -> list[Key]:

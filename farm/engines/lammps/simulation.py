@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from farm.arrays import Array
-from farm.engines.host import LAMMPS_SEEDS, engine_seed
 from farm.engines.kick import Kick, generator_for, stretches
 from farm.engines.lammps import kicking
 from farm.engines.lammps.atoms import Atoms
@@ -20,6 +19,7 @@ from farm.engines.lammps.script import SEED_MARK
 from farm.engines.lammps.setup import Setup
 from farm.engines.lammps.styles import Line, style_of
 from farm.errors import RunError
+from farm.hosting.server import LAMMPS_SEEDS, engine_seed
 
 _STOP = "farm_stop"
 _EMPTY = -1e20
@@ -129,7 +129,7 @@ class Simulation:
 
     def _freedom(self) -> Array:
         if self._free is None or self.setup.moving_groups:
-            self._free = kicking.freedom(self.lammps, self.atoms, self.setup.fixes)
+            self._free = kicking.degrees_of_freedom(self.lammps, self.atoms, self.setup.fixes)
         return self._free
 
     def _carry_noise_over(self) -> None:

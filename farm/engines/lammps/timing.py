@@ -9,6 +9,7 @@ from collections.abc import Iterator
 
 from farm.engines.lammps.script import Command
 from farm.errors import InputError
+from farm.notices import Notice, notice
 
 _RUN_CLOCK = re.compile(r"\b(elapsed|elaplong)\b|\b(ramp|vdisplace|swiggle|cwiggle)(?=\s*\()")
 _RANDOM = re.compile(r"\b(random|normal)(?=\s*\()")
@@ -78,17 +79,14 @@ def check_steady(acting: list[Command]) -> None:
             )
 
 
-def other_clocks(acting: list[Command], read: list[Command]) -> Iterator[str]:
-    """A cause and a remedy for each thing that goes on from trial to trial, but not by the model's time."""
+def other_clocks(acting: list[Command], read: list[Command]) -> Iterator[Notice]:
+    """Warn of each thing that goes on from trial to trial, but not by the model's time."""
     for command, words in _styled(acting):
         if _MOVING.match(text := " ".join(words)) and not _STANDING.match(text):
-            yield f"{command.place}: {words[0]} changes on a clock of its own, and not by the model's time. {_REMEDY}"
+            yield notice("lammps_own_clock", place=command.place, style=words[0])
     for command, text in _formulas(acting):
         if re.search(r"\bstep\b", text):
-            yield f"{command.place}: `step` does not follow the model's time from trial to trial. {_REMEDY}"
+            yield notice("lammps_step", place=command.place)
     for command, text in _formulas(read):
         if found := _RUN_CLOCK.search(text) or re.search(r"\b(time|step)\b", text):
-            yield (
-                f"{command.place}: λ or a region reads `{found[0]}`, and would be out of date whenever a walker "
-                "restarts. Use t in the formula of in_a or in_b, or a Python function that takes the time."
-            )
+            yield notice("lammps_stale_order", place=command.place, keyword=found[0])

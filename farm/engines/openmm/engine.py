@@ -13,11 +13,12 @@ import openmm
 from openmm import unit
 
 from farm.arrays import Array
-from farm.engines.host import Reading, engine_seed
+from farm.engines import proof
 from farm.engines.kick import Kick, generator_for, stretches
-from farm.engines.openmm import proof
+from farm.engines.openmm.quantities import energy_and_forces, noise_off
 from farm.engines.openmm.sending import Setting, load
 from farm.errors import RunError
+from farm.hosting.server import HostedEngine, Reading, engine_seed
 
 _SPEED = unit.nanometer / unit.picosecond
 _BEAD = re.compile(r'(?:(?<= position=")|(?<= velocity="))[^"]*')
@@ -33,7 +34,7 @@ def _platform(name: str) -> Any:
     return openmm.Platform.getPlatformByName(name)
 
 
-class OpenMMEngine:
+class OpenMMEngine(HostedEngine):
     def __init__(
         self,
         system: str,
@@ -126,17 +127,38 @@ class OpenMMEngine:
         return self._chains
 
     def prove(self, start: tuple[Any, ...]) -> None:
-        if failure := proof.failure(self, start):
+        if failure := self._failure_to_restore(start):
             raise RunError(failure)
 
     def restored(self, state: Array) -> dict[str, Any]:
         self.begin(state, 0)
-        return proof.energy_and_forces(self._context, self._integrator.getIntegrationForceGroups())
+        return energy_and_forces(self._context, self._integrator.getIntegrationForceGroups())
+
+    def _failure_to_restore(self, start: tuple[Any, ...]) -> str | None:
+        """Say what differs, if a twin without noise does not go on alike whether it is restored or not.
+
+        `start` holds the arguments of `first`.
+        """
+        twin = type(self)(**noise_off(self.settings, self.parts))
+        twin.first(*start)
+        middle, time = twin.steps(proof.STEPS)
+        before = twin.quantities()
+        twin.steps(proof.STEPS)
+        expected = twin.quantities()
+        twin.begin(middle, 0, time)
+        twin.steps(proof.STEPS)
+        tolerance = proof.EXACT if self.settings["platform"] == "Reference" else proof.APPROXIMATE
+        if phrases := proof.differences(before, expected, twin.quantities(), tolerance):
+            return (
+                f"{proof.failure('OpenMM', phrases)} The integrator or a force remembers something that is not in "
+                "OpenMM's State. Try another integrator, or take out forces one by one to find it."
+            )
+        return None
 
     def quantities(self) -> dict[str, Any]:
         rows = self._read()[0][3 : 12 + 6 * self._count].reshape(-1, 3)
         found = {"box": rows[:3], "positions": rows[3 : 3 + self._count], "velocities": rows[3 + self._count :]}
-        return found | proof.energy_and_forces(self._context, self._integrator.getIntegrationForceGroups())
+        return found | energy_and_forces(self._context, self._integrator.getIntegrationForceGroups())
 
     def state(self) -> Array:
         return self._state

@@ -8,16 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from farm.arrays import Array
+from farm.configurations.arrays import one_or_many
 from farm.engines import proof
-from farm.engines.frame import Frame, Particles
 from farm.engines.hosted import before_the_run, require_extra
 from farm.engines.kick import Kick
 from farm.engines.molecular import MolecularModel, checked_every, ready_made
 from farm.engines.openmm import sending
-from farm.engines.openmm.proof import energy_and_forces
+from farm.engines.openmm.quantities import energy_and_forces
 from farm.errors import InputError
-from farm.models.configurations import one_or_many
 from farm.models.regions import Given, GivenFeatures, Products
+from farm.order.frame import Frame, Particles
 
 _HIDDEN_STATE = ("RPMDIntegrator", "QTBIntegrator", "CompoundIntegrator")
 _HEADER = 3
@@ -223,8 +223,7 @@ class OpenMM(MolecularModel):
         self._check_dynamics(system, integrator, every, kicks)
 
         force = sending.as_xml("order", order) if isinstance(order, openmm.Force) else None
-        self._set_order(order if callable(order) else None, force is not None)
-        self._set_states(in_a, in_b, features)
+        self._set_question(order if callable(order) else None, force is not None, in_a, in_b, features)
 
         count, self._given = system.getNumParticles(), _starts(system, positions, velocities, box, starts)
         self._names, self._weights = ["X"] * count, _masses_and_charges(system)
@@ -235,7 +234,7 @@ class OpenMM(MolecularModel):
 
         platform = platform.getName() if isinstance(platform, openmm.Platform) else platform
         # On a GPU, steps are fast and a new context is slow.
-        self._set_leg(2000 if platform in ("CPU", "Reference") else 200_000, every)
+        self._set_reseed_interval(2000 if platform in ("CPU", "Reference") else 200_000, every)
         chosen = {"Threads": "1", "DeterministicForces": "true"} if platform == "CPU" else {}
         chosen |= {name: str(v).lower() if isinstance(v, bool) else str(v) for name, v in (properties or {}).items()}
         # A short probe can miss sums whose order varies only now and then.
@@ -293,7 +292,7 @@ class OpenMM(MolecularModel):
                 f"order is a Force that uses the time, {parameter}, so it would be out of date whenever a walker "
                 "restarts. Give a function order(frame, t) instead."
             )
-        self._settings["time_parameter"], self.uses_time = parameter, True
+        self._settings["time_parameter"], self.timed_dynamics = parameter, True
 
     def _check_dynamics(self, system: Any, integrator: Any, every: int, kick: Kick | None) -> None:
         if kick and re.search("Drude|Brownian", name := type(integrator).__name__):

@@ -33,7 +33,7 @@ def python_functions(xml: str | None) -> list[Any]:
 
 def with_code(xml: str) -> str:
     """OpenMM pickles the function of a PythonForce by its name, and crashes where that name is unknown."""
-    from farm.models.pickling import by_value  # the engine's process reads this file too, and needs no models
+    from farm.usercode.pickling import by_value
 
     def whole(found: re.Match[str]) -> str:
         try:

@@ -16,8 +16,8 @@ from farm.arrays import Array
 from farm.engines.program.calls import Call, Report
 from farm.engines.program.engine import file_in, order_in, packed
 from farm.errors import RunError
-from farm.models.base import Course, Gate, Rule
-from farm.models.tape import Pause
+from farm.kernels.score import ScoreParameters, TrialBounds, WalkerBounds
+from farm.models.engine import Pause
 
 
 class Habits(NamedTuple):
@@ -34,7 +34,7 @@ class Task(NamedTuple):
 
     steps: int  # of each trajectory, at most
     keys: frozenset[int] = frozenset()  # those that begin a trajectory; any other restarts one
-    limits: Gate | Course | None = None
+    limits: TrialBounds | WalkerBounds | None = None
     peaks: bool = False
     frames: float = math.inf  # the first step from which all states are needed
     afresh: bool = False  # the trajectory need not be one that has been run before
@@ -58,7 +58,7 @@ class BoundedEngine:
         return self._order
 
     def advance(self, time: float = 0.0) -> tuple[float, float]:
-        self._ahead = self._ahead or self._steps_of_a_call(time if self._model.clocked else 0.0)
+        self._ahead = self._ahead or self._steps_of_a_call(time if self._model.question.clocked else 0.0)
         reading = next(self._ahead)
         self._taken += 1
         return reading
@@ -96,8 +96,8 @@ class BoundedEngine:
         limits, now = self._task.limits, self._sign * self._order
         if limits is None:
             return -math.inf, math.inf
-        edge = limits.rule.edge if self._model.scored else math.inf
-        if isinstance(limits, Gate):
+        edge = limits.scoring.edge if self._model.question.scored else math.inf
+        if isinstance(limits, TrialBounds):
             self._furthest = max(self._furthest, now)
             # A scout's peak is the last of its records, so it must stop at each one that would go unreported.
             record = self._task.peaks and not self._model._habits.complete
@@ -113,14 +113,14 @@ class BoundedEngine:
 
     def _most_steps(self, time: float) -> int:
         task, model = self._task, self._model
-        rule = task.limits.rule if task.limits else Rule()
-        if rule.speed:
+        scoring = task.limits.scoring if task.limits else ScoreParameters()
+        if scoring.speed:
             raise RunError(
                 "A program that stops by itself cannot follow interfaces that move with time. List the `interfaces`."
             )
         most = min(task.steps - self._taken, model._settings["steps"])
-        if model.clocked and rule.deadline < math.inf:
-            most = min(most, math.floor((rule.deadline - time) / model._settings["dt"]) + 1)
+        if model.question.clocked and scoring.deadline < math.inf:
+            most = min(most, math.floor((scoring.deadline - time) / model._settings["dt"]) + 1)
         if task.frames < math.inf and not model._writes_frames and (task.afresh or not model.repeatable):
             most = 1
         return max(int(most), 1)

@@ -6,8 +6,8 @@ from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
-from farm.engines.host import Reading
 from farm.engines.program.engine import Fault, ProgramEngine, lines_in, packed, read_output
+from farm.hosting.server import Reading
 
 
 class Call(NamedTuple):
@@ -53,13 +53,13 @@ def _check_course(reports: list[Report], call: Call) -> None:
             raise Fault(
                 f"reported the time {report.time} after {before.time}. Give a rising time on all lines or none."
             )
-    rule = f"It must go on for {call.steps} steps, but stop as soon as λ < {call.low!r} or λ ≥ {call.high!r}."
+    scoring = f"It must go on for {call.steps} steps, but stop as soon as λ < {call.low!r} or λ ≥ {call.high!r}."
     for step, order, *_ in reports[1:-1]:
         if order < call.low - call.rounding(order) or order >= call.high + call.rounding(order):
-            raise Fault(f"went on after step {step}, where λ = {order!r}. {rule}")
+            raise Fault(f"went on after step {step}, where λ = {order!r}. {scoring}")
     step, order, *_ = reports[-1]
     if step < call.steps and call.low + call.rounding(order) <= order < call.high - call.rounding(order):
-        raise Fault(f"stopped at step {step}, where λ = {order!r}. {rule} Write λ with all its digits.")
+        raise Fault(f"stopped at step {step}, where λ = {order!r}. {scoring} Write λ with all its digits.")
 
 
 def _collect(call: Call, writes_frames: bool, folder: Path) -> list[Report]:

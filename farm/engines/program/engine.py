@@ -20,11 +20,12 @@ from typing import IO, Any, TypeVar
 import numpy as np
 
 from farm.arrays import Array
-from farm.engines import host
-from farm.engines.children import Child, search_path
-from farm.engines.inputs import Inputs, ending, tail
-from farm.engines.ranks import environment, launcher
 from farm.errors import RunError
+from farm.hosting import server
+from farm.hosting.children import Child, search_path
+from farm.hosting.inputs import Inputs, ending, tail
+from farm.hosting.ranks import environment, launcher
+from farm.hosting.server import HostedEngine
 
 HEADER = struct.Struct("=dQ")
 PLACEHOLDER = re.compile(r"\{(seed|key|steps|python|time|ranks|low|high|frames)\}")
@@ -60,20 +61,20 @@ def lines_in(folder: Path) -> list[str]:
     return [line for line in map(str.strip, text.splitlines()) if line and not line.startswith("#")]
 
 
-class ProgramEngine:
+class ProgramEngine(HostedEngine):
     def __init__(
         self, command: list[str], inputs: Inputs, steps: int, dt: float, timeout: float, has_order: bool, ranks: int
     ) -> None:
         self._has_order, self._ranks = has_order, ranks
         self._launcher = launcher(ranks) if ranks > 1 and not any("{ranks}" in word for word in command) else []
         self._command, self._inputs, self._steps, self._dt, self._timeout = command, inputs, steps, dt, timeout
-        usual = environment() if self._launcher else host.MPI_ON_ONE_NODE | dict(os.environ)
+        usual = environment() if self._launcher else server.MPI_ON_ONE_NODE | dict(os.environ)
         self._environment = usual | {"PATH": search_path()}
         self._child = Child(guarded=False, searching=True)
 
     def begin(self, state: Array, key: int, time: float = 0.0) -> float:
         self._state, self._key, self._calls, self._time = state, key, 0, time
-        self.ahead: deque[host.Reading] = deque()
+        self.ahead: deque[server.Reading] = deque()
         return order_in(state)
 
     def advance(self) -> tuple[float, float]:
@@ -87,14 +88,14 @@ class ProgramEngine:
     def state(self) -> Array:
         return self._state
 
-    def call(self, file: bytes, key: int, index: int, time: float = 0.0) -> list[host.Reading]:
+    def call(self, file: bytes, key: int, index: int, time: float = 0.0) -> list[server.Reading]:
         """The state that was given, and then one for each step."""
         return self._called(file, key, index, time, {"steps": self._steps}, partial(self._collect, given=file))
 
     def _called(
         self, file: bytes, key: int, index: int, time: float, values: dict[str, Any], collect: Callable[[Path], _Output]
     ) -> _Output:
-        seed, wide = host.engine_seed(key, index, host.LAMMPS_SEEDS), host.subkey(key, index)
+        seed, wide = server.engine_seed(key, index, server.LAMMPS_SEEDS), server.subkey(key, index)
         values |= {"seed": seed, "key": wide, "python": sys.executable, "time": repr(time), "ranks": self._ranks}
         words = [PLACEHOLDER.sub(lambda it: str(values.get(it[1], it[0])), word) for word in self._command]
         command = self._launcher + words
@@ -143,7 +144,7 @@ class ProgramEngine:
         if status:
             raise Fault(f"{ending(status)}.")
 
-    def _collect(self, folder: Path, given: bytes) -> list[host.Reading]:
+    def _collect(self, folder: Path, given: bytes) -> list[server.Reading]:
         read = partial(read_output, folder)
         if not self._has_order and not (folder / "order.txt").exists():
             files = [given, *(read(f"state.{step + 1}") for step in range(self._steps))]

@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from farm.arrays import Array
+from farm.configurations.arrays import one_or_many
 from farm.engines.hosted import before_the_run
-from farm.engines.inputs import Inputs, read_input
 from farm.engines.program.engine import HEADER, PLACEHOLDER, file_in, order_in
 from farm.engines.program.probing import habits_of
 from farm.engines.program.stopping import MayStop
 from farm.errors import InputError, RunError, whole_number
-from farm.models.configurations import one_or_many
+from farm.hosting.inputs import Inputs, read_input
 from farm.models.regions import Given, GivenFeatures, Products
 
 
@@ -136,9 +136,8 @@ class Program(MayStop):
         if passed & {"low", "high"}:
             self._stop_by_itself(passed, {"order": order is not True, "in_a": in_a, "in_b": in_b, "features": features})
         steps = (10**6 if self._bounded else 1) if steps is None else steps
-        self.uses_time = "time" in passed
-        self._set_order(order if callable(order) else None, order is True)
-        self._set_states(in_a, in_b, features)
+        self.timed_dynamics = "time" in passed
+        self._set_question(order if callable(order) else None, order is True, in_a, in_b, features)
         if capacity is not None:
             capacity = whole_number("capacity", capacity, "the most bytes that a state file may have")
         (file, *others), inputs = _start_files(start, starts), Inputs()
@@ -157,7 +156,7 @@ class Program(MayStop):
             "has_order": order is True,
             "ranks": self.ranks,
         }
-        self.leg = self._settings["steps"]
+        self.reseed_interval = self._settings["steps"]
         self._words = [
             os.path.basename(word) if os.path.isabs(word) and os.path.isfile(word) else word for word in words
         ]

@@ -9,7 +9,9 @@ from farm.arrays import Array
 from farm.engines.hosted import HostedModel
 from farm.engines.program.bounded import BoundedEngine, Habits, Task
 from farm.errors import InputError, RunError
-from farm.models.base import Course, Crossings, Frames, Gate, Log, Model, Recording, Trials, Walk, Walkers
+from farm.kernels.buffers import Crossings, Frames, Recording, Trials, Walk, Walkers, WalkLog
+from farm.kernels.score import TrialBounds, WalkerBounds
+from farm.models.base import Model
 
 _AT_ONCE = 64
 
@@ -28,42 +30,46 @@ class MayStop(HostedModel):
         proxy = super()._new_engine()
         return BoundedEngine(self, proxy) if self._bounded else proxy
 
-    def _pausing(self, engine: Any) -> Any:
+    def _pausable(self, engine: Any) -> Any:
         """Each call has a new seed anyway, and legs would cut the calls short."""
-        return engine if self._bounded else super()._pausing(engine)
+        return engine if self._bounded else super()._pausable(engine)
 
     def _expect(self, task: Task) -> None:
         if self._bounded:
             self._engine.expect(task)
 
-    def _fire(self, states: Array, parents: Array, keys: Array, gate: Gate, out: Trials) -> int:
-        self._expect(Task(gate.max_steps, _keys(keys), gate, peaks=bool(len(out.peak))))
-        return super()._fire(states, parents, keys, gate, out)
+    def _fire(self, states: Array, parents: Array, keys: Array, bounds: TrialBounds, out: Trials) -> int:
+        self._expect(Task(bounds.max_steps, _keys(keys), bounds, peaks=bool(len(out.peak))))
+        return super()._fire(states, parents, keys, bounds, out)
 
     def record_trials(
-        self, states: Array, parents: Array, keys: Array, gate: Gate, floors: Array | None = None
+        self, states: Array, parents: Array, keys: Array, bounds: TrialBounds, floors: Array | None = None
     ) -> tuple[Trials, Recording]:
-        self._expect(Task(gate.max_steps, _keys(keys), gate, frames=1, afresh=True))
-        return super().record_trials(states, parents, keys, gate, floors)
+        self._expect(Task(bounds.max_steps, _keys(keys), bounds, frames=1, afresh=True))
+        return super().record_trials(states, parents, keys, bounds, floors)
 
     def _walk(
-        self, walkers: Walkers, keys: Array, steps: int, course: Course, out: Crossings, log: Log
+        self, walkers: Walkers, keys: Array, steps: int, bounds: WalkerBounds, out: Crossings, log: WalkLog
     ) -> tuple[int, int, int]:
-        self._expect(Task(steps, _keys(keys), course))
-        return super()._walk(walkers, keys, steps, course, out, log)
+        self._expect(Task(steps, _keys(keys), bounds))
+        return super()._walk(walkers, keys, steps, bounds, out, log)
 
-    def record_walk(self, walkers: Walkers, keys: Array, steps: int, course: Course, keep: bool) -> tuple[Walk, Frames]:
-        self._expect(Task(steps, _keys(keys), course, frames=1, afresh=True))
-        return super().record_walk(walkers, keys, steps, course, keep)
+    def record_walk(
+        self, walkers: Walkers, keys: Array, steps: int, bounds: WalkerBounds, keep: bool
+    ) -> tuple[Walk, Frames]:
+        self._expect(Task(steps, _keys(keys), bounds, frames=1, afresh=True))
+        return super().record_walk(walkers, keys, steps, bounds, keep)
 
-    def trace(self, states: Array, keys: Array, steps: Array, skip: Array, course: Course | None = None) -> Frames:
+    def trace(
+        self, states: Array, keys: Array, steps: Array, skip: Array, bounds: WalkerBounds | None = None
+    ) -> Frames:
         if not self._bounded:
-            return super().trace(states, keys, steps, skip, course)
+            return super().trace(states, keys, steps, skip, bounds)
         parts = [Frames.empty(self.start, 0)]
         for row in range(len(keys)):
-            self._expect(Task(int(steps[row]), limits=course, frames=int(skip[row])))
+            self._expect(Task(int(steps[row]), limits=bounds, frames=int(skip[row])))
             one = slice(row, row + 1)
-            parts.append(super().trace(states[one], keys[one], steps[one], skip[one], course))
+            parts.append(super().trace(states[one], keys[one], steps[one], skip[one], bounds))
         return Frames(*map(np.concatenate, zip(*parts, strict=True)))
 
     def _sample(self, states: Array, keys: Array, times: Array, out: Array) -> None:

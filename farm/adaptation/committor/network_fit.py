@@ -1,0 +1,86 @@
+"""Fitting the network of `models.learned` to the committors of a survey's cells."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from farm.adaptation.committor.survey import Survey
+from farm.arrays import Array
+from farm.kernels.network import FIRST_LAYER, INPUTS, SECOND_LAYER
+
+_SHAPES = (FIRST_LAYER, INPUTS + 1), (SECOND_LAYER, FIRST_LAYER + 1), (1, SECOND_LAYER + 1)
+_ITERATIONS = 500
+_DECAY = 0.02  # per cell, on the squares of the weights
+
+
+CEILING = 1.05
+"""A learned λ is ln(q/(1.05 − q)) for the committor q: its logit, but finite in B."""
+
+
+class Microstates(NamedTuple):
+    """The cells, as the fit sees them."""
+
+    inputs: Array
+    target: Array
+    weight: Array
+
+
+def cells_of(survey: Survey) -> tuple[Microstates, Array]:
+    """Also the projection that gives its inputs from the chart's numbers."""
+    chain, metric = survey.chain, survey.metric
+    projection = np.zeros((len(metric.whole), INPUTS))
+    directions = (metric.whole * np.sqrt(metric.weights))[:, :INPUTS]
+    projection[:, : directions.shape[1]] = directions
+    inputs = survey.numbers[survey.centres] @ projection
+    scale = 1.5 / inputs.std(axis=0)[: max(1, min(2, directions.shape[1]))].mean()
+    known, reactive = chain.committor > 0, chain.reactive
+    target = np.log(np.maximum(chain.committor, 1e-300) / (CEILING - np.minimum(chain.committor, 1)))
+    weight = np.sqrt(np.clip(reactive / np.quantile(reactive[reactive > 0], 0.8), 0.01, 1))
+    # No burst led on from these. Most are dead ends, and a few were unlucky.
+    target[~known], weight[~known] = target[known].min(), 0.02
+    return Microstates(inputs * scale, target, weight / weight.sum()), projection * scale
+
+
+def _layers(weights: Array) -> list[Array]:
+    parts = np.split(weights, np.cumsum([units * reads for units, reads in _SHAPES])[:-1])
+    return [part.reshape(shape) for part, shape in zip(parts, _SHAPES, strict=True)]
+
+
+def _loss(weights: Array, cells: Microstates, scale: float) -> tuple[float, Array]:
+    """And its gradient. An error of over 1 in λ counts only linearly, since some cells are far off."""
+    layers, values, slopes = _layers(weights), [cells.inputs], []
+    for layer in layers[:-1]:
+        total = values[-1] @ layer[:, :-1].T + layer[:, -1]
+        slopes.append((np.clip(total, -1, 1) + 1) / 2)
+        values.append(slopes[-1] ** 2 + np.maximum(total - 1, 0))
+    miss = (values[-1] @ layers[-1][0, :-1] + layers[-1][0, -1] - cells.target) * scale
+    root, decay = np.sqrt(1 + miss**2), _DECAY / len(miss)
+    pull, gradients = (cells.weight * scale * miss / root)[:, None], []
+    for layer, value, slope in zip(layers[::-1], values[::-1], [*slopes[::-1], None], strict=True):
+        gradients.append(np.column_stack([pull.T @ value, pull.sum(axis=0)]).ravel())
+        pull = pull if slope is None else (pull @ layer[:, :-1]) * slope
+    loss = cells.weight @ (root - 1) + decay * weights @ weights
+    return float(loss), np.concatenate(gradients[::-1]) + 2 * decay * weights
+
+
+def train(cells: Microstates, key: int) -> Array:
+    """The network's weights, in the order of `Fit`."""
+    from scipy.optimize import minimize  # it is slow to import, and most surveys end without a fit
+
+    rng, middle, scale = np.random.default_rng(key), cells.target.mean(), max(cells.target.std(), 1.0)
+    first = [rng.normal(size=(units, reads)) * math.sqrt(2 / reads) for units, reads in _SHAPES]
+    centre = cells.inputs.mean(axis=0)
+    scaled = Microstates(cells.inputs - centre, (cells.target - middle) / scale, cells.weight)
+    options = {"maxiter": _ITERATIONS, "maxfun": 2 * _ITERATIONS, "maxcor": 30, "ftol": 1e-12, "gtol": 1e-9}
+    # With several threads, sums could be taken in another order.
+    with threadpool_limits(1):
+        found = minimize(
+            _loss, np.concatenate([each.ravel() for each in first]), (scaled, scale), "L-BFGS-B", True, options=options
+        ).x
+    layers = _layers(found)
+    layers[0][:, -1] -= layers[0][:, :-1] @ centre
+    layers[-1] *= scale
+    layers[-1][0, -1] += middle
+    return np.asarray(found)

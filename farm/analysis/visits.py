@@ -1,0 +1,132 @@
+"""Where fresh trajectories spend their time, and where they end.
+
+A state counts for the time until the next one. The basin run counts from A up to the first crossing of λ₀, and a
+trial from its start up to, but not including, its last state. So each moment is counted once.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from farm.adaptation.effort import effort_of
+from farm.analysis.grid import Grid
+from farm.arrays import Array
+from farm.configurations.objects import unpacked_states
+from farm.errors import InputError, RunError
+from farm.kernels import streams
+from farm.kernels.score import TrialBounds, WalkerBounds
+from farm.models.base import Model
+from farm.models.checks import check_trials
+from farm.usercode.inspection import raised_in
+
+Coordinate = Callable[[Array], Any] | None
+_CHUNK_BYTES = 2**26
+
+
+def coordinates_of(model: Model, coordinate: Coordinate, states: Array) -> list[Array]:
+    if coordinate is None:
+        return [model.shown_order(states)]
+    try:
+        found = coordinate(unpacked_states(states, model.classes))
+        columns = np.array(found, float) if isinstance(found, tuple) else np.atleast_2d(np.array(found, float).T)
+    except Exception as error:
+        raise InputError(f"{raised_in('coordinate', error)}. It is given an array of many states.") from None
+    if columns.ndim != 2 or columns.shape[1] != len(states) or not 1 <= len(columns) <= 3:
+        raise InputError(
+            "coordinate is given an array of many states, and must return one number for each, as states[:, 0] "
+            "does, or a tuple of up to three such arrays."
+        )
+    return list(columns)
+
+
+class Visits(NamedTuple):
+    """The time spent, by group and cell. It lists only those with any."""
+
+    place: Array  # group × (cells + 1) + cell; the last cell is for all outside the grid
+    time: Array
+    elapsed: Array  # per trajectory, whether counted or not
+
+
+class _Watch:
+    """Runs trajectories a chunk of steps at a time. That needs no replay, so it works for every model."""
+
+    def __init__(self, model: Model, coordinate: Coordinate, grid: Grid, states: Array, keys: Array, group: Array):
+        self._model, self._coordinate, self._grid = model, coordinate, grid
+        self.states, self._keys, self._group = np.array(states), keys, group
+        self._time: Array = np.zeros(0)
+        self._index, self._elapsed = np.zeros(0, np.int64), np.zeros(len(keys))
+        self.done = 0
+
+    def advance(self, who: Array, most: int, bounds: WalkerBounds) -> Array:
+        """Up to `most` steps more. Returns the scores as (trajectory, frame), from the present state on."""
+        room = _CHUNK_BYTES // (len(who) * (self._model.state_size + 64))
+        steps, keys = max(1, min(most, room)), streams.children(self._keys[who], self.done)
+        frames = self._model.trace(self.states[who], keys, np.full(len(who), steps), np.zeros(len(who)), bounds)
+        self._order = self._model.shown_order(frames.state).reshape(len(who), -1)
+        self._frames = frames.state.reshape(len(who), steps + 1, *frames.state.shape[1:])
+        self._who, self._dwell = who, np.diff(frames.time.reshape(len(who), -1))
+        self.states[who] = self._frames[:, -1]
+        self.done += steps
+        if self._model.question.scored:
+            return self._model.score(frames.state, bounds.sign, bounds.scoring).reshape(len(who), -1)
+        return np.asarray(bounds.sign * self._order)
+
+    def count(self, counted: Array, checked: Array) -> None:
+        """Both mark frames of the latest chunk: those whose time counts, and those that must be finite."""
+        if (broken := checked & ~np.isfinite(self._order)).any():
+            raise RunError(f"A fresh trajectory broke: {self._model.why_broken(self._frames[broken][0])}.")
+        self._elapsed[self._who] += self._dwell.sum(axis=1)
+        which, step = np.nonzero(counted[:, :-1])
+        if len(which):
+            own = self._coordinate
+            values = coordinates_of(self._model, own, self._frames[which, step]) if own else [self._order[which, step]]
+            index = self._group[self._who[which]] * (self._grid.cells + 1) + self._grid.cell(values)
+            sums = np.bincount(np.append(self._index, index), np.append(self._time, self._dwell[which, step]))
+            self._index = np.flatnonzero(sums)
+            self._time = sums[self._index]
+
+    @property
+    def visits(self) -> Visits:
+        return Visits(self._index, self._time, self._elapsed)
+
+
+def visit_basin(model: Model, *watched: Any, crossed: Array, steps: int, bounds: WalkerBounds) -> Visits:
+    """Walk on from checkpoints. `crossed` marks the walkers that have passed λ₀ since they were last in A."""
+    watch, everyone = _Watch(model, *watched), np.arange(len(crossed))
+    while watch.done < steps:
+        order = watch.advance(everyone, steps - watch.done, bounds)
+        place = np.arange(1, order.shape[1] + 1)
+        last_in_a = np.maximum.accumulate(place * (order < bounds.basin), axis=1)
+        last_past = np.maximum.accumulate(place * (order >= bounds.levels[0]), axis=1)
+        away = (last_past > last_in_a) | (crossed[:, None] & (last_in_a == 0))
+        watch.count(~away, np.ones_like(away))
+        arrived = order[:, -1] >= bounds.levels[-1]
+        starts = model.starts[(np.flatnonzero(arrived) + watch.done) % len(model.starts)]
+        watch.states[arrived], crossed = starts, away[:, -1] & ~arrived
+    return watch.visits
+
+
+def visit_stage(model: Model, *watched: Any, bounds: TrialBounds) -> Visits:
+    """Fire one trial from each state."""
+    watch = _Watch(model, *watched)
+    # A trial that succeeds within a chunk restarts in A, so it never runs on into states that no run would see.
+    restarting = WalkerBounds(bounds.sign, bounds.basin, np.array([bounds.target]), bounds.scoring)
+    order = model.score(watch.states, bounds.sign, bounds.scoring)
+    running = np.flatnonzero((bounds.basin <= order) & (order < bounds.target))
+    while len(running) and watch.done < bounds.max_steps:
+        chunk = max(2 if effort_of(model).short_tasks else 16, watch.done // 2)
+        order = watch.advance(running, min(chunk, bounds.max_steps - watch.done), restarting)
+        going = np.logical_and.accumulate((bounds.basin <= order) & (order < bounds.target), axis=1)
+        watch.count(going, np.column_stack([going[:, 0], going[:, :-1]]))
+        running = running[going[:, -1]]
+    return watch.visits
+
+
+def count_outcomes(model: Model, states: Array, keys: Array, first: int, stop: int, bounds: TrialBounds) -> Array:
+    """(state, outcome): how the trials from `first` to `stop` of each state end."""
+    parents = np.repeat(np.arange(len(states)), stop - first)
+    trial_keys = streams.children(keys[:, None], np.arange(first, stop)).ravel()
+    trials = model.fire(states, parents, trial_keys, bounds)
+    check_trials(model, trials, states, parents, trial_keys, lambda _: "A shot")
+    return np.bincount(3 * parents + trials.outcome, minlength=3 * len(states)).reshape(-1, 3)

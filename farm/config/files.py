@@ -1,0 +1,137 @@
+"""Reads a workflow file, with the command line's overrides."""
+
+import re
+import tomllib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from farm.config.settings import Sampling, sampling_from, seed_from, suggestion
+from farm.config.text import read_text, without_comment, without_strings
+from farm.errors import InputError
+
+DEEPEST = 20
+_COMMA = "A comma inside a number could mean decimals or thousands: write 0.5 or 10000."
+_TABLES = ("model", "sampling")
+
+
+@dataclass(frozen=True)
+class Workflow:
+    path: Path
+    tables: dict[str, Any]
+    overrides: Sequence[str] = ()  # already applied
+
+    @property
+    def seed(self) -> int | None:
+        return seed_from(self.tables.get("seed"))
+
+    @property
+    def sampling(self) -> Sampling:
+        return sampling_from(self.tables["sampling"], "sampling")
+
+
+def _check_depth(text: str, place: str) -> None:
+    depth = 0
+    for number, line in enumerate(text.split("\n"), 1):
+        bare = without_strings(line)
+        too_deep = bool(re.match(rf"[\s[]*([^.=,]*\.){{{DEEPEST}}}[^,]*[=\]]", bare))
+        for bracket in re.findall(r"[][{}]", bare):
+            depth += 1 if bracket in "[{" else -1
+            too_deep = too_deep or depth > DEEPEST
+        if too_deep:
+            raise InputError(f"{place}, line {number}: nested more than {DEEPEST} deep, which no workflow needs.")
+
+
+def _hint(line: str) -> str:
+    bare = without_strings(line)
+    hints = (
+        ("[“”‘’„]", 'Use straight quotes (").'),
+        ("[−–]", "Use a plain hyphen (-) as the minus sign."),
+        (r"\d,\d", _COMMA),
+        (r"(?<![\d.])\.\d|\d\.(?![\d])", "A number needs a digit on both sides of its point, as in 0.5."),
+        (r"=\s*(True|False)", "Write true and false in lower case."),
+        (r"=\s*[A-Za-z_]", 'Text needs quotes, as in method = "ffs".'),
+        (r"^[^=]*:", "Write key = value."),
+    )
+    found = next((hint for pattern, hint in hints if re.search(pattern, bare)), "")
+    return found or ("In a path, write / for \\, or use single quotes." if "\\" in without_comment(line) else "")
+
+
+def _check_commas(text: str, place: str) -> None:
+    """Decimal commas that are valid TOML: in quotes, and in [0,5, 1,5], which reads as four whole numbers."""
+    for number, line in enumerate(text.split("\n"), 1):
+        if found := re.search(r"""[=,[]\s*["']\s*[-+]?[\d.]*\d,\d[\d,.]*\s*["']""", without_comment(line)):
+            raise InputError(f"{place}, line {number}: in {found[0][1:].strip()}: {_COMMA}")
+    code = "\n".join(without_strings(line) for line in text.split("\n"))
+    for found in re.finditer(r"\[[-+\d\s,]*\]", code):
+        if (comma := re.search(r"\d,\d", found[0])) and re.search(r",\s+[-+\d]", found[0].replace(",\n", ",")):
+            number = code.count("\n", 0, found.start() + comma.start()) + 1
+            raise InputError(
+                f"{place}, line {number}: this list seems to have decimal commas. Write decimals with a point, and "
+                "put a space after each comma between values."
+            )
+
+
+def parse(text: str, place: str) -> dict[str, Any]:
+    _check_depth(text, place)
+    _check_commas(text, place)
+    try:
+        return tomllib.loads(text)
+    except ValueError as error:
+        lines, found = text.split("\n"), re.search(r" \(at line (\d+), column \d+\)", str(error))
+        number = int(found[1]) if found else len(text.rstrip().split("\n"))
+        reason, line = re.sub(r" \(at .*\)", "", str(error)), lines[number - 1]
+        raise InputError(f"{place}, line {number}: {reason} in `{line.strip()[:80]}`. {_hint(line)}".strip()) from None
+
+
+def _override(tables: dict[str, Any], setting: str) -> None:
+    name, equals, text = (part.strip() for part in setting.partition("="))
+    if not (name and equals):
+        raise InputError(f"--set takes KEY=VALUE, such as sampling.method=bg, not {setting!r}.")
+    try:
+        value = parse(f"value = {text}", f"--set {name}")["value"]
+    except InputError:
+        if text.startswith(("[", "{", '"', "'")):
+            raise
+        value = text
+    *parents, key = name.split(".")
+    for parent in parents:
+        tables = tables.setdefault(parent, {})
+        if not isinstance(tables, dict):
+            raise InputError(f"--set {name}: {parent} is not a table in this workflow. Set {parent} as a whole.")
+    if text:
+        tables[key] = value
+    elif key in tables:
+        del tables[key]
+    elif key not in ("seed", "study", "count", *Sampling.model_fields):
+        raise InputError(f"--set {name}= removes a key that the workflow does not have. {suggestion(key, tables)}")
+
+
+def read_workflow(path: str | Path, overrides: Sequence[str] = (), also: tuple[str, ...] = ()) -> Workflow:
+    """`also` names the further tables that the calling command reads."""
+    path = Path(path).expanduser()
+    tables = parse(read_text(path, "workflow file"), str(path))
+    for setting in overrides:
+        _override(tables, setting)
+    for name in tables:
+        if name in Sampling.model_fields:
+            raise InputError(f"{name} belongs under [sampling]; with --set, write sampling.{name}.")
+        if isinstance(tables.get("model"), dict) and name in tables["model"].keys() - {"seed", "study", *_TABLES}:
+            raise InputError(f"{name} belongs under [model]; with --set, write model.{name}.")
+        if name == "study" and name not in also:
+            raise InputError(
+                f"{path} has a [study] table. Run it with `farm study`, or for one run add --set study= and an --out."
+            )
+        if name not in ("seed", *_TABLES, *also):
+            raise InputError(
+                f"{name} is not a key or table of a workflow. {suggestion(name, ('seed', *_TABLES, *also))}"
+            )
+    # Whether a model can do without [sampling] is known only once it is loaded.
+    tables.setdefault("sampling", {})
+    for name in _TABLES:
+        if not isinstance(tables.get(name), dict):
+            raise InputError(f"{path} has no [{name}] table. Add one; `farm init` writes an example.")
+        if "seed" in tables[name] and name == "sampling":
+            raise InputError("sampling.seed is not a key. Put seed at the top of the file, before any table.")
+    return Workflow(path, tables, overrides)

@@ -1,0 +1,150 @@
+"""Interval arithmetic: the least and the most that an expression can be while its variables stay in given ranges.
+
+The bounds are expressions too, so a kernel can compute them. They may be too wide, but never too narrow.
+"""
+
+import math
+from collections.abc import Callable
+from functools import lru_cache, reduce
+
+from farm.expressions.trees import Expression, Unreadable, apply, folded, is_constant, nodes, number
+
+Range = tuple[Expression, Expression]
+"""For a condition: whether it holds throughout, and whether it may hold somewhere."""
+
+_INFINITY = number(math.inf)
+_POSITIVE = ("variable", "time", "+", "*", "/", "^", "exp", "sqrt")
+_DOMAINS = {
+    **dict.fromkeys(("log", "log10", "log2", "sqrt"), (0.0, math.inf)),
+    **dict.fromkeys(("asin", "acos", "atanh"), (-1.0, 1.0)),
+    "acosh": (1.0, math.inf),
+}
+"""A range is cut to these, since a bound of NaN would be passed over."""
+_RISING = {"exp", "floor", "ceil", "trunc", "sinh", "tanh", "atan", "asinh", "min", "max", "+", "and", "or"}
+_RISING |= _DOMAINS.keys() - {"acos"}
+"""The operations that never fall as an operand rises."""
+
+
+def _hull(*values: Expression) -> Range:
+    different = list(dict.fromkeys(values))
+    return reduce(lambda a, b: apply("fmin", a, b), different), reduce(lambda a, b: apply("fmax", a, b), different)
+
+
+def _unless(condition: Expression, found: Range) -> Range:
+    return apply("if", condition, -_INFINITY, found[0]), apply("if", condition, _INFINITY, found[1])
+
+
+def _product(a: Range, b: Range) -> Range:
+    return _hull(*(x * y for x in a for y in b))
+
+
+def _quotient(a: Range, b: Range) -> Range:
+    if b[0] is b[1]:
+        return _hull(*(x / b[0] for x in a))
+    found = _hull(*(x / y for x in a for y in (b[0] + 0, b[1])))  # adding 0 turns −0 into 0
+    return _unless(apply("and", apply("<", b[0], 0), apply(">=", b[1], 0)), found)
+
+
+def _size(a: Range) -> Range:
+    return apply("max", apply("max", a[0], -a[1]), 0), apply("max", -a[0], a[1])
+
+
+def _power(base: Range, exponent: Range) -> Range:
+    corners = [apply("^", x, y) for x in base for y in exponent]
+    if base[0] is base[1]:
+        return _hull(*corners)
+    nearest = apply("min", apply("max", base[0], 0), base[1])  # to zero, where a power may turn
+    pole = apply("and", apply("<", base[0], 0), apply(">=", base[1], 0), apply("<", exponent[0], 0))
+    return _unless(pole, _hull(*corners, *(apply("^", nearest, y) for y in exponent)))
+
+
+def _wave(kind: str, a: Range) -> Range:
+    def passes(phase: float) -> Expression:
+        first, last = ((end - phase) / (2 * math.pi) for end in a)
+        return apply("<=", apply("ceil", first), last)
+
+    crest, (low, high) = math.pi / 2 * (kind == "sin"), _hull(*(apply(kind, end) for end in a))
+    return apply("if", passes(crest + math.pi), -1, low), apply("if", passes(crest), 1, high)
+
+
+def _remainder(a: Range, b: Range) -> Range:
+    if b[0] is not b[1]:
+        return apply("min", b[0], 0), apply("max", b[1], 0)
+    first, last = (apply("%", end, b[0]) for end in a)
+    unbroken = apply("and", apply("<", a[1] - a[0], apply("abs", b[0]) / 2), apply("<=", first, last))
+    return apply("if", unbroken, first, apply("min", b[0], 0)), apply("if", unbroken, last, apply("max", b[0], 0))
+
+
+def _compared(kind: str, a: Range, b: Range) -> Range:
+    if kind in ("<", "<="):
+        return apply(kind, a[1], b[0]), apply(kind, a[0], b[1])
+    if kind in (">", ">="):
+        return apply(kind, a[0], b[1]), apply(kind, a[1], b[0])
+    always, ever = (apply("and", x, y) for x, y in zip(_compared("<=", a, b), _compared(">=", a, b), strict=True))
+    return (always, ever) if kind == "==" else (apply("not", ever), apply("not", always))
+
+
+def _chosen(condition: Range, a: Range, b: Range) -> Range:
+    always, ever = condition
+    either = (apply("fmin", a[0], b[0]), apply("fmax", a[1], b[1]))
+    low, high = (
+        apply("if", always, a[i], b[i] if always is ever else apply("if", ever, either[i], b[i])) for i in (0, 1)
+    )
+    return low, high
+
+
+def _of(kind: str, parts: list[Range]) -> Range:
+    if kind in _DOMAINS:
+        parts = [(apply("max", parts[0][0], _DOMAINS[kind][0]), apply("min", parts[0][1], _DOMAINS[kind][1]))]
+    a = parts[0]
+    if kind in _RISING:
+        return apply(kind, *(low for low, _ in parts)), apply(kind, *(high for _, high in parts))
+    match kind:
+        case "-" | "not" | "acos":
+            return apply(kind, a[1]), apply(kind, a[0])
+        case "*":
+            return reduce(_product, parts)
+        case "/":
+            return _quotient(*parts)
+        case "^":
+            return _power(*parts)
+        case "%":
+            return _remainder(*parts)
+        case "abs":
+            return _size(a)
+        case "cosh":
+            return apply(kind, _size(a)[0]), apply(kind, _size(a)[1])
+        case "sin" | "cos":
+            return _wave(kind, a)
+        case "tan":
+            return _quotient(_wave("sin", a), _wave("cos", a))
+        case "if":
+            return _chosen(*parts)
+        case "<" | "<=" | ">" | ">=" | "==" | "!=":
+            return _compared(kind, *parts)
+    raise Unreadable(f"it has the time inside {kind}, which cannot be simulated exactly")
+
+
+def bounds(root: Expression, of_leaf: Range, fixed: Callable[[Expression], bool]) -> Range:
+    """Every leaf has the same range, apart from those in the parts that are `fixed`."""
+
+    def visit(node: Expression, parts: list[Range]) -> Range:
+        return _of(node.kind, parts) if parts else (node, node) if fixed(node) else of_leaf
+
+    return folded(root, visit, fixed)
+
+
+def over_time(root: Expression, since: Expression, until: Expression) -> Range:
+    return bounds(root, (since, until), lambda node: not node.timed)
+
+
+@lru_cache(1024)
+def sign_of(root: Expression) -> int:
+    """1 if it is never negative while its variables are not, −1 if it is never positive, and 0 if that is unknown."""
+    if all(it.kind in _POSITIVE if it.value is None else it.value >= 0 for it in nodes([root], is_constant)):
+        return 1
+    try:
+        low, high = bounds(root, (number(0), _INFINITY), is_constant)
+    except Unreadable:
+        return 0
+    return 1 if (low.value or 0) >= 0 else -1 if (high.value or 0) <= 0 else 0

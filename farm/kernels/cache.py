@@ -1,0 +1,104 @@
+"""Keeps the machine code of users' kernels on disk, so that a second run and other workers compile nothing.
+
+A file is named by all that went into it, appears by one rename, and has a checksum. So any number of processes may
+share the folder. Whatever goes wrong with it, the kernel is just compiled again.
+"""
+
+import hashlib
+import json
+import os
+import secrets
+from contextlib import suppress
+from pathlib import Path
+from types import FunctionType
+from typing import Any, NamedTuple
+
+import llvmlite.binding as llvm
+import numba
+
+from farm.kernels import streams
+from farm.kernels.cache_key import key_of, processor
+
+_MOST_FILES = 1000
+_TIED_TO_PROCESS = ("numba.dynamic.globals", "PySys_")
+"""In the code: the address of a large array or of a C function, or a call to print."""
+
+
+class Kernel(NamedTuple):
+    address: int
+    owner: Any  # of the memory at that address
+
+
+def _folder() -> Path | None:
+    """Only one that is this user's alone, since its files are run."""
+    if (given := os.environ.get("FARM_CACHE")) is not None and given.strip().lower() in ("", "off"):
+        return None
+    with suppress(OSError, RuntimeError):
+        folder = Path(given or Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "ffs-farm")).expanduser()
+        folder.mkdir(0o700, parents=True, exist_ok=True)
+        if (found := folder.stat()).st_uid == os.getuid() and not found.st_mode & 0o022:
+            return folder
+    return None
+
+
+def _machine() -> Any:
+    name, features = processor()
+    target = llvm.Target.from_triple(llvm.get_process_triple())
+    return target.create_target_machine(name, features, opt=3, reloc="pic", codemodel="large", jit=True)
+
+
+def _checksum(key: str, data: bytes) -> bytes:
+    return hashlib.sha256(key.encode() + data).digest()
+
+
+def _all_there(symbols: list[str]) -> bool:
+    """LLVM ends the process if one is not."""
+    streams.children(0, 0)  # numba makes its own known when it first runs something
+    return all(map(llvm.address_of_symbol, symbols))
+
+
+def _load(file: Path) -> Kernel | None:
+    data = file.read_bytes()
+    if data[:32] != _checksum(file.stem, data[32:]):
+        return None
+    head, _, code = data[32:].partition(b"\n")
+    name, needed = json.loads(head)
+    if not _all_there(needed):
+        return None
+    # An engine of its own, since numba's may know other functions by the same names.
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
+    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+    engine.finalize_object()
+    return Kernel(engine.get_function_address(name), engine)
+
+
+def _save(file: Path, compiled: Any) -> None:
+    if any(sign in (text := compiled.inspect_llvm()) for sign in _TIED_TO_PROCESS):
+        return
+    module = llvm.parse_assembly(text)
+    declared = (each.name for each in (*module.functions, *module.global_variables) if each.is_declaration)
+    needed = [name for name in declared if not name.startswith("llvm.")]
+    if not _all_there(needed):
+        return
+    data = json.dumps([compiled.native_name, needed]).encode() + b"\n" + _machine().emit_object(module)
+    draft = file.with_suffix(f".{secrets.token_hex(8)}.kernel")
+    draft.write_bytes(_checksum(file.stem, data) + data)
+    draft.replace(file)
+    if len(files := list(file.parent.glob("*.kernel"))) > _MOST_FILES:
+        for old in sorted(files, key=os.path.getmtime)[: _MOST_FILES // 4]:
+            old.unlink(missing_ok=True)
+
+
+def kernel_of(function: FunctionType) -> Kernel:
+    """The C function `int f(double *)`. Raises what numba does, if it cannot be compiled."""
+    folder = _folder()
+    file = folder / f"{key}.kernel" if folder and (key := key_of(function)) else None
+    with suppress(OSError, RuntimeError):
+        if file and (found := _load(file)) and found.address:
+            return found
+    signature = numba.types.int32(numba.types.CPointer(numba.types.float64))
+    compiled = numba.cfunc(signature, error_model="numpy")(function)
+    with suppress(OSError, RuntimeError):
+        if file:
+            _save(file, compiled)
+    return Kernel(compiled.address, compiled)

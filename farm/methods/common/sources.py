@@ -1,0 +1,104 @@
+"""Where the first points come from: a steady flux out of A, or episodes that begin at the start.
+
+A source says where basin walkers begin, when they rest, and what their time counts for. Nothing after the basin run
+depends on which source it had.
+"""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from farm.arrays import Array, Tallies
+from farm.configurations.clock import at_time, clock_of
+from farm.kernels import streams
+from farm.kernels.buffers import Walkers
+from farm.models.base import Model
+from farm.records.design import Design, Schedule
+
+WAITING = -1
+"""In place of a walker's steps since A, while it waits for a window in which it may begin."""
+
+
+class Source(ABC):
+    """The defaults are those of walkers that never rest."""
+
+    def __init__(self, model: Model, design: Design) -> None:
+        self.model, self.design = model, design
+
+    def _start_keys(self, numbers: Array) -> Array:
+        return streams.key(self.design.seed, streams.Use.START, numbers)
+
+    @abstractmethod
+    def first_states(self, numbers: Array) -> Array:
+        """Return the states in which the walkers with these numbers, counted through the whole run, begin."""
+
+    def first_walkers(self, numbers: Array) -> Walkers:
+        return Walkers.at(self.first_states(numbers))
+
+    def end_window(self, walkers: Walkers, keys: Array, steps: int, schedule: Schedule) -> None:  # noqa: B027
+        """Change, in place, the walkers that have just taken a window of so many steps with these keys."""
+
+    def counted_time(self, elapsed: Array, began: Array) -> Array:
+        """Return the time that each walker adds to the flux's clock, given whether it `began` in this window."""
+        return elapsed
+
+    def window_tallies(self, moved: Array, waiting: Array) -> Tallies:
+        """Return any further arrays along `walker` that `FluxTally` needs of a window."""
+        return {}
+
+
+class SteadyFlux(Source):
+    """Walkers that equilibrate and then never stop. With a period, they begin at random phases."""
+
+    def first_states(self, numbers: Array) -> Array:
+        states = self.model.starts[numbers % len(self.model.starts)]
+        if not self.design.period:
+            return np.asarray(states)
+        # Evenly spaced phases would be more precise, but then the families could not show by how much.
+        return at_phase(self.design, states, (self._start_keys(numbers) >> np.uint64(11)) / 2.0**53)
+
+
+class Episodes(Source):
+    """Walkers that run from a start until B or the deadline, and again.
+
+    Each episode counts as a whole deadline of time, so the rate times the deadline is the probability of arriving. A
+    walker whose episode has ended is put back at the end of the window, and waits there until a window is open for new
+    episodes. Every episode that begins is finished.
+    """
+
+    def _drawn_starts(self, keys: Array) -> Array:
+        return np.asarray(self.model.starts[(keys % np.uint64(len(self.model.starts))).astype(np.int64)])
+
+    def first_states(self, numbers: Array) -> Array:
+        return self._drawn_starts(self._start_keys(numbers))
+
+    def first_walkers(self, numbers: Array) -> Walkers:
+        walkers = super().first_walkers(numbers)
+        walkers.away[:] = WAITING
+        return walkers
+
+    def end_window(self, walkers: Walkers, keys: Array, steps: int, schedule: Schedule) -> None:
+        ended = expired(self.design, walkers.state) | schedule.one_step_episodes
+        walkers.state[ended] = self._drawn_starts(streams.children(keys[ended], steps + 1))
+        walkers.level[ended], walkers.away[ended] = 0, WAITING
+
+    def counted_time(self, elapsed: Array, began: Array) -> Array:
+        return np.where(began, self.design.deadline or 0.0, 0.0)
+
+    def window_tallies(self, moved: Array, waiting: Array) -> Tallies:
+        return {"walker_moved": moved, "walker_running": moved & ~waiting}
+
+
+def source_of(model: Model, design: Design) -> Source:
+    return SteadyFlux(model, design) if design.steady else Episodes(model, design)
+
+
+def at_phase(design: Design, states: Array, phase: Array) -> Array:
+    """Set the clocks of states to these shares of the period, in whole steps as in a run from time 0."""
+    time, step = phase * (design.period or 0), design.time_step
+    return at_time(states, np.floor(time / step) * step if step else time)
+
+
+def expired(design: Design, states: Array) -> Array:
+    """Whether no step from these states can end by the deadline."""
+    return np.asarray(clock_of(states) + (design.time_step or 0) > design.thresholds.scoring.deadline)

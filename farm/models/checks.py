@@ -1,0 +1,108 @@
+"""The test that a model has noise, and that one key always gives the same trajectory."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from farm.arrays import Array
+from farm.configurations.arrays import state_bytes
+from farm.configurations.objects import unpack
+from farm.errors import InputError, RunError
+from farm.kernels import streams
+from farm.kernels.buffers import BROKEN, BrokenWalker, Trials, Walkers
+from farm.models.base import Model
+
+_SECONDS = 3.0
+_BYTES = 2**22
+_SLOW_STEP = 1e-3
+"""Seconds. Beside such a step, a call from Python or a task of its own costs little."""
+_ENOUGH = 0.3  # seconds for a round, after which no longer one follows without need
+
+
+def is_slow(model: Model) -> bool:
+    """Whether the model's steps were seen to be slow. This may decide how work is cut up, but never a result."""
+    return model.seconds_per_step > _SLOW_STEP
+
+
+def check_noise(model: Model) -> None:
+    """Refuse dynamics without noise. This also sets the model's `repeatable` and `seconds_per_step`."""
+    keys, deadline, differed = streams.key(0, streams.Use.CHECK, [0, 1, 0]), 0.0, False
+    model.trace(model.start[None], keys[:1], np.zeros(1), np.zeros(1))  # compiles, which must not be timed
+    for steps in (2 * 4**power for power in range(10)):
+        # Whole stretches, since on a lattice two that differ may well end alike.
+        lengths, skip = np.full(3, steps), np.full(3, max(0, steps - _BYTES // model.state_size))
+        began = time.monotonic()
+        frames = model.trace(np.repeat(model.start[None], 3, axis=0), keys, lengths, skip)
+        seconds = time.monotonic() - began
+        model.seconds_per_step = seconds / (3 * steps)
+        first, other, again = (part.tobytes() for part in np.split(np.hstack(list(map(state_bytes, frames))), 3))
+        model.repeatable = model.repeatable and first == again
+        differed, sameness = differed or first != other, f"states for {steps:,} steps"
+        if not model.repeatable and steps >= 8:
+            # States may differ by a date in a header, and by nothing else. Then only λ shows that there is no noise.
+            one, two, _ = model.order(frames.state).reshape(3, -1)
+            if (one == two).all() and len(set(one)) == len(one) > 8:
+                sameness = "course of λ"
+                break
+        sparing = model.step_cost == "high" or seconds > _ENOUGH
+        enough = 128
+        if sparing:
+            enough = 2 if model.repeatable else 8
+        if differed and steps >= enough:
+            return
+        # Discrete dynamics may sit still for a while.
+        deadline = deadline or time.monotonic() + _SECONDS
+        if steps >= 128 and time.monotonic() > deadline:
+            break
+    raise InputError(
+        f"The dynamics have no noise: two seeds gave the same {sameness}, so all trials from a point would be the "
+        f"same. {model.without_noise}"
+    )
+
+
+class BrokenTrial(RunError):
+    """A trial became NaN or infinite.
+
+    `replay` holds the start state, the key and the steps; for a basin walker, also that it restarts at B.
+    """
+
+    replay: dict[str, Any]
+
+
+def _shown(state: Array) -> str:
+    if state.dtype.hasobject:
+        return f"{unpack(state[0], {})!r:.200}".replace("\n", "")
+    return np.array2string(state, precision=6, separator=", ", threshold=12, edgeitems=3).replace("\n", "")
+
+
+def _broken(model: Model, name: str, start: Array, key: int, steps: int, end: Array, walker: bool) -> BrokenTrial:
+    error = BrokenTrial(
+        f"{name} broke by step {steps:,}, at the state {_shown(model.plain(end))}: {model.explain(end)}. "
+        f"It started from {_shown(model.plain(start))} with the key {key}. If the run has a store, `farm replay` shows "
+        f"its steps."
+    )
+    error.replay = {"state": np.array(start), "key": key, "steps": steps, "walker": walker}
+    return error
+
+
+@contextmanager
+def naming_broken(model: Model, walkers: Walkers, keys: Array, name: Callable[[int], str]) -> Iterator[None]:
+    """Turn a walker that breaks in this context into an error for the user. `name` describes one by its index."""
+    try:
+        yield
+    except BrokenWalker as broken:
+        at, step, end = broken.args
+        raise _broken(model, name(at), walkers.state[at], int(keys[at]), int(step), end, True) from None
+
+
+def check_trials(
+    model: Model, trials: Trials, states: Array, parents: Array, keys: Array, name: Callable[[int], str]
+) -> None:
+    if len(keys) and trials.outcome.max() == BROKEN:
+        at = int(trials.outcome.argmax())
+        raise _broken(
+            model, name(at), states[parents[at]], int(keys[at]), int(trials.steps[at]), trials.state[at], False
+        )

@@ -1,0 +1,1 @@
+"""Models whose coordinates move in small time steps: SDEs and Langevin dynamics."""

@@ -1,0 +1,218 @@
+"""What SDEs and Langevin dynamics share: reading the user's functions, and choosing between lanes and arrays.
+
+A short state whose functions take tuples runs on the lanes. Any other runs one trajectory at a time, on arrays.
+"""
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numba
+import numpy as np
+
+from farm.arrays import Array
+from farm.configurations.arrays import indexable
+from farm.errors import InputError
+from farm.kernels.jit import Uncompilable, compile_failure, jitted
+from farm.models.base import Model
+from farm.models.continuous.on_arrays import OnArrays
+from farm.models.fit import Fit
+from farm.models.question import Question
+from farm.models.regions import StateFunction
+from farm.models.vector import VectorModel, coordinate
+from farm.notices import Notice, notice
+from farm.usercode.inspection import place_of, raised_in
+
+MOST_ON_LANES = 30
+"""numba cannot build a longer tuple."""
+
+
+def numbers(name: str, value: Any) -> Array:
+    """A number or an array of them, as finite doubles."""
+    try:
+        array = np.array(value)
+        array = array if array.dtype.kind == "c" else array.astype(float, order="C")
+    except (TypeError, ValueError):
+        array = np.array(math.nan)
+    if array.dtype.kind == "c":
+        raise InputError(
+            f"{name} is complex. Make the real and imaginary parts coordinates of their own, as np.stack([z.real, "
+            "z.imag]) does, or use farm.Stepper, whose state may be complex."
+        )
+    if not array.size or not np.isfinite(array).all():
+        raise InputError(f"{name} must be a finite number or an array of them, not {value!r:.200}.")
+    return array
+
+
+def positive_number(name: str, value: Any) -> float:
+    if numbers(name, value).ndim or float(value) <= 0:
+        raise InputError(f"{name} must be one positive number, not {value!r}.")
+    return float(value)
+
+
+def _copy(state: Any) -> Any:
+    return state.copy() if isinstance(state, np.ndarray) else state
+
+
+def value_at_start(read: StateFunction, start: Any) -> Array:
+    """Call a user's function in Python, where a mistake gives a better message than in compiled code."""
+    name, state = f"{read.role}{place_of(read.given)}", _copy(start)
+    try:
+        with np.errstate(all="ignore"):
+            value, again = _copy(read(state)), read(_copy(start))
+    except Exception as error:
+        given = ", ".join(getattr(start, "_species", ())[:30]) or f"{len(start)} number{'s' * (len(start) > 1)}"
+        given = f"tuple of {given}" if isinstance(start, tuple) else f"array of shape {start.shape}"
+        raise InputError(f"{raised_in(read.role, error)}, at the start state. It is given one {given}.") from None
+    found = numbers(f"What {name} returns at the start state", value)
+    if not np.array_equal(state, start):
+        raise InputError(f"{name} changes the array that it is given. Work on a copy of it.")
+    if not np.array_equal(found, again):
+        raise InputError(
+            f"{name} gave two different values at the start state. It must depend on the state alone, and draw no "
+            "random numbers. For noise of your own, use farm.Stepper."
+        )
+    return found
+
+
+def check_order(order: StateFunction, start: Any) -> None:
+    if value_at_start(order, start).ndim:
+        raise InputError(f"order{place_of(order.given)} must return one number, such as state[0], not a sequence.")
+
+
+class ContinuousModel(VectorModel):
+    """Coordinates that move in steps of `dt`. A subclass writes its scheme twice: for a lane, and for arrays."""
+
+    dt: float
+    _dynamics: dict[str, StateFunction]
+    _takes_arrays: bool
+    _takes_tuples: bool
+    _notes: Sequence[Notice] = ()
+
+    def _read_functions(
+        self, given: dict[str, Any], order: Any, in_a: Any, in_b: Any, features: Any, names: Mapping[str, str]
+    ) -> None:
+        """`given` has the functions of the dynamics, by name. The start must have been set."""
+        size = indexable(self.start)
+        names = names if size else {}
+        self._dynamics = {role: StateFunction.of(role, each, names, size) for role, each in given.items()}
+        self.timed_dynamics = any(each.uses_time for each in self._dynamics.values())
+        self.question = Question.of(order, in_a, in_b, features, names, size)
+        self._choose_form()
+
+    @property
+    def _read(self) -> dict[str, StateFunction]:
+        """The functions of the dynamics and λ, by the names of their arguments."""
+        return self._dynamics | ({"order": self.question.order} if self.question.order else {})
+
+    def _argument(self, role: str, state: Any) -> Any:
+        """What the function of this name gets of a state."""
+        return state
+
+    def _value(self, role: str, state: Any) -> Array:
+        return value_at_start(self._read[role], self._argument(role, state))
+
+    @abstractmethod
+    def _check_dynamics(self, start: Any) -> None:
+        """Raise InputError unless the functions return what the scheme needs, given this form of the start."""
+
+    def _trouble(self, start: Any) -> tuple[float, InputError] | None:
+        """How many checks this form of the start passes, and the error of the next."""
+        checks: list[Callable[[], Any]] = [lambda: self._check_dynamics(start)]
+        checks += [lambda: check_order(self._read["order"], start)] * self.question.has_order
+        checks += [lambda: self.question.regions.try_on(_copy(start))]
+        checks += [lambda: self.question.features and self.question.features(_copy(start), 0.0)]
+        for passed, check in enumerate(checks):
+            try:
+                check()
+            except InputError as error:
+                # A function that returned something wrong got further than one that raised an exception.
+                return passed + 0.5 * (error.__context__ is None), error
+        return None
+
+    def _differing(self) -> str | None:
+        """A function to which a tuple means something else than an array, as it does in `2 * state`."""
+        nearby = self.start + 0.01 * (1 + abs(self.start)) * np.sin(np.arange(len(self.start)) + 1.0)
+        for role in self._read:
+            for state in (self.start, nearby):
+                try:
+                    one, other = self._value(role, state), self._value(role, tuple(state.tolist()))
+                except InputError:
+                    continue
+                if one.size != other.size or not np.allclose(one.ravel(), other.ravel(), 1e-6, 1e-9 * abs(one).max()):
+                    return f"{role}{place_of(self._read[role].given)}"
+        return None
+
+    def _choose_form(self) -> None:
+        as_array, short = self._trouble(self.start), len(self.start) <= MOST_ON_LANES
+        as_tuple = self._trouble(tuple(self.start.tolist())) if self.start.ndim == 1 else as_array
+        if as_array and as_tuple:
+            raise (as_tuple if short and as_tuple[0] >= as_array[0] else as_array)[1]
+        self._takes_arrays, self._takes_tuples = not as_array, self.start.ndim == 1 and not as_tuple
+        if self._takes_arrays and self._takes_tuples and (name := self._differing()):
+            self._takes_arrays, self._takes_tuples = not short, short
+            given, convert = ("a tuple", "np.array") if short else ("an array", "tuple")
+            self._notes = [notice("tuple_or_array", function=name, given=given, convert=convert)]
+
+    @property
+    def _first_argument(self) -> Any:
+        """The start, in a form that the functions take."""
+        return self.plain(self.start) if self._takes_arrays else self._start_argument
+
+    @property
+    def _fits_lanes(self) -> bool:
+        return self._takes_tuples and len(self.start) <= MOST_ON_LANES
+
+    def ready(self, clocked: bool, fit: Fit | None = None) -> tuple[Model, list[Notice]]:
+        found, reason = None, ""
+        if self._fits_lanes:
+            try:
+                self._check_features_compile()
+                found = super().ready(clocked, fit)
+            except Uncompilable as error:
+                reason = error.reason
+        model, notes = found or OnArrays(self, self._array_step, not self._takes_arrays, reason).ready(clocked, fit)
+        return model, [*self._notes, *notes]
+
+    def _check_features_compile(self) -> None:
+        """They join the kernel only once λ is learned, which is too late to leave the lanes."""
+        if self.question.features and not self.question.features.formulas:
+            state = numba.typeof(self._start_argument)
+            try:
+                write = self.question.features.writer(self._start_argument, jitted)
+                write.compile((state, numba.float64, numba.float64[::1], numba.int64, numba.int64))
+            except Exception as error:
+                raise compile_failure({"features": self.question.features.given}, (state,), error) from None
+
+    @abstractmethod
+    def _array_step(self, on_array: Callable[[StateFunction], Any]) -> tuple[Callable[..., float], int]:
+        """`step(state, rng, t, memo)`, and the length of `memo`. `on_array` gives a function of (array, t)."""
+
+    def _functions(self) -> dict[str, Any]:
+        return {f"{role}_at": each.function for role, each in self._read.items()}
+
+    def _state_source(self) -> list[str]:
+        return [f"state = ({''.join(f'{coordinate(i)}, ' for i in range(self._size))})"]
+
+    def _order_source(self) -> list[str]:
+        # A coordinate that is not finite spoils λ even if λ does not depend on it.
+        total = " + ".join(f"state[{i}]" for i in range(self._size))
+        order = self._read["order"].source("order_at") if self.question.has_order else "0.0"
+        return [*self._state_source(), f"value = {order} + 0.0 * ({total})"]
+
+    def _pull(self, role: str) -> Callable[[Array], Array]:
+        """One of the functions at time 0, from a flat array of what it gets to a flat array."""
+        shape = np.shape(self._argument(role, self._first_argument))
+
+        def pull(flat: Array) -> Array:
+            state = flat.reshape(shape).copy() if self._takes_arrays else tuple(flat.tolist())
+            return np.asarray(self._read[role](state), float).ravel()
+
+        return pull
+
+    def why_broken(self, state: Array) -> str:
+        if np.isfinite(state).all():
+            return "the order parameter is NaN or infinite there. Make `order` finite for every state"
+        functions = "drift and noise are" if "drift" in self._read else "the force is"
+        return f"the state is NaN or infinite. Check that {functions} finite everywhere, or use a smaller dt"

@@ -1,0 +1,86 @@
+"""A PLUMED input as a flat list of the actions that compute something, and the files that they read."""
+
+import os
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from farm.errors import InputError
+from farm.hosting.inputs import Inputs, read_text
+
+_OUTPUT = re.compile(
+    r"PRINT\w*|DUMP\w+|OUTPUT_\w+|FLUSH|COMMITTOR|UPDATE_IF|RESTART|DEBUG|EFFECTIVE_ENERGY_DRIFT|RANDOM_EXCHANGES"
+)
+_ONLY_VARIABLES = "Give a file that only defines the variables."
+NOT_APPLIED = f"is a bias. farm only reads values from PLUMED, so the atoms would not feel it. {_ONLY_VARIABLES}"
+REMEMBERS = f"remembers earlier frames, and a trial starts from one frame alone. {_ONLY_VARIABLES}"
+_REFUSED = {
+    r"(PB|TT)?METAD|OPES_\w+|VES_\w+|MAZE_\w+|ABMD|EXTENDED_LAGRANGIAN|MAXENT|DRR|EDS|FISST|LOGMFD|METAINFERENCE|"
+    r"CALIBER|RESCALE": f"is a bias with memory: it {REMEMBERS}",
+    r"(MOVING)?RESTRAINT|(UPPER|LOWER)_WALLS|BIASVALUE|EXTERNAL|FUNNEL": NOT_APPLIED,
+    r"AVERAGE|ACCUMULATE|COLLECT\w*|HISTOGRAM|MULTICOLVARDENS|ADAPTIVE_PATH|EMMI\w*|REWEIGHT_\w+|WHAM\w*": REMEMBERS,
+    r"(PATHMSD|PROPERTYMAP) .*\bEPSILON=[^-]\S*": "remembers earlier frames, if it has EPSILON. Leave that out.",
+    r"TIME": "needs the time, which PLUMED is not given. Use the value in a function of your own, order(frame, t).",
+    r"ENERGY|EXTRACV": "needs a number from the engine that a frame does not hold. Use variables of the positions.",
+    r"READ": f"takes its values from a file, and not from the frame. {_ONLY_VARIABLES}",
+    r"PLUMED": "runs a second input, which farm cannot check. Use INCLUDE.",
+}
+_COUNTING = {"EEFSOLV": "NL_STRIDE", "SASA_HASEL": "NL_STRIDE", "SASA_LCPO": "NL_STRIDE", "CS2BACKBONE": "NEIGH_FREQ"}
+"""These renew their neighbour lists by a count of their own. The others do so at step 0, which every frame is."""
+
+
+class Action(NamedTuple):
+    name: str
+    text: str
+    place: str
+
+
+def _statements(path: Path, role: str) -> Iterator[tuple[list[str], str]]:
+    words: list[str] = []
+    continued, place = False, ""
+    for number, line in enumerate(read_text(path, role).splitlines(), 1):
+        if not (more := line.partition("#")[0].split()):
+            continue
+        place = place if continued else f"{path.name}, line {number}"
+        if continued and more[0] == "...":
+            continued, more = False, []
+        elif more[-1] == "...":
+            continued, more = True, more[:-1]
+        words += more
+        if words and not continued:
+            yield words, place
+            words = []
+    if words:
+        yield words, place
+
+
+def _actions(path: Path, folder: Path, role: str, within: tuple[Path, ...] = ()) -> Iterator[Action]:
+    if path.resolve() in within:
+        raise InputError(f"{role}: {path.name} includes itself.")
+    for words, place in _statements(path, role):
+        name, text = words[len(words) > 1 and words[0].endswith(":")].upper(), " ".join(words)
+        if name == "ENDPLUMED":
+            return
+        if name == "INCLUDE" and (file := re.search(r"\bFILE=(?:\{(.*?)\}|(\S+))", text, re.I)):
+            yield from _actions(folder / (file[1] or file[2]), folder, place, (*within, path.resolve()))
+        elif not _OUTPUT.fullmatch(name):
+            if key := _COUNTING.get(name):
+                text = re.sub(rf" {key}=\S+", "", text, flags=re.I) + f" {key}=1"
+            yield Action(name, text, place)
+
+
+def read(path: Path) -> tuple[list[Action], Inputs]:
+    """Names of files are relative to the folder of this one, as if PLUMED ran there."""
+    actions, inputs, folder = list(_actions(path, path.parent, "file")), Inputs(), path.parent
+    for action in actions:
+        for pattern, reason in _REFUSED.items():
+            if re.match(f"(?:{pattern}) ", f"{action.name} {action.text.upper()} "):
+                raise InputError(f"{action.place}: {action.name} {reason}")
+        for key, braced, plain in re.findall(r"([\w-]+)=(?=\{([^{}]*)\}|(\S+))", action.text):
+            if not re.fullmatch(r"LABEL|ARG\d*|ATOMS\d*", key, re.I):
+                names = [braced or plain, *re.split(r"[,\s{}]+", braced or plain)]
+                inputs.add_mentioned(folder, dict.fromkeys(names), action.place)
+                if key.upper().endswith("DIR") and os.path.isdir(folder / names[0]):
+                    inputs.add_listed(folder, names[0])
+    return actions, inputs

@@ -1,1 +1,0 @@
-"""From what a pilot measured to the best settings of each method, and a forecast of their cost."""

@@ -1,0 +1,279 @@
+"""A methods paragraph for a paper. Each sentence is made from what the store says that the run did."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from farm.kernels.score import FAR, LONGEST_TRIAL
+from farm.methods.common.pruning import HEAVIEST, Pruning
+from farm.methods.table import DEFAULT, METHODS
+from farm.reports import references
+from farm.reports.references import Reference
+from farm.reports.subject import Subject
+from farm.reports.words import counted, exact, listed, measured, span, whole
+from farm.results.digits import product_rows
+from farm.results.estimates import scatter_ratio
+from farm.results.pooling import MANY_BLOCKS, Summary, effective_families, pooled
+
+_MOST_LISTED = 12
+
+
+def _each_stage(values: list[str]) -> str:
+    """A number for each stage."""
+    if len(set(values)) == 1:
+        return f"{values[0]} at each interface before B"
+    if len(values) > _MOST_LISTED:
+        ranked = sorted(values, key=float)
+        return f"between {ranked[0]} and {ranked[-1]}, depending on the interface"
+    return f"{listed(values)} at the successive interfaces"
+
+
+class _Paragraph:
+    def __init__(self, subject: Subject, result: xr.Dataset, summary: Summary) -> None:
+        self.subject, self.result, self.summary = subject, result, summary
+        self.manifest, self.design, self.method = subject.manifest, subject.design, METHODS[subject.design.method]
+        self.cited: list[Reference] = []
+        self.quantity = "probability" if self.design.deadline else "rate"
+
+    def _cite(self, *papers: Reference) -> str:
+        self.cited += papers
+        return f"[{', '.join(str(self.cited.index(each) + 1) for each in papers)}]"
+
+    def dynamics(self) -> Iterator[str]:
+        subject, kind = self.subject, self.subject.kind
+        if kind == "SDE":
+            what = "The stochastic differential equation"
+            if subject.built_in:
+                name = subject.built_in if "Stein" in subject.built_in else "double well V(x) = x⁴/4 − x²/2"
+                what = f"The overdamped dynamics of the {name}, with {subject.parameters},"
+            step = exact(subject.value("dt"))
+            verb = "were" if subject.built_in else "was"
+            yield f"{what} {verb} integrated by the Euler–Maruyama scheme with a time step of {step}."
+        elif kind == "Langevin":
+            yield (
+                f"The Langevin dynamics were integrated by the BAOAB scheme {self._cite(references.BAOAB)} with a time "
+                f"step of {exact(subject.value('dt'))}."
+            )
+        elif kind == "Reactions":
+            thinning = ", using thinning for any propensity that depends on time" * self.design.clocked
+            yield (
+                "The reaction network was simulated with Gillespie's stochastic simulation algorithm "
+                f"{self._cite(references.GILLESPIE)}{thinning}."
+            )
+        elif kind in references.ENGINES:
+            every = f"every {self.subject.steps(1)}".replace("every 1 time", "every time")
+            yield f"The dynamics were run with {kind} {self._cite(references.ENGINES[kind])}, and examined {every}."
+            if (keep := subject.value("kick[keep]")) is not None:
+                yield (
+                    f"Every {counted(subject.value('kick[every]'), 'time step')}, each velocity v was replaced by "
+                    f"cv + √(1 − c²) u, with c = {exact(keep)} and u drawn from the Maxwell–Boltzmann distribution at "
+                    f"a temperature of {exact(subject.value('kick[temperature]'))}{' K' * bool(subject.time_unit)}."
+                )
+
+    def states(self) -> Iterator[str]:
+        subject, region = self.subject, "a region of the state space"
+        a, b = (f"by {text}" if text else f"as {region}" for text in (subject.a(), subject.b()))
+        if products := subject.products:
+            named = (f"“{name}”" + (f" ({test})" if test else "") for name, test in products.items())
+            b = f"as the product{'s' * (len(products) > 1)} {listed(named)}"
+            b = b if len(products) <= _MOST_LISTED else f"as the union of {counted(len(products), 'product')}"
+        if subject.has_order:
+            order = subject.order_in_words
+            yield f"The order parameter λ was {order}." if order else "Progress was measured by an order parameter λ."
+        # Up to a deadline, only trials end in A.
+        if subject.has_a and (self.method.fires_trials or not self.design.deadline):
+            yield f"The initial state A was defined {a}, and the final state B {b}."
+        else:
+            yield f"The final state B was defined {b}."
+
+    def question(self) -> Iterator[str]:
+        design, subject, version = (
+            self.design,
+            self.subject,
+            self.manifest.versions.get("ffs-farm", "").partition("+")[0],
+        )
+        program = f"ffs-farm {version}" if version[:1].isdigit() else "ffs-farm"
+        what = "The rate of transitions from A to B"
+        if design.deadline:
+            what = f"The probability of having reached B by {subject.time(design.deadline)}"
+        elif design.period:
+            what += f", averaged over the driving period of {subject.time(design.period).removeprefix('t = ')},"
+        if not self.method.fires_trials:
+            yield f"{what} was measured by direct simulation, with {program}."
+            return
+        how = f"forward flux sampling {{}}, as implemented in {program}"
+        if self.method is DEFAULT:
+            yield f"{what} was computed by {how.format(self._cite(references.FIRST_FFS, references.EFFICIENCY))}."
+        else:
+            variant = self.method.variant or self.method.title.lower()
+            papers = self._cite(references.SCHEMES, references.EFFICIENCY)
+            yield f"{what} was computed by the {variant} variant of {how.format(papers)}."
+
+    def interfaces(self) -> Iterator[str]:
+        design, verdict = self.design, self.manifest.verdict
+        levels, name = [each for each in design.interfaces if abs(each) < FAR], "λ"
+        if design.learned and verdict and verdict.fit:
+            name, fit, time = "λ′", verdict.fit, " and, where it mattered, the time" * design.clocked
+            yield (
+                "The interfaces were defined by a learned order parameter λ′: a neural network that read "
+                f"{counted(fit.features, 'feature')} of the state{time}. It was fitted to the committor of a Markov "
+                "model of short exploratory trajectories, none of which entered the estimate."
+            )
+            if fit.cut < FAR:
+                yield f"For the sampling, A was narrowed to its part with λ′ < {exact(fit.cut, 3)}."
+        places = ["the start" if design.without_a else "the edge of A"] * (abs(design.interfaces[0]) >= FAR)
+        shown = [exact(each, 3 if design.learned else 6) for each in levels]
+        if len(levels) > _MOST_LISTED:
+            even = "evenly spaced " * bool(np.allclose(np.diff(levels), levels[1] - levels[0], rtol=1e-6, atol=0))
+            places.append(f"{len(levels):,} {even}values of {name} from {shown[0]} to {shown[-1]}")
+        elif levels:
+            places.append(f"{name} = {listed(shown)}")
+        places += ["the edge of B"] * design.region_b
+        placed = len(design.interfaces) > 2 and not isinstance(self.manifest.settings["interfaces"], list)
+        verb = (
+            "were chosen by a pilot run, and lay at" if placed or (design.learned and design.stages > 1) else "were at"
+        )
+        yield f"The interfaces {verb} {', at '.join(places[:-1])}{', and at ' * (len(places) > 1)}{places[-1]}."
+        if design.speed:
+            yield (
+                f"The thresholds of {name} before B moved towards it by {exact(design.speed, 3)} per unit time, and "
+                "had these values at the deadline."
+            )
+
+    def basin(self) -> Iterator[str]:
+        design, result, several = self.design, self.result, self.subject.several_starts
+        crossings, time = int(result.crossings), float(self.summary["total"][:, 0].sum())
+        points, arrivals = whole(result.block_points.sum()), float(result.successes[-1])
+        if design.deadline:
+            start = f"{'start states drawn at random from a list' if several else 'the start state'} at t = 0"
+            episodes = counted(time / design.deadline, "trajectory", "trajectories")
+            if not self.method.fires_trials:
+                yield f"Of {episodes} from {start}, {whole(arrivals)} reached B in time."
+            elif design.without_a:
+                yield f"The {points} starting points were each one step on from {start}."
+            else:
+                yield (
+                    f"The first interface was crossed {counted(crossings, 'time')} in {episodes} "
+                    f"from {start}, and {points} of these crossings were kept as starting points."
+                )
+            return
+        walkers = counted(self.summary["walkers"].sum(), "independent trajectory", "independent trajectories")
+        origin = listed(["several start states"] * several + ["random phases"] * bool(design.period) or [""])
+        walkers += f", begun at {origin}" * bool(origin)
+        if steps := int(result.equilibration):
+            walkers += f"{' and' if origin else ', each'} equilibrated for at least {self.subject.steps(steps)}"
+        if self.method.fires_trials:
+            yield (
+                f"The flux out of A was measured from {counted(crossings, 'crossing')} of the first interface by "
+                f"{walkers}; {points} of these crossings were kept as starting points."
+            )
+        else:
+            total = measured(time) + (f" {self.subject.time_unit}" if self.subject.time_unit else "")
+            yield f"In a total time of {total}, B was reached {counted(arrivals, 'time')} by {walkers}."
+        yield f"Any trajectory that reached B was put back to {'a' if several else 'the'} start state."
+
+    def trials(self) -> Iterator[str]:
+        design, method = self.design, self.method
+        ends = ["reached the next interface"] + ["returned to A"] * (not design.without_a)
+        until = f"until it {listed(ends + ['ran out of time'] * bool(design.deadline), 'or')}"
+        if method.job_stage(0) is not None:
+            fired = _each_stage([f"{each:.0f}" for each in self.result.fired.values])
+            spread = "fired at random from" if design.choice == "random" else "spread evenly over"
+            yield f"The total number of trials was {fired}, and they were {spread} the points stored there."
+        else:
+            each = _each_stage([f"{k:.4g}" for k in design.trials])
+            rounded = "; fractions were rounded at random" * any(k % 1 for k in design.trials)
+            yield f"The number of trials fired from each point was {each}{rounded}."
+        yield f"A trial ran {until}."
+        if sentence := method.how_paths_go_on(design):
+            yield sentence
+        if any(Pruning.of(design, stage) for stage in range(design.stages)):
+            chances = {chance for own in design.pruning for chance in own}
+            alike = len(chances) == 1 and all(len(own) == stage for stage, own in enumerate(design.pruning))
+            yield (
+                "Trials that fell back past an earlier interface were pruned with a probability of "
+                f"{'up to ' * (not alike)}{exact(max(chances), 3)}, and the survivors were reweighted to avoid bias, "
+                f"until their weight reached {HEAVIEST}."
+            )
+
+    def size(self) -> Iterator[str]:
+        settings, blocks = self.manifest.settings, self.result.sizes["block"]
+        if settings["points"] is None:
+            goals = [f"a target relative standard error of {exact(100 * (settings['error'] or 0))}%"]
+            goals = goals * bool(settings["error"])
+            goals += [f"a budget of {self.subject.steps(settings['budget'])}"] if settings["budget"] else []
+            pilot = ", with the help of a pilot run whose data did not enter the estimate"
+            yield f"The amount of sampling was chosen for {listed(goals)}{pilot}."
+        if blocks > 1:
+            yield f"The sampling was divided into {whole(blocks)} independent blocks, which were pooled."
+
+    def errors(self) -> Iterator[str]:
+        result = self.result
+        if math.isfinite(result.rate_error):
+            units = "independent families, each a part of the plain simulation with all trials descended from it"
+            if not self.method.fires_trials:
+                units = "independent parts of the simulation"
+            units = "the blocks" if result.sizes["block"] >= MANY_BLOCKS else units
+            with np.errstate(all="ignore"):
+                excess, size = scatter_ratio(self.summary), effective_families(pooled(self.summary))[-1]
+            widened = f", and multiplied by {excess:.1f} to match the scatter between blocks" * (excess > 1)
+            yield f"The standard error was estimated from the scatter between {units}{widened}."
+            yield (
+                f"The 95% confidence interval is based on Student's t for the logarithm of the {self.quantity}, with "
+                f"an effective sample size of {size:,.{int(size < 20)}f}."
+            )
+        if undecided := int(result.undecided.sum()):
+            longest = self.subject.steps(self.design.max_steps or LONGEST_TRIAL)
+            yield (
+                f"Trials that had not ended after {longest}, {undecided:,} in all, were left out of the estimate; the "
+                "interval allows for either outcome."
+            )
+
+    def outcome(self) -> Iterator[str]:
+        result, name = self.result, self.quantity
+        unit = "" if self.design.deadline else f" per {self.subject.time_unit or 'unit time'}"
+        low, high = result[f"{name}_interval"].values
+        interval = f" (95% confidence interval {span(low, high)})" if math.isfinite(low) else ""
+        yield f"The {name} was {measured(result[name], result[f'{name}_error'])}{unit}{interval}."
+        if 1 < len(rows := product_rows(result, typeset=True)) <= _MOST_LISTED:
+            shares = (f"{row['share']} for “{row['product']}”" for row in rows if row["share"] != "–")
+            unseen = [f"“{row['product']}”" for row in rows if row["share"] == "–"]
+            never = f"; no path reached {listed(unseen, 'or')}" if unseen else ""
+            yield f"The share of the arrivals was {listed(shares)}{never}."
+        if "volume" in result:
+            yield (
+                f"Divided by the mean volume of the box in A, {measured(result.volume)}, the rate per volume was "
+                f"{measured(result.rate_per_volume, result.rate_per_volume_error)}."
+            )
+        if not result.reliable:
+            yield "The program's own checks marked this estimate as unreliable."
+
+    def sentences(self) -> Iterator[str]:
+        sampling = (self.interfaces, self.basin, self.trials) if self.method.fires_trials else (self.basin,)
+        for part in (self.dynamics, self.states, self.question, *sampling, self.size, self.errors, self.outcome):
+            yield from part()
+
+
+def _left_to_the_author(subject: Subject) -> list[str]:
+    """What a reader of the paper needs, and the store does not know."""
+    found = []
+    if subject.kind in references.ENGINES:
+        found.append(f"the system, its force field, integrator and thermostat, and the version of {subject.kind}")
+    elif not subject.built_in:
+        found.append("the model's equations or rules, and their parameters")
+    found += ["the units"] * (not subject.built_in and not subject.time_unit)
+    found += ["how λ is defined"] * (subject.has_order and (subject.kind == "LAMMPS" or not subject.order))
+    found += ["what the features are"] * subject.design.learned
+    found += ["how A is defined"] * (subject.has_a and not subject.a())
+    found += ["how B is defined"] * (not all(subject.products.values() or [subject.b()]))
+    return found + ["the start states"] * (subject.several_starts or bool(subject.design.deadline))
+
+
+def methods(subject: Subject, result: xr.Dataset, summary: Summary) -> dict[str, Any]:
+    """For a complete run that has a rate."""
+    paragraph = _Paragraph(subject, result, summary)
+    text = " ".join(paragraph.sentences())
+    return {"methods": text, "references": paragraph.cited, "to_add": _left_to_the_author(subject)}

@@ -1,0 +1,144 @@
+"""`farm.report`: one HTML page on a run, with no script and nothing to fetch."""
+
+import importlib.resources
+import re
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from farm.analysis.export import checked_target, replacing
+from farm.api.execution import Execution
+from farm.api.paths import Place
+from farm.api.stored_model import GivenModel, known_model
+from farm.config.output import as_toml
+from farm.config.settings import Sampling
+from farm.errors import InputError, whole_number
+from farm.methods.table import METHODS
+from farm.models.base import Model
+from farm.plots import panels
+from farm.reports.headline import headline
+from farm.reports.mechanism import mechanism
+from farm.reports.methods import methods
+from farm.reports.stages import stages, stages_so_far
+from farm.reports.subject import Subject
+from farm.reports.words import whole
+from farm.results.result import result_of, values_of
+from farm.runtime.progress import duration
+from farm.store.lock import is_live
+from farm.store.manifest import RunManifest
+from farm.store.store import Store
+from farm.version import build
+
+
+def _repeat(manifest: RunManifest) -> dict[str, str]:
+    usual = {name: field.default for name, field in Sampling.model_fields.items() if name != "method"}
+    settings = {key: value for key, value in manifest.settings.items() if value not in (None, usual.get(key))}
+    if manifest.model is None:
+        arguments = "".join(f"    {key}={value!r},\n" for key, value in (settings | {"seed": manifest.seed}).items())
+        how, text = (
+            "The store does not hold the model. With that model, in Python:",
+            f"farm.run(\n    model,\n{arguments})",
+        )
+    else:
+        how = "Save this as a workflow file, beside any files that it names, and give it to `farm run`."
+        text = as_toml(manifest.seed, manifest.model, settings)
+    if manifest.versions["ffs-farm"] != build():
+        how = f"Another version began this run, so a new one will agree with it only within the errors. {how}"
+    # The version of the random streams is no package's, and that of ffs-farm implies it.
+    versions = ", ".join(f"{name} {version}" for name, version in manifest.versions.items() if name != "streams")
+    return {"how": how, "settings": text, "versions": versions}
+
+
+def _status(store: Store, complete: bool) -> dict[str, Any]:
+    record = store.driver()
+    if complete:
+        return {"state": "complete"}
+    if not record:  # a study's driver keeps one record for all its runs
+        return {"state": "not complete"}
+    found = {"meters": record.get("progress", {})}
+    if is_live(record):
+        left = record.get("seconds_left")
+        return found | {"state": "running" + (f", about {duration(left)} left" if left else "")}
+    if record.get("state") == "failed":
+        return found | {"state": "failed", "failure": f"The run failed: {record.get('message')}"}
+    return found | {"state": "stopped", "failure": "The run was stopped. The same command resumes it."}
+
+
+def _page(store: Store, name: str, model: Model | None, count: int | None, execution: Execution) -> dict[str, Any]:
+    manifest, result = store.run_manifest(), result_of(store)
+    subject, page = Subject(manifest, name), _status(store, result.complete) | _repeat(manifest)
+    page |= {"name": name, "design": manifest.design, "fires_trials": METHODS[manifest.design.method].fires_trials}
+    if result.sizes["block"]:
+        page |= {"sampling": list(panels.result_panels(result))} | stages(result, manifest.design)
+        page |= mechanism(store, subject, model, count, execution)
+    else:
+        page["stages"] = list(stages_so_far(store, manifest))
+    if result.complete and result.rate > 0:
+        page |= methods(subject, result, store.summary(manifest))
+    doubts = [each.text for each in values_of(store)["warnings"] if each.is_doubt]
+    return page | headline(subject, result, doubts, page["state"], page)
+
+
+def _rendered(page: dict[str, Any]) -> str:
+    source = importlib.resources.files("farm.reports").joinpath("report.html").read_text(encoding="utf-8")
+    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    # Messages put keys and commands in backticks. Every second piece is one of those.
+    return environment.from_string(source).render(page, count=whole, pieces=re.compile(r"`([a-z_. ]+)`").split)
+
+
+def report(
+    store: Place,
+    out: Place | None = None,
+    *,
+    count: int | None = None,
+    model: GivenModel = None,
+    cluster: Any = "threads",
+    workers: int | None = None,
+    progress: bool = False,
+) -> Path:
+    """Write a report on a run, as one HTML page that opens offline.
+
+    The page gives the rate and whether it is reliable, plots of the sampling and of the paths, and a methods paragraph
+    with the papers to cite. The run may be unfinished, or have failed. Its store is only read.
+
+    Args:
+        store: The folder of the run, as given to `farm.run` as `out`. For a study, give one of the stores in its
+            folder `runs`.
+        out: The HTML file to write. The default is the store's name with .html, in the working directory.
+        count: How many paths to replay for the plots. The default is 1000, or 10 for a costly model such as MD.
+        model: The run's model, or the path of its workflow file. Without it, the plots show only the stored points of
+            the paths. It can be left out if the run came from a workflow with `maier_stein`, `double_well` or a table
+            of reactions.
+        cluster: Where the paths are replayed: "threads", "processes", a cluster file, a scheduler's address or a Dask
+            Client.
+        workers: How many threads, processes or jobs replay them.
+        progress: Whether to show the progress of the replay on standard error.
+
+    Returns:
+        The path of the file that was written.
+
+    Raises:
+        InputError: If `store` holds no single run, `model` is not the one that made it, or `out` cannot be written.
+
+    Example:
+        >>> model = farm.maier_stein()
+        >>> result = farm.run(model, interfaces=[-0.7, -0.5, -0.3], points=200, seed=1, out="run.zarr")
+        >>> print(farm.report("run.zarr", model=model, count=10))
+        run.html
+    """
+    opened = Store(store)
+    manifest, name = opened.run_manifest(), opened.path.resolve().name.removesuffix(".zarr")
+    target = checked_target(f"{name}.html" if out is None else out, (".html", ".htm"), opened.path)
+    count = None if count is None else whole_number("count", count)
+    try:
+        known = known_model(manifest, model)
+    except InputError:
+        # A model that the user did not give must not cost them the report.
+        if model is not None:
+            raise
+        known = None
+    page = _page(opened, name, known, count, Execution(None, cluster, workers, progress=progress))
+    with replacing(target) as file:
+        file.write(_rendered(page))
+    return target

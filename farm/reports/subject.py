@@ -1,0 +1,172 @@
+"""What a run is about, in words: its model, its λ, and its states A and B.
+
+All of it comes from the manifest, so it needs no model. A store has formulas and numbers, but only hashes of code.
+"""
+
+import ast
+import re
+from pathlib import PureWindowsPath
+from typing import Any
+
+from farm.kernels.score import FAR
+from farm.reports.references import ENGINES
+from farm.reports.words import counted, exact, listed
+from farm.store.manifest import RunManifest
+
+_KINDS = {
+    "SDE": "Stochastic differential equation",
+    "Langevin": "Langevin dynamics",
+    "Reactions": "Reaction network",
+    "Stepper": "Stochastic model",
+    "EngineModel": "Stochastic model",
+    "Program": "External program",
+} | {name: f"{name} simulation" for name in ENGINES}
+_BUILT_IN = {"farm maier_stein.<locals>.drift": "Maier–Stein model", "farm double_well.<locals>.drift": "Double well"}
+_READY_ORDERS = {
+    "LargestCluster": "the number of atoms in the largest cluster",
+    "Distance": "a distance between atoms",
+    "Dihedral": "a dihedral angle",
+}
+_SAY_NOTHING = ("model", "main", "run", "system", "topol", "workflow")
+_MOST_NAMES, _LONGEST_IN_A_TITLE = 4, 32
+
+
+class Subject:
+    def __init__(self, manifest: RunManifest, store_name: str) -> None:
+        self._store_name = store_name
+        self.manifest, self.design = manifest, manifest.design
+        self._parts: dict[str, str] = manifest.fingerprint["parts"]
+        self._table = manifest.model or {}
+        self.kind = str(self.value("kind"))
+        self.built_in = _BUILT_IN.get(self._parts.get("drift", ""))
+        design, fit = self.design, manifest.verdict and manifest.verdict.fit
+        # A learned design has lost the thresholds of the given λ, and its fit has them.
+        self._sign, self._a_edge, self._b_edge = (
+            (fit.sign, fit.sign * fit.a_edge, fit.sign * fit.b_edge)
+            if fit and design.learned
+            else (design.sign, design.basin, design.interfaces[-1])
+        )
+
+    def value(self, part: str) -> Any:
+        """A number, text or short list of the model; None if the store has only its hash, or nothing."""
+        try:
+            return ast.literal_eval(self._parts.get(part, "None"))
+        except (ValueError, SyntaxError):
+            return None
+
+    def _formula(self, part: str, in_table: Any) -> str | None:
+        # The fingerprint has only short ones. A user's function may make anything of the table's keys.
+        found = self.value(part) or (None if ":" in str(self._table.get("use", "")) else in_table)
+        return " ".join(found.split()) if isinstance(found, str) else None
+
+    def _source(self) -> str | None:
+        """What the user called the model, if that says anything."""
+        file, _, function = str(self._table.get("use", "")).rpartition(":")
+        files = [self._table.get(key) for key in ("sbml", "script", "top")] if not file else [file]
+        names = [function] * bool(file) + [PureWindowsPath(each).stem for each in files if isinstance(each, str)]
+        return next((each for each in names if each.lower() not in _SAY_NOTHING), None)
+
+    @property
+    def name(self) -> str:
+        kind, species = self.built_in or _KINDS.get(self.kind, self.kind), self.species
+        if not self.built_in and (source := self._source()):
+            return f"{kind} “{source}”"
+        if species:
+            return f"{kind} of {listed(species) if len(species) <= _MOST_NAMES else f'{len(species):,} species'}"
+        return kind if self.built_in or self._store_name.lower() in _SAY_NOTHING else f"{kind} “{self._store_name}”"
+
+    @property
+    def species(self) -> list[str]:
+        return self.manifest.species or str(self.value("species") or "").split()
+
+    @property
+    def parameters(self) -> str:
+        """Those of a built-in model."""
+        if not self.built_in:
+            return ""
+        values = {"ε": self.value("noise") ** 2, "α": self.value("drift.alpha"), "μ": self.value("drift.mu")}
+        return listed(f"{name} = {exact(value)}" for name, value in values.items() if value is not None)
+
+    @property
+    def has_coordinates(self) -> bool:
+        """Whether the numbers of a state are worth drawing. An outside code's include counters and the like."""
+        return self.kind not in (*ENGINES, "Program")
+
+    @property
+    def time_unit(self) -> str | None:
+        return "ps" if self.kind in ("OpenMM", "GROMACS", "ASE") else None
+
+    def time(self, value: float) -> str:
+        return f"t = {exact(value)}" + (f" {self.time_unit}" if self.time_unit else "")
+
+    def steps(self, count: float) -> str:
+        """A step of an MD model is several of its time steps."""
+        if self.kind in ENGINES:
+            return counted(count * self.value("every"), "time step")
+        return counted(count, "time step" if self.kind in ("SDE", "Langevin") else "simulation step")
+
+    @property
+    def several_starts(self) -> bool:
+        return "starts" in self._parts or any(each.startswith("starts[1]") for each in self._parts)
+
+    @property
+    def has_order(self) -> bool:
+        if any(each.startswith("order") for each in self._parts):
+            return self._parts.get("order") != "None"
+        # An engine or a program may work λ out itself.
+        return self.kind not in ("SDE", "Langevin")
+
+    @property
+    def order(self) -> str | None:
+        """The given λ as a formula, if it is one."""
+        if self._parts.get("order") == "farm _first_coordinate":
+            return "x"
+        weights = {
+            each[6:-1]: self.value(each) for each in self._parts if each.startswith("order[") and each.endswith("]")
+        }
+        if self.kind != "Reactions" or not weights or not weights.keys() <= set(self.species):
+            return self._formula("order", self._table.get("order"))
+        terms = (
+            f"{'−' if weight < 0 else '+'} {f'{exact(abs(weight))} ' * (abs(weight) != 1)}{name}"
+            for name, weight in weights.items()
+        )
+        return re.sub(r"^− ", "−", " ".join(terms).removeprefix("+ "))
+
+    @property
+    def order_in_words(self) -> str | None:
+        if self.order and self.kind == "LAMMPS":
+            return f"the value of “{self.order}” in the LAMMPS script"
+        return self.order or _READY_ORDERS.get(str(self.value("order[kind]")))
+
+    def _threshold(self, below: bool, edge: float, symbol: str) -> str | None:
+        signs = ("<", "≥") if self._sign > 0 else (">", "≤")
+        return f"{symbol} {signs[not below]} {exact(edge)}" if abs(edge) < FAR else None
+
+    @property
+    def has_a(self) -> bool:
+        return abs(self._a_edge) < FAR or any(each.startswith("in_a") for each in self._parts)
+
+    def a(self, symbol: str = "λ") -> str | None:
+        """The condition for A; None if that is code, or there is no A."""
+        return self._threshold(True, self._a_edge, symbol) or self._formula("in_a", self._table.get("in_a"))
+
+    def b(self, symbol: str = "λ") -> str | None:
+        """The same for a B without named products."""
+        return self._threshold(False, self._b_edge, symbol) or self._formula("in_b", self._table.get("in_b"))
+
+    @property
+    def products(self) -> dict[str, str | None]:
+        given = table if isinstance(table := self._table.get("in_b"), dict) else {}
+        return {name: self._formula(f"in_b[{name!r}]", given.get(name)) for name in self.design.products}
+
+    @property
+    def question(self) -> str:
+        symbol = self.order if self.order and self.order.isidentifier() else "λ"
+        a, b, names = self.a(symbol), self.b(symbol), self.design.products
+        if names:
+            b = listed(names, "or") if len(names) <= _MOST_NAMES else f"any of {counted(len(names), 'product')}"
+        a, b = (text if text and len(text) <= _LONGEST_IN_A_TITLE else name for text, name in ((a, "A"), (b, "B")))
+        if self.design.deadline:
+            return f"probability of reaching {b} by {self.time(self.design.deadline)}"
+        driven = f", averaged over a period of {exact(self.design.period)}" if self.design.period else ""
+        return f"rate from {a} to {b}{driven}"

@@ -1,0 +1,76 @@
+"""What a result says of its order parameter: which it used, what the survey found, and whether attempts disagree."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from farm.kernels.score import shown_levels
+from farm.methods.table import METHODS
+from farm.notices import Notice, notice
+from farm.records.design import Design
+from farm.records.preparation import OrderCheck
+from farm.results.datasets import order_used
+from farm.store.manifest import RunManifest
+
+HARMLESS_RARITY = 400
+"""Below this `OrderCheck.rarity`, a run that is too small shows it by its few families."""
+_POINTS_PER_RARE_ONE = 0.5
+"""A run that large sees a few of the points that carry a quarter of the rate, so its families show them."""
+HOPELESS_RARITY, _POINTS_IF_HOPELESS = 25_000, 20
+"""Points that rare lie in a channel of their own. One must be seen many times before a family gets through from it."""
+_WORTH_LEARNING = 3.0  # times fewer steps
+_DISAGREEING = 30.0
+"""An unbiased estimate is so many times too high in under 1 run in 30, however poor it is. Too low is common."""
+
+
+def points_needed(rarity: float) -> float:
+    """Count the points that an interface needs, for a run to be sure of meeting those of this rarity."""
+    return rarity * (_POINTS_IF_HOPELESS if rarity > HOPELESS_RARITY else _POINTS_PER_RARE_ONE)
+
+
+def order_values(manifest: RunManifest) -> dict[str, Any]:
+    """Collect the result's variables and attributes that concern λ."""
+    design, verdict = manifest.design, manifest.verdict or OrderCheck("λ has not been checked.")
+    levels = shown_levels(design.interfaces)
+    if design.learned:
+        given = np.array(verdict.picture.given if verdict.picture and verdict.picture.given else [[0.0, np.nan]])
+        levels = np.where(np.isfinite(levels), np.interp(levels, *given.T), np.nan)
+    check = verdict.check
+    if verdict.gain and not design.learned:
+        saving = f"take about {verdict.gain:.2g} times fewer steps" if verdict.gain >= 1.5 else "save little"
+        check += f" With learn = true, the run would {saving}."
+    gain = np.nan if verdict.gain is None else verdict.gain
+    return {"given_order": levels, "learning_gain": gain, "order_check": check} | order_used(design)
+
+
+def _too_rare(found: dict[str, Any], design: Design, verdict: OrderCheck) -> Iterator[Notice]:
+    """Warn if the run had too few points to meet the rare ones that the survey found, or else if its λ is slow."""
+    level = int(np.searchsorted(design.sign * np.array(design.interfaces[1:-1]), verdict.where, "right"))
+    # More trials from the same points find no rare one.
+    points = found["successes"][level - 1] if level else min(found["fired"][0], found["block_points"].sum())
+    if points < points_needed(verdict.rarity) and verdict.rarity > HARMLESS_RARITY:
+        remedy = (
+            "Add `features` that tell such points apart" if design.learned else "Set learn = true, or use a better λ"
+        )
+        yield notice(
+            "rare_points",
+            where=design.sign * verdict.where,
+            rarity=float(f"{verdict.rarity:.2g}"),
+            points=points,
+            remedy=remedy,
+        )
+    elif not design.learned and (verdict.gain or 0) >= _WORTH_LEARNING:
+        yield notice("slow_order", gain=verdict.gain)
+
+
+def order_warnings(found: dict[str, Any], manifest: RunManifest) -> Iterator[Notice]:
+    design, verdict, problem = manifest.design, manifest.verdict, manifest.problem
+    if not (verdict and METHODS[design.method].fires_trials and found["rate"] > 0):
+        return
+    yield from _too_rare(found, design, verdict)
+    per_step = found["p_b"] * found["crossings"] / found["basin_steps"]
+    ratio = max((verdict.rival or 0) / per_step, math.prod(problem.p) / found["p_b"] if problem else 0)
+    if ratio > _DISAGREEING:
+        yield notice("pilot_disagrees", ratio=ratio)

@@ -1,0 +1,102 @@
+"""The routine for the calibration, which farms out the rounds of walking that a `Calibrator` asks for."""
+
+from functools import partial
+
+from farm.adaptation import tuning
+from farm.adaptation.effort import effort_of
+from farm.adaptation.equilibration.base import Calibrator
+from farm.adaptation.equilibration.episodes import EpisodeCalibrator
+from farm.adaptation.equilibration.stationary import EquilibrationDetector
+from farm.adaptation.equilibration.walk import walk_parts, with_volume
+from farm.adaptation.equilibration.warm_up import WarmUp
+from farm.arrays import Tallies
+from farm.methods.common.leaps import Leaps
+from farm.notices import Notice
+from farm.records.design import Design
+from farm.records.preparation import Calibration
+from farm.runtime.scheduler import Routine
+from farm.sampling.basin import by_walker, check_leaps, warming_stage
+from farm.sampling.context import Run
+from farm.sampling.stages import StageRunner, packing_of
+from farm.store.tables import Table
+
+
+class _CalibrationWalk:
+    """The calibration's walk. A costly model's goes part by part, unless its walkers are warm ones."""
+
+    def __init__(self, run: Run, design: Design) -> None:
+        self.runner = StageRunner(run, run.store.part("warming" if design.warm_walkers else "calibration"))
+        self.previous: Table | None = None
+        part_by_part = effort_of(run.model, design).short_tasks and not design.warm_walkers
+        self._part, self._at_once = 0, 1 if part_by_part else tuning.PARTS
+
+    def walk(self, design: Design, walkers: int, length: int) -> Routine[Tallies]:
+        """Walk one round, and return its (walker, part) arrays."""
+        run, steps, found = self.runner.run, length // tuning.PARTS, []
+        run.progress.expect("calibration", "steps", walkers * length, open_ended=True)
+        run.warn_if_over_budget(walkers * length)
+        for _ in range(tuning.PARTS // self._at_once):
+            parts, each = range(self._part, self._part + self._at_once), steps * self._at_once
+            stage = (
+                warming_stage(run, parts.start // tuning.PARTS)
+                if design.warm_walkers
+                else self.runner.folder.window(parts.start)
+            )
+            task = partial(walk_parts, design=design, count=walkers, parts=parts, steps=steps, previous=self.previous)
+            sizing = {"steps": each, "grain": run.model.lanes}
+            found.append(
+                by_walker((yield from self.runner.complete(stage, "calibration", walkers, task, each, **sizing)))
+            )
+            self.previous, self._part = Table([stage], "walker"), parts.stop
+        return by_walker(found, axis=1)
+
+
+def _calibrator_for(run: Run, design: Design, placing: bool) -> Calibrator:
+    if not design.steady:
+        return EpisodeCalibrator(run.model, design, placing)
+    return (WarmUp if design.warm_walkers else EquilibrationDetector)(run.model, design)
+
+
+def measure_basin(run: Run, design: Design, placing: bool) -> Routine[tuple[Calibration, list[Notice]]]:
+    """Walk until the calibrator has its result, and return that with its warnings."""
+    calibrator, rounds = _calibrator_for(run, design, placing), _CalibrationWalk(run, design)
+    while calibrator.result is None:
+        rounds.previous = None if calibrator.afresh else rounds.previous
+        found = yield from rounds.walk(calibrator.design, calibrator.walkers, calibrator.length)
+        if "walker_leaps" in found:
+            leaps = Leaps.of(design, found["walker_leaps"], found["walker_peak"])
+            check_leaps(run, design, leaps, found["walker_arrivals"].sum())
+        calibrator.judge(found)
+    assert rounds.previous is not None
+    return with_volume(calibrator.result, run.model, rounds.previous, calibrator.walkers), calibrator.warnings
+
+
+def _keep_warm_walkers(run: Run, design: Design, found: Calibration) -> Routine[None]:
+    """Keep the walkers of the last round, and redo them if they are damaged, for as long as block 0 may need them."""
+    folder, last, units = run.store.part("warming"), warming_stage(run, len(found.rounds) - 1), run.manifest.units
+    if design.keep == "tallies" and units and run.store.unit(units[0]).intact(thorough=False):
+        return
+    if not last.intact(thorough=True):
+        folder.folder.remove()
+        rounds = _CalibrationWalk(run, design)
+        for walkers, length in found.rounds:
+            yield from rounds.walk(design, walkers, length)
+    folder.remove_stages(keep=[last])
+    if design.keep != "tallies":
+        for damage in filter(None, (yield from packing_of([last], with_tables=True))):
+            raise damage
+
+
+def calibrate(run: Run, design: Design, placing: bool) -> Routine[Calibration]:
+    """Return the run's calibration, measuring it first if the manifest has none."""
+    if not (found := run.manifest.calibration):
+        found, warnings = yield from measure_basin(run, design, placing)
+        for warning in warnings:
+            run.note(warning)
+        with run.store.editing() as manifest:
+            manifest.calibration, manifest.preparation_steps["calibration"] = found, found.steps
+        run.warn_if_over_budget(tuning.FEWEST_CROSSINGS * found.interval if design.steady else 0)
+    run.store.part("calibration").folder.remove()
+    if found.rounds:
+        yield from _keep_warm_walkers(run, design, found)
+    return found

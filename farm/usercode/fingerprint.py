@@ -1,0 +1,168 @@
+"""A model's fingerprint: its values and code by name, so that a resumed run can tell what changed.
+
+Code counts by its bytecode, with the globals, closures and helpers it reads. Comments, docstrings, line numbers and
+file names are left out. Bytecode differs between Python versions, so each function also has a hash of its source
+tokens, which stands in when the versions differ.
+"""
+
+import functools
+import inspect
+import re
+import sys
+from collections import deque
+from pathlib import PurePath
+from types import FunctionType, MethodType, ModuleType
+from typing import Any
+
+import numpy as np
+
+from farm.configurations.objects import attributes_of
+from farm.usercode.inspection import PACKAGE_FOLDER, bytecode, captured, is_users, names_in, short_hash
+
+_PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
+_DEEPEST = 12
+
+
+def _source(function: FunctionType) -> str:
+    try:
+        text = inspect.getsource(function)
+    except (OSError, SyntaxError, TypeError):
+        return bytecode(function.__code__)
+    return short_hash(re.sub(r'"""[\s\S]*?"""|#.*|\s', "", text))
+
+
+class Ready:
+    """The base of the functions in `farm.order`, whose fields say all that they do."""
+
+
+class _Walker:
+    """Flattens values into `parts`, a text for each dotted name."""
+
+    def __init__(self, thorough: bool = False, within: tuple[int, ...] = ()) -> None:
+        """Only a `thorough` one looks into deques and slots, which recorded fingerprints leave out.
+
+        A long container gets a walker of its own. `within` are those around it, to which their items may refer back.
+        """
+        self._thorough, self._within = thorough, within
+        self.parts: dict[str, str] = {}
+        self.sources: dict[str, str] = {}
+        self.classes: dict[str, type] = {}
+        self._open: list[int] = []
+
+    def add(self, name: str, value: Any, attributes: list[str] | None = None) -> None:
+        value = getattr(value, "py_func", value) if callable(value) else value
+        if id(value) in self._open or id(value) in self._within or len(self._open) > _DEEPEST:
+            return
+        self._open.append(id(value))
+        self._add(name, value, attributes or [])
+        self._open.pop()
+
+    def _add(self, name: str, value: Any, attributes: list[str]) -> None:
+        if isinstance(value, np.ndarray | np.generic) and value.dtype != object:
+            small = value.size <= 8
+            self.parts[name] = repr(value.tolist()) if small else f"#{value.shape} {short_hash(value.tobytes())}"
+        elif value is None or isinstance(value, int | float | complex | str | bytes | range):
+            self.parts[name] = repr(value) if len(repr(value)) <= 80 else f"#{short_hash(repr(value))}"
+        elif isinstance(value, PurePath):
+            self.parts[name] = value.name
+        elif isinstance(value, list | tuple | set | frozenset | dict | np.ndarray) or (
+            self._thorough and type(value) is deque
+        ):
+            self._add_container(name, value, attributes)
+        elif isinstance(value, FunctionType):
+            self._add_function(name, value)
+        elif isinstance(value, functools.partial):
+            self.add(name, {"function": value.func, "arguments": value.args, **value.keywords})
+        elif isinstance(value, Ready):
+            self.add(name, {"kind": type(value).__name__, **vars(value)})
+        elif isinstance(value, MethodType):
+            self.add(name, {"method": value.__func__, "self": value.__self__})
+        elif isinstance(value, staticmethod | classmethod | property):
+            self.add(name, value.fget if isinstance(value, property) else value.__func__)
+        elif isinstance(value, ModuleType):
+            for attribute in attributes if is_users(value) else ():
+                if attribute in vars(value):
+                    self.add(f"{name}.{attribute}", vars(value)[attribute], attributes)
+        else:
+            self._add_object(name, value)
+
+    def _add_container(self, name: str, value: Any, attributes: list[str]) -> None:
+        if is_users(type(value)):
+            self.classes[type(value).__qualname__] = type(value)
+        inner = self if len(value) <= 64 or self._thorough else _Walker(within=(*self._within, id(value)))
+        if isinstance(value, set | frozenset):
+            value = sorted(value, key=repr)
+        for label, item in value.items() if isinstance(value, dict) else enumerate(value):
+            inner.add(f"{name}[{label}]", item, attributes)
+        if inner is not self:
+            self.parts[name] = f"#{short_hash(repr(inner.parts))}"
+
+    def _add_function(self, name: str, function: FunctionType) -> None:
+        code, names = function.__code__, names_in(function.__code__)
+        if code.co_filename.startswith(PACKAGE_FOLDER + "/"):
+            # Built-in models keep their meaning in every version, whatever happens to their code.
+            self.parts[name] = f"farm {function.__qualname__}"
+        else:
+            self.parts[name], self.sources[name] = f"#{bytecode(code)}", _source(function)
+        for label, value in captured(function).items():
+            self.add(f"{name}.{label}", value, names)
+        self.add(f"{name}.defaults", function.__defaults__ or ())
+        self.add(f"{name}.defaults", function.__kwdefaults__ or {})
+        for label in names:
+            value = function.__globals__.get(label, _Walker)
+            library = (
+                isinstance(value, FunctionType) and value.__module__ != function.__module__ and not is_users(value)
+            )
+            if library:
+                self.parts[f"{name}.{label}"] = value.__qualname__
+            elif value is not _Walker and not label.startswith("__"):
+                self.add(f"{name}.{label}", value, names)
+
+    def _add_object(self, name: str, value: Any) -> None:
+        kind = value if isinstance(value, type) else type(value)
+        self.parts[name] = f"{kind.__name__} {getattr(value, '__name__', '')}".strip()
+        holders = [base for base in reversed(kind.__mro__) if is_users(base)]
+        self.classes |= {each.__qualname__: each for each in holders}
+        if kind is not value and (holders or kind.__name__ in ("SimpleNamespace", "Namespace")):
+            holders.append(value)
+        for holder in holders:
+            for label, member in getattr(holder, "__dict__", {}).items():
+                if label in ("__call__", "__init__") or not label.startswith(("__", "_abc")):
+                    self.add(f"{name}.{label}", member)
+        if self._thorough and holders and kind is not value and not hasattr(value, "__dict__"):
+            self.add(name, attributes_of(value))
+        if not holders and kind is not value:
+            # Of a library's object, such as a spline, the arrays are its data; the rest may differ from run to run.
+            members = getattr(value, "__dict__", {})
+            self.add(name, {label: each for label, each in members.items() if isinstance(each, np.ndarray)})
+        if hasattr(value, "__wrapped__"):
+            self.add(f"{name}.wrapped", value.__wrapped__)
+
+
+def classes_in(*values: Any) -> dict[str, type]:
+    """The user's own classes that these values hold or their code names."""
+    walker = _Walker(thorough=True)
+    walker.add("", values)
+    return dict(sorted(walker.classes.items()))
+
+
+def differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
+    """A phrase for each part of the model that is not what it was."""
+    before, after = old["parts"], new["parts"]
+    if old["python"] != new["python"]:
+        before, after = (each["parts"] | {k: f"#{v}" for k, v in each["sources"].items()} for each in (old, new))
+    found = []
+    for name in sorted({*before, *after}):
+        was, now = before.get(name, "absent"), after.get(name, "absent")
+        if was != now:
+            opaque = was.startswith("#") or now.startswith("#")
+            found.append(f"the model's {name} changed" if opaque else f"the model's {name} was {was} and is now {now}")
+    return found
+
+
+def fingerprint_of(values: dict[str, Any]) -> dict[str, Any]:
+    """Flatten named values and functions into texts that can be stored, and compared by `differences`."""
+    walker = _Walker()
+    for name, value in values.items():
+        walker.add(name, value)
+    return {"python": _PYTHON, "parts": walker.parts, "sources": walker.sources}

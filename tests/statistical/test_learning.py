@@ -1,0 +1,246 @@
+"""The survey, the learned λ and the verdict. `benchmarks/learning.py` runs the same systems over many seeds."""
+
+import math
+import re
+
+import numpy as np
+import pytest
+import systems
+import unseen_systems
+from exact.quadrature import Chain
+from helpers import MODEL_FILE, SMALL, assert_same_bits, farm_command, farm_json
+from marks import exhaustive, mainly_ffs
+from networks import toggle_switch
+from reference import (
+    BROWNIAN_DEADLINES,
+    DOUBLE_WELL,
+    DRIVEN_WELL,
+    MAIER_STEIN,
+    TOGGLE_SWITCH,
+    TWO_PRODUCTS,
+    assert_matches,
+)
+
+import farm
+from farm.adaptation.committor.geometry import FeatureTransform
+from farm.config.files import read_workflow
+from farm.records.preparation import OrderCheck
+from farm.sampling import stages
+from farm.sampling.preparation import order_check
+from farm.store.store import Store
+
+TRIPLE = systems.triple_well()
+QUICK = {"interfaces": {"from": -0.7, "to": 0.7}, "error": 0.1, "learn": True, "seed": 1}
+
+
+def price(result, name="rate"):
+    return float(result.steps * (result[f"{name}_error"] / result[name]) ** 2)
+
+
+def assert_learned(result, exact, most=math.inf, name="rate"):
+    print(f"price {price(result, name):.2g}")
+    assert (result.order_used, result.reliable) == ("learned", True)
+    assert_matches(result, name, exact)
+    assert price(result, name) < most
+
+
+@pytest.fixture(scope="module")
+def triple_store(tmp_path_factory):
+    out = tmp_path_factory.mktemp("learned") / "triple.zarr"
+    farm.run(TRIPLE.model, interfaces=TRIPLE.interfaces, error=0.05, seed=1, out=out)
+    return out
+
+
+@pytest.mark.long
+def test_an_untrusted_order_is_replaced_and_the_result_says_so(triple_store):
+    result = farm.open(triple_store)
+    assert_learned(result, TRIPLE.rate, 1e5)
+    assert any("cannot be trusted" in each for each in result.warnings)
+    assert result.learning_gain > 10
+    assert -1.2 < result.given_order[0] < -0.8 < result.given_order[-2]
+
+
+@pytest.mark.long
+def test_a_poor_order_that_must_be_kept_is_marked():
+    """Left unchecked, this run meets its error at half the rate, and nothing in its own families shows it."""
+    result = farm.run(TRIPLE.model, interfaces=TRIPLE.interfaces, error=0.1, learn=False, prune=False, seed=12)
+    assert (result.order_used, result.reliable) == ("given", False)
+    assert any("missed a channel" in each for each in result.warnings)
+
+
+def test_the_learned_order_can_be_taken_elsewhere(triple_store):
+    order, result, paths = farm.learned_order(triple_store), farm.open(triple_store), farm.paths(triple_store)
+    assert (order(paths.state.values[:, :-1]) >= result.interfaces.values[:-1]).all()
+    # At one x, the upper channel is far nearer to B than the lower.
+    assert order([-0.6, 1.1]) > order([-0.6, 0.0]) + 2
+    with pytest.raises(farm.InputError, match="rows of 2 features"):
+        order(np.zeros((4, 3)))
+
+
+def test_paths_replay_and_keep_the_users_order(triple_store):
+    paths = farm.paths(triple_store, trajectories=True, count=20, model=TRIPLE.model)
+    np.testing.assert_array_equal(paths.frame_order, paths.frame_state[:, 0])
+
+
+@pytest.mark.long
+def test_a_list_of_interfaces_is_kept_and_judged():
+    result = farm.run(TRIPLE.model, interfaces=np.linspace(-0.85, 0.9, 12), points=3000, trials=4, seed=1)
+    assert (result.order_used, result.reliable) == ("given", False)
+    assert any("missed a channel" in each and "learn = true" in each for each in result.warnings)
+
+
+def test_a_good_order_is_kept_with_its_bits_and_costs_little_to_check(monkeypatch):
+    keys = QUICK | {"error": 0.05, "learn": "auto"}
+    checked = farm.run(farm.maier_stein(), **keys)
+    monkeypatch.setattr(order_check, "_why_not_survey", lambda *_: "of this test")
+    plain = farm.run(farm.maier_stein(), **keys)
+    assert (checked.order_used, checked.reliable, checked.warnings) == ("given", True, [])
+    assert checked.rate == plain.rate
+    assert plain.steps < checked.steps < 1.2 * plain.steps
+    assert ("checked against a survey" in checked.order_check, "not checked" in plain.order_check) == (True, True)
+
+
+@pytest.mark.long
+@mainly_ffs
+def test_the_ring_with_no_order_and_its_channels(method, tmp_path):
+    ring = systems.ring_without_order()
+    result = farm.run(ring.model, method=method, error=0.05, seed=1, out=tmp_path / "ring")
+    assert_learned(result, ring.rate, 4e4 if method == "ffs" else math.inf)
+    page = farm.report(tmp_path / "ring", tmp_path / "ring.html", model=ring.model).read_text()
+    share, error = map(float, re.search(r"2 channels:.*?<td>1</td><td>([\d.]+) ± ([\d.]+)", page, re.S).groups())
+    assert abs(share - systems.RING_UPPER_SHARE) < 4 * error + 0.005  # it is known to two digits
+
+
+@pytest.mark.exhaustive
+def test_idle_coordinates_are_set_aside():
+    assert_learned(farm.run(systems.hidden_triple_well(), error=0.05, seed=1), TRIPLE.rate, 1e6)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("name", "seed"), [exhaustive("sheared-race", 13), ("side-door", 2)])
+def test_a_channel_along_another_direction_is_found(name, seed):
+    """Without climbs, these seeds give under 0.8 of the rate."""
+    case = unseen_systems.ALL[name]()
+    assert_learned(farm.run(case.model, error=0.05, seed=seed), case.rate)
+
+
+@pytest.mark.long
+def test_the_toggle_switch():
+    result = farm.run(toggle_switch(), interfaces=TOGGLE_SWITCH["interfaces"], learn=True, error=0.1, seed=1)
+    assert_learned(result, TOGGLE_SWITCH["rate"])
+
+
+@pytest.mark.long
+def test_products_deadlines_and_periods():
+    result = farm.run(systems.two_products(order=None), error=0.05, seed=1)
+    assert_learned(result, TWO_PRODUCTS["rate"])
+    assert_matches(result.isel(product=0), "product_share", TWO_PRODUCTS["first_share"])
+    keys, well = {"learn": True, "error": 0.05, "seed": 1}, systems.driven_well(20, 0.05)
+    result = farm.run(systems.brownian(), interfaces={"to": 6}, deadline=1, **keys)
+    assert_learned(result, BROWNIAN_DEADLINES[1], name="probability")
+    result = farm.run(well, interfaces={"to": 0.8}, deadline=40, **keys)
+    assert_learned(result, DRIVEN_WELL["deadlines"][40], name="probability")
+    assert_learned(farm.run(well, interfaces={"from": -0.9, "to": 0.8}, period=20, **keys), DRIVEN_WELL["rate"])
+
+
+@pytest.mark.exhaustive
+def test_a_stepper_with_features_that_wrap_are_huge_constant_or_idle():
+    def step(s, rng):
+        s[0] += (s[0] - s[0] ** 3) * 0.01 + math.sqrt(0.05 * 0.01) * rng.normal()
+        s[1] = 0.9 * s[1] + rng.normal()
+        return 0.01
+
+    def features(s):
+        return 7.0, 1e9 * ((s[0] + 1) % 5), 1e-9 * s[1]
+
+    model = farm.Stepper(step, start=[-1.0, 0], in_a="state[0] < -0.8", in_b="state[0] >= 0.8", features=features)
+    assert_learned(farm.run(model, error=0.05, seed=1), DOUBLE_WELL["rate"], 1e5)
+
+
+def test_a_jump_is_told_from_two_humps():
+    normal = np.random.default_rng(1).normal(size=2000)
+    features = np.column_stack([(170 + 20 * normal + 180) % 360 - 180, normal + 20 * (np.arange(2000) % 2), normal])
+    assert FeatureTransform.of(features, 0, 0).wraps[2:].tolist() == [360, 0, 0]
+
+
+def test_a_survey_that_was_not_asked_for_cannot_stop_a_run():
+    model = farm.SDE(lambda s: (s[0] - s[0] ** 3,), noise=0.4, dt=0.02, start=-1, order="x", features=["log(-x)"])
+    assert "raised an error in the survey" in farm.run(model, **QUICK | {"learn": "auto", "error": 0.03}).order_check
+    with pytest.raises(farm.RunError, match="feature is NaN"):
+        farm.run(model, **QUICK)
+
+
+def test_what_cannot_be_learned_is_refused(tmp_path):
+    def step(state, rng):
+        state[0] += rng.normal() - 0.5 * state[0]
+        return 1.0
+
+    regions = {"in_a": "state[0] < 0", "in_b": "state[0] > 5"}
+    with pytest.raises(farm.InputError, match="needs `features`"):
+        farm.run(farm.Stepper(step, start=[-1.0], **regions))
+    with pytest.raises(farm.InputError, match="no `order`, and learn is false"):
+        farm.run(systems.ring_without_order().model, learn=False)
+    with pytest.raises(farm.InputError, match='learn must be "auto", true or false'):
+        farm.run(farm.maier_stein(), **QUICK | {"learn": "perhaps"})
+    blind = farm.SDE(lambda s: (-s[0],), noise=0.3, dt=0.05, start=-0.1, features=["1"], **regions)
+    with pytest.raises(farm.NoPathError, match="found no way to B"):
+        farm.run(blind, seed=1)
+    farm.run(farm.maier_stein(), out=tmp_path, **SMALL)
+    with pytest.raises(farm.InputError, match="has not learned"):
+        farm.learned_order(tmp_path)
+
+
+@pytest.mark.exhaustive
+def test_a_survey_that_finds_no_way_to_b_leaves_the_given_order():
+    blind = farm.SDE(lambda s: (s[0] - s[0] ** 3,), noise=0.2, dt=0.1, start=-1, order="x", features=["1"])
+    result = farm.run(blind, interfaces={"from": -0.9, "to": 0.8}, learn=True, points=3000, seed=1)
+    assert "the survey did not reach B" in result.order_check
+    assert result.order_used == "given"
+    assert_matches(result, "rate", Chain(lambda x: x - x**3, 0.2, 0.1, -1.0, [-0.9, 0.8], -1.6).exact()["rate"], 0.1)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("where", ["survey_0003", "fit_", "trials_0002"])
+def test_same_bits_after_a_stop(where, tmp_path, monkeypatch):
+    expected, run_batch, done = farm.run(farm.maier_stein(), workers=1, **QUICK), stages.run_batch, []
+    assert_learned(expected, MAIER_STEIN["rate"])
+
+    def stopping(shipped, stage, *rest):
+        if stage.folder.path.name.startswith(where) and where not in done:
+            done.append(where)
+            raise farm.RunError("stopped")
+        done.append(stage.folder.path.name)
+        return run_batch(shipped, stage, *rest)
+
+    monkeypatch.setattr(stages, "run_batch", stopping)
+    with pytest.raises(farm.RunError, match="stopped"):
+        farm.run(farm.maier_stein(), out=tmp_path, batch=500, **QUICK)
+    assert_same_bits(farm.run(farm.maier_stein(), out=tmp_path, **QUICK), expected)
+    assert not any(name.startswith("survey_0001") for name in done[done.index(where) + 1 :])
+
+
+@pytest.mark.long
+def test_the_commands_and_processes(tmp_path):
+    (tmp_path / "model.py").write_text(MODEL_FILE)
+    sampling = "[sampling]\ninterfaces = { from = -0.7, to = 0.7 }\nerror = 0.1\nlearn = true\n"
+    (tmp_path / "w.toml").write_text(f'seed = 1\n[model]\nuse = "model.py:model"\n{sampling}')
+    found = farm_json("run", "w.toml", cwd=tmp_path)
+    assert (found["reliable"], found["order_used"]) == (True, "learned")
+    assert found == farm_json("run", "w.toml", "--out", "p.zarr", "--cluster", "processes", cwd=tmp_path)
+    assert farm_command("show", "w.zarr", cwd=tmp_path).stdout.splitlines()[1].startswith("Reliable")
+    farm_command("plan", "w.toml", "--write", "planned.toml", cwd=tmp_path)
+    planned = read_workflow(tmp_path / "planned.toml").sampling
+    assert (planned.learn, planned.levels) == (True, (-0.7, 0.7))
+
+
+def test_many_trials_from_few_points_do_not_settle_a_rarity_at_the_first_interface(tmp_path):
+    farm.run(farm.maier_stein(), interfaces=[-0.7, -0.55, -0.4], points=200, trials=20, seed=1, out=tmp_path)
+    for rarity, doubted in ((300, False), (2000, True)):
+        with Store(tmp_path).editing() as manifest:
+            manifest.verdict = OrderCheck("", rarity, -0.7)
+        assert any("the run had 200 there" in each for each in farm.open(tmp_path).warnings) == doubted
+
+
+def test_a_study_gives_each_runs_verdict():
+    result = farm.study(farm.maier_stein(), {"points": [20, 2000]}, interfaces=MAIER_STEIN["interfaces"], seed=1)
+    assert (result["reliable"].values.tolist(), result.attrs["reliable"]) == ([False, True], False)
