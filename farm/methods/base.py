@@ -68,12 +68,12 @@ class Method(ABC):
     """What a reader of the table of stages should know about it."""
 
     def walker_bounds(self, design: Design) -> WalkerBounds:
-        """What the basin walkers watch for."""
+        """Say which levels the basin walkers watch for."""
         return design.walker_bounds
 
     @abstractmethod
     def workload(self, design: Design, unit: Unit) -> list[tuple[str, str, int]]:
-        """The label, unit and amount of each job that `sample` plans."""
+        """List the label, unit and amount of each job that `sample` plans."""
 
     @abstractmethod
     def sample(self, origin: TrialOrigin, crossings: RowReader, tally: Tally, steps: float) -> Loop:
@@ -84,31 +84,31 @@ class Method(ABC):
         """Turn a finished unit's counts into amounts. `roots` has what the tasks wrote about each root."""
 
     def outcomes(self, origin: TrialOrigin, basin: FluxTally, tally: Tally, roots: RowReader) -> Array:
-        """(block, family, column): the weight that arrived with each outcome, in any unit within a block."""
+        """Sum the weight that arrived with each outcome, as (block, family, column), in any unit within a block."""
         return tally.by_outcome
 
     @abstractmethod
     def reach(self, p: Array, k: Array, points: Array | float) -> Array:
-        """How often each stage fires its k trials, per point at λ₀."""
+        """Predict how often each stage fires its k trials, per point at λ₀."""
 
     @abstractmethod
     def variances(self, p: Array, k: Array, landscape: Array, points: Array, choice: str, weighting: str) -> Array:
-        """What each stage adds to the relative variance V."""
+        """Predict what each stage adds to the relative variance V."""
 
     def pruning_variances(self, p: Array, k: Array, landscape: Array, excess_weight: Array) -> Array:
-        """What pruning adds to those, if the weights w of a stage's trials have this mean of w(w − 1)."""
+        """Predict what pruning adds to V, if the weights w of a stage's trials have this mean of w(w − 1)."""
         return np.asarray(excess_weight / p / p / (k * self.reach(p, k, np.inf)))
 
     def trials_for(self, fired: Array, p: Array) -> Array:
-        """A k for each stage that fires about so many trials per point at λ₀: the planner's first guess."""
+        """Find a k for each stage that fires about so many trials per point at λ₀: the planner's first guess."""
         return fired
 
     def realised(self, k: Array, points: Array) -> Array:
-        """The k that a block of so many points really has."""
+        """Round k to what a block of so many points really fires."""
         return k
 
     def stored(self, p: Array, k: Array) -> Array:
-        """The points that a stage stores, each time that it fires its k trials."""
+        """Predict the points that a stage stores, each time that it fires its k trials."""
         return np.asarray(p * k)
 
     def job_stage(self, stage: int) -> int | None:
@@ -157,7 +157,7 @@ class Method(ABC):
         return None
 
     def acceptance(self, p: Array, k: Array) -> Array:
-        """θ_i, for a method that accepts or rejects paths."""
+        """Predict θ_i, the share of paths accepted at each stage. It is NaN for a method that rejects none."""
         return np.full(p.shape, np.nan)
 
 
@@ -167,21 +167,21 @@ def shifted(values: Array, first: float) -> Array:
 
 
 def log_all_fail(p: Array, k: Array) -> Array:
-    """ln of the chance that k trials all fail, a fractional k being rounded at random."""
+    """Compute ln of the chance that k trials all fail, a fractional k being rounded at random."""
     return np.asarray(xlog1py(np.floor(k), -p) + np.log1p(-(k % 1) * p))
 
 
 def pair_factor(k: Array) -> Array:
-    """The mean of m(m − 1)/k², where m is k rounded at random. It is 1 − 1/k for a whole k."""
+    """Compute the mean of m(m − 1)/k², where m is k rounded at random. It is 1 − 1/k for a whole k."""
     whole = np.floor(k)
     return np.asarray(whole / k * (2 * k - whole - 1) / k)
 
 
 def point_variance(p: Array, k: Array, landscape: Any) -> Array:
-    """The relative variance of the number of successes from one point."""
+    """Compute the relative variance of the number of successes from one point."""
     return np.asarray((1 - p) / (p * k) + landscape / p / p * pair_factor(k) + (k % 1) / k * (1 - k % 1) / k)
 
 
 def reach_from(onward: Array) -> Array:
-    """How often each stage is reached per point at λ₀, if each passes on `onward` times what it gets."""
+    """Count how often each stage is reached per point at λ₀, if each passes on `onward` times what it gets."""
     return np.cumprod(shifted(onward, 1.0), axis=-1)

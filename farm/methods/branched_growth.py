@@ -43,7 +43,7 @@ class BranchedGrowth(TreeMethod):
         return grower.tally.arrays()
 
     def amounts(self, origin: TrialOrigin, basin: FluxTally, tally: Tally, roots: RowReader) -> FamilyWeights:
-        """A branch weighs one over the product of the k that it has passed."""
+        """Weigh each branch by one over the product of the k that it has passed."""
         return by_roots(basin, tally.roots, tally.by_family[..., 1] / np.cumprod(origin.design.trials)[:, None, None])
 
     def reach(self, p: Array, k: Array, points: Array | float) -> Array:
@@ -60,11 +60,11 @@ class BranchedGrowth(TreeMethod):
             return float(np.exp(np.log(k).cumsum().max()))
 
     def varied_trials(self, k: Array, stage: int, factors: Array) -> Array:
-        """A stage's k multiplies all later trials, so the next stage makes up for the change."""
+        """Vary a stage's k and let the next stage make up for it, since a k multiplies all later trials."""
         candidates = super().varied_trials(k, stage, factors)
         candidates[:, stage + 1 : stage + 2] /= factors[:, None]
         return candidates
 
     def compounded(self, variance: float, points: float) -> float:
-        """Trees are independent, so the formula is exact for any size of block."""
+        """Leave the variance as it is: trees are independent, so the formula holds for any size of block."""
         return variance

@@ -42,5 +42,5 @@ class BruteForce(Method):
         return np.zeros(p.shape)
 
     def variances(self, p: Array, k: Array, landscape: Array, points: Array, choice: str, weighting: str) -> Array:
-        """Per crossing. The terms add up to the binomial 1/P_B − 1."""
+        """Split the binomial variance per crossing, 1/P_B − 1, into a term for each stage."""
         return np.asarray((1 - p) / np.cumprod(p, axis=-1))

@@ -40,11 +40,11 @@ class FFS(Method):
         return [(f"{self.name} stage {stage}", "trials", count) for stage, count in enumerate(trials)]
 
     def amounts(self, origin: TrialOrigin, basin: FluxTally, tally: Tally, roots: RowReader) -> FamilyWeights:
-        """P_B is the product of each stage's successes over its trials."""
+        """Estimate P_B as the product of each stage's successes over its trials."""
         return by_stages(basin, tally.by_family[..., 0], tally.by_family[..., 1])
 
     def reach(self, p: Array, k: Array, points: Array | float) -> Array:
-        """A block ends early only if all trials of a stage fail."""
+        """Predict how often each stage is fired. A block ends early only if all trials of a stage fail."""
         return reach_from(np.where(p == 0, 0.0, -np.expm1(xlog1py(points * k, -p))))
 
     def variances(self, p: Array, k: Array, landscape: Array, points: Array, choice: str, weighting: str) -> Array:
@@ -57,6 +57,8 @@ class FFS(Method):
 
 
 class Stage(NamedTuple):
+    """What every task of one FFS stage needs to know."""
+
     design: Design
     unit: Unit
     number: int
@@ -76,7 +78,7 @@ class Stage(NamedTuple):
 
     @property
     def trials(self) -> int:
-        """Per block. It is fixed in advance: taking the first successes to arrive would favour short paths."""
+        """The trials of each block. They are fixed in advance, since the first successes would favour short paths."""
         return trials_per_block(self.design, self.unit.points, self.number)
 
 
@@ -85,7 +87,7 @@ def trials_per_block(design: Design, points: int, stage: int) -> int:
 
 
 def slices(model: Model, stage: Stage, first: int, stop: int) -> Iterator[tuple[Array, Array, Array, Array]]:
-    """For each slice of a range of trials: its points' ranks and stored rows, and its trials' parents and keys."""
+    """Cut a range of trials into slices. Yield the ranks and rows of each one's points, and its parents and keys."""
     design, numbers, length = stage.design, stage.unit.numbers, slice_length(model.start)
     choice_keys = streams.key(design.seed, streams.Use.CHOICE, numbers, stage.number)
     trial_keys = streams.key(design.seed, streams.Use.TRIAL, numbers, stage.number)
@@ -112,6 +114,7 @@ def _fire_slice(
     tally: Tally,
     chosen: tuple[Array, Array, Array, Array],
 ) -> None:
+    """Fire one of the `slices`, count its trials in the tally, and store the points that they reached."""
     ranks, rows, parents, keys = chosen
     states, family = collection.take("state", rows), collection.take("family", rows)
 

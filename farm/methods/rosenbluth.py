@@ -46,7 +46,7 @@ class Rosenbluth(TreeMethod):
             family, alive = points.family, np.arange(len(points.key))
             # With pruning, a fourth count is of the pairs of successes that are copies of one.
             kind = np.dtype(np.int32) if design.pruning else np.min_scalar_type(math.ceil(most))
-            outcomes = np.zeros((len(alive), design.stages, 3 + bool(design.pruning)), kind)
+            outcomes = np.zeros((len(alive), design.stages, 4 if design.pruning else 3), kind)
             for stage in range(design.stages):
                 shots, counts = grower.fire(stage, points)
                 chosen = _one_success_each(points.key, counts, shots.won, alive, outcomes[:, stage])
@@ -75,7 +75,7 @@ class Rosenbluth(TreeMethod):
         return found._replace(overrides={"undecided_amount": undecided, "pairs": weighted[..., 2:], "moves": moves})
 
     def outcomes(self, origin: TrialOrigin, basin: FluxTally, tally: Tally, roots: RowReader) -> Array:
-        """The success that a path followed into B stands for all, with the path's weight."""
+        """Count each path's weight for the outcome of the success that it followed into B."""
         design, count = origin.design, origin.unit.blocks * origin.unit.points
         table, slab = np.zeros((tally.roots.size, tally.by_outcome.shape[2])), max(1, _SLAB // design.stages)
         for rows in (np.arange(first, min(first + slab, count)) for first in range(0, count, slab)):
@@ -96,7 +96,7 @@ class Rosenbluth(TreeMethod):
         return np.asarray(own * (2 / self.acceptance(p, k) - 1) / self.reach(p, k, points))
 
     def pruning_variances(self, p: Array, k: Array, landscape: Array, excess_weight: Array) -> Array:
-        """A path's weights multiply, and so these compound. For Metropolis it is only a rough guide."""
+        """Compound what pruning adds, since a path's weights multiply. For Metropolis it is only a rough guide."""
         own = point_variance(p, k, landscape)
         more = own + excess_weight / p / p / k
         return np.asarray(more * reach_from(1 + more) - own * reach_from(1 + own))
@@ -105,7 +105,7 @@ class Rosenbluth(TreeMethod):
         return successes
 
     def pass_back(self, total: Array, squares: Array, successes: Array, certain: bool) -> tuple[Array, Array]:
-        """The one success that was followed stands for them all, and so makes no pair unless its value is certain."""
+        """Let the followed success stand for them all. It then makes no pair, unless its value is certain."""
         total = total * successes
         return total, total if certain else total**2
 
@@ -117,12 +117,12 @@ class Rosenbluth(TreeMethod):
         return np.asarray(erfc(log_weight_spread(p, k) / 2))
 
     def trials_for(self, fired: Array, p: Array) -> Array:
-        """A path must survive every stage, so it needs more trials the more stages there are."""
+        """Guess more trials the more stages there are, since a path must survive them all."""
         return np.asarray(np.maximum(1, (1 - p) / p * np.sqrt(len(p)) * 2))
 
 
 def log_weight_spread(p: Array, k: Array) -> Array:
-    """The paper's σ_i."""
+    """Compute the paper's σ_i, the standard deviation of the logarithm of a path's weight at each stage."""
     log_fail = log_all_fail(p, k)
     terms = -np.expm1(log_fail) * point_variance(p, k, 0.0) - np.exp(log_fail)
     # Where a second success is very rare those two cancel, and the first term of their series is the more accurate.
@@ -154,7 +154,7 @@ class _Weights(NamedTuple):
 
 
 class _Paths(NamedTuple):
-    """Those that have got as far as some stage."""
+    """The paths that have got as far as some stage."""
 
     row: Array
     family: Array
@@ -208,6 +208,7 @@ def _metropolis(outcomes: Array, paths: _Paths, k: float, key: Any, held: Array,
 
 @kernel
 def _shuffled(count: int, key: Any) -> Array:
+    """Draw a random order of the numbers below `count`, by the Fisher–Yates shuffle."""
     order = np.arange(count)
     for i in range(count):
         other = int(streams.uniform(streams.child(key, i)) * (i + 1))
@@ -216,7 +217,7 @@ def _shuffled(count: int, key: Any) -> Array:
 
 
 def _weigh_slab(outcomes: Array, family: Array, trials: Array, key: Array, held: Array, sums: _Weights) -> None:
-    """`sums` are those of the paths' block."""
+    """Take some paths of one block through all stages, and add their weights and Metropolis chains to its `sums`."""
     count, keys = len(family), streams.children(key, np.arange(len(trials)))
     paths = _Paths(np.arange(count), family, np.ones(count))
     sums.chain[0, :, 0] += np.bincount(family, minlength=sums.chain.shape[1])
@@ -236,6 +237,7 @@ def _weigh_slab(outcomes: Array, family: Array, trials: Array, key: Array, held:
 
 
 def _weights(origin: TrialOrigin, paths: RowReader) -> _Weights:
+    """Compute the Rosenbluth weights and the Metropolis chains of a unit, from the stored outcomes of its paths."""
     design, unit = origin.design, origin.unit
     shape = design.stages, unit.blocks
     sums = _Weights(*(np.zeros((*shape, *rest)) for rest in ((origin.families,), (5,), (origin.families, 2), (2,))))

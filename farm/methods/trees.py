@@ -23,7 +23,7 @@ from farm.records.design import Design, Unit
 
 
 class TreeMethod(Method):
-    """A subclass writes `grow`, the task for a range of roots."""
+    """A method that takes each root through all stages in one task. A subclass writes that task, `grow`."""
 
     most_trials = 1_000_000  # the trials of one point are fired at once
     label: str
@@ -40,7 +40,7 @@ class TreeMethod(Method):
         return k[0]
 
     def waiting(self, longest: Array) -> float:
-        """No stage waits for another, so only the last task of all is waited for."""
+        """Count only the wait for the last task of all, since no stage waits for another."""
         return float(longest.max())
 
     def why_none_passed(self, stage: int, fired: int) -> str | None:
@@ -92,7 +92,7 @@ class Grower:
         return Points(self.crossings.take("state", rows), keys, family, rows.astype(np.uint32))
 
     def fire(self, stage: int, points: Points) -> tuple[FiredTrials, Array]:
-        """The trials from some points, and each point's count of each outcome."""
+        """Fire, count and store the trials from some points. Return them, and each point's count of each outcome."""
 
         def name(point: int) -> str:
             return f"in block {self.origin.unit.first + points.family[point] // self.origin.families}"

@@ -111,6 +111,7 @@ class Model(ABC):
         return size_of(self.start)
 
     def _start_from(self, states: Sequence[Array]) -> None:
+        """Set the model's start states, which must be of one shape and type."""
         for number, state in enumerate(states):
             if (state.shape, state.dtype) != (states[0].shape, states[0].dtype):
                 raise InputError(
@@ -219,7 +220,7 @@ class Model(ABC):
 
     @abstractmethod
     def describe(self) -> dict[str, Any]:
-        """Every named value and function that decides the dynamics: the fingerprint is taken from these."""
+        """Name every value and function that decides the dynamics. The fingerprint is taken from these."""
 
     @abstractmethod
     def prepare(self) -> list[Notice]:

@@ -72,17 +72,18 @@ class BrokenTrial(RunError):
     replay: dict[str, Any]
 
 
-def _shown(state: Array) -> str:
+def _as_text(state: Array) -> str:
     if state.dtype.hasobject:
         return f"{unpack(state[0], {})!r:.200}".replace("\n", "")
     return np.array2string(state, precision=6, separator=", ", threshold=12, edgeitems=3).replace("\n", "")
 
 
 def _broken(model: Model, name: str, start: Array, key: int, steps: int, end: Array, walker: bool) -> BrokenTrial:
+    """Make the error for a trial or walker that became NaN, with all that `farm replay` needs."""
     error = BrokenTrial(
-        f"{name} broke by step {steps:,}, at the state {_shown(model.plain(end))}: {model.explain(end)}. "
-        f"It started from {_shown(model.plain(start))} with the key {key}. If the run has a store, `farm replay` shows "
-        f"its steps."
+        f"{name} broke by step {steps:,}, at the state {_as_text(model.plain(end))}: {model.explain(end)}. "
+        f"It started from {_as_text(model.plain(start))} with the key {key}. If the run has a store, `farm replay` "
+        "shows its steps."
     )
     error.replay = {"state": np.array(start), "key": key, "steps": steps, "walker": walker}
     return error

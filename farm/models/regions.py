@@ -29,7 +29,7 @@ class StateFunction(NamedTuple):
 
     @classmethod
     def of(cls, role: str, given: Any, names: formulas.Names, size: int, truth: bool = False) -> "StateFunction":
-        """`names` and `size` are for a formula: see `formulas.compiled`."""
+        """Read a function or a formula. `names` and `size` are for a formula: see `formulas.compiled`."""
         if isinstance(given, str):
             function, used = formulas.compiled(role, given, names, size, truth)
             return cls(role, given, function, 3, "t" in used)
@@ -45,7 +45,7 @@ class StateFunction(NamedTuple):
 
 
 class Regions:
-    """Either of A and B may be missing, and is then a threshold of λ. B is one product or several."""
+    """The user's tests for A and B. Either may be missing, and is then a threshold of λ. B may be several products."""
 
     def __init__(self, in_a: Any = None, in_b: Any = None, names: Mapping[str, Any] = {}, size: int = 0) -> None:
         read = partial(StateFunction.of, names={"order": "order", "λ": "order"} | dict(names), size=size, truth=True)
@@ -63,7 +63,7 @@ class Regions:
         return [each for each in (self.a, *self.products.values()) if each]
 
     def describe(self) -> dict[str, Any]:
-        """For the fingerprint. The order of the products counts, since the first wins where two overlap."""
+        """Name the tests for the fingerprint. The products' order counts, since the first wins where two overlap."""
         names = {"products": list(self.products)} if self.named else {}
         return {each.role: each.given for each in self.tests} | names
 
@@ -82,14 +82,14 @@ class Regions:
                 )
 
     def overlap(self, state: Any, t: float, order: float) -> str | None:
-        """The cause and the remedy, if this state is in both A and B."""
+        """Give the cause and the remedy, if this state is in both A and B."""
         for each in self.products.values():
             if self.a and self.a(state, t, order) and each(state, t, order):
                 return f"in_a and {each.role} are both true there. Change one, so that no state is in both A and B"
         return None
 
     def locator(self, prepared: Callable[[Any], Any] = lambda function: function) -> Any:
-        """`where(state, t, order)`: −1 in A, a product's number from 1 up, NaN in both, and 0 elsewhere."""
+        """Make `where(state, t, order)`: −1 in A, a product's number from 1 up, NaN in both, and 0 elsewhere."""
         scope = {f"test_{i}": prepared(each.function) for i, each in enumerate(self.tests)}
         calls = [each.source(name) for name, each in zip(scope, self.tests, strict=True)]
         in_a = calls.pop(0) if self.a else "False"
@@ -124,12 +124,12 @@ class Features:
             raise InputError(f"{raised_in('features', error)}. It must return a flat sequence of numbers.") from None
 
     def writer(self, state: Any, prepared: Callable[[Any], Any]) -> Any:
-        """`write(state, t, rows, first, stride)`, for compiled code. `state` shows what the function returns."""
+        """Compile `write(state, t, rows, first, stride)`, which stores the features. `state` shows their shape."""
         scope = {f"part_{i}": prepared(part.function) for i, part in enumerate(self._parts)}
         values = [part.source(name) for name, part in zip(scope, self._parts, strict=True)]
         body = ["order = 0.0"]
         if not self.formulas and np.ndim(found := self._parts[0](state)):
-            flat = ".ravel()" * (np.ndim(found) > 1)
+            flat = ".ravel()" if np.ndim(found) > 1 else ""
             body.append(f"found = {values[0]}{flat}")
             values = [f"found[{i}]" for i in range(np.size(found))]
             if isinstance(found, np.ndarray):

@@ -67,7 +67,8 @@ class ReplayLog:
         self._numbers.append(value)
         return value
 
-    def _next(self) -> float:
+    def _repeated(self) -> float:
+        """Give the next answer that the earlier attempt noted, and note it again for this one."""
         assert self._notes
         self._left -= 1
         if not self._left % 2**16:
@@ -77,8 +78,8 @@ class ReplayLog:
     def begin(self, state: Array, key: int) -> float:
         mark = float((key ^ self._kind) % 2**52)
         if self._notes:
-            if self._next() == mark:
-                return self._next()
+            if self._repeated() == mark:
+                return self._repeated()
             # This attempt asks for something else than the last did, so the rest of the notes is of no use.
             self._numbers.pop()
             self._notes, self._left = None, 0
@@ -88,7 +89,7 @@ class ReplayLog:
     def advance(self) -> tuple[float, float]:
         if self._notes:
             if self._left:
-                return self._next(), self._next()
+                return self._repeated(), self._repeated()
             self._engine.resume(self._notes.pause)
             self._notes = None
         elif self._saving or time.monotonic() > self._tick:
@@ -109,10 +110,10 @@ class ReplayLog:
         self._tick = time.monotonic() + _TICK
 
     def score(self, order: float, sign: float, scoring: ScoreParameters) -> float:
-        return self._next() if self._left else self._noted(self._engine.score(order, sign, scoring))
+        return self._repeated() if self._left else self._noted(self._engine.score(order, sign, scoring))
 
     def has_nan(self) -> bool:
-        return bool(self._next() if self._left else self._noted(has_nan(self._engine.state())))
+        return bool(self._repeated() if self._left else self._noted(has_nan(self._engine.state())))
 
     def state(self) -> Array:
         self._states.append(next(self._notes.states) if self._notes else np.array(self._engine.state()))

@@ -119,7 +119,7 @@ def _plain_loops(watching: bool, is_scored: bool) -> Loops:
 
 
 class SerialModel(LoopModel):
-    """A subclass sets `start`, and writes `describe` and `_new_engine`."""
+    """A model that an engine steps. A subclass sets `start`, and writes `describe` and `_new_engine`."""
 
     reseed_interval = 16
     _compiled: Loops | None = None
@@ -135,6 +135,7 @@ class SerialModel(LoopModel):
 
     @property
     def _engine(self) -> Any:
+        """This thread's engine, which is made when it is first needed."""
         # Freeing a threading.local can deadlock Python 3.11 under Dask's profiler, so none is made in vain.
         engines = vars(self).get("_engines") or vars(self).setdefault("_engines", threading.local())
         if not hasattr(engines, "engine"):

@@ -50,16 +50,16 @@ _compiling = threading.Lock()
 
 
 class _PlainEngine:
+    """The engine of a Stepper whose functions run as plain Python."""
+
     def __init__(self, model: "Stepper") -> None:
         self._model, self._step, self._arguments = model, model._step, model._step_arguments
         order = model._order
         self._order: Any = (
             _no_order if model.question.timed_order else order.function if order.arguments == 1 else order
         )
-        self._workspace, self._packed = (
-            Workspace.new(model.plain(model.start), model._memo),
-            model.start.dtype.hasobject,
-        )
+        self._workspace = Workspace.new(model.plain(model.start), model._memo)
+        self._packed = model.start.dtype.hasobject
         self._state: Any = self._workspace.state
 
     def now(self) -> Any:
@@ -129,6 +129,7 @@ def _needs_list(step: Step, start: list[Any], arguments: int) -> bool:
 
 
 def _endings(trials: Trials, rows: Array | slice) -> list[bytes]:
+    """Collect, as bytes, how some trials ended, so that two firings of them can be compared."""
     arrived = trials.state[rows][trials.outcome[rows] == SUCCESS]
     parts = trials.outcome[rows], trials.steps[rows], trials.time[rows]
     return [part.tobytes() for part in (*parts, state_bytes(arrived) if len(arrived) else arrived)]
@@ -210,7 +211,7 @@ class Stepper(SerialModel):
 
     @property
     def step_cost(self) -> str:  # type: ignore[override]
-        """Only the clock could tell what a user's step costs, and no result may depend on that. So the size decides."""
+        """The row of the effort table, by the size of the state. Only the clock could tell more, and it may not."""
         return "high" if self.state_size > _LARGE_STATE else self._small_state_cost
 
     @property
@@ -223,7 +224,7 @@ class Stepper(SerialModel):
     def _present_view(self, engine: Any) -> Any:
         return engine.now()
 
-    def _watch(self, state: Array, rng: np.random.Generator) -> None:
+    def _check_step_for_truncation(self, state: Array, rng: np.random.Generator) -> None:
         step = getattr(self._step, "py_func", self._step)
         watch_step(lambda seen: step(*(seen, rng, 0.0)[: self._step_arguments]), state)
 
@@ -233,7 +234,7 @@ class Stepper(SerialModel):
         if not self.start.dtype.hasobject:
             watched = self.start.copy()
             for _ in _probing():
-                self._watch(watched, rng)
+                self._check_step_for_truncation(watched, rng)
                 if not has_whole_numbers(watched.dtype):
                     break
         calls = {
@@ -245,7 +246,7 @@ class Stepper(SerialModel):
                 value = getattr(function, "py_func", function)(*arguments)
             except Exception as error:
                 cut = "Cannot cast ufunc" in str(error)
-                remedy = f" That is of {self.start.dtype}; make its numbers floats, as in [100.0]." * cut
+                remedy = f" That is of {self.start.dtype}; make its numbers floats, as in [100.0]." if cut else ""
                 raise InputError(f"{raised_in(name, error)}, at the start state.{remedy}") from None
             if not isinstance(value, int | float | np.integer | np.floating) or (name == "step" and not value >= 0):
                 wanted = "λ" if name == "order" else "the time that passed, such as 1.0"
@@ -307,6 +308,7 @@ class Stepper(SerialModel):
 
     @contextmanager
     def _placing_errors(self) -> Iterator[None]:
+        """Turn an exception from the user's functions into a RunError that says where it arose."""
         try:
             yield
         except (FarmError, NumbaError, MemoryError):
@@ -321,6 +323,7 @@ class Stepper(SerialModel):
             return super()._walk(walkers, keys, steps, bounds, out, log)
 
     def _fire(self, states: Array, parents: Array, keys: Array, bounds: TrialBounds, out: Trials) -> int:
+        """Fire the trials, and spend a little more on checking for truncated writes and for bits that do not repeat."""
         with self._placing_errors():
             began = time.perf_counter()
             broken = super()._fire(states, parents, keys, bounds, out)
@@ -344,7 +347,7 @@ class Stepper(SerialModel):
             if self._watching > 0:
                 began = time.perf_counter()
                 try:
-                    self._watch(state, np.random.default_rng(key := key + 1))
+                    self._check_step_for_truncation(state, np.random.default_rng(key := key + 1))
                 except Truncated as error:
                     raise RunError(str(error)) from None
                 self._watching -= time.perf_counter() - began

@@ -28,7 +28,7 @@ _compiling = threading.Lock()
 
 
 def cell(row: int) -> str:
-    """Source for the current lane's entry in a row."""
+    """Write the source of the current lane's entry in a row."""
     return f"memory[{row} + lane]"
 
 
@@ -51,11 +51,11 @@ class VectorModel(LoopModel):
     @property
     @abstractmethod
     def _normals(self) -> int:
-        """Normal variates per step, or 0 for an exponential and a uniform one."""
+        """The number of normal variates that a step needs, or 0 for an exponential and a uniform one."""
 
     @property
     def _size(self) -> int:
-        """The coordinates, without the clock."""
+        """The number of coordinates, without the clock."""
         return len(self.start) - self.question.clocked
 
     def _with_clock(self, states: Array) -> Array:
@@ -70,30 +70,30 @@ class VectorModel(LoopModel):
 
     @abstractmethod
     def _state_source(self) -> list[str]:
-        """Statements that set `state` to the current lane's, as the user's functions get it."""
+        """Write statements that set `state` to the current lane's, as the user's functions get it."""
 
     def _time_source(self) -> str:
         return f"t = {coordinate(self._size) if self.question.clocked else 0.0}"
 
     def _tick_source(self, passed: str) -> list[str]:
-        return [
-            f"{clock} += {passed}" for clock in (cell(lanes.CLOCK), *[coordinate(self._size)] * self.question.clocked)
-        ]
+        """Write statements that add the time that has `passed` to the lane's clock, and to any in its state."""
+        clocks = [cell(lanes.CLOCK), coordinate(self._size)] if self.question.clocked else [cell(lanes.CLOCK)]
+        return [f"{clock} += {passed}" for clock in clocks]
 
     @abstractmethod
     def _functions(self) -> dict[str, Any]:
-        """The user's functions and the constants that the source names, checked at the start state."""
+        """Return the user's functions and the constants that the source names, checked at the start state."""
 
     @abstractmethod
     def _step_source(self) -> list[str]:
-        """Statements that step every lane, and end its step with `_tick_source`."""
+        """Write statements that step every lane, and end its step with `_tick_source`."""
 
     @abstractmethod
     def _order_source(self) -> list[str]:
-        """Statements that set `value` to the current lane's λ."""
+        """Write statements that set `value` to the current lane's λ."""
 
     def _own_memory(self) -> tuple[int, Array]:
-        """The rows that a step needs for itself, and the constants that it reads from the memory."""
+        """Return how many rows of memory a step needs for itself, and the constants that it reads from there."""
         return 0, np.zeros(0)
 
     def _own_places(self) -> tuple[int, int]:
@@ -129,6 +129,7 @@ class VectorModel(LoopModel):
         return []
 
     def _compile(self) -> Kernel:
+        """Write and compile the kernel that steps all lanes once, and then scores them."""
         functions, question = self._functions(), self.question
         names = {name: jitted(value, stand_ins=self._stand_ins) for name, value in functions.items()}
         order = [self._time_source(), "order = 0.0", *self._order_source()]
@@ -199,6 +200,7 @@ class VectorModel(LoopModel):
         ]
 
     def _checked(self, status: int) -> int:
+        """Pass on the status of a compiled loop, unless it says that a user's function raised an exception."""
         if status == lanes.RAISED:
             raise RunError(
                 "One of the model's functions raised the exception shown above. Make it return a value for every "
@@ -207,6 +209,7 @@ class VectorModel(LoopModel):
         return status
 
     def _measure(self, states: Array, sign: float, scoring: ScoreParameters, row: int) -> Array:
+        """Run the kernel on some states without stepping them, and return one row of its memory: λ or the score."""
         found = np.empty(len(states))
         if len(states):
             self._checked(lanes.measure(self._machine, sign, scoring, row, self._rows(states), found))
@@ -219,7 +222,7 @@ class VectorModel(LoopModel):
         return self._measure(states, sign, scoring, lanes.ORDER)
 
     def _scattered(self, normal: Array, scale: float) -> Array:
-        """Plain states around the start, from normal variates."""
+        """Scatter plain states around the start, from normal variates."""
         return np.asarray(self.plain(self.start) + scale * normal)
 
     def direction(self) -> float:

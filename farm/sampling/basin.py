@@ -49,10 +49,8 @@ def warming_stage(run: Run, number: int) -> StageFolder:
 def run_basin(runner: StageRunner, design: Design, unit: Unit, schedule: Schedule) -> Routine[FluxTally]:
     """Walk a unit's walkers, a window at a time, until every block has its crossings."""
     run, method = runner.run, METHODS[design.method]
-    basin, label = (
-        FluxTally(design, unit, schedule, method.walker_bounds(design), method.fires_trials),
-        method.walk_label,
-    )
+    basin = FluxTally(design, unit, schedule, method.walker_bounds(design), method.fires_trials)
+    label = method.walk_label
     index, walkers, leaps = -len(schedule.equilibration), unit.blocks * schedule.walkers, Leaps()
     previous = None
     if schedule.inherited and (calibration := run.manifest.calibration):

@@ -28,7 +28,7 @@ def placed(error: FarmError, label: str) -> FarmError:
     return error
 
 
-def _labelled(label: str, task: Callable[[int, int], Done], first: int, stop: int) -> Done:
+def _naming_run_in_errors(label: str, task: Callable[[int, int], Done], first: int, stop: int) -> Done:
     try:
         return task(first, stop)
     except FarmError as error:
@@ -54,7 +54,7 @@ def _guarded(routine: Routine[Any], label: str, failures: list[str]) -> Routine[
         if isinstance(request, Together):
             value = yield Together(_guarded(child, label, failures) for child in request.routines)
         else:
-            value = yield dataclasses.replace(request, task=partial(_labelled, label, request.task))
+            value = yield dataclasses.replace(request, task=partial(_naming_run_in_errors, label, request.task))
     routine.close()
 
 

@@ -26,10 +26,8 @@ from farm.store.units import UnitFolder
 
 def workload(design: Design, unit: Unit, schedule: Schedule, pilot: bool = False) -> list[tuple[str, str, int]]:
     """List the label, unit and amount of each kind of work that a unit is planned to do."""
-    method, steps = (
-        METHODS[design.method],
-        schedule.walkers * (sum(schedule.equilibration) + schedule.planned * schedule.window),
-    )
+    method = METHODS[design.method]
+    steps = schedule.walkers * (sum(schedule.equilibration) + schedule.planned * schedule.window)
     work = (method.walk_label, "steps", unit.blocks * steps), *method.workload(design, unit)
     return [(labelled(label, pilot), kind, amount) for label, kind, amount in work]
 

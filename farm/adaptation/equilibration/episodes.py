@@ -51,6 +51,7 @@ class EpisodeCalibrator(Calibrator):
         return max(1, math.floor(self.design.thresholds.scoring.deadline / step) if step else math.ceil(measured))
 
     def _judge(self, found: Tallies) -> None:
+        """Conclude once the crossings are known, or else lengthen the round, add walkers or begin with a new A."""
         design, over, count = self.design, found["expired"], int(found["crossings"].sum())
         self._count, self._walked = self._count + count, self._walked + self.length
         self._lengths += (~over).sum(axis=1) * (self.length // tuning.PARTS)

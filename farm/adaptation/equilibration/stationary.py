@@ -61,6 +61,7 @@ class EquilibrationDetector(Calibrator):
                 )
 
     def _judge(self, found: Tallies) -> None:
+        """Conclude if the round was stationary and had enough crossings, and otherwise double it."""
         model, crossings, length = self.model, found["crossings"], self.length
         count, start = int(crossings.sum()), self.design.sign * model.order(model.start[None])[0]
         self._compare_starts(found)
@@ -104,6 +105,7 @@ class EquilibrationDetector(Calibrator):
             )
 
     def _conclude(self, found: Tallies) -> Calibration:
+        """Make the calibration and its warnings from the last round."""
         design, steps = self.design, self.length * self.walkers
         equilibration = self._all_settled or self._settled or self.length
         self.warnings = list(self._warnings(found))

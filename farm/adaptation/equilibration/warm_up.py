@@ -65,6 +65,7 @@ class WarmUp(EquilibrationDetector):
         return not not_stationary(self._in_eighths(name), self._group, start, recent=recent)
 
     def _judge(self, found: Tallies) -> None:
+        """Add the round to the history. Conclude if that is stationary, and otherwise walk on."""
         model, given = self.model, self.design.equilibration
         self.rounds.append([self.walkers, self.length])
         walked = sum(length for _, length in self.rounds)

@@ -145,6 +145,7 @@ def _walk(
 
 
 def _save_crossings(out: RowWriter, walk: Walk, rows: Array, families: Array) -> None:
+    """Store a walk's crossings as points, each with the family and the row of its walker."""
     crossings = walk.crossings
     out.append(
         "point",
@@ -192,19 +193,16 @@ class FluxTally:
         """Take a window's arrays along `walker`."""
         schedule, index = self.schedule, len(self.windows)
         own = {name: each.reshape(-1, schedule.walkers, *each.shape[1:]) for name, each in found.items()}
-        time, reached, width = (
-            own["walker_time"],
-            own["walker_reached"],
-            schedule.walkers // schedule.walkers_per_family,
-        )
+        time = own["walker_time"]
+        reached = own["walker_reached"]
+        width = schedule.walkers // schedule.walkers_per_family
         moved = self.active * schedule.walkers if self.steady else own["walker_moved"].sum(axis=1)
         self.steps += schedule.steps(index) * moved
         families = slice(schedule.segment(index) * width, (schedule.segment(index) + 1) * width)
         for sums, name in ((self.time, "time"), (self.reached, "reached"), (self.by_outcome, "outcomes")):
             if (each := own.get(f"walker_{name}")) is not None:
-                sums[:, families] += each.reshape(len(each), schedule.walkers_per_family, width, *each.shape[2:]).sum(
-                    axis=1
-                )
+                by_family = each.reshape(len(each), schedule.walkers_per_family, width, *each.shape[2:])
+                sums[:, families] += by_family.sum(axis=1)
         if not self.steady:
             self._running = own["walker_running"].any(axis=1)
         elif index < schedule.planned:

@@ -14,7 +14,7 @@ _FEWEST_WRAPS = 5
 
 
 class Leaps(NamedTuple):
-    """Counts that add up over stretches of walking."""
+    """Counts of the steps that went from A straight to B. They add up over stretches of walking."""
 
     leaps: int = 0
     leaping: int = 0  # the stretches that have any
@@ -22,6 +22,7 @@ class Leaps(NamedTuple):
 
     @classmethod
     def of(cls, design: Design, leaps: Array, peak: Array) -> "Leaps":
+        """Count the leaps of some stretches, from each one's number of leaps and its highest score."""
         peak, at_seam = peak[leaps > 0], np.zeros(np.count_nonzero(leaps), bool)
         for turn in (2 * math.pi, 360.0):
             for seam in (turn / 2, turn if design.sign > 0 else 0.0):
@@ -31,6 +32,7 @@ class Leaps(NamedTuple):
         return cls(int(leaps.sum()), len(peak), int(at_seam.sum()))
 
     def are_many(self, model: Model, design: Design, arrivals: int) -> bool:
+        """Whether leaps make over a tenth of the arrivals in B, in a model where they are not natural."""
         return self.leaps > arrivals / 10 and not (model.leaps or design.region_b)
 
     def refuse_wrapping(self) -> None:

@@ -22,9 +22,8 @@ class Columns(NamedTuple):
     @classmethod
     def of(cls, design: Design) -> "Columns":
         # The last time column is for arrivals after the last of the `times`.
-        ends = np.cumsum(
-            [0, len(design.products), len(design.times) + bool(design.times), PHASES * bool(design.period)]
-        )
+        times = len(design.times) + 1 if design.times else 0
+        ends = np.cumsum([0, len(design.products), times, PHASES if design.period else 0])
         return cls(*map(slice, ends.tolist(), ends[1:].tolist()))
 
     @property
@@ -33,7 +32,7 @@ class Columns(NamedTuple):
 
 
 def columns_of(model: Model, design: Design, arrived: Array) -> Array:
-    """(arrival, kind): its columns."""
+    """Find the product, time and phase columns of states that have arrived in B, as an (arrival, kind) array."""
     columns, found = Columns.of(design), []
     if design.products:
         found.append(design.thresholds.product(model.score_by(design.thresholds, arrived)))

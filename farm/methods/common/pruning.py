@@ -25,7 +25,7 @@ _FATE, _ROUNDING, _COPIES = 2**62 + 3, 2**62 + 4, 2**62 + 5
 
 
 def chances_for(prune: float | Sequence[Sequence[float]], stages: int) -> Chances:
-    """As a design has them, from one chance for every earlier interface or a list for each stage."""
+    """Expand one chance for every earlier interface, or a list for each stage, into a design's `pruning`."""
     if isinstance(prune, Sequence):
         return tuple(map(tuple, prune)) if any(map(any, prune)) else ()
     # The limit keeps a design with thousands of stages small.
@@ -33,13 +33,14 @@ def chances_for(prune: float | Sequence[Sequence[float]], stages: int) -> Chance
 
 
 def weights_from(chances: Sequence[float]) -> Array:
-    """Of a trial that has been spared at 1, 2, … interfaces."""
+    """Compute the weight of a trial that has been spared at 1, 2, … interfaces with these chances of a kill."""
     with np.errstate(over="ignore"):
         return np.asarray(np.minimum(np.cumprod(1 / (1 - np.array(chances, float))), HEAVIEST))
 
 
 @kernel
 def _floors(keys: Array, levels: Array, weights: Array) -> Array:
+    """Draw, from each trial's key, the level at which it is killed if it falls that far."""
     floors = np.empty(len(keys))
     for trial in range(len(keys)):
         fate, passed = streams.uniform(streams.child(keys[trial], _FATE)), 0
@@ -51,6 +52,7 @@ def _floors(keys: Array, levels: Array, weights: Array) -> Array:
 
 @kernel
 def _copies(keys: Array, outcome: Array, lowest: Array, levels: Array, weights: Array) -> Array:
+    """Count the points that each trial earns: its weight rounded at random if it succeeded, and otherwise 0."""
     copies = np.empty(len(keys), np.uint8)
     for trial in range(len(keys)):
         passed = 0
@@ -62,7 +64,7 @@ def _copies(keys: Array, outcome: Array, lowest: Array, levels: Array, weights: 
 
 
 class Pruning(NamedTuple):
-    """Of one stage."""
+    """Where the trials of one stage are killed, and what those that are spared weigh."""
 
     levels: Array  # the scores at which trials are killed, going down, and then the edge of A
     weights: Array  # of a trial that has been spared at none of them, one, and so on
@@ -85,7 +87,7 @@ class Pruning(NamedTuple):
 
 
 def own_keys(keys: Array) -> Array:
-    """A key for each point, given those of their trials. The copies of a point lie side by side."""
+    """Give each point a key of its own, from the keys of their trials. The copies of a point lie side by side."""
     place = np.arange(len(keys))
     copy = place - np.maximum.accumulate(place * np.append(True, keys[1:] != keys[:-1])[: len(keys)])
     if not len(later := np.flatnonzero(copy)):

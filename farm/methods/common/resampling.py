@@ -35,7 +35,7 @@ class Roots(NamedTuple):
 
 @kernel
 def root_rows(roots: Roots, ranks: Array) -> Array:
-    """The rows, among the stored crossings, of the roots with these rising numbers."""
+    """Find the rows, among the stored crossings, of the roots with these rising numbers."""
     rows = np.empty(len(ranks), np.int64)
     block, window, passed = -1, 0, 0
     for i, rank in enumerate(ranks):
@@ -51,7 +51,7 @@ def root_rows(roots: Roots, ranks: Array) -> Array:
 
 @inline
 def _gamma(key: Any, shape: int) -> float:
-    """A gamma variate for shape ≥ 1, by Marsaglia and Tsang's rejection method."""
+    """Draw a gamma variate for shape ≥ 1, by Marsaglia and Tsang's rejection method."""
     d, attempt = shape - 1.0 / 3.0, 0
     while True:
         z, _ = streams.normals(streams.exponential(streams.child(key, attempt)), streams.child(key, attempt + 1))
@@ -63,7 +63,7 @@ def _gamma(key: Any, shape: int) -> float:
 
 @kernel
 def _at_random(key: Any, trials: int, points: int, first: int, chosen: Array) -> None:
-    """Part of a sorted sample with replacement.
+    """Fill `chosen` with the points of the trials from `first` on, out of a sorted sample with replacement.
 
     Sorted uniform numbers are partial sums of exponential ones over their total. The sum of each run of those is
     drawn at once as a gamma variate, so only the runs that are asked for are filled in.
@@ -86,7 +86,10 @@ def _at_random(key: Any, trials: int, points: int, first: int, chosen: Array) ->
 
 @inline
 def _evenly(key: Any, trials: int, points: int, first: int, chosen: Array) -> None:
-    """Systematic resampling: each point gets trials/points trials, rounded up or down without bias."""
+    """Fill `chosen` with the points of the trials from `first` on, by systematic resampling.
+
+    Each point gets trials/points trials, rounded up or down without bias.
+    """
     point, rest = divmod(first * points + np.int64(key % u64(points)), trials)
     whole, part = divmod(points, trials)
     for i in range(len(chosen)):
@@ -101,7 +104,7 @@ def _evenly(key: Any, trials: int, points: int, first: int, chosen: Array) -> No
 def select(
     first: int, stop: int, trials: int, points: Array, choice_keys: Array, trial_keys: Array, at_random: bool
 ) -> tuple[Array, Array, Array]:
-    """For a range of a unit's FFS trials: the distinct points, and each trial's index among those and its key.
+    """Choose the points of a range of FFS trials. Return the distinct ones, and each trial's index there and its key.
 
     Each block fires `trials` from its `points`; one that has none fires nothing.
     """
@@ -135,12 +138,10 @@ ROUNDING, FOLLOWING = 2**62, 2**62 + 1
 
 @kernel
 def branch(point_keys: Array, k: float) -> tuple[Array, Array]:
-    """The parents and keys of k trials from each point. A fractional k is rounded at random, without bias."""
+    """Make the parents and keys of k trials from each point. A fractional k is rounded at random, without bias."""
     whole = int(k)
-    parents, keys = (
-        np.empty(len(point_keys) * (whole + 1), np.int64),
-        np.empty(len(point_keys) * (whole + 1), np.uint64),
-    )
+    parents = np.empty(len(point_keys) * (whole + 1), np.int64)
+    keys = np.empty(len(point_keys) * (whole + 1), np.uint64)
     fired = u64(0)
     for point, key in enumerate(point_keys):
         more = streams.uniform(streams.child(key, ROUNDING)) < k - whole

@@ -20,7 +20,7 @@ WAITING = -1
 
 
 class Source(ABC):
-    """The defaults are those of walkers that never rest."""
+    """How a basin run's walkers begin and end. The defaults are those of walkers that never rest."""
 
     def __init__(self, model: Model, design: Design) -> None:
         self.model, self.design = model, design

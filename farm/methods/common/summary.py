@@ -30,7 +30,7 @@ class FamilyWeights(NamedTuple):
     overrides: Mapping[str, Array] = {}  # columns of the summary that are not the tally's plain counts
 
     def starting(self, basin: FluxTally) -> Array:
-        """(stage, block): the crossings that get as far as the start of each stage."""
+        """Sum the crossings that get as far as the start of each stage, as (stage, block)."""
         return np.asarray(np.concatenate([basin.reached[None, ..., 0], self.arrivals[:-1]]).sum(axis=-1))
 
 

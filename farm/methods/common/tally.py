@@ -64,11 +64,9 @@ def _count(
         if not lowest <= family[point] < highest:
             block = family[point] // families
             lowest, highest = block * families, (block + 1) * families
-        fired, s, x = (
-            totals[row, 0] - totals[before, 0],
-            totals[row, 1] - totals[before, 1],
-            totals[row, 2] - totals[before, 2],
-        )
+        fired = totals[row, 0] - totals[before, 0]
+        s = totals[row, 1] - totals[before, 1]
+        x = totals[row, 2] - totals[before, 2]
         won_steps, open_steps = totals[row, 4] - totals[before, 4], totals[row, 5] - totals[before, 5]
         at, member = u64(block), u64(family[point] - lowest)
         by_family[at, member, 0] += fired
@@ -129,7 +127,7 @@ class Tally:
         return outcomes
 
     def add_arrivals(self, model: Model, shots: FiredTrials, family: Array) -> None:
-        """Sort the successes of the last stage, if the design asks for that."""
+        """Count the successes of the last stage by product, time and phase, if the design has any of those."""
         if self.by_outcome.size and len(won := shots.won):
             table = self.by_outcome.reshape(self.roots.size, -1)
             columns = columns_of(model, self._design, shots.trials.state[won])
@@ -172,7 +170,7 @@ class Tally:
         return int(self.by_block[stage, :, 1:PAIRS].sum())
 
     def successes(self, stage: int) -> Array:
-        """Per block."""
+        """Count a stage's successes in each block."""
         return np.asarray(self.by_family[stage, :, :, 1].sum(axis=1))
 
 

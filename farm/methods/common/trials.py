@@ -15,6 +15,8 @@ from farm.records.design import Design
 
 
 class FiredTrials(NamedTuple):
+    """Some trials that have ended, with where they came from."""
+
     trials: Trials
     parents: Array
     keys: Array
@@ -28,7 +30,7 @@ class FiredTrials(NamedTuple):
         return np.repeat(won, self.copies.take(won)) if len(self.copies) else won
 
     def trial_columns(self, design: Design, rows: Array) -> dict[str, Array]:
-        """Given the rows of the points that they were fired from."""
+        """Make the stored columns along `trial`, given the `rows` of the points that the trials were fired from."""
         found = {"trial_parent": rows.take(self.parents), "trial_outcome": self.trials.outcome}
         if design.pruning:
             found["trial_points"] = self.copies if len(self.copies) else (self.trials.outcome == SUCCESS).view(np.uint8)
@@ -62,7 +64,7 @@ def shoot(
     name: Callable[[int], str],
     bounds: TrialBounds,
 ) -> FiredTrials:
-    """`name` describes a point by its index in `states`, should a trial from it break."""
+    """Fire trials of one stage, with any pruning and recording. Should one break, `name` describes its point."""
     pruning = Pruning.of(design, stage)
     floors = pruning.floors(keys) if pruning else None
     if design.keep == "frames":
