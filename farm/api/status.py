@@ -7,7 +7,7 @@ from typing import Any
 
 from farm.errors import RunError
 from farm.runtime.jobs.commands import Refused, log_tail
-from farm.runtime.jobs.queues import Queue, Seen, queue_of
+from farm.runtime.jobs.queues import JobStatus, Queue, queue_of
 from farm.store import lock
 from farm.store.jobs import JobFiles
 from farm.store.store import Store
@@ -32,7 +32,7 @@ def _last_words(queue: Queue, record: dict[str, Any]) -> str:
     return ""
 
 
-def _state(store: Store, record: dict[str, Any], drivers: list[Seen]) -> str:
+def _state(store: Store, record: dict[str, Any], drivers: list[JobStatus]) -> str:
     if lock.is_live(record):
         return "running"
     if record.get("state", "complete") == "complete" and store.manifest().complete:

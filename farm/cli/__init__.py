@@ -7,7 +7,7 @@ from types import FrameType
 
 import click
 
-from farm.cli import cluster, models, paths, planning, running, stores
+from farm.cli import cluster, models, paths, planning, running
 from farm.errors import FarmError
 from farm.version import VERSION
 
@@ -18,16 +18,17 @@ def commands() -> None:
     """Rates and mechanisms of rare events, by forward flux sampling."""
 
 
-for module in (models, planning, running, cluster, paths, stores):
-    for command in module.COMMANDS:
-        commands.add_command(command)
+for module in (models, planning, running, cluster, paths):
+    for command in vars(module).values():
+        if isinstance(command, click.Command):
+            commands.add_command(command)
 
 
 class _Terminated(BaseException):
-    pass
+    """Raised in the main thread by a signal to end, whose number it holds."""
 
 
-def _terminate(number: int, _frame: FrameType | None) -> None:
+def _raise_terminated(number: int, _frame: FrameType | None) -> None:
     signal.signal(number, signal.SIG_IGN)
     raise _Terminated(number)
 
@@ -36,7 +37,7 @@ def main() -> None:
     # A scheduler's SIGTERM or a closed terminal gets the same clean-up as Ctrl-C. Under nohup, SIGHUP stays ignored.
     for name in ("SIGTERM", "SIGHUP"):
         if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) == signal.SIG_DFL:
-            signal.signal(getattr(signal, name), _terminate)
+            signal.signal(getattr(signal, name), _raise_terminated)
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     try:

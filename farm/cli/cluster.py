@@ -8,6 +8,7 @@ from typing import Any
 import click
 
 from farm.cli import options, running
+from farm.runtime.progress import plural
 
 
 @click.command()
@@ -44,49 +45,53 @@ def drive(context: click.Context, /, successor: int, ranks: int, **given: Any) -
     submission.drive(lambda: context.invoke(running.study if submission.is_study else running.run, **given))
 
 
-def _estimate(found: dict[str, float]) -> str:
+def _estimate_text(values: dict[str, float]) -> str:
     parts = []
-    if "rate" in found:
-        parts.append(f"rate {found['rate']:.4g}" + (f" ± {found['rate_error']:.2g}" if "rate_error" in found else ""))
-    if "flux" in found:
-        parts.append(f"flux {found['flux']:.4g}")
-    if "p_reach" in found and "interface" in found:
-        parts.append(f"probability of reaching λ = {found['interface']:g}: {found['p_reach']:.3g}")
+    if "rate" in values:
+        parts.append(
+            f"rate {values['rate']:.4g}" + (f" ± {values['rate_error']:.2g}" if "rate_error" in values else "")
+        )
+    if "flux" in values:
+        parts.append(f"flux {values['flux']:.4g}")
+    if "p_reach" in values and "interface" in values:
+        parts.append(f"probability of reaching λ = {values['interface']:g}: {values['p_reach']:.3g}")
     return "; ".join(parts) or "none yet"
 
 
 def _job_lines(jobs: list[dict[str, str]]) -> list[str]:
+    """Describe the jobs, in one line for each role and state."""
     groups = defaultdict(list)
     for job in jobs:
-        groups[job["role"], job["state"].lower() + f" ({job['reason']})" * bool(job["reason"])].append(job["id"])
+        reason = f" ({job['reason']})" if job["reason"] else ""
+        groups[job["role"], job["state"].lower() + reason].append(job["id"])
     return [
-        f"{len(ids)} {role}{'s' * (len(ids) > 1)} {state}: {' '.join(ids[:8])}{' ...' * (len(ids) > 8)}"
+        f"{len(ids)} {plural(role, len(ids))} {state}: {' '.join(ids[:8])}{' ...' if len(ids) > 8 else ''}"
         for (role, state), ids in sorted(groups.items())
     ]
 
 
-def _print_status(found: dict[str, Any], folder: Path) -> None:
-    state = found["state"]
-    cores = f"{found['cores']:,} core{'s' * (found['cores'] != 1)}"
-    rows = [("State", state + (f" on {found['host']}, with {cores}" if state == "running" else ""))]
-    rows += [("" if index else "Jobs", line) for index, line in enumerate(_job_lines(found["jobs"]))]
+def _print_status(report: dict[str, Any], folder: Path) -> None:
+    state = report["state"]
+    cores = f"{report['cores']:,} {plural('core', report['cores'])}"
+    rows = [("State", state + (f" on {report['host']}, with {cores}" if state == "running" else ""))]
+    rows += [("" if index else "Jobs", line) for index, line in enumerate(_job_lines(report["jobs"]))]
     if state != "complete":
         rows += [
-            (label, f"{min(each['done'] / (each['total'] or 1), 1):4.0%}  of {each['total']:,.0f} {each['unit']}")
-            for label, each in found["progress"].items()
+            (label, f"{min(meter['done'] / (meter['total'] or 1), 1):4.0%}  of {meter['total']:,.0f} {meter['unit']}")
+            for label, meter in report["progress"].items()
         ]
-    if state == "running" or found["estimate"]:
-        rows.append(("Estimate", _estimate(found["estimate"])))
+    if state == "running" or report["estimate"]:
+        rows.append(("Estimate", _estimate_text(report["estimate"])))
     if state == "running":
-        rows.append(("Time left", found["time_left"] or "unknown"))
-    rows += [(name.capitalize(), found[name]) for name in ("dashboard", "tunnel") if found[name]]
+        rows.append(("Time left", report["time_left"] or "unknown"))
+    rows += [(name.capitalize(), report[name]) for name in ("dashboard", "tunnel") if report[name]]
     if state == "complete":
         rows.append(("Result", f"farm show {shlex.quote(str(folder))}"))
     width = max(len(name) for name, _ in rows)
     for name, text in rows:
         click.echo(f"{name:<{width}}  {text}")
-    if found["message"]:
-        click.echo(found["message"])
+    if report["message"]:
+        click.echo(report["message"])
     if state in ("stopped", "cancelled"):
         click.echo("Finished work is kept, and the command that began the run resumes it.")
 
@@ -98,8 +103,8 @@ def status(folder: Path, as_json: bool) -> None:
     """Show a run's progress, jobs, estimate so far and time left."""
     from farm.api import status
 
-    found = status.status(folder)
-    options.print_json(found) if as_json else _print_status(found, folder)
+    report = status.status(folder)
+    options.print_json(report) if as_json else _print_status(report, folder)
 
 
 @click.command()
@@ -113,10 +118,7 @@ def cancel(folder: Path, as_json: bool) -> None:
     if as_json:
         options.print_json(done)
     elif done["jobs"] or done["driver_stopped"]:
-        jobs = f" Jobs ended: {' '.join(done['jobs'])}." * bool(done["jobs"])
+        jobs = f" Jobs ended: {' '.join(done['jobs'])}." if done["jobs"] else ""
         click.echo(f"Stopped.{jobs} Finished work is kept, and the command that began the run resumes it.")
     else:
         click.echo(f"Nothing is running or queued for {folder}.")
-
-
-COMMANDS = (submit, drive, status, cancel)

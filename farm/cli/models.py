@@ -13,7 +13,7 @@ from farm.notices import Notice, warning_attributes
 
 @click.command(epilog=f"KIND is one of: {', '.join(starters.kinds())}.")
 @click.argument("kind")
-@click.argument("folder", metavar="[DIR]", default=".", type=click.Path(path_type=Path))
+@click.argument("folder", metavar="[DIR]", default=".", type=options.PATH)
 def init(kind: str, folder: Path) -> None:
     """Write a working model and workflow, or a cluster file, to edit."""
     written = starters.write_starter(kind, folder)
@@ -21,9 +21,8 @@ def init(kind: str, folder: Path) -> None:
     if (workflow := folder / "workflow.toml") in written:
         click.echo(f"Next: farm check {shlex.quote(str(workflow))}, then farm run {shlex.quote(str(workflow))}")
     else:
-        click.echo(
-            f"Edit it for your site, then add --cluster {shlex.quote(str(written[0]))} to farm run or farm submit"
-        )
+        cluster_file = shlex.quote(str(written[0]))
+        click.echo(f"Edit it for your site, then add --cluster {cluster_file} to farm run or farm submit")
 
 
 @click.command()
@@ -40,12 +39,12 @@ def check(workflow: Path, overrides: tuple[str, ...], as_json: bool) -> None:
         with options.stdout_reserved():
             findings.extend(check.check(read_workflow(workflow, overrides, also=("study",))))
     finally:
-        for each in () if as_json else findings:
-            subject = "" if each.name == "warnings" else "The model "
-            click.echo(f"{'warning' if each.code else 'ok':<8} {subject}{each.text}")
+        for finding in () if as_json else findings:
+            subject = "" if finding.name == "warnings" else "The model "
+            click.echo(f"{'warning' if finding.code else 'ok':<8} {subject}{finding.text}")
     if as_json:
-        values: dict[str, Any] = {each.name: each.value for each in findings}
-        options.print_json(values | warning_attributes(Notice(each.code, each.text) for each in findings if each.code))
+        notices = (Notice(finding.code, finding.text) for finding in findings if finding.code)
+        options.print_json({finding.name: finding.value for finding in findings} | warning_attributes(notices))
 
 
 @click.command()
@@ -79,10 +78,10 @@ def replay(workflow: Path, out: Path | None, overrides: tuple[str, ...], as_json
 @click.option("--time", type=float, required=True, metavar="T", help="How long each run lasts, in the model's unit.")
 @click.option("--samples", type=int, default=101, metavar="N", help="Even times from 0 to T. Default: 101.")
 @click.option("--runs", type=int, default=1, metavar="N", help="Independent trajectories. Default: 1.")
-@click.option("--out", type=click.Path(path_type=Path), metavar="FILE", help="Write the samples to a .csv or .zarr.")
+@click.option("--out", type=options.PATH, metavar="FILE", help="Write the samples to a .csv or .zarr.")
 @click.option(
     "--picture",
-    type=click.Path(path_type=Path),
+    type=options.PATH,
     metavar="FILE",
     help="A .png, .svg or .pdf. Default: the workflow's name with _simulation.png.",
 )
@@ -108,22 +107,18 @@ def simulate(workflow: Path, picture: Path | None, overrides: tuple[str, ...], a
     picture = checked_target(picture or f"{workflow.stem}_simulation.png", pictures)
     with options.stdout_reserved():
         model = load_model(source.tables["model"], source.path.parent)
-        found = simulate.simulate(model, seed=source.seed, progress=True, **flags)
+        samples = simulate.simulate(model, seed=source.seed, progress=True, **flags)
     with disk_errors(picture):
-        save_picture(found, picture)
-    for line in (
-        *(f"Warning: {each}" for each in found.warnings),
-        *(f"Wrote {each}" for each in (picture, flags["out"]) if each),
-    ):
-        click.echo(line, err=True)
+        save_picture(samples, picture)
+    for warning in samples.warnings:
+        click.echo(f"Warning: {warning}", err=True)
+    for path in filter(None, (picture, flags["out"])):
+        click.echo(f"Wrote {path}", err=True)
     if as_json:
-        options.print_dataset(found)
+        options.print_dataset(samples)
         return
     rows = (
-        (name, *(f"{each:.4g}" for each in np.quantile(values, [0, 0.05, 0.5, 0.95, 1])))
-        for name, values in series_of(found).items()
+        (name, *(f"{value:.4g}" for value in np.quantile(values, [0, 0.05, 0.5, 0.95, 1])))
+        for name, values in series_of(samples).items()
     )
-    console().print(table((f"seed {found.seed}", "least", "5%", "median", "95%", "most"), rows))
-
-
-COMMANDS = (init, check, simulate, replay)
+    console().print(table((f"seed {samples.seed}", "least", "5%", "median", "95%", "most"), rows))

@@ -17,16 +17,15 @@ if TYPE_CHECKING:
     from farm.api.execution import Execution
 
 Command = TypeVar("Command", bound=Callable[..., Any])
+PATH = click.Path(path_type=Path)
 
-workflow = click.argument("workflow", type=click.Path(path_type=Path))
-folder = click.argument("folder", metavar="DIR", type=click.Path(path_type=Path))
+workflow = click.argument("workflow", type=PATH)
+folder = click.argument("folder", metavar="DIR", type=PATH)
 overrides = click.option(
     "--set", "overrides", multiple=True, metavar="KEY=VALUE", help="Override the file, as in --set sampling.method=bg."
 )
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object, and nothing else.")
-out = click.option(
-    "--out", type=click.Path(path_type=Path), metavar="DIR", help="The store. Default: the workflow's name with .zarr."
-)
+out = click.option("--out", type=PATH, metavar="DIR", help="The store. Default: the workflow's name with .zarr.")
 cluster = click.option(
     "--cluster",
     default="threads",
@@ -41,7 +40,7 @@ _SHARED = ("workflow", "out", "cluster", "workers", "overrides", "overwrite", "b
 
 
 def running(command: Command) -> Command:
-    """All flags of a command that runs a workflow. Besides `overrides` and `as_json`, they are for `execution`."""
+    """Add the flags of a command that runs a workflow. All but `overrides` and `as_json` are for `execution`."""
 
     @functools.wraps(command)
     def unless_dry(*, dry_run: bool = False, **flags: Any) -> None:
@@ -54,7 +53,7 @@ def running(command: Command) -> Command:
 
 
 def submitting(command: Command) -> Command:
-    """The same flags, for a command that handles `dry_run` itself."""
+    """Add the same flags as `running`, to a command that handles `dry_run` itself."""
     for option in (as_json, dry_run, batch, overwrite, overrides, workers, cluster, out, workflow):
         command = option(command)
     return command
@@ -100,8 +99,8 @@ def print_scripts(workflow: Path, overrides: tuple[str, ...], as_json: bool, wit
         click.echo(note, err=True)
     if as_json:
         print_json(scripts)
-    for role, script in scripts.items():
-        if not as_json:
+    else:
+        for role, script in scripts.items():
             click.echo(f"The {role} job:", err=True)
             click.echo(script)
     if site.system == "slurm" and not missing_command(site.system):

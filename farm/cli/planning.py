@@ -1,60 +1,12 @@
 """`farm plan`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 from farm.cli import options
 from farm.errors import InputError
-
-if TYPE_CHECKING:
-    import xarray as xr
-
-
-def _size(count: float) -> str:
-    units = ((1e15, "PB"), (1e12, "TB"), (1e9, "GB"), (1e6, "MB"), (1e3, "kB"))
-    return next((f"{count / size:.3g} {unit}" for size, unit in units if count >= size), "–")
-
-
-def _print_plan(found: "xr.Dataset") -> None:
-    from farm.cli.tables import console, table
-    from farm.methods.table import METHODS
-    from farm.runtime.progress import duration
-
-    def cells(row: "xr.Dataset") -> tuple[str, ...]:
-        return (
-            str(row.scheme.item()),
-            str(int(row.trials.count())),
-            f"{float(row.points):.3g}",
-            f"{100 * float(row.error):.2g}%",
-            f"{float(row.steps):.2g}",
-            f"{float(row.core_hours):.2g}",
-            duration(3600 * float(row.wall_hours)),
-            _size(float(row.disk_bytes)),
-            f"×÷ {float(row.uncertainty):.1f}",
-        )
-
-    out, chosen = console(), found.sel(scheme=found.recommended)
-    headings = (
-        "method",
-        "stages",
-        "points",
-        "error",
-        "steps",
-        "core-hours",
-        f"wall on {found.workers}",
-        "disk",
-        "within",
-    )
-    out.print(table(headings, (cells(found.sel(scheme=method)) for method in found.scheme)))
-    out.print('"within" is the 95% range of steps, time and disk. Times assume the speed of the pilot.', soft_wrap=True)
-    for warning in found.warnings:
-        out.print(f"Warning: {warning}", style="yellow", soft_wrap=True)
-    out.print(f"Recommended: {found.recommended}. {found.reason}", style="bold", soft_wrap=True)
-    for name in ("interfaces", "trials")[: 1 + METHODS[found.recommended].fires_trials]:
-        values = chosen[name].dropna(chosen[name].dims[0]).values
-        out.print(f"  {name} = [{', '.join(f'{value:g}' for value in values)}]", soft_wrap=True)
 
 
 @click.command()
@@ -62,9 +14,7 @@ def _print_plan(found: "xr.Dataset") -> None:
 @click.option("--error", type=float, help="The relative error wanted. Default: the workflow's, or 0.05.")
 @click.option("--budget", type=float, metavar="STEPS", help="Show the error that so many steps reach.")
 @click.option("--core-hours", type=click.FloatRange(0, min_open=True), help="The same, for a budget in core-hours.")
-@click.option(
-    "--write", type=click.Path(path_type=Path), metavar="FILE", help="Write the recommendation as a workflow."
-)
+@click.option("--write", type=options.PATH, metavar="FILE", help="Write the recommendation as a workflow.")
 def plan(
     workflow: Path,
     overrides: tuple[str, ...],
@@ -83,6 +33,7 @@ def plan(
     from farm.api import plan
     from farm.api.execution import Execution
     from farm.api.request import RunRequest
+    from farm.cli.tables import print_plan
     from farm.config import output
     from farm.config.files import read_workflow
     from farm.config.models import load_model
@@ -99,7 +50,7 @@ def plan(
         manifest = Store(workflow).run_manifest()
         if write and not manifest.model:
             raise InputError(f"{workflow} was not run from a workflow file, so there is no [model] to write.")
-        found = plan.from_store(Store(workflow), error, budget, execution, core_hours)
+        planned = plan.from_store(Store(workflow), error, budget, execution, core_hours)
         keys, model, folder = manifest.settings, manifest.model or {}, write.parent if write else Path()
     else:
         source = read_workflow(workflow, overrides)
@@ -107,17 +58,13 @@ def plan(
         keys = sampling.model_dump(by_alias=True, exclude_unset=True)
         model, folder = source.tables["model"], source.path.parent
         with options.stdout_reserved():
-            request = RunRequest(
-                load_model(model, folder), sampling, source.seed, travels=execution.travels, table=model
-            )
-            found = plan.from_pilot(request, execution, core_hours)
+            loaded = load_model(model, folder)
+            request = RunRequest(loaded, sampling, source.seed, travels=execution.travels, table=model)
+            planned = plan.from_pilot(request, execution, core_hours)
     if as_json:
-        options.print_dataset(found)
+        options.print_dataset(planned)
     else:
-        _print_plan(found)
+        print_plan(planned)
     if write:
-        output.write_plan(found, keys, model, folder, write)
+        output.write_plan(planned, keys, model, folder, write)
         click.echo(f"Wrote {write}", err=True)
-
-
-COMMANDS = (plan,)

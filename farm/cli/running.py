@@ -1,4 +1,4 @@
-"""`farm run`, `farm study` and `farm show`."""
+"""`farm run`, `farm study`, `farm show` and `farm slim`."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from farm.api.execution import Execution
 
 
-def _print(result: "xr.Dataset", as_json: bool) -> None:
+def _print_as_json_or_text(result: "xr.Dataset", as_json: bool) -> None:
     from farm.cli.tables import print_result
 
     if as_json:
@@ -24,17 +24,17 @@ def _print(result: "xr.Dataset", as_json: bool) -> None:
         print_result(result)
 
 
-def _compute(compute: Callable[[], "xr.Dataset"], execution: "Execution", as_json: bool) -> None:
+def _compute_and_print(compute: Callable[[], "xr.Dataset"], execution: "Execution", as_json: bool) -> None:
     try:
         with options.stdout_reserved():
             result = compute()
     except NoPathError as error:
         if error.result is not None:
-            _print(error.result, as_json)
+            _print_as_json_or_text(error.result, as_json)
         error.args = (f"{error} A run with other settings needs --overwrite, or another --out.",)
         raise
     click.echo(f"Stored in {execution.out}", err=True)
-    _print(result, as_json)
+    _print_as_json_or_text(result, as_json)
 
 
 @click.command()
@@ -45,7 +45,7 @@ def run(workflow: Path, overrides: tuple[str, ...], as_json: bool, **flags: Any)
     from farm.config.files import read_workflow
 
     source, execution = read_workflow(workflow, overrides), options.execution(workflow, **flags)
-    _compute(lambda: carry_out(request_from(source, execution.travels), execution), execution, as_json)
+    _compute_and_print(lambda: carry_out(request_from(source, execution.travels), execution), execution, as_json)
 
 
 @click.command()
@@ -57,7 +57,7 @@ def study(workflow: Path, overrides: tuple[str, ...], as_json: bool, **flags: An
     from farm.config.files import read_workflow
 
     source, execution = read_workflow(workflow, overrides, also=("study",)), options.execution(workflow, **flags)
-    _compute(lambda: carry_out(study_from(source, execution.travels), execution), execution, as_json)
+    _compute_and_print(lambda: carry_out(study_from(source, execution.travels), execution), execution, as_json)
 
 
 @click.command()
@@ -68,8 +68,15 @@ def show(folder: Path, as_json: bool) -> None:
     from farm.api import stores
 
     result = stores.open(folder)
-    _print(result, as_json)
+    _print_as_json_or_text(result, as_json)
     stores.raise_if_no_path(result)
 
 
-COMMANDS = (run, study, show)
+@click.command()
+@options.folder
+def slim(folder: Path) -> None:
+    """Delete a run's stored states, to free disk space. Its result stays, and its paths are lost for good."""
+    from farm.api import stores
+
+    stores.slim(folder)
+    click.echo(f"{folder} now keeps only tallies.")

@@ -1,27 +1,26 @@
-"""A result as text."""
+"""Results, plans and paths as text."""
 
 import itertools
 import math
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
+import xarray as xr
 from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from farm.kernels.score import level_name
 from farm.methods.table import METHODS
 from farm.results.digits import number, product_rows, stage_name, verdict_on, with_error
 from farm.results.pooling import measured_variance
-
-if TYPE_CHECKING:
-    import xarray as xr
+from farm.runtime.progress import duration, plural
 
 _MOST_WARNINGS = 10
 
 
 def console() -> Console:
-    """One that prints text as it is, and does not squeeze tables that go to a file."""
+    """Make a console that prints text as it is, and does not squeeze tables that go to a file."""
     plain = Console(markup=False, highlight=False, emoji=False)
     if not plain.is_terminal:
         plain.width = 120
@@ -29,15 +28,20 @@ def console() -> Console:
 
 
 def table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> Table:
-    found = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    grid = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
     for heading in headings:
-        found.add_column(heading, justify="right", overflow="fold")
+        grid.add_column(heading, justify="right", overflow="fold")
     for row in rows:
-        found.add_row(*row)
-    return found
+        grid.add_row(*row)
+    return grid
 
 
-def _stage_table(result: "xr.Dataset") -> Table:
+def _print_warnings(out: Console, warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        out.print(f"Warning: {warning}", style="yellow", soft_wrap=True)
+
+
+def _stage_table(result: xr.Dataset) -> Table:
     interfaces = result.interfaces.values
     rows = (
         (
@@ -57,12 +61,12 @@ def _stage_table(result: "xr.Dataset") -> Table:
     headings = "stage", "learned λ", *headings[2:]
     if result.given_order.isnull().all():
         return table(headings, rows)
-    given = (number(each, ".3g") for each in result.given_order.values[:-1])
-    return table((*headings, "given λ"), ((*row, each) for row, each in zip(rows, given, strict=True)))
+    given = (number(level, ".3g") for level in result.given_order.values[:-1])
+    return table((*headings, "given λ"), ((*row, level) for row, level in zip(rows, given, strict=True)))
 
 
-def _efficiency_table(result: "xr.Dataset") -> Table:
-    variance, error, between = (each.values for each in measured_variance(result))
+def _efficiency_table(result: xr.Dataset) -> Table:
+    variance, error, between = (array.values for array in measured_variance(result))
     with np.errstate(all="ignore"):
         efficiency = 1 / (result.cost.values * variance)
         efficiency_error = result.efficiency_error if between else efficiency * error / variance
@@ -78,15 +82,15 @@ def _efficiency_table(result: "xr.Dataset") -> Table:
     return table(("", "measured", "predicted", "ratio"), rows)
 
 
-def _print_efficiency(out: Console, result: "xr.Dataset") -> None:
+def _print_efficiency(out: Console, result: xr.Dataset) -> None:
     out.print(f"R = {number(result.point_cost)} steps per point, S = {number(result.cost_slope)} steps per unit of λ")
     if result.acceptance.notnull().any():
         for name, kind in (("acceptance", "measured "), ("predicted_acceptance", "predicted")):
-            out.print(f"θ {kind}  {' '.join(number(each, '.3f') for each in result[name].values)}")
+            out.print(f"θ {kind}  {' '.join(number(chance, '.3f') for chance in result[name].values)}")
     out.print(_efficiency_table(result))
 
 
-def _print_study(result: "xr.Dataset") -> None:
+def _print_study(result: xr.Dataset) -> None:
     out, swept = console(), [str(name) for name in result.rate.dims]
     variance = measured_variance(result)[0]
     columns = {
@@ -98,6 +102,7 @@ def _print_study(result: "xr.Dataset") -> None:
     }
     heading = "probability" if "probability" in result.data_vars else "rate"
     rates, errors = result[heading].values, result[f"{heading}_error"].values
+    points = itertools.product(*(result[name].values for name in swept))
     rows = (
         (
             *map(str, point),
@@ -105,13 +110,10 @@ def _print_study(result: "xr.Dataset") -> None:
             *(number(values[index], form) for values, form in columns.values()),
             "yes" if result["reliable"].values[index] else "NO",
         )
-        for index, point in zip(
-            np.ndindex(rates.shape), itertools.product(*(result[name].values for name in swept)), strict=True
-        )
+        for index, point in zip(np.ndindex(rates.shape), points, strict=True)
     )
-    out.print(
-        f"Study, seed {result.seed}: {rates.size:,} run{'s' * (rates.size != 1)}, {int(result.steps.sum()):,} steps"
-    )
+    runs = f"{rates.size:,} {plural('run', rates.size)}"
+    out.print(f"Study, seed {result.seed}: {runs}, {int(result.steps.sum()):,} steps")
     out.print(table((*swept, heading, *columns, "reliable"), rows))
     # Each kind of warning is shown before any is repeated, so that a common one cannot hide a rare one.
     kinds: dict[str, list[str]] = {}
@@ -119,19 +121,18 @@ def _print_study(result: "xr.Dataset") -> None:
         kinds.setdefault(code, []).append(warning)
     mixed = [warning for turn in itertools.zip_longest(*kinds.values()) for warning in turn if warning]
     shown = max(_MOST_WARNINGS, len(kinds))
-    for warning in mixed[:shown]:
-        out.print(f"Warning: {warning}", style="yellow", soft_wrap=True)
+    _print_warnings(out, mixed[:shown])
     if len(mixed) > shown:
         out.print(f"There are {len(mixed) - shown:,} more warnings of these kinds; --json gives all.", style="yellow")
 
 
-def print_result(result: "xr.Dataset") -> None:
+def print_result(result: xr.Dataset) -> None:
     if result.rate.ndim:
         _print_study(result)
         return
     out, blocks = console(), result.sizes["block"]
     out.print(
-        f"{METHODS[result.method].title}, seed {result.seed}: {blocks:,} block{'s' * (blocks != 1)}, "
+        f"{METHODS[result.method].title}, seed {result.seed}: {blocks:,} {plural('block', blocks)}, "
         f"{int(result.block_points.sum()):,} points, {int(result.steps):,} steps"
     )
     out.print(verdict_on(result.reliable), style="bold" if result.reliable else "bold red", soft_wrap=True)
@@ -140,23 +141,68 @@ def print_result(result: "xr.Dataset") -> None:
     out.print(_stage_table(result))
     if math.isfinite(result.predicted_variance):
         _print_efficiency(out, result)
-    for warning in result.warnings:
-        out.print(f"Warning: {warning}", style="yellow", soft_wrap=True)
+    _print_warnings(out, result.warnings)
     if products := product_rows(result):
         out.print(table(list(products[0]), (list(row.values()) for row in products)))
     name = "probability" if "probability" in result else "rate"
     if name == "probability":
-        curve = zip(
-            result.time.values, result.probability_by_time.values, result.probability_by_time_error.values, strict=True
-        )
-        out.print(table(("by the time", "probability"), ((f"{time:.6g}", with_error(*rest)) for time, *rest in curve)))
+        times = (f"{time:.6g}" for time in result.time.values)
+        curve = map(with_error, result.probability_by_time.values, result.probability_by_time_error.values)
+        out.print(table(("by the time", "probability"), zip(times, curve, strict=True)))
     low, high = result[f"{name}_interval"].values
     out.print(f"flux  {with_error(result.flux, result.flux_error)}")
     out.print(f"P_B   {with_error(result.p_b, result.p_b_error)}")
     if "volume" in result:
-        each, volume = with_error(result.rate_per_volume, result.rate_per_volume_error), number(result.volume)
-        out.print(f"rate per volume  {each}   in a box of {volume}", soft_wrap=True)
+        density, volume = with_error(result.rate_per_volume, result.rate_per_volume_error), number(result.volume)
+        out.print(f"rate per volume  {density}   in a box of {volume}", soft_wrap=True)
     interval = f"   95% interval {number(low, '.4e')} to {number(high, '.4e')}" if math.isfinite(low) else ""
     about = {"deadline": " by the time {:g}", "period": " over a period of {:g}"}
     title = name + "".join(text.format(result.attrs[key]) for key, text in about.items() if key in result.attrs)
     out.print(f"{title}  {with_error(result[name], result[f'{name}_error'])}{interval}", style="bold", soft_wrap=True)
+
+
+def print_paths(traced: xr.Dataset) -> None:
+
+    out = console()
+    out.print(
+        f"{int(traced.arrivals):,} paths reached B, from about {float(traced.families):,.0f} independent families"
+    )
+    levels = [level_name(traced.interfaces.values, i, ".5g") for i in range(1, traced.sizes["interface"])]
+    columns = levels, traced.passage_time.values[1:], traced.passage_time_error.values[1:]
+    rows = ((level, with_error(time, error)) for level, time, error in zip(*columns, strict=True))
+    out.print(table(("interface", "mean time from the first"), rows))
+    _print_warnings(out, traced.warnings)
+    if "frame" in traced.sizes:
+        out.print(f"Rebuilt {traced.sizes['path']:,} trajectories from A to B, with {traced.sizes['frame']:,} frames")
+    out.print(f"path duration  {with_error(traced.path_duration, traced.path_duration_error)}", style="bold")
+
+
+def _bytes_text(count: float) -> str:
+    units = ((1e15, "PB"), (1e12, "TB"), (1e9, "GB"), (1e6, "MB"), (1e3, "kB"))
+    return next((f"{count / size:.3g} {unit}" for size, unit in units if count >= size), "–")
+
+
+def print_plan(plan: xr.Dataset) -> None:
+
+    def cells(row: xr.Dataset) -> tuple[str, ...]:
+        return (
+            str(row.scheme.item()),
+            str(int(row.trials.count())),
+            f"{float(row.points):.3g}",
+            f"{100 * float(row.error):.2g}%",
+            f"{float(row.steps):.2g}",
+            f"{float(row.core_hours):.2g}",
+            duration(3600 * float(row.wall_hours)),
+            _bytes_text(float(row.disk_bytes)),
+            f"×÷ {float(row.uncertainty):.1f}",
+        )
+
+    out, chosen = console(), plan.sel(scheme=plan.recommended)
+    headings = "method", "stages", "points", "error", "steps", "core-hours", f"wall on {plan.workers}", "disk", "within"
+    out.print(table(headings, (cells(plan.sel(scheme=method)) for method in plan.scheme)))
+    out.print('"within" is the 95% range of steps, time and disk. Times assume the speed of the pilot.', soft_wrap=True)
+    _print_warnings(out, plan.warnings)
+    out.print(f"Recommended: {plan.recommended}. {plan.reason}", style="bold", soft_wrap=True)
+    for name in ("interfaces", "trials") if METHODS[plan.recommended].fires_trials else ("interfaces",):
+        values = chosen[name].dropna(chosen[name].dims[0]).values
+        out.print(f"  {name} = [{', '.join(f'{value:g}' for value in values)}]", soft_wrap=True)

@@ -21,7 +21,7 @@ from farm.config.cluster_keys import (
     walltime,
     whole,
 )
-from farm.config.text import read_text
+from farm.config.files import read_text
 from farm.errors import InputError
 from farm.runtime.clusters import MOST_WORKERS
 from farm.runtime.jobs.queues import SYSTEMS, missing_command
@@ -31,8 +31,8 @@ _SIZE_OF_WORKER = ("cores", "memory", "job-cpu", "job-mem", "resource-spec", "nc
 _DRIVER = {"cores": 1, "memory": "4GB"}
 
 
-def _system(jobqueue: Any, chosen: str | None, ignored: list[str]) -> tuple[str, Any]:
-    """dask-jobqueue's own file lists every system, and a user's may describe those of several clusters."""
+def _choose_system(jobqueue: Any, chosen: str | None, ignored: list[str]) -> tuple[str, Any]:
+    """Pick one batch system and its section. dask-jobqueue's own file lists all, and a user's may list several."""
     known = dict.fromkeys([*SYSTEMS, "local"], Any)
     sections = checked_table(jobqueue, known, "jobqueue", dict.fromkeys(JOB, "slurm:"), ignored)
     sections.pop("local", None)
@@ -60,37 +60,37 @@ def usual_interface(system: str) -> str | None:
     return taken.get("interface")
 
 
-def _shape(keys: dict[str, Any]) -> Shape:
+def _job_shape(keys: dict[str, Any]) -> Shape:
     options = {("job_name" if key == "name" else key.replace("-", "_")): value for key, value in keys.items()}
     clock, seconds = options.get("walltime", (None, None))
     return Shape(options | {"walltime": clock} if clock else options, seconds)
 
 
-def _job_counts(given: Any) -> tuple[int, int]:
+def _fewest_and_most_jobs(given: Any) -> tuple[int, int]:
     count = whole(1, MOST_WORKERS)
     if not isinstance(given, dict):
         fixed = 1 if given is None else checked_value(count, given, "farm.jobs")
         return fixed, fixed
-    found = checked_table(given, {"minimum": whole(0, MOST_WORKERS), "maximum": count}, "farm.jobs")
-    if found.get("maximum", -1) < found.get("minimum", 0):
+    limits = checked_table(given, {"minimum": whole(0, MOST_WORKERS), "maximum": count}, "farm.jobs")
+    if limits.get("maximum", -1) < limits.get("minimum", 0):
         raise InputError("farm.jobs needs a maximum, no less than its minimum. For a fixed count, write jobs: 4.")
-    return found.get("minimum", 0), found["maximum"]
+    return limits.get("minimum", 0), limits["maximum"]
 
 
-def _allocation(system: str, ours: dict[str, Any], driver: dict[str, Any]) -> tuple[int, int]:
-    """Its tasks in all, and on each node."""
+def _allocation_tasks(system: str, ours: dict[str, Any], driver: dict[str, Any]) -> tuple[int, int]:
+    """Check `farm.allocation`, and count its tasks: in all, and on each node."""
     if system != "slurm":
         raise InputError(f"farm.allocation is for slurm only. On {system}, leave it out: each worker is then a job.")
     if stray := [*(["jobs"] if "jobs" in ours else []), *(f"driver.{key}" for key in driver)]:
         raise InputError(f"farm.{stray[0]} has no meaning beside farm.allocation, which is a single job. Remove it.")
-    found = checked_table(
+    sizes = checked_table(
         ours["allocation"], {"nodes": whole(1, MOST_WORKERS), "tasks-per-node": whole(1)}, "farm.allocation"
     )
-    per_node = found.get("tasks-per-node", 1)
-    return found.get("nodes", 1) * per_node, per_node
+    per_node = sizes.get("tasks-per-node", 1)
+    return sizes.get("nodes", 1) * per_node, per_node
 
 
-def _site(document: Any, path: Path) -> Site:
+def _site_from(document: Any, path: Path) -> Site:
     misplaced = dict.fromkeys(SYSTEMS, "jobqueue:") | dict.fromkeys(OURS, "farm:")
     ignored: list[str] = []
     # The other sections of a Dask configuration, such as `logging`, are not worth a warning.
@@ -98,7 +98,7 @@ def _site(document: Any, path: Path) -> Site:
     ours = checked_table(
         top.get("farm"), OURS, "farm", dict.fromkeys([*JOB, *WORKER, *PBS, "walltime"], "jobqueue or farm.driver")
     )
-    system, section = _system(top.get("jobqueue"), ours.get("system"), ignored)
+    system, section = _choose_system(top.get("jobqueue"), ours.get("system"), ignored)
     place, job = f"jobqueue.{system}", {**JOB, **BY_SYSTEM[system]}
     if timed := system != "htcondor":
         job["walltime"] = Annotated[Text, AfterValidator(lambda text: walltime(text, system))]
@@ -117,19 +117,20 @@ def _site(document: Any, path: Path) -> Site:
     scheduler = checked_table(
         worker.pop("scheduler-options", None), SCHEDULER, f"{place}.scheduler-options", {}, ignored
     )
-    logs, _ = worker.pop("log-directory", None), worker.pop("shared-temp-directory", None)
+    logs = worker.pop("log-directory", None)
+    worker.pop("shared-temp-directory", None)
     inherited = {key: value for key, value in worker.items() if key in job and key not in _SIZE_OF_WORKER}
-    successors, (fewest, most), per_node = driver.pop("successors", None), _job_counts(ours.get("jobs")), None
+    successors, (fewest, most), per_node = driver.pop("successors", None), _fewest_and_most_jobs(ours.get("jobs")), None
     if "allocation" in ours:
-        most, per_node = _allocation(system, ours, driver)
+        most, per_node = _allocation_tasks(system, ours, driver)
         driver = {key: value for key, value in worker.items() if key in job}
     if ignored:
         notes.append(f"Warning: these keys of {path.name} are not used: {', '.join(ignored)}.")
     return Site(
         path=path,
         system=system,
-        worker=_shape(worker),
-        driver=_shape(_DRIVER | inherited | driver),
+        worker=_job_shape(worker),
+        driver=_job_shape(_DRIVER | inherited | driver),
         fewest=fewest,
         most=most,
         successors=successors if successors is not None else 0 if per_node else Site.successors,
@@ -146,6 +147,6 @@ def _site(document: Any, path: Path) -> Site:
 def read_cluster(path: Path) -> Site:
     document = plain_yaml.parse(read_text(path, "cluster file"), str(path))
     try:
-        return _site(document, path)
+        return _site_from(document, path)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None

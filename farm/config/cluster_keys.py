@@ -14,7 +14,9 @@ from farm.config.settings import Strict, Whole, suggestion, truth, validated
 from farm.errors import InputError
 
 
-def _check(test: Callable[[Any], object], reason: str) -> AfterValidator:
+def _require(test: Callable[[Any], object], reason: str) -> AfterValidator:
+    """Make a pydantic validator that refuses, with `reason`, any value that fails `test`."""
+
     def checked(value: Any) -> Any:
         with contextlib.suppress(ValueError, OverflowError):
             if test(value):
@@ -24,17 +26,17 @@ def _check(test: Callable[[Any], object], reason: str) -> AfterValidator:
     return AfterValidator(checked)
 
 
-def _seconds(found: str) -> float:
-    """0 if it is no duration."""
+def _seconds(text: str) -> float:
+    """Read a duration such as 10m, in seconds. 0 if the text is no duration."""
     with contextlib.suppress(ValueError, KeyError, IndexError, OverflowError):
-        if 0 < (number := float(parse_timedelta(re.sub(r"(?i)(?<=[\d ])min$", "m", found)))) < math.inf:
+        if 0 < (number := float(parse_timedelta(re.sub(r"(?i)(?<=[\d ])min$", "m", text)))) < math.inf:
             return number
     return 0
 
 
-def _listed(value: Any) -> list[Any]:
-    """dask-jobqueue also takes {a, b}, which YAML reads as keys without values."""
-    if isinstance(value, list) or (isinstance(value, dict) and all(each is None for each in value.values())):
+def _as_list(value: Any) -> list[Any]:
+    """Make a list of one value, a list, or {a, b}, which dask-jobqueue takes and YAML reads as keys without values."""
+    if isinstance(value, list) or (isinstance(value, dict) and all(item is None for item in value.values())):
         return list(value)
     return [value]
 
@@ -43,11 +45,11 @@ def whole(least: int, most: int = 1_000_000) -> Any:
     return Annotated[Whole, Field(ge=least, le=most)]
 
 
-def walltime(found: str, system: str) -> tuple[str, float | None]:
-    """As the batch system wants it, and in seconds. A time of one or two parts means what it does to that system."""
-    if system == "slurm" and found.lower() in ("0", "infinite", "unlimited"):
+def walltime(text: str, system: str) -> tuple[str, float | None]:
+    """Read a wall time as the batch system would, and return it in that system's format and in seconds."""
+    if system == "slurm" and text.lower() in ("0", "infinite", "unlimited"):
         return "UNLIMITED", None
-    if clock := re.fullmatch(r"(?:(\d{1,4})-)?(\d{1,9}(?::\d{1,9}){0,2})", found):
+    if clock := re.fullmatch(r"(?:(\d{1,4})-)?(\d{1,9}(?::\d{1,9}){0,2})", text):
         parts = [int(part) for part in clock[2].split(":")]
         if clock[1] or len(parts) == 3 or system == "oar":
             units = [3600, 60, 1]
@@ -57,7 +59,7 @@ def walltime(found: str, system: str) -> tuple[str, float | None]:
             units = [60, 1] if system == "slurm" or len(parts) == 2 else [1]
         total = 86400 * int(clock[1] or 0) + sum(part * unit for part, unit in zip(parts, units, strict=False))
     else:
-        total = math.ceil(_seconds(found)) if found[-1:].isalpha() and "," not in found else 0
+        total = math.ceil(_seconds(text)) if text[-1:].isalpha() and "," not in text else 0
     if not total:
         raise ValueError("must be hours:minutes:seconds, as in 12:00:00, or a time such as 12h")
     if system == "lsf":
@@ -65,20 +67,24 @@ def walltime(found: str, system: str) -> tuple[str, float | None]:
     return f"{total // 3600:02d}:{total // 60 % 60:02d}:{total % 60:02d}", total
 
 
-_STRING = _check(lambda value: isinstance(value, str), "must be text; quote it if it holds a colon, a # or brackets")
-_TABLE = _check(lambda value: isinstance(value, dict), "must be a table of attribute: value")
-_WORD = _check(re.compile(r"[\w.,:@/+=-]+").fullmatch, "must be one word, without spaces or shell characters")
-_PLAIN = _check(lambda text: "," not in text, "has a comma, which could mean decimals or thousands: write 2.5 or 2500")
-_ENOUGH = _check(lambda text: parse_bytes(text) >= 50e6, "must be 50MB or more, with its unit, as in 4GB")
+_STRING = _require(lambda value: isinstance(value, str), "must be text; quote it if it holds a colon, a # or brackets")
+_TABLE = _require(lambda value: isinstance(value, dict), "must be a table of attribute: value")
+_WORD = _require(re.compile(r"[\w.,:@/+=-]+").fullmatch, "must be one word, without spaces or shell characters")
+_PLAIN = _require(
+    lambda text: "," not in text, "has a comma, which could mean decimals or thousands: write 2.5 or 2500"
+)
+_ENOUGH = _require(lambda text: parse_bytes(text) >= 50e6, "must be 50MB or more, with its unit, as in 4GB")
 _ADDRESS = re.compile(r"(?:[\w.-]*:)?(\d{1,5})")
-_PORT = _check(lambda text: (m := _ADDRESS.fullmatch(text)) and int(m[1]) <= 65535, 'must be a port, as in ":8787"')
-_LISTED = BeforeValidator(_listed)
+_PORT = _require(lambda text: (m := _ADDRESS.fullmatch(text)) and int(m[1]) <= 65535, 'must be a port, as in ":8787"')
+_LISTED = BeforeValidator(_as_list)
 
-Text = Annotated[Any, _STRING, AfterValidator(lambda text: text.strip()), _check(str.isprintable, "must be one line")]
+Text = Annotated[Any, _STRING, AfterValidator(lambda text: text.strip()), _require(str.isprintable, "must be one line")]
 Word = Annotated[Text, _WORD]
 Port = Annotated[Text, _PORT]
 Size = Annotated[Text, _PLAIN, _ENOUGH]
-Seconds = Annotated[Text, _PLAIN, _check(_seconds, "must be seconds, or a time such as 10m"), AfterValidator(_seconds)]
+Seconds = Annotated[
+    Text, _PLAIN, _require(_seconds, "must be seconds, or a time such as 10m"), AfterValidator(_seconds)
+]
 Truth = Annotated[bool, BeforeValidator(truth)]
 Lines = Annotated[list[Text], _LISTED]
 ShellLines = Annotated[list[Annotated[Any, _STRING]], _LISTED]
@@ -138,7 +144,7 @@ OURS: Kinds = {"jobs": Any, "driver": Any, "tls": Truth, "startup-timeout": Seco
 
 
 def checked_value(kind: Any, given: Any, name: str) -> Any:
-    """One key at a time, so that a message names it as it was typed."""
+    """Check the value of one key on its own, so that a message names the key as it was typed."""
     keys = create_model("Key", __base__=Strict, value=(kind, Field(alias=name)))
     return dict(validated(keys, {name: given}, ""))["value"]
 
@@ -149,7 +155,7 @@ def spelled(typed: str) -> str:
 
 
 def _advice(key: str, known: Kinds, elsewhere: Mapping[str, str]) -> str | None:
-    """For an unknown key that looks like a mistake, and not like one for another program."""
+    """Advise on an unknown key that looks like a mistake. None if it may be meant for another program."""
     if _SBATCH_WORDS.get(key) in known:
         return f"dask-jobqueue calls it {_SBATCH_WORDS[key]}."
     if key in elsewhere:
@@ -162,13 +168,13 @@ def _advice(key: str, known: Kinds, elsewhere: Mapping[str, str]) -> str | None:
 def checked_table(
     given: Any, known: Kinds, place: str, elsewhere: Mapping[str, str] = {}, ignored: list[str] | None = None
 ) -> dict[str, Any]:
-    """The values that are set, by the usual spelling of their keys. `elsewhere` says where other keys belong.
+    """Check a table, and return its set values by their keys' usual spelling. `elsewhere` says where others belong.
 
     A table that is shared with Dask may hold more. Those keys are added to `ignored`, if that is given.
     """
     if not isinstance(given or {}, dict):
         raise InputError(f"{place or 'The file'} must hold keys and values, indented, with a space after each colon.")
-    found: dict[str, Any] = {}
+    values: dict[str, Any] = {}
     for typed, value in (given or {}).items():
         key, name = spelled(typed), f"{place}.{typed}".lstrip(".")
         if key not in known:
@@ -176,11 +182,12 @@ def checked_table(
                 continue
             if (advice := _advice(key, known, elsewhere)) or ignored is None:
                 raise InputError(f"{name} is not a key. {advice or suggestion(key, known)}")
-            ignored += [name] * (value is not None)
+            if value is not None:
+                ignored.append(name)
             continue
         if value is None or value == "":
             continue
-        if key in found and value and found[key]:
+        if key in values and value and values[key]:
             raise InputError(f"{name} and {key} are the same key. Keep one.")
-        found[key] = found.get(key) or checked_value(known[key], value, name)
-    return found
+        values[key] = values.get(key) or checked_value(known[key], value, name)
+    return values

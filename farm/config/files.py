@@ -1,4 +1,4 @@
-"""Reads a workflow file, with the command line's overrides."""
+"""Reads the text of an input file, and a workflow file with the command line's overrides."""
 
 import re
 import tomllib
@@ -8,12 +8,40 @@ from pathlib import Path
 from typing import Any
 
 from farm.config.settings import Sampling, sampling_from, seed_from, suggestion
-from farm.config.text import read_text, without_comment, without_strings
+from farm.encoding import decoded
 from farm.errors import InputError
 
+LARGEST_FILE = 10_000_000
 DEEPEST = 20
 _COMMA = "A comma inside a number could mean decimals or thousands: write 0.5 or 10000."
 _TABLES = ("model", "sampling")
+_QUOTED = r""""(?:[^"\\\n]|\\.)*"|'[^'\n]*'"""
+
+
+def without_comment(line: str) -> str:
+    return re.sub(rf"({_QUOTED})|#.*", lambda match: match[1] or "", line)
+
+
+def without_strings(line: str) -> str:
+    return re.sub(_QUOTED, '""', without_comment(line))
+
+
+def read_text(path: Path, what: str) -> str:
+    """Read a file's text, without what editors add. Bytes of an unknown code page may stand in `#` comments only."""
+    try:
+        with path.open("rb") as file:
+            data = file.read(LARGEST_FILE + 1)
+    except OSError as error:
+        raise InputError(f"Cannot read the {what} {path}: {error.strerror}. Check its path.") from None
+    if len(data) > LARGEST_FILE:
+        raise InputError(f"{path} is larger than {LARGEST_FILE:,} bytes, the limit for a {what}. Is it the right file?")
+    lines = re.split(r"\r*\n|\r", decoded(data))
+    for number, line in enumerate(lines, 1):
+        if re.search("[\ufffd\0]", without_comment(line)):
+            raise InputError(f"{path}, line {number}: this is not UTF-8 text. Save the {what} as UTF-8.")
+    # Web pages and word processors put in spaces that do not break, or have no width.
+    spaces = rf"({_QUOTED})|([\u00a0\u202f\u2009])|[\ufeff\u200b]"
+    return re.sub(spaces, lambda match: match[1] or (" " if match[2] else ""), "\n".join(lines))
 
 
 @dataclass(frozen=True)
@@ -31,7 +59,7 @@ class Workflow:
         return sampling_from(self.tables["sampling"], "sampling")
 
 
-def _check_depth(text: str, place: str) -> None:
+def _check_nesting_depth(text: str, place: str) -> None:
     depth = 0
     for number, line in enumerate(text.split("\n"), 1):
         bare = without_strings(line)
@@ -43,7 +71,7 @@ def _check_depth(text: str, place: str) -> None:
             raise InputError(f"{place}, line {number}: nested more than {DEEPEST} deep, which no workflow needs.")
 
 
-def _hint(line: str) -> str:
+def _syntax_hint(line: str) -> str:
     bare = without_strings(line)
     hints = (
         ("[“”‘’„]", 'Use straight quotes (").'),
@@ -54,19 +82,19 @@ def _hint(line: str) -> str:
         (r"=\s*[A-Za-z_]", 'Text needs quotes, as in method = "ffs".'),
         (r"^[^=]*:", "Write key = value."),
     )
-    found = next((hint for pattern, hint in hints if re.search(pattern, bare)), "")
-    return found or ("In a path, write / for \\, or use single quotes." if "\\" in without_comment(line) else "")
+    advice = next((hint for pattern, hint in hints if re.search(pattern, bare)), "")
+    return advice or ("In a path, write / for \\, or use single quotes." if "\\" in without_comment(line) else "")
 
 
 def _check_commas(text: str, place: str) -> None:
-    """Decimal commas that are valid TOML: in quotes, and in [0,5, 1,5], which reads as four whole numbers."""
+    """Refuse decimal commas that are valid TOML: in quotes, and in [0,5, 1,5], which reads as four whole numbers."""
     for number, line in enumerate(text.split("\n"), 1):
-        if found := re.search(r"""[=,[]\s*["']\s*[-+]?[\d.]*\d,\d[\d,.]*\s*["']""", without_comment(line)):
-            raise InputError(f"{place}, line {number}: in {found[0][1:].strip()}: {_COMMA}")
+        if match := re.search(r"""[=,[]\s*["']\s*[-+]?[\d.]*\d,\d[\d,.]*\s*["']""", without_comment(line)):
+            raise InputError(f"{place}, line {number}: in {match[0][1:].strip()}: {_COMMA}")
     code = "\n".join(without_strings(line) for line in text.split("\n"))
-    for found in re.finditer(r"\[[-+\d\s,]*\]", code):
-        if (comma := re.search(r"\d,\d", found[0])) and re.search(r",\s+[-+\d]", found[0].replace(",\n", ",")):
-            number = code.count("\n", 0, found.start() + comma.start()) + 1
+    for match in re.finditer(r"\[[-+\d\s,]*\]", code):
+        if (comma := re.search(r"\d,\d", match[0])) and re.search(r",\s+[-+\d]", match[0].replace(",\n", ",")):
+            number = code.count("\n", 0, match.start() + comma.start()) + 1
             raise InputError(
                 f"{place}, line {number}: this list seems to have decimal commas. Write decimals with a point, and "
                 "put a space after each comma between values."
@@ -74,18 +102,21 @@ def _check_commas(text: str, place: str) -> None:
 
 
 def parse(text: str, place: str) -> dict[str, Any]:
-    _check_depth(text, place)
+    _check_nesting_depth(text, place)
     _check_commas(text, place)
     try:
         return tomllib.loads(text)
     except ValueError as error:
-        lines, found = text.split("\n"), re.search(r" \(at line (\d+), column \d+\)", str(error))
-        number = int(found[1]) if found else len(text.rstrip().split("\n"))
+        lines, position = text.split("\n"), re.search(r" \(at line (\d+), column \d+\)", str(error))
+        number = int(position[1]) if position else len(text.rstrip().split("\n"))
         reason, line = re.sub(r" \(at .*\)", "", str(error)), lines[number - 1]
-        raise InputError(f"{place}, line {number}: {reason} in `{line.strip()[:80]}`. {_hint(line)}".strip()) from None
+        raise InputError(
+            f"{place}, line {number}: {reason} in `{line.strip()[:80]}`. {_syntax_hint(line)}".strip()
+        ) from None
 
 
-def _override(tables: dict[str, Any], setting: str) -> None:
+def _apply_override(tables: dict[str, Any], setting: str) -> None:
+    """Apply one `--set KEY=VALUE` to the workflow's tables. An empty value removes the key."""
     name, equals, text = (part.strip() for part in setting.partition("="))
     if not (name and equals):
         raise InputError(f"--set takes KEY=VALUE, such as sampling.method=bg, not {setting!r}.")
@@ -109,11 +140,11 @@ def _override(tables: dict[str, Any], setting: str) -> None:
 
 
 def read_workflow(path: str | Path, overrides: Sequence[str] = (), also: tuple[str, ...] = ()) -> Workflow:
-    """`also` names the further tables that the calling command reads."""
+    """Read a workflow file and apply the overrides. `also` names the further tables that the caller reads."""
     path = Path(path).expanduser()
     tables = parse(read_text(path, "workflow file"), str(path))
     for setting in overrides:
-        _override(tables, setting)
+        _apply_override(tables, setting)
     for name in tables:
         if name in Sampling.model_fields:
             raise InputError(f"{name} belongs under [sampling]; with --set, write sampling.{name}.")

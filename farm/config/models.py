@@ -11,7 +11,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from farm.config.settings import as_number, suggestion, truth
+from farm.config.settings import as_number, as_word, suggestion, truth
 from farm.errors import FarmError, InputError, how_to_install
 from farm.models.base import Model
 from farm.usercode.inspection import raised_in
@@ -24,13 +24,14 @@ BUILT_IN = {
     "gromacs": "engines.gromacs.model:GROMACS",
     "program": "engines.program.model:Program",
 }
+_BY_KEYWORD = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
 
 
 def built_in(name: str) -> Any:
     return pkgutil.resolve_name(f"farm.{BUILT_IN[name]}")
 
 
-def _missing_extra(error: BaseException) -> str:
+def _install_hint(error: BaseException) -> str:
     name = error.name if isinstance(error, ModuleNotFoundError) else None
     return f" {how_to_install(name)}" if name in ("openmm", "lammps") else ""
 
@@ -57,16 +58,17 @@ def _run_file(path: Path) -> ModuleType:
     except FarmError:
         raise
     except (Exception, SystemExit) as error:
-        raise InputError(f"{raised_in(f'Loading {path.name}', error)}.{_missing_extra(error)}") from None
+        raise InputError(f"{raised_in(f'Loading {path.name}', error)}.{_install_hint(error)}") from None
     return module
 
 
-def _named(use: Any, folder: Path) -> Any:
+def _look_up_use(use: Any, folder: Path) -> Any:
+    """Find what `model.use` names: a built-in, or an object in a Python file."""
     if not isinstance(use, str):
         raise InputError(f'model.use must name a built-in ({", ".join(BUILT_IN)}) or be like "model.py:name".')
     file, colon, name = use.strip().rpartition(":")
     if not colon:
-        if (plain := re.sub(r"[\s-]+", "_", name.lower())) in BUILT_IN:
+        if (plain := as_word(name)) in BUILT_IN:
             return built_in(plain)
         advice = f'Add the name of the model in it, as in "{name}:model".' if name.endswith(".py") else ""
         raise InputError(f"model.use: {name!r} is not a built-in model. {advice or suggestion(name, BUILT_IN)}")
@@ -77,8 +79,8 @@ def _named(use: Any, folder: Path) -> Any:
     return members[name]
 
 
-def _argument(key: str, value: Any, parameter: inspect.Parameter | None) -> Any:
-    """A quoted number or flag is a number or flag, unless the function says that it wants text."""
+def _convert_argument(key: str, value: Any, parameter: inspect.Parameter | None) -> Any:
+    """Check a [model] value, and make a quoted number or flag a real one, unless the parameter wants text."""
     default, hint = (parameter.default, parameter.annotation) if parameter else (None, None)
     if isinstance(default, str) or re.search(r"\bstr\b|Path", str(hint)):
         return value
@@ -88,7 +90,7 @@ def _argument(key: str, value: Any, parameter: inspect.Parameter | None) -> Any:
         except ValueError as error:
             raise InputError(f"model.{key} {error}; it is {value!r}.") from None
     if hint in (int, float, "int", "float") and isinstance(value, list | bool):
-        sweep = " To run each value, put the list under [study]." * isinstance(value, list)
+        sweep = " To run each value, put the list under [study]." if isinstance(value, list) else ""
         raise InputError(f"model.{key} must be one number; it is {value!r}.{sweep}")
     if not isinstance(value, str):
         return value
@@ -100,47 +102,45 @@ def _argument(key: str, value: Any, parameter: inspect.Parameter | None) -> Any:
         return {"true": True, "false": False}.get(value.strip().lower(), value)
 
 
-def _call(factory: Callable[..., Any], use: str, given: dict[str, Any]) -> Any:
+def _call_factory(factory: Callable[..., Any], use: str, given: dict[str, Any]) -> Any:
     parameters = inspect.signature(factory).parameters
-    named = {
-        key: each for key, each in parameters.items() if each.kind in (each.POSITIONAL_OR_KEYWORD, each.KEYWORD_ONLY)
-    }
-    takes_any = any(each.kind == each.VAR_KEYWORD for each in parameters.values())
+    named = {key: parameter for key, parameter in parameters.items() if parameter.kind in _BY_KEYWORD}
+    takes_any = any(parameter.kind == parameter.VAR_KEYWORD for parameter in parameters.values())
     for key in given:
         if key not in named and not takes_any:
             raise InputError(f"model.{key} is not a parameter of {use}. {suggestion(key, named)}")
-    for key, each in named.items():
-        if each.default is each.empty and key not in given:
+    for key, parameter in named.items():
+        if parameter.default is parameter.empty and key not in given:
             raise InputError(f"model.{key} is missing: {use} has no default for it.")
-    arguments = {key: _argument(key, value, named.get(key)) for key, value in given.items()}
+    arguments = {key: _convert_argument(key, value, named.get(key)) for key, value in given.items()}
     try:
         return factory(**arguments)
     except FarmError:
         raise
     except Exception as error:
         raise InputError(
-            f"{raised_in(use, error)}. " + (_missing_extra(error).strip() or "Check it, and the keys under [model].")
+            f"{raised_in(use, error)}. " + (_install_hint(error).strip() or "Check it, and the keys under [model].")
         ) from None
 
 
-def _implied(table: Mapping[str, Any]) -> str | None:
+def _default_use(table: Mapping[str, Any]) -> str | None:
     return "reactions" if table.keys() & {"reactions", "sbml"} else None
 
 
 def load_model(table: Mapping[str, Any], folder: Path) -> Model:
-    """The model is built with `folder` as the working directory, so that paths are relative to the workflow file."""
+    """Build the model, with `folder` as the working directory, so that paths are relative to the workflow file."""
     given, folder = dict(table), folder.absolute()
-    use = given.pop("use", _implied(given))
+    use = given.pop("use", _default_use(given))
     with contextlib.chdir(folder):
-        found = _named(use, folder)
-        if isinstance(found, Model):
+        used = _look_up_use(use, folder)
+        if isinstance(used, Model):
             if given:
                 raise InputError(
                     f"model.{next(iter(given))} cannot be set, since {use} is a finished model. Make it a function "
                     "that takes this key and returns the model."
                 )
-            return found
-        model = _call(found, use, given) if callable(found) else found
+            return used
+        model = _call_factory(used, use, given) if callable(used) else used
     if not isinstance(model, Model):
         raise InputError(f"model.use: {use} gives a {type(model).__name__}, not a model such as farm.SDE(...).")
     return model
@@ -150,11 +150,10 @@ def takes(factory: Any, key: str) -> bool:
     """Whether a function that makes a model has this parameter."""
     if isinstance(factory, Model) or not callable(factory):
         return False
-    return any(
-        each.name == key or each.kind == each.VAR_KEYWORD for each in inspect.signature(factory).parameters.values()
-    )
+    parameters = inspect.signature(factory).parameters
+    return key in parameters or any(parameter.kind == parameter.VAR_KEYWORD for parameter in parameters.values())
 
 
 def table_takes(table: Mapping[str, Any], folder: Path, key: str) -> bool:
     with contextlib.chdir(folder := folder.absolute()):
-        return (use := table.get("use", _implied(table))) is not None and takes(_named(use, folder), key)
+        return (use := table.get("use", _default_use(table))) is not None and takes(_look_up_use(use, folder), key)

@@ -30,11 +30,11 @@ _USUAL_CHANCE = 0.5
 _TIMES = 20
 
 
-def _learns(sampling: Sampling, model: Model) -> bool:
+def _learns_order(sampling: Sampling, model: Model) -> bool:
     return METHODS[sampling.method].fires_trials and (sampling.learn is True or not model.question.has_order)
 
 
-def _check_model(sampling: Sampling, model: Model, prefix: str) -> None:
+def _check_model_fits_settings(sampling: Sampling, model: Model, prefix: str) -> None:
     if model.uses_time and not (sampling.deadline or sampling.period):
         raise InputError(
             f"The model uses the time, so it has no steady rate of its own. Set {prefix}period if it is driven "
@@ -48,18 +48,19 @@ def _check_model(sampling: Sampling, model: Model, prefix: str) -> None:
     if not model.question.has_order:
         if sampling.levels:
             raise InputError(f"{prefix}interfaces are values of λ, and the model has no `order`. Give it one.")
-        if not (model.question.regions.products):
+        if not model.question.regions.products:
             raise InputError("The model does not say what B is. Give it in_a and in_b, or an `order` and interfaces.")
         if sampling.learn is False and METHODS[sampling.method].fires_trials:
             raise InputError(f"The model has no `order`, and {prefix}learn is false. Give it one, or remove that key.")
-    if _learns(sampling, model) and not model.has_features:
+    if _learns_order(sampling, model) and not model.has_features:
+        other_way = "" if model.question.has_order else "Or give it an `order`."
         raise InputError(
             "To learn λ, the model needs `features`: a function of the state that returns a few numbers, among which "
-            "are those that change on the way to B. " + "Or give it an `order`." * (not model.question.has_order)
+            f"are those that change on the way to B. {other_way}"
         )
 
 
-def _ends(sampling: Sampling, model: Model, prefix: str) -> tuple[bool, bool]:
+def _given_ends(sampling: Sampling, model: Model, prefix: str) -> tuple[bool, bool]:
     """Whether the given levels begin with the first interface, and whether they end with the edge of B."""
     given, count, regions = sampling.interfaces, len(sampling.levels), model.question.regions
     needs_first, needs_last = not (regions.a or sampling.deadline), not regions.products
@@ -67,10 +68,11 @@ def _ends(sampling: Sampling, model: Model, prefix: str) -> tuple[bool, bool]:
         if count < needs_first + needs_last:
             raise InputError(too_few(prefix, count))
         return count > needs_last, needs_last
-    if given is None and (needs_first or needs_last):
+    regions_missing = [name for name, needed in (("in_a", needs_first), ("in_b", needs_last)) if needed]
+    if given is None and regions_missing:
         raise InputError(
             f"{prefix}interfaces is missing. Give a list from the edge of A to the edge of B, such as [-0.7, 0, 0.7]. "
-            f"Or give the model {' and '.join(['in_a'] * needs_first + ['in_b'] * needs_last)}."
+            f"Or give the model {' and '.join(regions_missing)}."
         )
     start, to = (given.start, given.to) if given else (None, None)
     for needed, value, key, other in ((needs_first, start, "from", "in_a"), (needs_last, to, "to", "in_b")):
@@ -79,9 +81,9 @@ def _ends(sampling: Sampling, model: Model, prefix: str) -> tuple[bool, bool]:
     return start is not None, needs_last
 
 
-def _levels(sampling: Sampling, model: Model, prefix: str) -> tuple[float, ...]:
-    """All interfaces, with ±FAR for an edge that is no value of λ."""
-    given, (has_first, has_last) = sampling.levels, _ends(sampling, model, prefix)
+def _all_interfaces(sampling: Sampling, model: Model, prefix: str) -> tuple[float, ...]:
+    """List all interfaces from A to B, with ±FAR for an edge that is no value of λ."""
+    given, (has_first, has_last) = sampling.levels, _given_ends(sampling, model, prefix)
     if len(given) > 1:
         sign = math.copysign(1, given[-1] - given[0])
     elif given and (has_last or not has_first):
@@ -89,9 +91,11 @@ def _levels(sampling: Sampling, model: Model, prefix: str) -> tuple[float, ...]:
     else:
         sign = model.direction() if model.question.has_order else 1.0
     # Where B is a region and the interfaces are placed, `to` only says which way λ goes.
-    kept = given[:has_first] if sampling.placing and not has_last else given
-    open_end = not has_last and not (kept and sign * kept[-1] >= FAR)
-    levels = (*[-sign * FAR] * (not has_first), *kept, *[sign * FAR] * open_end)
+    if sampling.placing and not has_last:
+        given = given[:1] if has_first else ()
+    levels = given if has_first else (-sign * FAR, *given)
+    if not has_last and not (given and sign * given[-1] >= FAR):
+        levels = (*levels, sign * FAR)
     region_a = bool(model.question.regions.a)
     if (has_last and abs(levels[-1]) >= FAR) or (abs(levels[0]) >= FAR and not (region_a or sampling.deadline)):
         raise InputError(f"{prefix}interfaces must be finite, unless the model has in_a or in_b for that end.")
@@ -99,19 +103,20 @@ def _levels(sampling: Sampling, model: Model, prefix: str) -> tuple[float, ...]:
 
 
 def _check_features(model: Model) -> None:
-    found = model.features(model.starts)
-    if not 1 <= found.shape[1] <= MOST_FEATURES or not np.isfinite(found).all():
+    values = model.features(model.starts)
+    if not 1 <= values.shape[1] <= MOST_FEATURES or not np.isfinite(values).all():
         raise InputError(
-            f"features must give from 1 to {MOST_FEATURES:,} finite numbers; at the start it gives {found[0]}."
+            f"features must give from 1 to {MOST_FEATURES:,} finite numbers; at the start it gives {values[0]}."
         )
 
 
 def _check_sizes(sampling: Sampling, design: Design, prefix: str) -> None:
     stages, points = design.stages, sampling.points or DEFAULT_POINTS
     if isinstance(sampling.trials, list) and len(sampling.trials) != stages:
+        with_b = ", with B," if design.region_b else ""
         raise InputError(
             f"{prefix}trials has {len(sampling.trials)} values, but {stages + 1} "
-            f"interfaces{', with B,' * design.region_b} make {stages} stages. Give one number, or one for each stage."
+            f"interfaces{with_b} make {stages} stages. Give one number, or one for each stage."
         )
     if max(design.trials) > (most := METHODS[design.method].most_trials):
         raise InputError(f"{prefix}trials must be at most {most:,} in BG and RB. Add interfaces instead.")
@@ -120,10 +125,8 @@ def _check_sizes(sampling: Sampling, design: Design, prefix: str) -> None:
             f"{prefix}blocks times the stages is {sampling.blocks * stages:.3g}, and the limit is "
             f"{MOST_BLOCK_STAGES:,}. Use fewer blocks, with more points each."
         )
-    for key, factor in (
-        ("trials", max(design.trials) * METHODS[design.method].fires_trials),
-        ("stride", design.stride),
-    ):
+    trials = max(design.trials) if METHODS[design.method].fires_trials else 0
+    for key, factor in (("trials", trials), ("stride", design.stride)):
         if points * factor > MOST_PER_BLOCK:
             raise InputError(
                 f"{prefix}points times {prefix}{key} is {points * factor:.3g}, and the limit for one block is "
@@ -131,16 +134,14 @@ def _check_sizes(sampling: Sampling, design: Design, prefix: str) -> None:
             )
 
 
-def _pruning(sampling: Sampling, model: Model, stages: int, prefix: str) -> dict[str, Any]:
-    """The design's two fields. "auto" is left only where a planner will be there to choose."""
+def _pruning_fields(sampling: Sampling, model: Model, stages: int, prefix: str) -> dict[str, Any]:
+    """Work out the design's `prune` and `pruning`. "auto" is left only where a planner will be there to choose."""
     asked, planned = sampling.prune, sampling.block_points is None
-    obstacle = (
-        f"a trial that runs into {prefix}max_steps would have no weight. Remove one of the two"
-        if sampling.max_steps
-        else "the program reports λ only where it stops. Remove it, or have the program write every step"
-        if not model.prunable
-        else None
-    )
+    obstacle = None
+    if sampling.max_steps:
+        obstacle = f"a trial that runs into {prefix}max_steps would have no weight. Remove one of the two"
+    elif not model.prunable:
+        obstacle = "the program reports λ only where it stops. Remove it, or have the program write every step"
     if asked not in ("auto", False) and obstacle:
         raise InputError(f"{prefix}prune cannot be used, since {obstacle}.")
     if isinstance(asked, list):
@@ -153,7 +154,7 @@ def _pruning(sampling: Sampling, model: Model, stages: int, prefix: str) -> dict
     elif isinstance(asked, bool | str):
         # Before a deadline, a trial that fails has seldom fallen.
         choosing = planned and asked and not obstacle and not sampling.deadline
-        asked = "auto" if choosing else _USUAL_CHANCE * (asked is True)
+        asked = "auto" if choosing else _USUAL_CHANCE if asked is True else 0.0
     if not METHODS[sampling.method].fires_trials and not planned:
         asked = 0.0
     return {"prune": asked, "pruning": () if asked == "auto" else chances_for(asked, stages)}
@@ -190,11 +191,11 @@ class ResolvedSettings(NamedTuple):
 
     @classmethod
     def of(cls, model: Model, sampling: Sampling, prefix: str = "") -> "ResolvedSettings":
-        _check_model(sampling, model, prefix)
-        _ends(sampling, model, prefix)
+        _check_model_fits_settings(sampling, model, prefix)
+        _given_ends(sampling, model, prefix)
         (model, notes), regions = model.ready(bool(sampling.deadline or sampling.period)), model.question.regions
-        levels = _levels(sampling, model, prefix)
-        if learns := _learns(sampling, model):
+        levels = _all_interfaces(sampling, model, prefix)
+        if learns := _learns_order(sampling, model):
             # Of the given interfaces, only the two that say what A and B are still mean something.
             levels = levels[0], levels[-1]
         if learns or model.question.features:
@@ -211,7 +212,7 @@ class ResolvedSettings(NamedTuple):
         even = [float(f"{deadline * (i + 1) / _TIMES:.13g}") for i in range(_TIMES)] if deadline else []
         values: dict[str, Any] = sampling.model_dump() | {
             "seed": 0,
-            **_pruning(sampling, model, stages, prefix),
+            **_pruning_fields(sampling, model, stages, prefix),
             "interfaces": levels,
             "basin": basin,
             "trials": tuple(trials),
@@ -220,13 +221,12 @@ class ResolvedSettings(NamedTuple):
             "region_a": bool(regions.a),
             "time_step": model.time_step() if model.question.clocked else None,
         }
-        design = Design(**{each.name: values[each.name] for each in dataclasses.fields(Design) if each.name in values})
+        design = Design(**{key.name: values[key.name] for key in dataclasses.fields(Design) if key.name in values})
         if deadline and (design.time_step or 0) > deadline * LATE:
             raise InputError(f"{prefix}deadline is {deadline:g}, and one step takes {design.time_step:g}. Raise it.")
         _check_sizes(sampling, design, prefix)
         _check_starts(model, design.thresholds)
         points = sampling.block_points or tuning.VARIANCE_PER_POINT / (sampling.error or 1e-3) ** 2
-        design = dataclasses.replace(
-            design, warm_walkers=warm_walkers(model, design, points * design.stride, sampling.budget)
-        )
+        walkers = warm_walkers(model, design, points * design.stride, sampling.budget)
+        design = dataclasses.replace(design, warm_walkers=walkers)
         return cls(model, design, learns or (sampling.placing and model.question.has_order), notes)

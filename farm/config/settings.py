@@ -30,7 +30,7 @@ Keys = TypeVar("Keys", bound=pydantic.BaseModel)
 
 
 def as_number(value: Any) -> Any:
-    """A number as people write it: also in quotes, as 1e4, or with a typographic minus."""
+    """Read a number as people write it: also in quotes, as 1e4, or with a typographic minus."""
     if isinstance(value, bool):
         raise ValueError("must be a number")
     if hasattr(value, "__array__"):
@@ -41,40 +41,39 @@ def as_number(value: Any) -> Any:
     if re.fullmatch(r"[-+]?[\d.]*\d,\d[\d,.]*", text):
         raise ValueError("has a comma, which could mean decimals or thousands: write 0.5 or 10000, or a list in [ ]")
     for kind in (int, float):
-        try:
+        with contextlib.suppress(ValueError):
             return kind(text)
-        except ValueError:
-            continue
     raise ValueError("must be a number")
 
 
 def truth(value: Any) -> bool:
-    found = str(value).strip().lower()
-    if found not in ("true", "yes", "on", "1", "false", "no", "off", "0"):
+    word = str(value).strip().lower()
+    if word not in ("true", "yes", "on", "1", "false", "no", "off", "0"):
         raise ValueError("must be true or false")
-    return found in ("true", "yes", "on", "1")
+    return word in ("true", "yes", "on", "1")
 
 
-def _word(value: Any) -> Any:
+def as_word(value: Any) -> Any:
+    """Spell a text in lower case, with _ for its spaces and hyphens. Other values pass unchanged."""
     return re.sub(r"[\s-]+", "_", value.strip().lower()) if isinstance(value, str) else value
 
 
-def _learning(value: Any) -> Any:
+def _as_auto_or_bool(value: Any) -> Any:
     try:
-        return "auto" if _word(value) == "auto" else truth(value)
+        return "auto" if as_word(value) == "auto" else truth(value)
     except ValueError:
         raise ValueError('must be "auto", true or false') from None
 
 
-def _pruning(value: Any) -> Any:
-    """ "auto", true or false, a chance, or a list of chances for each stage."""
+def _as_prune_setting(value: Any) -> Any:
+    """Read `prune`: "auto", true or false, a chance, or a list of chances for each stage."""
     with contextlib.suppress(ValueError, TypeError):
-        if isinstance(_listed(value), list):
-            found = [[float(as_number(chance)) for chance in _listed(own)] for own in _listed(value)]
-            if all(0 <= chance < 1 for own in found for chance in own):
-                return found
+        if isinstance(_as_list(value), list):
+            chances = [[float(as_number(chance)) for chance in _as_list(own)] for own in _as_list(value)]
+            if all(0 <= chance < 1 for own in chances for chance in own):
+                return chances
         elif re.fullmatch(r"[a-z]+", str(value).strip().lower()):
-            return _learning(value)
+            return _as_auto_or_bool(value)
         elif 0 <= (chance := as_number(value)) < 1:
             return float(chance) or False
     raise ValueError(
@@ -82,34 +81,39 @@ def _pruning(value: Any) -> Any:
     )
 
 
-def _method(value: Any) -> str:
+def _as_method_name(value: Any) -> str:
     for method in METHODS.values():
-        if _word(value) in (method.name, *method.other_names):
+        if as_word(value) in (method.name, *method.other_names):
             return method.name
     *names, last = map(repr, METHODS)
     raise ValueError(f"must be {', '.join(names)} or {last}")
 
 
-def _listed(value: Any) -> Any:
+def _as_list(value: Any) -> Any:
     listed = isinstance(value, tuple | range) or (hasattr(value, "__array__") and np.ndim(value))
     return list(value) if listed else value
 
 
-def _edge(value: Any) -> Any:
-    """In a list of interfaces, an infinity stands for the edge of a region."""
+def _infinity_as_far(value: Any) -> Any:
+    """Replace an infinite interface, which stands for the edge of a region, by ±FAR."""
     return math.copysign(FAR, value) if isinstance(value, float) and math.isinf(value) else value
 
 
-def _shape(value: Any) -> str:
-    listed = isinstance(_listed(value), list)
+def _shape_tag(value: Any) -> str:
+    listed = isinstance(_as_list(value), list)
     return "(list)" if listed else "(table)" if isinstance(value, Mapping | pydantic.BaseModel) else "(one)"
+
+
+def _by_shape(message: str) -> pydantic.Discriminator:
+    """Make pydantic choose among a key's types by the value's shape, and give `message` if none has that shape."""
+    return pydantic.Discriminator(_shape_tag, custom_error_type="shape", custom_error_message=message)
 
 
 Number = Annotated[float, BeforeValidator(as_number), Field(allow_inf_nan=False)]
 Whole = Annotated[int, BeforeValidator(as_number)]
 Count = Annotated[Whole, Field(ge=1, le=2**62)]
 TrialCount = Annotated[Number, Field(gt=0, le=MOST_PER_BLOCK)]
-Level = Annotated[Number, BeforeValidator(_edge)]
+Level = Annotated[Number, BeforeValidator(_infinity_as_far)]
 Duration = Annotated[Number, Field(gt=0, lt=1e90)]
 Seed = Annotated[Whole, Field(ge=0, lt=2**64)]
 
@@ -118,38 +122,30 @@ class Strict(pydantic.BaseModel):
     model_config = pydantic.ConfigDict(extra="forbid", frozen=True, defer_build=True)
 
 
-class Span(Strict):
+class InterfaceRange(Strict):
     start: Number | None = Field(None, alias="from")
     to: Number | None = None
     count: Annotated[Whole, Field(ge=2, le=MOST_STAGES + 1)] | None = None
 
 
-class Sampling(Strict):
-    """`docs/workflow.md` gives the meaning of each key."""
+_Levels = Annotated[list[Level], BeforeValidator(_as_list), pydantic.Tag("(list)")]
+_Range = Annotated[InterfaceRange, pydantic.Tag("(table)")]
+_Trials = Annotated[
+    Annotated[list[TrialCount], BeforeValidator(_as_list), pydantic.Tag("(list)")]
+    | Annotated[TrialCount, pydantic.Tag("(one)")],
+    _by_shape("must be a number, or a list with one per stage"),
+]
+_Time = Annotated[Number, Field(ge=0)]
 
-    method: Annotated[str, BeforeValidator(_method)] = DEFAULT.name
-    interfaces: (
-        Annotated[
-            Annotated[list[Level], BeforeValidator(_listed), pydantic.Tag("(list)")]
-            | Annotated[Span, pydantic.Tag("(table)")],
-            pydantic.Discriminator(
-                _shape, custom_error_type="shape", custom_error_message="must be a list, or { from = …, to = … }"
-            ),
-        ]
-        | None
-    ) = None
+
+class Sampling(Strict):
+    """The checked `[sampling]` table. `docs/workflow.md` gives the meaning of each key."""
+
+    method: Annotated[str, BeforeValidator(_as_method_name)] = DEFAULT.name
+    interfaces: Annotated[_Levels | _Range, _by_shape("must be a list, or { from = …, to = … }")] | None = None
     basin: Number | None = None
     points: Annotated[Whole, Field(ge=1, le=MOST_PER_BLOCK)] | None = None
-    trials: (
-        Annotated[
-            Annotated[list[TrialCount], BeforeValidator(_listed), pydantic.Tag("(list)")]
-            | Annotated[TrialCount, pydantic.Tag("(one)")],
-            pydantic.Discriminator(
-                _shape, custom_error_type="shape", custom_error_message="must be a number, or a list with one per stage"
-            ),
-        ]
-        | None
-    ) = None
+    trials: _Trials | None = None
     blocks: Annotated[Whole, Field(ge=1, le=MOST_BLOCKS)] = 1
     error: Annotated[Number, Field(ge=1e-5, lt=1)] | None = None
     budget: Count | None = None
@@ -159,20 +155,15 @@ class Sampling(Strict):
     window: Annotated[Whole, Field(ge=1, lt=2**32)] | None = None
     max_basin_steps: Count | None = None
     stride: Annotated[Whole, Field(ge=1, le=MOST_PER_BLOCK)] = 1
-    choice: Annotated[Literal["even", "random"], BeforeValidator(_word)] = "even"
-    weighting: Annotated[Literal["weighted", "metropolis"], BeforeValidator(_word)] = "weighted"
-    keep: Annotated[Literal["points", "tallies", "frames"], BeforeValidator(_word)] = "points"
+    choice: Annotated[Literal["even", "random"], BeforeValidator(as_word)] = "even"
+    weighting: Annotated[Literal["weighted", "metropolis"], BeforeValidator(as_word)] = "weighted"
+    keep: Annotated[Literal["points", "tallies", "frames"], BeforeValidator(as_word)] = "points"
     deadline: Duration | None = None
-    times: (
-        Annotated[
-            list[Annotated[Number, Field(ge=0)]], BeforeValidator(_listed), Field(min_length=1, max_length=MOST_TIMES)
-        ]
-        | None
-    ) = None
+    times: Annotated[list[_Time], BeforeValidator(_as_list), Field(min_length=1, max_length=MOST_TIMES)] | None = None
     period: Duration | None = None
-    learn: Annotated[bool | Literal["auto"], BeforeValidator(_learning)] = "auto"
-    prune: Annotated[Any, BeforeValidator(_pruning)] = "auto"
-    step_cost: Annotated[Literal["auto", "low", "medium", "high"], BeforeValidator(_word)] = "auto"
+    learn: Annotated[bool | Literal["auto"], BeforeValidator(_as_auto_or_bool)] = "auto"
+    prune: Annotated[Any, BeforeValidator(_as_prune_setting)] = "auto"
+    step_cost: Annotated[Literal["auto", "low", "medium", "high"], BeforeValidator(as_word)] = "auto"
 
     @property
     def placing(self) -> bool:
@@ -181,7 +172,7 @@ class Sampling(Strict):
 
     @property
     def block_points(self) -> int | None:
-        """None if the program chooses."""
+        """The points in each block, or None if the program chooses."""
         return None if self.error or self.budget else self.points or DEFAULT_POINTS
 
     @property
@@ -191,7 +182,7 @@ class Sampling(Strict):
         if isinstance(given, list):
             return tuple(given)
         if given.start is None or given.to is None:
-            return tuple(each for each in (given.start, given.to) if each is not None)
+            return tuple(end for end in (given.start, given.to) if end is not None)
         # Rounded, so that evenly spaced interfaces are the numbers one would have typed.
         scale = max(abs(given.start), abs(given.to)) or 1.0
         inner = np.linspace(given.start, given.to, given.count or 2)[1:-1]
@@ -199,31 +190,28 @@ class Sampling(Strict):
 
     def recorded(self, design: Design) -> dict[str, Any]:
         """The settings in one spelling, so that two which mean the same compare equal. `design` is theirs."""
-        found: dict[str, Any] = self.model_dump(by_alias=True) | {"points": self.block_points}
-        found["trials"] = (
-            (design.trials[0] if self.placing or self.learn is True else list(design.trials))
-            if self.block_points
-            else None
-        )
+        keys: dict[str, Any] = self.model_dump(by_alias=True) | {"points": self.block_points, "trials": None}
+        if self.block_points:
+            keys["trials"] = design.trials[0] if self.placing or self.learn is True else list(design.trials)
         if not self.placing:
-            found["interfaces"] = list(self.levels)
+            keys["interfaces"] = list(self.levels)
         elif self.interfaces:
-            found["interfaces"] = {key: value for key, value in found["interfaces"].items() if value is not None}
-        return found if design.thresholds.scored else found | {"basin": design.basin}
+            keys["interfaces"] = {key: value for key, value in keys["interfaces"].items() if value is not None}
+        return keys if design.thresholds.scored else keys | {"basin": design.basin}
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
     known = list(known)
-    close = difflib.get_close_matches(_word(word), known, 1) or difflib.get_close_matches(word, known, 1)
+    close = difflib.get_close_matches(as_word(word), known, 1) or difflib.get_close_matches(word, known, 1)
     return f"Did you mean {close[0]}?" if close else f"The choices are: {', '.join(known) or 'none'}."
 
 
-def _sentence(problem: Any, keys: type[pydantic.BaseModel], table: str) -> str:
+def _error_sentence(problem: Any, keys: type[pydantic.BaseModel], table: str) -> str:
     path = [part for part in problem["loc"] if not str(part).startswith("(")]
     name = table + "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in path)
     name, given = name.lstrip("."), repr(problem["input"])
     if problem["type"] == "extra_forbidden":
-        fields = (Span if "(table)" in problem["loc"] else keys).model_fields
+        fields = (InterfaceRange if "(table)" in problem["loc"] else keys).model_fields
         known = [field.alias or key for key, field in fields.items()]
         return f"{name} is not a key. {suggestion(str(path[-1]), known)}"
     if problem["type"] == "missing":
@@ -241,12 +229,12 @@ def validated(keys: type[Keys], values: Mapping[str, Any], table: str) -> Keys:
     except pydantic.ValidationError as error:
         # A misspelt key is also a missing one, and the misspelling is the cause.
         first = min(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
-        raise InputError(_sentence(first, keys, table)) from None
+        raise InputError(_error_sentence(first, keys, table)) from None
 
 
 def _check_interfaces(sampling: Sampling, prefix: str) -> None:
     levels, span = sampling.levels, sampling.interfaces
-    if isinstance(span, Span) and span.count and len(levels) < 2:
+    if isinstance(span, InterfaceRange) and span.count and len(levels) < 2:
         raise InputError(f"{prefix}interfaces has a count, so it needs both `from` and `to`.")
     if isinstance(span, list) and not 1 <= len(levels) <= MOST_STAGES + 1:
         raise InputError(too_few(prefix, len(levels)))
@@ -266,7 +254,7 @@ def too_few(prefix: str, count: int) -> str:
     )
 
 
-def _check_time(sampling: Sampling, prefix: str) -> None:
+def _check_time_keys(sampling: Sampling, prefix: str) -> None:
     if sampling.deadline and sampling.period:
         raise InputError(
             f"{prefix}deadline asks for a probability from the start, and {prefix}period for a steady rate. Remove "
@@ -284,9 +272,9 @@ def _check_time(sampling: Sampling, prefix: str) -> None:
 
 
 def sampling_from(values: Mapping[str, Any], table: str = "") -> Sampling:
-    sampling, prefix = validated(Sampling, values, table), f"{table}." * bool(table)
+    sampling, prefix = validated(Sampling, values, table), f"{table}." if table else ""
     _check_interfaces(sampling, prefix)
-    _check_time(sampling, prefix)
+    _check_time_keys(sampling, prefix)
     for key in ("points", "trials"):
         if sampling.block_points is None and getattr(sampling, key) is not None:
             goal = "error" if sampling.error else "budget"
@@ -312,5 +300,5 @@ def seed_from(value: Any) -> int | None:
 
 
 def given_or_drawn(seed: int | None) -> int:
-    """48 bits survive every JSON reader and spreadsheet."""
+    """Keep the given seed, or draw one of 48 bits, which survive every JSON reader and spreadsheet."""
     return secrets.randbits(48) if seed is None else seed

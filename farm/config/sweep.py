@@ -5,6 +5,7 @@ import json
 import math
 import re
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,23 +42,24 @@ class Point(NamedTuple):
     coordinates: tuple[Any, ...]
 
 
-def _plain(value: Any) -> Any:
+def _as_plain_python(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
-    return [_plain(item) for item in value] if isinstance(value, list | tuple | range) else value
+        return {key: _as_plain_python(item) for key, item in value.items()}
+    return [_as_plain_python(item) for item in value] if isinstance(value, list | tuple | range) else value
 
 
-def _flat(table: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+def _dotted_items(table: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
     for name, values in table.items():
         if name in ("model", "sampling", "parameters", OF_NETWORK) and isinstance(values, Mapping):
-            yield from _flat({f"{name}.{key}": each for key, each in values.items()})
+            yield from _dotted_items({f"{name}.{key}": item for key, item in values.items()})
         else:
             yield str(name), values
 
 
-def _axis(name: str, given: Any, parameters: Mapping[str, Any], takes: Callable[[str], bool]) -> Axis:
+def _checked_axis(name: str, given: Any, parameters: Mapping[str, Any], takes: Callable[[str], bool]) -> Axis:
+    """Make the axis for one key of [study]: decide which table the key belongs to, and check its values."""
     table, _, key = name.rpartition(".")
     if local := re.fullmatch(r"(?:model\.)?parameters\.(.+)", name):
         table, key = OF_NETWORK, local[1]
@@ -74,9 +76,9 @@ def _axis(name: str, given: Any, parameters: Mapping[str, Any], takes: Callable[
             raise InputError(f"study.{key} could mean two things. Write parameters.{key} or sampling.{key}.")
         if (table or not of_sampling) and key not in parameters and not takes(key):
             table = OF_NETWORK
-    values = _plain(given)
+    values = _as_plain_python(given)
     if not isinstance(values, list) or not values:
-        whole = " To vary one entry of a table, list whole tables." * isinstance(values, dict)
+        whole = " To vary one entry of a table, list whole tables." if isinstance(values, dict) else ""
         raise InputError(f"study.{name} must be a list of values, {_EXAMPLE}; it is {given!r}.{whole}")
     try:
         json.dumps(values, allow_nan=False)
@@ -86,15 +88,17 @@ def _axis(name: str, given: Any, parameters: Mapping[str, Any], takes: Callable[
 
 
 def axes_from(table: Any, parameters: Mapping[str, Any], takes: Callable[[str], bool]) -> list[Axis]:
-    """`parameters` are those that the [model] table sets, and `takes` says whether the model could take another."""
-    if not isinstance(table, Mapping) or not (axes := [_axis(*each, parameters, takes) for each in _flat(table)]):
+    """Read the axes of a [study] table. [model] sets `parameters`, and `takes` says if the model takes another."""
+    if not isinstance(table, Mapping) or not (
+        axes := [_checked_axis(*item, parameters, takes) for item in _dotted_items(table)]
+    ):
         raise InputError(f"A study needs a [study] table (in Python, over=) with lists of values, {_EXAMPLE}.")
     if (runs := math.prod(len(axis.values) for axis in axes)) > MOST_RUNS:
         raise InputError(f"This study has {runs:,} runs, and the limit is {MOST_RUNS:,}. Sweep fewer values.")
     named: dict[str, Axis] = {}
     taken = set(TAKEN)
     # Sampling keys choose first, so that k and n are the paper's even if the model has such parameters.
-    for axis in sorted(axes, key=lambda each: each.table != "sampling"):
+    for axis in sorted(axes, key=lambda axis: axis.table != "sampling"):
         if axis.path in named:
             raise InputError(f"study gives {axis.path} twice. Join its values in one list.")
         name = _RENAMED.get(axis.key, axis.key) if axis.table == "sampling" else axis.key
@@ -105,7 +109,7 @@ def axes_from(table: Any, parameters: Mapping[str, Any], takes: Callable[[str], 
     return [named[axis.path] for axis in axes]
 
 
-def _with_stages(sampling: dict[str, Any], stages: Any) -> dict[str, Any]:
+def _with_even_stages(sampling: dict[str, Any], stages: Any) -> dict[str, Any]:
     if not (isinstance(stages, int) and 1 <= stages <= MOST_STAGES):
         raise InputError(f"study.stages must list whole numbers from 1 to {MOST_STAGES:,}.")
     ends = {key: sampling[key] for key in ("interfaces",) if key in sampling}
@@ -118,43 +122,41 @@ def _with_stages(sampling: dict[str, Any], stages: Any) -> dict[str, Any]:
     return sampling | {"interfaces": {"from": levels[0], "to": levels[-1], "count": stages + 1}}
 
 
-def _spelt(value: Any, numeric: bool) -> Any:
-    """One spelling for values that mean the same, such as 3 and 3.0."""
+def _canonical(value: Any, numeric: bool) -> Any:
+    """Give one spelling to values that mean the same, such as 3 and 3.0."""
     if isinstance(value, list):
-        return [_spelt(item, numeric) for item in value]
+        return [_canonical(item, numeric) for item in value]
     if isinstance(value, dict):
-        return {key: _spelt(item, numeric) for key, item in sorted(value.items())}
+        return {key: _canonical(item, numeric) for key, item in sorted(value.items())}
     if isinstance(value, str) and numeric:
-        try:
+        with suppress(ValueError):
             value = as_number(value)
-        except ValueError:
-            return value
     return int(value) if isinstance(value, float) and value.is_integer() and abs(value) < 2**53 else value
 
 
 def identities(axis: Axis) -> list[Any]:
     """The axis's values as they name runs and seed them."""
-    found = [_spelt(value, axis.table == "sampling") for value in axis.values]
+    values = [_canonical(value, axis.table == "sampling") for value in axis.values]
     if axis.path == "sampling.method":
-        found = [sampling_from({"interfaces": [0, 1], "method": each}, "study").method for each in found]
-    texts = [json.dumps(each) for each in found]
+        values = [sampling_from({"interfaces": [0, 1], "method": value}, "study").method for value in values]
+    texts = [json.dumps(value) for value in values]
     if len(set(texts)) < len(texts):
         twice = next(text for text in texts if texts.count(text) > 1)
         raise InputError(f"study.{axis.key} has {twice} twice. For independent repeats, set `blocks` under [sampling].")
-    return found
+    return values
 
 
 def coordinates(axis: Axis) -> list[Any]:
-    """Numbers, flags or words label themselves; lists, tables and mixtures are labelled by their JSON."""
-    found = identities(axis)
-    kinds = {float if type(each) is int else type(each) for each in found}
-    if kinds == {float} and any(abs(each) >= 2**63 for each in found):
-        return [float(each) for each in found]
-    return found if kinds in ({float}, {bool}, {str}) else [json.dumps(each) for each in found]
+    """Label an axis's values: numbers, flags or words by themselves; lists, tables and mixtures by their JSON."""
+    values = identities(axis)
+    kinds = {float if type(value) is int else type(value) for value in values}
+    if kinds == {float} and any(abs(value) >= 2**63 for value in values):
+        return [float(value) for value in values]
+    return values if kinds in ({float}, {bool}, {str}) else [json.dumps(value) for value in values]
 
 
 def points(axes: list[Axis], model: Mapping[str, Any], sampling: Mapping[str, Any]) -> Iterator[Point]:
-    """Every combination, with the last axis varying fastest."""
+    """Yield the settings of every combination of values, with the last axis varying fastest."""
     columns = [zip(axis.values, identities(axis), coordinates(axis), strict=True) for axis in axes]
     for chosen in itertools.product(*columns):
         tables = {"model": dict(model), "sampling": dict(sampling)}
@@ -166,6 +168,6 @@ def points(axes: list[Axis], model: Mapping[str, Any], sampling: Mapping[str, An
                 tables[axis.table][axis.key] = identity if axis.table == "sampling" else value
         if "stages" in tables["sampling"] and any(axis.path == "sampling.stages" for axis in axes):
             stages = tables["sampling"].pop("stages")
-            tables["sampling"] = _with_stages(tables["sampling"], stages)
+            tables["sampling"] = _with_even_stages(tables["sampling"], stages)
         place = label((axis.dimension, shown) for axis, (_, _, shown) in zip(axes, chosen, strict=True))
         yield Point(place, tables["model"], tables["sampling"], tuple(identity for _, identity, _ in chosen))

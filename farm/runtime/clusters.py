@@ -24,7 +24,7 @@ _SCHEDULER_STARTS = 20.0
 
 
 def cores(ranks: int = 1) -> int:
-    """Of this machine, in groups of `ranks`."""
+    """Count this machine's cores, in groups of `ranks`."""
     count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return max(1, count // ranks)
 
@@ -38,13 +38,13 @@ def is_address(cluster: Any) -> bool:
 
 
 def address_in(path: Path) -> str | None:
-    """The address, if this is the file that `dask scheduler --scheduler-file` writes."""
+    """Read the scheduler's address, if this is the file that `dask scheduler --scheduler-file` writes."""
     # A job script starts the scheduler just before, and it may not have written its file yet.
-    deadline = time.monotonic() + _SCHEDULER_STARTS * (path.suffix == ".json")
+    deadline = time.monotonic() + (_SCHEDULER_STARTS if path.suffix == ".json" else 0)
     while True:
         with suppress(OSError, ValueError, RecursionError):
-            found = json.loads(path.read_bytes())
-            return str(found["address"]) if isinstance(found, dict) and "address" in found else None
+            content = json.loads(path.read_bytes())
+            return str(content["address"]) if isinstance(content, dict) and "address" in content else None
         if time.monotonic() >= deadline:
             break
         time.sleep(0.2)
@@ -53,30 +53,30 @@ def address_in(path: Path) -> str | None:
     return None
 
 
-def _on_this_node(launch: Launcher) -> Launcher:
-    def warning_of_others(store: Store, progress: Progress) -> Executor:
-        if (nodes := os.environ.get("SLURM_JOB_NUM_NODES", "1")) != "1":
-            progress.say(
-                f"Warning: this job has {nodes} nodes, and threads or processes use only one. To use all, give "
-                "--cluster allocation, without `srun` before the command."
-            )
-        return launch(store, progress)
+def _start_on_this_node(cluster: str | None, count: int, progress: Progress) -> Executor:
+    """Start threads or processes, with a warning if that leaves other nodes of this job idle."""
+    if (nodes := os.environ.get("SLURM_JOB_NUM_NODES", "1")) != "1":
+        progress.say(
+            f"Warning: this job has {nodes} nodes, and threads or processes use only one. To use all, give "
+            "--cluster allocation, without `srun` before the command."
+        )
+    if cluster != "processes":
+        return Threads(count)
+    from farm.runtime.remote import local_processes
 
-    return warning_of_others
+    return local_processes(count, progress)
 
 
 def launcher(cluster: Any, workers: int | None, store: Store, ranks: int = 1) -> Launcher:
     if workers and workers > MOST_WORKERS:
         raise InputError(f"workers must be at most {MOST_WORKERS:,}, not {workers:,}.")
-    if cluster is None or cluster == "threads":
-        return _on_this_node(lambda _store, _progress: Threads(workers or cores(ranks)))
+    if is_local(cluster):
+        return lambda _store, progress: _start_on_this_node(cluster, workers or cores(ranks), progress)
 
     from distributed import Client
 
     from farm.runtime import remote
 
-    if cluster == "processes":
-        return _on_this_node(lambda _store, progress: remote.local_processes(workers or cores(ranks), progress))
     if isinstance(cluster, Site) and cluster.is_allocation:
         from farm.runtime.jobs import allocation
 

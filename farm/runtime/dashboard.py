@@ -29,17 +29,17 @@ class _WholeRun:
 
     @property
     def task_prefixes(self) -> dict[str, Any]:
-        found = {}
+        prefixes = {}
         for label, meter in list(self._progress.meters.items()):
             done, running = round(min(meter.done, meter.total)), round(min(meter.running, meter.left))
             states = Counter(released=done, processing=running, waiting=max(round(meter.total) - done - running, 0))
-            found[label] = SimpleNamespace(name=task_name(label), states=states)
-        return found
+            prefixes[label] = SimpleNamespace(name=task_name(label), states=states)
+        return prefixes
 
 
 @contextmanager
 def showing(progress: Progress) -> Iterator[None]:
-    """A scheduler that is made meanwhile shows this progress."""
+    """Make the dashboard of a scheduler that is created in this context show this progress."""
     try:
         pages = importlib.import_module("distributed.dashboard.scheduler").applications
         original = pages["/status"]
@@ -55,7 +55,7 @@ def showing(progress: Progress) -> Iterator[None]:
 
 
 def address(given: str | None) -> str:
-    """On loopback unless a host is named; on Dask's usual port if that is free, and otherwise on any."""
+    """Choose the dashboard's address: loopback unless a host is named, and any free port if the usual one is taken."""
     host, _, port = (given or "8787").rpartition(":")
     with socket.socket() as probe:
         try:

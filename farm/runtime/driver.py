@@ -10,17 +10,16 @@ from farm.errors import RunError
 from farm.models.checks import BrokenTrial
 from farm.runtime import shipping
 from farm.runtime.clusters import Launcher
-from farm.runtime.display import display
 from farm.runtime.executors import Executor, Graph, HandOver
 from farm.runtime.jobs import earlier
-from farm.runtime.progress import Progress
+from farm.runtime.progress import Progress, display
 from farm.runtime.scheduler import Routine, Scheduler, Value
 from farm.store.jobs import JobFiles
 from farm.store.lock import Claim
 from farm.store.store import Store
 
 
-def _check_wanted(files: JobFiles, claim: Claim) -> None:
+def _stop_if_cancelled_or_replaced(files: JobFiles, claim: Claim) -> None:
     if files.cancelled:
         raise RunError("Stopped by `farm cancel`. Finished work is kept, and the same command resumes it.")
     if claim.lost:
@@ -56,16 +55,12 @@ class _OnDemand(Executor):
     def tend(self, backlog: float) -> dict[str, Any]:
         if time.monotonic() - self._looked > 1:
             self._looked = time.monotonic()
-            _check_wanted(self._files, self._claim)
+            _stop_if_cancelled_or_replaced(self._files, self._claim)
         return self._started.tend(backlog) if self._started else {}
 
-    def close(self) -> None:
+    def close(self, hand_over: bool = False) -> None:
         if self._started:
-            self._started.close()
-
-    def hand_over(self) -> None:
-        if self._started:
-            self._started.hand_over()
+            self._started.close(hand_over)
 
 
 class Driver:
@@ -80,15 +75,15 @@ class Driver:
             raise
 
 
-def _follow_on(files: JobFiles, progress: Progress, overwrite: bool) -> None:
-    """Wait until no task of an earlier driver writes to the store."""
+def _await_earlier_tasks(files: JobFiles, progress: Progress, overwrite: bool) -> None:
+    """Wait until no task of an earlier driver writes to the store. With `overwrite`, cancel its jobs instead."""
     with files.holding() as claim:
         claim.report, claim.outcome, files.cancelled = progress.snapshot, "interrupted", False
         try:
             if overwrite:
                 earlier.end(files)
             else:
-                earlier.wait_for_tasks(files, progress, lambda: _check_wanted(files, claim))
+                earlier.wait_for_tasks(files, progress, lambda: _stop_if_cancelled_or_replaced(files, claim))
         except HandOver:
             raise
         except BaseException:
@@ -99,7 +94,7 @@ def _follow_on(files: JobFiles, progress: Progress, overwrite: bool) -> None:
 
 @contextmanager
 def _closing(executor: Executor, files: JobFiles, claim: Claim) -> Iterator[None]:
-    """Only a hand-over leaves jobs behind. Otherwise they end, even those that were inherited and never needed."""
+    """Close the executor at the end. All jobs end too, even unused inherited ones, unless they are handed over."""
     handed_over = False
     try:
         yield
@@ -107,10 +102,7 @@ def _closing(executor: Executor, files: JobFiles, claim: Claim) -> Iterator[None
         handed_over = True
         raise
     finally:
-        if handed_over:
-            executor.hand_over()
-        else:
-            executor.close()
+        executor.close(hand_over=handed_over)
         if not handed_over and not claim.lost:
             shutil.rmtree(files.models, ignore_errors=True)
             if files.contact():
@@ -125,7 +117,7 @@ def driving(store: Store, launch: Launcher, *, shown: bool, overwrite: bool, bat
         progress = display(shown)
         stack.callback(progress.close)
         if earlier.left_behind(files):
-            _follow_on(files, progress, overwrite)
+            _await_earlier_tasks(files, progress, overwrite)
         claim = stack.enter_context(store.claim(overwrite))
         claim.report, files.cancelled = progress.snapshot, False
         executor = _OnDemand(launch, store, progress, claim)

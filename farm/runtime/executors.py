@@ -53,7 +53,7 @@ class Executor(ABC):
     def submit(self, graph: Graph) -> None: ...
 
     def wait(self, timeout: float) -> list[tuple[str, Any]]:
-        """The tasks that have ended, each with its value or its exception. It may raise RunError itself."""
+        """Collect the tasks that have ended, each with its value or its exception. It may raise RunError itself."""
         ended = []
         with contextlib.suppress(queue.Empty):
             ended.append(self._finished.get(timeout=timeout))
@@ -69,12 +69,11 @@ class Executor(ABC):
         return {}
 
     @abstractmethod
-    def close(self) -> None:
-        """Drop the unfinished tasks, and end whatever this executor started."""
+    def close(self, hand_over: bool = False) -> None:
+        """Drop the unfinished tasks, and end whatever this executor started.
 
-    def hand_over(self) -> None:
-        """Close, but let the workers finish their tasks and go on with the next driver, if they can."""
-        self.close()
+        With `hand_over`, the workers finish their tasks and go on with the next driver, if they can.
+        """
 
 
 class Threads(Executor):
@@ -88,7 +87,9 @@ class Threads(Executor):
         self._waiting: queue.SimpleQueue[tuple[str, Task] | None] = queue.SimpleQueue()
         self._cancelled = threading.Event()
         # Daemons, unlike a pool's threads, let the program end while one is deep in a long trial.
-        self._threads = [threading.Thread(target=self._work, name="farm-worker", daemon=True) for _ in range(count)]
+        self._threads = [
+            threading.Thread(target=self._run_waiting_tasks, name="farm-worker", daemon=True) for _ in range(count)
+        ]
         for thread in self._threads:
             thread.start()
 
@@ -100,8 +101,8 @@ class Threads(Executor):
     def window(self) -> int:
         return self.slots
 
-    def _work(self) -> None:
-        tasks.current.cancelled = self._cancelled
+    def _run_waiting_tasks(self) -> None:
+        tasks.hooks.cancelled = self._cancelled
         while (item := self._waiting.get()) and not self._cancelled.is_set():
             key, task = item
             try:
@@ -113,7 +114,7 @@ class Threads(Executor):
         for item in graph.items():
             self._waiting.put(item)
 
-    def close(self) -> None:
+    def close(self, hand_over: bool = False) -> None:
         self._cancelled.set()
         for _ in self._threads:
             self._waiting.put(None)

@@ -1,9 +1,12 @@
-"""How far a run has come, and what its work costs. Displays and `farm status` read this."""
+"""How far a run has come and what its work costs, for `farm status` and for the display on standard error."""
 
 import re
 import sys
+import time
 from dataclasses import dataclass
 from typing import Any
+
+_MOST_BARS = 14
 
 
 @dataclass
@@ -20,9 +23,12 @@ class Meter:
     def left(self) -> float:
         return max(self.total - self.done, 0)
 
+    def __str__(self) -> str:
+        return f"{self.done:,.0f} of {self.total:,.0f} {self.unit}"
+
 
 class Progress:
-    """Keeps the count and shows only messages; subclasses in `display` show the rest."""
+    """Keeps the count and shows only messages; its subclasses show the rest."""
 
     def __init__(self) -> None:
         self.meters: dict[str, Meter] = {}
@@ -32,7 +38,7 @@ class Progress:
         self._waiting, self._open_ended = "", False
 
     def expect(self, label: str, unit: str, amount: float, open_ended: bool = False) -> None:
-        """Work is `open_ended` if only its outcome tells how much more will follow."""
+        """Add work to a meter. It is `open_ended` if only its outcome tells how much more will follow."""
         self._open_ended = open_ended
         self.meters.setdefault(label, Meter(unit)).total += amount
 
@@ -40,7 +46,10 @@ class Progress:
         self.meters[label].done += amount
 
     def core_seconds_left(self) -> tuple[float, bool]:
-        """And whether that is all of it. Work that has not begun is taken to cost what the last of its kind did."""
+        """Estimate the core-seconds left, and say whether that covers all work.
+
+        Work that has not begun is taken to cost what the last of its kind did.
+        """
         total, last, whole = 0.0, {}, True
         for meter in list(self.meters.values()):
             if meter.seconds_each is not None:
@@ -57,18 +66,18 @@ class Progress:
         total, whole = self.core_seconds_left()
         if self._open_ended or not self.slots or not (whole or total):
             return "unknown"
-        return "more than " * (not whole) + duration(total / self.slots)
+        return ("" if whole else "more than ") + duration(total / self.slots)
 
     def snapshot(self) -> dict[str, Any]:
         meters = {label: [meter.done, meter.total, meter.unit] for label, meter in list(self.meters.items())}
-        found = {"progress": meters, "seconds_left": self.seconds_left(), "slots": self.slots, "ranks": self.ranks}
-        return found | {"time_left": self.time_left(), "cluster": self.cluster, "estimate": self.estimate}
+        counts = {"progress": meters, "seconds_left": self.seconds_left(), "slots": self.slots, "ranks": self.ranks}
+        return counts | {"time_left": self.time_left(), "cluster": self.cluster, "estimate": self.estimate}
 
     def say(self, text: str) -> None:
         print(text, file=sys.stderr, flush=True)
 
     def refresh(self) -> None:
-        """Called often by the driver."""
+        """Bring the display up to date. The driver calls this often."""
         if (waiting := self.cluster.get("waiting", "")) != self._waiting:
             self._waiting = waiting
             if waiting:
@@ -79,8 +88,12 @@ class Progress:
 
 
 def task_name(label: str) -> str:
-    """What Dask calls the tasks of a meter. It would cut the name at a hyphen."""
+    """Name the Dask tasks of a meter, without hyphens, at which Dask would cut the name."""
     return re.sub(r"[\s-]+", "_", label)
+
+
+def plural(noun: str, count: int) -> str:
+    return noun if count == 1 else f"{noun}s"
 
 
 def duration(seconds: float | None) -> str:
@@ -88,5 +101,61 @@ def duration(seconds: float | None) -> str:
         return "unknown"
     for unit, size, limit in (("s", 1, 90), ("min", 60, 90), ("h", 3600, 48), ("days", 86400, 730)):
         if seconds / size < limit:
-            return f"{seconds / size:.{int(seconds / size < 10)}f} {unit}"
+            return f"{seconds / size:.{1 if seconds / size < 10 else 0}f} {unit}"
     return f"{seconds / 31557600:.2g} years"
+
+
+class ProgressLines(Progress):
+    """Prints a line now and then, less often as the run goes on."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._began, self._next = time.monotonic(), 0.0
+
+    def refresh(self) -> None:
+        super().refresh()
+        elapsed = time.monotonic() - self._began
+        unfinished = [(label, meter) for label, meter in self.meters.items() if meter.left]
+        if elapsed >= self._next and unfinished and (not self._waiting or elapsed >= self._next + 300):
+            self._next = elapsed + min(max(elapsed / 5, 2), 300)
+            label, meter = unfinished[0]
+            self.say(f"[{duration(elapsed)}] {label}: {meter}; time left: {self.time_left()}")
+
+
+class ProgressBars(Progress):
+    def __init__(self) -> None:
+        from rich.console import Console
+        from rich.live import Live
+
+        super().__init__()
+        self._began, self._drawn = time.monotonic(), 0.0
+        self._live = Live(console=Console(stderr=True), auto_refresh=False, transient=True, redirect_stdout=False)
+        self._live.start()
+
+    def say(self, text: str) -> None:
+        self._live.console.print(text, markup=False, highlight=False, emoji=False, soft_wrap=True)
+
+    def refresh(self) -> None:
+        from rich.progress_bar import ProgressBar
+        from rich.table import Table
+
+        super().refresh()
+        if time.monotonic() - self._drawn < 0.2:
+            return
+        self._drawn = time.monotonic()
+        meters = list(self.meters.items())
+        current = next((i for i, (_, meter) in enumerate(meters) if meter.left), len(meters))
+        first = max(0, min(current - 2, len(meters) - _MOST_BARS))
+        table = Table.grid(padding=(0, 2))
+        for label, meter in meters[first : first + _MOST_BARS]:
+            table.add_row(label, ProgressBar(meter.total, meter.done, width=24), str(meter))
+        table.add_row("elapsed", duration(self._drawn - self._began), f"time left: {self.time_left()}")
+        self._live.update(table, refresh=True)
+
+    def close(self) -> None:
+        self._live.stop()
+
+
+def display(shown: bool) -> Progress:
+    """Choose the display: bars on a terminal, plain lines anywhere else, or only messages if it is not `shown`."""
+    return Progress() if not shown else ProgressBars() if sys.stderr.isatty() else ProgressLines()

@@ -4,8 +4,7 @@ import logging
 import tempfile
 import time
 import warnings
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from typing import Any
 
 import dask.config
@@ -13,14 +12,30 @@ from distributed import Client, Future, KilledWorker, LocalCluster
 
 from farm.errors import InputError, RunError
 from farm.runtime import dashboard
-from farm.runtime.dask_settings import DASK_SETTINGS
 from farm.runtime.executors import Executor, Graph
 from farm.runtime.progress import Progress
 
+DASK_SETTINGS: dict[str, Any] = {
+    # Tasks wait on the scheduler until a thread is free, so that none is stuck behind a long trial.
+    "distributed.scheduler.worker-saturation": 1.0,
+    # Results are a few numbers, so none of these frees memory, and a paused worker would stall the run in silence.
+    "distributed.worker.memory.pause": False,
+    "distributed.worker.memory.spill": False,
+    "distributed.worker.memory.target": False,
+    # The profiler calls sys._current_frames, which can deadlock a threaded process on Python 3.11.
+    "distributed.worker.profile.enabled": False,
+    # At their usual pace, these take 2% of a core in each process.
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "2s",
+}
+"""Where we depart from Dask's defaults, on the schedulers and workers that we start. A cluster file can override it."""
+
 
 class Remote(Executor):
+    _why_waiting = "Waiting for a worker to join the scheduler."
+
     def __init__(self, client: Client, owned: ExitStack | None = None, addresses: dict[str, str] | None = None) -> None:
-        """`owned` is closed with the executor; a client that is not in it stays open."""
+        """Run tasks through `client`. `owned` is closed with the executor; a client that is not in it stays open."""
         super().__init__()
         self.client, self._owned, self._addresses = client, owned or ExitStack(), addresses or {}
         self._futures: dict[str, Future[Any]] = {}
@@ -45,9 +60,9 @@ class Remote(Executor):
         for key, future in zip(graph, futures, strict=True):
             self._futures[key] = future
             # On the client's own loop, a result that was lost with its worker holds up nothing else.
-            loop.add_callback(self._collect, key, future)
+            loop.add_callback(self._await_result, key, future)
 
-    async def _collect(self, key: str, future: "Future[Any]") -> None:
+    async def _await_result(self, key: str, future: "Future[Any]") -> None:
         try:
             value = await future
         except KilledWorker:
@@ -66,56 +81,44 @@ class Remote(Executor):
         return ended
 
     def tend(self, backlog: float) -> dict[str, Any]:
-        return self._addresses | ({} if self.slots else {"waiting": "Waiting for a worker to join the scheduler."})
+        return self._addresses | ({} if self.slots else {"waiting": self._why_waiting})
 
-    def close(self) -> None:
+    def close(self, hand_over: bool = False) -> None:
         with self._owned:
             if self._futures and self.client.status == "running":
                 self.client.cancel(list(self._futures.values()))
 
 
-@contextmanager
-def _quiet() -> Iterator[None]:
-    """Dask logs every lost connection with a traceback. What matters of that, the run reports in its own words."""
-    loggers = [logging.getLogger(name) for name in ("distributed", "tornado", "bokeh", "asyncio")]
-    levels = [logger.level for logger in loggers]
-    for logger in loggers:
+def _silence_dask_logs(stack: ExitStack) -> None:
+    """Mute Dask's tracebacks of lost connections until the stack closes. The run reports what matters of them."""
+    for logger in map(logging.getLogger, ("distributed", "tornado", "bokeh", "asyncio")):
+        stack.callback(logger.setLevel, logger.level)
         logger.setLevel(logging.CRITICAL + 1)
-    try:
-        yield
-    finally:
-        for logger, level in zip(loggers, levels, strict=True):
-            logger.setLevel(level)
 
 
-def own_scheduler(
+def start_scheduler(
     stack: ExitStack, progress: Progress, config: dict[str, Any], dashboard_address: str | None = None, **options: Any
-) -> Client:
-    """Start a scheduler in this process, to be closed with the stack. `options` are LocalCluster's."""
+) -> tuple[Client, Any]:
+    """Start a client and its scheduler in this process, to close with the stack. `options` are LocalCluster's."""
     try:
         # Some settings are read again for each connection.
         stack.enter_context(dask.config.set(DASK_SETTINGS | config))
         with dashboard.showing(progress), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Port .* is already in use")
-            stack.enter_context(_quiet())
+            _silence_dask_logs(stack)
             address = dashboard.address(dashboard_address)
             cluster = LocalCluster(dashboard_address=address, silence_logs=logging.CRITICAL, **options)
     except (OSError, RuntimeError) as error:
         raise RunError(f"Dask's scheduler did not start: {error}. Check its options, and run again.") from None
     stack.enter_context(cluster)
-    client: Client = stack.enter_context(Client(cluster, set_as_default=False))
-    return client
-
-
-def scheduler_of(client: Client) -> Any:
-    cluster: Any = client.cluster
-    return cluster.scheduler
+    return stack.enter_context(Client(cluster, set_as_default=False)), cluster.scheduler
 
 
 def local_processes(count: int, progress: Progress | None = None, threads: int = 1) -> Remote:
     progress = progress or Progress()
     with ExitStack() as stack:
-        client = own_scheduler(
+        scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="farm-", ignore_cleanup_errors=True))
+        client, scheduler = start_scheduler(
             stack,
             progress,
             {},
@@ -123,14 +126,12 @@ def local_processes(count: int, progress: Progress | None = None, threads: int =
             threads_per_worker=threads,
             host="127.0.0.1",
             worker_dashboard_address="127.0.0.1:0",
-            local_directory=stack.enter_context(
-                tempfile.TemporaryDirectory(prefix="farm-", ignore_cleanup_errors=True)
-            ),
+            local_directory=scratch,
             memory_limit=0,
             # Without it, anyone who is logged in to this machine could run code through the scheduler.
             security=True,
         )
-        addresses = dashboard.announce(scheduler_of(client), progress)
+        addresses = dashboard.announce(scheduler, progress)
         return Remote(client, stack.pop_all(), addresses)
 
 

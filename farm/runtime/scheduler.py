@@ -41,7 +41,7 @@ class Work:
 
     @property
     def timed(self) -> float:
-        """The items that `cost` rests on."""
+        """The number of items that have been timed, on which `cost` rests."""
         return self.cost.timed / self.weight
 
     def seconds_each(self) -> float | None:
@@ -79,7 +79,7 @@ class _Waiter:
 
 
 @dataclass(frozen=True)
-class _Call:
+class _TokenizedCall:
     """A task's function. Without a token of its own, Dask would make one by pickling the model three times."""
 
     token: str
@@ -106,7 +106,7 @@ class Scheduler:
         self._resume(routine, None, None)
         tended = -math.inf
         while True:
-            self._fill()
+            self._submit_until_window_full()
             if self._result:
                 return self._result.pop()  # type: ignore[no-any-return]
             self._progress.slots = self._executor.slots
@@ -118,7 +118,7 @@ class Scheduler:
                 self._receive(key, value)
 
     def _backlog(self) -> float:
-        """The core-seconds of work that is left, but no more than would keep busy the cores that it can use now."""
+        """Estimate the core-seconds of work left, but no more than would keep busy the cores that it can use now."""
         amounts = [(waiter.work, waiter.left) for waiter in self._ready if waiter.work]
         pieces = len(self._running) + sum(items / work.grain for work, items in amounts)
         amounts += [(waiter.work, stop - first) for waiter, first, stop in self._running.values() if waiter.work]
@@ -137,7 +137,7 @@ class Scheduler:
                     self._result.append(end.value)
                 else:
                     parent.running -= 1
-                    self._wake(parent)
+                    self._resume_if_done_waiting(parent)
                 return
             if isinstance(request, Together):
                 waiter.children = iter(request.routines)
@@ -147,33 +147,33 @@ class Scheduler:
             waiter.total = waiter.left = sum(stop - first for first, stop in waiter.ranges)
         self._ready.append(waiter)
 
-    def _wake(self, waiter: _Waiter) -> None:
+    def _resume_if_done_waiting(self, waiter: _Waiter) -> None:
         if not waiter.running and not waiter.left and waiter.children is None:
             self._resume(waiter.routine, waiter.parent, [value for _, value in sorted(waiter.values.items())])
 
-    def _start_child(self) -> None:
+    def _start_next_child(self) -> None:
         parent = self._parents[-1]
         child = next(parent.children or iter(()), None)
         if child is None:
             self._parents.pop().children = None
-            self._wake(parent)
+            self._resume_if_done_waiting(parent)
         else:
             parent.running += 1
             self._resume(child, parent, None)
 
-    def _fill(self) -> None:
+    def _submit_until_window_full(self) -> None:
         graph: Graph = {}
         # On many workers routines start early, or the last would go through all its barriers with none to fill them.
         ahead = min(self._executor.slots // 8, _MOST_AHEAD)
         while len(self._running) < max(self._executor.window, 1) and (self._ready or self._parents):
             if self._parents and len(self._ready) <= ahead:
-                self._start_child()
+                self._start_next_child()
                 continue
             waiter = self._ready[0]
             assert waiter.work is not None
-            first, stop = self._cut(waiter, waiter.work)
+            first, stop = self._cut_next_batch(waiter, waiter.work)
             key = f"{task_name(waiter.work.label)}-{next(self._names)}"
-            graph[key] = dask_task(key, _Call(key, waiter.work.task), first, stop)
+            graph[key] = dask_task(key, _TokenizedCall(key, waiter.work.task), first, stop)
             self._running[key] = waiter, first, stop
             if meter := self._progress.meters.get(waiter.work.label):
                 meter.running += (stop - first) * waiter.work.weight
@@ -183,12 +183,12 @@ class Scheduler:
         if graph:
             self._executor.submit(graph)
 
-    def _cut(self, waiter: _Waiter, work: Work) -> tuple[int, int]:
+    def _cut_next_batch(self, waiter: _Waiter, work: Work) -> tuple[int, int]:
         first, end = waiter.ranges.popleft()
         size = self._batch
         if size is None:
             executor, others = self._executor, itertools.islice(self._ready, 1, _MOST_AHEAD + 1)
-            other_work = sum(each.left * ((each.work and each.work.seconds_each()) or 0.0) for each in others)
+            other_work = sum(other.left * ((other.work and other.work.seconds_each()) or 0.0) for other in others)
             load = Load(executor.slots, len(self._running), other_work, executor.shortest_task, executor.longest_task)
             size = batch_size(work.seconds_each(), work.cost.each is not None, waiter.left, waiter.total, load)
             if work.step_cost.each is None:
@@ -202,6 +202,7 @@ class Scheduler:
         return first, stop
 
     def _receive(self, key: str, done: Any) -> None:
+        """Take in a task's outcome: raise its error, or record its cost and value and let its routine go on."""
         if isinstance(done, FarmError):
             raise done
         if isinstance(done, BaseException):
@@ -221,4 +222,4 @@ class Scheduler:
             meter.seconds_each = work.cost.each and (work.seconds_each() or 0.0) / work.weight
         waiter.values[first] = done.value
         waiter.running -= 1
-        self._wake(waiter)
+        self._resume_if_done_waiting(waiter)

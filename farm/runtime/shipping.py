@@ -27,31 +27,31 @@ _loaded: OrderedDict[str, Model] = OrderedDict()
 _loading = threading.Lock()
 _MOST_IN_A_TASK = 2**15
 """Bytes. A larger model, as one with a large start state is, goes through a file that each worker reads once."""
-_depot: ContextVar[Path | None] = ContextVar("depot", default=None)
+_model_folder: ContextVar[Path | None] = ContextVar("model_folder", default=None)
 
 
 @contextmanager
 def through(folder: Path) -> Iterator[None]:
-    """Large models that are pickled meanwhile are left in this folder, and travel as a path."""
-    before = _depot.set(folder)
+    """Make large models that are pickled in this context go into `folder`, and travel as a path."""
+    before = _model_folder.set(folder)
     try:
         yield
     finally:
-        _depot.reset(before)
+        _model_folder.reset(before)
 
 
 @functools.cache
 def versions() -> dict[str, str]:
-    found = {"ffs-farm": build(), "python": platform.python_version(), "streams": str(streams.VERSION)}
+    by_package = {"ffs-farm": build(), "python": platform.python_version(), "streams": str(streams.VERSION)}
     for name in ("dask", "numba", "numpy", "scipy", "xarray", "zarr"):
         try:
-            found[name] = importlib.metadata.version(name)
+            by_package[name] = importlib.metadata.version(name)
         except importlib.metadata.PackageNotFoundError:
-            found[name] = "not installed"
-    return found
+            by_package[name] = "not installed"
+    return by_package
 
 
-def _by_value(model: Model) -> bytes:
+def _compressed_pickle(model: Model) -> bytes:
     try:
         return zlib.compress(by_value(model), 1)
     except Exception as error:
@@ -66,16 +66,16 @@ class Shipped:
 
     def __init__(self, model: Model, travels: bool) -> None:
         self._model: Model | None = model
-        self._bytes = _by_value(model) if travels else b""
+        self._bytes = _compressed_pickle(model) if travels else b""
         self._file: Path | None = None
         self._name, self._versions = hashlib.sha256(self._bytes).hexdigest(), versions()
 
     def like(self, model: Model) -> "Shipped":
-        """Another model for the same workers."""
+        """Wrap another model for the same workers."""
         return Shipped(model, bool(self._bytes))
 
     def __getstate__(self) -> dict[str, Any]:
-        folder = _depot.get()
+        folder = _model_folder.get()
         if folder is None or len(self._bytes) <= _MOST_IN_A_TASK:
             return vars(self) | {"_model": None}
         file = folder / self._name
@@ -88,7 +88,7 @@ class Shipped:
                 return vars(self) | {"_model": None}
         return vars(self) | {"_model": None, "_bytes": b"", "_file": file}
 
-    def _read(self, file: Path, host: str) -> bytes:
+    def _read_checked_file(self, file: Path, host: str) -> bytes:
         with suppress(OSError):
             if hashlib.sha256(data := file.read_bytes()).hexdigest() == self._name:
                 return data
@@ -109,16 +109,17 @@ class Shipped:
             return _loaded[self._name]
 
     def _unpack(self) -> Model:
+        """Unpickle and prepare the model on a worker, once its versions are known to match the driver's."""
         here, host = versions(), socket.gethostname()
         same_python = here["python"].split(".")[:2] == self._versions["python"].split(".")[:2]
-        for name in ("python", *_MUST_MATCH)[same_python:]:
+        for name in _MUST_MATCH if same_python else ("python", *_MUST_MATCH):
             if here[name] != self._versions[name]:
                 raise RunError(
                     f"The worker on {host} has {name} {here[name]}, and the driver {self._versions[name]}. "
                     "Start the workers from the driver's environment."
                 )
         insist_on_keeping_freed_memory()
-        data = self._read(self._file, host) if self._file else self._bytes
+        data = self._read_checked_file(self._file, host) if self._file else self._bytes
         try:
             model: Model = pickle.loads(zlib.decompress(data))
             model.prepare()

@@ -23,7 +23,7 @@ class Cost:
     timed: float = 0.0  # the amount in all tasks so far
 
     def add(self, seconds: float, amount: float, memory: int = 4) -> None:
-        """About the last `memory` tasks count."""
+        """Count a task that did `amount` of work in `seconds`. About the last `memory` tasks count."""
         kept = 1 - 1 / memory
         self.seconds, self.amount = kept * self.seconds + seconds, kept * self.amount + amount
         self.timed += amount
@@ -42,7 +42,7 @@ class Load(NamedTuple):
 
 
 def batch_size(seconds_each: float | None, measured: bool, left: int, total: int, load: Load) -> int:
-    """Items for the next task of a stage that has `left` of its `total` still to hand out."""
+    """Choose the number of items for the next task of a stage that has `left` of its `total` still to hand out."""
     if seconds_each is None:
         return 1
     slots = max(load.slots, 1)

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 from farm.arrays import Array
 from farm.errors import Damaged, FarmError, RunError
 from farm.models.replay_log import logging_steps
-from farm.runtime import post
 from farm.runtime.shipping import Shipped, versions
 from farm.store.batches import Writer
 from farm.store.checkpoints import Checkpoint
@@ -20,12 +19,24 @@ from farm.store.nodes import checksum_of
 from farm.store.stages import StageFolder
 from farm.usercode.inspection import raised_in
 
-current = threading.local()
-"""A thread that cannot be stopped from outside sets `cancelled` here: an Event that its tasks look at."""
+
+class WorkerHooks(threading.local):
+    """How a worker and the task that runs on one of its threads signal to each other. By default they do nothing."""
+
+    def __init__(self) -> None:
+        # For a thread that cannot be stopped from outside: its task is to stop at once.
+        self.cancelled = threading.Event()
+        # For a worker in a batch job: its task is to save its progress and stop, as the next driver waits for it.
+        self.leaving = threading.Event()
+        # Takes an amount that grows as the task gets on, over all attempts. One that gets on may outlive many workers.
+        self.report_saved: Callable[[int], None] = lambda amount: None
+
+
+hooks = WorkerHooks()
 
 
 class Cancelled(FarmError):
-    pass
+    """Ends a task at its worker's request."""
 
 
 class Done(NamedTuple):
@@ -37,22 +48,24 @@ class Done(NamedTuple):
 
 
 def _stop_if_cancelled() -> None:
-    if hasattr(current, "cancelled") and current.cancelled.is_set():
+    if hooks.cancelled.is_set():
         raise Cancelled
 
 
-def _save_at_once() -> bool:
+def _must_save_now() -> bool:
+    """Say whether the task should write its checkpoint at once, because its worker is leaving."""
     _stop_if_cancelled()
-    return post.worker_is_leaving()
+    return hooks.leaving.is_set()
 
 
-def _saved(amount: int) -> None:
-    post.progress_saved(amount)
-    if post.worker_is_leaving():
+def _report_checkpoint(amount: int) -> None:
+    """Tell the worker how far the task has been saved, and stop the task if that worker is leaving."""
+    hooks.report_saved(amount)
+    if hooks.leaving.is_set():
         raise Cancelled
 
 
-class _Output:
+class _CancellableWriter:
     def __init__(self, writer: Writer) -> None:
         self._writer = writer
 
@@ -63,6 +76,7 @@ class _Output:
 
 @contextmanager
 def model_errors() -> Iterator[None]:
+    """Turn what the model's code raises into a RunError that says what to do."""
     try:
         yield
     except (FarmError, OSError):
@@ -77,6 +91,7 @@ def model_errors() -> Iterator[None]:
 
 @contextmanager
 def in_store(folder: Folder) -> Iterator[None]:
+    """Check that this worker sees the store, and turn disk errors in it into messages."""
     if not folder.scratch.is_dir():
         raise RunError(
             f"The worker on {socket.gethostname()} cannot see the store at {folder.path}. Give --out (in Python, out=) "
@@ -91,18 +106,18 @@ def run_batch(
 ) -> Done:
     """Run `work(model, out, first, stop)`, and commit what it wrote as one batch of the stage."""
     version = checksum_of([versions()[name] for name in ("ffs-farm", "streams")])
-    checkpoint = Checkpoint(stage.checkpoint(first, stop), stage.folder, version, _save_at_once, _saved)
+    checkpoint = Checkpoint(stage.checkpoint(first, stop), stage.folder, version, _must_save_now, _report_checkpoint)
     with in_store(stage.folder), checkpoint:
         model, began = shipped.get(), time.perf_counter()
         if stage.has(first, stop):
             # A worker that was cut off from the driver has done it after all.
             return Done(stage.receipt(first, stop)._replace(repeatable=model.repeatable), math.nan, 0)
         with stage.writer(first, stop) as writer:
-            out = _Output(writer)
+            out = _CancellableWriter(writer)
             with model_errors(), logging_steps(checkpoint):
                 tallies = work(model, out, first, stop)
             seconds = time.perf_counter() - began
-            out.append("")
+            out.append("")  # a last look at whether the task is cancelled
             writer.commit(tallies)
         checkpoint.remove()
         # If a twin of this task committed first, and the model cannot repeat its bits, the twin's tallies count.
@@ -111,7 +126,7 @@ def run_batch(
 
 
 def reporting_damage(task: Callable[[int, int], Done], first: int, stop: int) -> Done:
-    """Damage is the task's value and not its failure, since the driver can mend it."""
+    """Run a task, and return damage to the store as its value and not its failure, since the driver can mend it."""
     try:
         return task(first, stop)
     except Damaged as damage:

@@ -16,7 +16,7 @@ from helpers import farm_command, farm_json
 from farm.api import status
 from farm.errors import InputError
 from farm.runtime import dashboard, remote, sizing
-from farm.runtime.jobs import keeper
+from farm.runtime.jobs import workers
 from farm.runtime.jobs.roster import CUT_OFF, RETIRED, SAVED, VERSIONS, Roster, dask_versions
 from farm.runtime.progress import Meter, Progress
 from farm.store.jobs import JobFiles
@@ -63,7 +63,7 @@ def test_which_deaths_count_against_a_short_task(ending, said, queue_first):
         take_task(roster)
         die(roster)
         roster.job_ended(job, ending)
-    assert said in roster.verdict.message if said else roster.verdict is None
+    assert said in roster.fault.message if said else roster.fault is None
 
 
 @pytest.mark.parametrize(("goodbye", "said"), [(None, "killed its worker"), (CUT_OFF, None), (RETIRED, "does not fit")])
@@ -76,7 +76,7 @@ def test_a_worker_that_starts_again_says_why(goodbye, said):
         die(roster)
         if goodbye:
             roster.goodbye("at", goodbye)
-    assert said in roster.verdict.message if said else roster.verdict is None
+    assert said in roster.fault.message if said else roster.fault is None
 
 
 @pytest.mark.parametrize(("saved", "given_up"), [([5, 9, 9, 12, 20], False), ([5, 9, 9, 9], True)])
@@ -89,22 +89,23 @@ def test_a_task_that_gets_on_may_outlive_any_number_of_jobs(saved, given_up):
         time.sleep(0.05)
         die(roster)
         roster.job_ended(job, "TIMEOUT")
-    assert bool(roster.verdict) == given_up
+    assert bool(roster.fault) == given_up
 
 
 def test_a_worker_with_another_python_is_named():
     roster = new_roster()
     arrive(roster, "a", dask_versions() | {"python": "3.9"})
-    assert "The worker on node has python 3.9," in roster.verdict.message
+    assert "The worker on node has python 3.9," in roster.fault.message
 
 
 def test_an_adaptive_cluster_gives_back_only_idle_jobs(monkeypatch):
     cancelled, clock = [], SimpleNamespace(monotonic=lambda: 0.0)
-    monkeypatch.setattr(keeper, "time", clock)
+    monkeypatch.setattr(workers, "time", clock)
     site, queue = SimpleNamespace(fewest=0, most=4, threads_per_job=1), SimpleNamespace(cancel=cancelled.extend)
-    jobs = keeper.Keeper(site, None, queue, SimpleNamespace(busy=lambda: {"busy", "busy too"}), "")
+    jobs = workers.JobPool(site, None, queue, SimpleNamespace(busy=lambda: {"busy", "busy too"}), "")
     for name in ("busy", "pending", "idle", "busy too"):
-        jobs._jobs.append(keeper._Job(name, name, keeper.Seen("worker", ""), started=None if name == "pending" else 1))
+        started = None if name == "pending" else 1
+        jobs._jobs.append(workers._WorkerJob(name, name, workers.JobStatus("worker", ""), started=started))
     for now, backlog, expected in ((0, 1e6, []), (30, 0, []), (100, 0, ["pending", "idle"])):
         clock.monotonic, jobs.backlog = lambda now=now: now, backlog
         jobs._scale()

@@ -56,7 +56,7 @@ def site(tmp_path, monkeypatch):
 def test_the_job_id_is_found_whatever_a_wrapper_prints(site, printed):
     queue, files = site(f'queue home 28; echo -e "{printed}"')
     assert queue.submit(files.script("worker_a"), "farm") == "28"
-    assert queue.live() == {"28": queues.Seen("worker", "PENDING", "Priority", "worker_a")}
+    assert queue.live() == {"28": queues.JobStatus("worker", "PENDING", "Priority", "worker_a")}
 
 
 def test_a_wrapper_that_submits_nothing_is_a_refusal(site):

@@ -30,7 +30,7 @@ def in_job() -> bool:
 
 
 def _environment() -> dict[str, str]:
-    """Without what would filter the queue, or hand a driver job's own resources on to the jobs that it submits."""
+    """Copy the environment, without what would filter the queue or pass a driver job's resources on to its jobs."""
     dropped = ("SQUEUE_", "SCANCEL_", *(("SLURM_",) if in_job() else ()))
     kept = ("SLURM_CONF", "SLURM_JWT", "SLURM_CLUSTERS")
     return {name: value for name, value in os.environ.items() if name.startswith(kept) or not name.startswith(dropped)}
@@ -56,16 +56,16 @@ def call(command: Sequence[str], text: str = "", folder: Path | None = None, che
     if check and done.returncode:
         said = "; ".join((done.stderr or done.stdout).strip().splitlines())
         raise Refused(said or f"{command[0]} ended with status {done.returncode}")
-    return done.stdout + done.stderr * bool(done.returncode)
+    return done.stdout + done.stderr if done.returncode else done.stdout
 
 
 def log_tail(path: Path, lines: int = 15) -> str:
     try:
         with path.open("rb") as file:
             file.seek(max(0, file.seek(0, os.SEEK_END) - 20_000))
-            found = file.read().decode(errors="replace").rstrip().splitlines()
+            tail = file.read().decode(errors="replace").rstrip().splitlines()
     except OSError:
         return f"It left no log at {path}. The compute nodes must see that folder, under the same path."
     # A worker's greeting alone is fifteen lines.
-    found = [line for line in found if not re.search(r" distributed\.(worker|core) - INFO ", line)][-lines:]
-    return f"Its log, {path}, " + ("ends:\n" + "\n".join(f"    {line}" for line in found) if found else "is empty.")
+    tail = [line for line in tail if not re.search(r" distributed\.(worker|core) - INFO ", line)][-lines:]
+    return f"Its log, {path}, " + ("ends:\n" + "\n".join(f"    {line}" for line in tail) if tail else "is empty.")

@@ -11,17 +11,15 @@ from farm.errors import InputError, RunError
 from farm.runtime.jobs.commands import Refused
 from farm.runtime.jobs.queues import Queue, queue_of
 from farm.runtime.jobs.supervisor import SIGN_OF_LIFE
-from farm.runtime.progress import Progress
+from farm.runtime.progress import Progress, plural
 from farm.store.jobs import Contact, JobFiles
 
-_LONGEST_POLL = 30.0
 
-
-def _still_there(files: JobFiles, queue: Queue) -> set[str]:
-    """A job that was killed could not detach itself."""
+def _attached_and_alive(files: JobFiles, queue: Queue) -> set[str]:
+    """Find the attached jobs that still live, and detach the others: a job that was killed could not do so itself."""
     attached = files.attached()
     try:
-        alive = {seen.name for seen in queue.live("worker").values()}
+        alive = {status.name for status in queue.live("worker").values()}
     except Refused:
         alive = {job for job, signed in attached.items() if time.time() - signed < 10 * SIGN_OF_LIFE}
     for job in attached.keys() - alive:
@@ -34,13 +32,13 @@ def left_behind(files: JobFiles) -> bool:
 
 
 def check_none_at_work(files: JobFiles) -> None:
-    """For a command that changes a store without driving it."""
-    if files.attached() and (queue := queue_of(files)) and _still_there(files, queue):
+    """Refuse if worker jobs still write to the store. This is for commands that change it without driving it."""
+    if files.attached() and (queue := queue_of(files)) and _attached_and_alive(files, queue):
         raise InputError(f"Worker jobs are at work in {files.store}. Wait for them, or end them with `farm cancel`.")
 
 
 def wait_for_tasks(files: JobFiles, progress: Progress, check: Callable[[], None]) -> None:
-    """`check` is called often, and may raise."""
+    """Wait until the earlier driver's jobs have finished their tasks. `check` is called often, and may raise."""
     queue, contact = queue_of(files), files.contact()
     assert queue is not None
     if contact and contact.address:
@@ -49,9 +47,9 @@ def wait_for_tasks(files: JobFiles, progress: Progress, check: Callable[[], None
     while jobs := set(files.attached()):
         check()
         if (now := time.monotonic()) > next_look:
-            next_look = now + min(max((now - began) / 10, queue.shortest_poll), _LONGEST_POLL)
-            if jobs := _still_there(files, queue):
-                count = f"{len(jobs)} job{'s' * (len(jobs) > 1)}"
+            next_look = now + queue.poll_pause(now - began)
+            if jobs := _attached_and_alive(files, queue):
+                count = f"{len(jobs)} {plural('job', len(jobs))}"
                 progress.cluster = {"waiting": f"Waiting for the last driver's tasks to finish, in {count}."}
                 progress.refresh()
         time.sleep(0.25)
@@ -65,7 +63,7 @@ def end(files: JobFiles) -> None:
         try:
             queue.empty("worker")
         except Refused as error:
-            if _still_there(files, queue):
+            if _attached_and_alive(files, queue):
                 raise RunError(
                     f"Jobs of an earlier driver still work in this store, and cannot be cancelled from here: {error}. "
                     "Run `farm cancel` on a login node."
@@ -75,7 +73,7 @@ def end(files: JobFiles) -> None:
 
 
 def let_finish(files: JobFiles, queue: Queue) -> None:
-    """No driver follows. Each job ends by itself, once its tasks are in the store."""
+    """Tell the jobs that no driver follows. Each ends by itself, once its tasks are in the store."""
     files.remove_contact()
     with suppress(Refused):
-        queue.cancel(job for job, seen in queue.live("worker").items() if seen.state == "PENDING")
+        queue.cancel(job for job, status in queue.live("worker").items() if status.state == "PENDING")

@@ -2,37 +2,37 @@
 
 import secrets
 import socket
-from collections import deque
+from abc import abstractmethod
 from collections.abc import Callable
 from contextlib import ExitStack
-from typing import NamedTuple
 
-from distributed import Client, Security
+import psutil  # type: ignore[import-untyped]
+from distributed import Security
 
 from farm.errors import InputError
 from farm.runtime import dashboard, remote
-from farm.runtime.jobs.network import address_of
+from farm.runtime.jobs.queues import Queue
 from farm.runtime.jobs.roster import Roster
 from farm.runtime.jobs.site import Site
 from farm.runtime.progress import Progress
 from farm.store.jobs import Contact, JobFiles
 
 
-class Hub(NamedTuple):
-    client: Client
-    roster: Roster
-    address: str  # as the workers reach it
-    shown: dict[str, str]  # by `farm status`
-    superseded: Callable[[], bool]  # whether the jobs and keys are those of a driver that has taken over
+def _ipv4_address_of(interface: str) -> str:
+    known = psutil.net_if_addrs()
+    for address in known.get(interface, ()):
+        if address.family == socket.AF_INET:
+            return str(address.address)
+    raise OSError("it has no IPv4 address" if interface in known else f"this machine has only {', '.join(known)}")
 
 
 def host(site: Site) -> str:
-    """Where the scheduler listens. Left to itself, Dask would pick the interface that leads to the internet."""
+    """Choose the address on which the scheduler listens. Dask would pick the interface that leads to the internet."""
     options = site.scheduler_options
     interface = options.get("interface") or site.worker.options.get("interface")
     name = options.get("host") or socket.gethostname()
     try:
-        return address_of(interface) if interface and "host" not in options else socket.gethostbyname(name)
+        return _ipv4_address_of(interface) if interface and "host" not in options else socket.gethostbyname(name)
     except (ValueError, OSError) as error:
         raise InputError(
             f"{site.path}: the scheduler cannot listen on {options.get('host') or interface or name}: {error}. Set "
@@ -40,64 +40,73 @@ def host(site: Site) -> str:
         ) from None
 
 
-def _security(files: JobFiles) -> Security:
+def _make_tls_keys(files: JobFiles) -> Security:
     security: Security = Security.temporary()
     files.write_keys(security.tls_worker_cert, security.tls_worker_key)  # type: ignore[attr-defined]
     return security
 
 
-def start(stack: ExitStack, site: Site, files: JobFiles, progress: Progress, login: str) -> Hub:
-    """It closes with the stack. The store's contact tells the jobs where it is."""
-    driver, before = secrets.token_hex(4), files.contact()
-
-    def superseded() -> bool:
-        contact = files.contact()
-        return contact is not None and contact != before and contact.driver not in ("", driver)
-
-    @stack.callback
-    def remove_keys() -> None:
-        if not superseded():
-            files.remove_keys()
-
-    for note in site.notes:
-        progress.say(note)
-    options = {name: value for name, value in site.scheduler_options.items() if name not in ("host", "interface")}
-    client = remote.own_scheduler(
-        stack,
-        progress,
-        site.dask_config,
-        n_workers=0,
-        host=host(site),
-        scheduler_port=options.pop("port", 0),
-        dashboard_address=options.pop("dashboard_address", None),
-        protocol="tls://" if site.tls else "tcp://",
-        security=_security(files) if site.tls else None,
-        # The roster decides which deaths count against a task.
-        scheduler_kwargs=options | {"allowed_failures": 2**62},
-    )
-    scheduler = remote.scheduler_of(client)
-    scheduler.add_plugin(roster := Roster(scheduler))
-    address = options.get("contact_address", scheduler.address)
-    files.write_contact(Contact(address, driver))
-    shown = {"scheduler": scheduler.address} | dashboard.announce(scheduler, progress, login)
-    return Hub(client, roster, address, shown, superseded)
-
-
 class HubExecutor(remote.Remote):
-    """An executor whose workers connect to a hub. What its closing does to them depends on `_handed_over`."""
+    """An executor with a scheduler of its own, which workers in jobs find through the contact in the store.
 
-    _roster: Roster
-    _progress: Progress
-    _handed_over = False
+    A subclass says how those workers are started and let go.
+    """
+
+    _why_waiting = "Waiting for the workers to start."
+
+    def __init__(self, site: Site, files: JobFiles, queue: Queue, progress: Progress) -> None:
+        self._site, self._files, self._queue, self._progress = site, files, queue, progress
+        self._driver_id, self._earlier_contact, self._handed_over = secrets.token_hex(4), files.contact(), False
+        for note in site.notes:
+            progress.say(note)
+        options = {name: value for name, value in site.scheduler_options.items() if name not in ("host", "interface")}
+        with ExitStack() as stack:
+            self._after_scheduler_closes = stack.enter_context(ExitStack())
+            stack.callback(self._unless_superseded, files.remove_keys)
+            client, scheduler = remote.start_scheduler(
+                stack,
+                progress,
+                site.dask_config,
+                n_workers=0,
+                host=host(site),
+                scheduler_port=options.pop("port", 0),
+                dashboard_address=options.pop("dashboard_address", None),
+                protocol="tls://" if site.tls else "tcp://",
+                security=_make_tls_keys(files) if site.tls else None,
+                # The roster decides which deaths count against a task.
+                scheduler_kwargs=options | {"allowed_failures": 2**62},
+            )
+            self._roster = Roster(scheduler)
+            scheduler.add_plugin(self._roster)
+            address = options.get("contact_address", scheduler.address)
+            files.write_contact(Contact(address, self._driver_id))
+            addresses = {"scheduler": scheduler.address} | dashboard.announce(scheduler, progress, queue.login)
+            stack.callback(self._unless_superseded, self._release_workers)
+            self._start_workers(stack, address)
+            super().__init__(client, stack.pop_all(), addresses)
+
+    @abstractmethod
+    def _start_workers(self, stack: ExitStack, address: str) -> None:
+        """Start workers that reach the scheduler at `address`. `stack` closes with the executor."""
+
+    def _release_workers(self) -> None:
+        """Remove the contact from the store, which tells the workers that no driver follows."""
+        self._files.remove_contact()
+
+    def _unless_superseded(self, clean_up: Callable[[], None]) -> None:
+        """Call `clean_up`, unless the jobs and keys are now those of a driver that has taken over."""
+        contact = self._files.contact()
+        if contact is None or contact == self._earlier_contact or contact.driver in ("", self._driver_id):
+            clean_up()
 
     @property
     def slots(self) -> int:
         return self._roster.threads
 
-    def hand_over(self) -> None:
-        self._handed_over = True
-        self.close()
+    def close(self, hand_over: bool = False) -> None:
+        self._handed_over = hand_over
+        super().close()
 
-    def _pass_on(self, messages: deque[str]) -> None:
-        while messages:
-            self._progress.say(messages.popleft())
+    def _say_roster_messages(self) -> None:
+        while self._roster.messages:
+            self._progress.say(self._roster.messages.popleft())

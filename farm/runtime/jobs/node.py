@@ -1,37 +1,46 @@
 """The Dask worker that a job starts. Where ffs-farm cannot be imported, the job dies at once and its log says why."""
 
 import asyncio
-import importlib
 import os
+import socket
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
+from urllib.parse import urlsplit
 
 import distributed
 
-from farm.runtime import post
 from farm.runtime.jobs import supervisor
-from farm.runtime.jobs.network import address_towards
 from farm.runtime.jobs.roster import CUT_OFF, GOODBYE, RETIRED, SAVED, VERSIONS, dask_versions
 from farm.store.jobs import JobFiles
 from farm.store.store import Store
 
 
+def _address_towards(scheduler: str) -> str:
+    """Find the address of this machine from which the scheduler is reached. Nothing is sent to find it."""
+    parts = urlsplit(scheduler if "://" in scheduler else f"//{scheduler}")
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
+        probe.connect((parts.hostname, parts.port))
+        return str(probe.getsockname()[0])
+
+
 class Worker(distributed.Worker):
-    """Unlike Dask's own, it listens on one address only, and outlives its scheduler.
+    """A Dask worker that, unlike Dask's own, listens on one address only and outlives its scheduler.
 
     A task writes its work to the store, so it is worth finishing even when nobody is left to hear of it.
     """
 
     def __init__(self, scheduler_ip: str, **options: Any) -> None:
-        importlib.import_module("farm.runtime.tasks")
+        from farm.runtime.tasks import hooks  # heavy, and the nanny imports this file too
+
+        def set_hooks() -> None:
+            hooks.leaving, hooks.report_saved = self._farm_leaving, self._report_saved
+
         if not options.get("host") and not options.get("interface"):
-            options["host"] = address_towards(scheduler_ip)
+            options["host"] = _address_towards(scheduler_ip)
         self._farm_leaving, self._farm_reason = threading.Event(), ""
-        self._farm_threads = ThreadPoolExecutor(
-            options["nthreads"], "farm-worker", lambda: post.open_post(self._farm_leaving, self._report_saved)
-        )
+        self._farm_threads = ThreadPoolExecutor(options["nthreads"], "farm-worker", set_hooks)
         self._farm_parting: asyncio.Task[bool] | None = None
         information = {VERSIONS: lambda _worker: dask_versions()}
         super().__init__(scheduler_ip, executor=self._farm_threads, startup_information=information, **options)
@@ -68,7 +77,7 @@ class Worker(distributed.Worker):
         return True
 
     async def _finish_and_wait(self) -> bool:
-        """Returns whether the same driver can be reached again."""
+        """Finish the running tasks, then try to reach the same driver again. Returns whether that worked."""
         await asyncio.to_thread(self._farm_threads.shutdown, cancel_futures=True)
         files, deadline = JobFiles(Store(os.environ[supervisor.STORE])), time.monotonic() + supervisor.PATIENCE
         while time.monotonic() < deadline:

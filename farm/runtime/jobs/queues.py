@@ -14,7 +14,7 @@ from farm.runtime.jobs.commands import Refused, call, in_job
 from farm.store.jobs import JobFiles
 
 
-class Commands(NamedTuple):
+class BatchCommands(NamedTuple):
     submit: str
     submitted: str  # finds the job's id in what `submit` prints, among a site's own lines
     cancel: str
@@ -24,10 +24,10 @@ class Commands(NamedTuple):
 
 
 SYSTEMS = {
-    "slurm": Commands(
+    "slurm": BatchCommands(
         "sbatch", r"^(?:.*Submitted batch job )?(\d+)(?:(?:;| on cluster )([\w.-]+))?\s*$", "scancel", "squeue", "", ""
     ),
-    "pbs": Commands(
+    "pbs": BatchCommands(
         "qsub",
         r"^(\d+)(?:\.[A-Za-z\d][\w.-]*)?\s*$",
         "qdel",
@@ -35,9 +35,9 @@ SYSTEMS = {
         r"Unknown Job|Job has finished|job_state = [CF]",
         r"job_state = [RE]",
     ),
-    "sge": Commands("qsub", r"Your job (\d+)", "qdel", "qstat -j", r"do not exist", r"^usage"),
-    "lsf": Commands("bsub", r"Job <(\d+)>", "bkill", "bjobs", r"is not found|\s(DONE|EXIT)\s", r"\sRUN\s"),
-    "moab": Commands(
+    "sge": BatchCommands("qsub", r"Your job (\d+)", "qdel", "qstat -j", r"do not exist", r"^usage"),
+    "lsf": BatchCommands("bsub", r"Job <(\d+)>", "bkill", "bjobs", r"is not found|\s(DONE|EXIT)\s", r"\sRUN\s"),
+    "moab": BatchCommands(
         "msub",
         r"^\s*(?:\w+\.)?(\d+)(?:\.[\w.-]+)?\s*$",
         "canceljob",
@@ -45,8 +45,8 @@ SYSTEMS = {
         r"invalid job|cannot locate|State: (Completed|Removed)",
         "State: Run",
     ),
-    "oar": Commands("oarsub -S", r"OAR_JOB_ID=(\d+)", "oardel", "oarstat -s -j", r"Terminated|Error", r"Running"),
-    "htcondor": Commands(
+    "oar": BatchCommands("oarsub -S", r"OAR_JOB_ID=(\d+)", "oardel", "oarstat -s -j", r"Terminated|Error", r"Running"),
+    "htcondor": BatchCommands(
         "condor_submit", r"to cluster (\d+)", "condor_rm", "condor_q -af JobStatus", r"\A[34]?\s*\Z", "^2"
     ),
 }
@@ -56,7 +56,7 @@ ENDED = (*_SLURM_ENDED, "TIMEOUT", "ENDED")
 _TRIES, _LONGEST_PAUSE = 3, 30.0
 
 
-class Seen(NamedTuple):
+class JobStatus(NamedTuple):
     role: str  # worker or driver
     state: str  # in SLURM's words
     reason: str = ""  # for waiting
@@ -69,7 +69,7 @@ class Seen(NamedTuple):
 
 def missing_command(system: str) -> str | None:
     commands = SYSTEMS[system]
-    needed = (each.split()[0] for each in (commands.submit, commands.cancel, commands.look))
+    needed = (command.split()[0] for command in (commands.submit, commands.cancel, commands.look))
     return next((name for name in needed if not shutil.which(name)), None)
 
 
@@ -101,10 +101,10 @@ def check_accepted(system: str, script: str, role: str, source: Path) -> None:
 
 
 def hint_for_nodes() -> str:
-    return " If this site's nodes may not submit jobs, use one allocation: --cluster allocation." * in_job()
+    return " If this site's nodes may not submit jobs, use one allocation: --cluster allocation." if in_job() else ""
 
 
-def _role(name: str) -> str:
+def _role_in_name(name: str) -> str:
     return name.partition("_")[0]
 
 
@@ -117,17 +117,24 @@ class Queue:
         self._files, self._system, self._commands = files, record["system"], SYSTEMS[record["system"]]
         self.token, self.logs, self.login = record["token"], Path(record["logs"]), record["login"]
 
+    def log(self, name: str) -> Path:
+        return self.logs / f"{name}.log"
+
+    def poll_pause(self, quiet_seconds: float) -> float:
+        """Choose the seconds between looks at the queue: more the longer nothing happens, as all users share it."""
+        return min(max(quiet_seconds / 10, self.shortest_poll), _LONGEST_PAUSE)
+
     def submit(self, script: Path, title: str, flags: Sequence[str] = ()) -> str:
-        """Returns the job's id. The script's name, which begins with its role, becomes the job's name in the store."""
+        """Submit a script and return the job's id. The script's name, which begins with its role, names the job."""
         command = [*self._commands.submit.split(), *flags]
         if self._system == "lsf":
             said = call(command, script.read_text(errors="surrogateescape"), self.logs)
         else:
             said = call([*command, str(script)], folder=self.logs)
-        if not (found := re.findall(self._commands.submitted, said, re.MULTILINE)):
+        if not (ids := re.findall(self._commands.submitted, said, re.MULTILINE)):
             raise Refused(f"{self._commands.submit} printed no job id, but {said.strip()!r}")
-        self._files.add_job(found[-1], script.stem)
-        return str(found[-1])
+        self._files.add_job(ids[-1], script.stem)
+        return str(ids[-1])
 
     def insist(
         self, script: Path, title: str, flags: Sequence[str], seconds: float, again: Callable[[Refused], bool]
@@ -143,31 +150,31 @@ class Queue:
             time.sleep(pause)
             pause = min(2 * pause, _LONGEST_PAUSE)
             # A submission that timed out may have got through all the same.
-            if job := self._named(script.stem):
+            if job := self._find_by_name(script.stem):
                 return job
 
-    def _named(self, name: str) -> str | None:
+    def _find_by_name(self, name: str) -> str | None:
         with suppress(Refused):
-            return next((job for job, seen in self.look().items() if seen.name == name), None)
+            return next((job for job, status in self.look().items() if status.name == name), None)
         return None
 
-    def look(self, known_to_run: Iterable[str] = ()) -> dict[str, Seen]:
-        """This store's jobs, by id. One that has ended may be left out."""
-        found, running = {}, set(known_to_run)
+    def look(self, known_to_run: Iterable[str] = ()) -> dict[str, JobStatus]:
+        """Ask for the status of this store's jobs, by id. One that has ended may be left out."""
+        jobs, running = {}, set(known_to_run)
         for job, name in self._files.job_ids().items():
             if job in running:
-                found[job] = Seen(_role(name), "RUNNING", name=name)
+                jobs[job] = JobStatus(_role_in_name(name), "RUNNING", name=name)
             elif job.isdecimal():
                 said = call([*self._commands.look.split(), job], check=False)
                 if re.search(self._commands.ended, said, re.MULTILINE):
                     self._files.drop_job(job)
                 else:
                     runs = re.search(self._commands.running, said, re.MULTILINE)
-                    found[job] = Seen(_role(name), "RUNNING" if runs else "PENDING", name=name)
-        return found
+                    jobs[job] = JobStatus(_role_in_name(name), "RUNNING" if runs else "PENDING", name=name)
+        return jobs
 
-    def live(self, role: str | None = None) -> dict[str, Seen]:
-        return {job: seen for job, seen in self.look().items() if seen.live and role in (None, seen.role)}
+    def live(self, role: str | None = None) -> dict[str, JobStatus]:
+        return {job: status for job, status in self.look().items() if status.live and role in (None, status.role)}
 
     def cancel(self, jobs: Iterable[str]) -> None:
         if jobs := list(jobs):
@@ -179,17 +186,17 @@ class Queue:
         cancelled: list[str] = []
         deadline, pause = time.monotonic() + seconds, 0.2
         while left := self.live(role):
-            self.cancel(job for job, seen in left.items() if seen.state != "COMPLETING")
+            self.cancel(job for job, status in left.items() if status.state != "COMPLETING")
             cancelled += [job for job in left if job not in cancelled]
             if time.monotonic() > deadline:
-                if stuck := [job for job, seen in self.live(role).items() if seen.state != "COMPLETING"]:
+                if stuck := [job for job, status in self.live(role).items() if status.state != "COMPLETING"]:
                     raise Refused(f"job {', '.join(stuck)} is still in the queue")
                 break
             time.sleep(pause := min(1.5 * pause, 3))
         return cancelled
 
     def seconds_left(self) -> float | None:
-        """Of the job that this process runs in, if the batch system tells."""
+        """Ask for the wall time left to the job that this process runs in. None if the batch system does not tell."""
         return None
 
 
@@ -203,8 +210,8 @@ class Slurm(Queue):
         self._places: dict[str, tuple[str, str]] = {}  # each job's cluster, if it was named, and its id there
         self._ids: dict[str, str] = {}  # by name
 
-    def _id(self, name: str, number: str, cluster: str) -> str:
-        """Two clusters may give out the same number."""
+    def _unique_id(self, name: str, number: str, cluster: str) -> str:
+        """Give a job an id: its number, with its cluster added if another cluster gave out the same number."""
         if name not in self._ids or self._places[self._ids[name]][1] != number:
             self._ids[name] = f"{number};{cluster}" if number in self._places else number
             self._places[self._ids[name]] = cluster, number
@@ -212,7 +219,7 @@ class Slurm(Queue):
 
     def submit(self, script: Path, title: str, flags: Sequence[str] = ()) -> str:
         # SLURM expands % in a file name, unless the name has a backslash.
-        log = str(self.logs / f"{script.stem}.log")
+        log = str(self.log(script.stem))
         log = log.replace("\\", "\\\\") if "\\" in log else log.replace("%", "%%")
         role, _, rest = script.stem.partition("_")
         # These win over the script and over SBATCH_ variables.
@@ -223,41 +230,40 @@ class Slurm(Queue):
             if error.passing:
                 self._files.clusters |= _clusters_named_in(script)
             raise
-        found = set(re.findall(self._commands.submitted, said, re.MULTILINE))
-        self._files.clusters |= {cluster for _, cluster in found if cluster} or _clusters_named_in(script)
+        printed_ids = set(re.findall(self._commands.submitted, said, re.MULTILINE))
+        self._files.clusters |= {cluster for _, cluster in printed_ids if cluster} or _clusters_named_in(script)
         # A site's wrapper may print numbers of its own, or none at all. Then the queue decides.
-        if len(found) == 1 and (len(said.split()) == 1 or "Submitted batch job" in said):
-            return self._id(script.stem, *found.pop())
-        if job := self._named(script.stem):
+        is_clear = len(printed_ids) == 1 and (len(said.split()) == 1 or "Submitted batch job" in said)
+        if not is_clear and (job := self._find_by_name(script.stem)):
             return job
-        if len(found) == 1:
-            return self._id(script.stem, *found.pop())
+        if len(printed_ids) == 1:
+            return self._unique_id(script.stem, *printed_ids.pop())
         raise Refused(f"sbatch printed no job id, but {said.strip()!r}")
 
-    def look(self, known_to_run: Iterable[str] = ()) -> dict[str, Seen]:
+    def look(self, known_to_run: Iterable[str] = ()) -> dict[str, JobStatus]:
         command = ["squeue", "--noheader", "--all", "--states=all", f"--user={os.getuid()}", "--format=%A|%T|%r|%j"]
-        row, found = rf"^(\d+)\|(\w+)\|(.*)\|.*?(?:-(\w+))?-(worker|driver)-{re.escape(self.token)}$", {}
+        row, jobs = rf"^(\d+)\|(\w+)\|(.*)\|.*?(?:-(\w+))?-(worker|driver)-{re.escape(self.token)}$", {}
         for cluster in [*sorted(self._files.clusters), ""]:
             said = call([*command, f"--clusters={cluster}" if cluster else "--federation"])
             for number, state, reason, rest, role in re.findall(row, said, re.MULTILINE):
                 # In a federation, the cluster that was given a job keeps a revoked record while another runs it.
                 if state != "REVOKED":
                     name = f"{role}_{rest or number}"
-                    why = reason * (state == "PENDING" and reason != "None")
-                    found[self._id(name, number, cluster)] = Seen(role, state, why, name)
-        return found
+                    why = reason if state == "PENDING" and reason != "None" else ""
+                    jobs[self._unique_id(name, number, cluster)] = JobStatus(role, state, why, name)
+        return jobs
 
     def cancel(self, jobs: Iterable[str]) -> None:
         places = [self._places[job] for job in jobs]
         for cluster in {cluster for cluster, _ in places}:
             numbers = [number for where, number in places if where == cluster]
-            call(["scancel", *[f"--clusters={cluster}"] * bool(cluster), *numbers], check=False)
+            call(["scancel", *([f"--clusters={cluster}"] if cluster else []), *numbers], check=False)
 
     def seconds_left(self) -> float | None:
         with suppress(Refused, KeyError):
             said = call(["squeue", "--noheader", f"--jobs={os.environ['SLURM_JOB_ID']}", "--format=left=%L"])
-            if found := re.search(r"^left=(?:(?:(\d+)-)?(\d+):)?(\d+):(\d+)$", said, re.MULTILINE):
-                return sum(int(part) * size for part, size in zip(found.groups("0"), (86400, 3600, 60, 1), strict=True))
+            if clock := re.search(r"^left=(?:(?:(\d+)-)?(\d+):)?(\d+):(\d+)$", said, re.MULTILINE):
+                return sum(int(part) * size for part, size in zip(clock.groups("0"), (86400, 3600, 60, 1), strict=True))
         return None
 
 
@@ -267,7 +273,7 @@ def _clusters_named_in(script: Path) -> set[str]:
 
 
 def queue_of(files: JobFiles) -> Queue | None:
-    """None if the store has never had a job."""
+    """Open the queue that the store's jobs went to. None if it has never had a job."""
     record = files.queue()
     return open_queue(files, record) if record.get("system") in SYSTEMS else None
 

@@ -11,9 +11,13 @@ import time
 from collections import Counter, deque
 from dataclasses import dataclass, field
 from importlib.metadata import version
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from distributed import SchedulerPlugin
+
+from farm.errors import RunError
+from farm.runtime.jobs.commands import log_tail
 
 _CRASHES = 3
 _OVERRUNS = 2
@@ -44,13 +48,16 @@ class _Death(NamedTuple):
     lifelong: list[str]  # the tasks that took nearly all of the worker's life
 
 
-class Verdict(NamedTuple):
+class FatalFault(NamedTuple):
     message: str
     job: str  # whose log tells more
 
+    def error(self, log: Path) -> RunError:
+        return RunError(f"{self.message} Finished work is kept. {log_tail(log)}")
+
 
 class Roster(SchedulerPlugin):
-    """Dask calls its hooks on the scheduler's thread."""
+    """Tracks the workers and their deaths. Dask calls its hooks on the scheduler's thread."""
 
     def __init__(self, scheduler: Any) -> None:
         self._scheduler, self._lock = scheduler, threading.Lock()
@@ -63,10 +70,10 @@ class Roster(SchedulerPlugin):
         self._crashes: Counter[str] = Counter()
         self._overruns: Counter[str] = Counter()
         self._saved: dict[str, int] = {}  # how far each task has come
-        self._got_on: set[str] = set()  # since they last used up a worker
+        self._progressed: set[str] = set()  # since they last used up a worker
         self.joined: set[str] = set()
         self.threads = 0
-        self.verdict: Verdict | None = None
+        self.fault: FatalFault | None = None
         self.messages: deque[str] = deque()
 
     def connected(self) -> set[str]:
@@ -77,7 +84,7 @@ class Roster(SchedulerPlugin):
     def busy(self) -> set[str]:
         states = self._scheduler.workers
         with self._lock:
-            return {each.job for at, each in self._workers.items() if getattr(states.get(at), "processing", None)}
+            return {worker.job for at, worker in self._workers.items() if getattr(states.get(at), "processing", None)}
 
     def add_worker(self, scheduler: Any, worker: str) -> None:
         state = scheduler.workers[worker]
@@ -86,18 +93,17 @@ class Roster(SchedulerPlugin):
             self._workers[worker] = new
             self.joined.add(new.job)
             self.threads += new.threads
-            for death in [
-                each for each in self._deaths if (each.worker.job, each.worker.nanny) == (new.job, new.nanny)
-            ]:
-                self._judge(death, "RESTARTED")
+            for death in list(self._deaths):
+                if (death.worker.job, death.worker.nanny) == (new.job, new.nanny):
+                    self._assign_blame(death, "RESTARTED")
         self._check_versions(state, new.job)
 
     def _check_versions(self, state: Any, job: str) -> None:
-        """With another Python or Dask, a worker could not even unpack the task that checks the other versions."""
+        """Note a fault if a worker has another Python or Dask: it could not unpack the task that checks the rest."""
         ours, theirs = dask_versions(), state.extra.get(VERSIONS, {})
         for name in theirs:
             if ours[name] != theirs[name]:
-                self.verdict = Verdict(
+                self.fault = FatalFault(
                     f"The worker on {state.host} has {name} {theirs[name]}, and the driver {ours[name]}. Start the "
                     "workers from the driver's environment, with `python` or `job-script-prologue`.",
                     job,
@@ -108,7 +114,7 @@ class Roster(SchedulerPlugin):
             self._began[key] = time.monotonic()
         elif finish == "forgotten":
             self._saved.pop(str(key), None)
-            self._got_on.discard(str(key))
+            self._progressed.discard(str(key))
         elif start == "processing":
             now = time.monotonic()
             if self._dropped[0] != stimulus_id:
@@ -116,7 +122,7 @@ class Roster(SchedulerPlugin):
             self._dropped[1][str(key)] = now - self._began.pop(key, now)
 
     def remove_worker(self, scheduler: Any, worker: str, *, stimulus_id: str, **kwargs: Any) -> None:
-        """Dask has just taken back the worker's tasks, under the same stimulus."""
+        """Record a worker's death, with the tasks that Dask has just taken back from it under the same stimulus."""
         (event, held), self._dropped = self._dropped, ("", {})
         held = held if event == stimulus_id else {}
         with self._lock:
@@ -126,33 +132,34 @@ class Roster(SchedulerPlugin):
             lifelong = [key for key, seconds in held.items() if seconds > 0.8 * (time.monotonic() - gone.arrived)]
             self._deaths.append(death := _Death(gone, sorted(held), lifelong))
             if gone.job in self._endings:
-                self._judge(death, self._endings[gone.job])
+                self._assign_blame(death, self._endings[gone.job])
 
     def log_event(self, topic: str, msg: Any) -> None:
         if topic == SAVED and msg[1] > self._saved.get(msg[0], 0):
             self._saved[msg[0]] = msg[1]
-            self._got_on.add(msg[0])
+            self._progressed.add(msg[0])
 
     def goodbye(self, worker: str, why: str) -> None:
         with self._lock:
-            for each in (*self._workers.values(), *(death.worker for death in self._deaths)):
-                if each.address == worker:
-                    each.goodbye = why
+            for known in (*self._workers.values(), *(death.worker for death in self._deaths)):
+                if known.address == worker:
+                    known.goodbye = why
         if why == CUT_OFF:
             self.messages.append(f"The worker at {worker} was cut off, and is back.")
 
     def job_ended(self, job: str, state: str) -> None:
         with self._lock:
             self._endings[job] = state
-            for death in [each for each in self._deaths if each.worker.job == job]:
-                self._judge(death, state)
+            for death in [death for death in self._deaths if death.worker.job == job]:
+                self._assign_blame(death, state)
 
-    def _judge(self, death: _Death, cause: str) -> None:
+    def _assign_blame(self, death: _Death, cause: str) -> None:
+        """Count a death against its tasks if the cause is a crash or the wall time. Too many are a fatal fault."""
         self._deaths.remove(death)
         cause = death.worker.goodbye or cause
         if cause in ("TIMEOUT", RETIRED):
             if named := [key for key in death.lifelong if self._never_fits(key)]:
-                self.verdict = Verdict(
+                self.fault = FatalFault(
                     f"The task {named[0]} does not fit in a job: it has run out of wall time {_OVERRUNS} times in a "
                     "row, and saved no progress. Raise `walltime` in the cluster file, and run again.",
                     death.worker.job,
@@ -160,14 +167,14 @@ class Roster(SchedulerPlugin):
         elif cause in ("OUT_OF_MEMORY", "RESTARTED", "FAILED"):
             self._crashes.update(death.tasks)
             if named := [key for key in death.tasks if self._crashes[key] >= _CRASHES]:
-                self.verdict = Verdict(
+                self.fault = FatalFault(
                     f"The task {' or '.join(named)} has killed its worker {_CRASHES} times. It may crash the model's "
                     "engine, or need more `memory` than the cluster file gives.",
                     death.worker.job,
                 )
 
     def _never_fits(self, task: str) -> bool:
-        """Whether to give up on a task that has just used up a worker's whole life."""
-        self._overruns[task] = 0 if task in self._got_on else self._overruns[task] + 1
-        self._got_on.discard(task)
+        """Count that a task has used up a worker's whole life, and say whether to give up on it."""
+        self._overruns[task] = 0 if task in self._progressed else self._overruns[task] + 1
+        self._progressed.discard(task)
         return self._overruns[task] >= _OVERRUNS

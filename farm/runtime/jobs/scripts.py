@@ -19,45 +19,46 @@ import dask.config
 from dask.utils import parse_bytes
 
 from farm.errors import InputError, RunError
-from farm.runtime.dask_settings import DASK_SETTINGS
 from farm.runtime.jobs import supervisor
 from farm.runtime.jobs.site import Shape, Site
+from farm.runtime.remote import DASK_SETTINGS
 from farm.store.jobs import JobFiles
 
 _CLUSTERS = {"htcondor": "HTCondorCluster", "moab": "MoabCluster"}
 _IMPORTING = threading.Lock()
 
 
-def _logs(site: Site, files: JobFiles) -> Path:
+def _log_folder(site: Site, files: JobFiles) -> Path:
     return site.log_directory or files.logs
 
 
 def record_queue(site: Site, files: JobFiles, from_login: bool) -> dict[str, str]:
     try:
-        return files.record_queue(site.system, _logs(site, files), from_login)
+        return files.record_queue(site.system, _log_folder(site, files), from_login)
     except OSError as error:
         raise RunError(f"Cannot write {error.filename}: {error.strerror}. Check `log-directory` and --out.") from None
 
 
 def job_name(shape: Shape) -> str:
-    """Batch systems differ in how a directive quotes, and none minds these characters."""
+    """Make a job's name from characters that need no quotes, since batch systems differ in how a directive quotes."""
     return re.sub(r"[^A-Za-z0-9_.-]+", "_", shape.options.get("job_name") or "farm")
 
 
-def _with_variables(path: str) -> str:
-    """Quoted, except that ~ and $NAME are expanded on the node."""
+def _quote_keeping_variables(path: str) -> str:
+    """Quote a path for the shell, except that ~ and $NAME are expanded on the node."""
     parts = re.split(r"(\$\w+|\$\{\w+\})", re.sub(r"^~(?=/|$)", "$HOME", path))
     return "".join(f'"{part}"' if index % 2 else shlex.quote(part) for index, part in enumerate(parts) if part)
 
 
-def _python(shape: Shape) -> str:
-    """As in dask-jobqueue, `python` may be a command of several words."""
+def _python_command(shape: Shape) -> str:
+    """Give the shell command that starts Python. As in dask-jobqueue, `python` may be several words."""
     given = shape.options.get("python") or sys.executable
     return shlex.quote(given) if os.path.exists(given) else given
 
 
 @functools.cache
 def _job_class(system: str) -> Any:
+    """Import dask-jobqueue's class that writes job scripts for this batch system."""
     # On import, dask-jobqueue sets a handler that makes Ctrl-C exit in silence with status 0. Off the main thread
     # that call raises, so it has to be skipped: putting the handler back afterwards would not do.
     with _IMPORTING:
@@ -69,10 +70,14 @@ def _job_class(system: str) -> Any:
     return getattr(module, _CLUSTERS.get(system, f"{system.upper()}Cluster")).job_cls
 
 
-def _script(site: Site, shape: Shape, name: str, log: Path | None, **changes: Any) -> str:
+def _render_script(site: Site, shape: Shape, name: str, log: Path | None, **changes: Any) -> str:
     options = copy.deepcopy(shape.options) | changes | {"job_name": job_name(shape)}
-    opening = [f"exec >>{shlex.quote(str(log))} 2>&1"] * bool(log) + [f"cd {shlex.quote(os.getcwd())}"]
-    options["job_script_prologue"] = [*opening, *options.get("job_script_prologue", [])]
+    redirect = [f"exec >>{shlex.quote(str(log))} 2>&1"] if log else []
+    options["job_script_prologue"] = [
+        *redirect,
+        f"cd {shlex.quote(os.getcwd())}",
+        *options.get("job_script_prologue", []),
+    ]
     if site.system == "slurm" and shape is site.worker:
         # The driver replaces a worker job itself. A driver job may be requeued, and then resumes.
         options["job_extra_directives"] = ["--no-requeue", *options.get("job_extra_directives", [])]
@@ -87,7 +92,7 @@ def _script(site: Site, shape: Shape, name: str, log: Path | None, **changes: An
             raise InputError(f"{site.path}: dask-jobqueue cannot write a job script from this: {error}") from None
 
 
-def _workers(site: Site, files: JobFiles, name: str, supervised_as: str, log: Path | None) -> str:
+def _supervised_workers_script(site: Site, files: JobFiles, name: str, supervised_as: str, log: Path | None) -> str:
     options = site.worker.options
     words = ["--worker-class", "farm.runtime.jobs.node.Worker", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
     if site.tls:
@@ -100,23 +105,25 @@ def _workers(site: Site, files: JobFiles, name: str, supervised_as: str, log: Pa
     supervised = shlex.join(["-m", supervisor.__name__, str(files.store), supervised_as])
     changes = {
         "scheduler": supervisor.ADDRESS,
-        "python": f"exec env {shlex.join(variables)} {_python(site.worker)} {supervised}",
+        "python": f"exec env {shlex.join(variables)} {_python_command(site.worker)} {supervised}",
         "worker_extra_args": [shlex.join(words), *options.get("worker_extra_args", [])],
-        "local_directory": _with_variables(options["local_directory"]) if "local_directory" in options else None,
+        "local_directory": _quote_keeping_variables(options["local_directory"])
+        if "local_directory" in options
+        else None,
     }
-    return _script(site, site.worker, name, log, **changes)
+    return _render_script(site, site.worker, name, log, **changes)
 
 
 def worker_script(site: Site, files: JobFiles, name: str) -> str:
-    return _workers(site, files, name, name, _logs(site, files) / f"{name}.log")
+    return _supervised_workers_script(site, files, name, name, _log_folder(site, files) / f"{name}.log")
 
 
 def task_script(site: Site, files: JobFiles, name: str) -> str:
-    """What srun runs in each task of an allocation. It collects their output itself."""
-    return re.sub(r"(?m)^#SBATCH .*\n", "", _workers(site, files, f"{name}_$SLURM_PROCID", "-", None))
+    """Write the script that srun runs in each task of an allocation. srun collects their output itself."""
+    return re.sub(r"(?m)^#SBATCH .*\n", "", _supervised_workers_script(site, files, f"{name}_$SLURM_PROCID", "-", None))
 
 
-def _whole_allocation(site: Site, per_node: int) -> dict[str, Any]:
+def _allocation_options(site: Site, per_node: int) -> dict[str, Any]:
     options = site.driver.options
     ours = [f"--nodes={math.ceil(site.most / per_node)}", f"--ntasks-per-node={per_node}"]
     return {
@@ -127,13 +134,13 @@ def _whole_allocation(site: Site, per_node: int) -> dict[str, Any]:
 
 
 def driver_script(site: Site, files: JobFiles, name: str, arguments: Sequence[str]) -> str:
-    """`arguments` are those of the farm command."""
+    """Write the script of a driver job, which runs the farm command with these arguments."""
     # dask-jobqueue writes a worker's arguments after `python`. Here they fall into a comment, which is then cut.
     begin, end = "#FARM_CUT_FROM", "FARM_CUT_TO"
-    command = f"exec {_python(site.driver)} -m farm {shlex.join(arguments)} {begin}"
-    changes = _whole_allocation(site, site.tasks_per_node) if site.tasks_per_node else {}
+    command = f"exec {_python_command(site.driver)} -m farm {shlex.join(arguments)} {begin}"
+    changes = _allocation_options(site, site.tasks_per_node) if site.tasks_per_node else {}
     changes |= {"scheduler": "", "python": command, "worker_extra_args": [end]}
-    script = _script(site, site.driver, name, _logs(site, files) / f"{name}.log", **changes)
+    script = _render_script(site, site.driver, name, _log_folder(site, files) / f"{name}.log", **changes)
     return re.sub(f" {begin} .* {end}", "", script)
 
 

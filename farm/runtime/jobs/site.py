@@ -9,7 +9,7 @@ from farm.errors import InputError
 
 @dataclass(frozen=True)
 class Shape:
-    """One kind of job."""
+    """The resources and options of one kind of job: a worker's or a driver's."""
 
     options: dict[str, Any]  # arguments of dask-jobqueue's Job
     seconds: float | None  # the wall time, if it is given and finite
@@ -43,7 +43,7 @@ class Site:
         return int(cores // self.ranks // processes * processes)
 
     def with_ranks(self, ranks: int) -> "Site":
-        """For a model whose trials take this many cores each. The driver tries the model, and needs them too."""
+        """Adapt the jobs to trials that take `ranks` cores each. The driver tries the model, and needs them too."""
         if ranks == self.ranks:
             return self
         options = self.worker.options

@@ -26,7 +26,7 @@ PATIENCE = 300.0
 SIGN_OF_LIFE = 30.0
 
 
-def _next_driver(files: JobFiles, since: float) -> Contact | None:
+def _wait_for_driver(files: JobFiles, since: float) -> Contact | None:
     while (contact := files.contact()) and not contact.address:
         if time.time() > since + PATIENCE:
             print(f"No driver has come in {PATIENCE:.0f} s, so this job ends.", flush=True)
@@ -36,13 +36,14 @@ def _next_driver(files: JobFiles, since: float) -> Contact | None:
 
 
 def _end_with_the_driver() -> None:
-    """The driver holds the other end of standard input."""
+    """Terminate this process when standard input closes: the driver holds its other end."""
     while os.read(0, 1024):
         pass
     os.kill(os.getpid(), signal.SIGTERM)
 
 
-def _work(files: JobFiles, job: str | None, command: list[str], environment: dict[str, str]) -> int:
+def _run_workers(files: JobFiles, job: str | None, command: list[str], environment: dict[str, str]) -> int:
+    """Run Dask's workers until they exit, giving signs of life in the store meanwhile. Returns their exit status."""
     workers = subprocess.Popen(command, env=os.environ | environment, stdin=subprocess.DEVNULL)
     try:
         while True:
@@ -61,13 +62,13 @@ def supervise(store: Store, job: str | None, arguments: list[str]) -> int:
         sys.exit(f"{os.uname().nodename} cannot see the store at {store.path}. Give --out a folder that nodes share.")
     # A job that leaves the queue long after the last driver does not wait at all.
     since = contact.written if (contact := files.contact()) else 0.0
-    while contact := _next_driver(files, since):
+    while contact := _wait_for_driver(files, since):
         command = [sys.executable, *(contact.address if word == ADDRESS else word for word in arguments)]
         # A new driver first changes the contact and then looks who is attached, so one of the two sees the other.
         files.attach(job)
         try:
             if files.contact() == contact:
-                status = _work(files, job, command, {STORE: str(store.path), DRIVER: contact.driver})
+                status = _run_workers(files, job, command, {STORE: str(store.path), DRIVER: contact.driver})
                 if files.contact() == contact:
                     return status if status >= 0 else 128 - status
         finally:
