@@ -34,9 +34,10 @@ _MOST_RANKS = 1024
 
 
 def require_extra(name: str, model: str, remedy: str = "") -> None:
-    found = importlib.util.find_spec(name)
+    """Refuse to make `model` if the optional package `name` is not installed."""
+    spec = importlib.util.find_spec(name)
     # A mere folder of that name is found too, but has no origin.
-    if found is None or found.origin is None:
+    if spec is None or spec.origin is None:
         raise InputError(
             f"{model} needs the {name} package, which {sys.executable} does not have. {remedy or how_to_install(name)}"
         )
@@ -44,7 +45,7 @@ def require_extra(name: str, model: str, remedy: str = "") -> None:
 
 @contextlib.contextmanager
 def before_the_run() -> Iterator[None]:
-    """An engine that fails before anything is written has been given bad input."""
+    """Turn a RunError into an InputError: an engine that fails before the run has been given bad input."""
     try:
         yield
     except RunError as error:
@@ -52,6 +53,7 @@ def before_the_run() -> Iterator[None]:
 
 
 def _checked_order(function: Callable[..., Any], given: str, *arguments: Any) -> float:
+    """Call the user's order function, and check that it returns one number. `given` words its arguments."""
     try:
         value = function(*arguments)
     except Exception as error:
@@ -62,7 +64,7 @@ def _checked_order(function: Callable[..., Any], given: str, *arguments: Any) ->
     return float(number.item())
 
 
-class _Proxy:
+class EngineProxy:
     """The Engine that a worker sees. It passes each call on to the one in the host."""
 
     def __init__(self, model: "HostedModel") -> None:
@@ -73,6 +75,7 @@ class _Proxy:
         self._key: int | None = None
 
     def call(self, method: str, *arguments: Any) -> Any:
+        """Call a method of the engine in the host process, which is started first if need be."""
         if self._host is None or not self._host.close.alive:
             model = self._model
             self._host = Host(model._name, model._engine_class, model._settings, model.ranks if model._spread else 1)
@@ -101,9 +104,9 @@ class _Proxy:
 
 
 class HostedModel(SerialModel):
-    """`_engine_class` names a `HostedEngine` as "module:class", which the host makes from `_settings`.
+    """A model whose engine runs in a host process, which makes `_engine_class` ("module:class") from `_settings`.
 
-    Its `begin` also takes the model's time, and sets the engine's clock to it, so that no trial restarts a ramp.
+    The class is a `HostedEngine`, whose `begin` sets its clock to the model's time, so that no trial restarts a ramp.
     """
 
     opaque = True
@@ -119,11 +122,11 @@ class HostedModel(SerialModel):
     _viewed: str
     """What `_view` gives, for messages."""
 
-    def _new_engine(self) -> _Proxy:
-        return _Proxy(self)
+    def _new_engine(self) -> EngineProxy:
+        return EngineProxy(self)
 
     def _set_reseed_interval(self, time_steps: int, every: int) -> None:
-        """Reseed once in so many time steps, which must make that cheap: see `engine.Reseeding`."""
+        """Reseed once in so many time steps, which must be enough to make it cheap. See `engine.Reseeding`."""
         self.reseed_interval = math.ceil(time_steps / every)
 
     def _set_ranks(self, ranks: Any) -> None:
@@ -131,13 +134,14 @@ class HostedModel(SerialModel):
         if self.ranks > _MOST_RANKS:
             raise InputError(f"ranks must be at most {_MOST_RANKS:,}, since they share one node; it is {ranks!r}.")
 
-    def _set_question(
-        self, order: Any, from_engine: bool, in_a: Any, in_b: Any, features: Any, names: Mapping[str, str] = {}
-    ) -> None:
-        """Read the constructor's arguments. `order` is a function or None, and formulas may use the `names`."""
+    def _set_question(self, order: Any, in_a: Any, in_b: Any, features: Any, names: Mapping[str, str] = {}) -> None:
+        """Make the model's question from the constructor's arguments. Formulas may use the `names`.
+
+        `order` is the user's function, or None or False if there is no λ. Anything else means that the engine gives λ.
+        """
         question = Question.of(None, in_a, in_b, features, names)
-        self.question = dataclasses.replace(question, has_order=from_engine or order is not None)
-        if order is not None:
+        self.question = dataclasses.replace(question, has_order=order is not None and order is not False)
+        if callable(order):
             timed = takes_time(order)
             checked = partial(_checked_order, order, f"{self._viewed}, and the time" if timed else self._viewed)
             function = StateFunction("order", order, checked, 2 if timed else 1, timed)
@@ -148,12 +152,12 @@ class HostedModel(SerialModel):
                 raise InputError(f"{role} uses λ, and the model has no `order`. Give it one.")
 
     @property
-    def _function(self) -> Any:
+    def _order_function(self) -> Any:
         """The user's function for λ, or None if the engine computes it or there is none."""
         return self.question.order.given if self.question.order else None
 
     def _completed(self, reading: Array) -> Array:
-        """The state, from what the engine sent."""
+        """Turn a reading from the engine into a state, by filling in λ where the engine does not compute it."""
         if self.question.timed_order or not self.question.has_order:
             # Otherwise nothing might show that the system has blown up.
             reading.view(np.float64)[0] = math.nan if has_nan(reading) else 0.0
@@ -161,7 +165,7 @@ class HostedModel(SerialModel):
             reading.view(np.float64)[0] = self.question.order(self._view(reading))
         return reading
 
-    def _begin_with(self, readings: list[Array]) -> None:
+    def _start_from_readings(self, readings: list[Array]) -> None:
         self._start_from([self._completed(each) for each in readings])
         if self.question.timed_order:
             self.order(self.starts)
@@ -174,14 +178,14 @@ class HostedModel(SerialModel):
         return self._rows(states).view(np.float64)[:, 0].copy()
 
     def direction(self) -> float:
-        """States cannot be made up, but a formula for B can be tried with other values of λ."""
+        """Find whether B lies at higher (1) or lower (−1) λ, by trying B's formulas with other values of λ."""
         products = self.question.regions.products.values()
-        tests = [each for each in products if isinstance(each.given, str)]
+        tests = [test for test in products if isinstance(test.given, str)]
         view, start = self._view(self.plain(self.start)), float(self.order(self.start[None])[0])
         with np.errstate(all="ignore"):
             for distance in np.geomspace(1e-9, 1e12, 5000) if tests else ():
                 for sign in (1.0, -1.0):
-                    if any(each(view, 0.0, start + sign * distance) for each in tests):
+                    if any(test(view, 0.0, start + sign * distance) for test in tests):
                         return sign
         return 1.0
 

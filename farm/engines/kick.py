@@ -25,6 +25,7 @@ class Kick(NamedTuple):
 
     @classmethod
     def of(cls, given: Any) -> "Kick | None":
+        """Check the user's `kick` table, and make a Kick of it. None stays None."""
         if given is None:
             return None
         if not isinstance(given, Mapping) or set(given) != set(cls._fields):
@@ -42,11 +43,12 @@ class Kick(NamedTuple):
         return cls(float(temperature), every, float(keep))
 
     def noise(self, generator: np.random.RandomState, variance: Array) -> Array:
-        """`variance` is kT/m of each atom, as a column."""
+        """Draw the random part of each atom's new velocity. `variance` is kT/m of each atom, as a column."""
         return np.asarray(np.sqrt((1 - self.keep**2) * variance) * generator.standard_normal((len(variance), 3)))
 
     @property
     def too_rare(self) -> str:
+        """The advice for a model that has this kick and still shows no noise."""
         return f"The kick comes only every {self.every:,} time steps, or finds no atom that moves. Lower kick.every."
 
 
@@ -55,17 +57,17 @@ def _is_number(value: Any) -> bool:
 
 
 def generator_for(key: int) -> np.random.RandomState:
-    """NumPy promises that this one gives the same numbers in every version."""
+    """Make the generator of a trial's kicks. NumPy promises that this kind is the same in every version."""
     return np.random.RandomState(divmod(subkey(key, -1), 2**32))
 
 
-def stretches(kick: Kick | None, step: int, steps: int) -> Iterator[tuple[bool, int]]:
-    """The next `steps` after `step` in pieces: whether each begins with a kick, and its length."""
+def stretches(kick: Kick | None, step: int, steps: int) -> Iterator[tuple[Kick | None, int]]:
+    """Cut the next `steps` after `step` at the kicks. Yield each piece's opening kick, or None, and its length."""
     if not kick:
-        yield False, steps
+        yield None, steps
         return
     end = step + steps
     while step < end:
         length = min(end - step, kick.every - step % kick.every)
-        yield step % kick.every == 0, length
+        yield kick if step % kick.every == 0 else None, length
         step += length

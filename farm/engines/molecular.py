@@ -2,7 +2,7 @@
 
 import inspect
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -18,6 +18,7 @@ from farm.order.frame import Particles
 
 
 def _from_table(role: str, given: Any) -> Any:
+    """Make the `farm.order` function that a table such as {"use": "distance", …} names. All else is unchanged."""
     if not isinstance(given, Mapping):
         return given
     keys = dict(given)
@@ -32,7 +33,7 @@ def _from_table(role: str, given: Any) -> Any:
 
 
 def ready_made(order: Any, features: Any) -> tuple[Any, Any]:
-    """Tables become the functions of `farm.order` that they name, and a list of functions becomes one."""
+    """Turn tables into the functions of `farm.order` that they name, and a list of features into one function."""
     if isinstance(features, list | tuple) and features:
         parts = [_from_table(f"features[{number}]", each) for number, each in enumerate(features)]
         features = ready.Several(tuple(parts)) if all(map(callable, parts)) else features
@@ -44,25 +45,27 @@ def checked_every(every: Any) -> int:
 
 
 class MolecularModel(HostedModel):
+    """The base of the MD models. The user's functions see each state as a `Frame`."""
+
     _viewed = "one frame, with the read-only NumPy arrays frame.positions, frame.velocities and frame.box"
+    _particles: Particles
+    _export_scale = 1
+    """What `atoms` multiplies lengths by: 10 from nm to ångström."""
 
     @abstractmethod
     def _frame(self, state: Array) -> Frame: ...
 
-    @abstractmethod
-    def atoms(self, state: Array) -> tuple[list[str], Array, Array | None]:
-        """A name for each atom, the unwrapped positions, and the box vectors or None."""
-
     def _view(self, state: Array) -> Frame:
+        """Make the read-only frame of a state that the user's functions are given."""
         locked = state.view()
         locked.flags.writeable = False
         frame = self._frame(locked)
-        frame._describe = partial(self._particles, locked)
+        frame._describe = partial(self._particles_of, locked)
         return frame
 
-    def _particles(self, state: Array) -> Particles:
-        """By default, lengths are in nm and times in ps, and the masses and charges are unknown."""
-        return Particles(names=self.atoms(state)[0])
+    def _particles_of(self, state: Array) -> Particles:
+        """Give the units, masses, charges and names of a state's atoms. In most engines, all states share them."""
+        return self._particles
 
     def frame(self, state: Array) -> Frame:
         """The frame of a state. Every MD model has this method.
@@ -88,7 +91,41 @@ class MolecularModel(HostedModel):
         """
         return self._view(np.asarray(state))
 
-    def _kicked(self, given: Any) -> Kick | None:
+    def _export_names(self, state: Array) -> Sequence[str]:
+        return self._particles_of(state).names or ()
+
+    def atoms(self, state: Array) -> tuple[list[str], Array, Array | None]:
+        """The atoms of a state, as they are exported.
+
+        Args:
+            state: A state of a stored point or path, or `model.start`.
+
+        Returns:
+            Each atom's name, the unwrapped positions, and the box vectors as rows, or None if nothing is periodic.
+            In LAMMPS the name is the type, and lengths are in the script's units. Otherwise lengths are in ångström,
+            and not in nm, and the name is the element. For an unknown element, GROMACS and OpenMM give the atom's own
+            name, and OpenMM without a topology gives "X".
+
+        Example:
+            >>> script = '''
+            ... region box block -9 9 -9 9 -9 9
+            ... create_box 1 box
+            ... create_atoms 1 single -1 0 0
+            ... mass 1 1
+            ... fix move all nve
+            ... fix bath all langevin 1.0 1.0 1.0 ${seed}
+            ... '''
+            >>> model = farm.LAMMPS(script, every=10)
+            >>> types, positions, box = model.atoms(model.start)
+            >>> types, positions.tolist()
+            (['1'], [[-1.0, 0.0, 0.0]])
+        """
+        state = np.asarray(state)
+        frame, scale = self._frame(state), self._export_scale
+        box = None if frame.box is None else scale * frame.box
+        return list(self._export_names(state)), scale * frame.positions, box
+
+    def _checked_kick(self, given: Any) -> Kick | None:
         if kick := Kick.of(given):
             self.without_noise = kick.too_rare
         return kick
@@ -103,9 +140,9 @@ class MolecularModel(HostedModel):
 
     @property
     def counts_a_cluster(self) -> bool:
-        return isinstance(self._function, ready.LargestCluster)
+        return isinstance(self._order_function, ready.LargestCluster)
 
     def in_cluster(self, state: Array) -> Array:
         """Whether each atom is in the cluster that λ counts."""
-        assert isinstance(self._function, ready.LargestCluster)
-        return self._function.members(self._view(state))
+        assert isinstance(self._order_function, ready.LargestCluster)
+        return self._order_function.members(self._view(state))

@@ -16,7 +16,7 @@ Quantities = Mapping[str, Any]
 
 
 def differences(before: Quantities, expected: Quantities, found: Quantities, tolerance: float) -> list[str]:
-    """A phrase for each quantity that is not `found` as `expected`. A stretch led there from `before`."""
+    """Word each quantity that is not `found` as `expected`, judged against how much it changed since `before`."""
     phrases = []
     for name, right in expected.items():
         change, size = np.max(abs(right - before[name])), np.max(abs(right))
@@ -27,6 +27,7 @@ def differences(before: Quantities, expected: Quantities, found: Quantities, tol
 
 
 def failure(engine: str, phrases: list[str], steps: int = STEPS) -> str:
+    """Word the error for a restored simulation that went astray, from the phrases that `differences` gave."""
     return (
         f"A trial would not continue this simulation. {steps} time steps after a restore, it differs from {engine} "
         f"left to itself in {'; in '.join(phrases)}."

@@ -3,11 +3,11 @@
 import contextlib
 import os
 import signal
-import subprocess
 import sys
 import threading
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from subprocess import DEVNULL, PIPE, Popen, TimeoutExpired
 from typing import IO
 
 import psutil  # type: ignore[import-untyped]
@@ -19,50 +19,49 @@ _GUARD = ["/bin/sh", "-c", "read _; kill -s KILL 0"]
 
 
 def search_path() -> str:
-    """Programs installed beside this Python are found even if its environment is not activated."""
+    """Return the PATH and this Python's folder, whose programs are then found without activating its environment."""
     return os.pathsep.join([os.environ.get("PATH", os.defpath), os.path.dirname(sys.executable)])
 
 
 def kill_family(leader: int, searching: bool = True) -> None:
-    """A process group and, if `searching`, those descendants that have left it, as ranks often do."""
+    """Kill a process group and, if `searching`, the descendants that have left it, as ranks often do."""
     family: list[psutil.Process] = []
     with contextlib.suppress(psutil.Error):
         family = psutil.Process(leader).children(recursive=True) if searching else []
     with contextlib.suppress(ProcessLookupError, PermissionError):
         os.killpg(leader, signal.SIGKILL)
-    for each in family:
+    for process in family:
         with contextlib.suppress(psutil.Error):
-            each.kill()
+            process.kill()
 
 
 class Child:
     """One program at a time, in a process group of its own. It ends when the host does."""
 
     def __init__(self, *, guarded: bool, searching: bool) -> None:
-        """A guard costs a second process, and is for a program that would never end by itself.
+        """With `guarded`, a second process ends the program even if the host is killed outright.
 
+        That costs a process, and is for a program that would never end by itself.
         `searching` is for one whose own children may leave the group, as the ranks of a launcher do. That is slow.
         """
         self._guarded, self.searching = guarded, searching
-        self._process: subprocess.Popen[bytes] | None = None
-        self._guard: subprocess.Popen[bytes] | None = None
+        self._process: Popen[bytes] | None = None
+        self._guard: Popen[bytes] | None = None
         self._changing = threading.RLock()
         server.on_leaving.append(self._stop_for_good)
 
     def start(
         self, command: Sequence[str], folder: Path, environment: Mapping[str, str], output: IO[bytes], errors: IO[bytes]
-    ) -> "subprocess.Popen[bytes]":
-        """Raises OSError if it cannot be started."""
+    ) -> Popen[bytes]:
+        """Stop any earlier program, and start `command` in `folder`. Raise OSError if it cannot be started."""
         with self._changing:
             self.stop()
             if self._guarded:
-                self._guard = subprocess.Popen(
-                    _GUARD, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, process_group=0
-                )
+                self._guard = Popen(_GUARD, stdin=PIPE, stdout=DEVNULL, process_group=0)
             try:
-                self._process = subprocess.Popen(
+                self._process = Popen(
                     command,
-                    stdin=subprocess.DEVNULL,
+                    stdin=DEVNULL,
                     stdout=output,
                     stderr=errors,
                     cwd=folder,
@@ -75,6 +74,7 @@ class Child:
             return self._process
 
     def pause(self, paused: bool) -> None:
+        """Suspend the program and its descendants, or let them go on."""
         number = signal.SIGSTOP if paused else signal.SIGCONT
         with self._changing:
             if not (process := self._process):
@@ -84,11 +84,11 @@ class Child:
                 os.kill(self._guard.pid, signal.SIGCONT)
             if self.searching and process.poll() is None:
                 with contextlib.suppress(psutil.Error):
-                    for each in psutil.Process(process.pid).children(recursive=True):
-                        each.send_signal(number)
+                    for descendant in psutil.Process(process.pid).children(recursive=True):
+                        descendant.send_signal(number)
 
     def kill(self) -> None:
-        """Without waiting, so that it can be called while another thread waits."""
+        """Kill the program and its descendants. This does not wait, so it can be called while another thread does."""
         with self._changing:
             if self.searching and self._process and self._process.poll() is None:
                 kill_family(self._process.pid)
@@ -96,6 +96,7 @@ class Child:
                 kill_family(leader.pid, searching=False)
 
     def stop(self) -> None:
+        """Kill the program, and wait until it has gone."""
         with self._changing:
             self.kill()
             if self._guard:
@@ -105,9 +106,10 @@ class Child:
             self._process = self._guard = None
 
     def _stop_for_good(self) -> None:
+        """Kill the program as the host leaves, and keep the lock so that no other can be started."""
         self._changing.acquire()
         self.kill()
         # A signal may have interrupted a wait for this process, and a second one without a limit would never return.
         if process := self._process:
-            with contextlib.suppress(subprocess.TimeoutExpired):
+            with contextlib.suppress(TimeoutExpired):
                 process.wait(1)

@@ -46,15 +46,17 @@ class Inputs:
         self._paths: dict[str, str] = {}
 
     def _record(self, name: str, path: str, digest: str) -> None:
+        """Note a file's hash under `name`. That of another file with the same name moves to `namesakes`."""
         if self._paths.get(name, path) != path:
             self.namesakes[f"{name} ({len(self.namesakes) + 1})"] = self.hashes[name]
         self._paths[name], self.hashes[name] = path, digest
 
     def describe(self) -> dict[str, Any]:
-        """Older fingerprints may lack the further files."""
+        """Give the files' hashes for the model's fingerprint. Older fingerprints may lack the further files."""
         return {"files": self.hashes} | ({"further files": self.namesakes} if self.namesakes else {})
 
     def add(self, folder: Path, name: str, role: str) -> None:
+        """Take in one file: its contents, or only its hash if its name is absolute. `role` names it in errors."""
         path, name = folder / name, os.path.normpath(name)
         if os.path.isabs(name) and path.is_file() and os.access(path, os.R_OK):
             self._record(path.name, name, hash_of(path))
@@ -64,7 +66,7 @@ class Inputs:
             self._record(name, name, hashlib.sha256(data).hexdigest())
 
     def add_listed(self, folder: Path, files: Any) -> None:
-        """The user's `files`: a name, or a list of files and folders."""
+        """Add the user's `files`, which is one name or a list of files and folders."""
         names = [files] if isinstance(files, str | os.PathLike) else files
         if not isinstance(names, list | tuple) or not all(isinstance(name, str | os.PathLike) for name in names):
             raise InputError(f'files must be a list of file names, such as ["table.txt"], not {files!r}.')
@@ -75,6 +77,7 @@ class Inputs:
                     self.add(folder, str(each), "files")
 
     def add_mentioned(self, folder: Path, words: Iterable[str], role: str) -> None:
+        """Add each of the `words` that is the name of a file in `folder`."""
         for word in words:
             if os.path.isfile(folder / word):
                 self.add(folder, word, role)
@@ -94,6 +97,7 @@ class Inputs:
 
 
 def ending(status: int) -> str:
+    """Say how a process ended, from its exit status, as the rest of a sentence."""
     if status < 0:
         return f"was killed by signal {-status} ({signal.strsignal(-status)})"
     return f"ended with exit status {status}"
@@ -103,5 +107,5 @@ def tail(title: str, file: IO[bytes]) -> str:
     """The last lines of some output as a paragraph of a message, or nothing if there are none."""
     file.seek(max(0, file.seek(0, os.SEEK_END) - 2000))
     lines = [line for line in file.read().decode(errors="replace").splitlines() if line.strip()][-12:]
-    shown = ("".join(each if each.isprintable() else " " for each in line) for line in lines)
+    shown = ("".join(character if character.isprintable() else " " for character in line) for line in lines)
     return f"\n{title} ends with:\n" + "\n".join(f"    {line}" for line in shown) if lines else ""

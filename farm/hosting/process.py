@@ -14,10 +14,15 @@ from typing import IO, Any
 from farm.errors import RunError
 from farm.hosting.inputs import ending, tail
 
-_LAUNCH = "import sys; sys.path += sys.argv[1:]; from farm.hosting.server import serve; serve()"
+
+def python_command(module: str, function: str) -> list[str]:
+    """Make the command that calls a function in a new Python, which finds the same modules as this one."""
+    code = f"import sys; sys.path += sys.argv[1:]; from {module} import {function}; {function}()"
+    return [sys.executable, "-P", "-c", code, *map(os.path.abspath, sys.path)]
 
 
-def _end(process: "subprocess.Popen[bytes]", scratch: str, log: IO[bytes], owner: int) -> None:
+def _end_host(process: subprocess.Popen[bytes], scratch: str, log: IO[bytes], owner: int) -> None:
+    """End a host process and remove its scratch folder, unless this process is only a fork of its `owner`."""
     if os.getpid() != owner:
         return
     assert process.stdin
@@ -49,7 +54,7 @@ class Host:
             scratch = tempfile.mkdtemp(prefix="farm-engine-")
             # In a process group of its own, Ctrl-C reaches only the driver, which then ends it in good order.
             self._process = subprocess.Popen(
-                [sys.executable, "-P", "-c", _LAUNCH, *map(os.path.abspath, sys.path)],
+                python_command("farm.hosting.server", "serve"),
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=self._log,
@@ -61,10 +66,10 @@ class Host:
             raise RunError(
                 f"Cannot start a process for {name}: {error}. Check the limit on processes, and that TMPDIR has room."
             ) from None
-        self.close = weakref.finalize(self, _end, self._process, scratch, self._log, os.getpid())
+        self.close = weakref.finalize(self, _end_host, self._process, scratch, self._log, os.getpid())
 
     def call(self, method: str, *arguments: Any) -> Any:
-        """After any failure the process is ended, since the engine may be in any condition."""
+        """Call a method of the engine. Any failure ends the process, since the engine may be in any condition."""
         try:
             problem, value = self._exchange((method, arguments))
             if problem is not None:
@@ -75,6 +80,7 @@ class Host:
         return value
 
     def _exchange(self, request: Any) -> Any:
+        """Send a request to the process, and return its reply: an error message or None, and the value."""
         process = self._process
         assert process.stdin
         assert process.stdout

@@ -7,11 +7,11 @@ import select
 import shlex
 import shutil
 import socket
-import subprocess
 import sys
 import tempfile
 import threading
 import time
+from subprocess import DEVNULL, Popen, TimeoutExpired
 from typing import IO, Any, NamedTuple
 
 import psutil  # type: ignore[import-untyped]
@@ -20,10 +20,10 @@ from farm.errors import RunError
 from farm.hosting import server
 from farm.hosting.children import kill_family
 from farm.hosting.inputs import ending, tail
+from farm.hosting.process import python_command
 from farm.hosting.server import HostedEngine
 
 _SOCKET = "ranks.socket"  # relative, since the whole path may be too long for a socket
-_LAUNCH = "import sys; sys.path += sys.argv[1:]; from farm.hosting.ranks import serve_rank; serve_rank()"
 _SECONDS_TO_START = 300
 _SECONDS_STOPPED, _SECONDS_IDLE = 5, 120
 _SLOWDOWN, _SECONDS_FOR_ANY_STEP = 100, 600
@@ -40,13 +40,13 @@ _HERE_AND_UNBOUND = {
 
 
 def launcher(ranks: int) -> list[str]:
-    """MPICH's gforker comes first, since it alone opens no port."""
+    """Make the command that starts so many MPI ranks. MPICH's gforker comes first, since it alone opens no port."""
     if words := shlex.split(os.environ.get("FARM_MPIEXEC", "")):
         return [*words, "-n", str(ranks)]
     for path in (os.path.dirname(sys.executable), None):
         for name in ("mpiexec.gforker", "mpiexec", "mpirun"):
-            if found := shutil.which(name, path=path):
-                return [found, "-n", str(ranks)]
+            if program := shutil.which(name, path=path):
+                return [program, "-n", str(ranks)]
     raise RunError(
         f"ranks is {ranks}, and {os.uname().nodename} has no mpiexec on its PATH. Load the MPI that the engine was "
         "built with, or set FARM_MPIEXEC to its launcher."
@@ -54,7 +54,7 @@ def launcher(ranks: int) -> list[str]:
 
 
 def environment() -> dict[str, str]:
-    """Without the batch system's variables, by which a launcher would take the whole job for this one trial."""
+    """Make the ranks' environment. It lacks the batch system's variables, or one trial would take the whole job."""
     foreign = ("SLURM_", "PMI_", "PMIX_", "PBS_", "LSB_", "PE_HOSTFILE")
     own = {name: value for name, value in os.environ.items() if not name.startswith(foreign)}
     return server.MPI_ON_ONE_NODE | _HERE_AND_UNBOUND | own
@@ -67,29 +67,28 @@ class _Rank(NamedTuple):
 
 
 class Ranks(HostedEngine):
+    """Stands in for an engine that runs on `count` MPI ranks."""
+
+    _sender: threading.Thread | None = None
+
     def __init__(self, name: str, engine_class: str, settings: dict[str, Any], count: int) -> None:
         self._name, self._ranks, self._longest = name, list[_Rank](), 0.0
         self._log = tempfile.TemporaryFile()  # noqa: SIM115
         with socket.socket(socket.AF_UNIX) as listener:
             listener.bind(_SOCKET)
             listener.listen(count)
-            command = [*launcher(count), sys.executable, "-P", "-c", _LAUNCH, *map(os.path.abspath, sys.path)]
+            command = [*launcher(count), *python_command("farm.hosting.ranks", "serve_rank")]
             try:
-                self._launcher = subprocess.Popen(
-                    command,
-                    stdin=subprocess.DEVNULL,
-                    stdout=self._log,
-                    stderr=self._log,
-                    env=environment(),
-                    process_group=0,
+                self._launcher = Popen(
+                    command, stdin=DEVNULL, stdout=self._log, stderr=self._log, env=environment(), process_group=0
                 )
             except OSError as error:
                 raise RunError(f"Cannot start {command[0]}: {error.strerror}. Check FARM_MPIEXEC.") from None
             server.on_leaving.append(self._kill)
-            self._accept(listener, count, command[0])
-        self._send((engine_class, settings))
+            self._wait_for_ranks(listener, count, command[0])
+        self._send_to_all((engine_class, settings))
 
-    def _accept(self, listener: socket.socket, count: int, name: str) -> None:
+    def _wait_for_ranks(self, listener: socket.socket, count: int, name: str) -> None:
         listener.settimeout(0.2)
         deadline = time.monotonic() + _SECONDS_TO_START
         while len(self._ranks) < count:
@@ -108,20 +107,21 @@ class Ranks(HostedEngine):
         for rank in self._ranks:
             with contextlib.suppress(psutil.Error):
                 rank.process.kill()
-        with contextlib.suppress(subprocess.TimeoutExpired):
+        with contextlib.suppress(TimeoutExpired):
             self._launcher.wait(1)
 
     def _failure(self, text: str) -> RunError:
+        """Kill all ranks, and return an error with `text` and the end of their output."""
         self._kill()
         return RunError(text + tail("The output of the ranks", self._log))
 
-    def _died(self) -> RunError:
+    def _failure_of_a_dead_rank(self) -> RunError:
         return self._failure(
             f"A rank of {self._name} died on {os.uname().nodename}, so the others were stopped. It crashed, ran out "
             "of memory or was killed from outside."
         )
 
-    def _send(self, message: Any) -> None:
+    def _send_to_all(self, message: Any) -> None:
         data = pickle.dumps(message, pickle.HIGHEST_PROTOCOL)
 
         def send() -> None:
@@ -131,17 +131,14 @@ class Ranks(HostedEngine):
                     rank.requests.flush()
 
         # A rank that hangs would block the write, and must be noticed meanwhile.
-        self._join_sender()
+        if self._sender:
+            self._sender.join(_SECONDS_IDLE)
         self._sender = threading.Thread(target=send, daemon=True)
         self._sender.start()
 
-    def _join_sender(self) -> None:
-        if hasattr(self, "_sender"):
-            self._sender.join(_SECONDS_IDLE)
-
     def answer(self, method: str, arguments: tuple[Any, ...]) -> Any:
-        """The answer of the rank that leads."""
-        self._send((method, arguments))
+        """Pass a call to all ranks, watch them until each has replied, and return the answer of the one that leads."""
+        self._send_to_all((method, arguments))
         waiting, answer, seconds = {rank.replies: rank for rank in self._ranks}, None, 0
         # Seconds are counted, and not read from a clock, so that a suspended job does not seem to have hung.
         idle = {rank.process.pid: (0.0, 0) for rank in self._ranks}
@@ -153,7 +150,7 @@ class Ranks(HostedEngine):
                 try:
                     problem, value = pickle.load(channel)
                 except (OSError, EOFError, pickle.UnpicklingError):
-                    raise self._died() from None
+                    raise self._failure_of_a_dead_rank() from None
                 if problem is not None:
                     self._kill()
                     raise RunError(problem)
@@ -164,12 +161,13 @@ class Ranks(HostedEngine):
         return answer
 
     def _check_alive(self, ranks: list[_Rank], idle: dict[int, tuple[float, int]], seconds: int) -> None:
+        """Raise if a rank has died or hangs. `idle` has each one's CPU time, and its seconds without using any."""
         hung = "so all were stopped. Finished work is kept; if it happens again, look at the node and at MPI."
-        for *_, process in ranks:
+        for process in (rank.process for rank in ranks):
             try:
                 used, stopped = sum(process.cpu_times()[:2]), process.status() == psutil.STATUS_STOPPED
             except psutil.Error:
-                raise self._died() from None
+                raise self._failure_of_a_dead_rank() from None
             before, quiet = idle[process.pid]
             idle[process.pid] = used, (quiet := quiet + 1 if used == before else 0)
             if quiet >= (_SECONDS_STOPPED if stopped else _SECONDS_IDLE):
@@ -185,6 +183,7 @@ class Ranks(HostedEngine):
 
 
 def serve_rank() -> None:
+    """Run as one MPI rank: connect to the host process, and answer its calls."""
     with socket.socket(socket.AF_UNIX) as connection:
         connection.connect(_SOCKET)
         requests, replies = connection.makefile("rb"), connection.makefile("wb")

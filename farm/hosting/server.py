@@ -42,11 +42,12 @@ on_leaving: list[Callable[[], None]] = []
 
 
 def subkey(key: int, index: int) -> int:
-    """64 bits for one of the several generators or calls of a trial."""
+    """Derive 64 bits from a trial's key, for the generator or call with this `index`."""
     return int.from_bytes(hashlib.sha256(f"{key} {index}".encode()).digest()[:8], "little")
 
 
 def engine_seed(key: int, index: int, largest: int) -> int:
+    """Derive a seed from 1 to `largest` from a trial's key, for the generator or call with this `index`."""
     return subkey(key, index) % largest + 1
 
 
@@ -59,6 +60,8 @@ class HostedEngine:
     ahead: Collection[Reading] = ()
     """The steps that it has taken already, and that `advance` will hand out without any work."""
 
+    _state: Array
+
     def begin(self, state: Array, key: int, time: float) -> float:
         """Start a trajectory as `farm.Engine.begin` does, with the engine's clock at the model's `time`."""
         raise NotImplementedError
@@ -67,7 +70,7 @@ class HostedEngine:
         raise NotImplementedError
 
     def state(self) -> Array:
-        raise NotImplementedError
+        return self._state
 
     def readings(self, *beginning: Any) -> list[Reading]:
         """Take one step, after `begin` if that is given arguments. Those `ahead` come too, to spare round trips."""
@@ -112,7 +115,7 @@ def answer(requests: IO[bytes], replies: IO[bytes], leave: Callable[[], NoReturn
 
 
 def serve() -> None:
-    """Answer on standard input and output."""
+    """Run as a host process: answer calls on standard input and output, and clean up at the end."""
     scratch = os.getcwd()
     requests, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     # The engine must not read our requests or print among our replies.

@@ -24,12 +24,13 @@ _NEAR_IMAGES = np.array(list(itertools.product((0, -1, 1), repeat=3)), float)
 
 
 def _indices(name: str, given: Any) -> tuple[int, ...]:
-    found = np.atleast_1d(np.asarray(given, dtype=object if isinstance(given, bool | str) else None))
-    if found.ndim != 1 or not found.size or found.dtype.kind not in "iu" or found.min() < 0:
+    """Check the user's atom number, or list of them, and return it as a tuple."""
+    indices = np.atleast_1d(np.asarray(given, dtype=object if isinstance(given, bool | str) else None))
+    if indices.ndim != 1 or not indices.size or indices.dtype.kind not in "iu" or indices.min() < 0:
         raise InputError(f"{name} must be the number of an atom, counted from 0, or a list of them, not {given!r:.60}.")
-    if len(set(found.tolist())) < len(found):
+    if len(set(indices.tolist())) < len(indices):
         raise InputError(f"{name} names an atom twice. Give each once.")
-    return tuple(found.tolist())
+    return tuple(indices.tolist())
 
 
 def _positions(frame: Any, atoms: tuple[int, ...]) -> Array:
@@ -38,23 +39,24 @@ def _positions(frame: Any, atoms: tuple[int, ...]) -> Array:
     return np.asarray(frame.positions[list(atoms)])
 
 
-def _periodic(frame: Any) -> Array:
+def _periodic_axes(frame: Any) -> Array:
     return np.array([False] * 3 if frame.box is None else frame.periodic)
 
 
 def _times(rows: Array, matrix: Array) -> Array:
-    """Not a matrix product, whose rounding depends on the processor."""
+    """Multiply rows by a matrix, without `@`, whose rounding depends on the processor."""
     return np.asarray((rows[..., None] * matrix).sum(axis=-2))
 
 
 def _fractions(vectors: Array, box: Array) -> Array:
+    """Express vectors as multiples of the three box vectors."""
     duals = np.cross(box[[1, 2, 0]], box[[2, 0, 1]])
     return _times(vectors, duals.T / (duals[0] * box[0]).sum())
 
 
 def _shortest(vectors: Array, frame: Any) -> Array:
-    """The nearest image of each vector. In a tilted box, that may lie next to the one that rounding finds."""
-    if not (periodic := _periodic(frame)).any():
+    """Find the nearest periodic image of each vector. In a tilted box, it may lie beside the one rounding finds."""
+    if not (periodic := _periodic_axes(frame)).any():
         return vectors
     shifts = (np.rint(_fractions(vectors, frame.box))[:, None] + _NEAR_IMAGES) * periodic
     images = vectors[:, None] - _times(shifts, frame.box)
@@ -125,13 +127,14 @@ def dihedral(*four: Any, atoms: Sequence[int] | None = None) -> Callable[[Any], 
         >>> round(np.degrees(farm.order.dihedral(0, 1, 2, 3)(frame)))
         90
     """
-    found = _indices("atoms", atoms if atoms is not None else four[0] if len(four) == 1 else four)
-    if len(found) != 4 or (atoms is not None and four):
-        raise InputError(f"A dihedral needs four atoms, as in dihedral(4, 6, 8, 14); it got {list(found)}.")
-    return Dihedral(found)
+    indices = _indices("atoms", atoms if atoms is not None else four[0] if len(four) == 1 else four)
+    if len(indices) != 4 or (atoms is not None and four):
+        raise InputError(f"A dihedral needs four atoms, as in dihedral(4, 6, 8, 14); it got {list(indices)}.")
+    return Dihedral(indices)
 
 
 def _freud() -> Any:
+    """Import the freud package, and keep it to one thread."""
     try:
         import freud
     except ImportError:
@@ -142,8 +145,8 @@ def _freud() -> Any:
 
 
 def _in_a_box(positions: Array, frame: Any, cutoff: float) -> tuple[Any, Array]:
-    """As freud wants them: in a centred box that is periodic all round. Where ours is not, it gets room to spare."""
-    periodic, box = _periodic(frame), np.eye(3) if frame.box is None else np.array(frame.box)
+    """Make freud's box and positions: centred, and periodic all round, with room to spare where ours is not."""
+    periodic, box = _periodic_axes(frame), np.eye(3) if frame.box is None else np.array(frame.box)
     fractions = _fractions(positions - positions[0], box)
     heights = abs(np.linalg.det(box)) / np.linalg.norm(np.cross(box[[1, 2, 0]], box[[2, 0, 1]]), axis=1)
     if (narrow := heights[periodic & (heights <= 2.001 * cutoff)]).size:
@@ -181,17 +184,19 @@ class LargestCluster(Ready):
         positions = frame.positions if self.atoms is None else _positions(frame, self.atoms)
         system, count = _in_a_box(positions, frame, self.cutoff), len(positions)
         query = _freud().locality.AABBQuery(*system).query(system[1], {"r_max": self.cutoff, "exclude_ii": True})
-        neighbours, found = query.toNeighborList(), np.zeros(len(frame.positions), bool)
+        neighbours, in_cluster = query.toNeighborList(), np.zeros(len(frame.positions), bool)
         if not len(neighbours):
-            return found
+            return in_cluster
         first, second = neighbours.query_point_indices.astype(int), neighbours.point_indices.astype(int)
         bonded = first[self._alike(system, neighbours)] if self.phase == "solid" else first
         if (counted := np.bincount(bonded, minlength=count) >= self.bonds).any():
             linked = counted[first] & counted[second]
             links = coo_array((np.ones(linked.sum()), (first[linked], second[linked])), (count, count))
             labels = csgraph.connected_components(links, directed=False)[1]
-            found[list(self.atoms) if self.atoms else slice(None)] = labels == np.bincount(labels[counted]).argmax()
-        return found
+            in_cluster[list(self.atoms) if self.atoms else slice(None)] = (
+                labels == np.bincount(labels[counted]).argmax()
+            )
+        return in_cluster
 
 
 def largest_cluster(

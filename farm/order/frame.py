@@ -27,7 +27,7 @@ class _Arrays(NamedTuple):
     box: Array | None  # (3, 3), a box vector to a row; None if nothing is periodic
 
 
-def _package(name: str) -> Any:
+def _import_optional(name: str) -> Any:
     try:
         return importlib.import_module(name)
     except ImportError:
@@ -65,14 +65,14 @@ class Frame(_Arrays):
         return self._describe()
 
     def _closed_box(self) -> Array | None:
-        """For programs whose boxes are periodic all round. Where ours is not, it is too long for any image to count."""
+        """Return a box that is periodic all round. Where ours is not, it is made too long for any image to count."""
         if self.box is None or all(self.periodic):
             return self.box
         spans = np.ptp(np.linalg.solve(self.box.T, self.positions.T), axis=1)
         return np.asarray(self.box * np.where(self.periodic, 1, np.ceil(2 * spans) + 1)[:, None])
 
     def _upright(self) -> "Frame":
-        """Turned so that lengths and angles describe the box: its first vector along x, and its second in xy."""
+        """Turn the frame so that lengths and angles describe its box: the first vector along x, the second in xy."""
         if (box := self._closed_box()) is None or not np.triu(box, 1).any():
             return Frame(self.positions, self.velocities, box)
         # A mirror image would turn the sign of every dihedral.
@@ -81,7 +81,7 @@ class Frame(_Arrays):
         turn = turn * np.sign(triangle.diagonal())
         return Frame(self.positions @ turn, self.velocities @ turn, box @ turn)
 
-    def _check_count(self, count: int) -> None:
+    def _check_atom_count(self, count: int) -> None:
         if count != len(self.positions):
             raise InputError(
                 f"the topology has {count:,} atoms, and the frame {len(self.positions):,}. They must match"
@@ -107,7 +107,7 @@ class Frame(_Arrays):
             >>> model.frame(model.start).to_mdanalysis().atoms.center_of_geometry().tolist()
             [1.25, 0.0, 0.0]
         """
-        package, about, frame = _package("MDAnalysis"), self._particles, self._upright()
+        package, about, frame = _import_optional("MDAnalysis"), self._particles, self._upright()
         if topology is None:
             universe = package.Universe.empty(len(self.positions))
             known = {"names": about.names, "types": about.names, "masses": about.masses, "charges": about.charges}
@@ -115,7 +115,7 @@ class Frame(_Arrays):
                 if values is not None:
                     universe.add_TopologyAttr(name, np.array(values))
         elif isinstance(topology, package.Universe):
-            self._check_count(len(topology.atoms))
+            self._check_atom_count(len(topology.atoms))
             # Worker threads share the user's Universe, so it must not be the one that takes the positions.
             universe = package.Merge(topology.atoms)
         else:
@@ -147,7 +147,7 @@ class Frame(_Arrays):
             >>> model.frame(model.start).to_mdtraj().xyz[0, 1].tolist()
             [0.25, 0.0, 0.0]
         """
-        package, about, frame = _package("mdtraj"), self._particles, self._upright()
+        package, about, frame = _import_optional("mdtraj"), self._particles, self._upright()
         if topology is None:
             topology = package.Topology()
             residue = topology.add_residue("UNK", topology.add_chain())
@@ -159,7 +159,7 @@ class Frame(_Arrays):
                 topology.add_atom(name, element, residue)
         elif not isinstance(topology, package.Topology):
             raise InputError(f'topology must be like mdtraj.load_topology("a.pdb"), not {topology!r:.60}')
-        self._check_count(topology.n_atoms)
+        self._check_atom_count(topology.n_atoms)
         length = about.nm or 1.0
         trajectory = package.Trajectory(length * frame.positions[None], topology)
         if frame.box is not None:

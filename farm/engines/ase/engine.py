@@ -1,4 +1,7 @@
-"""The user's calculator and dynamics, in a host process."""
+"""The user's calculator and dynamics, in a host process.
+
+A state is λ, the step count, the cell, the positions and the momenta. ASE is optional, and so is imported late.
+"""
 
 import contextlib
 import os
@@ -8,12 +11,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from ase import units
-from ase.md.md import MolecularDynamics
 
 from farm.arrays import Array
 from farm.engines import proof
-from farm.engines.ase.layout import packed, unpacked
 from farm.engines.kick import Kick, generator_for, stretches
 from farm.errors import FarmError, RunError
 from farm.hosting.inputs import Inputs
@@ -23,8 +23,20 @@ _HIDDEN_STATE = ("NoseHooverChainNVT", "IsotropicMTKNPT", "MTKNPT", "MaskedMTKNP
 _USABLE = "Use Langevin, Bussi or Andersen, or VelocityVerlet with a `kick`."
 
 
+def packed(step: int, atoms: Any) -> Array:
+    """Make a state of a step count and an `ase.Atoms`, with λ left at 0."""
+    return np.concatenate(([0.0, step], atoms.cell.array, atoms.positions, atoms.get_momenta()), axis=None)
+
+
+def unpacked(state: Array) -> tuple[int, Array, Array, Array]:
+    """Split a state into its step count, cell, positions and momenta."""
+    positions, momenta = state[11:].reshape(2, -1, 3)
+    return int(state[1]), state[2:11].reshape(3, 3), positions, momenta
+
+
 @contextlib.contextmanager
 def _explained(name: str) -> Iterator[None]:
+    """Turn an exception from the user's code or ASE into a RunError that says it was raised in `name`."""
     try:
         yield
     except FarmError:
@@ -32,14 +44,14 @@ def _explained(name: str) -> Iterator[None]:
     except Exception as error:
         from farm.usercode.inspection import raised_in
 
-        files = " It runs in a scratch folder, so list what it reads under `files`." * isinstance(error, OSError)
-        raise RunError(f"{raised_in(name, error)}.{files}") from None
+        files = " It runs in a scratch folder, so list what it reads under `files`."
+        raise RunError(f"{raised_in(name, error)}.{files if isinstance(error, OSError) else ''}") from None
 
 
-def _forget(calculator: Any) -> None:
-    """Otherwise the neighbour list or wave function of one trial would change the last bits of the next."""
+def _reset_calculator(calculator: Any) -> None:
+    """Clear a calculator's memory, or one trial's neighbour list or wave function would change the next one's bits."""
     for part in getattr(getattr(calculator, "mixer", None), "calcs", ()):
-        _forget(part)
+        _reset_calculator(part)
     if callable(getattr(calculator, "reset", None)):
         calculator.reset()
     elif hasattr(calculator, "results"):
@@ -58,6 +70,8 @@ class AseEngine(HostedEngine):
             raise RunError(f"The function `calculator` must return an ASE calculator, not {self._calculator!r:.60}.")
 
     def begin(self, state: Array, key: int, time: float = 0.0) -> float:
+        from ase.md.md import MolecularDynamics
+
         step, cell, positions, momenta = unpacked(state)
         self._atoms = atoms = self._template.copy()
         atoms.set_cell(cell, apply_constraint=False)
@@ -69,7 +83,7 @@ class AseEngine(HostedEngine):
         self._kicks = generator_for(key) if self._kick else self._rng
         with _explained("The function `dynamics`"):
             self._open.close()
-            _forget(self._calculator)
+            _reset_calculator(self._calculator)
             atoms.calc = self._calculator
             self._dynamics = dynamics = self._make_dynamics(atoms, self._rng)
         if not isinstance(dynamics, MolecularDynamics) or dynamics.atoms is not atoms:
@@ -85,31 +99,33 @@ class AseEngine(HostedEngine):
         return packed(self._dynamics.nsteps, self._atoms)
 
     def advance(self) -> tuple[float, float]:
-        self._run(self._every)
+        from ase import units
+
+        self._take_time_steps(self._every)
         return 0.0, self._every * self._dynamics.dt / (1000 * units.fs)
 
-    def _run(self, steps: int) -> None:
+    def _take_time_steps(self, steps: int) -> None:
         dynamics, dt = self._dynamics, self._dynamics.dt
         with _explained("ASE"):
-            for kicked, length in stretches(self._kick, dynamics.nsteps, steps):
-                if kicked:
-                    self._give_kick()
+            for kick, length in stretches(self._kick, dynamics.nsteps, steps):
+                if kick:
+                    self._give_kick(kick)
                 dynamics.run(length)
         if dynamics.dt != dt or not np.array_equal(self._atoms.numbers, self._template.numbers):
             raise RunError("The dynamics changed the time step or the elements, which a state does not hold.")
 
-    def _give_kick(self) -> None:
-        atoms, kick = self._atoms, self._kick
-        assert kick
+    def _give_kick(self, kick: Kick) -> None:
+        from ase import units
+
+        atoms = self._atoms
         variance = units.kB * kick.temperature * atoms.get_masses()[:, None]
         # This also takes out what the constraints forbid.
         atoms.set_momenta(kick.keep * atoms.get_momenta() + kick.noise(self._kicks, variance))
 
-    @property
     def _generators(self) -> tuple[Any, ...]:
         return self._rng, np.random, self._kicks
 
-    def _quantities(self) -> dict[str, Any]:
+    def _compared_quantities(self) -> dict[str, Any]:
         atoms = self._atoms
         with _explained("The calculator"):
             forces = atoms.get_forces(apply_constraint=False)
@@ -117,33 +133,32 @@ class AseEngine(HostedEngine):
         return arrays | {"forces": forces}
 
     def _check_dynamics(self) -> None:
-        dynamics, kinds = self._dynamics, {each.__name__ for each in type(self._dynamics).__mro__}
+        """Refuse dynamics that have variables which a state does not hold, or a time step that is not positive."""
+        dynamics, kinds = self._dynamics, {base.__name__ for base in type(self._dynamics).__mro__}
         barostat = "LangevinBAOAB" in kinds and dynamics.externalstress is not None
         if barostat or kinds & set(_HIDDEN_STATE):
-            raise RunError(
-                f"{type(dynamics).__name__}{' with externalstress' * barostat} has variables of its own that a trial "
-                f"cannot restore. {_USABLE}"
-            )
+            name = type(dynamics).__name__ + (" with externalstress" if barostat else "")
+            raise RunError(f"{name} has variables of its own that a trial cannot restore. {_USABLE}")
         if not 0 < dynamics.dt < np.inf:
             raise RunError(f"The time step of the dynamics must be positive, not {dynamics.dt!r}.")
 
     def prove(self, start: Array) -> None:
-        """A restored trajectory that is given the same noise must go on as one that was left alone."""
+        """Check that a restored trajectory, given the same noise, goes on as one that was left alone."""
         self.begin(start, 0)
         self._check_dynamics()
-        self._run(proof.STEPS)
-        middle, before = self.state(), self._quantities()
-        noise = [each.get_state() for each in self._generators]
-        self._run(proof.STEPS)
-        end, expected = self.state(), self._quantities()
-        if not all(np.isfinite(each).all() for each in expected.values()):
+        self._take_time_steps(proof.STEPS)
+        middle, before = self.state(), self._compared_quantities()
+        noise = [generator.get_state() for generator in self._generators()]
+        self._take_time_steps(proof.STEPS)
+        end, expected = self.state(), self._compared_quantities()
+        if not all(np.isfinite(values).all() for values in expected.values()):
             raise RunError(
                 f"The system blew up within {2 * proof.STEPS} time steps. Relax the start, or use smaller ones."
             )
 
         self.begin(end, 0)
         forces = {"forces": expected["forces"]}
-        if phrases := proof.differences(before, forces, again := self._quantities(), proof.APPROXIMATE):
+        if phrases := proof.differences(before, forces, again := self._compared_quantities(), proof.APPROXIMATE):
             raise RunError(
                 "The calculator gives other forces for the same positions when it begins anew: it changes "
                 f"{phrases[0]}. It must not remember earlier steps or add noise. If it iterates, converge it further."
@@ -151,11 +166,11 @@ class AseEngine(HostedEngine):
         exact = not proof.differences(before, forces, again, 1e-3 * proof.EXACT)
 
         self.begin(middle, 0)
-        for generator, state in zip(self._generators, noise, strict=True):
+        for generator, state in zip(self._generators(), noise, strict=True):
             generator.set_state(state)
-        self._run(proof.STEPS)
+        self._take_time_steps(proof.STEPS)
         tolerance = proof.EXACT if exact else proof.APPROXIMATE
-        if phrases := proof.differences(before, expected, self._quantities(), tolerance):
+        if phrases := proof.differences(before, expected, self._compared_quantities(), tolerance):
             raise RunError(
                 f"{proof.failure('ASE', phrases)} The function `dynamics` is called for each trial. It must "
                 "pass on the `rng` that it gets and leave the atoms as they are, and what it makes must remember "

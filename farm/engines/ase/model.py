@@ -10,7 +10,7 @@ import numpy as np
 
 from farm.arrays import Array
 from farm.configurations.arrays import one_or_many
-from farm.engines.ase.layout import packed, unpacked
+from farm.engines.ase.engine import packed, unpacked
 from farm.engines.hosted import before_the_run, require_extra
 from farm.engines.molecular import MolecularModel, checked_every, ready_made
 from farm.errors import InputError
@@ -36,6 +36,7 @@ class _FrameOfAtoms(Frame):
 
 
 def _check_function(name: str, function: Any, count: int, example: str) -> None:
+    """Refuse a `function` that cannot be called with `count` arguments."""
     try:
         inspect.signature(function).bind(*range(count))
     except ValueError:
@@ -47,7 +48,7 @@ def _check_function(name: str, function: Any, count: int, example: str) -> None:
 
 
 def _constraint_described(constraint: Any) -> Any:
-    """ASE's own are described by their arguments. The fingerprint looks into a user's by itself."""
+    """Describe a constraint for the fingerprint: ASE's own by their arguments, and a user's as it is."""
     if type(constraint).__module__.startswith("ase."):
         try:
             return [constraint.todict(), getattr(constraint, "bondlengths", None)]
@@ -56,13 +57,13 @@ def _constraint_described(constraint: Any) -> Any:
     return constraint
 
 
-def _system(atoms: Any) -> dict[str, Any]:
-    """What all states share."""
-    arrays = {name: each for name, each in sorted(atoms.arrays.items()) if name not in ("positions", "momenta")}
+def _shared_properties(atoms: Any) -> dict[str, Any]:
+    """Collect what all states of these atoms share: every per-atom array but positions and momenta, and `pbc`."""
+    arrays = {name: array for name, array in sorted(atoms.arrays.items()) if name not in ("positions", "momenta")}
     return arrays | {"masses": atoms.get_masses(), "pbc": atoms.pbc}
 
 
-def _checked(atoms: Any, name: str) -> Any:
+def _checked_copy(atoms: Any, name: str) -> Any:
     import ase
 
     if not isinstance(atoms, ase.Atoms) or not len(atoms):
@@ -75,23 +76,24 @@ def _checked(atoms: Any, name: str) -> Any:
 
 
 def _constrain(atoms: Any) -> float:
-    """Returns how far that moved an atom. Some constraints also take their lengths from the first atoms they see."""
+    """Apply the constraints, and return how far that moved an atom. Some take their lengths from this first use."""
     before = atoms.get_positions()
     atoms.set_positions(before)
     atoms.set_momenta(atoms.get_momenta())
     return float(abs(atoms.positions - before).max())
 
 
-def _fitted(atoms: Any, first: Any, name: str) -> Any:
-    """A further start, under the constraints of the first."""
-    own, shared = _system(atoms), _system(first)
+def _constrained_atoms(atoms: Any) -> list[tuple[type, list[int]]]:
+    return [(type(constraint), np.ravel(getattr(constraint, "index", ())).tolist()) for constraint in atoms.constraints]
+
+
+def _further_start(atoms: Any, first: Any, name: str) -> Any:
+    """Copy a further start with the constraints of the `first`, or refuse it if it is another system."""
+    own, shared = _shared_properties(atoms), _shared_properties(first)
     differing = [key for key in sorted({*own, *shared}) if not np.array_equal(own.get(key, ()), shared.get(key, ()))]
     fitted = atoms.copy()
     fitted.constraints = first.copy().constraints
-    kinds = [
-        [(type(it), np.ravel(getattr(it, "index", ())).tolist()) for it in each.constraints] for each in (atoms, first)
-    ]
-    if not differing and (kinds[0] != kinds[1] or _constrain(fitted) > 1e-3):
+    if not differing and (_constrained_atoms(atoms) != _constrained_atoms(first) or _constrain(fitted) > 1e-3):
         differing = ["constraints"]
     if differing:
         raise InputError(
@@ -102,7 +104,7 @@ def _fitted(atoms: Any, first: Any, name: str) -> Any:
 
 
 def _check_kicks_suit(atoms: Any) -> None:
-    """They are thermal only if the constraints take the forbidden part out of a momentum, and leave the rest."""
+    """Refuse constraints that would make kicks unthermal: they must only take out a momentum's forbidden part."""
     roots = np.sqrt(atoms.get_masses())[:, None]
 
     def allowed(scaled: Array) -> Array:
@@ -112,7 +114,7 @@ def _check_kicks_suit(atoms: Any) -> None:
 
     one, other = np.random.RandomState(0).standard_normal((2, len(atoms), 3))
     if abs((allowed(one) * (other - allowed(other))).sum()) > 1e-5:
-        names = " and ".join(dict.fromkeys(type(each).__name__ for each in atoms.constraints))
+        names = " and ".join(dict.fromkeys(type(constraint).__name__ for constraint in atoms.constraints))
         raise InputError(f"With {names}, a kick would not give thermal velocities. Use Langevin, and no `kick`.")
 
 
@@ -181,17 +183,20 @@ class ASE(MolecularModel):
         order, features = ready_made(order, features)
         if order is not None and not callable(order):
             raise InputError(f"order must be a function of a frame, or one from farm.order, not {order!r}.")
-        self._set_question(order, False, in_a, in_b, features)
+        self._set_question(order, in_a, in_b, features)
 
         first, *others = one_or_many(atoms, starts, "atoms")
-        self._template = first = _checked(first, "atoms" if starts is None else "starts[0]")
+        self._template = first = _checked_copy(first, "atoms" if starts is None else "starts[0]")
         _constrain(first)
-        others = [_fitted(_checked(it, f"starts[{n}]"), first, f"starts[{n}]") for n, it in enumerate(others, 1)]
-        if kicks := self._kicked(kick):
+        others = [
+            _further_start(_checked_copy(other, f"starts[{n}]"), first, f"starts[{n}]")
+            for n, other in enumerate(others, 1)
+        ]
+        if kicks := self._checked_kick(kick):
             _check_kicks_suit(first)
         self._functions = {"calculator": calculator, "dynamics": dynamics}
         charges = first.get_initial_charges() if first.has("initial_charges") else None
-        self._about = Particles(0.1, 1e-3 / units.fs, first.get_masses(), charges, first.get_chemical_symbols())
+        self._particles = Particles(0.1, 1e-3 / units.fs, first.get_masses(), charges, first.get_chemical_symbols())
         try:
             given = by_value((first, calculator, dynamics))
         except Exception as error:
@@ -204,18 +209,18 @@ class ASE(MolecularModel):
         self._settings = {"given": given, "inputs": inputs, "every": every, "kick": kicks}
         self._set_reseed_interval(50, every)
         with before_the_run():
-            self._begin_with([packed(0, each) for each in (first, *others)])
+            self._start_from_readings([packed(0, start) for start in (first, *others)])
             self._engine.call("prove", self.start)
 
     def describe(self) -> dict[str, Any]:
         settings, atoms = self._settings, self._template
         return self._functions | {
-            "atoms": _system(atoms),
+            "atoms": _shared_properties(atoms),
             "info": atoms.info,
             "constraints": list(map(_constraint_described, atoms.constraints)),
             "start": self.plain(self.start)[1:],
             **settings["inputs"].describe(),
-            "order": self._function,
+            "order": self._order_function,
             "every": settings["every"],
             "kick": settings["kick"] and settings["kick"]._asdict(),
         }
@@ -224,34 +229,8 @@ class ASE(MolecularModel):
         from ase.cell import Cell
 
         (_, cell, positions, momenta), periodic = unpacked(state), self._template.pbc.tolist()
-        assert self._about.masses is not None
+        assert self._particles.masses is not None
         box = None if not any(periodic) else cell if cell.any(axis=1).all() else Cell(cell).complete().array
-        frame = _FrameOfAtoms(positions, momenta / self._about.masses[:, None], box)
+        frame = _FrameOfAtoms(positions, momenta / self._particles.masses[:, None], box)
         frame.periodic, frame._template, frame._cell = periodic, self._template, cell
         return frame
-
-    def _particles(self, state: Array) -> Particles:
-        return self._about
-
-    def atoms(self, state: Array) -> tuple[list[str], Array, Array | None]:
-        """The atoms of a state, as they are exported.
-
-        Args:
-            state: A state of a stored point or path, or `model.start`.
-
-        Returns:
-            Each atom's element, the unwrapped positions, and the box vectors as rows.
-            Lengths are in ångström. The box is None if nothing is periodic.
-
-        Example:
-            >>> from ase import Atoms
-            >>> from ase.calculators.emt import EMT
-            >>> from ase.md.langevin import Langevin
-            >>> def dynamics(atoms, rng):
-            ...     return Langevin(atoms, 0.1, temperature_K=300, friction=0.1, fixcm=False, rng=rng)
-            >>> model = farm.ASE(Atoms("Cu2", [(0, 0, 0), (2.5, 0, 0)]), calculator=EMT, dynamics=dynamics, every=1)
-            >>> model.atoms(model.start)[0]
-            ['Cu', 'Cu']
-        """
-        frame = self._frame(np.asarray(state))
-        return self._template.get_chemical_symbols(), frame.positions, frame.box

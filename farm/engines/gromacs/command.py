@@ -4,8 +4,8 @@ import os
 import re
 import shlex
 import shutil
-import subprocess
 from pathlib import Path
+from subprocess import Popen
 from typing import Any, NamedTuple
 
 from farm.errors import InputError, RunError
@@ -25,10 +25,10 @@ _OPTIONS = re.compile(
 )
 
 
-def find(name: str | None) -> str:
-    for each in [name] if name else _NAMES:
-        if found := shutil.which(each, path=search_path()):
-            return os.path.abspath(found)
+def find_gmx(name: str | None) -> str:
+    for candidate in [name] if name else _NAMES:
+        if path := shutil.which(candidate, path=search_path()):
+            return os.path.abspath(path)
     raise RunError(
         f"farm.GROMACS finds no {name or 'gmx'} on the PATH of {os.uname().nodename}: load your GROMACS module, source "
         "its GMXRC, or install it with micromamba install -c conda-forge gromacs."
@@ -44,17 +44,18 @@ class Options(NamedTuple):
 
     @classmethod
     def of(cls, given: Any, count: int) -> "Options":
+        """Read the user's mdrun options for `count` ranks, and add farm's defaults."""
         groups = _grouped(given)
-        total, stated, threads = (_count(groups, name) for name in ("-nt", "-ntmpi", "-ntomp"))
+        total, stated, threads = (_pop_count(groups, name) for name in ("-nt", "-ntmpi", "-ntomp"))
         count = count if count > 1 else stated or (total // threads if total and threads else 1)
         threads = threads or (total // count if total else 1)
         if stated not in (0, count) or total not in (0, count * threads) or not count * threads:
             raise InputError("ranks, -ntmpi, -ntomp and -nt do not agree. Give only ranks, and -ntomp for its threads.")
         # By default mdrun would take any GPU and pin itself to the first cores, as would every other worker's.
         on_gpu = bool({"-gpu_id", "-gputasks"} & set(groups)) or ["gpu"] in groups.values()
-        usual = {"-pin": ["off"], "-dlb": ["no"], "-notunepme": []} | (
-            {} if on_gpu else {"-reprod": [], "-nb": ["cpu"]}
-        )
+        usual = {"-pin": ["off"], "-dlb": ["no"], "-notunepme": []}
+        if not on_gpu:
+            usual |= {"-reprod": [], "-nb": ["cpu"]}
         for name in groups:
             usual.pop(f"-{name[3:]}" if name.startswith("-no") else f"-no{name[1:]}", None)
         return cls([word for name, values in (usual | groups).items() for word in (name, *values)], count, threads)
@@ -65,6 +66,7 @@ class Options(NamedTuple):
 
 
 def _grouped(given: Any) -> dict[str, list[str]]:
+    """Split the user's mdrun options into the values of each flag. Refuse the flags that farm does not allow."""
     try:
         words = shlex.split(given) if isinstance(given, str) else [str(each) for each in given]
     except (TypeError, ValueError):
@@ -88,7 +90,8 @@ def _grouped(given: Any) -> dict[str, list[str]]:
     return groups
 
 
-def _count(groups: dict[str, list[str]], name: str) -> int:
+def _pop_count(groups: dict[str, list[str]], name: str) -> int:
+    """Take the flag `name` out of `groups` and return its whole number, or 0 if it was not given."""
     if name not in groups:
         return 0
     if not re.fullmatch("[1-9][0-9]{0,3}", value := " ".join(groups.pop(name))):
@@ -96,8 +99,8 @@ def _count(groups: dict[str, list[str]], name: str) -> int:
     return int(value)
 
 
-def its_words(log: Path) -> str:
-    """The errors and warnings in what a tool printed, or failing those its last lines."""
+def complaints_in(log: Path) -> str:
+    """Quote the errors and warnings in a tool's output for a message, or failing those its last lines."""
     with log.open("rb") as file:
         last = tail("Its output", file)
         file.seek(max(0, file.seek(0, os.SEEK_END) - 2**16))
@@ -109,17 +112,13 @@ def its_words(log: Path) -> str:
     return "\nGROMACS says:\n" + "\n".join(f"    {line}" for line in lines) if lines else last
 
 
-class Process(NamedTuple):
-    tool: "subprocess.Popen[bytes]"
-    log: Path  # with all its output
-
-
 class Gmx:
     """Runs one tool at a time, in the host's scratch folder."""
 
     def __init__(self, name: str | None, options: Options, folder: Path) -> None:
-        self._path, self._options, self.folder = find(name), options, folder
-        self._child, self._launcher = Child(guarded=True, searching=False), list[str]()
+        self._path, self._options, self.folder = find_gmx(name), options, folder
+        self.child, self._launcher = Child(guarded=True, searching=False), list[str]()
+        self.log = self.output(".out")  # all that the latest tool printed
         self._litter = folder / "farm-litter"  # what MPI leaves when it is killed
         own = dict.fromkeys(("TMPDIR", "OMPI_MCA_btl_sm_backing_directory"), str(self._litter))
         self._environment = ranks.environment() | _QUIET | _CLASSIC | own | {"OMP_NUM_THREADS": str(options.threads)}
@@ -134,30 +133,25 @@ class Gmx:
         elif options.ranks > 1:
             if about["MPI library"].startswith("none"):
                 raise RunError(f"ranks is {options.ranks}, and {self._path} is built without MPI. Use -ntomp instead.")
-            self._launcher, self._child.searching = ranks.launcher(options.ranks), True
+            self._launcher, self.child.searching = ranks.launcher(options.ranks), True
 
-    def _start(self, command: list[str], folder: Path) -> Process:
-        self.stop()
+    def _start(self, command: list[str], folder: Path) -> Popen[bytes]:
+        self.child.stop()
         shutil.rmtree(self._litter, ignore_errors=True)
         self._litter.mkdir(exist_ok=True)
-        with (log := self.output(".out")).open("wb") as file:
+        with self.log.open("wb") as file:
             try:
-                return Process(self._child.start(command, folder, self._environment, file, file), log)
+                return self.child.start(command, folder, self._environment, file, file)
             except OSError as error:
                 raise RunError(f"Cannot start {command[0]} on {os.uname().nodename}: {error.strerror}.") from None
 
-    def pause(self, paused: bool) -> None:
-        self._child.pause(paused)
-
-    def stop(self) -> None:
-        self._child.stop()
-
     def output(self, suffix: str) -> Path:
-        """A file of the latest mdrun."""
+        """Give the path of the latest mdrun's file with this suffix."""
         return self.folder / f"{_RUN}{suffix}"
 
-    def mdrun(self, tpr: bytes, *words: Any) -> Process:
-        self.stop()
+    def mdrun(self, tpr: bytes, *words: Any) -> Popen[bytes]:
+        """Start mdrun on a run input, with `words` as further arguments, and return without waiting."""
+        self.child.stop()
         # Nothing old may pass for new. Besides, file systems rush a file that is overwritten to the disk.
         for earlier in self.folder.glob(f"{_RUN}*"):
             earlier.unlink()
@@ -169,9 +163,11 @@ class Gmx:
         """Run a tool to its end, and return the file with what it printed."""
         return self.finish(self._start([self._path, "-quiet", *map(str, words)], folder or self.folder), words[0])
 
-    def finish(self, process: Process, tool: str) -> Path:
-        status = process.tool.wait()
-        self.stop()
+    def finish(self, process: Popen[bytes], tool: str) -> Path:
+        """Wait for a tool to end, and return the file with what it printed. Raise if it failed."""
+        status = process.wait()
+        self.child.stop()
         if status:
-            raise RunError(f"gmx {tool} {ending(status)}.{f' {ADVICE}' * (tool == 'mdrun')}{its_words(process.log)}")
-        return process.log
+            advice = f" {ADVICE}" if tool == "mdrun" else ""
+            raise RunError(f"gmx {tool} {ending(status)}.{advice}{complaints_in(self.log)}")
+        return self.log

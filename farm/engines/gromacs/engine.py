@@ -4,7 +4,7 @@ from pathlib import Path
 
 from farm.arrays import Array
 from farm.engines.gromacs.command import Gmx, Options
-from farm.engines.gromacs.setup import Prepared, Request, Setup, prepare
+from farm.engines.gromacs.setup import Prepared, Setup, UserFiles, prepare
 from farm.engines.gromacs.stream import Stream
 from farm.engines.gromacs.system import snapshot_in, state_of
 from farm.engines.gromacs.tpr import Beginning
@@ -19,21 +19,19 @@ class GromacsEngine(HostedEngine):
     ) -> None:
         self._gmx, self._every = Gmx(gmx, options, inputs.unpack(Path.cwd())), every
         if setup:
-            self._take(setup)
+            self._use_setup(setup)
 
-    def _take(self, setup: Setup) -> None:
-        self._setup = setup
-        self._stream = Stream(
-            self._gmx, self._every, setup.dt, setup.images.axes, setup.sources.parameters.has_box_speed
-        )
+    def _use_setup(self, setup: Setup) -> None:
+        self._setup, has_box_speed = setup, setup.sources.parameters.has_box_speed
+        self._stream = Stream(self._gmx, self._every, setup.dt, setup.images.axes, has_box_speed)
 
-    def prepare(self, request: Request) -> Prepared:
+    def prepare(self, request: UserFiles) -> Prepared:
         prepared = prepare(self._gmx, request, self._every)
-        self._take(prepared.setup)
+        self._use_setup(prepared.setup)
         return prepared
 
     def begin(self, state: Array, key: int, time: float = 0.0) -> float:
-        """The step goes on from the state's, so that thermostat and barostat keep their rhythm through every trial."""
+        """Start an mdrun from a state. Its step count goes on, so that thermostat and barostat keep their rhythm."""
         setup, gmx, self._state = self._setup, self._gmx, state
         snapshot = setup.images.in_box(snapshot_in(state))
         origin = setup.origin + time - snapshot.step * setup.dt
@@ -51,6 +49,3 @@ class GromacsEngine(HostedEngine):
         positions = self._setup.images.near(snapshot_in(self._state).positions, frame.positions, frame.box)
         self._state = state_of(frame._replace(positions=positions))
         return 0.0, self._every * self._setup.dt
-
-    def state(self) -> Array:
-        return self._state

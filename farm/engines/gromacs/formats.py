@@ -34,7 +34,7 @@ def _unreadable(suffix: str) -> RunError:
 
 
 def read_trr(read: Read) -> Snapshot:
-    """The next frame, in big-endian numbers of the file's precision. Its step is right only up to multiples of 2³²."""
+    """Read a trajectory's next frame, as big-endian numbers. Its step is right only up to multiples of 2³²."""
     header = _TRR.unpack(read(_TRR.size))
     _, _, box, *others, positions, velocities, forces, atoms, step, _ = header[4:]
     if header[:4] != _TRR_START or any(others) or forces or not 9 * positions == 9 * velocities == 3 * atoms * box > 0:
@@ -45,26 +45,25 @@ def read_trr(read: Read) -> Snapshot:
 
 
 def as_trr(snapshot: Snapshot, real: str) -> bytes:
-    """One frame at time 0. `real` is the dtype of the build's numbers."""
-    box, positions, velocities = (
-        each.astype(real).tobytes() for each in (snapshot.box, snapshot.positions, snapshot.velocities)
-    )
+    """Write a snapshot as a trajectory of one frame, at time 0. `real` is the dtype of the build's numbers."""
+    arrays = snapshot.box, snapshot.positions, snapshot.velocities
+    box, positions, velocities = (array.astype(real).tobytes() for array in arrays)
     sizes = 0, 0, len(box), 0, 0, 0, 0, len(positions), len(velocities), 0
     header = _TRR.pack(*_TRR_START, *sizes, len(snapshot.positions), 0, 0)
     return header + np.zeros(2, real).tobytes() + box + positions + velocities
 
 
 class BoxSpeeds:
-    """Reads them from an energy file, a frame at each call."""
+    """Reads the speeds of the box vectors from an energy file, a frame at each call."""
 
     def __init__(self, read: Read, real: str) -> None:
         self._read, self._real = read, np.dtype(real)
         magic, version, count = struct.unpack(">3i", read(12))
         if (magic, version) != (_EDR_NAMES, _EDR_VERSION):
             raise _unreadable(".edr")
-        self._names = [self._text() for _ in range(2 * count)][::2]
+        self._names = [self._read_string() for _ in range(2 * count)][::2]
 
-    def _text(self) -> bytes:
+    def _read_string(self) -> bytes:
         (length,) = struct.unpack(">i", self._read(4))
         return self._read(length + -length % 4)[:length]
 
@@ -82,7 +81,7 @@ class BoxSpeeds:
 
 
 def as_edr(box_speed: Array, real: str) -> bytes:
-    """One frame at time 0, with nothing but the speeds of the box."""
+    """Write an energy file of one frame, at time 0, with nothing but the speeds of the box."""
     count, values = len(_BOX_SPEEDS), np.array([box_speed[place] for place in _BOX_SPEEDS.values()], real)
     names = b"".join(struct.pack(">i12si8s", len(name), name, 5, b"nm/ps") for name in _BOX_SPEEDS)
     header = _EDR.pack(_EDR_FRAME, _EDR_VERSION, 0.0, 0, 0, 1, 0.0, count, 0, 0, 4 * values.nbytes, 0, 0)
@@ -92,10 +91,10 @@ def as_edr(box_speed: Array, real: str) -> bytes:
 
 def read_g96(text: str) -> dict[str, Array]:
     """The positions, velocities and box of a final structure, which this format gives to nine decimals."""
-    lines, found = text.splitlines(), {}
+    lines, arrays = text.splitlines(), {}
     for block, name in (("POSITION", "positions"), ("VELOCITY", "velocities")):
         first = lines.index(block) + 1
         rows = lines[first : lines.index("END", first)]
-        found[name] = np.array([(row[-45:-30], row[-30:-15], row[-15:]) for row in rows], float)
+        arrays[name] = np.array([(row[-45:-30], row[-30:-15], row[-15:]) for row in rows], float)
     edges = np.array([*lines[lines.index("BOX") + 1].split(), *[0] * 6], float)
-    return found | {"box": edges[[0, 3, 4, 5, 1, 6, 7, 8, 2]].reshape(3, 3)}
+    return arrays | {"box": edges[[0, 3, 4, 5, 1, 6, 7, 8, 2]].reshape(3, 3)}

@@ -31,21 +31,22 @@ _NEEDS = {
 """Settings that count only if another is on."""
 
 
-def _plain(word: str) -> str:
-    """GROMACS ignores case, dashes and underscores, in keys and in choices."""
+def _normalised(word: str) -> str:
+    """Drop case, dashes and underscores from a key or a choice, since GROMACS ignores them."""
     return re.sub(r"[-_]", "", word.strip().lower())
 
 
 def _key_of(line: str) -> str:
-    key = _plain(line.partition("=")[0])
+    key = _normalised(line.partition("=")[0])
     return _OLD_NAMES.get(key, key)
 
 
 def _is_on(value: str) -> bool:
+    """Whether an .mdp value switches something on: it has a number other than 0, or is a word other than "no"."""
     try:
         return any(map(float, value.split()))
     except ValueError:
-        return _plain(value) not in _OFF
+        return _normalised(value) not in _OFF
 
 
 class Parameters:
@@ -57,14 +58,15 @@ class Parameters:
         self.values = {key: value for key, value in pairs if value}
 
     def get(self, key: str, default: str = "") -> str:
-        return self.values.get(_plain(key), default)
+        return self.values.get(_normalised(key), default)
 
     def choice(self, key: str, default: str = "no") -> str:
-        return _plain(self.get(key, default))
+        """Give a key's value in lower case and without dashes or underscores, ready to be compared."""
+        return _normalised(self.get(key, default))
 
     def changed(self, changes: Mapping[str, Any]) -> "Parameters":
-        """A value of None takes the key out."""
-        dropped = set(map(_plain, changes))
+        """Copy the parameters with some values changed. A value of None takes the key out."""
+        dropped = set(map(_normalised, changes))
         lines = ["" if _key_of(line) in dropped else line for line in self._lines]
         lines += [f"{key} = {value}" for key, value in changes.items() if value is not None]
         return Parameters("\n".join(lines), self.name)
@@ -72,10 +74,11 @@ class Parameters:
     def __bytes__(self) -> bytes:
         return "".join(f"{line}\n" for line in self._lines).encode()
 
-    def _pulling(self, ending: str) -> dict[str, str]:
+    def _pull_settings(self, ending: str) -> dict[str, str]:
+        """Collect the setting pull-coordN-`ending` of each pull coordinate N that is in use."""
         count = self.get("pull-ncoords", "1") if _is_on(self.get("pull")) else "0"
         numbers = (match[1] for key in self.values if (match := re.fullmatch(rf"pullcoord(\d+){ending}", key)))
-        keys = (f"pull-coord{each}-{ending}" for each in numbers if count.isdigit() and int(each) <= int(count))
+        keys = (f"pull-coord{number}-{ending}" for number in numbers if count.isdigit() and int(number) <= int(count))
         return {key: self.get(key) for key in keys}
 
     @property
@@ -86,8 +89,8 @@ class Parameters:
     def uses_time(self) -> bool:
         fields = (self.get(f"electric-field-{axis}").split() for axis in "xyz")
         return (
-            any(map(_is_on, [*self.get("annealing").split(), *self._pulling("rate").values()]))
-            or any(re.search(r"\bt\b", each) for each in self._pulling("expression").values())
+            any(map(_is_on, [*self.get("annealing").split(), *self._pull_settings("rate").values()]))
+            or any(re.search(r"\bt\b", each) for each in self._pull_settings("expression").values())
             or any(_is_on(" ".join(field[1::2])) for field in fields)
         )
 
@@ -118,7 +121,7 @@ class Parameters:
         for key, reason in _NOT_RESTORED.items():
             if _is_on(self.get(key)) and _is_on(self.get(_NEEDS.get(key, key))):
                 raise self._refusal(key, f"A trial cannot continue that, since {reason}. Take it out.")
-        for key, value in self._pulling("start").items():
+        for key, value in self._pull_settings("start").items():
             if _is_on(value):
                 raise self._refusal(
                     key,
@@ -128,7 +131,7 @@ class Parameters:
 
 
 def output(parameters: Parameters, every: int) -> dict[str, Any]:
-    """Frames without end, and as little else as may be."""
+    """List the .mdp changes that make mdrun write a frame at each reading without end, and as little else as may be."""
     silent = "nstfout nstlog nstenergy nstxout-compressed nstdisreout nstorireout nstdhdl".split()  # noqa: SIM905
     changes = dict.fromkeys(silent, 0) | {"nsteps": -1, "nstxout": every, "nstvout": every, "simulation-part": None}
     if _is_on(parameters.get("pull")):

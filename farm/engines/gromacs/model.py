@@ -1,6 +1,5 @@
 """Molecular dynamics in GROMACS, from the user's own files."""
 
-import functools
 import os
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -11,8 +10,8 @@ import numpy as np
 from farm.arrays import Array
 from farm.configurations.arrays import one_or_many
 from farm.engines.gromacs import mdp
-from farm.engines.gromacs.command import Options, find
-from farm.engines.gromacs.setup import Prepared, Request
+from farm.engines.gromacs.command import Options, find_gmx
+from farm.engines.gromacs.setup import Prepared, UserFiles
 from farm.engines.gromacs.system import as_gro, snapshot_in, state_of
 from farm.engines.hosted import before_the_run
 from farm.engines.molecular import MolecularModel, checked_every, ready_made
@@ -28,7 +27,7 @@ _ELEMENTS = (  # noqa: SIM905
 ).split()
 
 
-def _path(role: str, given: Any) -> Path:
+def _readable_path(role: str, given: Any) -> Path:
     if not isinstance(given, str | os.PathLike):
         raise InputError(f"{role} must be the path of a file, not {given!r:.60}.")
     path = Path(given).expanduser().absolute()
@@ -38,6 +37,7 @@ def _path(role: str, given: Any) -> Path:
 
 
 def _parameters(path: Path, changes: Any) -> mdp.Parameters:
+    """Read an .mdp file, and apply the changes that the user gave as `parameters`."""
     text = read_text(path, "mdp")
     if not isinstance(changes, Mapping | None):
         raise InputError(f"parameters must be a table of .mdp keys and values, not {changes!r:.60}.")
@@ -46,8 +46,9 @@ def _parameters(path: Path, changes: Any) -> mdp.Parameters:
 
 
 def _mdp_value(key: Any, value: Any) -> str:
+    """Write a value of the user's `parameters` as the text of an .mdp file."""
     values = value if isinstance(value, list | tuple) else [value]
-    text = " ".join(("yes" if each else "no") if isinstance(each, bool) else str(each) for each in values)
+    text = " ".join(("yes" if item else "no") if isinstance(item, bool) else str(item) for item in values)
     if isinstance(value, Mapping | None) or not f"{key}{text}".isprintable():
         raise InputError(f"parameters: {key!r} must have a number, one line of text or a list, not {value!r:.60}.")
     return text
@@ -93,6 +94,7 @@ class GROMACS(MolecularModel):
     """
 
     _name, _engine_class = "GROMACS", "farm.engines.gromacs.engine:GromacsEngine"
+    _export_scale = 10
     _spread = False
     without_noise = mdp.WITHOUT_NOISE
     without_time = "Drive it with an electric field that oscillates, with annealing, or with a pull rate."
@@ -131,31 +133,35 @@ class GROMACS(MolecularModel):
         every = checked_every(every)
         self._set_reseed_interval(20_000, every)
         maxwarn = 0 if maxwarn == 0 else whole_number("maxwarn", maxwarn, "the number of grompp's warnings to allow")
-        given = _parameters(_path("mdp", mdp), parameters)
+        given = _parameters(_readable_path("mdp", mdp), parameters)
         given.check()
         named = {"-p": ("top", top), "-c": ("gro", gro), "-n": ("index", index), "-r": ("restraints", restraints)}
-        paths = {flag: _path(*each) for flag, each in named.items() if each[1] is not None or flag in ("-p", "-c")}
+        paths = {
+            flag: _readable_path(*each) for flag, each in named.items() if each[1] is not None or flag in ("-p", "-c")
+        }
         listed = enumerate([gro] if starts is None else one_or_many(None, starts))
-        firsts = [_path(f"starts[{number}]", each) for number, each in listed]
+        firsts = [_readable_path(f"starts[{number}]", each) for number, each in listed]
 
         self.timed_dynamics = given.uses_time
-        self._set_question(order, False, in_a, in_b, features)
+        self._set_question(order, in_a, in_b, features)
         self._set_ranks(ranks)
         chosen, inputs = Options.of(options, self.ranks), Inputs()
         self._set_ranks(chosen.ranks * chosen.threads)
         self.repeatable = chosen.repeatable
         inputs.add_listed(Path.cwd(), files)
         inputs.add_mentioned(Path.cwd(), chosen.words, "options")
-        name = None if gmx is None else os.path.abspath(_path("gmx", gmx)) if os.sep in str(gmx) else str(gmx)
+        name = None if gmx is None else os.path.abspath(_readable_path("gmx", gmx)) if os.sep in str(gmx) else str(gmx)
         self._settings = {"gmx": name, "options": chosen, "inputs": inputs, "every": every}
         self._start_files = list(map(hash_of, firsts))
         self._start_keys = {key: given.get(key) for key in ("gen-vel", "gen-seed", "continuation")}
         with before_the_run():
-            find(name)
-            prepared: Prepared = self._engine.call("prepare", Request(given, paths, firsts, Path.cwd(), maxwarn))
+            find_gmx(name)
+            prepared: Prepared = self._engine.call("prepare", UserFiles(given, paths, firsts, Path.cwd(), maxwarn))
             self._settings["setup"], self._atoms = prepared.setup, prepared.atoms
             self._notes = () if prepared.setup.template else (notice("gromacs_grompp"),)
-            self._begin_with([state_of(each) for each in prepared.starts])
+            masses, charges = np.array([(atom.mass, atom.charge) for atom in self._atoms]).T
+            self._particles = Particles(masses=masses, charges=charges, names=[atom.name for atom in self._atoms])
+            self._start_from_readings([state_of(each) for each in prepared.starts])
 
     def describe(self) -> dict[str, Any]:
         (parameters, files), options = self._settings["setup"].sources, self._settings["options"]
@@ -165,7 +171,7 @@ class GROMACS(MolecularModel):
             "mdp": {key: value for key, value in parameters.values.items() if key not in ignored} | self._start_keys,
             "starts": self._start_files,
             **self._settings["inputs"].describe(),
-            "order": self._function,
+            "order": self._order_function,
             "every": self._settings["every"],
             # The cores and the options change the rounding. That counts only where the bits would repeat.
             "options": list(options) if options.repeatable else None,
@@ -177,34 +183,9 @@ class GROMACS(MolecularModel):
         frame.periodic = (True, True, self._settings["setup"].images.axes == 3)
         return frame
 
-    @functools.cached_property
-    def _about(self) -> Particles:
-        masses, charges = np.array([(each.mass, each.charge) for each in self._atoms]).T
-        return Particles(masses=masses, charges=charges, names=[each.name for each in self._atoms])
-
-    def _particles(self, state: Array) -> Particles:
-        return self._about
-
-    def atoms(self, state: Array) -> tuple[list[str], Array, Array | None]:
-        """The atoms of a state, as they are exported.
-
-        Args:
-            state: A state of a stored point or path, or `model.start`.
-
-        Returns:
-            Each atom's element or else its name, the unwrapped positions, and the box vectors as rows.
-            Lengths are in ångström, and not in nm.
-
-        Example:
-            >>> import subprocess, sys
-            >>> _ = subprocess.run([sys.executable, "-m", "farm", "init", "gromacs"], capture_output=True, check=True)
-            >>> model = farm.GROMACS("run.mdp", "topol.top", "conf.gro", every=10)
-            >>> model.atoms(model.start)[0]
-            ['C', 'C', 'C', 'C']
-        """
-        snapshot, elements = snapshot_in(np.asarray(state)), dict(enumerate(_ELEMENTS, 1))
-        names = [elements.get(each.element, each.name) for each in self._atoms]
-        return names, 10 * snapshot.positions, 10 * snapshot.box
+    def _export_names(self, state: Array) -> list[str]:
+        elements = dict(enumerate(_ELEMENTS, 1))
+        return [elements.get(atom.element, atom.name) for atom in self._atoms]
 
     def gro(self, state: Array, title: str = "farm") -> str:
         """A state in the format of a .gro file, with whole molecules.

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator
+from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ from farm.engines.gromacs.command import Gmx
 from farm.engines.gromacs.formats import Snapshot, read_g96
 from farm.engines.gromacs.stream import BLOWN_UP, frames, is_sound
 from farm.engines.gromacs.system import Atom, Images, read_dump
-from farm.engines.gromacs.tpr import Beginning, Sources, Template, dumped, proven_template
+from farm.engines.gromacs.tpr import Beginning, Sources, Template, dump_hash, proven_template
 from farm.errors import RunError
 
 _LONGEST_WAIT = 1000
@@ -29,7 +29,7 @@ _HINTS = {
 }
 
 
-class Request(NamedTuple):
+class UserFiles(NamedTuple):
     """The user's files, by absolute paths."""
 
     parameters: mdp.Parameters
@@ -47,6 +47,7 @@ class Setup(NamedTuple):
     origin: float  # GROMACS's time at the start
 
     def tpr(self, gmx: Gmx, beginning: Beginning) -> bytes:
+        """Make a trial's run input: from the template if there is one, and otherwise with grompp."""
         return self.template.filled(beginning) if self.template else self.sources.compiled(gmx, beginning)
 
 
@@ -56,55 +57,55 @@ class Prepared(NamedTuple):
     starts: list[Snapshot]
 
 
-def _compile(gmx: Gmx, request: Request, number: int, every: int) -> bytes:
-    """grompp as the user would run it, in their folder. It leaves the topology as one file."""
+def _compile(gmx: Gmx, request: UserFiles, number: int, every: int) -> bytes:
+    """Run grompp on one start as the user would, and return the run input. It leaves the topology as one file."""
     given, start, made = request.parameters, request.starts[number], gmx.folder / "farm-given"
     seed = given.get("gen-seed", "-1")
     changes = {"gen-seed": number + 1 if seed == "-1" else seed, "ld-seed": _SEED, "init-step": 0}
     if given.choice("gen-vel") != "yes":
         del changes["gen-seed"]
-    changes |= {"tinit": repr(_origin(given))} | mdp.output(given, every)
+    changes |= {"tinit": repr(_start_time(given))} | mdp.output(given, every)
     made.with_suffix(".mdp").write_bytes(bytes(given.changed(changes)))
     files = request.files | {"-t" if start.suffix.lower() in _FRAMES_ONLY else "-c": start}
     files |= {"-f": made.with_suffix(".mdp"), "-o": made.with_suffix(".tpr"), "-pp": made.with_suffix(".top")}
-    words = [word for pair in files.items() for word in pair]
+    files["-po"] = gmx.folder / "farm-all.mdp"
     try:
-        gmx.call(
-            "grompp", *words, "-po", gmx.folder / "farm-all.mdp", "-maxwarn", request.maxwarn, folder=request.folder
-        )
+        gmx.call("grompp", *chain(*files.items()), "-maxwarn", request.maxwarn, folder=request.folder)
     except RunError as error:
         text = re.sub(rf"({re.escape(str(gmx.folder))}/)?farm-given\.mdp", lambda _: given.name, str(error))
         hints = "".join(f"\n{hint}" for sign, hint in _HINTS.items() if sign in text)
-        raise RunError(f"starts[{number}]: " * (len(request.starts) > 1) + text + hints) from None
+        which = f"starts[{number}]: " if len(request.starts) > 1 else ""
+        raise RunError(which + text + hints) from None
     return made.with_suffix(".tpr").read_bytes()
 
 
-def _origin(given: mdp.Parameters) -> float:
+def _start_time(given: mdp.Parameters) -> float:
     try:
         return float(given.get("tinit", "0")) + int(given.get("init-step", "0")) * float(given.get("dt", "0.001"))
     except ValueError as error:
         raise RunError(f"{given.name}: tinit, init-step and dt must be plain numbers: {error}.") from None
 
 
-def _run(gmx: Gmx, tpr: bytes, steps: int) -> dict[str, Array]:
-    """A plain run. It returns how it ended, with whole molecules."""
+def _run_to_end(gmx: Gmx, tpr: bytes, steps: int) -> dict[str, Array]:
+    """Run mdrun for so many steps, and return its last positions (with whole molecules), velocities and box."""
     gmx.finish(gmx.mdrun(tpr, "-nsteps", steps, "-c", gmx.output(".g96").name), "mdrun")
     return read_g96(gmx.output(".g96").read_text(errors="replace"))
 
 
 def _frame_at(gmx: Gmx, step: int, has_box_speed: bool) -> Snapshot:
-    """Of the last plain run."""
+    """Read the frame at `step` from the files that the last `_run_to_end` left."""
     with gmx.output(".trr").open("rb") as trr, gmx.output(".edr").open("rb") as edr:
-        found: Iterator[Snapshot] = frames(trr.read, edr.read if has_box_speed else None, gmx.real)
-        return next(frame for frame in found if frame.step == step)
+        written = frames(trr.read, edr.read if has_box_speed else None, gmx.real)
+        return next(frame for frame in written if frame.step == step)
 
 
-def _periods(settled: dict[str, str]) -> list[int]:
+def _coupling_periods(settled: dict[str, str]) -> list[int]:
     """The time steps between the moves of the thermostat and of the barostat."""
-    return [int(settled[f"nst{each}couple"]) for each in "tp" if settled[f"{each}coupl"] != "No"]
+    return [int(settled[f"nst{kind}couple"]) for kind in "tp" if settled[f"{kind}coupl"] != "No"]
 
 
 def _check_barostat(parameters: mdp.Parameters, period: int, every: int) -> None:
+    """Refuse a Parrinello-Rahman barostat that a trial could not take up at every reading."""
     if parameters.has_box_speed and (period == 1 or every % period):
         raise RunError(
             f"every is {every}, and nstpcouple is {period}. A trial can take up a Parrinello-Rahman barostat only at a "
@@ -113,8 +114,8 @@ def _check_barostat(parameters: mdp.Parameters, period: int, every: int) -> None
         )
 
 
-def _sources(gmx: Gmx, request: Request, settled: dict[str, str], every: int) -> Sources:
-    """grompp would choose the grid anew for each trial's box."""
+def _sources(gmx: Gmx, request: UserFiles, settled: dict[str, str], every: int) -> Sources:
+    """Gather grompp's input for trials. The PME grid is fixed, or grompp would choose it anew for each box."""
     changes: dict[str, str | None] = {f"fourier-n{axis}": settled[f"fourier-n{axis}"] for axis in "xyz"}
     changes |= {"continuation": "yes", "gen-vel": "no"} | dict.fromkeys(("include", "define", "gen-seed"))
     parameters = request.parameters.changed(changes | mdp.output(request.parameters, every))
@@ -124,12 +125,12 @@ def _sources(gmx: Gmx, request: Request, settled: dict[str, str], every: int) ->
 
 
 def _with_the_same_forces(gmx: Gmx, sources: Sources, tpr: bytes, start: Snapshot) -> Sources:
-    """The topology as one file must give every term that the user's own files gave."""
+    """Return `sources`, with a lost define put back if need be, so that they give the topology in `tpr`."""
     topology = b"topology:", b"box "
-    expected = dumped(gmx, tpr, *topology)
+    expected = dump_hash(gmx, tpr, *topology)
     for define in _LOST_DEFINES:
         tried = sources._replace(parameters=sources.parameters.changed({"define": define}))
-        if dumped(gmx, tried.compiled(gmx, Beginning(start, _SEED, 0.0)), *topology) == expected:
+        if dump_hash(gmx, tried.compiled(gmx, Beginning(start, _SEED, 0.0)), *topology) == expected:
             return tried
     raise RunError(
         "The topology that grompp -pp writes does not give the same forces as your own files, so trials would not "
@@ -137,7 +138,8 @@ def _with_the_same_forces(gmx: Gmx, sources: Sources, tpr: bytes, start: Snapsho
     )
 
 
-def prepare(gmx: Gmx, request: Request, every: int) -> Prepared:
+def prepare(gmx: Gmx, request: UserFiles, every: int) -> Prepared:
+    """Compile the user's files, read the atoms and the starts, and prove that trials continue the simulation."""
     parameters, tpr = request.parameters, _compile(gmx, request, 0, every)
     with gmx.call("dump", "-s", "farm-given.tpr").open(errors="replace") as lines:
         settled, atoms = read_dump(lines)
@@ -145,34 +147,31 @@ def prepare(gmx: Gmx, request: Request, every: int) -> Prepared:
     images, sources = Images(atoms, len(settled["pbc"])), _sources(gmx, request, settled, every)
     starts = []
     for number in range(len(request.starts)):
-        whole = _run(gmx, _compile(gmx, request, number, every) if number else tpr, 0)["positions"]
+        whole = _run_to_end(gmx, _compile(gmx, request, number, every) if number else tpr, 0)["positions"]
         start = _frame_at(gmx, 0, False)
         starts.append(start._replace(positions=images.near(whole, start.positions, start.box)))
-    setup = Setup(
-        _with_the_same_forces(gmx, sources, tpr, starts[0]),
-        None,
-        images,
-        float(parameters.get("dt", "0.001")),
-        _origin(parameters),
-    )
-    return Prepared(_proven(gmx, setup, tpr, starts[0], every, _periods(settled)), atoms, starts)
+    sources = _with_the_same_forces(gmx, sources, tpr, starts[0])
+    setup = Setup(sources, None, images, float(parameters.get("dt", "0.001")), _start_time(parameters))
+    return Prepared(_proven(gmx, setup, tpr, starts[0], every, _coupling_periods(settled)), atoms, starts)
 
 
 def _proven(gmx: Gmx, setup: Setup, tpr: bytes, start: Snapshot, every: int, periods: list[int]) -> Setup:
-    """The noise depends only on the seed and the step. So a restored run must match, noise and all."""
+    """Check that a restored run matches an unbroken one, and return `setup` with its template, if one works.
+
+    The noise depends only on the seed and the step, so it must match too.
+    """
     # The stretch is to hold a move of the thermostat and of the barostat.
     unit = common if (common := math.lcm(every, *periods)) <= _LONGEST_WAIT else every
     step, images = unit * math.ceil(proof.STEPS / unit), setup.images
-    expected = _run(gmx, tpr, step + proof.STEPS)
+    expected = _run_to_end(gmx, tpr, step + proof.STEPS)
     middle = _frame_at(gmx, step, setup.sources.parameters.has_box_speed)
-    if not is_sound(
-        middle._replace(positions=expected["positions"], velocities=expected["velocities"]), setup.dt, images.axes
-    ):
+    end = middle._replace(positions=expected["positions"], velocities=expected["velocities"])
+    if not is_sound(end, setup.dt, images.axes):
         raise RunError(BLOWN_UP)
     middle = middle._replace(positions=images.near(expected["positions"], middle.positions, middle.box))
     beginning = Beginning(images.in_box(middle), _SEED, setup.origin)
     setup = setup._replace(template=proven_template(setup.sources, gmx, start, beginning))
-    found = _run(gmx, setup.tpr(gmx, beginning), proof.STEPS)
+    found = _run_to_end(gmx, setup.tpr(gmx, beginning), proof.STEPS)
     found["positions"] = images.near(expected["positions"], found["positions"], found["box"])
     if phrases := _differences(middle._asdict(), expected, found):
         raise RunError(
@@ -183,7 +182,10 @@ def _proven(gmx: Gmx, setup: Setup, tpr: bytes, start: Snapshot, every: int, per
 
 
 def _differences(before: dict[str, Array], expected: dict[str, Array], found: dict[str, Array]) -> list[str]:
-    """Atoms count by their root mean square: if a force jumps at its cut-off, rounding alone throws a few far off."""
+    """Word what is not `found` as `expected` at the end of a run from `before`.
+
+    Atoms count by their root mean square: if a force jumps at its cut-off, rounding alone throws a few far off.
+    """
 
     def moved(to: dict[str, Array], since: dict[str, Array]) -> dict[str, float]:
         return {name: np.sqrt(np.mean((to[name] - since[name]) ** 2)) for name in ("positions", "velocities")}

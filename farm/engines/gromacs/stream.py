@@ -15,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 
-from farm.engines.gromacs.command import ADVICE, Gmx, its_words
+from farm.engines.gromacs.command import ADVICE, Gmx, complaints_in
 from farm.engines.gromacs.formats import BoxSpeeds, Read, Snapshot, read_trr
 from farm.errors import RunError
 from farm.hosting.inputs import ending
@@ -29,7 +29,7 @@ BLOWN_UP = f"The system blew up: an atom crosses a tenth of the box in one time 
 
 
 def frames(trajectory: Read, energies: Read | None, real: str) -> Iterator[Snapshot]:
-    """The energy file is needed only for the speed of the box."""
+    """Yield the frames of a trajectory. The energy file is needed only for the speed of the box."""
     speeds = BoxSpeeds(energies, real) if energies else None
     while True:
         step, box, speed, positions, velocities = read_trr(trajectory)
@@ -37,18 +37,18 @@ def frames(trajectory: Read, energies: Read | None, real: str) -> Iterator[Snaps
 
 
 def is_sound(frame: Snapshot, dt: float, axes: int) -> bool:
-    """In a periodic box, a system may blow up and stay finite."""
+    """Whether a frame is finite and no atom is absurdly fast. In a periodic box, a blow-up may stay finite."""
     finite = np.isfinite(frame.positions.sum() + frame.box.sum())
     return bool(finite and dt * abs(frame.velocities).max() < 0.1 * frame.box.diagonal()[:axes].min())
 
 
-class _Growing:
-    """A file that mdrun is about to write. It opens only regular files, so a pipe will not do."""
+class _GrowingFile:
+    """A file that is read while mdrun writes it. mdrun opens only regular files, so a pipe will not do."""
 
     def __init__(self, path: Path) -> None:
         self._path, self._file, self._read, self._freed = path, -1, 0, 0
 
-    def holds(self, count: int) -> bool:
+    def has_unread(self, count: int) -> bool:
         if self._file < 0 and self._path.exists():
             self._file = os.open(self._path, os.O_RDWR)
         return self.unread >= count
@@ -73,20 +73,20 @@ class _Growing:
 
 
 class Stream:
-    """One for all the trials of an engine. A thread pauses mdrun whenever it is ahead of the reader."""
+    """Reads the frames of each trial's mdrun in turn. A thread pauses mdrun whenever it is ahead of the reader."""
 
     def __init__(self, gmx: Gmx, every: int, dt: float, axes: int, has_box_speed: bool) -> None:
         self._gmx, self._every, self._dt, self._axes = gmx, every, dt, axes
-        self._suffixes = [".trr", *[".edr"] * has_box_speed]
-        self._files: list[_Growing] = []
+        self._suffixes = [".trr", ".edr"] if has_box_speed else [".trr"]
+        self._files: list[_GrowingFile] = []
         self._waited = self._longest = 0.0  # the most seconds for any read; and the same, once a frame has come
         self._running, self._changing = threading.Event(), threading.RLock()
-        threading.Thread(target=self._hold_back, daemon=True).start()
+        threading.Thread(target=self._pause_when_ahead, daemon=True).start()
 
     def start(self, tpr: bytes, first: Snapshot) -> None:
         self.stop()
-        self._files = [_Growing(self._gmx.output(suffix)) for suffix in self._suffixes]
-        trajectory, *energies = (partial(self._read, each) for each in self._files)
+        self._files = [_GrowingFile(self._gmx.output(suffix)) for suffix in self._suffixes]
+        trajectory, *energies = (partial(self._read, file) for file in self._files)
         self._frames, self._step = frames(trajectory, next(iter(energies), None), self._gmx.real), first.step
         self._most_unread = _FRAMES_AHEAD * (2 * first.positions.size + 32) * np.dtype(self._gmx.real).itemsize
         self._process, self._began = self._gmx.mdrun(tpr, "-cpt", -1), time.monotonic()
@@ -94,37 +94,39 @@ class Stream:
         next(self._frames)
         self._began = time.monotonic()
 
-    def _hold_back(self) -> None:
+    def _pause_when_ahead(self) -> None:
         while self._running.wait():
             time.sleep(_LONGEST_NAP / 2)
             with self._changing:
                 if self._running.is_set() and self._files[0].unread > self._most_unread:
                     self._running.clear()
-                    self._gmx.pause(True)
+                    self._gmx.child.pause(True)
 
-    def _read(self, file: _Growing, count: int) -> bytes:
+    def _read(self, file: _GrowingFile, count: int) -> bytes:
+        """Wait until mdrun has written `count` more bytes, and read them. Raise if it has ended or hangs."""
         # Naps are added up, and not read from a clock, so that a suspended job does not seem to have hung.
         waited, status = 0.0, None
-        while not file.holds(count):
+        while not file.has_unread(count):
             if status is not None:
                 raise self._failure(f"gmx mdrun {ending(status)}. {ADVICE}")
             if self._longest and waited > max(_SECONDS_FOR_ANY_FRAME, _SLOWDOWN * self._longest):
                 raise self._failure(f"gmx mdrun hangs: it has written no frame for {waited:.0f} s. {ADVICE}")
             with self._changing:
                 if not self._running.is_set():
-                    self._gmx.pause(False)
+                    self._gmx.child.pause(False)
                     self._running.set()
             # A nap is a small share of the run so far, and so is the work that it may waste.
             time.sleep(nap := min(max(_SHORTEST_NAP, (time.monotonic() - self._began) / 20), _LONGEST_NAP))
-            waited, status = waited + nap, self._process.tool.poll()
+            waited, status = waited + nap, self._process.poll()
         self._waited = max(self._waited, waited)
         return file.read(count)
 
     def _failure(self, text: str) -> RunError:
         self.stop()
-        return RunError(text + its_words(self._process.log))
+        return RunError(text + complaints_in(self._gmx.log))
 
     def next(self) -> Snapshot:
+        """Read the next frame, and check that it is at the right step and has not blown up."""
         frame, self._step, self._longest = next(self._frames), self._step + self._every, self._waited
         if (frame.step - self._step) % 2**32:
             raise self._failure(f"gmx mdrun wrote a frame at step {frame.step}, and not at {self._step}.")
@@ -138,6 +140,6 @@ class Stream:
     def stop(self) -> None:
         with self._changing:
             self._running.clear()
-            self._gmx.stop()
+            self._gmx.child.stop()
             while self._files:
                 self._files.pop().close()

@@ -27,7 +27,7 @@ class Atom(NamedTuple):
     opens_molecule: bool
 
 
-def _molecule(text: str) -> list[Atom]:
+def _atoms_of_molecule(text: str) -> list[Atom]:
     names, residues = (re.findall(rf'{each}\[\d+\]=\{{name="(.*?)"', text) for each in ("atom", "residue"))
     atoms, before = [], None
     for name, (mass, charge, residue, element) in zip(names, _ATOM.findall(text), strict=True):
@@ -38,12 +38,12 @@ def _molecule(text: str) -> list[Atom]:
 
 
 def read_dump(lines: Iterable[str]) -> tuple[dict[str, str], list[Atom]]:
-    """The run parameters as grompp settled them, and the atoms."""
+    """Read the output of `gmx dump`: the run parameters as grompp settled them, and the atoms."""
     wanted = re.compile(r" *(moltype|#molecules|atom\[|residue\[)")
     rest = iter(lines)
     head = "".join(itertools.takewhile(lambda line: not line.startswith("topology:"), rest))
     blocks, *kinds = re.split(r"moltype \(\d+\):", "".join(filter(wanted.match, rest)))
-    settled, molecules = dict(re.findall(r"^ +([\w-]+) += (.*?) *$", head, re.M)), list(map(_molecule, kinds))
+    settled, molecules = dict(re.findall(r"^ +([\w-]+) += (.*?) *$", head, re.M)), list(map(_atoms_of_molecule, kinds))
     counts = re.findall(r"moltype += (\d+).*\n *#molecules += (\d+)", blocks)
     atoms = [atom for kind, count in counts for atom in molecules[int(kind)] * int(count)]
     if str(len(atoms)) != settled.get("natoms"):
@@ -60,7 +60,7 @@ def as_gro(atoms: list[Atom], snapshot: Snapshot, title: str) -> str:
         for number, (atom, residue, position, velocity) in enumerate(rows, 1)
     ]
     edges = snapshot.box.ravel()[[0, 4, 8, 1, 2, 3, 5, 6, 7]]
-    box = "".join(f" {each:9.5f}" for each in (edges if edges[3:].any() else edges[:3]))
+    box = "".join(f" {edge:9.5f}" for edge in (edges if edges[3:].any() else edges[:3]))
     return "\n".join([" ".join(title.split()), str(len(atoms)), *lines, box, ""])
 
 
@@ -74,7 +74,7 @@ def snapshot_in(state: Array) -> Snapshot:
 
 
 class Images:
-    """GROMACS puts each atom back in the box from time to time. States have whole molecules that never jump."""
+    """Chooses periodic images, so that molecules stay whole and never jump when GROMACS puts atoms back in the box."""
 
     def __init__(self, atoms: list[Atom], axes: int) -> None:
         """The first `axes` box vectors are periodic."""
@@ -82,14 +82,14 @@ class Images:
         self._leader, self.axes = np.flatnonzero(opens)[np.cumsum(opens) - 1], axes
 
     def _fractions(self, vectors: Array, box: Array) -> Array:
-        """The box is a lower triangle. A matrix product would round differently on each processor."""
-        found = np.array(vectors[:, : self.axes], float)
+        """Express vectors in the periodic box vectors. Not by a matrix product, which each processor rounds its way."""
+        fractions = np.array(vectors[:, : self.axes], float)
         for axis in reversed(range(self.axes)):
-            found[:, axis] /= box[axis, axis]
-            found[:, :axis] -= found[:, axis, None] * box[axis, :axis]
-        return found
+            fractions[:, axis] /= box[axis, axis]
+            fractions[:, :axis] -= fractions[:, axis, None] * box[axis, :axis]
+        return fractions
 
-    def _moved(self, positions: Array, images: Array, box: Array) -> Array:
+    def _shifted_by_images(self, positions: Array, images: Array, box: Array) -> Array:
         return np.asarray(sum((images[:, axis, None] * box[axis] for axis in range(self.axes)), positions))
 
     def near(self, before: Array, positions: Array, box: Array) -> Array:
@@ -99,9 +99,9 @@ class Images:
         """
         apart = self._fractions(before - positions, box)
         chained = np.cumsum(np.rint(np.diff(apart, axis=0, prepend=apart[:1])), axis=0)
-        return self._moved(positions, chained + (np.rint(apart) - chained)[self._leader], box)
+        return self._shifted_by_images(positions, chained + (np.rint(apart) - chained)[self._leader], box)
 
     def in_box(self, snapshot: Snapshot) -> Snapshot:
-        """With each molecule's first atom in the box, where single precision is at its best."""
+        """Shift each molecule so that its first atom is in the box, where single precision is at its best."""
         images = -np.floor(self._fractions(snapshot.positions, snapshot.box))[self._leader]
-        return snapshot._replace(positions=self._moved(snapshot.positions, images, snapshot.box))
+        return snapshot._replace(positions=self._shifted_by_images(snapshot.positions, images, snapshot.box))

@@ -13,7 +13,7 @@ _WHOLE = ("id", "image", "type", "mask")
 
 
 class Atoms:
-    """Every rank must make the same calls."""
+    """Reads and writes LAMMPS's per-atom arrays in order of ID. Every rank must make the same calls."""
 
     def __init__(self, lammps: Any) -> None:
         self._lammps, self.count = lammps, lammps.get_natoms()
@@ -21,13 +21,12 @@ class Atoms:
         self._bits = lammps.extract_setting("IMGBITS")
         self._shifts = self._bits * np.arange(3)
         self._views: dict[tuple[str, int], Array] = {}
-        self._widths = _WIDTHS | {
-            name: n for name, n in _OPTIONAL.items() if lammps.extract_setting(f"{name}_flag") == 1
-        }
+        optional = {name: width for name, width in _OPTIONAL.items() if lammps.extract_setting(f"{name}_flag") == 1}
+        self._widths = _WIDTHS | optional
         self._ids = np.sort(self._all("id")[:, 0])
 
     def _own(self, field: str) -> Array:
-        """A view of LAMMPS's memory, which moves when it makes room for more atoms."""
+        """View a field of this rank's own atoms in LAMMPS's memory, which moves when it makes room for more."""
         lammps = self._lammps
         key = field, lammps.extract_setting("nmax")
         if not self._alone or key not in self._views:
@@ -36,12 +35,12 @@ class Atoms:
         return self._views[key]
 
     def _all(self, field: str) -> Array:
+        """Gather a field of all atoms from all ranks, in LAMMPS's own order."""
         if self._alone:
             return self._own(field)
         width = 1 if field in _WHOLE else self._widths.get(field, 1)
-        return np.ctypeslib.as_array(self._lammps.gather_atoms_concat(field, field not in _WHOLE, width)).reshape(
-            -1, width
-        )
+        gathered = self._lammps.gather_atoms_concat(field, field not in _WHOLE, width)
+        return np.ctypeslib.as_array(gathered).reshape(-1, width)
 
     def get(self, field: str) -> Array:
         return self._all(field)[np.argsort(self._all("id")[:, 0])]
@@ -51,13 +50,13 @@ class Atoms:
             self._own(field)[:] = values[np.searchsorted(self._ids, self._own("id")[:, 0])]
 
     def masses(self) -> Array:
-        """As a column."""
+        """Return the mass of each atom, as a column."""
         if self._lammps.extract_setting("rmass_flag") == 1:
             return self.get("rmass")
         return np.array(self._lammps.numpy.extract_atom("mass")).ravel()[self.get("type")]
 
     def rows(self) -> Array:
-        """The rows of a state."""
+        """Return the per-atom part of a state: a row for each atom, with the image flags unpacked."""
         left = self._lammps.extract_setting("nlocal") if self._alone else self._lammps.get_natoms()
         if left != self.count:
             raise RunError(
@@ -69,6 +68,7 @@ class Atoms:
         return np.concatenate(columns, axis=1)[np.argsort(self._all("id")[:, 0])]
 
     def put_rows(self, rows: Array, only: tuple[str, ...] | None = None) -> None:
+        """Write the rows of a state back into LAMMPS: all their fields, or `only` some."""
         column = 0
         for field, width in self._widths.items():
             values, column = rows[:, column : column + width], column + width

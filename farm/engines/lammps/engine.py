@@ -11,7 +11,7 @@ from farm.arrays import Array
 from farm.engines.kick import Kick
 from farm.engines.lammps import library
 from farm.engines.lammps.following import Follower
-from farm.engines.lammps.layout import Layout, Snapshot
+from farm.engines.lammps.layout import Snapshot, StateLayout
 from farm.engines.lammps.library import explained
 from farm.engines.lammps.proof import needs_restart
 from farm.engines.lammps.script import Command, words_read
@@ -45,17 +45,18 @@ class Proven(NamedTuple):
     """All that a worker needs to run trials."""
 
     setup: Setup
-    layout: Layout
+    layout: StateLayout
     written: dict[str, bytes]  # files that the script wrote, and a restart needs
 
 
-def state_of(layout: Layout, snapshot: Snapshot, values: list[float]) -> Array:
+def state_of(layout: StateLayout, snapshot: Snapshot, values: list[float]) -> Array:
+    """Pack a snapshot into a state. `values` are λ and the watched variables; if any is NaN, so is λ."""
     # A comparison with NaN is false, and would pass for a state outside the region.
     return layout.packed(snapshot, math.nan if any(map(math.isnan, values)) else values[0], values[1:])
 
 
 class LammpsEngine(HostedEngine):
-    """Either it is given what has been `proven`, or it is asked to `follow` the script and `prove` it."""
+    """Runs trials on a system that is already `proven`, or else is asked to `follow` the script and `prove` it."""
 
     def __init__(
         self,
@@ -83,10 +84,12 @@ class LammpsEngine(HostedEngine):
             self._name_order()
 
     def _name_order(self) -> None:
+        """If `order` is the bare name of a variable, turn it into the formula v_name."""
         if self._order and self._lammps.has_id("variable", self._order):
             self._order = f"v_{self._order}"
 
     def follow(self, script: str, name: str, folder: Path) -> Start:
+        """Run the user's script, work out what trials need from it, and return where it ended."""
         lammps, follower = self._lammps, Follower(self._lammps, folder, self._scratch)
         follower.follow(script, name)
         if not lammps.get_natoms():
@@ -104,7 +107,11 @@ class LammpsEngine(HostedEngine):
             if setup.averages:
                 # An average is known only at the end of its window.
                 simulation.advance(setup.period + -simulation.step % setup.period, saving=False, tallying=True)
-            snapshot, values, energy = simulation.snapshot(with_restart=False), self._values(), simulation.energy
+            snapshot, values, energy = (
+                simulation.snapshot(with_restart=False),
+                self._order_and_watched(),
+                simulation.energy,
+            )
             simulation.save_now()
         periodic = [bool(each) for each in lammps.extract_box()[5]]
         periodic[2] &= lammps.extract_setting("dimension") == 3
@@ -114,11 +121,13 @@ class LammpsEngine(HostedEngine):
         return self._start
 
     def prove(self) -> Proven:
+        """Find a way of restoring that continues the simulation, and return all that workers need for it."""
         simulation, start, written = self._simulation, self._start.snapshot, {}
         with explained(*_DURING_A_RUN):
-            restarting = needs_restart(simulation, start, self._start.energy, self._every, self._values)
-        growth = (2**16 + _GROWTH * len(start.rows)) * simulation.setup.grows
-        self._layout = Layout(len(start.rows), start.rows.shape[1], (len(start.restart) + 1024 + growth) * restarting)
+            restarting = needs_restart(simulation, start, self._start.energy, self._every, self._order_and_watched)
+        atoms, width = start.rows.shape
+        growth = 2**16 + _GROWTH * atoms if simulation.setup.grows else 0
+        self._layout = StateLayout(atoms, width, len(start.restart) + 1024 + growth if restarting else 0)
         if restarting:
             lines = [Command(line.text, line.place) for line in simulation.setup.after_restart]
             named = {os.path.normpath(word) for word in words_read(lines) if os.path.isfile(word)}
@@ -127,7 +136,7 @@ class LammpsEngine(HostedEngine):
         return Proven(simulation.setup, self._layout, written)
 
     def lack_of_fit(self, other: Start) -> str | None:
-        """In what another start differs from the system that this engine has."""
+        """Name what makes another start a different system from this engine's, or return None."""
         simulation, box = self._simulation, np.array(other.snapshot.box)
         for name, own in self._start.system.items():
             if not np.array_equal(own, other.system[name]):
@@ -146,19 +155,16 @@ class LammpsEngine(HostedEngine):
         self._state = state
         return float(state[0])
 
-    def state(self) -> Array:
-        return self._state
-
     def advance(self) -> tuple[float, float]:
         simulation, saving = self._simulation, bool(self._layout.capacity)
         with explained(*_DURING_A_RUN):
             before = simulation.time
             simulation.advance(self._every, saving, tallying=bool(self._order or self._watched))
             passed = simulation.time - before
-        self._state = state_of(self._layout, simulation.snapshot(saving), self._values())
+        self._state = state_of(self._layout, simulation.snapshot(saving), self._order_and_watched())
         return float(self._state[0]), passed
 
-    def _values(self) -> list[float]:
+    def _order_and_watched(self) -> list[float]:
         evaluate, rule = self._simulation.evaluate, "`order` is an equal-style variable or formula"
         order = evaluate(self._order, "the order parameter", rule) if self._order else 0.0
         return [order, *(evaluate(f"v_{name}", "the variable", "A and B need equal style") for name in self._watched)]

@@ -3,6 +3,7 @@
 LAMMPS fills in the variables and judges the conditions. Only the flow of control is ours.
 """
 
+import contextlib
 import os
 import re
 import shutil
@@ -30,12 +31,12 @@ _DYNAMICS = ("fix", "unfix", "fix_modify", "pair_style", "pair_coeff", "pair_mod
 
 
 def _unquoted(word: str) -> str:
-    size = 3 if word.startswith('"""') else word[0] in "\"'"
+    size = 3 if word.startswith('"""') else 1 if word[0] in "\"'" else 0
     return word[size : len(word) - size]
 
 
 class _Quit(BaseException):
-    """No error, so it passes the handlers of those."""
+    """The script has reached `quit`. That is no error, so it must pass the handlers of `Exception`."""
 
 
 class Follower:
@@ -49,23 +50,21 @@ class Follower:
         self._skip_jump = False
 
     def follow(self, text: str, name: str) -> None:
-        try:
-            self._file(list(own_commands(text, name)), 0)
-        except _Quit:
-            return
+        with contextlib.suppress(_Quit):
+            self._follow_file(list(own_commands(text, name)), 0)
 
-    def _file(self, commands: list[Command], depth: int) -> None:
+    def _follow_file(self, commands: list[Command], depth: int) -> None:
         at = 0
         while at < len(commands):
             command, at = commands[at], at + 1
-            self._one(command, depth)
+            self._follow_command(command, depth)
             if self._jump:
                 file, self._jump = self._jump, None
-                commands, at = commands if file == "SELF" else self._open(file, command.place), 0
+                commands, at = commands if file == "SELF" else self._read_commands(file, command.place), 0
         if self._label:
             raise InputError(f"The script jumps to the label {self._label}, which that file does not have.")
 
-    def _open(self, file: str, place: str) -> list[Command]:
+    def _read_commands(self, file: str, place: str) -> list[Command]:
         # This returns on no rank before the first has come, which may have been writing the file.
         self._lammps.file(os.devnull)
         if not os.path.isfile(file):
@@ -73,6 +72,7 @@ class Follower:
         return list(own_commands(read_text(Path(file), place), file))
 
     def _expanded(self, command: Command) -> Command:
+        """Fill in a command's variables. If it is part of the dynamics, also mark where ${seed} stood."""
         text, place, _ = command
         if "$" not in text:
             return command
@@ -81,7 +81,8 @@ class Follower:
             return Command(marked.replace(SEED_MARK, self._lammps.expand(SEED)), place, marked)
         return Command(self._lammps.expand(text) or "", place)
 
-    def _one(self, given: Command, depth: int) -> None:
+    def _follow_command(self, given: Command, depth: int) -> None:
+        """Carry out one command: flow of control here, and all else in LAMMPS. A jump skips all up to its label."""
         if self._label and not given.text.startswith("label"):
             return
         with explained(f"in {given.place}", _NO_FILE):
@@ -99,8 +100,8 @@ class Follower:
                 case ["include", file]:
                     self._include(Command(f'include "{self._lammps.expand(file)}"', command.place), depth)
                 case ["if", _, "then", _, *_]:
-                    for each in self._branch(quoted_words(command.text)):
-                        self._one(Command(without_comment(_unquoted(each)), command.place), depth)
+                    for text in self._branch(quoted_words(command.text)):
+                        self._follow_command(Command(without_comment(_unquoted(text)), command.place), depth)
                 case ["quit"] | ["quit", "0"]:
                     raise _Quit
                 case ["quit", status]:
@@ -112,10 +113,10 @@ class Follower:
         if depth >= DEEPEST_INCLUDE:
             raise InputError(f"{command.place}: files include each other without end. Use `jump` for a loop.")
         self._fetch(command)
-        self._file(self._open(command.words[1], command.place), depth + 1)
+        self._follow_file(self._read_commands(command.words[1], command.place), depth + 1)
 
     def _branch(self, words: list[str]) -> list[str]:
-        """The commands that an `if` chooses."""
+        """Let LAMMPS judge the conditions of an `if`, and return the commands of the branch that it chooses."""
         heads, branches = [words[:3]], [list[str]()]
         for word in (rest := iter(words[3:])):
             if word in ("elif", "else"):
@@ -130,6 +131,7 @@ class Follower:
         return branches[chosen] if chosen >= 0 else []
 
     def _run(self, command: Command, given: Command) -> None:
+        """Give LAMMPS an expanded command, and record that it ran. `given` is the same before expansion."""
         self._fetch(command)
         # A value that holds one of these characters must not be read a second time.
         if re.search("[$#]", re.sub(QUOTED, "", command.text)):
@@ -144,6 +146,7 @@ class Follower:
                 self.ran += [self._expanded(Command(it, command.place)) for it in inner if it.startswith(_DYNAMICS)]
 
     def _fetch(self, command: Command) -> None:
+        """Copy any file that a command reads and the scratch folder lacks from the script's folder, and note it."""
         for word in words_read([command]):
             if not os.path.isfile(self._source / word):
                 continue

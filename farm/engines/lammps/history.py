@@ -19,7 +19,7 @@ _PREFIXES = {"variable": "v_", "compute": "c_", "fix": "f_"}
 
 
 def _coefficients(read_data: Command) -> Iterator[Command]:
-    """The Coeffs sections of a data file, as the commands that they stand for."""
+    """Yield the Coeffs sections of a data file, as the commands that they stand for."""
     words, kind, section = read_data.words, None, ""
     offsets = words[words.index("offset") + 1 :] if "offset" in words[2:] else ["0"] * 5
     with (gzip.open if words[1].endswith(".gz") else open)(words[1], "rt", errors="replace") as file:
@@ -28,13 +28,15 @@ def _coefficients(read_data: Command) -> Iterator[Command]:
             if (text := line.partition("#")[0].strip())[:1].isalpha():
                 kind, section = _SECTIONS.get(text), text
             elif kind and text:
-                count, values = 1 + (section == "PairIJ Coeffs"), text.split()
-                types = [str(int(each) + int(offsets[_FORCES.index(kind)])) for each in values[:count]]
-                types *= 1 + (section == "Pair Coeffs")
+                count, values = 2 if section == "PairIJ Coeffs" else 1, text.split()
+                types = [str(int(value) + int(offsets[_FORCES.index(kind)])) for value in values[:count]]
+                if section == "Pair Coeffs":
+                    types *= 2  # a type with itself
                 yield Command(" ".join([f"{kind}_coeff", *types, *values[count:]]), read_data.place)
 
 
 def with_coefficients(ran: list[Command]) -> Iterator[Command]:
+    """Yield the commands that ran, and after each `read_data` the coefficient commands that its file stands for."""
     for command in ran:
         yield command
         if command.text.startswith("read_data") and "nocoeff" not in command.words:
@@ -46,7 +48,7 @@ def with_coefficients(ran: list[Command]) -> Iterator[Command]:
 
 
 class History:
-    """Each thing that still exists, with the commands that made it what it is."""
+    """Each fix, compute, variable and so on that still exists, with the commands that made it what it is."""
 
     def __init__(self, ran: list[Command]) -> None:
         self.things: dict[Key, list[Command]] = {}
@@ -56,10 +58,11 @@ class History:
             self._take(command, number)
 
     def _take(self, command: Command, number: int) -> None:
+        """Update `things` for one more command, which has this `number` among those that ran."""
         things = self.things
         match command.words:
             case ["clear"]:
-                self.things = {key: each for key, each in things.items() if key[0] == "variable"}
+                self.things = {key: commands for key, commands in things.items() if key[0] == "variable"}
                 self._placeholders.clear()
             case ["unfix" | "uncompute" as verb, name]:
                 things.pop((verb[2:], name), None)
@@ -89,33 +92,36 @@ class History:
                 things["setting", str(number)] = [command]
 
     def of_kind(self, kind: str) -> dict[str, Command]:
-        """The commands that define them, by name. One that a fix or LAMMPS itself has made is left out."""
-        found = ((name, each[0]) for (own, name), each in self.things.items() if own == kind)
-        return {name: command for name, command in found if command.words[0] == kind}
+        """Give the command that defines each thing of a kind, by name. One that a fix or LAMMPS made is left out."""
+        firsts = ((name, commands[0]) for (own, name), commands in self.things.items() if own == kind)
+        return {name: command for name, command in firsts if command.words[0] == kind}
 
     def reached(self, roots: list[Command]) -> list[Command]:
-        """These commands, and the variables, computes, fixes, regions and dynamic groups that they use."""
+        """List these commands, and those of the variables, computes, fixes, regions and dynamic groups they use."""
         known: dict[str, list[Key]] = {}
         for key in self.things:
             kind, name = key
-            names = [_PREFIXES[kind] + name] if kind in _PREFIXES else []
-            for each in names + [name] * (kind in ("compute", "region", "group")):
-                known.setdefault(each, []).append(key)
-        found = list(roots)
-        for command in found:
+            if kind in _PREFIXES:
+                known.setdefault(_PREFIXES[kind] + name, []).append(key)
+            if kind in ("compute", "region", "group"):
+                known.setdefault(name, []).append(key)
+        reached = list(roots)
+        for command in reached:
             for name in re.findall(r"\w+", re.sub(r"\bvar ", "v_", " ".join(command.words[2:]))):
-                found += [each for key in known.pop(name, ()) for each in self.things[key] if each not in found]
-        return found
+                reached += [used for key in known.pop(name, ()) for used in self.things[key] if used not in reached]
+        return reached
 
     def in_order(self, keys: list[Key]) -> list[tuple[Command, bool]]:
-        """Their commands as they ran, each with whether it only holds a place.
+        """List the commands of these things in the order they ran, each with whether it only holds a place.
 
         A fix that is defined again keeps its place among the others, and that decides the order in which they act.
         """
         number = {id(command): at for at, command in enumerate(self._ran)}
-        found = [(command, False) for key in keys for command in self.things[key]]
+        commands = [(command, False) for key in keys for command in self.things[key]]
         fixes = [key for key in keys if key in self._placeholders]
         last = [number[id(self.things[key][0])] for key in fixes]
         if last != sorted(last):
-            found += [(first, True) for key in fixes if (first := self._placeholders[key]) is not self.things[key][0]]
-        return sorted(found, key=lambda each: number[id(each[0])])
+            commands += [
+                (first, True) for key in fixes if (first := self._placeholders[key]) is not self.things[key][0]
+            ]
+        return sorted(commands, key=lambda pair: number[id(pair[0])])

@@ -14,7 +14,7 @@ SET_UP = "run 0 post no"
 
 
 def degrees_of_freedom(lammps: Any, atoms: Atoms, fixes: list[Command]) -> Array:
-    """(atom, 3, 3): for each atom, the projection on the directions in which forces move it."""
+    """Find for each atom the 3 × 3 projection on the directions in which forces move it."""
     groups, masks = lammps.available_ids("group"), atoms.get("mask")[:, 0]
     free = np.zeros((atoms.count, 3, 3))
 
@@ -27,7 +27,7 @@ def degrees_of_freedom(lammps: Any, atoms: Atoms, fixes: list[Command]) -> Array
     for fix in fixes:
         style, values = style_of(fix), fix.words[4:7]
         if style in ("setforce", "aveforce", "freeze"):
-            allowed = np.diag([each == "NULL" for each in values] or [False] * 3)
+            allowed = np.diag([value == "NULL" for value in values] or [False] * 3)
         elif style in ("lineforce", "planeforce"):
             along = np.outer(axis := np.array(values, float), axis) / (axis @ axis)
             allowed = along if style == "lineforce" else np.eye(3) - along
@@ -38,16 +38,17 @@ def degrees_of_freedom(lammps: Any, atoms: Atoms, fixes: list[Command]) -> Array
 
 
 def along(free: Array, vectors: Array) -> Array:
+    """Project each atom's vector on the directions in which it is `free` to move."""
     return np.asarray((free * vectors[:, None, :]).sum(axis=2))
 
 
 def half_step(lammps: Any, atoms: Atoms) -> Array:
-    """What turns each atom's force into its change of velocity in half a time step."""
+    """Compute the factor that turns each atom's force into its change of velocity in half a time step."""
     return np.asarray(0.5 * lammps.extract_global("dt") * lammps.extract_global("ftm2v") / atoms.masses())
 
 
 def give(lammps: Any, atoms: Atoms, kick: Kick, free: Array, held: set[str], generator: np.random.RandomState) -> None:
-    """`held` are the styles of the fixes that hold atoms together."""
+    """Kick the atoms' velocities along their `free` directions. `held` names the styles of fixes that bind atoms."""
     thermal = kick.temperature * lammps.extract_global("boltz") / lammps.extract_global("mvv2e")
     velocities = atoms.get("v")
     kept = velocities - (1 - kick.keep) * along(free, velocities)

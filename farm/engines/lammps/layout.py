@@ -38,7 +38,7 @@ class Snapshot(NamedTuple):
         return np.asarray(rows[:, POSITIONS] + rows[:, 6:7] * box[0] + rows[:, 7:8] * box[1] + rows[:, 8:9] * box[2])
 
 
-class Layout(NamedTuple):
+class StateLayout(NamedTuple):
     atoms: int
     width: int
     capacity: int  # bytes for a restart file, or 0 if trials are restored in place
@@ -48,6 +48,7 @@ class Layout(NamedTuple):
         return HEADER + self.atoms * self.width
 
     def _restart_numbers(self, restart: bytes) -> Array:
+        """Encode a restart file as whole numbers: its length, and then its bytes, padded to the capacity."""
         if len(restart) > self.capacity:
             raise RunError(
                 f"LAMMPS's restart data have grown to {len(restart):,} bytes, and a state has room for "
@@ -62,6 +63,7 @@ class Layout(NamedTuple):
         return np.concatenate(([order, snapshot.step, *snapshot.box], snapshot.rows, restart, watched), axis=None)
 
     def without_restart(self, state: Array) -> Snapshot:
+        """Unpack the step, box and atoms of a state, and skip its restart file."""
         return Snapshot(int(state[1]), state[2:HEADER].tolist(), state[HEADER : self._rows_end].reshape(self.atoms, -1))
 
     def unpacked(self, state: Array) -> Snapshot:

@@ -20,6 +20,7 @@ HOW_TO_GET = (
 
 @contextlib.contextmanager
 def explained(doing: str, remedy: str = "") -> Iterator[None]:
+    """Turn an exception from LAMMPS into a RunError that says what it was `doing`, and adds the `remedy`."""
     try:
         yield
     except FarmError:
@@ -30,7 +31,7 @@ def explained(doing: str, remedy: str = "") -> Iterator[None]:
 
 
 def _load_mpi_wheel() -> None:
-    """The LAMMPS wheel links to the MPI of another wheel, which the loader does not find by itself."""
+    """Load the library of the mpich wheel, which the LAMMPS wheel links to and the loader does not find."""
     with contextlib.suppress(importlib.metadata.PackageNotFoundError):
         for file in importlib.metadata.files("mpich") or ():
             if file.name in ("libmpi.so.12", "libmpi.12.dylib"):
@@ -38,6 +39,7 @@ def _load_mpi_wheel() -> None:
 
 
 def start(variables: dict[str, str], ranks: int) -> Any:
+    """Start a quiet LAMMPS instance with these `-var` variables, and check that it runs on so many ranks."""
     if ranks == 1:
         # One rank must not join the MPI job of a surrounding srun.
         for name in [name for name in os.environ if name.startswith(("PMI_", "PMIX_"))]:
@@ -57,9 +59,9 @@ def start(variables: dict[str, str], ranks: int) -> Any:
             # Not before, since it would take the place of the MPI that another build was made for.
             _load_mpi_wheel()
             instance = lammps.lammps(cmdargs=list(flags))
-    if (found := instance.extract_setting("world_size")) != ranks:
+    if (size := instance.extract_setting("world_size")) != ranks:
         raise RunError(
-            f"ranks is {ranks}, and LAMMPS found itself on {found}. It was built without MPI, or for another MPI than "
+            f"ranks is {ranks}, and LAMMPS found itself on {size}. It was built without MPI, or for another MPI than "
             "the launcher's. Set FARM_MPIEXEC to the mpiexec of the MPI that it was built with."
         )
     return instance

@@ -9,8 +9,6 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from farm.arrays import Array
 from farm.configurations.arrays import one_or_many
 from farm.engines.hosted import before_the_run, require_extra
@@ -42,15 +40,16 @@ _UNITS = {
 
 
 class _FrameWithVariables(Frame):
-    """It still unpacks into the three arrays."""
+    """A frame that also has the variables that formulas watch. It still unpacks into the three arrays."""
 
     watched: Array
 
 
 def _variables_in(in_a: Any, in_b: Any, features: Any) -> list[str]:
+    """List the names of the LAMMPS variables that the formulas of A, B and the features use as v_name."""
     given = [in_a, *(in_b.values() if isinstance(in_b, Mapping) else [in_b])]
     given += features if isinstance(features, list | tuple) else []
-    return sorted({name for each in given if isinstance(each, str) for name in re.findall(r"\bv_(\w+)", each)})
+    return sorted({name for formula in given if isinstance(formula, str) for name in re.findall(r"\bv_(\w+)", formula)})
 
 
 def _start_values(starts: Any) -> list[str]:
@@ -63,10 +62,10 @@ def _start_values(starts: Any) -> list[str]:
     return [str(value) for value in values]
 
 
-def _variant(
+def _settings_of_start(
     value: str, variables: dict[str, str], inputs: Inputs, commands: list[script_reader.Command], folder: Path
 ) -> dict[str, Any]:
-    """The settings for one of several starts. Only the files of the first travel to the workers."""
+    """Make the engine's settings for one value of ${start}. Only the first start's files travel to the workers."""
     own, words = copy.deepcopy(inputs), script_reader.words_read(commands)
     own.add_mentioned(folder, [word.replace("${start}", value) for word in words if "${start}" in word], "starts")
     return {"variables": variables | {"start": value}, "inputs": own}
@@ -163,24 +162,18 @@ class LAMMPS(MolecularModel):
             script_reader.check_start_variable(commands)
             if "start" in given:
                 raise InputError("variables sets start, which `starts` sets. Take it out of variables.")
-            variants = [_variant(value, given, inputs, commands, folder) for value in _start_values(starts)]
+            variants = [_settings_of_start(value, given, inputs, commands, folder) for value in _start_values(starts)]
 
         formula, self._watched = order.strip() if isinstance(order, str) else None, _variables_in(in_a, in_b, features)
-        self._set_question(
-            order if callable(order) else None,
-            formula is not None,
-            in_a,
-            in_b,
-            features,
-            {f"v_{each}": f"state.watched[{i}]" for i, each in enumerate(self._watched)},
-        )
+        names = {f"v_{variable}": f"state.watched[{i}]" for i, variable in enumerate(self._watched)}
+        self._set_question(order, in_a, in_b, features, names)
         self._set_ranks(ranks)
         self._commands = "\n".join(" ".join(command.text.split()) for command in commands)
         self._settings = {
             "order": formula,
             "every": checked_every(every),
             "watched": self._watched,
-            "kick": self._kicked(kick),
+            "kick": self._checked_kick(kick),
             "ranks": self.ranks,
         } | variants[0]
         self._set_reseed_interval(2000, self._settings["every"])
@@ -189,6 +182,7 @@ class LAMMPS(MolecularModel):
             self._follow((text, name, folder.absolute()), variants[1:])
 
     def _follow(self, script: tuple[str, str, Path], others: list[dict[str, Any]]) -> None:
+        """Run and prove the script, run it again with the settings of the `others`, and take on all the starts."""
         starts: list[Start] = [self._engine.call("follow", *script)]
         proven: Proven = self._engine.call("prove")
         starts += [self._another_start(number, script, each) for number, each in enumerate(others, 1)]
@@ -198,9 +192,10 @@ class LAMMPS(MolecularModel):
         self._units, self._masses, self._charged = starts[0].units, starts[0].system["masses"], starts[0].charged
         self.timed_dynamics = proven.setup.uses_time
         self._notes = (*self._notes, *proven.setup.notes, *proven.setup.other_clocks)
-        self._begin_with([state_of(self._layout, each.snapshot, each.values) for each in starts])
+        self._start_from_readings([state_of(self._layout, each.snapshot, each.values) for each in starts])
 
     def _another_start(self, number: int, script: tuple[str, str, Path], variant: dict[str, Any]) -> Start:
+        """Run the script for a further start in a process of its own, and check that it is the same system."""
         try:
             with contextlib.closing(Host(self._name, self._engine_class, self._settings | variant, self.ranks)) as host:
                 start: Start = host.call("follow", *script)
@@ -220,7 +215,7 @@ class LAMMPS(MolecularModel):
 
     def describe(self) -> dict[str, Any]:
         settings, named = self._settings, self._variants[0][1]
-        further = {name: each for name, each in settings["inputs"].hashes.items() if name not in named}
+        further = {name: digest for name, digest in settings["inputs"].hashes.items() if name not in named}
         optional = {
             "starts": self._variants if len(self._variants) > 1 else None,
             "kick": settings["kick"] and settings["kick"]._asdict(),
@@ -232,7 +227,7 @@ class LAMMPS(MolecularModel):
             "script": self._commands,
             "files": named,
             "variables": settings["variables"],
-            "order": self._function or settings["order"],
+            "order": self._order_function or settings["order"],
             "every": settings["every"],
         } | {name: value for name, value in optional.items() if value}
 
@@ -243,38 +238,10 @@ class LAMMPS(MolecularModel):
         frame.watched, frame.periodic = state[len(state) - len(self._watched) :], self._periodic
         return frame
 
-    def _particles(self, state: Array) -> Particles:
+    def _particles_of(self, state: Array) -> Particles:
         rows, (nm, ps, daltons, elementary) = self._layout.without_restart(state).rows, _UNITS[self._units]
         types = rows[:, TYPE].astype(int)
         # A column has the mass of each atom, and a row that of each type.
         masses = self._masses[:, 0] if self._masses.ndim == 2 else self._masses[types - 1]
         charges = elementary * rows[:, CHARGE] if self._charged else None
         return Particles(nm, ps, daltons * masses, charges, list(map(str, types.tolist())))
-
-    def atoms(self, state: Array) -> tuple[list[str], Array, Array | None]:
-        """The atoms of a state, as they are exported.
-
-        Args:
-            state: A state of a stored point or path, or `model.start`.
-
-        Returns:
-            Each atom's type, the unwrapped positions, and the box vectors as rows.
-            Lengths are in the script's units. The box is None if nothing is periodic.
-
-        Example:
-            >>> script = '''
-            ... region box block -9 9 -9 9 -9 9
-            ... create_box 1 box
-            ... create_atoms 1 single -1 0 0
-            ... mass 1 1
-            ... fix move all nve
-            ... fix bath all langevin 1.0 1.0 1.0 ${seed}
-            ... '''
-            >>> model = farm.LAMMPS(script, every=10)
-            >>> types, positions, box = model.atoms(model.start)
-            >>> types, positions.tolist()
-            (['1'], [[-1.0, 0.0, 0.0]])
-        """
-        state = np.asarray(state)
-        frame, types = self._frame(state), self._layout.without_restart(state).rows[:, TYPE]
-        return [str(int(each)) for each in types], frame.positions, frame.box

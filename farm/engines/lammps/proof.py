@@ -25,6 +25,8 @@ _REMEDY = (
 
 
 class _Proof:
+    """Records a stretch of the unbroken simulation without noise, against which ways of restoring are tried."""
+
     def __init__(self, simulation: Simulation, every: int, read: Callable[[], list[float]]) -> None:
         self._simulation, self._read = simulation, read
         setup = simulation.setup
@@ -35,33 +37,35 @@ class _Proof:
         # The stretch begins at a reading, when thermostats have had some time to move.
         lead = every * math.ceil(2 * _PIECE / every + self._piece / every)
         simulation.advance(lead - self._piece, saving=False, tallying=False)
-        simulation.hushed = True
-        if hushing := [line for line in setup.renewals if line.hushed != line.text or not line.seeded]:
-            simulation.renew(simulation.atoms.rows(), hushing)
+        simulation.noise_off = True
+        if lines := [line for line in setup.renewals if line.noise_off != line.text or not line.seeded]:
+            simulation.renew(simulation.atoms.rows(), lines)
         simulation.advance(self._piece, saving=True, tallying=True)
         self._middle, self._time = simulation.snapshot(with_restart=True), simulation.time
-        self._before = self._quantities()
+        self._before = self._compared_quantities()
         self._share_noise()
         simulation.advance(2 * self._piece, saving=False, tallying=True)
-        self._expected = self._quantities()
+        self._expected = self._compared_quantities()
 
     def _share_noise(self) -> None:
-        """Monte Carlo moves cannot be hushed, and get the same seeds in both stretches."""
+        """Give Monte Carlo moves, whose noise cannot be switched off, the same seeds in both stretches."""
         simulation = self._simulation
-        if any(line.seeded and line.hushed == line.text for line in simulation.setup.renewals):
+        if any(line.seeded and line.noise_off == line.text for line in simulation.setup.renewals):
             simulation.seed(1)
             simulation.renew(self._middle.rows, simulation.setup.renewals)
 
-    def _quantities(self) -> dict[str, Any]:
+    def _compared_quantities(self) -> dict[str, Any]:
         simulation = self._simulation
         now = simulation.snapshot(with_restart=False)
-        found = {"positions": now.unwrapped, "velocities": now.rows[:, VELOCITIES], "forces": now.rows[:, FORCES]}
+        quantities = {"positions": now.unwrapped, "velocities": now.rows[:, VELOCITIES], "forces": now.rows[:, FORCES]}
         # The walls of a shrink-wrapped box depend on when they were last looked for.
-        found["box"] = now.vectors * np.array(simulation.lammps.extract_box()[5])[:, None]
-        return found | ({"values for λ and the regions": np.array(self._read())} if simulation.setup.averages else {})
+        quantities["box"] = now.vectors * np.array(simulation.lammps.extract_box()[5])[:, None]
+        return quantities | (
+            {"values for λ and the regions": np.array(self._read())} if simulation.setup.averages else {}
+        )
 
     def failure(self, start: Snapshot, expected: float, from_restart: bool) -> str | None:
-        """`expected` is the energy of the start."""
+        """Try one way of restoring, and say how it fails, or return None. `expected` is the energy of the start."""
         simulation = self._simulation
         simulation.lammps.command("restart 0")
         simulation.restore(start, 0, 0.0, from_restart)
@@ -75,19 +79,19 @@ class _Proof:
         self._share_noise()
         for _ in range(2):
             simulation.advance(self._piece, saving=False, tallying=True)
-        phrases = proof.differences(self._before, self._expected, self._quantities(), self._tolerance)
+        phrases = proof.differences(self._before, self._expected, self._compared_quantities(), self._tolerance)
         return proof.failure("LAMMPS", phrases, 2 * self._piece) if phrases else None
 
 
 def needs_restart(
     simulation: Simulation, start: Snapshot, energy: float, every: int, read: Callable[[], list[float]]
 ) -> bool:
-    """Raises InputError if no way of restoring will do. `read` gives the values that a reading evaluates."""
+    """Find whether trials need restart files, or raise if even those fail. `read` gives λ and the watched values."""
     attempt = _Proof(simulation, every, read)
     in_place = not simulation.setup.remembers and simulation.lammps.extract_setting("world_size") == 1
-    for from_restart in (False, True)[not in_place :]:
+    for from_restart in (False, True) if in_place else (True,):
         if not (failure := attempt.failure(start, energy, from_restart)):
-            simulation.hushed = False
+            simulation.noise_off = False
             return from_restart
     fixes = ", ".join(f"{fix.words[1]} ({fix.words[3]})" for fix in simulation.setup.fixes)
     raise InputError(f"{failure} {_REMEDY}. Those in force are: {fixes}.")

@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Iterator
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -36,7 +37,7 @@ def without_comment(text: str) -> str:
 
 
 def own_commands(text: str, name: str) -> Iterator[Command]:
-    """Whole commands, without comments."""
+    """Yield the commands of one file, with continued lines joined and without comments."""
     pending, first = "", 1
     for number, line in enumerate([*text.splitlines(), ""], 1):
         first, pending = first if pending else number, pending + line.rstrip()
@@ -51,7 +52,7 @@ def own_commands(text: str, name: str) -> Iterator[Command]:
 
 
 def commands_in(text: str, name: str, folder: Path, depth: int = 0) -> Iterator[Command]:
-    """With those of plainly included files in their place. Which of them run is for `following.py` to find."""
+    """Yield a script's commands and those of plainly included files. `following.py` finds which of them run."""
     for command in own_commands(text, name):
         yield command
         match command.words:
@@ -61,7 +62,7 @@ def commands_in(text: str, name: str, folder: Path, depth: int = 0) -> Iterator[
 
 
 def words_read(commands: list[Command]) -> Iterator[str]:
-    """The words that may name a file to read. A file that the script writes is no input."""
+    """Yield the words that may name a file to read. A file that the script writes is no input."""
     written: set[str] = set()
     for command in commands:
         words = command.words
@@ -69,13 +70,12 @@ def words_read(commands: list[Command]) -> Iterator[str]:
             written.update(word for word in words[1:] if words[0].startswith("write_"))
         else:
             outputs = ("file", "append") if words[0] == "fix" and re.match("ave/|print", "".join(words[3:4])) else ()
-            pairs = zip(words, words[1:], strict=False)  # noqa: RUF007
-            yield from (word for before, word in pairs if before not in outputs and word not in written)
+            yield from (word for before, word in pairwise(words) if before not in outputs and word not in written)
 
 
 def check_start_variable(commands: list[Command]) -> None:
-    """One LAMMPS runs the walkers of all starts, so they may differ only in what a state holds."""
-    users = [each for each in commands if re.search(r"\$\{start\}|\bv_start\b", each.text)]
+    """Check that ${start} is used, and only for what a state holds: one LAMMPS runs the walkers of all starts."""
+    users = [command for command in commands if re.search(r"\$\{start\}|\bv_start\b", command.text)]
     if not users:
         raise InputError(
             "starts gives the values of ${start}, which the script does not use. Write it where the starts differ, "

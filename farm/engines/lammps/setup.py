@@ -3,6 +3,7 @@
 import math
 import re
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -28,7 +29,7 @@ _GROWING_BIAS = re.compile(r"^[^#\n]*\b(\w*METAD\w*|MOVINGRESTRAINT|ABMD|OPES_\w
 
 @dataclass(frozen=True)
 class Setup:
-    """It is found once and sent to every worker, so that all have the same coefficients."""
+    """What trials need to know of a script. It is found once and sent to all workers, so that they agree."""
 
     script: list[str]  # every command that ran
     variables: list[str]  # those among them that make and change variables
@@ -50,17 +51,18 @@ class Setup:
     notes: list[Notice]
 
 
-def _thermo(history: History) -> list[Command]:
-    """The settings that change the value of a keyword such as `pe`, without those for printing."""
-    found = []
-    for command in history.things.get(("thermo", ""), []):
-        words = command.words
-        pairs = zip(words, words[1:], strict=False) if words[0] == "thermo_modify" else ()  # noqa: RUF007
-        found += [Command(f"thermo_modify {key} {value}", command.place) for key, value in pairs if key in _THERMO_KEYS]
-    return found
+def _thermo_settings(history: History) -> list[Command]:
+    """List the `thermo_modify` settings that change the value of a keyword such as `pe`, and not just its printing."""
+    return [
+        Command(f"thermo_modify {key} {value}", command.place)
+        for command in history.things.get(("thermo", ""), [])
+        for key, value in pairwise(command.words)
+        if command.words[0] == "thermo_modify" and key in _THERMO_KEYS
+    ]
 
 
 def _period(fixes: list[Command], every: int) -> int:
+    """Find the time steps in which all swaps and averages repeat. Refuse any whose period does not divide `every`."""
     period = 1
     for fix in fixes:
         style = style_of(fix)
@@ -74,17 +76,18 @@ def _period(fixes: list[Command], every: int) -> int:
     return period
 
 
-def _check_plumed(fix: Command) -> None:
+def _refuse_growing_bias(fix: Command) -> None:
     if "plumedfile" in fix.words[:-1]:
         file = fix.words[fix.words.index("plumedfile") + 1]
-        if found := _GROWING_BIAS.search(Path(file).read_text(errors="replace")):
+        if bias := _GROWING_BIAS.search(Path(file).read_text(errors="replace")):
             raise InputError(
-                f"{fix.place}: {file} has {found[1]}, a bias that depends on the past, which a trial cannot take "
+                f"{fix.place}: {file} has {bias[1]}, a bias that depends on the past, which a trial cannot take "
                 "along. A rate needs dynamics that stay the same: take it out, or use a fixed bias."
             )
 
 
 def _check_kick(fixes: list[Command], renewals: list[Line], respa: bool) -> None:
+    """Refuse a kick that would move nothing, or that rigid bodies or constraints would not survive."""
     if not any(styles.INTEGRATES.fullmatch(style_of(fix)) for fix in fixes):
         raise InputError(
             "A kick would move nothing: the script leaves no fix in force that moves atoms by their velocities. Add "
@@ -103,34 +106,34 @@ def _check_kick(fixes: list[Command], renewals: list[Line], respa: bool) -> None
 
 
 def _rigid_notes(fixes: list[Command], dt: float) -> list[Notice]:
-    dampings = [float(it.words[it.words.index("langevin", 3) + 3]) for it in fixes if "langevin" in it.words[3:]]
+    """Warn if a rigid body's Langevin damping time is under 100 time steps, so that restoring cools it."""
+    dampings = [float(fix.words[fix.words.index("langevin", 3) + 3]) for fix in fixes if "langevin" in fix.words[3:]]
     if not dampings or min(dampings) >= 99.9 * dt:
         return []
     return [notice("lammps_rigid", cooling=dt / min(dampings))]
 
 
-def _needed(history: History, used: list[Command], lammps: Any) -> list[Key]:
-    """What a restart file lacks, and the dynamics or λ use."""
-    found = []
+def _lacking_in_restart(history: History, used: list[Command], lammps: Any) -> list[Key]:
+    """List the things that a restart file lacks, and that the dynamics or λ use."""
+    lacking = []
     for key, commands in history.things.items():
         kind, name = key
         if kind in ("fix", "compute"):
             defined = commands[0].words[0] == kind
             wanted = commands[0] in used if defined else lammps.has_id(kind, name)
         elif kind in ("bond", "angle", "dihedral", "improper"):
-            wanted = any(
-                each.text.startswith(f"{kind}_style") and _NOT_IN_RESTART.search(each.text) for each in commands
-            )
+            wanted = any(text.startswith(f"{kind}_style") and _NOT_IN_RESTART.search(text) for text, *_ in commands)
         else:
             wanted = kind not in ("variable", "thermo") or commands[0].words[2:3] == ["atomfile"]
-        found += [key] * bool(wanted)
-    return found
+        if wanted:
+            lacking.append(key)
+    return lacking
 
 
 def set_up(lammps: Any, ran: list[Command], formulas: list[str], every: int, kick: Kick | None) -> Setup:
-    """`formulas` are those that each reading evaluates."""
+    """Work out the `Setup` from the commands that `ran`, or refuse them. Each reading evaluates the `formulas`."""
     history = History(list(with_coefficients(ran)))
-    every_fix, pair, thermo = history.of_kind("fix"), history.things.get(PAIR, []), _thermo(history)
+    every_fix, pair, thermo = history.of_kind("fix"), history.things.get(PAIR, []), _thermo_settings(history)
     moving = [name for name, fix in every_fix.items() if not styles.OUTPUT.fullmatch(style_of(fix))]
     acting = history.reached([*(each for name in moving for each in history.things["fix", name]), *pair])
     read = history.reached([Command(f"variable _ equal {each}", "order") for each in formulas])
@@ -138,7 +141,7 @@ def set_up(lammps: Any, ran: list[Command], formulas: list[str], every: int, kic
     fixes = [fix for fix in every_fix.values() if fix in used]
     for fix in fixes:
         styles.check_fix(fix)
-        _check_plumed(fix)
+        _refuse_growing_bias(fix)
     timing.check_steady(acting)
     pair_styles = [command for command in pair if command.words[0] == "pair_style"]
     if not pair_styles and styles.is_noisy_pair(style := lammps.extract_global("pair_style") or "none"):
@@ -157,7 +160,7 @@ def set_up(lammps: Any, ran: list[Command], formulas: list[str], every: int, kic
         lines = ([line(command) for command in history.things[key]] for key in keys)
         return [each for own in lines if any(it.seeded for it in own) for each in own]
 
-    needed = _needed(history, used, lammps)
+    needed = _lacking_in_restart(history, used, lammps)
     renewals = renewing([key for key in needed if key[0] in ("fix", "pair")])
     if not (kick or renewals):
         raise InputError(
@@ -169,27 +172,21 @@ def set_up(lammps: Any, ran: list[Command], formulas: list[str], every: int, kic
         _check_kick(fixes, renewals, respa)
 
     again = history.in_order(needed)
-    names = {
-        *map(style_of, fixes),
-        *(styles.bare(word) for each, _ in again if "_style" in each.words[0] for word in each.words),
-    }
-    unused = [
-        f"un{kind} {name}"
-        for kind in ("fix", "compute")
-        for name, each in history.of_kind(kind).items()
-        if each not in used
-    ]
+    names = set(map(style_of, fixes))
+    names |= {styles.bare(word) for each, _ in again if "_style" in each.words[0] for word in each.words}
+    unused = [f"unfix {name}" for name, fix in every_fix.items() if fix not in used]
+    unused += [f"uncompute {name}" for name, compute in history.of_kind("compute").items() if compute not in used]
     printing = history.things.get(("thermo", ""), [])
-    plain_thermo = ["thermo_style one", *(each.text for each in thermo)] * bool(printing)
+    plain_thermo = ["thermo_style one", *(each.text for each in thermo)] if printing else []
     grows = any(map(styles.GROWS.fullmatch, names))
+    after_the_box = [line(each, placeholder) for each, placeholder in again if each.words[0] not in _BEFORE_THE_BOX]
     return Setup(
         script=[command.text for command in ran],
         variables=[each.text for each in ran if each.words[0] in ("variable", "next") and "atomfile" not in each.words],
         closing=[*(f"undump {dump}" for dump in lammps.available_ids("dump")), *plain_thermo, *unused],
         renewals=renewals,
         before_restart=[each.text for each, _ in again if each.words[0] in _BEFORE_THE_BOX],
-        after_restart=[line(*each) for each in again if each[0].words[0] not in _BEFORE_THE_BOX]
-        + list(map(line, thermo)),
+        after_restart=[*after_the_box, *map(line, thermo)],
         stale=renewing([("fix", fix.words[1]) for fix in fixes if styles.SEED_IN_RESTART.fullmatch(style_of(fix))]),
         fixes=fixes,
         remembers=grows

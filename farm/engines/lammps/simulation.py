@@ -29,7 +29,7 @@ _EMPTY = -1e20
 class Simulation:
     def __init__(self, lammps: Any, setup: Setup, kick: Kick | None, scratch: Path) -> None:
         self.lammps, self.setup, self.kick = lammps, setup, kick
-        self.hushed = False
+        self.noise_off = False
         """Whether to leave out all the noise that can be left out."""
         self._file, self._leads = scratch / "farm.restart", lammps.extract_setting("world_rank") == 0
         self._held = {style_of(fix).partition("/")[0] for fix in setup.fixes} & {"rigid", "shake", "rattle"}
@@ -38,6 +38,7 @@ class Simulation:
         self.seed(0)
 
     def close_script(self) -> None:
+        """After the script, take away its output and unused fixes, and set LAMMPS up for trials."""
         # Unsorted atoms keep their places, and so the order of every sum and of the random forces.
         quiet = ["log none", "thermo 0", "restart 0", "timer timeout off", "atom_modify sort 0 0.0"]
         self.lammps.commands_list([*self.setup.closing, *quiet])
@@ -63,6 +64,7 @@ class Simulation:
         return [*lower, *upper, *tilts]
 
     def evaluate(self, formula: str, role: str, rule: str) -> float:
+        """Evaluate an equal-style formula. `role` and `rule` word the error if that fails."""
         lammps = self.lammps
         try:
             with explained(f"to evaluate {role} `{formula}`"):
@@ -78,21 +80,25 @@ class Simulation:
         self._generator = generator_for(key) if self.kick else None
 
     def _seeded(self, lines: list[Line]) -> list[str]:
-        return [re.sub(SEED_MARK, lambda _: next(self._seeds), it.hushed if self.hushed else it.text) for it in lines]
+        """Turn lines into commands, with the trial's next seed in place of each mark."""
+        return [
+            re.sub(SEED_MARK, lambda _: next(self._seeds), line.noise_off if self.noise_off else line.text)
+            for line in lines
+        ]
 
-    def _give(self, commands: list[str]) -> None:
+    def _run_commands(self, commands: list[str]) -> None:
         for command in commands:
             self.lammps.command(command)
 
     def renew(self, rows: Array, lines: list[Line]) -> None:
-        """Draw fresh noise from here on."""
-        self._give([*self._seeded(lines), SET_UP])
+        """Give `lines` again with new seeds, so that the noise is fresh from here on, but keep the forces in `rows`."""
+        self._run_commands([*self._seeded(lines), SET_UP])
         # Velocity Verlet has applied half of the last random force. A new draw for the other half would cool the
         # system a little at every interface.
         self.atoms.put_rows(rows, only=("f", "torque"))
 
     def start_saving(self) -> None:
-        """From the next set-up on. The command write_restart would end the run, so LAMMPS writes during it."""
+        """Let runs write restart files as they end, from the next set-up on. write_restart would break the run."""
         file = f'"""{self._file}"""'
         if not self.lammps.has_id("variable", _STOP):
             self.lammps.command(f"variable {_STOP} internal 0")
@@ -104,21 +110,21 @@ class Simulation:
         self.lammps.command(f'write_restart """{self._file}"""')
 
     def saved(self) -> bytes:
+        """Read the latest restart file. Only the leading rank does."""
         return self._file.read_bytes() if self._leads else b""
 
     def snapshot(self, with_restart: bool) -> Snapshot:
         return Snapshot(self.step, self.box(), self.atoms.rows(), self.saved() if with_restart else b"")
 
     def advance(self, steps: int, saving: bool, tallying: bool) -> None:
-        """Energies and virials are tallied, and a restart file is written, only after the last step and if asked."""
+        """Take time steps, with any kicks. The last writes a restart file if `saving`, and energies if `tallying`."""
         end = self.step + steps
         if saving:
             self.lammps.set_internal_variable(_STOP, end)
-        for kicked, length in stretches(None if self.hushed else self.kick, end - steps, steps):
-            if kicked:
-                assert self.kick
+        for kick, length in stretches(None if self.noise_off else self.kick, end - steps, steps):
+            if kick:
                 assert self._generator
-                kicking.give(self.lammps, self.atoms, self.kick, self._freedom(), self._held, self._generator)
+                kicking.give(self.lammps, self.atoms, kick, self._free_directions(), self._held, self._generator)
             if self.setup.respa:
                 self._carry_noise_over()
             if tallying:
@@ -127,22 +133,23 @@ class Simulation:
         if saving:
             self.lammps.set_internal_variable(_STOP, 0)
 
-    def _freedom(self) -> Array:
+    def _free_directions(self) -> Array:
         if self._free is None or self.setup.moving_groups:
             self._free = kicking.degrees_of_freedom(self.lammps, self.atoms, self.setup.fixes)
         return self._free
 
     def _carry_noise_over(self) -> None:
-        """r-RESPA sets up every run anew, with new random forces. The velocities make up for what those lack."""
-        if any(line.hushed != line.text for line in self.setup.renewals):
-            lines = [line for line in self.setup.renewals if line.hushed != line.text or not line.seeded]
+        """Correct the velocities for the new random forces that r-RESPA draws whenever it sets up a run."""
+        if any(line.noise_off != line.text for line in self.setup.renewals):
+            lines = [line for line in self.setup.renewals if line.noise_off != line.text or not line.seeded]
             commands, atoms, last = self._seeded(lines), self.atoms, self.atoms.get("f")
-            self._give([*commands, SET_UP])
-            lack = kicking.along(self._freedom(), last - atoms.get("f")) * kicking.half_step(self.lammps, atoms)
+            self._run_commands([*commands, SET_UP])
+            lack = kicking.along(self._free_directions(), last - atoms.get("f")) * kicking.half_step(self.lammps, atoms)
             atoms.put("v", atoms.get("v") + lack)
-            self._give(commands)
+            self._run_commands(commands)
 
     def restore(self, snapshot: Snapshot, key: int, time: float, from_restart: bool) -> None:
+        """Put LAMMPS in the state of a snapshot, with its clock at `time` and noise that is seeded from `key`."""
         self.seed(key)
         clock = f"reset_timestep {snapshot.step} time {float(time)!r}"
         if from_restart:
@@ -167,10 +174,11 @@ class Simulation:
             self.atoms.put_rows(snapshot.rows)
 
     def _read_restart(self, snapshot: Snapshot, clock: str) -> None:
+        """Clear LAMMPS, read the snapshot's restart file, and give again the commands that such a file lacks."""
         lammps, setup = self.lammps, self.setup
         if self._leads:
             self._file.write_bytes(snapshot.restart)
-        self._give(["clear", *setup.before_restart, f'read_restart """{self._file}"""', clock])
+        self._run_commands(["clear", *setup.before_restart, f'read_restart """{self._file}"""', clock])
         for line, command in zip(setup.after_restart, self._seeded(setup.after_restart), strict=True):
             with explained(f"to give {line.place} again after a restart"):
                 lammps.command(command)
@@ -182,17 +190,17 @@ class Simulation:
         self.renew(snapshot.rows, setup.stale)
 
     def system(self) -> dict[str, Any]:
-        """What the dynamics depend on, and the rows of a state do not hold."""
+        """Collect what the dynamics depend on and the rows of a state do not hold, so that starts can be compared."""
         lammps, per_atom = self.lammps, self.lammps.extract_setting("rmass_flag") == 1
         return {
             "atoms": self.atoms.get("id"),
-            "groups": self.atoms.get("mask") & self._static_groups(),
+            "groups": self.atoms.get("mask") & self._mask_of_static_groups(),
             "masses": self.atoms.masses() if per_atom else np.array(lammps.numpy.extract_atom("mass")[1:]),
             "timestep": lammps.extract_global("dt"),
             "kind of box": [lammps.extract_setting("triclinic"), *lammps.extract_box()[5]],
             "thermostat": [line.text for line in self.setup.renewals],
         }
 
-    def _static_groups(self) -> int:
+    def _mask_of_static_groups(self) -> int:
         groups = enumerate(self.lammps.available_ids("group")[:31])
         return sum(1 << at for at, name in groups if not self.lammps.has_id("fix", f"GROUP_{name}"))

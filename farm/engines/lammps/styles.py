@@ -12,7 +12,7 @@ from farm.errors import InputError
 
 
 class _Noise(NamedTuple):
-    """Places among the words, counted from the style or from `keyword`."""
+    """Where a style's seeds and temperatures stand among a command's words, counted from the style or `keyword`."""
 
     seeds: tuple[int, ...]
     temperatures: tuple[int, ...] = ()
@@ -60,6 +60,7 @@ _FAINT, _ENDLESS = "1e-30", "1e30"
 
 
 def bare(style: str) -> str:
+    """Strip an accelerator's suffix, such as /omp or /gpu, from a style."""
     return re.sub(r"/(omp|gpu|opt|intel|kk(/host|/device)?)$", "", style)
 
 
@@ -68,7 +69,8 @@ def style_of(fix: Command) -> str:
 
 
 def _noises(words: list[str]) -> Iterator[tuple[int, _Noise]]:
-    places = range(1, len(words)) if words[0] == "pair_style" else [3] * (words[0] == "fix")
+    """Yield each noisy style in a command: the place of the word from which its `_Noise` counts, and that `_Noise`."""
+    places = range(1, len(words)) if words[0] == "pair_style" else [3] if words[0] == "fix" else []
     for at in places:
         for styles, noise in (_FIX_NOISE if words[0] == "fix" else _PAIR_NOISE).items():
             if re.fullmatch(styles, bare(words[at])) and (not noise.keyword or noise.keyword in words[at:]):
@@ -83,21 +85,22 @@ class Line(NamedTuple):
     """A command that trials give again, with SEED_MARK for each seed."""
 
     text: str
-    hushed: str  # the same at a temperature of nearly 0, where that takes the noise away
+    noise_off: str  # the same at a temperature of nearly 0, where that takes the noise away
     place: str
 
     @classmethod
     def of(cls, command: Command, frictionless: bool = False) -> "Line":
+        """Mark a command's seeds, and write its form without noise. If `frictionless`, that has no Langevin drag."""
         words = quoted_words(command.marked or command.text)
-        hushed = list(words)
+        noise_off = list(words)
         for at, noise in _noises(list(words)):
             for offset in noise.seeds:
-                words[at + offset] = hushed[at + offset] = SEED_MARK
+                words[at + offset] = noise_off[at + offset] = SEED_MARK
             for offset in noise.temperatures:
-                hushed[at + offset] = _FAINT
+                noise_off[at + offset] = _FAINT
             if frictionless and words[at] == "langevin":
-                hushed[at + 3] = _ENDLESS
-        return cls(" ".join(words), " ".join(hushed), command.place)
+                noise_off[at + 3] = _ENDLESS
+        return cls(" ".join(words), " ".join(noise_off), command.place)
 
     @property
     def seeded(self) -> bool:
@@ -105,6 +108,7 @@ class Line(NamedTuple):
 
 
 def check_fix(fix: Command) -> None:
+    """Refuse a fix that a trial cannot continue."""
     style, words = style_of(fix), fix.words
     why = next((why for styles, why in _REFUSED.items() if re.fullmatch(styles, style)), None)
     if style.startswith("rigid") and "infile" in words:

@@ -26,7 +26,7 @@ _RESTRAINTS = {"bond": (3, 5), "lbound": (3, 5), "angle": (4,), "dihedral": (5,)
 _REMEDY = "Write it as a variable of the keyword `time`, as in `variable T equal 1+0.1*time`."
 
 
-def _formulas(commands: list[Command]) -> Iterator[tuple[Command, str]]:
+def _variable_formulas(commands: list[Command]) -> Iterator[tuple[Command, str]]:
     for command in commands:
         match command.words:
             case ["variable", _, "equal" | "atom" | "vector", *formula]:
@@ -34,14 +34,14 @@ def _formulas(commands: list[Command]) -> Iterator[tuple[Command, str]]:
 
 
 def _styled(commands: list[Command]) -> Iterator[tuple[Command, list[str]]]:
-    """Each fix and pair style, with its words from the style on."""
+    """Yield each fix and pair style command, with its words from the style on."""
     for command in commands:
         match command.words:
             case ["fix", _, _, *words] | ["pair_style", *words]:
                 yield command, words
 
 
-def _differ(values: list[str]) -> bool:
+def _are_two_different_numbers(values: list[str]) -> bool:
     try:
         first, last = map(float, values)
     except ValueError:
@@ -50,15 +50,18 @@ def _differ(values: list[str]) -> bool:
 
 
 def _ramps(words: list[str]) -> bool:
+    """Whether a fix or pair style has a value, such as a temperature, that differs at a run's start and end."""
     after = _RAMP_AFTER if _COUPLED.fullmatch(words[0]) else _RESTRAINTS if words[0] == "restrain" else {}
     places = [at + offset for at, word in enumerate(words) for offset in after.get(word, ())]
     styles = enumerate(words if words[0].startswith("hybrid") else words[:1])
-    places += [first + at for first, style in styles for each, at in _RAMP_AT.items() if re.fullmatch(each, style)]
-    return any(_differ(words[at : at + 2]) for at in places)
+    places += [
+        first + at for first, style in styles for pattern, at in _RAMP_AT.items() if re.fullmatch(pattern, style)
+    ]
+    return any(_are_two_different_numbers(words[at : at + 2]) for at in places)
 
 
 def uses_time(acting: list[Command]) -> bool:
-    return any(re.search(r"\btime\b", text) for _, text in _formulas(acting))
+    return any(re.search(r"\btime\b", text) for _, text in _variable_formulas(acting))
 
 
 def check_steady(acting: list[Command]) -> None:
@@ -69,12 +72,12 @@ def check_steady(acting: list[Command]) -> None:
                 f"{command.place}: {words[0]} ramps from one value to another, and would start again at every "
                 f"reading. Give the same value twice, or drive it by the model's time. {_REMEDY}"
             )
-    for command, text in _formulas(acting):
-        if found := _RUN_CLOCK.search(text):
-            raise InputError(f"{command.place}: `{found[0]}` would start again at every reading. {_REMEDY}")
-        if found := _RANDOM.search(text):
+    for command, text in _variable_formulas(acting):
+        if match := _RUN_CLOCK.search(text):
+            raise InputError(f"{command.place}: `{match[0]}` would start again at every reading. {_REMEDY}")
+        if match := _RANDOM.search(text):
             raise InputError(
-                f"{command.place}: {found[0]}() acts on the atoms, and LAMMPS gives no way to seed it again, so "
+                f"{command.place}: {match[0]}() acts on the atoms, and LAMMPS gives no way to seed it again, so "
                 "workers would share their noise. Use a fix for the noise, such as fix langevin."
             )
 
@@ -84,9 +87,9 @@ def other_clocks(acting: list[Command], read: list[Command]) -> Iterator[Notice]
     for command, words in _styled(acting):
         if _MOVING.match(text := " ".join(words)) and not _STANDING.match(text):
             yield notice("lammps_own_clock", place=command.place, style=words[0])
-    for command, text in _formulas(acting):
+    for command, text in _variable_formulas(acting):
         if re.search(r"\bstep\b", text):
             yield notice("lammps_step", place=command.place)
-    for command, text in _formulas(read):
-        if found := _RUN_CLOCK.search(text) or re.search(r"\b(time|step)\b", text):
-            yield notice("lammps_stale_order", place=command.place, keyword=found[0])
+    for command, text in _variable_formulas(read):
+        if match := _RUN_CLOCK.search(text) or re.search(r"\b(time|step)\b", text):
+            yield notice("lammps_stale_order", place=command.place, keyword=match[0])

@@ -15,7 +15,6 @@ from openmm import unit
 from farm.arrays import Array
 from farm.engines import proof
 from farm.engines.kick import Kick, generator_for, stretches
-from farm.engines.openmm.quantities import energy_and_forces, noise_off
 from farm.engines.openmm.sending import Setting, load
 from farm.errors import RunError
 from farm.hosting.server import HostedEngine, Reading, engine_seed
@@ -32,6 +31,30 @@ def _platform(name: str) -> Any:
             "or run where it is installed."
         )
     return openmm.Platform.getPlatformByName(name)
+
+
+def _without_random_numbers(step: re.Match[str]) -> str:
+    return re.sub(r"\buniform\b", "0.5", re.sub(r"\bgaussian\b", "0", step[0]))
+
+
+def _with_noise_off(settings: dict[str, Any], parts: list[Any]) -> dict[str, Any]:
+    """Change an engine's settings to those of a twin without noise. `parts` are its integrator and its forces."""
+    setters = ("setTemperature", "setDrudeTemperature", "setDefaultCollisionFrequency", "setFrequency")
+    zeroed = [
+        (number, setter, 0)
+        for number, part in enumerate(parts, -1)
+        for setter in setters
+        if hasattr(part, "setRandomNumberSeed") and hasattr(part, setter)
+    ]
+    integrator = re.sub(r'computationExpression="[^"]*"', _without_random_numbers, settings["integrator"])
+    return settings | {"integrator": integrator, "lost": [*settings["lost"], *zeroed], "kick": None}
+
+
+def energy_and_forces(context: Any, groups: int) -> dict[str, Any]:
+    """Read the potential energy and the forces of these force groups, as plain numbers."""
+    now = context.getState(getEnergy=True, getForces=True, groups=groups)
+    energy, forces = now.getPotentialEnergy(), now.getForces(asNumpy=True)
+    return {"energy": energy / energy.unit, "forces": forces / forces.unit}
 
 
 class OpenMMEngine(HostedEngine):
@@ -52,14 +75,14 @@ class OpenMMEngine(HostedEngine):
         # The CPU platform's PME takes its number of threads from here.
         os.environ["OPENMM_CPU_THREADS"] = properties.get("Threads", "1")
         self._system, self._integrator = load(system), load(integrator)
+        self._count = int(self._system.getNumParticles())
         self.parts = [self._integrator, *self._system.getForces()]
         for number, setter, value in lost:
             getattr(self.parts[number + 1], setter)(value)
         self._every, self._time, self._time_parameter = every, 0.0, time_parameter
         self._group = None if order is None else self._add_unfelt(load(order))
-        self._seeded = [
-            each for each in (self._integrator, *self._system.getForces()) if hasattr(each, "setRandomNumberSeed")
-        ]
+        parts = self._integrator, *self._system.getForces()
+        self._seeded = [part for part in parts if hasattr(part, "setRandomNumberSeed")]
         self._context = openmm.Context(self._system, self._integrator, _platform(platform), properties)
         self._parameters = sorted(self._context.getParameters())
         if time_parameter is not None and time_parameter not in self._parameters:
@@ -76,10 +99,6 @@ class OpenMMEngine(HostedEngine):
             masses = np.array([[self._system.getParticleMass(i) / unit.dalton] for i in range(self._count)])
             self._mobility = np.divide(1, masses, out=np.zeros_like(masses), where=masses > 0)
 
-    @property
-    def _count(self) -> int:
-        return int(self._system.getNumParticles())
-
     def _add_unfelt(self, force: Any) -> int:
         """Put the order parameter's force in a group of its own, which the integrator leaves out."""
         forces = self._system.getForces()
@@ -91,9 +110,10 @@ class OpenMMEngine(HostedEngine):
         self._integrator.setIntegrationForceGroups(self._integrator.getIntegrationForceGroups() & ~(1 << group))
         return group
 
-    def first(
+    def first_state(
         self, positions: Array, velocities: Array | None, box: Array | None, temperature: float, seed: int
     ) -> Array:
+        """Make a start's state, with constraints applied. Missing velocities are drawn at `temperature`."""
         context = self._context
         if self._chained:
             # Each start has chains at rest.
@@ -121,57 +141,47 @@ class OpenMMEngine(HostedEngine):
         return self._read()[0]
 
     def chains(self) -> str:
-        """Their variables, as the XML of a State."""
+        """Return the variables of the Nosé-Hoover chains as the XML of a State, or "" if there are none."""
         if self._chained:
             self._chains = openmm.XmlSerializer.serialize(self._context.getState(getIntegratorParameters=True))
         return self._chains
 
-    def prove(self, start: tuple[Any, ...]) -> None:
-        if failure := self._failure_to_restore(start):
-            raise RunError(failure)
-
-    def restored(self, state: Array) -> dict[str, Any]:
+    def energy_and_forces_of(self, state: Array) -> dict[str, Any]:
         self.begin(state, 0)
         return energy_and_forces(self._context, self._integrator.getIntegrationForceGroups())
 
-    def _failure_to_restore(self, start: tuple[Any, ...]) -> str | None:
-        """Say what differs, if a twin without noise does not go on alike whether it is restored or not.
-
-        `start` holds the arguments of `first`.
-        """
-        twin = type(self)(**noise_off(self.settings, self.parts))
-        twin.first(*start)
+    def prove(self, start: tuple[Any, ...]) -> None:
+        """Check that a twin without noise goes on alike, restored or not. `start` has `first_state`'s arguments."""
+        twin = type(self)(**_with_noise_off(self.settings, self.parts))
+        twin.first_state(*start)
         middle, time = twin.steps(proof.STEPS)
-        before = twin.quantities()
+        before = twin.compared_quantities()
         twin.steps(proof.STEPS)
-        expected = twin.quantities()
+        expected = twin.compared_quantities()
         twin.begin(middle, 0, time)
         twin.steps(proof.STEPS)
         tolerance = proof.EXACT if self.settings["platform"] == "Reference" else proof.APPROXIMATE
-        if phrases := proof.differences(before, expected, twin.quantities(), tolerance):
-            return (
+        if phrases := proof.differences(before, expected, twin.compared_quantities(), tolerance):
+            raise RunError(
                 f"{proof.failure('OpenMM', phrases)} The integrator or a force remembers something that is not in "
                 "OpenMM's State. Try another integrator, or take out forces one by one to find it."
             )
-        return None
 
-    def quantities(self) -> dict[str, Any]:
+    def compared_quantities(self) -> dict[str, Any]:
         rows = self._read()[0][3 : 12 + 6 * self._count].reshape(-1, 3)
-        found = {"box": rows[:3], "positions": rows[3 : 3 + self._count], "velocities": rows[3 + self._count :]}
-        return found | energy_and_forces(self._context, self._integrator.getIntegrationForceGroups())
-
-    def state(self) -> Array:
-        return self._state
+        arrays = {"box": rows[:3], "positions": rows[3 : 3 + self._count], "velocities": rows[3 + self._count :]}
+        return arrays | energy_and_forces(self._context, self._integrator.getIntegrationForceGroups())
 
     def advance(self) -> tuple[float, float]:
         self._state, passed = self.steps(self._every)
         return float(self._state[0]), passed
 
     def steps(self, count: int) -> Reading:
+        """Take `count` time steps, with any kicks. Return the state, and the time that passed."""
         try:
-            for kicked, length in stretches(self._kick, self._context.getStepCount(), count):
-                if kicked:
-                    self._give_kick()
+            for kick, length in stretches(self._kick, self._context.getStepCount(), count):
+                if kick:
+                    self._give_kick(kick)
                 self._step(length)
             return self._read()
         except openmm.OpenMMException as error:
@@ -181,6 +191,7 @@ class OpenMMEngine(HostedEngine):
             ) from None
 
     def _step(self, count: int) -> None:
+        """Integrate for `count` time steps, and set any time parameter before each."""
         if self._time_parameter is None:
             self._integrator.step(count)
             return
@@ -188,9 +199,8 @@ class OpenMMEngine(HostedEngine):
             self._context.setParameter(self._time_parameter, self._context.getTime().value_in_unit(unit.picosecond))
             self._integrator.step(1)
 
-    def _give_kick(self) -> None:
-        context, integrator, kick = self._context, self._integrator, self._kick
-        assert kick
+    def _give_kick(self, kick: Kick) -> None:
+        context, integrator = self._context, self._integrator
         groups = integrator.getIntegrationForceGroups()
         now = context.getState(getVelocities=True, getForces=self._leapfrog, groups=groups)
         velocities = now.getVelocities(asNumpy=True).value_in_unit(_SPEED)
@@ -207,8 +217,8 @@ class OpenMMEngine(HostedEngine):
 
     def begin(self, state: Array, key: int, time: float = 0.0) -> float:
         context, integrator, size = self._context, self._integrator, 3 * self._count
-        for index, each in enumerate(self._seeded):
-            each.setRandomNumberSeed(engine_seed(key, index, 2**31 - 1))
+        for index, part in enumerate(self._seeded):
+            part.setRandomNumberSeed(engine_seed(key, index, 2**31 - 1))
         integrator.setStepSize(state[2])
         # Only this reads the seeds again. It also forgets neighbour lists and all else that earlier trials left.
         context.reinitialize()
@@ -234,6 +244,7 @@ class OpenMMEngine(HostedEngine):
         return float(state[0])
 
     def _read(self) -> Reading:
+        """Pack the context into a state, and return it with the time that has passed since the last reading."""
         context, integrator, order = self._context, self._integrator, 0.0
         if self._group is not None:
             energy = context.getState(getEnergy=True, groups={self._group}).getPotentialEnergy()

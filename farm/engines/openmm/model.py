@@ -14,7 +14,6 @@ from farm.engines.hosted import before_the_run, require_extra
 from farm.engines.kick import Kick
 from farm.engines.molecular import MolecularModel, checked_every, ready_made
 from farm.engines.openmm import sending
-from farm.engines.openmm.quantities import energy_and_forces
 from farm.errors import InputError
 from farm.models.regions import Given, GivenFeatures, Products
 from farm.order.frame import Frame, Particles
@@ -25,7 +24,7 @@ _OWN_NAME = b"farm_model_".hex() + "[0-9a-f]{24}"
 
 
 def _vectors(name: str, value: Any, rows: int, units: Any) -> Array:
-    """A Quantity, a list of them, or plain numbers in OpenMM's own units."""
+    """Check and convert a Quantity, a list of them, or plain numbers to an array of (rows, 3) in these `units`."""
 
     def bare(each: Any) -> Any:
         return each.value_in_unit(units) if hasattr(each, "value_in_unit") else each
@@ -36,10 +35,8 @@ def _vectors(name: str, value: Any, rows: int, units: Any) -> Array:
         raise InputError(f"{name} must be {rows} rows of three numbers, in {units} or with units: {error}") from None
     if array.shape != (rows, 3):
         raise InputError(f"{name} must have the shape ({rows}, 3) for this system, not {array.shape}.")
-    if not np.isfinite(array).all():
-        raise InputError(
-            f"{name} has a value that is NaN or infinite, in row {np.argwhere(~np.isfinite(array))[0, 0]}."
-        )
+    if len(broken := np.argwhere(~np.isfinite(array))):
+        raise InputError(f"{name} has a value that is NaN or infinite, in row {broken[0, 0]}.")
     return array
 
 
@@ -50,7 +47,7 @@ class _Start(NamedTuple):
 
 
 def _start(given: Any, name: str, count: int) -> _Start:
-    """From positions, a dict with the fields of a start, or an openmm.State. `name` goes before those in messages."""
+    """Read a start from positions, a dict with a start's fields, or an openmm.State. `name` opens any message."""
     import openmm
     from openmm import unit
 
@@ -77,23 +74,23 @@ def _start(given: Any, name: str, count: int) -> _Start:
 
 
 def _starts(system: Any, positions: Any, velocities: Any, box: Any, starts: Any) -> list[_Start]:
-    """If one has a box, all do."""
+    """Read all starts from the constructor's arguments. If one has a box, the others get the default box."""
     given, count = one_or_many(positions, starts, "positions"), system.getNumParticles()
     if starts is None:
         return [_start({"positions": positions, "velocities": velocities, "box": box}, "", count)]
     if velocities is not None:
         raise InputError('velocities go with positions. Give those of starts as {"positions": …, "velocities": …}.')
-    found = [_start(each, f"starts[{number}]: ", count) for number, each in enumerate(given)]
-    if box is None and all(each.box is None for each in found):
-        return found
+    read = [_start(start, f"starts[{number}]: ", count) for number, start in enumerate(given)]
+    if box is None and all(start.box is None for start in read):
+        return read
     usual = system.getDefaultPeriodicBoxVectors() if box is None else box
-    usual = _start({"positions": found[0].positions, "box": usual}, "", count).box
-    return [each._replace(box=usual) if each.box is None else each for each in found]
+    usual = _start({"positions": read[0].positions, "box": usual}, "", count).box
+    return [start._replace(box=usual) if start.box is None else start for start in read]
 
 
 @contextlib.contextmanager
 def _in_box(system: Any, box: Array | None) -> Iterator[None]:
-    """The default box sets the grid for PME. A copy of the system would lack what its XML lacks."""
+    """Make `box` the system's default for a while, since that sets the PME grid. A copy would lack what XML lacks."""
     usual = system.getDefaultPeriodicBoxVectors()
     system.setDefaultPeriodicBoxVectors(*(usual if box is None else box))
     try:
@@ -103,6 +100,7 @@ def _in_box(system: Any, box: Array | None) -> Iterator[None]:
 
 
 def _draws_noise(part: Any) -> bool:
+    """Whether an integrator or a force draws random numbers, at a strength above zero."""
     if hasattr(part, "getComputationStep"):
         steps = (part.getComputationStep(index)[2] for index in range(part.getNumComputations()))
         return any(re.search(r"\b(gaussian|uniform)\b", step) for step in steps)
@@ -112,6 +110,7 @@ def _draws_noise(part: Any) -> bool:
 
 
 def _temperature(parts: list[Any]) -> float:
+    """Find the temperature of the first integrator or force that has one, or else 0."""
     for part in parts:
         for name in ("getTemperature", "getDefaultTemperature"):
             if hasattr(part, name):
@@ -182,6 +181,7 @@ class OpenMM(MolecularModel):
     """
 
     _name, _engine_class = "OpenMM", "farm.engines.openmm.engine:OpenMMEngine"
+    _export_scale = 10
     without_noise = (
         'Add kick={"temperature": …, "every": …, "keep": …} to the model, or use a LangevinMiddleIntegrator with '
         "friction, a BrownianIntegrator or an AndersenThermostat."
@@ -219,18 +219,19 @@ class OpenMM(MolecularModel):
         if order is not None and not callable(order) and not isinstance(order, openmm.Force):
             raise InputError(f"order must be a function of a frame, or an openmm.Force whose energy is λ: {order!r}.")
         every = checked_every(every)
-        kicks = self._kicked(kick)
+        kicks = self._checked_kick(kick)
         self._check_dynamics(system, integrator, every, kicks)
 
         force = sending.as_xml("order", order) if isinstance(order, openmm.Force) else None
-        self._set_question(order if callable(order) else None, force is not None, in_a, in_b, features)
+        self._set_question(order, in_a, in_b, features)
 
         count, self._given = system.getNumParticles(), _starts(system, positions, velocities, box, starts)
-        self._names, self._weights = ["X"] * count, _masses_and_charges(system)
+        self._names, (masses, charges) = ["X"] * count, _masses_and_charges(system)
         if topology is not None:
             self._names = [atom.element.symbol if atom.element else atom.name for atom in topology.atoms()]
             if len(self._names) != count:
                 raise InputError(f"topology has {len(self._names):,} atoms, and the system {count:,}. They must match.")
+        self._particles = Particles(masses=masses, charges=charges, names=self._names)
 
         platform = platform.getName() if isinstance(platform, openmm.Platform) else platform
         # On a GPU, steps are fast and a new context is slow.
@@ -243,10 +244,8 @@ class OpenMM(MolecularModel):
         )
         self._periodic = system.usesPeriodicBoundaryConditions()
         with _in_box(system, self._given[0].box):
-            parts = {"system": system, "integrator": integrator}
-            self._xml: dict[str, Any] = {name: sending.as_xml(name, each) for name, each in parts.items()} | {
-                "order": force
-            }
+            self._xml: dict[str, Any] = {"system": sending.as_xml("system", system)}
+            self._xml |= {"integrator": sending.as_xml("integrator", integrator), "order": force}
             self._functions = [each for xml in self._xml.values() for each in sending.python_functions(xml)]
             self._settings = {name: xml and sending.with_code(xml) for name, xml in self._xml.items()} | {
                 "every": every,
@@ -256,20 +255,22 @@ class OpenMM(MolecularModel):
                 "kick": kicks,
             }
             if time_parameter is not None:
-                self._drive(time_parameter)
+                self._set_time_parameter(time_parameter)
             temperature = _temperature([integrator, *system.getForces()]) or (kicks.temperature if kicks else 0.0)
             with before_the_run():
                 call, firsts = self._engine.call, [(*it, temperature, seed) for seed, it in enumerate(self._given, 1)]
-                self._begin_with([call("first", *each) for each in firsts])
+                self._start_from_readings([call("first_state", *each) for each in firsts])
                 self._settings["chains"] = call("chains")
                 self._check_copy(system, integrator.getIntegrationForceGroups())
                 call("prove", firsts[0])
 
     def _check_copy(self, system: Any, groups: int) -> None:
-        """A restored state must have the energy and forces that it has in the user's own System."""
+        """Check that a restored start has the energy and forces that it has in the user's own System."""
         import openmm
 
-        found, frame = self._engine.call("restored", self.start), self._frame(self.start)
+        from farm.engines.openmm.engine import energy_and_forces
+
+        restored, frame = self._engine.call("energy_and_forces_of", self.start), self._frame(self.start)
         platform = openmm.Platform.getPlatformByName(self._settings["platform"])
         context = openmm.Context(system, openmm.VerletIntegrator(0.001), platform, self._settings["properties"])
         context.setPositions(frame.positions)
@@ -277,14 +278,14 @@ class OpenMM(MolecularModel):
         tolerance = proof.EXACT if self._settings["platform"] == "Reference" else 0.1 * proof.APPROXIMATE
         for name, right in expected.items():
             size = np.max(abs(right))
-            if (difference := np.max(abs(found[name] - right))) > tolerance * (size + 1):
+            if (difference := np.max(abs(restored[name] - right))) > tolerance * (size + 1):
                 raise InputError(
                     f"A trial would not continue this simulation. The {name} of the start, up to {size:.6g} in your "
                     f"System, would be off by {difference:.2g}. Some force has a setting that OpenMM's XML leaves "
                     "out, or a PythonForce does not give the same values twice."
                 )
 
-    def _drive(self, parameter: Any) -> None:
+    def _set_time_parameter(self, parameter: Any) -> None:
         if not isinstance(parameter, str):
             raise InputError(f"time_parameter must be the name of a force's global parameter, not {parameter!r}.")
         if re.search(rf'<Parameter default="[^"]*" name="{re.escape(parameter)}"', self._settings["order"] or ""):
@@ -295,6 +296,7 @@ class OpenMM(MolecularModel):
         self._settings["time_parameter"], self.timed_dynamics = parameter, True
 
     def _check_dynamics(self, system: Any, integrator: Any, every: int, kick: Kick | None) -> None:
+        """Refuse dynamics that have no noise, do not suit the kick, or could not be continued by a trial."""
         if kick and re.search("Drude|Brownian", name := type(integrator).__name__):
             raise InputError(
                 f"A kick gives every particle thermal velocities, which does not suit a {name}. Leave out `kick`, and "
@@ -319,47 +321,23 @@ class OpenMM(MolecularModel):
                 )
 
     def describe(self) -> dict[str, Any]:
-        found = {
+        parts = {
             name: re.sub(r' (randomSeed|openmmVersion)="[^"]*"', "", value) if isinstance(value, str) else value
             for name, value in (self._settings | self._xml).items()
             if name not in ("chains", "lost", "kick")
         }
         kick, lost = self._settings["kick"], {f"{number}.{name}": v for number, name, v in self._settings["lost"]}
         optional = {"kick": kick and kick._asdict(), "settings": lost, "Python forces": self._functions}
-        found |= {name: value for name, value in optional.items() if value}
+        parts |= {name: value for name, value in optional.items() if value}
         if self._functions:
             # The name under which a workflow's file is imported depends on its folder.
-            found = {name: re.sub(_OWN_NAME, "", v) if isinstance(v, str) else v for name, v in found.items()}
-        found["properties"] = {name: v for name, v in self._settings["properties"].items() if "Index" not in name}
-        found |= {"order": self._function or found["order"]}
-        found |= {"positions": self._given[0].positions, "velocities": self._given[0].velocities}
-        return found | ({"starts": self._given} if len(self._given) > 1 else {})
+            parts = {name: re.sub(_OWN_NAME, "", v) if isinstance(v, str) else v for name, v in parts.items()}
+        parts["properties"] = {name: v for name, v in self._settings["properties"].items() if "Index" not in name}
+        parts |= {"order": self._order_function or parts["order"]}
+        parts |= {"positions": self._given[0].positions, "velocities": self._given[0].velocities}
+        return parts | ({"starts": self._given} if len(self._given) > 1 else {})
 
     def _frame(self, state: Array) -> Frame:
         count = len(self._names)
         rows = state[_HEADER : _HEADER + 9 + 6 * count].reshape(-1, 3)
         return Frame(rows[3 : 3 + count], rows[3 + count :], rows[:3] if self._periodic else None)
-
-    def _particles(self, state: Array) -> Particles:
-        return Particles(1.0, 1.0, *self._weights, self._names)
-
-    def atoms(self, state: Array) -> tuple[list[str], Array, Array | None]:
-        """The atoms of a state, as they are exported.
-
-        Args:
-            state: A state of a stored point or path, or `model.start`.
-
-        Returns:
-            Each atom's element ("X" without a topology), the unwrapped positions, and the box vectors as rows.
-            Lengths are in ångström, and not in nm. The box is None if nothing is periodic.
-
-        Example:
-            >>> import openmm
-            >>> system, integrator = openmm.System(), openmm.LangevinMiddleIntegrator(300, 20, 0.005)
-            >>> _ = system.addParticle(12)
-            >>> model = farm.OpenMM(system, integrator, positions=[(0.5, 0, 0)], every=10, platform="Reference")
-            >>> model.atoms(model.start)
-            (['X'], array([[5., 0., 0.]]), None)
-        """
-        frame = self._frame(np.asarray(state))
-        return list(self._names), 10 * frame.positions, None if frame.box is None else 10 * frame.box

@@ -28,16 +28,17 @@ def as_xml(name: str, thing: Any) -> str:
 
 
 def python_functions(xml: str | None) -> list[Any]:
+    """Unpickle the function of each PythonForce in the XML."""
     return [pickle.loads(bytes.fromhex(each)) for each in _FUNCTION.findall(xml or "")]
 
 
 def with_code(xml: str) -> str:
-    """OpenMM pickles the function of a PythonForce by its name, and crashes where that name is unknown."""
+    """Put each PythonForce's code into the XML. OpenMM pickles only its name, and crashes where that is unknown."""
     from farm.usercode.pickling import by_value
 
-    def whole(found: re.Match[str]) -> str:
+    def whole(match: re.Match[str]) -> str:
         try:
-            return by_value(pickle.loads(bytes.fromhex(found[0]))).hex()
+            return by_value(pickle.loads(bytes.fromhex(match[0]))).hex()
         except Exception as error:
             raise InputError(
                 f"The function of a PythonForce cannot be sent to the workers: {error}. It must not use open files, "
@@ -56,6 +57,7 @@ def load(xml: str) -> Any:
 
 
 def _plain_settings(thing: Any) -> Iterator[tuple[str, Any]]:
+    """Yield the name of each setter of an OpenMM object whose getter gives a number or text, with that value."""
     for setter in dir(thing):
         if setter.startswith("set") and setter != "setRandomNumberSeed":
             with contextlib.suppress(Exception):
@@ -66,10 +68,10 @@ def _plain_settings(thing: Any) -> Iterator[tuple[str, Any]]:
 
 
 def lost_settings(system: Any, integrator: Any, system_xml: str, integrator_xml: str) -> list[Setting]:
-    """Every value that has a getter and a setter, and that the copies lack."""
-    copied_system, found = load(system_xml), []
+    """List the settings of the integrator and forces that their copies from XML have lost."""
+    copied_system, lost = load(system_xml), []
     pairs = zip([integrator, *system.getForces()], [load(integrator_xml), *copied_system.getForces()], strict=True)
     for number, (original, copied) in enumerate(pairs, -1):
         kept = dict(_plain_settings(copied))
-        found += [(number, name, value) for name, value in _plain_settings(original) if kept.get(name, value) != value]
-    return found
+        lost += [(number, name, value) for name, value in _plain_settings(original) if kept.get(name, value) != value]
+    return lost

@@ -8,11 +8,12 @@ does nothing but count. It asks for a state only where a call has ended, or wher
 import math
 import weakref
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from farm.arrays import Array
+from farm.engines.hosted import EngineProxy, HostedModel
 from farm.engines.program.calls import Call, Report
 from farm.engines.program.engine import file_in, order_in, packed
 from farm.errors import RunError
@@ -20,16 +21,7 @@ from farm.kernels.score import ScoreParameters, TrialBounds, WalkerBounds
 from farm.models.engine import Pause
 
 
-class Habits(NamedTuple):
-    """What was found out about the program."""
-
-    exact: bool = False  # its λ takes separate values, and has been seen to stop at the very bound
-    complete: bool = False  # it reports every step
-    timed: bool = False  # it reports the time
-    repeatable: bool = True  # one seed gives one trajectory, wherever that is stopped
-
-
-class Task(NamedTuple):
+class LoopNeeds(NamedTuple):
     """What the loop that is about to run will act on."""
 
     steps: int  # of each trajectory, at most
@@ -41,19 +33,23 @@ class Task(NamedTuple):
 
 
 class BoundedEngine:
-    def __init__(self, model: Any, proxy: Any) -> None:
-        self._model, self.call, self.close = weakref.proxy(model), proxy.call, proxy.close
-        self.expect(Task(1))
+    """A `PausableEngine` that hands out the steps of a long call of the program one at a time."""
 
-    def expect(self, task: Task) -> None:
-        self._task, self._taken = task, 0
-        self._sign = task.limits.sign if task.limits else 1.0
+    def __init__(self, model: HostedModel, proxy: EngineProxy) -> None:
+        self._model, self.call, self.close = weakref.proxy(model), proxy.call, proxy.close
+        self.expect(LoopNeeds(1))
+
+    def expect(self, needs: LoopNeeds) -> None:
+        """Take note of what the next loop needs, before it runs."""
+        self._needs, self._taken = needs, 0
+        self._sign = needs.limits.sign if needs.limits else 1.0
 
     def begin(self, state: Array, key: int) -> float:
         self._state: Array | None = state.copy()
         self._key, self._calls, self._order = key, 0, order_in(state)
         self._ahead: Iterator[tuple[float, float]] | None = None  # the rest of a call
-        self._taken *= key not in self._task.keys
+        if key in self._needs.keys:
+            self._taken = 0
         self._furthest = -math.inf  # since the trajectory began or was last in A
         return self._order
 
@@ -65,12 +61,12 @@ class BoundedEngine:
 
     def state(self) -> Array:
         if self._state is None:
-            self._state = self._completed(self._again(self._step))
+            self._state = self._state_of_report(self._repeat_call_until(self._step))
         assert self._state is not None
         return self._state
 
     def pause(self) -> Pause | None:
-        """Only between two calls."""
+        """Return what `resume` needs, or None in the middle of a call of the program."""
         if self._ahead:
             return None
         counts = np.array([self._key, self._calls, self._taken], np.uint64)
@@ -81,26 +77,26 @@ class BoundedEngine:
         self._key, self._calls, self._taken = pause.words[:3].tolist()
         self._order, self._furthest = pause.words[3:].view(np.float64).tolist()
 
-    def _completed(self, report: Report) -> Array | None:
+    def _state_of_report(self, report: Report) -> Array | None:
         return None if report.file is None else np.asarray(self._model._completed(packed(report.order, report.file)))
 
-    def _again(self, step: int) -> Report:
-        """A step within the last call, by making that call again and ending it there."""
+    def _repeat_call_until(self, step: int) -> Report:
+        """Get the report of a step within the last call, by making that call again and ending it there."""
         if not self._model.repeatable:
             raise RunError("The program does not repeat its steps, so a state within a call cannot be got back.")
         report: Report = self.call("run", self._call._replace(steps=step, frames=math.inf))[-1]
         return report
 
     def _thresholds(self) -> tuple[float, float] | None:
-        """Of sign·λ. None if the next step must be seen, whatever it does."""
-        limits, now = self._task.limits, self._sign * self._order
+        """Find the two values of sign·λ at which the next call must stop, or None if it may take only one step."""
+        limits, now = self._needs.limits, self._sign * self._order
         if limits is None:
             return -math.inf, math.inf
         edge = limits.scoring.edge if self._model.question.scored else math.inf
         if isinstance(limits, TrialBounds):
             self._furthest = max(self._furthest, now)
             # A scout's peak is the last of its records, so it must stop at each one that would go unreported.
-            record = self._task.peaks and not self._model._habits.complete
+            record = self._needs.peaks and not self._model._capabilities.complete
             return limits.basin, min(limits.target, edge, math.nextafter(self._furthest, math.inf) if record else edge)
         if now < limits.basin:
             self._furthest = -math.inf
@@ -112,25 +108,27 @@ class BoundedEngine:
         return limits.basin, min([edge, *limits.levels[limits.levels > self._furthest].tolist()])
 
     def _most_steps(self, time: float) -> int:
-        task, model = self._task, self._model
-        scoring = task.limits.scoring if task.limits else ScoreParameters()
+        """Count the steps that the next call may take, within the loop's limit and any deadline."""
+        needs, model = self._needs, self._model
+        scoring = needs.limits.scoring if needs.limits else ScoreParameters()
         if scoring.speed:
             raise RunError(
                 "A program that stops by itself cannot follow interfaces that move with time. List the `interfaces`."
             )
-        most = min(task.steps - self._taken, model._settings["steps"])
+        most = min(needs.steps - self._taken, model._settings["steps"])
         if model.question.clocked and scoring.deadline < math.inf:
             most = min(most, math.floor((scoring.deadline - time) / model._settings["dt"]) + 1)
-        if task.frames < math.inf and not model._writes_frames and (task.afresh or not model.repeatable):
+        if needs.frames < math.inf and not model._writes_frames and (needs.afresh or not model.repeatable):
             most = 1
         return max(int(most), 1)
 
     def _steps_of_a_call(self, time: float) -> Iterator[tuple[float, float]]:
-        thresholds, frames = self._thresholds(), self._task.frames - self._taken
+        """Call the program once, and yield λ and the time passed for each step that it took, reported or not."""
+        thresholds, frames = self._thresholds(), self._needs.frames - self._taken
         low, high = thresholds or (-math.inf, math.inf)
         if self._sign < 0:
             low, high = math.nextafter(-high, math.inf), math.nextafter(-low, math.inf)
-        steps, exact = self._most_steps(time), self._model._habits.exact
+        steps, exact = self._most_steps(time), self._model._capabilities.exact
         call = Call(file_in(self.state()), self._key, self._calls, time, steps if thresholds else 1, exact=exact)
         # By its own λ, too, the program must begin between the bounds.
         margin = call.rounding(self._order)
@@ -138,11 +136,11 @@ class BoundedEngine:
         self._call, self._calls = call, self._calls + 1
 
         reports: list[Report] = self.call("run", call)
-        last, known = reports[-1], {each.step: each for each in reports}
+        last, known = reports[-1], {report.step: report for report in reports}
         for step in range(int(min(max(frames, 1), last.step)), last.step):
             if step not in known or known[step].file is None:
-                known[step] = self._again(step)
-        if (last.time is not None) != self._model._habits.timed:
+                known[step] = self._repeat_call_until(step)
+        if (last.time is not None) != self._model._capabilities.timed:
             raise RunError("The program writes the time to order.txt in some calls only. Write it in all, or in none.")
 
         before, inside = reports[0], math.nextafter(high, -math.inf)
@@ -158,7 +156,7 @@ class BoundedEngine:
                 order = min(max(order, low), inside) if math.isfinite(order) else order
             elif last.step < call.steps and low <= order < high:
                 order = high if high - order < order - low else math.nextafter(low, -math.inf)
-            self._step, self._order, self._state, before = report.step, order, self._completed(report), report
+            self._step, self._order, self._state, before = report.step, order, self._state_of_report(report), report
             if report is last:
                 self._ahead = None
             yield order, passed

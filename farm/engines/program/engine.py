@@ -56,7 +56,7 @@ def read_output(folder: Path, name: str) -> bytes:
     return data
 
 
-def lines_in(folder: Path) -> list[str]:
+def lines_of_order_file(folder: Path) -> list[str]:
     text = read_output(folder, "order.txt").decode(errors="replace")
     return [line for line in map(str.strip, text.splitlines()) if line and not line.startswith("#")]
 
@@ -85,16 +85,16 @@ class ProgramEngine(HostedEngine):
         self._time += passed
         return order_in(self._state), passed
 
-    def state(self) -> Array:
-        return self._state
-
     def call(self, file: bytes, key: int, index: int, time: float = 0.0) -> list[server.Reading]:
-        """The state that was given, and then one for each step."""
-        return self._called(file, key, index, time, {"steps": self._steps}, partial(self._collect, given=file))
+        """Call the program once on a state file. Return the state that was given, and then one for each step."""
+        return self._call_in_new_folder(
+            file, key, index, time, {"steps": self._steps}, partial(self._collect, given=file)
+        )
 
-    def _called(
+    def _call_in_new_folder(
         self, file: bytes, key: int, index: int, time: float, values: dict[str, Any], collect: Callable[[Path], _Output]
     ) -> _Output:
+        """Fill in the command's placeholders, run it on `file` in a new folder, and `collect` its output there."""
         seed, wide = server.engine_seed(key, index, server.LAMMPS_SEEDS), server.subkey(key, index)
         values |= {"seed": seed, "key": wide, "python": sys.executable, "time": repr(time), "ranks": self._ranks}
         words = [PLACEHOLDER.sub(lambda it: str(values.get(it[1], it[0])), word) for word in self._command]
@@ -119,6 +119,7 @@ class ProgramEngine(HostedEngine):
             shutil.rmtree(root, ignore_errors=True)
 
     def _run(self, command: list[str], folder: Path, output: IO[bytes], errors: IO[bytes]) -> None:
+        """Run the command to its end. Raise a `Fault` if it cannot start, fails or takes too long."""
         try:
             process = self._child.start(command, folder, self._environment | {"PWD": str(folder)}, output, errors)
         except OSError as error:
@@ -145,11 +146,12 @@ class ProgramEngine(HostedEngine):
             raise Fault(f"{ending(status)}.")
 
     def _collect(self, folder: Path, given: bytes) -> list[server.Reading]:
+        """Read the states and order.txt that a call left in `folder`. `given` is the file that it began from."""
         read = partial(read_output, folder)
         if not self._has_order and not (folder / "order.txt").exists():
             files = [given, *(read(f"state.{step + 1}") for step in range(self._steps))]
-            return [(packed(0.0, each), self._dt) for each in files]
-        lines = lines_in(folder)
+            return [(packed(0.0, file), self._dt) for file in files]
+        lines = lines_of_order_file(folder)
         if len(lines) != self._steps + 1:
             raise Fault(
                 f"wrote {len(lines)} lines to order.txt, not {self._steps + 1}: one for each of state.0 to "

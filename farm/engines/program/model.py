@@ -14,7 +14,7 @@ from farm.arrays import Array
 from farm.configurations.arrays import one_or_many
 from farm.engines.hosted import before_the_run
 from farm.engines.program.engine import HEADER, PLACEHOLDER, file_in, order_in
-from farm.engines.program.probing import habits_of
+from farm.engines.program.probing import probe_capabilities
 from farm.engines.program.stopping import MayStop
 from farm.errors import InputError, RunError, whole_number
 from farm.hosting.inputs import Inputs, read_input
@@ -27,7 +27,7 @@ def _positive(name: str, value: Any, meaning: str) -> float:
     return float(value)
 
 
-def _words(command: Any) -> list[str]:
+def _command_words(command: Any) -> list[str]:
     kinds = (str, os.PathLike, int, float)
     if not (isinstance(command, list | tuple) and command and all(isinstance(word, kinds) for word in command)):
         raise InputError(
@@ -122,7 +122,7 @@ class Program(MayStop):
         ranks: int = 1,
     ) -> None:
         self._set_ranks(ranks)
-        words = _words(command)
+        words = _command_words(command)
         passed = {name for word in words for name in PLACEHOLDER.findall(word)}
         if not {"seed", "key"} & passed:
             raise InputError(
@@ -137,15 +137,15 @@ class Program(MayStop):
             self._stop_by_itself(passed, {"order": order is not True, "in_a": in_a, "in_b": in_b, "features": features})
         steps = (10**6 if self._bounded else 1) if steps is None else steps
         self.timed_dynamics = "time" in passed
-        self._set_question(order if callable(order) else None, order is True, in_a, in_b, features)
+        self._set_question(order, in_a, in_b, features)
         if capacity is not None:
             capacity = whole_number("capacity", capacity, "the most bytes that a state file may have")
         (file, *others), inputs = _start_files(start, starts), Inputs()
         inputs.add_listed(Path.cwd(), files)
         # What a trial by hand has left in this folder must never pass for a call's output.
-        mentioned = [word for word in words if not _is_ours(word)]
+        mentioned = [word for word in words if not _is_reserved_name(word)]
         inputs.add_mentioned(Path.cwd(), mentioned, "command")
-        if clash := next(filter(_is_ours, inputs.hashes), None):
+        if clash := next(filter(_is_reserved_name, inputs.hashes), None):
             raise InputError(f"files: {clash} is a name that each call uses for its own input or output. Leave it out.")
         self._settings = {
             "command": words,
@@ -165,12 +165,13 @@ class Program(MayStop):
             given = [states[0], *(self._engine.call("call", each, 0, 0)[0][0] for each in others)]
             largest = max(map(len, (*states, *given))) - HEADER.size
             self._capacity = 8 * math.ceil((capacity or max(256, 2 ** math.ceil(math.log2(2 * largest)))) / 8)
-            self._begin_with(given)
+            self._start_from_readings(given)
             if self._bounded and math.isfinite(first := order_in(self.start)):
-                self._habits = habits_of(partial(self._engine.call, "run"), file, first)
-                self.repeatable = self._habits.repeatable
+                self._capabilities = probe_capabilities(partial(self._engine.call, "run"), file, first)
+                self.repeatable = self._capabilities.repeatable
 
     def _stop_by_itself(self, passed: set[str], others: dict[str, Any]) -> None:
+        """Switch to a program that stops at {low} and {high}. Refuse the `others`, which need every state."""
         if missing := sorted({"low", "high", "steps"} - passed):
             raise InputError(
                 f"command has no {{{missing[0]}}}. A program that stops by itself needs the bounds {{low}} and "
@@ -202,6 +203,7 @@ class Program(MayStop):
         return [*first, *second]
 
     def _completed(self, reading: Array) -> Array:
+        """Pad a reading with zeros to the fixed size of a state, and fill in its λ."""
         if (size := len(reading) - HEADER.size) > self._capacity:
             raise RunError(
                 f"The program has a state file of {size:,} bytes, and `capacity` is {self._capacity:,}. Set "
@@ -215,20 +217,14 @@ class Program(MayStop):
         return file_in(state)
 
     def describe(self) -> dict[str, Any]:
-        order = {} if self._settings["has_order"] else {"order": self._function}
-        return (
-            order
-            | {
-                "command": self._words,
-                **self._settings["inputs"].describe(),
-                "start": file_in(self.plain(self.start)),
-                "capacity": self._capacity,
-            }
-            | {name: self._settings[name] for name in ("steps", "dt", *["ranks"] * (self.ranks > 1))}
-        )
+        parts = {} if self._settings["has_order"] else {"order": self._order_function}
+        parts |= {"command": self._words, **self._settings["inputs"].describe()}
+        parts |= {"start": file_in(self.plain(self.start)), "capacity": self._capacity}
+        names = ("steps", "dt", "ranks") if self.ranks > 1 else ("steps", "dt")
+        return parts | {name: self._settings[name] for name in names}
 
     def why_broken(self, state: Array) -> str:
-        if self._function:
+        if self._order_function:
             return super().why_broken(state)
         return (
             "the program wrote NaN or an infinite λ to order.txt. Check its dynamics; a smaller time step often helps"
@@ -254,6 +250,6 @@ class Program(MayStop):
         return file_in(np.asarray(state, np.uint8))
 
 
-def _is_ours(name: str) -> bool:
+def _is_reserved_name(name: str) -> bool:
     stem, _, suffix = os.path.normpath(name).partition(".")
     return (stem, suffix) == ("order", "txt") or (stem == "state" and suffix.isdigit())

@@ -25,9 +25,8 @@ class _Connection:
     """A thread's PLUMED process, and the functions that it has been sent."""
 
     def __init__(self) -> None:
-        start = partial(
-            Host, "PLUMED", "farm.order.plumed_bridge.kernel:Kernel", {"library": (library := find_library())}
-        )
+        library = find_library()
+        start = partial(Host, "PLUMED", "farm.order.plumed_bridge.kernel:PlumedLibrary", {"library": library})
         self.host = start()
         try:
             self.host.call("load")
@@ -42,10 +41,10 @@ class _Connection:
 
     @classmethod
     def of_this_thread(cls) -> "_Connection":
-        found: _Connection | None = getattr(_OWN, "connection", None)
-        if found is None or not found.host.close.alive or found.owner != os.getpid():
-            found = _OWN.connection = cls()
-        return found
+        connection: _Connection | None = getattr(_OWN, "connection", None)
+        if connection is None or not connection.host.close.alive or connection.owner != os.getpid():
+            connection = _OWN.connection = cls()
+        return connection
 
 
 class Plumed(Ready):

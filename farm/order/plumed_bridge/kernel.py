@@ -18,6 +18,7 @@ import numpy as np
 from farm.arrays import Array
 from farm.errors import InputError
 from farm.hosting.inputs import Inputs
+from farm.hosting.server import HostedEngine
 from farm.order.frame import Particles
 from farm.order.plumed_bridge.reading import NOT_APPLIED, REMEMBERS, Action
 
@@ -33,11 +34,11 @@ class _OnError(ctypes.Structure):
 
 
 class _Failed(Exception):
-    """What PLUMED said."""
+    """An error that PLUMED reported, in its own words."""
 
 
 def find_library() -> str:
-    """That beside $PLUMED_KERNEL; or else that of the `plumed` on the PATH, of this Python, or of the system."""
+    """Find libplumed: beside $PLUMED_KERNEL, or else with the `plumed` on the PATH, this Python or the system."""
     if kernel := os.environ.get("PLUMED_KERNEL"):
         library = Path(kernel).with_name(Path(kernel).name.replace("Kernel", ""))
         if not library.is_file():
@@ -56,11 +57,10 @@ def find_library() -> str:
 
 
 def _cause(message: str) -> str:
-    """Without the places in PLUMED's own source."""
+    """Shorten PLUMED's error message to its cause, without the places in PLUMED's own source."""
     lines = [line.strip() for line in message.splitlines()]
-    return " ".join(line for line in lines if line and not re.match(r"\(\S+:\d+\)|\+\+\+|ERROR$|The above", line))[
-        -600:
-    ]
+    kept = [line for line in lines if line and not re.match(r"\(\S+:\d+\)|\+\+\+|ERROR$|The above", line)]
+    return " ".join(kept)[-600:]
 
 
 class _Instance:
@@ -79,21 +79,23 @@ class _Instance:
             "setForces": np.zeros((count, 3)),
             "setVirial": np.zeros((3, 3)),
         }
-        log = Path("farm-plumed.log")
-        log.unlink(missing_ok=True)
-        self._command("setLogFile", str(log))
+        self._log = Path("farm-plumed.log")
+        self._log.unlink(missing_ok=True)
+        self._command("setLogFile", str(self._log))
         self._command("setMDEngine", "farm")
         self._command("setNatoms", np.array(count, np.intc))
         self._command("setTimestep", np.array(1.0))
-        self._command(*(("setNaturalUnits",) if about.nm is None else ("setMDLengthUnits", np.array(about.nm))))
+        if about.nm is None:
+            self._command("setNaturalUnits")
+        else:
+            self._command("setMDLengthUnits", np.array(about.nm))
         self._command("init")
         for action in actions:
             try:
                 self._command("readInputLine", action.text)
             except _Failed as error:
                 raise InputError(f"{action.place}: PLUMED says: {error}") from None
-        self._values = [self._wanted(name) for name in names]
-        self._log = log
+        self._values = [self._array_for_value(name) for name in names]
 
     def _command(self, key: str, value: Array | str | None = None) -> None:
         pointer = value.ctypes.data if isinstance(value, np.ndarray) else value and value.encode()
@@ -101,7 +103,8 @@ class _Instance:
         if self._said:
             raise _Failed(_cause(self._said.pop()))
 
-    def _wanted(self, name: str) -> Array:
+    def _array_for_value(self, name: str) -> Array:
+        """Make the array into which PLUMED will write the value called `name` at each calculation."""
         rank, shape = np.zeros(1, ctypes.c_long), np.ones(8, ctypes.c_long)
         try:
             # This fails in good order on an unknown name, where the next command of PLUMED 2.9 would crash.
@@ -117,13 +120,13 @@ class _Instance:
         return values
 
     def biases(self) -> list[str]:
-        """The labels of those whose names we do not know. A calculation flushes the log."""
+        """Read from the log the labels of actions that add a bias. A calculation must have flushed it first."""
         return re.findall(r"added component to this action:\s+(\S+)\.bias\s", self._log.read_text("latin-1"))
 
     def suits(self, count: int, about: Particles) -> bool:
-        """PLUMED reads the masses and charges only once."""
+        """Whether this instance was made for these atoms. PLUMED reads the masses and charges only once."""
         pairs: Any = zip(about, self.about, strict=True)
-        return count == self.count and all(np.array_equal(*each) for each in pairs)
+        return count == self.count and all(np.array_equal(*pair) for pair in pairs)
 
     def __call__(self, positions: Array, box: Array | None) -> Array:
         self._arrays["setPositions"][:], self._arrays["setBox"][:] = positions, 0.0 if box is None else box
@@ -137,7 +140,7 @@ class _Instance:
         self._library.plumed_finalize(self._handle)
 
 
-class Kernel:
+class PlumedLibrary(HostedEngine):
     """Serves every PLUMED function of one worker thread. Each is known by a number."""
 
     def __init__(self, library: str) -> None:
@@ -161,40 +164,41 @@ class Kernel:
         self._inputs[number] = inputs.unpack(Path(tempfile.mkdtemp(dir=self._scratch))), actions, names
 
     def values(self, number: int, positions: Array, box: Array | None, about: Particles) -> Array:
+        """Compute the values of the function with this `number` for one frame. Its first use checks its input."""
         try:
             if (instance := self._instances.get(number)) is None:
                 self._check(number, positions, box, about)
             if instance is None or not instance.suits(len(positions), about):
                 if instance:
                     instance.close()
-                instance = self._instances[number] = self._new(number, len(positions), about)
+                instance = self._instances[number] = self._new_instance(number, len(positions), about)
             return instance(positions, box)
         except _Failed as error:
             raise InputError(f"PLUMED says: {error}") from None
 
-    def _new(self, number: int, count: int, about: Particles) -> _Instance:
+    def _new_instance(self, number: int, count: int, about: Particles) -> _Instance:
         folder, actions, names = self._inputs[number]
         os.chdir(folder)
         return _Instance(self._library, actions, names, count, about)
 
     def _check(self, number: int, positions: Array, box: Array | None, about: Particles) -> None:
-        """For actions that we do not know by name: a frame must give the same values after another one as alone."""
+        """Refuse unknown actions that bias or remember: a frame must give the same values after another as alone."""
         spacing = np.ptp(positions, axis=0).max() / len(positions) ** (1 / 3)
         other = positions + 0.2 * spacing * np.random.RandomState(0).standard_normal(positions.shape)
-        found = []
+        results = []
         for frames in ([positions], [other, positions]):
-            instance = self._new(number, len(positions), about)
+            instance = self._new_instance(number, len(positions), about)
             try:
-                found.append([instance(each, box) for each in frames][-1])
+                results.append([instance(frame, box) for frame in frames][-1])
             except _Failed:
                 # The made-up frame may be one for which a variable is not defined.
-                if not found:
+                if not results:
                     raise
             for label in instance.biases():
                 raise InputError(f"the PLUMED action with the label {label} {NOT_APPLIED}")
             instance.close()
-        if not np.allclose(found[0], found[-1], 1e-9, 1e-12, equal_nan=True):
+        if not np.allclose(results[0], results[-1], 1e-9, 1e-12, equal_nan=True):
             raise InputError(f"PLUMED's {', '.join(self._inputs[number][2])} {REMEMBERS}")
-        if np.isnan(found[0]).any() and (about.masses is None or about.charges is None):
+        if np.isnan(results[0]).any() and (about.masses is None or about.charges is None):
             lacking = "masses" if about.masses is None else "charges"
             raise InputError(f"PLUMED gives NaN. If a variable needs {lacking}, this model has none to give it")

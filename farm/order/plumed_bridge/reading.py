@@ -37,6 +37,7 @@ class Action(NamedTuple):
 
 
 def _statements(path: Path, role: str) -> Iterator[tuple[list[str], str]]:
+    """Yield the words of each statement in a file, with continued lines joined, and its place for messages."""
     words: list[str] = []
     continued, place = False, ""
     for number, line in enumerate(read_text(path, role).splitlines(), 1):
@@ -56,10 +57,12 @@ def _statements(path: Path, role: str) -> Iterator[tuple[list[str], str]]:
 
 
 def _actions(path: Path, folder: Path, role: str, within: tuple[Path, ...] = ()) -> Iterator[Action]:
+    """Yield the actions of a file and of those that it includes, without the ones that only write output."""
     if path.resolve() in within:
         raise InputError(f"{role}: {path.name} includes itself.")
     for words, place in _statements(path, role):
-        name, text = words[len(words) > 1 and words[0].endswith(":")].upper(), " ".join(words)
+        labelled = len(words) > 1 and words[0].endswith(":")
+        name, text = words[1 if labelled else 0].upper(), " ".join(words)
         if name == "ENDPLUMED":
             return
         if name == "INCLUDE" and (file := re.search(r"\bFILE=(?:\{(.*?)\}|(\S+))", text, re.I)):
@@ -71,7 +74,7 @@ def _actions(path: Path, folder: Path, role: str, within: tuple[Path, ...] = ())
 
 
 def read(path: Path) -> tuple[list[Action], Inputs]:
-    """Names of files are relative to the folder of this one, as if PLUMED ran there."""
+    """Read and check a PLUMED input. Return its actions, and the files they name, relative to its folder."""
     actions, inputs, folder = list(_actions(path, path.parent, "file")), Inputs(), path.parent
     for action in actions:
         for pattern, reason in _REFUSED.items():
