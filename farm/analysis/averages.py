@@ -13,30 +13,32 @@ from farm.errors import InputError
 from farm.results.datasets import described
 
 
-def _check(paths: Any) -> None:
+def _check_is_paths(paths: Any) -> None:
     if not (isinstance(paths, xr.Dataset) and {"weight", "family"} <= set(paths) and paths.sizes.get("path")):
         raise InputError("The first argument must be the Dataset that farm.paths returns, with at least one path.")
 
 
 def frames_by_path(paths: xr.Dataset) -> Iterator[slice]:
+    """Give the slice of the dimension `frame` that belongs to each path."""
     starts, stops = (np.searchsorted(paths.frame_path.values, paths.path.values, side) for side in ("left", "right"))
     return map(slice, starts, stops)
 
 
-def _one_by_one(paths: xr.Dataset) -> Iterator[xr.Dataset]:
+def _dataset_per_path(paths: xr.Dataset) -> Iterator[xr.Dataset]:
     if "frame_path" not in paths:
         return (paths.isel(path=place) for place in range(paths.sizes["path"]))
     return (paths.isel(path=place, frame=frames) for place, frames in enumerate(frames_by_path(paths)))
 
 
-def _families(paths: xr.Dataset, cells: int) -> tuple[Array, int]:
+def _family_groups(paths: xr.Dataset, cells: int) -> tuple[Array, int]:
+    """Group the families for sums over so many cells. Return each path's group, and the number of groups."""
     distinct, family = np.unique(paths.family.values, return_inverse=True)
     groups = min(len(distinct), groups_for(cells))
     return family % groups, groups
 
 
 def _along_frames(paths: xr.Dataset, given: Sequence[Any]) -> list[Array]:
-    """The values of these coordinates, or else of λ, at each frame."""
+    """Check and return the `given` coordinates, which have a value for each frame. The default is λ."""
     if "frame_path" not in paths:
         raise InputError("This needs the frames of the paths. Get them with farm.paths(..., trajectories=True).")
     if not given and "frame_order" not in paths:
@@ -48,9 +50,9 @@ def _along_frames(paths: xr.Dataset, given: Sequence[Any]) -> list[Array]:
 
 
 def _time_in_cells(paths: xr.Dataset, grid: Grid, coordinates: list[Array], values: Array | float = 1.0) -> Array:
-    """(family, *cells): the weighted time, times the values. The frames of paths that were dropped do not count."""
+    """Sum the frames' weighted time, times `values`, into a (family group, *cells) array. Dropped paths add 0."""
     place = paths.indexes["path"].get_indexer(paths.frame_path.values)
-    family, groups = _families(paths, grid.cells)
+    family, groups = _family_groups(paths, grid.cells)
     dwell = paths.frame_dwell.values
     amounts = np.where((place >= 0) & (dwell > 0), paths.weight.values[place] * dwell * values, 0.0)
     width = grid.cells + 1
@@ -58,7 +60,7 @@ def _time_in_cells(paths: xr.Dataset, grid: Grid, coordinates: list[Array], valu
     return sums.reshape(groups, width)[:, :-1].reshape(groups, *grid.shape)
 
 
-def _as_result(dims: Any, mean: Array, error: Array, coordinates: Any) -> xr.Dataset:
+def _average_dataset(dims: Any, mean: Array, error: Array, coordinates: Any) -> xr.Dataset:
     variables = {"average": (dims, mean, "The weighted mean"), "average_error": (dims, error, "Its standard error")}
     return xr.Dataset(described(variables), coordinates)
 
@@ -89,13 +91,13 @@ def path_average(
         >>> print(off_axis.average.values.round(1))
         [0.1 0.1 0.1]
     """
-    _check(paths)
+    _check_is_paths(paths)
     if callable(values):
-        found = [values(path) for path in _one_by_one(paths)]
-        if len({np.shape(each) for each in found}) > 1:
+        answers = [values(path) for path in _dataset_per_path(paths)]
+        if len({np.shape(answer) for answer in answers}) > 1:
             raise InputError("The function must return one number, or an array of one shape, for every path.")
-        inner = found[0].dims if isinstance(found[0], xr.DataArray) else None
-        values = np.array(found) if inner is None else xr.DataArray(np.array(found), dims=("path", *inner))
+        inner = answers[0].dims if isinstance(answers[0], xr.DataArray) else None
+        values = np.array(answers) if inner is None else xr.DataArray(np.array(answers), dims=("path", *inner))
     if not isinstance(values, xr.DataArray):
         values = np.atleast_1d(values)
         by_frame = len(values) == paths.sizes.get("frame") != paths.sizes["path"]
@@ -104,10 +106,11 @@ def path_average(
     if values.dtype.kind not in "biuf":
         raise InputError(f"The values must be real numbers, not {values.dtype}.")
     if "frame" in values.dims:
-        (each,), coordinates = _along_frames(paths, [values]), _along_frames(paths, [] if along is None else [along])
+        (per_frame,) = _along_frames(paths, [values])
+        coordinates = _along_frames(paths, [] if along is None else [along])
         grid = Grid.over(coordinates, bins)
-        sums = _time_in_cells(paths, grid, coordinates, each), _time_in_cells(paths, grid, coordinates)
-        return _as_result("x", *family_mean(*sums), grid.axes("x"))
+        sums = _time_in_cells(paths, grid, coordinates, per_frame), _time_in_cells(paths, grid, coordinates)
+        return _average_dataset("x", *family_mean(*sums), grid.axes("x"))
     if along is not None or bins is not None:
         raise InputError("`along` and `bins` are for values along `frame`, such as paths.frame_state[:, 0].")
     if "path" in values.indexes and np.isin(paths.path, values.path).all():
@@ -115,11 +118,11 @@ def path_average(
     if values.sizes.get("path") != paths.sizes["path"]:
         raise InputError(f"The values must run along `path`, with one for each of the {paths.sizes['path']:,} paths.")
     values = values.transpose("path", ...)
-    family, groups = _families(paths, max(values[0].size, 1))
+    family, groups = _family_groups(paths, max(values[0].size, 1))
     weight, top = paths.weight.values, np.zeros((groups, *values.shape[1:]))
     np.add.at(top, family, (values.values.T * weight).T)
-    kept = {name: each for name, each in values.coords.items() if "path" not in each.dims}
-    return _as_result(values.dims[1:], *family_mean(top, np.bincount(family, weight)), kept)
+    kept = {name: coord for name, coord in values.coords.items() if "path" not in coord.dims}
+    return _average_dataset(values.dims[1:], *family_mean(top, np.bincount(family, weight)), kept)
 
 
 def path_density(paths: xr.Dataset, *coordinates: Any, bins: Any = None) -> xr.Dataset:
@@ -142,10 +145,10 @@ def path_density(paths: xr.Dataset, *coordinates: Any, bins: Any = None) -> xr.D
         >>> dict(farm.path_density(paths, x, y, bins=(30, 20)).density.sizes)
         {'x': 30, 'y': 20}
     """
-    _check(paths)
+    _check_is_paths(paths)
     values = _along_frames(paths, coordinates)
     grid, names = Grid.over(values, bins), AXES[: len(values)]
-    weights = np.bincount(_families(paths, grid.cells)[0], paths.weight.values)
+    weights = np.bincount(_family_groups(paths, grid.cells)[0], paths.weight.values)
     time, error = family_mean(_time_in_cells(paths, grid, values), weights)
     variables = {
         "density": (names, time / grid.volumes, "The mean time of a path in the bin, over the bin's size"),

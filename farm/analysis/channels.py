@@ -20,8 +20,8 @@ class Channel(NamedTuple):
     place: Array  # the mean of the features where its paths cross
 
 
-def _groups(points: Array, weight: Array) -> Array:
-    """Each point's group, cut where the density along their longest axis nearly vanishes. The unit is the noise."""
+def _split_at_gaps(points: Array, weight: Array) -> Array:
+    """Label points, in units of the noise, by group. Cuts lie where their density on the main axis nearly vanishes."""
     centred = points - weight @ points
     along = centred @ np.linalg.eigh((centred.T * weight) @ centred)[1][:, -1]
     grid, width = np.linspace(along.min(), along.max(), _BINS), max(0.8, 0.15 * math.sqrt(weight @ along**2))
@@ -36,16 +36,15 @@ def _groups(points: Array, weight: Array) -> Array:
 
 
 def channels(paths: xr.Dataset, features: Array, noise: Array) -> list[Channel]:
-    """Largest first, at the interface where paths are most evenly split. `features` is (path, interface, feature)."""
-    weight, family = (
-        paths.weight.values / paths.weight.values.sum(),
-        np.unique(paths.family.values, return_inverse=True)[1],
-    )
-    splits = [_groups(features[:, level] / np.maximum(noise, 1e-300), weight) for level in range(features.shape[1] - 1)]
+    """List the channels, largest first, where paths are most evenly split. `features` is (path, interface, feature)."""
+    weight = paths.weight.values / paths.weight.values.sum()
+    family = np.unique(paths.family.values, return_inverse=True)[1]
+    unit = np.maximum(noise, 1e-300)
+    splits = [_split_at_gaps(features[:, level] / unit, weight) for level in range(features.shape[1] - 1)]
     level = int(np.argmin([(np.bincount(group, weight) ** 2).sum().round(9) for group in splits]))
-    found = []
+    bundles = []
     for number in np.unique(splits[level]):
         own = weight * (splits[level] == number)
         share, error = family_mean(np.bincount(family, own), np.bincount(family, weight))
-        found.append(Channel(float(share), float(error), own @ features[:, level] / own.sum()))
-    return sorted(found, key=lambda each: -each.share)
+        bundles.append(Channel(float(share), float(error), own @ features[:, level] / own.sum()))
+    return sorted(bundles, key=lambda channel: -channel.share)

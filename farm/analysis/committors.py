@@ -23,15 +23,15 @@ _FEWEST_PAIRS = 20
 """With fewer points from which two trials went on to B, or two did not, the variance's error cannot be told."""
 
 
-class _Interface:
-    """What is known of the committors at one interface."""
+class _CommittorSums:
+    """Running sums of the committors at one interface, by group of families, and a sample of its points."""
 
     def __init__(self, count: int, seed: int) -> None:
         self.sample, self._trials = Sample(count, seed, POINTS), 0
         self._sums, self._pairs = np.zeros((5, GROUPS)), np.zeros(2, np.int64)
 
     def add(self, group: Array, weight: Array, trials: Array, total: Array, squares: Array) -> None:
-        """Points with trials, and the sums of their trials' values and of the squares of those."""
+        """Add points, given the number of their trials and the sums of those trials' values and squared values."""
         paired, products = weight * (trials > 1), (total**2 - squares) / np.maximum(trials * (trials - 1), 1)
         lost_products = (trials - total) ** 2 - (trials - 2 * total + squares)
         self._pairs += (products > 1e-9 * squares).sum(), (lost_products > 0.5).sum()
@@ -40,7 +40,8 @@ class _Interface:
         for sums, term in zip(self._sums, terms, strict=True):
             np.add.at(sums, group, term)
 
-    def statistics(self) -> tuple[Array | float, ...]:
+    def mean_and_variance(self) -> tuple[Array | float, ...]:
+        """Estimate the mean committor, its error, the variance of the true committors, and its error."""
         weight, total, paired, paired_total, products = self._sums
         mean, error = family_mean(total, weight)
         # If every trial succeeds the families do not scatter at all, yet one failure could have come.
@@ -50,8 +51,8 @@ class _Interface:
         return mean, error, *family_mean(products - 2 * mean * paired_total + mean**2 * paired, paired)
 
 
-def _climb(number: int, stored: StoredUnit, lineages: Lineages, typical: Array, interfaces: list[_Interface]) -> None:
-    """Pass the committors of these lineages back from B."""
+def _pass_back(number: int, stored: StoredUnit, lineages: Lineages, typical: Array, sums: list[_CommittorSums]) -> None:
+    """Work out the committors of these lineages from B backwards, and add them to each interface's `sums`."""
     design = stored.design
     children = lineages.layer(design.stages)
     values = np.ones(len(children.row))
@@ -70,10 +71,9 @@ def _climb(number: int, stored: StoredUnit, lineages: Lineages, typical: Array, 
         tried, chance = trials > 0, lineages.chance_of_trial(level, layer)
         own = Layer(*(column[tried] for column in layer._replace(weight=layer.weight / (chance if level else 1))))
         committor = total[tried] / trials[tried]
-        interfaces[level].add(
-            stored.family_number(own.family) % GROUPS, own.weight, trials[tried], total[tried], squares[tried]
-        )
-        interfaces[level].sample.offer(number, stored, own, committor=committor, trials=trials[tried])
+        group = stored.family_number(own.family) % GROUPS
+        sums[level].add(group, own.weight, trials[tried], total[tried], squares[tried])
+        sums[level].sample.offer(number, stored, own, committor=committor, trials=trials[tried])
         # A point without trials passes on the interface's mean, and those with trials make up for that on average.
         children, values = layer, np.full(len(trials), typical[level])
         shortfall = 1 / chance[tried] - 1
@@ -81,17 +81,18 @@ def _climb(number: int, stored: StoredUnit, lineages: Lineages, typical: Array, 
 
 
 def tree_committors(genealogy: Genealogy, count: int) -> xr.Dataset:
+    """Make the Dataset of `farm.committors`, with up to `count` points from each interface."""
     design = genealogy.design
     if not genealogy.reaching[-1] > 0:
         raise NoPathError("No path reached B, so the trials say nothing of committors. `farm show` says more.")
-    interfaces = [_Interface(count, design.seed) for _ in range(design.stages)]
+    interfaces = [_CommittorSums(count, design.seed) for _ in range(design.stages)]
     for number, stored, lineages in genealogy.lineages():
-        _climb(number, stored, lineages, genealogy.reaching[-1] / genealogy.reaching, interfaces)
-    mean, error, variance, variance_error = np.array([each.statistics() for each in interfaces]).T
-    samples = [each.sample.drawn() for each in interfaces]
-    points = {name: np.concatenate([each[name] for each in samples]) for name in samples[0]}
-    levels = np.repeat(np.arange(design.stages), [len(each["row"]) for each in samples])
-    states = np.concatenate([genealogy.take(i, "state", each["stored"], each["row"]) for i, each in enumerate(samples)])
+        _pass_back(number, stored, lineages, genealogy.reaching[-1] / genealogy.reaching, interfaces)
+    mean, error, variance, variance_error = np.array([sums.mean_and_variance() for sums in interfaces]).T
+    samples = [sums.sample.drawn() for sums in interfaces]
+    points = {name: np.concatenate([drawn[name] for drawn in samples]) for name in samples[0]}
+    levels = np.repeat(np.arange(design.stages), [len(drawn["row"]) for drawn in samples])
+    states = np.concatenate([genealogy.take(i, "state", own["stored"], own["row"]) for i, own in enumerate(samples)])
     clock, states = (clock_of(states), without_clock(states)) if design.clocked else (None, states)
     variables = {
         "interfaces": ("interface", shown_levels(design.interfaces[:-1]), "λ_i, without the edge of B"),
@@ -109,11 +110,8 @@ def tree_committors(genealogy: Genealogy, count: int) -> xr.Dataset:
     if clock is not None:
         variables["time"] = ("point", clock, "The model's time there")
     coordinates = {"interface": np.arange(design.stages), "point": np.arange(len(levels))}
-    return xr.Dataset(
-        described(variables),
-        coordinates,
-        {"method": design.method} | warning_attributes(genealogy.warnings) | order_used(design),
-    )
+    attributes = {"method": design.method} | warning_attributes(genealogy.warnings) | order_used(design)
+    return xr.Dataset(described(variables), coordinates, attributes)
 
 
 class Halfway(NamedTuple):
@@ -126,10 +124,12 @@ class Halfway(NamedTuple):
 
 
 def halfway(committors: xr.Dataset, orders: Array, edge: float) -> Halfway | None:
-    """`orders` has λ of each sampled point, which may lie well past its interface. `edge` is that of B."""
-    mean, error, level, weight = (
-        committors[n].values for n in ("committor_mean", "committor_mean_error", "level", "weight")
-    )
+    """Find the λ at which the mean committor is a half, given λ of each sampled point and of B's `edge`.
+
+    The points' own `orders` are used since a point may lie well past its interface.
+    """
+    mean, error = committors.committor_mean.values, committors.committor_mean_error.values
+    level, weight = committors["level"].values, committors["weight"].values
     if not mean[0] < 0.5:
         return None
     places = np.bincount(level, weight * orders) / np.bincount(level, weight)
@@ -149,6 +149,7 @@ def halfway(committors: xr.Dataset, orders: Array, edge: float) -> Halfway | Non
 
 
 def shot_committors(states: Array, failures: Array, successes: Array, undecided: Array) -> xr.Dataset:
+    """Make the Dataset of `farm.shoot` from the counts of each state's outcomes."""
     decided = failures + successes
     with np.errstate(all="ignore"):
         committor = successes / decided

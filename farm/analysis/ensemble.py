@@ -18,18 +18,18 @@ from farm.results.diagnostics import FEW_FAMILIES
 _SLAB = 2**22  # arrivals × stages traced at once
 
 
-def _backwards(stored: StoredUnit, rows: Array) -> Iterator[tuple[int, Array]]:
-    """Each interface from B to the first, with the rows there of these arrivals' ancestors."""
+def _ancestors_by_level(stored: StoredUnit, rows: Array) -> Iterator[tuple[int, Array]]:
+    """Yield each interface from B to the first, with the rows there of these arrivals' ancestors."""
     for level in range(stored.design.stages, 0, -1):
         yield level, rows
         rows = stored.parents(level, rows)
     yield 0, rows
 
 
-def _times(stored: StoredUnit, rows: Array) -> Array:
-    """(arrival, interface): the time since the first interface."""
+def _passage_times(stored: StoredUnit, rows: Array) -> Array:
+    """Find when each arrival's path reached each interface, counted from the first, as (arrival, interface)."""
     durations = np.zeros((len(rows), stored.design.stages + 1))
-    for level, ancestors in _backwards(stored, rows):
+    for level, ancestors in _ancestors_by_level(stored, rows):
         if level:
             durations[:, level] = stored.table(level).take("duration", ancestors)
     return durations.cumsum(axis=1)
@@ -51,26 +51,28 @@ class Ensemble:
                 # `at` adds one term after another, so the bits do not depend on where batches end.
                 group = stored.family_number(family) % GROUPS
                 np.add.at(self._weights, group, weight)
-                np.add.at(self._times, group, weight[:, None] * _times(stored, rows))
+                np.add.at(self._times, group, weight[:, None] * _passage_times(stored, rows))
         if not self.arrivals:
             raise NoPathError("No path reached B, so there is none to trace. `farm show` says where they died.")
         self.sample = sample.drawn()
         self.rows = np.empty((len(self.sample["row"]), design.stages + 1), np.int64)
         for number, stored, own in self.by_unit():
-            for level, rows in _backwards(stored, self.sample["row"][self.sample["stored"] == number]):
+            for level, rows in _ancestors_by_level(stored, self.sample["row"][self.sample["stored"] == number]):
                 self.rows[own, level] = rows
 
     def by_unit(self) -> Iterator[tuple[int, StoredUnit, Array]]:
-        """Each unit that has paths in the sample, with their places in it."""
+        """Yield each unit that has paths in the sample: its number, itself, and their places in the sample."""
         for number in np.unique(self.sample["stored"]):
             yield number, self.genealogy.units[number], np.flatnonzero(self.sample["stored"] == number)
 
-    def column(self, name: str, level: int, paths: slice = slice(None)) -> Array:
-        return self.genealogy.take(level, name, self.sample["stored"][paths], self.rows[paths, level])
+    def column(self, name: str, level: int) -> Array:
+        """Read a stored column at the points where the sampled paths cross one interface."""
+        return self.genealogy.take(level, name, self.sample["stored"], self.rows[:, level])
 
     def dataset(self) -> xr.Dataset:
+        """Make the Dataset of `farm.paths`, without trajectories."""
         design, sample, warnings = self.genealogy.design, self.sample, list(self.genealogy.warnings)
-        times = np.concatenate([_times(stored, sample["row"][own]) for _, stored, own in self.by_unit()])
+        times = np.concatenate([_passage_times(stored, sample["row"][own]) for _, stored, own in self.by_unit()])
         states = np.stack([self.column("state", level) for level in range(design.stages + 1)], axis=1)
         began = clock_of(states[:, 0]) if design.clocked else None
         states = without_clock(states) if design.clocked else states
@@ -97,10 +99,7 @@ class Ensemble:
         if began is not None:
             variables["start_time"] = ("path", began, "The model's time when it crossed the first interface")
         coordinates = {"path": np.arange(len(times)), "interface": np.arange(design.stages + 1)}
-        attributes = {
-            "method": design.method,
-            "basin": float(shown_levels([design.basin])[0]),
-            "seed": design.seed,
-            **warning_attributes(warnings),
-        }
-        return xr.Dataset(described(variables), coordinates, attributes | order_used(design))
+        attributes = {"method": design.method, "basin": float(shown_levels([design.basin])[0]), "seed": design.seed}
+        return xr.Dataset(
+            described(variables), coordinates, attributes | warning_attributes(warnings) | order_used(design)
+        )

@@ -20,6 +20,7 @@ _CELLS_AT_ONCE = 2**18
 
 
 def checked_target(out: str | os.PathLike[str], suffixes: tuple[str, ...], store: Path | None = None) -> Path:
+    """Return the path of an output file, after checking its suffix and that it is writable and outside the store."""
     path = Path(out).expanduser()
     if path.suffix.lower() not in suffixes:
         raise InputError(f"The name of the output, {path}, must end in {' or '.join(suffixes)}.")
@@ -32,7 +33,7 @@ def checked_target(out: str | os.PathLike[str], suffixes: tuple[str, ...], store
 
 @contextmanager
 def replacing(path: Path) -> Iterator[TextIO]:
-    """An earlier file stays until the new one is whole."""
+    """Open a draft that replaces the file at `path` once it is whole. An earlier file stays until then."""
     draft = path.with_name(f".farm-{secrets.token_hex(4)}")
     try:
         with draft.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file:
@@ -44,8 +45,8 @@ def replacing(path: Path) -> Iterator[TextIO]:
         draft.unlink(missing_ok=True)
 
 
-def _rows(paths: xr.Dataset) -> tuple[dict[str, Array], Array]:
-    """The leading columns and the states: of each frame if there are any, otherwise of each point at an interface."""
+def _columns_and_states(paths: xr.Dataset) -> tuple[dict[str, Array], Array]:
+    """Tabulate paths as leading columns and states, with a row for each frame, or else for each interface point."""
     if "frame_path" in paths:
         path, states = paths.frame_path.values, paths.frame_state.values
         own = {name: paths[f"frame_{name}"].values for name in ("time", "dwell", "order") if f"frame_{name}" in paths}
@@ -62,6 +63,7 @@ def _rows(paths: xr.Dataset) -> tuple[dict[str, Array], Array]:
 
 
 def _state_columns(states: Array, name: str = "state") -> Iterator[tuple[str, Array]]:
+    """Flatten states of any dtype into named columns for CSV."""
     if states.dtype.names:
         for field in states.dtype.names:
             yield from _state_columns(states[field], f"{name}_{field}")
@@ -76,19 +78,22 @@ def _state_columns(states: Array, name: str = "state") -> Iterator[tuple[str, Ar
 
 
 def write_csv(paths: xr.Dataset, file: TextIO) -> None:
-    _write_table(file, *_rows(paths), paths.coords["coordinate"].values if "coordinate" in paths.coords else None)
-
-
-def write_simulation(found: xr.Dataset, file: TextIO) -> None:
-    run, time = np.meshgrid(found.run.values, found.time.values, indexing="ij")
-    columns = {"run": run.ravel(), "time": time.ravel()} | (
-        {"order": found.order.values.ravel()} if "order" in found else {}
+    _write_table(
+        file, *_columns_and_states(paths), paths.coords["coordinate"].values if "coordinate" in paths.coords else None
     )
-    states = found.state.values.reshape(run.size, *found.state.shape[2:])
-    _write_table(file, columns, states, found.species.values if "species" in found.coords else None)
+
+
+def write_simulation(simulation: xr.Dataset, file: TextIO) -> None:
+    run, time = np.meshgrid(simulation.run.values, simulation.time.values, indexing="ij")
+    columns = {"run": run.ravel(), "time": time.ravel()}
+    if "order" in simulation:
+        columns["order"] = simulation.order.values.ravel()
+    states = simulation.state.values.reshape(run.size, *simulation.state.shape[2:])
+    _write_table(file, columns, states, simulation.species.values if "species" in simulation.coords else None)
 
 
 def _write_table(file: TextIO, columns: dict[str, Array], states: Array, species: Array | None) -> None:
+    """Write the columns, followed by those of the states, as CSV."""
     if species is not None:
         # With the prefix, no name can pass for a formula or for another column.
         columns |= {f"state_{name}": column for name, column in zip(species, states.T, strict=True)}
@@ -108,25 +113,25 @@ def check_has_atoms(model: Model, suffix: str) -> None:
 
 
 def write_gro(paths: xr.Dataset, file: TextIO, model: Any) -> None:
-    """The paths one after another. Each frame's title says which it is in, and ends with the time, as GROMACS's do."""
-    columns, states = _rows(paths)
+    """Write the paths' frames as GRO. Each title names the frame's path, and ends with the time, as GROMACS's do."""
+    columns, states = _columns_and_states(paths)
     for row, state in enumerate(states):
-        facts = (f"{name} {each[row].item()!r}" for name, each in columns.items() if name != "time")
+        facts = (f"{name} {column[row].item()!r}" for name, column in columns.items() if name != "time")
         file.write(model.gro(state, f"{', '.join(facts)} t= {columns['time'][row]:.5f}"))
 
 
 def write_xyz(paths: xr.Dataset, file: TextIO, model: Any) -> None:
-    """The paths one after another. Each frame's second line says which it is in."""
-    columns, states = _rows(paths)
+    """Write the paths' frames as extended XYZ. Each frame's second line says which path it is in."""
+    columns, states = _columns_and_states(paths)
     marked = getattr(model, "counts_a_cluster", False)
-    properties = "Properties=species:S:1:pos:R:3" + ":cluster:I:1" * marked
+    properties = "Properties=species:S:1:pos:R:3" + (":cluster:I:1" if marked else "")
     for row, state in enumerate(states):
         names, positions, box = model.atoms(state)
-        marks = [f" {each:d}" for each in model.in_cluster(state).tolist()] if marked else [""] * len(names)
-        facts = [properties, *(f"{name}={each[row].item()!r}" for name, each in columns.items())]
+        marks = [f" {member:d}" for member in model.in_cluster(state).tolist()] if marked else [""] * len(names)
+        facts = [properties, *(f"{name}={column[row].item()!r}" for name, column in columns.items())]
         if box is not None:
             if hasattr(model, "frame") and not all(periodic := model.frame(state).periodic):
-                facts.append(f'pbc="{" ".join("FT"[each] for each in periodic)}"')
+                facts.append(f'pbc="{" ".join("T" if wraps else "F" for wraps in periodic)}"')
             facts.insert(0, f'Lattice="{" ".join(f"{length:.9g}" for length in np.ravel(box))}"')
         file.write(f"{len(positions)}\n{' '.join(facts)}\n")
         for name, (x, y, z), mark in zip(names, np.asarray(positions).tolist(), marks, strict=True):

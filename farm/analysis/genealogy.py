@@ -36,14 +36,14 @@ class Layer(NamedTuple):
     weight: Array
 
     def find(self, rows: Array) -> Array:
-        """The places in this layer of the points in these rows."""
+        """Find the places in this layer of the points that are in these rows of the table."""
         if not len(rows) or np.array_equal(self.row, np.arange(len(self.row))):
             return rows.astype(np.int64)
         rising = np.argsort(self.row, kind="stable")
         return np.asarray(rising[np.searchsorted(self.row[rising], rows)])
 
     def tally(self, parents: Array, outcomes: Array, earned: Array) -> Array:
-        """(2, point): the decided trials and the successes. With pruning, those are the points `earned`."""
+        """Count each point's decided trials and successes, as (2, point). With pruning, count the points `earned`."""
         places = self.find(parents)
         chosen = places[outcomes != UNDECIDED], np.repeat(places, earned if len(earned) else outcomes == SUCCESS)
         return np.stack([np.bincount(each, minlength=len(self.row)) for each in chosen])
@@ -55,17 +55,16 @@ class Lineages(Protocol):
     def layer(self, level: int) -> Layer: ...
 
     def outcomes(self, level: int, layer: Layer) -> Array:
-        """`Layer.tally` for all trials from the layer."""
+        """Count the decided trials and the successes from each point of the layer, as (2, point)."""
 
     def chance_of_trial(self, level: int, layer: Layer) -> Array:
-        """For each point, the chance that it had of getting any trial."""
+        """Give each point's chance of having got any trial."""
 
 
 class StoredUnit:
-    """One finished unit."""
+    """Reads the points of one finished unit. Without a `first_family`, each block counts as one family."""
 
     def __init__(self, store: Store, design: Design, unit: Unit, first_family: int | None) -> None:
-        """Without a `first_family`, each block counts as one family."""
         self.design, self.unit, self.folder = design, unit, store.unit(unit)
         self.summary, self._first_family = self.folder.summary(), first_family
         self.windows = self.folder.windows()
@@ -76,9 +75,11 @@ class StoredUnit:
         self._tables = {0: self.folder.crossings(self.windows.stop)}
 
     def trials_to(self, level: int) -> StageFolder:
+        """Give the folder of the trials that were aimed at this interface."""
         return self.folder.of_job(self.method.job_stage(level - 1))
 
     def table(self, level: int) -> Table:
+        """Give the table of the points at an interface. Trees have one table for all interfaces after the first."""
         level = min(level, 1) if self._in_trees else level
         if level not in self._tables:
             self._tables[level] = Table([self.trials_to(level)], "point")
@@ -86,27 +87,28 @@ class StoredUnit:
 
     @functools.cached_property
     def _batch_starts(self) -> Array:
+        """The row at which each batch of trees begins in the table of points."""
         return np.cumsum([0, *(rows.get("point", 0) for _, rows in self.folder.trees.listing())])
 
     def parents(self, level: int, rows: Array) -> Array:
-        """The rows, at the interface before, from which these points were fired."""
+        """Find the rows, at the interface before, from which these points were fired."""
         parents = self.table(level).take("parent", rows).astype(np.int64)
         if self._in_trees and level > 1:
             parents += self._batch_starts[np.searchsorted(self._batch_starts, rows, "right") - 1]
         return parents
 
     def block(self, family: Array) -> Array:
-        """Counted from the unit's first."""
+        """Find the block of each family, counted from the unit's first block."""
         return family.astype(np.int64) // self.families
 
     def family_number(self, family: Array) -> Array:
-        """Families, numbered through the whole run."""
+        """Turn the unit's own numbers for its families into numbers that run through the whole run."""
         if self._first_family is None:
             return self.unit.first + self.block(family)
         return self._first_family + family.astype(np.int64)
 
     def roots(self, rows: Array) -> Layer:
-        """These crossings block by block, each with the weight of one of the N₀ points."""
+        """Make the first layer from these crossings, sorted by block, each with the weight of one of the N₀ points."""
         family = self.table(0).take("family", rows) if len(rows) else rows
         order = np.argsort(self.block(family), kind="stable")
         rows, family = rows[order].astype(np.int64), family[order]
@@ -115,14 +117,14 @@ class StoredUnit:
 
     def lineages(self) -> Iterator[Lineages]:
         if not self._in_trees:
-            yield _Collections(self)
+            yield _FFSLineages(self)
             return
         for start, batch in zip(self._batch_starts, self.folder.trees.batches(), strict=False):
-            yield _Trees(self, batch, int(start))
+            yield _TreeLineages(self, batch, int(start))
 
 
-class _Collections:
-    """FFS. An interface is read only when it is asked for."""
+class _FFSLineages:
+    """The `Lineages` of a unit of FFS blocks. An interface is read only when it is asked for."""
 
     def __init__(self, stored: StoredUnit) -> None:
         self._stored, design, points = stored, stored.design, stored.unit.points
@@ -156,21 +158,24 @@ class _Collections:
         return np.asarray(chance[self._stored.block(layer.family)])
 
 
-def _by_value(values: Array, count: int) -> list[Array]:
-    """The places of each of the values from 0 to `count` − 1."""
+def _indices_by_value(values: Array, count: int) -> list[Array]:
+    """List, for each value from 0 to `count` − 1, the indices at which `values` has it."""
     order = np.argsort(values, kind="stable")
     return np.split(order, np.searchsorted(values[order], np.arange(1, count)))
 
 
-class _Trees:
-    """BG and RB. Each layer is sorted by parent and then by key, since the stored order depends on the batch."""
+class _TreeLineages:
+    """The `Lineages` of a batch of BG or RB trees. Layers are sorted by parent and key, as stored order varies."""
 
     def __init__(self, stored: StoredUnit, batch: Batch, start: int) -> None:
         design = self._design = stored.design
         parent, family, key = batch["parent"].astype(np.int64), batch["family"], batch["key"]
         origin, outcome = batch["trial_parent"].astype(np.int64), batch["trial_outcome"]
         earned = batch["trial_points"]
-        trials, points = _by_value(batch["trial_stage"], design.stages), _by_value(batch["level"], design.stages + 1)
+        trials, points = (
+            _indices_by_value(batch["trial_stage"], design.stages),
+            _indices_by_value(batch["level"], design.stages + 1),
+        )
         layer = stored.roots(np.unique(origin[trials[0]]))
         self._layers = [layer._replace(weight=layer.weight / min(design.trials[0], 1.0))]
         self._outcomes = []
@@ -229,7 +234,6 @@ class Genealogy:
         )
 
     def take(self, level: int, column: str, units: Array, rows: Array) -> Array:
-        """A column for points of any units, which must come in rising order."""
-        return np.concatenate(
-            [self.units[each].table(level).take(column, rows[units == each]) for each in np.unique(units)]
-        )
+        """Read a column for points at one interface, given each one's unit and row. The units must be sorted."""
+        parts = [self.units[unit].table(level).take(column, rows[units == unit]) for unit in np.unique(units)]
+        return np.concatenate(parts)

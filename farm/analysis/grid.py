@@ -15,6 +15,7 @@ _BINS = 50
 
 
 def _edges(values: Array, bins: Any) -> Array:
+    """Make the bin edges for one coordinate. `bins` is a count, the edges themselves, or None for the default."""
     if bins is None or isinstance(bins, int | np.integer):
         count, values = _BINS if bins is None else int(bins), values[np.isfinite(values)]
         if not 1 <= count <= _MOST_CELLS or not len(values):
@@ -39,9 +40,9 @@ class Grid(NamedTuple):
 
     @classmethod
     def over(cls, coordinates: Sequence[Array], bins: Any) -> "Grid":
-        """`bins` is a count or the edges; with several coordinates, one count or one of either for each."""
-        each = len(coordinates) > 1 and isinstance(bins, list | tuple) and len(bins) == len(coordinates)
-        wanted = bins if each else [bins] * len(coordinates)
+        """Lay a grid over the coordinates. `bins` is a count or edges; with several, one count or an entry for each."""
+        one_each = len(coordinates) > 1 and isinstance(bins, list | tuple) and len(bins) == len(coordinates)
+        wanted = bins if one_each else [bins] * len(coordinates)
         grid = cls(tuple(_edges(values, own) for values, own in zip(coordinates, wanted, strict=True)))
         if grid.cells > _MOST_CELLS:
             raise InputError(f"These bins make {grid.cells:,} cells, and the limit is {_MOST_CELLS:,}. Use fewer.")
@@ -60,7 +61,7 @@ class Grid(NamedTuple):
         return np.asarray(math.prod(np.ix_(*(np.diff(edges) for edges in self.edges))))
 
     def cell(self, coordinates: Sequence[Array]) -> Array:
-        """The flat index of each point's cell, or `cells` for one outside. A bin holds its lower edge."""
+        """Find the flat index of each point's cell, or `cells` for one outside. A bin holds its lower edge."""
         cell, inside = np.zeros(len(coordinates[0]), np.int64), np.ones(len(coordinates[0]), bool)
         for values, edges in zip(coordinates, self.edges, strict=True):
             cell = cell * (len(edges) - 1) + np.searchsorted(edges, values, "right") - 1

@@ -14,13 +14,13 @@ _TRACE_BYTES = 2**28
 
 
 def ranges(counts: Array) -> tuple[Array, Array]:
-    """For runs of these lengths end to end: each item's run, and its place in that."""
+    """Lay runs of these lengths end to end, and return each item's run and its place in that run."""
     run = np.repeat(np.arange(len(counts)), counts)
     return run, np.arange(len(run)) - (np.cumsum(counts) - counts)[run]
 
 
 class Pieces(NamedTuple):
-    """Each runs from step `skip` to step `steps` of a trial or a walker's window. Its last state opens the next."""
+    """Parts of trials or of walkers' windows, each from step `skip` to step `steps`. A last state opens the next."""
 
     keys: Array
     steps: Array
@@ -33,12 +33,12 @@ class Pieces(NamedTuple):
 
     @property
     def counts(self) -> Array:
-        """The frames that are kept: every so many, and always the first."""
+        """The number of frames that each piece keeps: one in `every`, and always the first."""
         length = self.steps - self.skip
         return np.asarray(-((self.phase - length) // self.every) + ((self.phase > 0) & (length > 0)))
 
     def kept(self) -> tuple[Array, Array]:
-        """Each kept frame's piece, and how many steps into it."""
+        """Find each kept frame's piece, and how many steps into that piece it is."""
         piece, place = ranges(self.counts)
         phase = self.phase[piece]
         return piece, np.maximum(phase + (place - (phase > 0)) * self.every, 0)
@@ -49,7 +49,7 @@ class Pieces(NamedTuple):
         return np.asarray(np.cumsum(self.steps - self.skip + 1) - 1)
 
     def rows(self) -> Array:
-        """The same for the kept frames."""
+        """Find the row of each kept frame, if all frames are laid end to end."""
         piece, step = self.kept()
         return np.asarray((self.ends - self.steps + self.skip)[piece] + step)
 
@@ -65,7 +65,8 @@ class PieceFrames(NamedTuple):
     astray: Array  # whether the replay missed the stored end point
 
 
-def _cut(pieces: Pieces, states: Array, times: Array, model: Model | None, astray: Array) -> PieceFrames:
+def _thinned_frames(pieces: Pieces, states: Array, times: Array, model: Model | None, astray: Array) -> PieceFrames:
+    """Give the kept `states` their times, dwell times and λ. `times` has the time of every frame, kept or not."""
     (piece, step), rows = pieces.kept(), pieces.rows()
     began = times[pieces.ends - pieces.steps + pieces.skip]
     dwell = (times[rows + 1] - times[rows]) * pieces.every * (step % pieces.every == pieces.phase[piece])
@@ -73,8 +74,8 @@ def _cut(pieces: Pieces, states: Array, times: Array, model: Model | None, astra
     return PieceFrames(states, times[rows] - began[piece], dwell, order, times[pieces.ends] - began, astray)
 
 
-def _trace(model: Model, pieces: Pieces, starts: Array, bounds: WalkerBounds | None, rows: Array) -> Frames:
-    """The states in these rising rows, and the times in all. A piece too large to hold is run once for each part."""
+def _trace_rows(model: Model, pieces: Pieces, starts: Array, bounds: WalkerBounds | None, rows: Array) -> Frames:
+    """Rerun pieces for the states in these rising rows, and all times. One too large to hold is run once per part."""
     room = max(2, _TRACE_BYTES // model.state_size)
     if len(starts) > 1 or pieces.ends[0] < room:
         frames = model.trace(starts, pieces.keys, pieces.steps, pieces.skip, bounds)
@@ -89,15 +90,16 @@ def _trace(model: Model, pieces: Pieces, starts: Array, bounds: WalkerBounds | N
 
 
 def replay(model: Model, pieces: Pieces, starts: Array, ends: Array, bounds: WalkerBounds | None) -> PieceFrames:
+    """Get the pieces' frames by running them again from their keys, and mark those that miss their stored `ends`."""
     rows = np.union1d(pieces.rows(), pieces.ends)
-    frames = _trace(model, pieces, starts, bounds, rows)
+    frames = _trace_rows(model, pieces, starts, bounds, rows)
     last = np.isin(rows, pieces.ends)
     astray = (state_bytes(frames.state[last]) != state_bytes(ends)).any(axis=1)
-    return _cut(pieces, frames.state[~last], frames.time, model, astray)
+    return _thinned_frames(pieces, frames.state[~last], frames.time, model, astray)
 
 
 def read_back(model: Model | None, pieces: Pieces, starts: Array, recording: RowReader, offsets: Array) -> PieceFrames:
-    """The same from stored frames, among which each piece's step 1 is in the row `offsets`."""
+    """Get the pieces' frames from a recording, in which each piece's step 1 is in the row `offsets`."""
     piece, place = ranges(pieces.steps - pieces.skip + 1)
     step, rows = pieces.skip[piece] + place, pieces.rows()
     stored = offsets[piece] + step - 1
@@ -106,4 +108,4 @@ def read_back(model: Model | None, pieces: Pieces, starts: Array, recording: Row
         times[step > 0] = recording.take("frame_time", stored[step > 0])
     if moved.any():
         states[moved] = recording.take("frame_state", stored[rows[moved]])
-    return _cut(pieces, states, times, model, np.zeros(len(starts), bool))
+    return _thinned_frames(pieces, states, times, model, np.zeros(len(starts), bool))

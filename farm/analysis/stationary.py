@@ -6,15 +6,15 @@ for those last in B, and the two rates give the populations.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from farm.analysis.genealogy import Genealogy, Layer, StoredUnit
 from farm.analysis.grid import AXES, Grid
-from farm.analysis.visits import Visits
-from farm.analysis.weighted import GROUPS, VISITS, Sample, family_variance, groups_for
+from farm.analysis.visits import Starts, Visits, groups_of
+from farm.analysis.weighted import GROUPS, VISITS, Sample, family_variance
 from farm.arrays import Array
 from farm.kernels import streams
 from farm.notices import Notice, warning_attributes
@@ -22,29 +22,13 @@ from farm.results.datasets import described
 from farm.store.tables import Table, column_of
 
 
-class Starts(NamedTuple):
-    """Where the fresh trajectories of the basin, or of one stage, begin. All have the same weight."""
-
-    stored: Array
-    row: Array  # in the basin: window × the unit's walkers + walker
-    family: Array
-    key: Array
-
-    def part(self, rows: slice) -> "Starts":
-        return Starts(*(column[rows] for column in self))
-
-
-def _starts(sample: Sample, count: int, key: Array) -> Starts:
-    """`count` trajectories, shared out among the sample by weight."""
+def _systematic_starts(sample: Sample, count: int, key: Array) -> Starts:
+    """Share out `count` trajectories among the sample's points by weight, with systematic resampling."""
     drawn = sample.drawn()
-    places = (np.arange(count) + (key >> np.uint64(11)) / 2.0**53) / count
-    chosen = np.searchsorted(np.cumsum(drawn["weight"])[:-1], places[: count * bool(len(drawn["row"]))], "right")
+    places = (np.arange(count if len(drawn["row"]) else 0) + (key >> np.uint64(11)) / 2.0**53) / count
+    chosen = np.searchsorted(np.cumsum(drawn["weight"])[:-1], places, "right")
     keys = streams.children(key, np.arange(len(chosen)))
     return Starts(drawn["stored"][chosen], drawn["row"][chosen], drawn["family"][chosen], keys)
-
-
-def _walkers(stored: StoredUnit) -> int:
-    return int(stored.summary["walkers"].sum())
 
 
 class Launches:
@@ -63,16 +47,20 @@ class Launches:
                 if level < design.stages:
                     samples[level + 1].offer(number, stored, layer)
         keys = streams.key(design.seed, streams.Use.ANALYSIS, VISITS, np.arange(len(samples)))
-        self.basin = _starts(samples[0], walkers, keys[0])
-        self.stages = [_starts(sample, trials, key) for sample, key in zip(samples[1:], keys[1:], strict=True)]
+        self.basin = _systematic_starts(samples[0], walkers, keys[0])
+        self.stages = [
+            _systematic_starts(sample, trials, key) for sample, key in zip(samples[1:], keys[1:], strict=True)
+        ]
 
     def _add_windows(self, number: int, stored: StoredUnit, sample: Sample) -> None:
-        everyone, each, segment = np.arange(_walkers(stored)), int(stored.summary["walkers"][0]), 0
+        """Add a unit's basin time to its families, and offer its walkers' checkpoints to the sample."""
+        walkers = stored.summary["walkers"]
+        everyone, per_block, segment = np.arange(int(walkers.sum())), int(walkers[0]), 0
         for window in range(stored.windows.stop):
             stage = stored.folder.window(window)
             if len(crossings := Table([stage], "point")):
-                segment = int(crossings.take("family", np.zeros(1, int))[0]) % stored.families // each
-            family = everyone // each * stored.families + segment * each + everyone % each
+                segment = int(crossings.take("family", np.zeros(1, int))[0]) % stored.families // per_block
+            family = everyone // per_block * stored.families + segment * per_block + everyone % per_block
             time = column_of(stage, "walker_time")
             np.add.at(self.time, stored.family_number(family) % GROUPS, time)
             # A checkpoint is taken at a fixed step, so it is a fair draw of the states, each counted once a step.
@@ -81,6 +69,7 @@ class Launches:
             sample.offer(number, stored, Layer(rows, family[moved], keys, np.ones(len(rows))))
 
     def checkpoints(self, starts: Starts, column: str) -> Array:
+        """Read a column of the walkers' checkpoints at which these starts in the basin lie."""
         parts = []
         for number in np.unique(starts.stored):
             stored = self.genealogy.units[number]
@@ -92,53 +81,50 @@ class Launches:
         return self.genealogy.take(level, "state", starts.stored, starts.row)
 
 
-def groups_of(grid: Grid) -> int:
-    """A power of two, so that it divides GROUPS."""
-    return 1 << groups_for(grid.cells + 1).bit_length() - 1
-
-
 class Side:
-    """The distribution among trajectories that were last in one state, with each family's pull on it."""
+    """The distribution among trajectories that were last in one state, and each family's influence (pull) on it."""
 
     def __init__(self, launch: Launches, grid: Grid) -> None:
         self._launch, self._groups = launch, groups_of(grid)
-        self._time = self._folded(launch.time)
+        self._time = self._regrouped(launch.time)
         self.parts, self._pull = np.zeros((2, self._groups, grid.cells + 1))
-        arrivals = self._folded(launch.amounts[-1])
+        arrivals = self._regrouped(launch.amounts[-1])
         self.arrivals, self.rate = arrivals, arrivals.sum() / self._time.sum()
         self.rate_pull = (arrivals - self.rate * self._time) / self._time.sum()
 
-    def _folded(self, by_group: Array) -> Array:
+    def _regrouped(self, by_group: Array) -> Array:
+        """Add up values for GROUPS groups of families into this side's fewer groups."""
         return np.asarray(by_group.reshape(-1, self._groups).sum(axis=0))
 
-    def _table(self, visits: Sequence[Visits]) -> Array:
+    def _time_table(self, visits: Sequence[Visits]) -> Array:
+        """Add up the time of the visits as a (group, cell) array."""
         place, time, _ = map(np.concatenate, zip(*visits, strict=True))
         return np.bincount(place, time, self.parts.size).reshape(self.parts.shape)
 
     def add_basin(self, visits: Sequence[Visits]) -> None:
         elapsed = np.concatenate([each.elapsed for each in visits])
         shares = np.bincount(self._launch.basin.family % self._groups, elapsed, self._groups) / elapsed.sum()
-        part = self._table(visits) / elapsed.sum()
+        part = self._time_table(visits) / elapsed.sum()
         self.parts += part
         self._pull += part - np.outer(shares, part.sum(axis=0))
 
     def add_stage(self, level: int, visits: Sequence[Visits]) -> None:
-        family, amounts = self._launch.stages[level].family, self._folded(self._launch.amounts[level])
-        part = self._table(visits) / len(family) * amounts.sum() / self._time.sum()
+        family, amounts = self._launch.stages[level].family, self._regrouped(self._launch.amounts[level])
+        part = self._time_table(visits) / len(family) * amounts.sum() / self._time.sum()
         fired = np.bincount(family % self._groups, minlength=self._groups) / len(family)
         flux_pull = amounts / amounts.sum() - self._time / self._time.sum()
         self.parts += part
         self._pull += part + np.outer(flux_pull - fired, part.sum(axis=0))
 
     def normalised(self) -> tuple[Array, Array]:
-        """The shares add up to 1 by themselves only on average."""
+        """Return the shares of time, scaled to add up to 1, and the pulls on them. Unscaled, they do so on average."""
         total = self.parts.sum()
         share = self.parts.sum(axis=0) / total
         return share, (self._pull - np.outer(self._pull.sum(axis=1), share)) / total
 
 
-def _mixed(sides: Sequence[Side]) -> tuple[Array, Array, dict[str, Any]]:
-    """The shares of time and their variances, with each state's population in proportion to the rate into it."""
+def _combine_sides(sides: Sequence[Side]) -> tuple[Array, Array, dict[str, Any]]:
+    """Mix the sides, each in proportion to the rate into it. Return shares of time, variances and the population."""
     shares, pulls = zip(*(side.normalised() for side in sides), strict=True)
     if len(sides) == 1:
         return shares[0], family_variance(pulls[0], sides[0].parts), {}
@@ -159,9 +145,10 @@ def _mixed(sides: Sequence[Side]) -> tuple[Array, Array, dict[str, Any]]:
 
 
 def profile(sides: Sequence[Side], grid: Grid, warnings: list[Notice]) -> xr.Dataset:
-    share, variance, more = _mixed(sides)
+    """Make the Dataset of `farm.stationary` from one side or both."""
+    share, variance, more = _combine_sides(sides)
     names = AXES[: len(grid.edges)]
-    density, error = (each[:-1].reshape(grid.shape) / grid.volumes for each in (share, np.sqrt(variance)))
+    density, error = (cells[:-1].reshape(grid.shape) / grid.volumes for cells in (share, np.sqrt(variance)))
     seen = np.where(density > 0, density, np.nan)
     variables = {
         "density": (names, density, "ρ, the share of time per unit of the coordinates"),
@@ -170,6 +157,5 @@ def profile(sides: Sequence[Side], grid: Grid, warnings: list[Notice]) -> xr.Dat
         "free_energy_error": (names, error / seen, "Its standard error"),
         "outside": ((), share[-1], "The share of time outside the bins"),
     }
-    return xr.Dataset(
-        described(variables | more), grid.axes(names), {"whole": len(sides) > 1, **warning_attributes(warnings)}
-    )
+    attributes = {"whole": len(sides) > 1, **warning_attributes(warnings)}
+    return xr.Dataset(described(variables | more), grid.axes(names), attributes)

@@ -15,7 +15,7 @@ import numpy as np
 from farm.adaptation.effort import effort_of
 from farm.analysis.grid import Grid
 from farm.analysis.replay import PieceFrames, read_back, replay
-from farm.analysis.stationary import Launches, Side, groups_of
+from farm.analysis.stationary import Launches, Side
 from farm.analysis.trajectories import StoredPieces
 from farm.analysis.visits import Coordinate, count_outcomes, visit_basin, visit_stage
 from farm.arrays import Array
@@ -28,10 +28,11 @@ from farm.runtime.shipping import Shipped
 from farm.runtime.tasks import Done, model_errors
 
 Answer = TypeVar("Answer")
+Arguments = tuple[Any, ...]
 
 
 class _Shipment(NamedTuple):
-    """A user's coordinate needs the same care in shipping as their model, so the two travel as one."""
+    """The model and the user's coordinate, which needs the same care in shipping and so travels with it."""
 
     model: Model
     coordinate: Coordinate
@@ -40,18 +41,12 @@ class _Shipment(NamedTuple):
         self.model.prepare()
 
 
-def _do(shipped: Shipped, task: Callable[[_Shipment], Any], _first: int, _stop: int) -> Done:
+def _call(shipped: Shipped, function: Callable[..., Any], arguments: Arguments, located: bool, *_span: int) -> Done:
+    """On a worker, call a function with the model, and the coordinate if `located`, ahead of the `arguments`."""
     shipment, began = cast(_Shipment, shipped.get()), time.perf_counter()
+    leading = shipment if located else (shipment.model,)
     with model_errors():
-        return Done(task(shipment), time.perf_counter() - began, 0)
-
-
-def _with_model(function: Callable[..., Answer], arguments: tuple[Any, ...], shipment: _Shipment) -> Answer:
-    return function(shipment.model, *arguments)
-
-
-def _with_coordinate(function: Callable[..., Answer], arguments: tuple[Any, ...], shipment: _Shipment) -> Answer:
-    return function(shipment.model, shipment.coordinate, *arguments)
+        return Done(function(*leading, *arguments), time.perf_counter() - began, 0)
 
 
 class FarmedModel:
@@ -62,22 +57,27 @@ class FarmedModel:
         self._shipped = Shipped(cast(Model, _Shipment(model, coordinate)), travels)
 
     def together(self, most: int) -> int:
-        """How many trajectories go into one task."""
+        """Choose how many trajectories go into one task, up to `most`."""
         return 1 if effort_of(self.model).short_tasks else max(1, min(most, 2**22 // self.model.state_size))
 
     def together_by_speed(self, most: int) -> int:
-        """The same, for work whose answer is the same however it is cut."""
+        """Choose as `together` does, but 1 for a slow model. Use it only if no answer depends on the cut."""
         return 1 if is_slow(self.model) else self.together(most)
 
-    def run(self, label: str, tasks: Iterable[Callable[[_Shipment], Answer]], count: int) -> list[Answer]:
-        """A task is made only when a worker is ready for it."""
+    def run(
+        self, label: str, function: Callable[..., Answer], calls: Iterable[Arguments], count: int, located: bool = False
+    ) -> list[Answer]:
+        """Call `function(model, *arguments)` on the workers for each of `count` calls, and list the answers in order.
+
+        Arguments are made only when a worker is ready for them. With `located`, the coordinate follows the model.
+        """
         answers: dict[int, Answer] = {}
 
-        def one(number: int, task: Callable[[_Shipment], Answer]) -> Routine[None]:
-            (answers[number],) = yield Work(label, partial(_do, self._shipped, task))
+        def one(number: int, arguments: Arguments) -> Routine[None]:
+            (answers[number],) = yield Work(label, partial(_call, self._shipped, function, arguments, located))
 
         def every() -> Routine[None]:
-            yield Together(itertools.starmap(one, enumerate(tasks)))
+            yield Together(itertools.starmap(one, enumerate(calls)))
 
         self._driver.progress.expect(label, "tasks", count)
         self._driver.run(every())
@@ -88,89 +88,72 @@ def _slices(count: int, size: int) -> list[slice]:
     return [slice(first, min(first + size, count)) for first in range(0, count, size)]
 
 
-def _end_to_end(cuts: Iterable[PieceFrames]) -> PieceFrames:
+def _concatenated(cuts: Iterable[PieceFrames]) -> PieceFrames:
     return PieceFrames(*map(np.concatenate, zip(*cuts, strict=True)))
 
 
 def replay_pieces(farmed: FarmedModel, sources: Sequence[StoredPieces], every: int) -> list[PieceFrames]:
+    """Replay the pieces of each source on the workers, keeping one frame in `every`."""
     parcels = [source.parcels(farmed.model.state_size, farmed.together_by_speed(512)) for source in sources]
 
-    def tasks() -> Iterator[Callable[[_Shipment], PieceFrames]]:
+    def calls() -> Iterator[Arguments]:
         for source, parts in zip(sources, parcels, strict=True):
             pieces = source.pieces(every)
             for part in parts:
-                yield partial(
-                    _with_model, replay, (pieces.part(part), source.starts(part), source.ends(part), source.bounds)
-                )
+                yield pieces.part(part), source.starts(part), source.ends(part), source.bounds
 
-    cuts = iter(farmed.run("replay", tasks(), sum(map(len, parcels))))
-    return [_end_to_end(itertools.islice(cuts, len(parts))) for parts in parcels]
+    cuts = iter(farmed.run("replay", replay, calls(), sum(map(len, parcels))))
+    return [_concatenated(itertools.islice(cuts, len(parts))) for parts in parcels]
 
 
 def read_pieces(model: Model | None, source: StoredPieces, every: int, state_bytes: int) -> PieceFrames:
-    """Stored frames need no workers."""
+    """Read the pieces of a source from stored frames, which needs no workers."""
     (recording, offsets), pieces = source.recording(), source.pieces(every)
     parts = source.parcels(state_bytes, len(offsets))
-    return _end_to_end(
+    return _concatenated(
         read_back(model, pieces.part(part), source.starts(part), recording, offsets[part]) for part in parts
     )
 
 
 def fire_shots(farmed: FarmedModel, states: Array, keys: Array, trials: int, bounds: TrialBounds) -> Array:
-    """(state, outcome): how many."""
+    """Fire `trials` trials from each state, and count how they end, as (state, outcome)."""
     most = farmed.together_by_speed(2**14)
     parts = list(itertools.product(_slices(len(states), max(1, most // trials)), _slices(trials, most)))
-    tasks = (
-        partial(_with_model, count_outcomes, (states[own], keys[own], shots.start, shots.stop, bounds))
-        for own, shots in parts
-    )
+    calls = ((states[own], keys[own], shots.start, shots.stop, bounds) for own, shots in parts)
     counts = np.zeros((len(states), 3), np.int64)
-    for (own, _), found in zip(parts, farmed.run("shooting", tasks, len(parts)), strict=True):
-        counts[own] += found
+    for (own, _), outcomes in zip(parts, farmed.run("shooting", count_outcomes, calls, len(parts)), strict=True):
+        counts[own] += outcomes
     return counts
 
 
-def _sample(model: Model, states: Array, keys: Array, times: Array) -> tuple[Array, Array]:
-    found = model.sample(states, keys, times)
-    return found, model.order(found.reshape(-1, *model.start.shape)).reshape(len(keys), -1)
+def _simulate(model: Model, states: Array, keys: Array, times: Array) -> tuple[Array, Array]:
+    """Run the plain dynamics from these states, and return the states at the `times` and their λ."""
+    samples = model.sample(states, keys, times)
+    return samples, model.order(samples.reshape(-1, *model.start.shape)).reshape(len(keys), -1)
 
 
 def run_plainly(farmed: FarmedModel, keys: Array, times: Array) -> tuple[Array, Array]:
-    """(run, time, …): the states and their λ. The runs take the model's starts in turn."""
+    """Simulate a run for each key, from the model's starts in turn. Return the states and λ, as (run, time, …)."""
     model = farmed.model
     fit = min(len(keys) // 32, 2**24 // (len(times) * model.state_size))
     parts = _slices(len(keys), 1 if effort_of(model).short_tasks else max(1, fit // model.lanes) * model.lanes)
     starts = (model.starts[np.arange(part.start, part.stop) % len(model.starts)] for part in parts)
-    tasks = (partial(_with_model, _sample, (own, keys[part], times)) for part, own in zip(parts, starts, strict=True))
-    states, orders = map(np.concatenate, zip(*farmed.run("simulation", tasks, len(parts)), strict=True))
+    calls = ((own, keys[part], times) for part, own in zip(parts, starts, strict=True))
+    states, orders = map(np.concatenate, zip(*farmed.run("simulation", _simulate, calls, len(parts)), strict=True))
     return states, orders
 
 
 def visit(farmed: FarmedModel, launch: Launches, grid: Grid, steps: int) -> Side:
     """Walk for `steps` from each checkpoint of the launches, and fire a trial from each of its points."""
-    side, design, groups = Side(launch, grid), launch.genealogy.design, groups_of(grid)
+    side, design = Side(launch, grid), launch.genealogy.design
     parts = list(map(launch.basin.part, _slices(len(launch.basin.key), farmed.together(64))))
-    walks = (
-        partial(
-            _with_coordinate,
-            partial(
-                visit_basin,
-                crossed=launch.checkpoints(own, "walker_level") > 0,
-                steps=steps,
-                bounds=design.walker_bounds,
-            ),
-            (grid, launch.checkpoints(own, "walker_state"), own.key, own.family % groups),
-        )
-        for own in parts
-    )
-    side.add_basin(farmed.run("basin visits", walks, len(parts)))
+    read, walker_bounds = launch.checkpoints, design.walker_bounds
+    walks = ((grid, own, read(own, "walker_state"), read(own, "walker_level"), steps, walker_bounds) for own in parts)
+    side.add_basin(farmed.run("basin visits", visit_basin, walks, len(parts), located=True))
     for level, starts in enumerate(launch.stages):
         parts = list(map(starts.part, _slices(len(starts.key), farmed.together(2048))))
-        method = partial(visit_stage, bounds=design.trial_bounds(level))
-        trials = (
-            partial(_with_coordinate, method, (grid, launch.points(level, own), own.key, own.family % groups))
-            for own in parts
-        )
+        bounds = design.trial_bounds(level)
+        trials = ((grid, own, launch.points(level, own), bounds) for own in parts)
         if parts:
-            side.add_stage(level, farmed.run(f"stage {level} visits", trials, len(parts)))
+            side.add_stage(level, farmed.run(f"stage {level} visits", visit_stage, trials, len(parts), located=True))
     return side

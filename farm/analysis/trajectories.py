@@ -45,11 +45,12 @@ class StoredPieces(NamedTuple):
     rows: Array  # of the points or walkers in that stage
 
     def pieces(self, every: int) -> Pieces:
+        """Describe the pieces for thinning to one frame in `every`, each at a phase that its key decides."""
         phase = streams.key(0, streams.Use.ANALYSIS, THINNING, self.keys, self.steps) % np.uint64(every)
         return Pieces(self.keys, self.steps, self.skip, phase.astype(np.int64), every)
 
     def parcels(self, state_bytes: int, most: int) -> list[slice]:
-        """Runs of pieces whose frames fit in memory together."""
+        """Cut the pieces into runs of at most `most`, whose frames fit in memory together."""
         sizes = np.cumsum([0, *((self.steps - self.skip + 1) * (state_bytes + 32))])
         cuts = [0]
         while (first := cuts[-1]) < len(self.keys):
@@ -58,7 +59,7 @@ class StoredPieces(NamedTuple):
         return list(map(slice, cuts, cuts[1:]))
 
     def recording(self) -> tuple[Table, Array]:
-        """The stored frames, and the row of each piece's step 1."""
+        """Give the table of stored frames, and the row in it of each piece's step 1."""
         owner, column = ("point", "steps") if self.bounds is None else ("walker", "walker_steps")
         offsets, passed = np.zeros(len(self.rows), np.int64), 0
         for first, steps in Table([self.stage], owner).parts(column):
@@ -68,32 +69,30 @@ class StoredPieces(NamedTuple):
         return Table([self.stage], "frame"), offsets
 
 
-def _read(table: Table, column: str, rows: Array, part: slice) -> Array:
+def _read_rows(table: Table, column: str, rows: Array, part: slice) -> Array:
     return table.take(column, rows[part])
 
 
 def _checkpoints(stored: StoredUnit, window: int, walkers: Array, model: Model | None, part: slice) -> Array:
-    """The walkers' states at the end of a window. Before the first, they are at the model's start."""
+    """Read the walkers' states at the end of a window. Before the first window, they are at the model's start."""
     if window >= stored.windows.start:
-        return _read(Table([stored.folder.window(window)], "walker"), "walker_state", walkers, part)
+        return _read_rows(Table([stored.folder.window(window)], "walker"), "walker_state", walkers, part)
     if model is None:
         raise RunError("A path begins at the model's start, which is not among the stored frames. Give the model.")
-    return source_of(model, stored.design).first_states(
-        stored.unit.first * int(stored.summary["walkers"][0]) + walkers[part]
-    )
+    first_walker = stored.unit.first * int(stored.summary["walkers"][0])
+    return source_of(model, stored.design).first_states(first_walker + walkers[part])
 
 
 def _window_steps(stage: StageFolder) -> int:
+    """Work out how many steps each walker took in one window of the basin run."""
     batch = next(batch for batch in stage.batches() if batch["spent"])
     return int(batch["spent"]) // int(np.count_nonzero(batch["walker_moved"]) or np.count_nonzero(batch["walker_time"]))
 
 
-def _lead_ins(stored: StoredUnit, paths: Array, crossings: Array, model: Model | None) -> Iterator[StoredPieces]:
-    """From the last window back."""
-    table, counts = (
-        stored.table(0),
-        [len(Table([stored.folder.window(i)], "point")) for i in range(stored.windows.stop)],
-    )
+def _basin_pieces(stored: StoredUnit, paths: Array, crossings: Array, model: Model | None) -> Iterator[StoredPieces]:
+    """Yield the pieces of the basin run that lead from A to these crossings, from the last window back."""
+    table = stored.table(0)
+    counts = [len(Table([stored.folder.window(i)], "point")) for i in range(stored.windows.stop)]
     rows, crossing = np.unique(crossings, return_inverse=True)
     walker, step, left = (table.take(name, rows).astype(np.int64) for name in ("walker", "step", "away"))
     crossed = np.searchsorted(np.cumsum(counts), rows, "right")
@@ -116,7 +115,7 @@ def _lead_ins(stored: StoredUnit, paths: Array, crossings: Array, model: Model |
                 steps,
                 skip,
                 partial(_checkpoints, stored, before, walkers, model),
-                partial(_read, table, "state", rows[chosen])
+                partial(_read_rows, table, "state", rows[chosen])
                 if at_crossing
                 else partial(_checkpoints, stored, window, walkers, model),
                 stored.design.walker_bounds,
@@ -125,7 +124,8 @@ def _lead_ins(stored: StoredUnit, paths: Array, crossings: Array, model: Model |
             )
 
 
-def _trials(stored: StoredUnit, paths: Array, lineage: Array, level: int) -> StoredPieces:
+def _trial_pieces(stored: StoredUnit, paths: Array, lineage: Array, level: int) -> StoredPieces:
+    """Gather the trials by which these paths reached one interface. `lineage` has their rows at every interface."""
     rows, first, piece = np.unique(lineage[:, level], return_index=True, return_inverse=True)
     table = stored.table(level)
     return StoredPieces(
@@ -135,8 +135,8 @@ def _trials(stored: StoredUnit, paths: Array, lineage: Array, level: int) -> Sto
         table.take("key", rows),
         table.take("steps", rows).astype(np.int64),
         np.zeros(len(rows), np.int64),
-        partial(_read, stored.table(level - 1), "state", lineage[first, level - 1]),
-        partial(_read, table, "state", rows),
+        partial(_read_rows, stored.table(level - 1), "state", lineage[first, level - 1]),
+        partial(_read_rows, table, "state", rows),
         None,
         stored.trials_to(level),
         rows,
@@ -144,12 +144,12 @@ def _trials(stored: StoredUnit, paths: Array, lineage: Array, level: int) -> Sto
 
 
 def pieces_of(ensemble: Ensemble, model: Model | None) -> list[StoredPieces]:
-    """Those of any one path are in order of time."""
+    """List all the pieces of the sampled paths. Those of any one path are in order of time."""
     sources: list[StoredPieces] = []
     for _, stored, paths in ensemble.by_unit():
         lineage = ensemble.rows[paths]
-        sources += reversed(list(_lead_ins(stored, paths, lineage[:, 0], model)))
-        sources += (_trials(stored, paths, lineage, level) for level in range(1, stored.design.stages + 1))
+        sources += reversed(list(_basin_pieces(stored, paths, lineage[:, 0], model)))
+        sources += (_trial_pieces(stored, paths, lineage, level) for level in range(1, stored.design.stages + 1))
     return sources
 
 
@@ -158,6 +158,7 @@ def frames_in(sources: Sequence[StoredPieces], every: int) -> int:
 
 
 def check_replays(sources: Sequence[StoredPieces], cuts: Sequence[PieceFrames]) -> None:
+    """Raise an error if any replayed piece missed its stored end point."""
     if astray := [source for source, cut in zip(sources, cuts, strict=True) if cut.astray.any()]:
         missed, pieces = sum(int(cut.astray.sum()) for cut in cuts), sum(len(cut.astray) for cut in cuts)
         raise RunError(
@@ -175,7 +176,7 @@ def joined(
     order: Array,
     clocked: bool,
 ) -> dict[str, Any]:
-    """The variables along `frame`, given each path's state in B and its λ."""
+    """Join the pieces into paths, given each path's state in B and its λ. Return the variables along `frame`."""
     counts, lengths = [source.pieces(every).counts for source in sources], np.ones(len(arrived), np.int64)
     for source, count in zip(sources, counts, strict=True):
         lengths[source.paths] += count[source.piece]

@@ -11,6 +11,7 @@ import numpy as np
 
 from farm.adaptation.effort import effort_of
 from farm.analysis.grid import Grid
+from farm.analysis.weighted import groups_for
 from farm.arrays import Array
 from farm.configurations.objects import unpacked_states
 from farm.errors import InputError, RunError
@@ -25,11 +26,12 @@ _CHUNK_BYTES = 2**26
 
 
 def coordinates_of(model: Model, coordinate: Coordinate, states: Array) -> list[Array]:
+    """Evaluate the user's coordinate, or else λ, at many states. Return up to three columns."""
     if coordinate is None:
         return [model.shown_order(states)]
     try:
-        found = coordinate(unpacked_states(states, model.classes))
-        columns = np.array(found, float) if isinstance(found, tuple) else np.atleast_2d(np.array(found, float).T)
+        answer = coordinate(unpacked_states(states, model.classes))
+        columns = np.array(answer, float) if isinstance(answer, tuple) else np.atleast_2d(np.array(answer, float).T)
     except Exception as error:
         raise InputError(f"{raised_in('coordinate', error)}. It is given an array of many states.") from None
     if columns.ndim != 2 or columns.shape[1] != len(states) or not 1 <= len(columns) <= 3:
@@ -40,26 +42,43 @@ def coordinates_of(model: Model, coordinate: Coordinate, states: Array) -> list[
     return list(columns)
 
 
+class Starts(NamedTuple):
+    """Where the fresh trajectories of the basin, or of one stage, begin. All have the same weight."""
+
+    stored: Array
+    row: Array  # in the basin: window × the unit's walkers + walker
+    family: Array
+    key: Array
+
+    def part(self, rows: slice) -> "Starts":
+        return Starts(*(column[rows] for column in self))
+
+
+def groups_of(grid: Grid) -> int:
+    """Choose how many groups of families to keep for a grid: a power of two, so that it divides GROUPS."""
+    return 1 << groups_for(grid.cells + 1).bit_length() - 1
+
+
 class Visits(NamedTuple):
-    """The time spent, by group and cell. It lists only those with any."""
+    """The time that trajectories spent, by group of families and cell. It lists only the places with any."""
 
     place: Array  # group × (cells + 1) + cell; the last cell is for all outside the grid
     time: Array
     elapsed: Array  # per trajectory, whether counted or not
 
 
-class _Watch:
-    """Runs trajectories a chunk of steps at a time. That needs no replay, so it works for every model."""
+class _VisitCounter:
+    """Runs trajectories in chunks and adds up their time in cells. It needs no replay, so it suits every model."""
 
-    def __init__(self, model: Model, coordinate: Coordinate, grid: Grid, states: Array, keys: Array, group: Array):
+    def __init__(self, model: Model, coordinate: Coordinate, grid: Grid, starts: Starts, states: Array) -> None:
         self._model, self._coordinate, self._grid = model, coordinate, grid
-        self.states, self._keys, self._group = np.array(states), keys, group
+        self.states, self._keys, self._group = np.array(states), starts.key, starts.family % groups_of(grid)
         self._time: Array = np.zeros(0)
-        self._index, self._elapsed = np.zeros(0, np.int64), np.zeros(len(keys))
+        self._index, self._elapsed = np.zeros(0, np.int64), np.zeros(len(states))
         self.done = 0
 
     def advance(self, who: Array, most: int, bounds: WalkerBounds) -> Array:
-        """Up to `most` steps more. Returns the scores as (trajectory, frame), from the present state on."""
+        """Run the trajectories `who` for up to `most` steps. Return scores as (trajectory, frame), from now on."""
         room = _CHUNK_BYTES // (len(who) * (self._model.state_size + 64))
         steps, keys = max(1, min(most, room)), streams.children(self._keys[who], self.done)
         frames = self._model.trace(self.states[who], keys, np.full(len(who), steps), np.zeros(len(who)), bounds)
@@ -73,7 +92,7 @@ class _Watch:
         return np.asarray(bounds.sign * self._order)
 
     def count(self, counted: Array, checked: Array) -> None:
-        """Both mark frames of the latest chunk: those whose time counts, and those that must be finite."""
+        """Add the time of the latest chunk's `counted` frames to their cells. The `checked` frames must be finite."""
         if (broken := checked & ~np.isfinite(self._order)).any():
             raise RunError(f"A fresh trajectory broke: {self._model.why_broken(self._frames[broken][0])}.")
         self._elapsed[self._who] += self._dwell.sum(axis=1)
@@ -91,40 +110,52 @@ class _Watch:
         return Visits(self._index, self._time, self._elapsed)
 
 
-def visit_basin(model: Model, *watched: Any, crossed: Array, steps: int, bounds: WalkerBounds) -> Visits:
-    """Walk on from checkpoints. `crossed` marks the walkers that have passed λ₀ since they were last in A."""
-    watch, everyone = _Watch(model, *watched), np.arange(len(crossed))
-    while watch.done < steps:
-        order = watch.advance(everyone, steps - watch.done, bounds)
+def visit_basin(
+    model: Model,
+    coordinate: Coordinate,
+    grid: Grid,
+    starts: Starts,
+    states: Array,
+    levels: Array,
+    steps: int,
+    bounds: WalkerBounds,
+) -> Visits:
+    """Walk on from checkpoints, and count the time in cells. A walker's level is over 0 if it passed λ₀ since A."""
+    counter, everyone = _VisitCounter(model, coordinate, grid, starts, states), np.arange(len(states))
+    crossed = levels > 0
+    while counter.done < steps:
+        order = counter.advance(everyone, steps - counter.done, bounds)
         place = np.arange(1, order.shape[1] + 1)
         last_in_a = np.maximum.accumulate(place * (order < bounds.basin), axis=1)
         last_past = np.maximum.accumulate(place * (order >= bounds.levels[0]), axis=1)
         away = (last_past > last_in_a) | (crossed[:, None] & (last_in_a == 0))
-        watch.count(~away, np.ones_like(away))
+        counter.count(~away, np.ones_like(away))
         arrived = order[:, -1] >= bounds.levels[-1]
-        starts = model.starts[(np.flatnonzero(arrived) + watch.done) % len(model.starts)]
-        watch.states[arrived], crossed = starts, away[:, -1] & ~arrived
-    return watch.visits
+        restarts = model.starts[(np.flatnonzero(arrived) + counter.done) % len(model.starts)]
+        counter.states[arrived], crossed = restarts, away[:, -1] & ~arrived
+    return counter.visits
 
 
-def visit_stage(model: Model, *watched: Any, bounds: TrialBounds) -> Visits:
-    """Fire one trial from each state."""
-    watch = _Watch(model, *watched)
+def visit_stage(
+    model: Model, coordinate: Coordinate, grid: Grid, starts: Starts, states: Array, bounds: TrialBounds
+) -> Visits:
+    """Fire one trial from each state, and count the time that the trials spend in each cell."""
+    counter = _VisitCounter(model, coordinate, grid, starts, states)
     # A trial that succeeds within a chunk restarts in A, so it never runs on into states that no run would see.
     restarting = WalkerBounds(bounds.sign, bounds.basin, np.array([bounds.target]), bounds.scoring)
-    order = model.score(watch.states, bounds.sign, bounds.scoring)
+    order = model.score(counter.states, bounds.sign, bounds.scoring)
     running = np.flatnonzero((bounds.basin <= order) & (order < bounds.target))
-    while len(running) and watch.done < bounds.max_steps:
-        chunk = max(2 if effort_of(model).short_tasks else 16, watch.done // 2)
-        order = watch.advance(running, min(chunk, bounds.max_steps - watch.done), restarting)
+    while len(running) and counter.done < bounds.max_steps:
+        chunk = max(2 if effort_of(model).short_tasks else 16, counter.done // 2)
+        order = counter.advance(running, min(chunk, bounds.max_steps - counter.done), restarting)
         going = np.logical_and.accumulate((bounds.basin <= order) & (order < bounds.target), axis=1)
-        watch.count(going, np.column_stack([going[:, 0], going[:, :-1]]))
+        counter.count(going, np.column_stack([going[:, 0], going[:, :-1]]))
         running = running[going[:, -1]]
-    return watch.visits
+    return counter.visits
 
 
 def count_outcomes(model: Model, states: Array, keys: Array, first: int, stop: int, bounds: TrialBounds) -> Array:
-    """(state, outcome): how the trials from `first` to `stop` of each state end."""
+    """Fire the trials from `first` to `stop` of each state, and count how they end, as (state, outcome)."""
     parents = np.repeat(np.arange(len(states)), stop - first)
     trial_keys = streams.children(keys[:, None], np.arange(first, stop)).ravel()
     trials = model.fire(states, parents, trial_keys, bounds)

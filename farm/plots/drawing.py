@@ -17,7 +17,7 @@ BAND = 1.96
 
 
 def axis_for(ax: Axes | None, data: Any, variable: str, source: str) -> Axes:
-    """The axis to draw on, once the data is known to be of the right kind."""
+    """Check that `data` is a Dataset with this variable, and return the axis to draw on, by default the current one."""
     if not (isinstance(data, xr.Dataset) and variable in data):
         raise InputError(f"This plot takes the Dataset that {source} returns.")
     if ax is None:
@@ -35,12 +35,12 @@ def label(ax: Axes, x: str, y: str) -> Axes:
 
 
 def styled(style: dict[str, Any], **usual: Any) -> dict[str, Any]:
-    """The user's style for a line, in long or short spelling, over ours."""
+    """Merge the user's style for a line, in long or short spelling, over our `usual` one."""
     return usual | normalize_kwargs(style, Line2D)
 
 
 def log_band(ax: Axes, x: Any, y: Any, error: Any, **style: Any) -> None:
-    """A positive quantity on a logarithmic axis. Zeros are left out."""
+    """Draw a positive quantity with its 95% band on a logarithmic axis. Zeros are left out."""
     y = np.where(np.asarray(y) > 0, y, np.nan)
     reach = np.exp(BAND * np.minimum(np.asarray(error) / y, 10))
     (line,) = ax.plot(x, y, **styled(style, color=BLUE, marker="o" if len(y) <= 40 else "", markersize=4))
@@ -50,17 +50,17 @@ def log_band(ax: Axes, x: Any, y: Any, error: Any, **style: Any) -> None:
 
 
 def from_zero(ax: Axes, top: float | None = None) -> None:
-    """An axis that is logarithmic, by the user's choice or from an earlier plot, has no 0."""
+    """Start the y axis at 0, unless it is logarithmic, by the user's choice or from an earlier plot."""
     ax.set_ylim(0 if ax.get_yscale() == "linear" else None, top)
 
 
-def say(ax: Axes, text: str) -> Axes:
+def write_in_middle(ax: Axes, text: str) -> Axes:
     ax.text(0.5, 0.5, text, transform=ax.transAxes, ha="center", va="center", color=GREY)
     return ax
 
 
 def spaced(interfaces: Any) -> Array:
-    """Where to draw the interfaces. The edge of a region has no λ, and goes one usual gap beyond the others."""
+    """Place the interfaces on an axis. The edge of a region has no λ, and goes one usual gap beyond the others."""
     levels = np.array(interfaces, dtype=float)
     finite = levels[np.isfinite(levels)] if np.isfinite(levels).any() else np.zeros(1)
     gap = np.ptp(finite) / max(len(finite) - 1, 1) or 1.0
@@ -68,11 +68,10 @@ def spaced(interfaces: Any) -> Array:
 
 
 def name_regions(ax: Axes, interfaces: Any) -> None:
+    """Write A or B over an interface that is the edge of a region, and so has no λ."""
     for index in np.flatnonzero(np.isinf(interfaces)):
-        place = spaced(interfaces)[index], 1
-        ax.annotate(
-            "B" if index else "A", place, xycoords=ax.get_xaxis_transform(), ha="center", va="bottom", color=GREY
-        )
+        name, place = "B" if index else "A", (spaced(interfaces)[index], 1)
+        ax.annotate(name, place, xycoords=ax.get_xaxis_transform(), ha="center", va="bottom", color=GREY)
 
 
 def order_name(data: xr.Dataset) -> str:
@@ -80,7 +79,7 @@ def order_name(data: xr.Dataset) -> str:
 
 
 def add_given_order(ax: Axes, result: xr.Dataset) -> None:
-    """Over an axis of the learned λ, the user's own at some of the interfaces."""
+    """Over an axis of the learned λ, add one with the user's own λ at some of the interfaces."""
     known = np.flatnonzero(np.isfinite(result.given_order.values))
     if result.attrs.get("order_used") == "learned" and len(known):
         known, top = known[:: -(-len(known) // 4)], ax.secondary_xaxis("top")

@@ -13,16 +13,16 @@ from farm.records.preparation import Picture
 _MOST_BARS = 10
 
 
-def _short(name: str, most: int) -> str:
-    """A feature's name is its formula, which may leave no room for the plot."""
+def _truncated(name: str, most: int) -> str:
+    """Cut a feature's name to `most` characters. It is its formula, which may leave no room for the plot."""
     return name if len(name) <= most else f"{name[: most - 1]}…"
 
 
 def committor_map(picture: Picture, routes: list[Array], ax: Axes) -> Axes:
-    """The learned committor at the survey's cells. `routes` are (frame, shown feature) arrays, drawn over it."""
+    """Draw the learned committor at the survey's cells, and over it the `routes`, each (frame, shown feature)."""
     *places, learned = np.array(picture.cells).T
     committor = np.minimum(CEILING * expit(learned), 1)
-    names = [_short(picture.names[each], 32) for each in picture.shown]
+    names = [_truncated(picture.names[each], 32) for each in picture.shown]
     ax.spines[["top", "right"]].set_visible(False)
     if len(places) == 1:
         order = np.argsort(places[0])
@@ -37,9 +37,10 @@ def committor_map(picture: Picture, routes: list[Array], ax: Axes) -> Axes:
 
 
 def importance(picture: Picture, ax: Axes) -> Axes:
+    """Draw a bar for each of the features on which the learned λ depends most."""
     chosen = np.argsort(picture.importance, kind="stable")[-_MOST_BARS:]
     ax.barh(range(len(chosen)), np.array(picture.importance)[chosen], 0.6, color=BLUE)
-    ax.set_yticks(range(len(chosen)), [_short(picture.names[each], 24) for each in chosen], parse_math=False)
+    ax.set_yticks(range(len(chosen)), [_truncated(picture.names[each], 24) for each in chosen], parse_math=False)
     ax.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     ax.spines[["top", "right"]].set_visible(False)
     return label(ax, "share of the change in the learned λ", "")

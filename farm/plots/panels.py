@@ -31,7 +31,7 @@ class Panel(NamedTuple):
 
 
 def _panel(title: str, note: str, draw: Callable[..., Any]) -> Panel:
-    """Small enough that its text can be read at the width of a phone."""
+    """Draw a picture as SVG with `draw(ax=…)`, small enough that its text can be read at the width of a phone."""
     with matplotlib.style.context(["default", {"font.size": 10.5, "svg.hashsalt": "farm"}]):
         figure, image = Figure((4.4, 3.2), layout="constrained"), io.BytesIO()
         draw(ax=figure.subplots())
@@ -75,8 +75,8 @@ def result_panels(result: xr.Dataset) -> Iterator[Panel]:
         )
 
 
-def _sideways(paths: xr.Dataset) -> int | None:
-    """The coordinate of a short state vector that varies most where λ does not explain it."""
+def _sideways_coordinate(paths: xr.Dataset) -> int | None:
+    """Find the coordinate of a short state vector that varies most where λ does not explain it, if any does."""
     if paths.state.ndim != 3 or paths.state.dtype.kind not in "biuf" or paths.state.shape[2] > _MOST_COORDINATES:
         return None
     size = paths.state.shape[2]
@@ -97,7 +97,8 @@ def _is_field(paths: xr.Dataset) -> bool:
     return states.dtype.kind in "if" and bool(np.diff(states).var() < states.var())
 
 
-def _density(paths: xr.Dataset, sideways: int | None, ax: Axes) -> None:
+def _draw_density(paths: xr.Dataset, sideways: int | None, ax: Axes) -> None:
+    """Draw the density of paths along λ, or over λ and the `sideways` coordinate if there is one."""
     if sideways is None:
         path_plots.density(path_density(paths), ax=ax)
         label(ax, "λ", "time per unit of λ")
@@ -108,11 +109,11 @@ def _density(paths: xr.Dataset, sideways: int | None, ax: Axes) -> None:
 
 
 def path_panels(paths: xr.Dataset, has_coordinates: bool) -> Iterator[Panel]:
-    sideways, framed = _sideways(paths) if has_coordinates else None, "frame_order" in paths
+    sideways, framed = _sideways_coordinate(paths) if has_coordinates else None, "frame_order" in paths
     # Lines of many thousand frames are smaller as pixels.
     lines = partial(path_plots.paths, paths, rasterized=framed)
     drawn = "A few typical paths" if framed else "The stored points of typical paths, joined by straight lines"
-    edges = " A dashed line is the edge of A or B." * bool(np.isfinite([paths.basin, paths.interfaces[-1]]).any())
+    edges = " A dashed line is the edge of A or B." if np.isfinite([paths.basin, paths.interfaces[-1]]).any() else ""
     yield _panel("Paths in time", f"{drawn}.{edges}", partial(lines, count=8))
     if sideways is not None:
         note = f"{drawn}. Upwards is the coordinate that λ says least about. Separate bundles are different routes."
@@ -122,15 +123,15 @@ def path_panels(paths: xr.Dataset, has_coordinates: bool) -> Iterator[Panel]:
         yield _panel("A path in space and time", note, partial(path_plots.space_time, paths))
     if framed:
         note = f"Where the paths spend their time on the way to B, from a sample of {paths.sizes['path']:,} of them."
-        yield _panel("Density of paths", note, partial(_density, paths, sideways))
+        yield _panel("Density of paths", note, partial(_draw_density, paths, sideways))
     note = "The time from the first interface to B. A long tail or a second peak points to an intermediate state."
     yield _panel("Path duration", note, partial(path_plots.durations, paths))
 
 
 def committor_panel(committors: xr.Dataset, deadline: float | None) -> Panel:
     note = (
-        f"A point's committor is its chance of reaching B {'in time, and ' * bool(deadline)}before A. The spread is "
-        "the standard deviation of the committors on one interface; with a good λ it is well below their mean."
+        f"A point's committor is its chance of reaching B {'in time, and ' if deadline else ''}before A. The spread "
+        "is the standard deviation of the committors on one interface; with a good λ it is well below their mean."
     )
     variance, error = committors.committor_variance, committors.committor_variance_error
     if ((variance <= BAND * error) & (error > 0)).any():
@@ -142,7 +143,8 @@ def committor_panel(committors: xr.Dataset, deadline: float | None) -> Panel:
 
 def learning_panels(picture: Picture, routes: list[Array]) -> Iterator[Panel]:
     note = "The committor is the chance of reaching B before A. It is shown against the features that matter most."
-    note += " The lines are typical paths of the run." * (bool(routes) and len(picture.shown) > 1)
+    if routes and len(picture.shown) > 1:
+        note += " The lines are typical paths of the run."
     yield _panel("The learned committor", note, partial(committor_map, picture, routes))
     if len(picture.names) > 1:
         note = "The features are the numbers that λ was learned from. The longer a bar, the more λ depends on it."

@@ -10,24 +10,12 @@ from matplotlib.colors import PowerNorm
 from farm.analysis.averages import frames_by_path
 from farm.arrays import Array
 from farm.errors import InputError
-from farm.plots.drawing import (
-    BAND,
-    BLUE,
-    GREY,
-    ORANGE,
-    axis_for,
-    from_zero,
-    label,
-    log_band,
-    name_regions,
-    order_name,
-    spaced,
-    styled,
-)
+from farm.plots import drawing
+from farm.plots.drawing import BAND, BLUE, GREY, ORANGE, axis_for, label, log_band, order_name, spaced, styled
 
 
 def coordinate_of(paths: xr.Dataset, which: Any) -> tuple[Array, str]:
-    """Values and their name: along `frame` if the paths have frames and λ, otherwise by path and interface."""
+    """Look up a coordinate's values and name: by frame if the paths have frames and λ, else by path and interface."""
     framed = "frame_order" in paths
     shape = paths.frame_time.shape if framed else paths.time.shape
     if not isinstance(which, str | int | np.integer):
@@ -36,12 +24,10 @@ def coordinate_of(paths: xr.Dataset, which: Any) -> tuple[Array, str]:
         return np.asarray(which, float), ""
     if which == "time":
         return (paths.frame_time if framed else paths.time).values, "time since the first interface"
+    if which == "order" and framed:
+        return paths.frame_order.values, "λ"
     if which == "order":
-        return (
-            (paths.frame_order.values, "λ")
-            if framed
-            else (np.broadcast_to(spaced(paths.interfaces), shape), order_name(paths))
-        )
+        return np.broadcast_to(spaced(paths.interfaces), shape), order_name(paths)
     states = (paths.frame_state if framed else paths.state).values.reshape(*shape, -1)
     names = [str(name) for name in paths.coordinate.values] if "coordinate" in paths.coords else []
     index = names.index(str(which)) if which in names else which
@@ -157,7 +143,7 @@ def durations(paths: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     return label(ax, "time from the first interface to B", "probability density")
 
 
-def _map(ax: Axes, data: xr.Dataset, name: str, title: str, colorbar: bool, **style: Any) -> None:
+def _draw_colour_map(ax: Axes, data: xr.Dataset, name: str, title: str, colorbar: bool, **style: Any) -> None:
     if data[name].ndim != 2:
         raise InputError("Only one or two coordinates can be drawn.")
     mesh = ax.pcolormesh(data.x_edge.values, data.y_edge.values, data[name].values.T, rasterized=True, **style)
@@ -165,7 +151,7 @@ def _map(ax: Axes, data: xr.Dataset, name: str, title: str, colorbar: bool, **st
         ax.figure.colorbar(mesh, ax=ax, label=title)
 
 
-def _line(ax: Axes, data: xr.Dataset, name: str, **style: Any) -> None:
+def _draw_line_with_band(ax: Axes, data: xr.Dataset, name: str, **style: Any) -> None:
     x, y, reach = data.x.values, data[name].values, BAND * data[f"{name}_error"].values
     (line,) = ax.plot(x, y, **styled(style, color=BLUE))
     ax.fill_between(x, y - reach, y + reach, color=line.get_color(), alpha=0.2, linewidth=0)
@@ -191,11 +177,11 @@ def density(density: xr.Dataset, *, colorbar: bool = True, ax: Axes | None = Non
     """
     ax = axis_for(ax, density, "density", "farm.path_density or farm.stationary")
     if density.density.ndim == 1:
-        _line(ax, density, "density", **style)
-        from_zero(ax)
+        _draw_line_with_band(ax, density, "density", **style)
+        drawing.from_zero(ax)
         return label(ax, "x", "density")
     usual = {"cmap": "Blues"} | ({} if style.keys() & {"vmin", "vmax"} else {"norm": PowerNorm(0.7, vmin=0)})
-    _map(ax, density, "density", "density", colorbar, **usual | style)
+    _draw_colour_map(ax, density, "density", "density", colorbar, **usual | style)
     return label(ax, "x", "y")
 
 
@@ -222,9 +208,9 @@ def free_energy(profile: xr.Dataset, *, colorbar: bool = True, ax: Axes | None =
     ax = axis_for(ax, profile, "free_energy", "farm.stationary")
     title = "−ln ρ" if profile.whole else "−ln ρ, last in A"
     if profile.free_energy.ndim == 1:
-        _line(ax, profile, "free_energy", **style)
+        _draw_line_with_band(ax, profile, "free_energy", **style)
         return label(ax, "x", title)
-    _map(ax, profile, "free_energy", title, colorbar, **style)
+    _draw_colour_map(ax, profile, "free_energy", title, colorbar, **style)
     return label(ax, "x", "y")
 
 
@@ -250,7 +236,7 @@ def committors(committors: xr.Dataset, *, ax: Axes | None = None, **style: Any) 
     """
     ax = axis_for(ax, committors, "committor_mean", "farm.committors")
     x, mean = spaced(committors.interfaces), committors.committor_mean.values
-    name_regions(ax, committors.interfaces.values)
+    drawing.name_regions(ax, committors.interfaces.values)
     log_band(ax, x, mean, committors.committor_mean_error.values, **styled(style, label="mean"))
     variance, reach = committors.committor_variance.values, BAND * committors.committor_variance_error.values
     clear, limited = variance > reach, (variance <= reach) & (reach > 0)

@@ -7,22 +7,8 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from farm.plots.drawing import (
-    BAND,
-    BLUE,
-    GREY,
-    ORANGE,
-    add_given_order,
-    axis_for,
-    from_zero,
-    label,
-    log_band,
-    name_regions,
-    order_name,
-    say,
-    spaced,
-    styled,
-)
+from farm.plots import drawing
+from farm.plots.drawing import BAND, BLUE, GREY, ORANGE, axis_for, label, log_band, order_name, spaced, styled
 from farm.results.diagnostics import FEW_FAMILIES
 from farm.results.pooling import measured_variance
 
@@ -50,10 +36,10 @@ def crossing_probability(result: xr.Dataset, *, ax: Axes | None = None, **style:
     """
     ax = axis_for(ax, result, "p_reach", _SOURCE)
     log_band(ax, levels := spaced(result.interfaces), result.p_reach.values, result.p_reach_error.values, **style)
-    ax.update_datalim([(each, 1.0) for each in levels])
+    ax.update_datalim([(level, 1.0) for level in levels])
     ax.autoscale_view()
-    name_regions(ax, result.interfaces.values)
-    add_given_order(ax, result)
+    drawing.name_regions(ax, result.interfaces.values)
+    drawing.add_given_order(ax, result)
     return label(ax, order_name(result), "P(λ | λ₀)")
 
 
@@ -77,7 +63,7 @@ def stage_shares(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     ax = axis_for(ax, result, "cost_share", _SOURCE)
     cost, variance, stages = result.cost_share.values, result.variance_share.values, result.stage.values
     if not np.isfinite(cost).any():
-        return say(ax, "No trials were fired")
+        return drawing.write_in_middle(ax, "No trials were fired")
     basin = -max(1.3, len(stages) / 7)
     ax.bar(basin, 1 - np.nansum(cost), 0.4 * max(1, len(stages) / 10), color=BLUE)
     ax.bar(stages - 0.2, cost, 0.4, color=BLUE, label="cost")
@@ -110,7 +96,7 @@ def efficiency(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     ax = axis_for(ax, result, "predicted_efficiency", _SOURCE)
     cost, (variance, variance_error, _) = float(result.cost), map(float, measured_variance(result))
     if not (result.predicted_efficiency > 0 and variance > 0):
-        return say(ax, "This run has no prediction")
+        return drawing.write_in_middle(ax, "This run has no prediction")
     spreads = np.array([float(result.cost_error) / cost, variance_error / variance])
     spreads = np.append(spreads, np.hypot(np.nan_to_num(spreads[0]), spreads[1]))
     measured = np.array([cost, variance, 1 / (cost * variance)])
@@ -121,7 +107,7 @@ def efficiency(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     names = "cost C", "variance V", "efficiency E"
     ax.set_xticks(range(3), [f"{a}\n{b:.3g}\n({c:.3g})" for a, b, c in zip(names, measured, predicted, strict=True)])
     ax.set_xlim(-0.5, 2.5)
-    from_zero(ax, max(2, 1.1 * (ratio * reach).max()))
+    drawing.from_zero(ax, max(2, 1.1 * (ratio * reach).max()))
     return label(ax, "measured (predicted)", "measured / predicted")
 
 
@@ -146,10 +132,10 @@ def families(result: xr.Dataset, *, ax: Axes | None = None, **style: Any) -> Axe
     ax = axis_for(ax, result, "p_reach", _SOURCE)
     count = result.families.values
     log_band(ax, spaced(result.interfaces), count, np.zeros(len(count)), **style)
-    name_regions(ax, result.interfaces.values)
+    drawing.name_regions(ax, result.interfaces.values)
     ax.axhline(FEW_FAMILIES, color=ORANGE, linewidth=1, linestyle="--")
     ax.set_ylim(0.9, 2 * np.nanmax([*count, 50]))
-    add_given_order(ax, result)
+    drawing.add_given_order(ax, result)
     return label(ax, order_name(result), "independent families")
 
 
@@ -171,9 +157,8 @@ def probability_by_time(result: xr.Dataset, *, ax: Axes | None = None, **style: 
         >>> ax = farm.plots.probability_by_time(result)
     """
     ax = axis_for(ax, result, "probability_by_time", "farm.run with a deadline")
-    log_band(
-        ax, result.time.values, result.probability_by_time.values, result.probability_by_time_error.values, **style
-    )
+    probability, error = result.probability_by_time.values, result.probability_by_time_error.values
+    log_band(ax, result.time.values, probability, error, **style)
     ax.set_xlim(left=0)
     return label(ax, "time", "probability of having reached B")
 
@@ -201,5 +186,5 @@ def rate_by_phase(result: xr.Dataset, *, ax: Axes | None = None, **style: Any) -
     ax.errorbar(result.phase.values, result.rate_by_phase.values, BAND * result.rate_by_phase_error.values, **style)
     ax.axhline(float(result.rate), color=GREY, linewidth=1, linestyle="--")
     ax.set_xlim(0, 1)
-    from_zero(ax)
+    drawing.from_zero(ax)
     return label(ax, "phase, as a share of the period", "rate")

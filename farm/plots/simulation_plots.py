@@ -20,7 +20,7 @@ _MOST_SERIES, _MOST_RUNS = 8, 8
 
 
 def series_of(simulation: xr.Dataset, which: Any = None) -> dict[str, Array]:
-    """(run, time) arrays by name. By default λ if there is one, and otherwise the first few numbers of the state."""
+    """Pick what to draw, as (run, time) arrays by name. The default is λ, or else the numbers that vary most."""
     if "order" in simulation and which in (None, "order"):
         return {"λ": simulation.order.values}
     states = simulation.state.values
@@ -29,16 +29,15 @@ def series_of(simulation: xr.Dataset, which: Any = None) -> dict[str, Array]:
     if which is None:
         chosen = sorted(np.argsort(-values.std(axis=0), kind="stable")[:_MOST_SERIES])
     else:
-        chosen = [
-            names.index(each) if each in names else each for each in (which if isinstance(which, list) else [which])
-        ]
-        if not all(isinstance(each, int | np.integer) and -len(names) <= each < len(names) for each in chosen):
+        wanted = which if isinstance(which, list) else [which]
+        chosen = [names.index(item) if item in names else item for item in wanted]
+        if not all(isinstance(index, int | np.integer) and -len(names) <= index < len(names) for index in chosen):
             raise InputError(f'{which!r} is not "order", a species or an index into the state, nor a list of those.')
-    return {names[each]: values[:, each].reshape(states.shape[:2]) for each in chosen}
+    return {names[index]: values[:, index].reshape(states.shape[:2]) for index in chosen}
 
 
-def _named(ax: Axes, names: list[str]) -> str:
-    """The title of the axis. Several series get a legend instead."""
+def _title_or_legend(ax: Axes, names: list[str]) -> str:
+    """Return the axis title for the series of these names. For several, add a legend and title it "value"."""
     if len(names) == 1:
         return names[0]
     lines = [Line2D([], [], color=f"C{number}") for number in range(len(names))]
@@ -71,7 +70,7 @@ def time_course(simulation: xr.Dataset, which: Any = None, *, ax: Axes | None = 
     for number, values in enumerate(series.values()):
         colour = {"color": f"C{number}"} if len(series) > 1 else {}
         ax.plot(simulation.time.values, values[:_MOST_RUNS].T, **styled(style, linewidth=0.8, alpha=0.85, **colour))
-    return label(ax, "time", _named(ax, list(series)))
+    return label(ax, "time", _title_or_legend(ax, list(series)))
 
 
 def histogram(simulation: xr.Dataset, which: Any = None, *, ax: Axes | None = None, **style: Any) -> Axes:
@@ -97,25 +96,21 @@ def histogram(simulation: xr.Dataset, which: Any = None, *, ax: Axes | None = No
     series = series_of(simulation, which)
     for number, values in enumerate(series.values()):
         (edges,) = Grid.over([values.ravel()], int(np.clip(np.sqrt(values.size) * 1.5, 10, 80))).edges
-        usual: dict[str, Any] = {
-            "color": f"C{number}",
-            "histtype": "step" if len(series) > 1 else "stepfilled",
-            "log": True,
-        }
+        shape = "step" if len(series) > 1 else "stepfilled"
+        usual: dict[str, Any] = {"color": f"C{number}", "histtype": shape, "log": True}
         ax.hist(values.ravel(), edges.tolist(), **usual | style)
-    return label(ax, _named(ax, list(series)), "samples")
+    return label(ax, _title_or_legend(ax, list(series)), "samples")
 
 
 def save_picture(simulation: xr.Dataset, path: Path) -> None:
-    """λ, and the species too if there are any: each against time, and as a histogram."""
+    """Save a figure of λ, and of the species if there are any: each against time, and as a histogram."""
     rows = [simulation]
     if "order" in simulation and simulation.sizes.get("species", 0) > 1:
         rows.append(simulation.drop_vars("order"))
     with matplotlib.style.context("default"):
         figure = Figure((10, 3.6 * len(rows)), layout="constrained")
-        for shown, (left, right) in zip(
-            rows, figure.subplots(len(rows), 2, squeeze=False, width_ratios=(2, 1)), strict=True
-        ):
+        axes = figure.subplots(len(rows), 2, squeeze=False, width_ratios=(2, 1))
+        for shown, (left, right) in zip(rows, axes, strict=True):
             time_course(shown, ax=left)
             if legend := histogram(shown, ax=right).get_legend():
                 legend.remove()

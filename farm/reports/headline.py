@@ -15,53 +15,52 @@ _CODE = "given as code"
 
 
 def _definitions(subject: Subject) -> dict[str, str]:
-    found = {"Parameters": subject.parameters}
+    """Tabulate what defines the question: the parameters, λ, A and B."""
+    rows, design = {"Parameters": subject.parameters}, subject.design
     if subject.has_order:
-        found["Given order parameter λ" if subject.design.learned else "Order parameter λ"] = (
-            subject.order_in_words or _CODE
-        )
+        rows["Given order parameter λ" if design.learned else "Order parameter λ"] = subject.order_in_words or _CODE
     if subject.has_a:
-        found["State A, where trials fail" if subject.design.deadline else "Initial state A"] = subject.a() or _CODE
-    found["Final state B"] = listed(subject.products, "or") if subject.products else subject.b() or _CODE
-    return {name: text for name, text in found.items() if text}
+        rows["State A, where trials fail" if design.deadline else "Initial state A"] = subject.a() or _CODE
+    rows["Final state B"] = listed(subject.products, "or") if subject.products else subject.b() or _CODE
+    return {name: text for name, text in rows.items() if text}
 
 
 def _figures(subject: Subject, result: xr.Dataset, mechanism: dict[str, Any]) -> dict[str, str]:
-    design, unit, found = subject.design, f" {subject.time_unit}" if subject.time_unit else "", {}
+    """Tabulate the numbers that stand under the rate, such as the waiting time, the flux and the cost."""
+    design, unit, rows = subject.design, f" {subject.time_unit}" if subject.time_unit else "", {}
     if "volume" in result:
-        found["Rate per volume"] = measured(result.rate_per_volume, result.rate_per_volume_error)
+        rows["Rate per volume"] = measured(result.rate_per_volume, result.rate_per_volume_error)
     if not design.deadline and (rate := float(result.rate)) > 0:
-        found["Mean waiting time, 1/rate"] = measured(1 / rate, float(result.rate_error) / rate / rate) + unit
+        rows["Mean waiting time, 1/rate"] = measured(1 / rate, float(result.rate_error) / rate / rate) + unit
     if "duration" in mechanism:
         origin = "the start" if design.without_a else "the first interface"
-        found[f"Mean time of a path from {origin} to B"] = mechanism["duration"] + unit
-    found |= mechanism.get("critical", {})
+        rows[f"Mean time of a path from {origin} to B"] = mechanism["duration"] + unit
+    rows |= mechanism.get("critical", {})
     if not design.without_a:
-        name, scale = (
-            ("Crossings of the first interface by the deadline", design.deadline)
-            if design.deadline
-            else ("Flux through the first interface", 1.0)
-        )
-        found[name] = measured(scale * result.flux, scale * result.flux_error)
-        found["Probability that a crossing goes on to B"] = measured(result.p_b, result.p_b_error)
-    found["Total cost"] = subject.steps(int(result.steps))
-    return {name: value for name, value in found.items() if value != "–"}
+        name, scale = "Flux through the first interface", 1.0
+        if design.deadline:
+            name, scale = "Crossings of the first interface by the deadline", design.deadline
+        rows[name] = measured(scale * result.flux, scale * result.flux_error)
+        rows["Probability that a crossing goes on to B"] = measured(result.p_b, result.p_b_error)
+    rows["Total cost"] = subject.steps(int(result.steps))
+    return {name: value for name, value in rows.items() if value != "–"}
 
 
 def _verdict(result: xr.Dataset, doubts: list[str]) -> dict[str, Any]:
-    """`doubts` are the warnings that make the result unreliable."""
-    reasons = doubts
+    """Say whether the result is reliable, and why. `doubts` are the warnings that make it unreliable."""
+    verdict, reasons = "Not reliable", doubts
     if result.reliable:
+        verdict = "Reliable" if result.complete else "Reliable so far"
         reasons = [
             f"No check gave reason to doubt the interval. It rests on about {whole(result.families[-1])} independent "
             f"families of paths, and {FEW_FAMILIES} are needed."
         ]
     return {
-        "verdict": "Reliable" + " so far" * (not result.complete) if result.reliable else "Not reliable",
+        "verdict": verdict,
         "reliable": result.reliable,
         "reasons": reasons,
         "order_check": result.order_check if result.order_check not in result.warnings else None,
-        "warnings": [each for each in result.warnings if each not in doubts],
+        "warnings": [text for text in result.warnings if text not in doubts],
     }
 
 
@@ -73,29 +72,19 @@ def headline(
     if design.deadline:
         name, label = "probability", "Probability"
     facts = [METHODS[design.method].title, f"seed {result.seed}", state]
-    found = {
-        "model": subject.name,
-        "question": subject.question,
-        "definitions": _definitions(subject),
-        "label": label,
-        "quantity": name,
-    }
+    top: dict[str, Any] = {"model": subject.name, "question": subject.question, "definitions": _definitions(subject)}
+    top |= {"label": label, "quantity": name, "facts": facts}
     if not blocks:
-        return found | {"facts": facts, "rate": "Not known yet", "warnings": result.warnings}
+        return top | {"rate": "Not known yet", "warnings": result.warnings}
     if METHODS[design.method].fires_trials:
-        facts.insert(
-            1, counted(int(result.block_points.sum()), "starting point") + f" in {blocks:,} blocks" * (blocks > 1)
-        )
+        points = counted(int(result.block_points.sum()), "starting point")
+        facts.insert(1, f"{points} in {blocks:,} blocks" if blocks > 1 else points)
     low, high = result[f"{name}_interval"].values
-    return (
-        found
-        | _verdict(result, doubts)
-        | {
-            "facts": facts,
-            "rate": measured(result[name], result[f"{name}_error"]) if result.rate > 0 else "No path reached B",
-            "interval": span(low, high) if math.isfinite(low) else None,
-            "figures": _figures(subject, result, mechanism),
-            "products": product_rows(result, typeset=True),
-            "gain": number(result.learning_gain, ".2g") if result.learning_gain > 0 else None,
-        }
-    )
+    top |= _verdict(result, doubts)
+    return top | {
+        "rate": measured(result[name], result[f"{name}_error"]) if result.rate > 0 else "No path reached B",
+        "interval": span(low, high) if math.isfinite(low) else None,
+        "figures": _figures(subject, result, mechanism),
+        "products": product_rows(result, typeset=True),
+        "gain": number(result.learning_gain, ".2g") if result.learning_gain > 0 else None,
+    }

@@ -31,8 +31,8 @@ _ROUTES = 6
 _POINTS_FOR_A_MEAN = 100
 
 
-def _fullest(ensemble: Ensemble, model: Model | None, execution: Execution) -> tuple[xr.Dataset, list[str]]:
-    """The paths with their trajectories, or without them and with the reason."""
+def _paths_to_draw(ensemble: Ensemble, model: Model | None, execution: Execution) -> tuple[xr.Dataset, list[str]]:
+    """Get the paths with their trajectories if that can be done. Otherwise get only their points, and a note on why."""
     manifest = ensemble.genealogy.manifest
     reason = f"Whole trajectories and their density need the run's model. {HOW_TO_GIVE}"
     if model is not None:
@@ -45,80 +45,72 @@ def _fullest(ensemble: Ensemble, model: Model | None, execution: Execution) -> t
     return points.assign_coords(coordinate=manifest.species) if manifest.species else points, [reason]
 
 
-def _learning(manifest: RunManifest, model: Model | None, paths: xr.Dataset | None) -> dict[str, Any]:
+def _learned_order_section(manifest: RunManifest, model: Model | None, paths: xr.Dataset | None) -> dict[str, Any]:
+    """Make the pictures of a learned λ and the table of channels. The section is empty if no λ was learned."""
     if not (manifest.verdict and (picture := manifest.verdict.picture)):
         return {}
     own_numbers = not any(part.startswith("features") for part in manifest.fingerprint["parts"])
     if paths is None or not (model or own_numbers):
         return {"learning": list(panels.learning_panels(picture, []))}
 
-    def shown(states: Array, times: Array) -> Array:
+    def shown_features(states: Array, times: Array) -> Array:
         if model and model.question.clocked:
             states = at_time(model._with_clock(states), times)
         return np.asarray((model.features(states) if model else states)[:, picture.shown])
 
     began = paths.start_time.values if "start_time" in paths else np.zeros(paths.sizes["path"])
     states, times = paths.state.values, (began[:, None] + paths.time.values).ravel()
-    points = shown(states.reshape(-1, *states.shape[2:]), times).reshape(*states.shape[:2], -1)
+    points = shown_features(states.reshape(-1, *states.shape[2:]), times).reshape(*states.shape[:2], -1)
     chosen = np.unique(np.searchsorted(paths.weight.values.cumsum(), (np.arange(_ROUTES) + 0.5) / _ROUTES))
     routes = list(points[chosen])
     if "frame_path" in paths:
         frames = list(frames_by_path(paths))
-        routes = [
-            shown(paths.frame_state.values[frames[i]], began[i] + paths.frame_time.values[frames[i]]) for i in chosen
-        ]
-    rows = [
-        {"channel": str(count), "share of the rate": with_error(each.share, each.error)}
-        | {
-            f"near {picture.names[index]}": f"{value:.3g}"
-            for index, value in zip(picture.shown, each.place, strict=True)
-        }
-        for count, each in enumerate(channels(paths, points, np.array(picture.noise)), 1)
-    ]
+        states, times = paths.frame_state.values, paths.frame_time.values
+        routes = [shown_features(states[frames[i]], began[i] + times[frames[i]]) for i in chosen]
+    rows, places = [], [f"near {picture.names[index]}" for index in picture.shown]
+    for number, channel in enumerate(channels(paths, points, np.array(picture.noise)), 1):
+        row = {"channel": str(number), "share of the rate": with_error(channel.share, channel.error)}
+        rows.append(row | {place: f"{value:.3g}" for place, value in zip(places, channel.place, strict=True)})
     return {"learning": list(panels.learning_panels(picture, routes)), "channels": rows}
 
 
-def _critical(genealogy: Genealogy, committors: xr.Dataset, model: Model) -> dict[str, str]:
+def _critical_order(genealogy: Genealogy, committors: xr.Dataset, model: Model) -> dict[str, str]:
+    """Make the headline's row on the λ, or the cluster size, at which the mean committor is a half."""
     design = genealogy.design
     edge = np.nan if design.learned else shown_levels(design.interfaces)[-1]
     sized = getattr(model, "counts_a_cluster", False)
     name = f"Critical {'size' if sized else 'λ'}, from which B is as likely as A"
-    if not (found := halfway(committors, model.order(committors.state.values), edge)):
+    if not (half := halfway(committors, model.order(committors.state.values), edge)):
         return {name: "before the first interface"} if sized and committors.committor_mean[0] >= 0.5 else {}
-    if not found.error > 0:
-        return {name: f"between {exact(found.low, 3)} and {exact(found.high, 3)}"}
+    if not half.error > 0:
+        return {name: f"between {exact(half.low, 3)} and {exact(half.high, 3)}"}
     # λ may well be near 0 there, which is no reason for a power of ten.
-    decimals = max(0, 1 - int(np.floor(np.log10(found.error))))
-    return {name: f"{found.value:z.{decimals}f} ± {found.error:.{decimals}f}".replace("-", "−")}
+    decimals = max(0, 1 - int(np.floor(np.log10(half.error))))
+    return {name: f"{half.value:z.{decimals}f} ± {half.error:.{decimals}f}".replace("-", "−")}
 
 
 def mechanism(
     store: Store, subject: Subject, model: Model | None, count: int | None, execution: Execution
 ) -> dict[str, Any]:
-    """Whatever the store cannot show becomes a note that says why."""
+    """Make the report's section on the paths. Whatever the store cannot show becomes a note that says why."""
     manifest = subject.manifest
     # Only the critical λ needs the committors' points, and λ at them. With a clock, λ alone does not decide it.
     ordered = model if model and model.question.has_order and not manifest.design.clocked else None
     try:
         genealogy = Genealogy(store)
-        ensemble = Ensemble(
-            genealogy,
-            sample_size(genealogy, count, (effort_of(model, genealogy.design) if model else Effort()).plotted_paths),
-        )
+        effort = effort_of(model, genealogy.design) if model else Effort()
+        ensemble = Ensemble(genealogy, sample_size(genealogy, count, effort.plotted_paths))
         committors = tree_committors(genealogy, sample_size(genealogy, None, _POINTS_FOR_A_MEAN if ordered else 1))
     except FarmError as error:
-        return {"notes": [str(error)]} | _learning(manifest, model, None)
-    paths, notes = _fullest(ensemble, model, execution)
+        return {"notes": [str(error)]} | _learned_order_section(manifest, model, None)
+    paths, notes = _paths_to_draw(ensemble, model, execution)
     if model and manifest.design.learned and "frame_order" in paths:
-        notes.append(
-            f"In the plots of paths, λ is the {'given' if model.question.has_order else 'learned'} order parameter."
-        )
-    return _learning(manifest, model, paths) | {
-        "mechanism": [
-            *panels.path_panels(paths, subject.has_coordinates),
-            panels.committor_panel(committors, manifest.design.deadline),
-        ],
+        which = "given" if model.question.has_order else "learned"
+        notes.append(f"In the plots of paths, λ is the {which} order parameter.")
+    path_panels = panels.path_panels(paths, subject.has_coordinates)
+    return _learned_order_section(manifest, model, paths) | {
+        "mechanism": [*path_panels, panels.committor_panel(committors, manifest.design.deadline)],
         "notes": notes,
         "duration": measured(paths.path_duration, paths.path_duration_error),
-        "critical": _critical(genealogy, committors, ordered) if ordered else {},
+        "critical": _critical_order(genealogy, committors, ordered) if ordered else {},
     }

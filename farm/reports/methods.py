@@ -21,8 +21,8 @@ from farm.results.pooling import MANY_BLOCKS, Summary, effective_families, poole
 _MOST_LISTED = 12
 
 
-def _each_stage(values: list[str]) -> str:
-    """A number for each stage."""
+def _per_stage_in_words(values: list[str]) -> str:
+    """Put a number for each stage into words: as one value, a list, or a range if there are many."""
     if len(set(values)) == 1:
         return f"{values[0]} at each interface before B"
     if len(values) > _MOST_LISTED:
@@ -31,7 +31,14 @@ def _each_stage(values: list[str]) -> str:
     return f"{listed(values)} at the successive interfaces"
 
 
+def _applicable(phrases: dict[str, object]) -> list[str]:
+    """List the phrases whose conditions are true."""
+    return [phrase for phrase, applies in phrases.items() if applies]
+
+
 class _Paragraph:
+    """Writes the paragraph. Each method yields the sentences on one topic, and `cited` collects their references."""
+
     def __init__(self, subject: Subject, result: xr.Dataset, summary: Summary) -> None:
         self.subject, self.result, self.summary = subject, result, summary
         self.manifest, self.design, self.method = subject.manifest, subject.design, METHODS[subject.design.method]
@@ -39,6 +46,7 @@ class _Paragraph:
         self.quantity = "probability" if self.design.deadline else "rate"
 
     def _cite(self, *papers: Reference) -> str:
+        """Add papers to the list of references, and return their numbers in brackets."""
         self.cited += papers
         return f"[{', '.join(str(self.cited.index(each) + 1) for each in papers)}]"
 
@@ -58,7 +66,7 @@ class _Paragraph:
                 f"step of {exact(subject.value('dt'))}."
             )
         elif kind == "Reactions":
-            thinning = ", using thinning for any propensity that depends on time" * self.design.clocked
+            thinning = ", using thinning for any propensity that depends on time" if self.design.clocked else ""
             yield (
                 "The reaction network was simulated with Gillespie's stochastic simulation algorithm "
                 f"{self._cite(references.GILLESPIE)}{thinning}."
@@ -70,7 +78,7 @@ class _Paragraph:
                 yield (
                     f"Every {counted(subject.value('kick[every]'), 'time step')}, each velocity v was replaced by "
                     f"cv + √(1 − c²) u, with c = {exact(keep)} and u drawn from the Maxwell–Boltzmann distribution at "
-                    f"a temperature of {exact(subject.value('kick[temperature]'))}{' K' * bool(subject.time_unit)}."
+                    f"a temperature of {exact(subject.value('kick[temperature]'))}{' K' if subject.time_unit else ''}."
                 )
 
     def states(self) -> Iterator[str]:
@@ -78,7 +86,7 @@ class _Paragraph:
         a, b = (f"by {text}" if text else f"as {region}" for text in (subject.a(), subject.b()))
         if products := subject.products:
             named = (f"“{name}”" + (f" ({test})" if test else "") for name, test in products.items())
-            b = f"as the product{'s' * (len(products) > 1)} {listed(named)}"
+            b = f"as the product{'s' if len(products) > 1 else ''} {listed(named)}"
             b = b if len(products) <= _MOST_LISTED else f"as the union of {counted(len(products), 'product')}"
         if subject.has_order:
             order = subject.order_in_words
@@ -90,11 +98,8 @@ class _Paragraph:
             yield f"The final state B was defined {b}."
 
     def question(self) -> Iterator[str]:
-        design, subject, version = (
-            self.design,
-            self.subject,
-            self.manifest.versions.get("ffs-farm", "").partition("+")[0],
-        )
+        design, subject = self.design, self.subject
+        version = self.manifest.versions.get("ffs-farm", "").partition("+")[0]
         program = f"ffs-farm {version}" if version[:1].isdigit() else "ffs-farm"
         what = "The rate of transitions from A to B"
         if design.deadline:
@@ -114,9 +119,9 @@ class _Paragraph:
 
     def interfaces(self) -> Iterator[str]:
         design, verdict = self.design, self.manifest.verdict
-        levels, name = [each for each in design.interfaces if abs(each) < FAR], "λ"
+        levels, name = [level for level in design.interfaces if abs(level) < FAR], "λ"
         if design.learned and verdict and verdict.fit:
-            name, fit, time = "λ′", verdict.fit, " and, where it mattered, the time" * design.clocked
+            name, fit, time = "λ′", verdict.fit, " and, where it mattered, the time" if design.clocked else ""
             yield (
                 "The interfaces were defined by a learned order parameter λ′: a neural network that read "
                 f"{counted(fit.features, 'feature')} of the state{time}. It was fitted to the committor of a Markov "
@@ -124,19 +129,18 @@ class _Paragraph:
             )
             if fit.cut < FAR:
                 yield f"For the sampling, A was narrowed to its part with λ′ < {exact(fit.cut, 3)}."
-        places = ["the start" if design.without_a else "the edge of A"] * (abs(design.interfaces[0]) >= FAR)
-        shown = [exact(each, 3 if design.learned else 6) for each in levels]
+        origin = "the start" if design.without_a else "the edge of A"
+        places = [origin] if abs(design.interfaces[0]) >= FAR else []
+        shown = [exact(level, 3 if design.learned else 6) for level in levels]
         if len(levels) > _MOST_LISTED:
-            even = "evenly spaced " * bool(np.allclose(np.diff(levels), levels[1] - levels[0], rtol=1e-6, atol=0))
+            even = "evenly spaced " if np.allclose(np.diff(levels), levels[1] - levels[0], rtol=1e-6, atol=0) else ""
             places.append(f"{len(levels):,} {even}values of {name} from {shown[0]} to {shown[-1]}")
         elif levels:
             places.append(f"{name} = {listed(shown)}")
-        places += ["the edge of B"] * design.region_b
+        places += ["the edge of B"] if design.region_b else []
         placed = len(design.interfaces) > 2 and not isinstance(self.manifest.settings["interfaces"], list)
-        verb = (
-            "were chosen by a pilot run, and lay at" if placed or (design.learned and design.stages > 1) else "were at"
-        )
-        yield f"The interfaces {verb} {', at '.join(places[:-1])}{', and at ' * (len(places) > 1)}{places[-1]}."
+        verb = "were chosen by a pilot run, and lay" if placed or (design.learned and design.stages > 1) else "were"
+        yield f"The interfaces {verb} at {', at '.join(places[:-1])}{', and at ' if places[:-1] else ''}{places[-1]}."
         if design.speed:
             yield (
                 f"The thresholds of {name} before B moved towards it by {exact(design.speed, 3)} per unit time, and "
@@ -161,8 +165,8 @@ class _Paragraph:
                 )
             return
         walkers = counted(self.summary["walkers"].sum(), "independent trajectory", "independent trajectories")
-        origin = listed(["several start states"] * several + ["random phases"] * bool(design.period) or [""])
-        walkers += f", begun at {origin}" * bool(origin)
+        if origin := _applicable({"several start states": several, "random phases": design.period}):
+            walkers += f", begun at {listed(origin)}"
         if steps := int(result.equilibration):
             walkers += f"{' and' if origin else ', each'} equilibrated for at least {self.subject.steps(steps)}"
         if self.method.fires_trials:
@@ -177,17 +181,16 @@ class _Paragraph:
 
     def trials(self) -> Iterator[str]:
         design, method = self.design, self.method
-        ends = ["reached the next interface"] + ["returned to A"] * (not design.without_a)
-        until = f"until it {listed(ends + ['ran out of time'] * bool(design.deadline), 'or')}"
+        failures = _applicable({"returned to A": not design.without_a, "ran out of time": design.deadline})
         if method.job_stage(0) is not None:
-            fired = _each_stage([f"{each:.0f}" for each in self.result.fired.values])
+            fired = _per_stage_in_words([f"{count:.0f}" for count in self.result.fired.values])
             spread = "fired at random from" if design.choice == "random" else "spread evenly over"
             yield f"The total number of trials was {fired}, and they were {spread} the points stored there."
         else:
-            each = _each_stage([f"{k:.4g}" for k in design.trials])
-            rounded = "; fractions were rounded at random" * any(k % 1 for k in design.trials)
-            yield f"The number of trials fired from each point was {each}{rounded}."
-        yield f"A trial ran {until}."
+            per_point = _per_stage_in_words([f"{k:.4g}" for k in design.trials])
+            rounded = "; fractions were rounded at random" if any(k % 1 for k in design.trials) else ""
+            yield f"The number of trials fired from each point was {per_point}{rounded}."
+        yield f"A trial ran until it {listed(['reached the next interface', *failures], 'or')}."
         if sentence := method.how_paths_go_on(design):
             yield sentence
         if any(Pruning.of(design, stage) for stage in range(design.stages)):
@@ -195,15 +198,15 @@ class _Paragraph:
             alike = len(chances) == 1 and all(len(own) == stage for stage, own in enumerate(design.pruning))
             yield (
                 "Trials that fell back past an earlier interface were pruned with a probability of "
-                f"{'up to ' * (not alike)}{exact(max(chances), 3)}, and the survivors were reweighted to avoid bias, "
-                f"until their weight reached {HEAVIEST}."
+                f"{'' if alike else 'up to '}{exact(max(chances), 3)}, and the survivors were reweighted to avoid "
+                f"bias, until their weight reached {HEAVIEST}."
             )
 
-    def size(self) -> Iterator[str]:
+    def effort(self) -> Iterator[str]:
         settings, blocks = self.manifest.settings, self.result.sizes["block"]
         if settings["points"] is None:
-            goals = [f"a target relative standard error of {exact(100 * (settings['error'] or 0))}%"]
-            goals = goals * bool(settings["error"])
+            error = settings["error"]
+            goals = [f"a target relative standard error of {exact(100 * error)}%"] if error else []
             goals += [f"a budget of {self.subject.steps(settings['budget'])}"] if settings["budget"] else []
             pilot = ", with the help of a pilot run whose data did not enter the estimate"
             yield f"The amount of sampling was chosen for {listed(goals)}{pilot}."
@@ -219,11 +222,11 @@ class _Paragraph:
             units = "the blocks" if result.sizes["block"] >= MANY_BLOCKS else units
             with np.errstate(all="ignore"):
                 excess, size = scatter_ratio(self.summary), effective_families(pooled(self.summary))[-1]
-            widened = f", and multiplied by {excess:.1f} to match the scatter between blocks" * (excess > 1)
+            widened = f", and multiplied by {excess:.1f} to match the scatter between blocks" if excess > 1 else ""
             yield f"The standard error was estimated from the scatter between {units}{widened}."
             yield (
                 f"The 95% confidence interval is based on Student's t for the logarithm of the {self.quantity}, with "
-                f"an effective sample size of {size:,.{int(size < 20)}f}."
+                f"an effective sample size of {size:,.{1 if size < 20 else 0}f}."
             )
         if undecided := int(result.undecided.sum()):
             longest = self.subject.steps(self.design.max_steps or LONGEST_TRIAL)
@@ -253,27 +256,29 @@ class _Paragraph:
 
     def sentences(self) -> Iterator[str]:
         sampling = (self.interfaces, self.basin, self.trials) if self.method.fires_trials else (self.basin,)
-        for part in (self.dynamics, self.states, self.question, *sampling, self.size, self.errors, self.outcome):
+        for part in (self.dynamics, self.states, self.question, *sampling, self.effort, self.errors, self.outcome):
             yield from part()
 
 
 def _left_to_the_author(subject: Subject) -> list[str]:
-    """What a reader of the paper needs, and the store does not know."""
-    found = []
+    """List what a reader of the paper needs, and the store does not know."""
+    model = "the model's equations or rules, and their parameters"
     if subject.kind in references.ENGINES:
-        found.append(f"the system, its force field, integrator and thermostat, and the version of {subject.kind}")
-    elif not subject.built_in:
-        found.append("the model's equations or rules, and their parameters")
-    found += ["the units"] * (not subject.built_in and not subject.time_unit)
-    found += ["how λ is defined"] * (subject.has_order and (subject.kind == "LAMMPS" or not subject.order))
-    found += ["what the features are"] * subject.design.learned
-    found += ["how A is defined"] * (subject.has_a and not subject.a())
-    found += ["how B is defined"] * (not all(subject.products.values() or [subject.b()]))
-    return found + ["the start states"] * (subject.several_starts or bool(subject.design.deadline))
+        model = f"the system, its force field, integrator and thermostat, and the version of {subject.kind}"
+    missing: dict[str, object] = {
+        model: not subject.built_in,
+        "the units": not subject.built_in and not subject.time_unit,
+        "how λ is defined": subject.has_order and (subject.kind == "LAMMPS" or not subject.order),
+        "what the features are": subject.design.learned,
+        "how A is defined": subject.has_a and not subject.a(),
+        "how B is defined": not all(subject.products.values() or [subject.b()]),
+        "the start states": subject.several_starts or subject.design.deadline,
+    }
+    return _applicable(missing)
 
 
 def methods(subject: Subject, result: xr.Dataset, summary: Summary) -> dict[str, Any]:
-    """For a complete run that has a rate."""
+    """Write the methods paragraph of a complete run that has a rate, with its references and what is left to add."""
     paragraph = _Paragraph(subject, result, summary)
     text = " ".join(paragraph.sentences())
     return {"methods": text, "references": paragraph.cited, "to_add": _left_to_the_author(subject)}

@@ -31,15 +31,14 @@ from farm.store.store import Store
 from farm.version import build
 
 
-def _repeat(manifest: RunManifest) -> dict[str, str]:
+def _how_to_repeat(manifest: RunManifest) -> dict[str, str]:
+    """Write out the settings and versions with which the run can be repeated, as Python or as a workflow file."""
     usual = {name: field.default for name, field in Sampling.model_fields.items() if name != "method"}
     settings = {key: value for key, value in manifest.settings.items() if value not in (None, usual.get(key))}
     if manifest.model is None:
         arguments = "".join(f"    {key}={value!r},\n" for key, value in (settings | {"seed": manifest.seed}).items())
-        how, text = (
-            "The store does not hold the model. With that model, in Python:",
-            f"farm.run(\n    model,\n{arguments})",
-        )
+        how = "The store does not hold the model. With that model, in Python:"
+        text = f"farm.run(\n    model,\n{arguments})"
     else:
         how = "Save this as a workflow file, beside any files that it names, and give it to `farm run`."
         text = as_toml(manifest.seed, manifest.model, settings)
@@ -51,23 +50,25 @@ def _repeat(manifest: RunManifest) -> dict[str, str]:
 
 
 def _status(store: Store, complete: bool) -> dict[str, Any]:
+    """Say whether the run is complete, running, failed or stopped, and how far an unfinished one has got."""
     record = store.driver()
     if complete:
         return {"state": "complete"}
     if not record:  # a study's driver keeps one record for all its runs
         return {"state": "not complete"}
-    found = {"meters": record.get("progress", {})}
+    progress = {"meters": record.get("progress", {})}
     if is_live(record):
         left = record.get("seconds_left")
-        return found | {"state": "running" + (f", about {duration(left)} left" if left else "")}
+        return progress | {"state": "running" + (f", about {duration(left)} left" if left else "")}
     if record.get("state") == "failed":
-        return found | {"state": "failed", "failure": f"The run failed: {record.get('message')}"}
-    return found | {"state": "stopped", "failure": "The run was stopped. The same command resumes it."}
+        return progress | {"state": "failed", "failure": f"The run failed: {record.get('message')}"}
+    return progress | {"state": "stopped", "failure": "The run was stopped. The same command resumes it."}
 
 
-def _page(store: Store, name: str, model: Model | None, count: int | None, execution: Execution) -> dict[str, Any]:
+def _contents(store: Store, name: str, model: Model | None, count: int | None, execution: Execution) -> dict[str, Any]:
+    """Gather all the values that the template report.html shows."""
     manifest, result = store.run_manifest(), result_of(store)
-    subject, page = Subject(manifest, name), _status(store, result.complete) | _repeat(manifest)
+    subject, page = Subject(manifest, name), _status(store, result.complete) | _how_to_repeat(manifest)
     page |= {"name": name, "design": manifest.design, "fires_trials": METHODS[manifest.design.method].fires_trials}
     if result.sizes["block"]:
         page |= {"sampling": list(panels.result_panels(result))} | stages(result, manifest.design)
@@ -76,11 +77,11 @@ def _page(store: Store, name: str, model: Model | None, count: int | None, execu
         page["stages"] = list(stages_so_far(store, manifest))
     if result.complete and result.rate > 0:
         page |= methods(subject, result, store.summary(manifest))
-    doubts = [each.text for each in values_of(store)["warnings"] if each.is_doubt]
+    doubts = [warning.text for warning in values_of(store)["warnings"] if warning.is_doubt]
     return page | headline(subject, result, doubts, page["state"], page)
 
 
-def _rendered(page: dict[str, Any]) -> str:
+def _render_html(page: dict[str, Any]) -> str:
     source = importlib.resources.files("farm.reports").joinpath("report.html").read_text(encoding="utf-8")
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     # Messages put keys and commands in backticks. Every second piece is one of those.
@@ -138,7 +139,7 @@ def report(
         if model is not None:
             raise
         known = None
-    page = _page(opened, name, known, count, Execution(None, cluster, workers, progress=progress))
+    page = _contents(opened, name, known, count, Execution(None, cluster, workers, progress=progress))
     with replacing(target) as file:
-        file.write(_rendered(page))
+        file.write(_render_html(page))
     return target

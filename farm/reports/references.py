@@ -34,7 +34,7 @@ SCHEMES = Reference(
     "Simulating rare events in equilibrium or nonequilibrium stochastic systems",
     *("J. Chem. Phys.", "124", "024102", 2006, "10.1063/1.2140273"),
 )
-"""It brought branched growth and the Rosenbluth method."""
+"""The paper that introduced branched growth and the Rosenbluth method."""
 EFFICIENCY = Reference(
     "Allen2006efficiency",
     SCHEMES.authors,
@@ -87,4 +87,4 @@ ENGINES = {
         *("J. Phys.: Condens. Matter", "29", "273002", 2017, "10.1088/1361-648X/aa680e"),
     ),
 }
-"""By the kind of model."""
+"""The paper on each outside code, by the kind of model."""

@@ -27,7 +27,7 @@ _READY_ORDERS = {
     "Distance": "a distance between atoms",
     "Dihedral": "a dihedral angle",
 }
-_SAY_NOTHING = ("model", "main", "run", "system", "topol", "workflow")
+_GENERIC_NAMES = ("model", "main", "run", "system", "topol", "workflow")
 _MOST_NAMES, _LONGEST_IN_A_TITLE = 4, 32
 
 
@@ -48,32 +48,34 @@ class Subject:
         )
 
     def value(self, part: str) -> Any:
-        """A number, text or short list of the model; None if the store has only its hash, or nothing."""
+        """Read a number, text or short list from the model's fingerprint; None if it has only a hash, or nothing."""
         try:
             return ast.literal_eval(self._parts.get(part, "None"))
         except (ValueError, SyntaxError):
             return None
 
     def _formula(self, part: str, in_table: Any) -> str | None:
+        """Find the formula of a part of the model, in the fingerprint or else `in_table`; None if it is code."""
         # The fingerprint has only short ones. A user's function may make anything of the table's keys.
-        found = self.value(part) or (None if ":" in str(self._table.get("use", "")) else in_table)
-        return " ".join(found.split()) if isinstance(found, str) else None
+        text = self.value(part) or (None if ":" in str(self._table.get("use", "")) else in_table)
+        return " ".join(text.split()) if isinstance(text, str) else None
 
-    def _source(self) -> str | None:
-        """What the user called the model, if that says anything."""
+    def _given_name(self) -> str | None:
+        """Find what the user called the model's function or file, unless that is as generic as "model"."""
         file, _, function = str(self._table.get("use", "")).rpartition(":")
-        files = [self._table.get(key) for key in ("sbml", "script", "top")] if not file else [file]
-        names = [function] * bool(file) + [PureWindowsPath(each).stem for each in files if isinstance(each, str)]
-        return next((each for each in names if each.lower() not in _SAY_NOTHING), None)
+        files = [file] if file else [self._table.get(key) for key in ("sbml", "script", "top")]
+        stems = [PureWindowsPath(name).stem for name in files if isinstance(name, str)]
+        names = [function, *stems] if file else stems
+        return next((name for name in names if name.lower() not in _GENERIC_NAMES), None)
 
     @property
     def name(self) -> str:
         kind, species = self.built_in or _KINDS.get(self.kind, self.kind), self.species
-        if not self.built_in and (source := self._source()):
+        if not self.built_in and (source := self._given_name()):
             return f"{kind} “{source}”"
         if species:
             return f"{kind} of {listed(species) if len(species) <= _MOST_NAMES else f'{len(species):,} species'}"
-        return kind if self.built_in or self._store_name.lower() in _SAY_NOTHING else f"{kind} “{self._store_name}”"
+        return kind if self.built_in or self._store_name.lower() in _GENERIC_NAMES else f"{kind} “{self._store_name}”"
 
     @property
     def species(self) -> list[str]:
@@ -81,7 +83,7 @@ class Subject:
 
     @property
     def parameters(self) -> str:
-        """Those of a built-in model."""
+        """The parameters of a built-in model, in words. It is empty for any other model."""
         if not self.built_in:
             return ""
         values = {"ε": self.value("noise") ** 2, "α": self.value("drift.alpha"), "μ": self.value("drift.mu")}
@@ -100,7 +102,7 @@ class Subject:
         return f"t = {exact(value)}" + (f" {self.time_unit}" if self.time_unit else "")
 
     def steps(self, count: float) -> str:
-        """A step of an MD model is several of its time steps."""
+        """Put a count of steps into words. A step of an MD model is several of its time steps."""
         if self.kind in ENGINES:
             return counted(count * self.value("every"), "time step")
         return counted(count, "time step" if self.kind in ("SDE", "Langevin") else "simulation step")
@@ -121,13 +123,12 @@ class Subject:
         """The given λ as a formula, if it is one."""
         if self._parts.get("order") == "farm _first_coordinate":
             return "x"
-        weights = {
-            each[6:-1]: self.value(each) for each in self._parts if each.startswith("order[") and each.endswith("]")
-        }
+        parts = [part for part in self._parts if part.startswith("order[") and part.endswith("]")]
+        weights = {part[6:-1]: self.value(part) for part in parts}
         if self.kind != "Reactions" or not weights or not weights.keys() <= set(self.species):
             return self._formula("order", self._table.get("order"))
         terms = (
-            f"{'−' if weight < 0 else '+'} {f'{exact(abs(weight))} ' * (abs(weight) != 1)}{name}"
+            f"{'−' if weight < 0 else '+'} {'' if abs(weight) == 1 else exact(abs(weight)) + ' '}{name}"
             for name, weight in weights.items()
         )
         return re.sub(r"^− ", "−", " ".join(terms).removeprefix("+ "))
@@ -139,19 +140,20 @@ class Subject:
         return self.order or _READY_ORDERS.get(str(self.value("order[kind]")))
 
     def _threshold(self, below: bool, edge: float, symbol: str) -> str | None:
-        signs = ("<", "≥") if self._sign > 0 else (">", "≤")
-        return f"{symbol} {signs[not below]} {exact(edge)}" if abs(edge) < FAR else None
+        """Write the side of an edge that is towards A (`below`) or B as an inequality; None if the edge has no λ."""
+        towards_a, towards_b = ("<", "≥") if self._sign > 0 else (">", "≤")
+        return f"{symbol} {towards_a if below else towards_b} {exact(edge)}" if abs(edge) < FAR else None
 
     @property
     def has_a(self) -> bool:
         return abs(self._a_edge) < FAR or any(each.startswith("in_a") for each in self._parts)
 
     def a(self, symbol: str = "λ") -> str | None:
-        """The condition for A; None if that is code, or there is no A."""
+        """Write the condition for A; None if that is code, or there is no A."""
         return self._threshold(True, self._a_edge, symbol) or self._formula("in_a", self._table.get("in_a"))
 
     def b(self, symbol: str = "λ") -> str | None:
-        """The same for a B without named products."""
+        """Write the condition for a B without named products; None if that is code."""
         return self._threshold(False, self._b_edge, symbol) or self._formula("in_b", self._table.get("in_b"))
 
     @property

@@ -12,19 +12,19 @@ whole = partial(number, form=",.0f")
 
 
 def exact(value: float, digits: int = 10) -> str:
-    """A setting, as it would be typed but for the minus sign."""
+    """Format a setting as it would be typed, but for the minus sign."""
     return f"{value + 0.0:.{digits}g}".replace("-", "−")
 
 
 def measured(value: Any, error: Any = math.nan) -> str:
-    """To two digits of its error."""
+    """Format a value with its error, to two digits of the error."""
     if 100 <= error < math.inf and math.isfinite(value):
         value, error = (round(float(each), 1 - math.floor(math.log10(error))) for each in (value, error))
     return with_error(value, error, typeset=True).replace("-", "−")
 
 
 def span(low: float, high: float) -> str:
-    """An interval, with as many digits as its width warrants."""
+    """Format an interval, with as many digits as its width warrants."""
     ends = (measured(end, min(end, (high - low) / 4)) for end in (low, high))
     return " to ".join(re.sub(r"\(?([\d.]+) ± [\d.]+\)?", r"\1", each) for each in ends)
 

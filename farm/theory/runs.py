@@ -19,14 +19,15 @@ from farm.methods.table import METHODS
 from farm.theory.broadcasting import broadcasts
 
 
-def _one_of(name: str, value: Any, known: tuple[str, ...]) -> None:
+def _check_one_of(name: str, value: Any, known: tuple[str, ...]) -> None:
     if value not in known:
         raise InputError(f"{name} must be one of {', '.join(known)}; it is {value!r}.")
 
 
-def _stages(p: Any, trials: Any, *more: Any) -> tuple[Array, ...]:
-    arrays = [np.atleast_1d(np.asarray(each, dtype=float)) for each in (p, trials, *more)]
-    if len(lengths := {each.shape[-1] for each in arrays} - {1}) > 1:
+def _per_stage_arrays(p: Any, trials: Any, *more: Any) -> tuple[Array, ...]:
+    """Check p, the trials and any more arguments, and broadcast them to arrays whose last axis is the stage."""
+    arrays = [np.atleast_1d(np.asarray(array, dtype=float)) for array in (p, trials, *more)]
+    if len(lengths := {array.shape[-1] for array in arrays} - {1}) > 1:
         raise InputError(f"Give one value, or one for each stage; the arguments have {sorted(lengths)} values.")
     if ((arrays[0] < 0) | (arrays[0] > 1 + 1e-9)).any() or (arrays[1] <= 0).any():
         raise InputError("p must be from 0 to 1, and trials must be positive.")
@@ -34,18 +35,21 @@ def _stages(p: Any, trials: Any, *more: Any) -> tuple[Array, ...]:
 
 
 def _per_run(value: Any) -> Array:
+    """Give a value that holds for a whole run a last axis, so that it broadcasts over the stages."""
     return np.asarray(value, dtype=float)[..., None]
 
 
 def _by_method(method: Any, formula: Callable[[Method], Array]) -> Array:
-    methods, found = np.asarray(method)[..., None], np.array(np.nan)
+    """Evaluate a formula for a method's name, or elementwise for an array of names."""
+    methods, values = np.asarray(method)[..., None], np.array(np.nan)
     for name in set(methods.ravel().tolist()):
-        _one_of("method", name, tuple(name for name, each in METHODS.items() if each.fires_trials))
-        found = np.where(methods == name, formula(METHODS[name]), found)
-    return found
+        _check_one_of("method", name, tuple(name for name, known in METHODS.items() if known.fires_trials))
+        values = np.where(methods == name, formula(METHODS[name]), values)
+    return values
 
 
-def _total(terms: Array, p: Any) -> Any:
+def _sum_over_stages(terms: Array, p: Any) -> Any:
+    """Add up the terms of the stages, leaving out trailing stages whose p is NaN."""
     missing = np.isnan(np.broadcast_to(np.asarray(p, dtype=float), terms.shape))
     absent = np.logical_and.accumulate(missing[..., ::-1], axis=-1)[..., ::-1] & ~missing.all(axis=-1, keepdims=True)
     return np.where(absent, 0.0, terms).sum(axis=-1)
@@ -66,7 +70,7 @@ def sigma(p: Any, trials: Any) -> Any:
         >>> print(farm.theory.sigma(p=[0.2, 0.5, 0.8], trials=5).round(2))
         [0.   0.46 0.61]
     """
-    p, k = _stages(p, trials)
+    p, k = _per_stage_arrays(p, trials)
     return np.where(np.isnan(p), np.nan, log_weight_spread(p, k))
 
 
@@ -88,9 +92,9 @@ def acceptance(p: Any, trials: Any, *, printed: bool = False) -> Any:
     """
     spread = sigma(p, trials)
     if not printed:
-        return np.where(np.isnan(spread), np.nan, Rosenbluth().acceptance(*_stages(p, trials)))
-    found = 0.5 - np.sqrt(np.pi) / 4 * (2 * erf(spread / 2) - 1)
-    return np.where((np.arange(found.shape[-1]) == 0) & ~np.isnan(found), 1.0, found)
+        return np.where(np.isnan(spread), np.nan, Rosenbluth().acceptance(*_per_stage_arrays(p, trials)))
+    chance = 0.5 - np.sqrt(np.pi) / 4 * (2 * erf(spread / 2) - 1)
+    return np.where((np.arange(chance.shape[-1]) == 0) & ~np.isnan(chance), 1.0, chance)
 
 
 @broadcasts("stage")
@@ -114,8 +118,8 @@ def stage_costs(method: Any, p: Any, trials: Any, trial_cost: Any, *, points: An
         >>> print(farm.theory.stage_costs("bg", p=[0.2, 0.5], trials=10, trial_cost=[20, 50]))
         [ 200. 1000.]
     """
-    p, k, each = _stages(p, trials, trial_cost)
-    return _by_method(method, lambda one: k * each * one.reach(p, k, _per_run(points)))
+    p, k, steps = _per_stage_arrays(p, trials, trial_cost)
+    return _by_method(method, lambda one: k * steps * one.reach(p, k, _per_run(points)))
 
 
 @broadcasts("")
@@ -138,7 +142,7 @@ def cost(method: Any, p: Any, trials: Any, trial_cost: Any, point_cost: Any, *, 
         >>> print(farm.theory.cost("ffs", p=[0.2, 0.5], trials=10, trial_cost=[20, 50], point_cost=100))
         800.0
     """
-    return point_cost + _total(stage_costs(method, p, trials, trial_cost, points=points), p)
+    return point_cost + _sum_over_stages(stage_costs(method, p, trials, trial_cost, points=points), p)
 
 
 @broadcasts("stage")
@@ -171,10 +175,10 @@ def stage_variances(
         >>> print(farm.theory.stage_variances("ffs", p=[0.2, 0.5], trials=10).round(2))
         [0.4 0.1]
     """
-    _one_of("choice", choice, ("even", "random"))
-    _one_of("weighting", weighting, ("weighted", "metropolis"))
-    p, k, landscape = _stages(p, trials, landscape_variance)
-    terms = _by_method(method, lambda each: each.variances(p, k, landscape, _per_run(points), choice, weighting))
+    _check_one_of("choice", choice, ("even", "random"))
+    _check_one_of("weighting", weighting, ("weighted", "metropolis"))
+    p, k, landscape = _per_stage_arrays(p, trials, landscape_variance)
+    terms = _by_method(method, lambda one: one.variances(p, k, landscape, _per_run(points), choice, weighting))
     return np.where(np.cumsum(p == 0, axis=-1) > 0, np.inf, terms)
 
 
@@ -213,7 +217,7 @@ def variance(
         1.0%
     """
     terms = stage_variances(method, p, trials, landscape_variance, points=points, choice=choice, weighting=weighting)
-    return _total(terms, p)
+    return _sum_over_stages(terms, p)
 
 
 @broadcasts("")

@@ -10,7 +10,7 @@ from farm.theory.broadcasting import broadcasts
 
 
 def distances(interfaces: Any, basin: Any = None) -> tuple[Array, Array]:
-    """How far along λ each stage's successful and failed trials go."""
+    """Find how far along λ each stage's successful and failed trials go."""
     levels = np.asarray(interfaces, dtype=float)
     edge = levels[..., :1] if basin is None else np.asarray(basin, dtype=float)[..., None]
     return abs(np.diff(levels, axis=-1)), abs(levels[..., :-1] - edge)
@@ -60,7 +60,7 @@ def trial_cost(p: Any, interfaces: Any, cost_slope: Any, basin: Any = None) -> A
 
 
 def _slowness(x: Array) -> Array:
-    """(x coth x − 1)/x², from its series where the two terms cancel."""
+    """Compute (x coth x − 1)/x², the factor by which drift scales a crossing time. Near 0 its series is used."""
     series = 1 / 3 - x**2 / 45 + 2 * x**4 / 945 - x**6 / 4725
     return np.asarray(np.where(abs(x) < 0.05, series, (1 / np.tanh(x) - 1 / x) / x))
 

@@ -34,7 +34,7 @@ class ShortTrajectories(NamedTuple):
 
 
 class Observations(NamedTuple):
-    """Arrays of (burst, frame, …), or of (frame, …) end to end."""
+    """What bursts saw, as arrays of (burst, frame, …), or of (frame, …) end to end."""
 
     features: Array
     time: Array
@@ -43,24 +43,27 @@ class Observations(NamedTuple):
     in_a: Array  # the given one
 
 
-def _from_the_starts(model: Model, design: Design, numbers: Array, spread: bool) -> Array:
-    """With `spread`, they begin at any time before the deadline. The survey only explores, so that does no harm."""
+def _start_states(model: Model, design: Design, numbers: Array, spread: bool) -> Array:
+    """Give these walkers their first states: with `spread`, at any time before the deadline, as they only explore."""
     states = source_of(model, design).first_states(numbers)
     if spread and design.deadline:
         return at_phase(dataclasses.replace(design, period=design.deadline), states, (numbers * 0.618034) % 0.95)
     return states
 
 
-def _walk(
+def _walk_past_breaks(
     model: Model, walkers: Walkers, keys: Array, steps: int, bounds: WalkerBounds
 ) -> tuple[Walkers, WalkLog, Array]:
-    """The survey goes where no path may ever go, so a burst that breaks is only a dead end. It stays where it was."""
+    """Advance the walkers, and return them, their log and which broke. One that breaks stays where it was.
+
+    The survey goes where no path may ever go, so a burst that breaks is only a dead end.
+    """
     whole, log = Walkers(*map(np.array, walkers)), WalkLog.empty(len(keys), 1)
     broken, parts = np.zeros(len(keys), bool), [np.arange(len(keys))]
     while parts:
         rows = parts.pop()
         try:
-            moved, _, own = model.walk(Walkers(*(each[rows] for each in walkers)), keys[rows], steps, bounds, None)
+            moved, _, own = model.walk(Walkers(*(column[rows] for column in walkers)), keys[rows], steps, bounds, None)
             whole.state[rows], log.reached[rows] = moved.state, own.reached
         except BrokenWalker as error:
             broken[rows[error.args[0]]] = True
@@ -79,44 +82,46 @@ def fire_volley(
     frames: RowReader,
     spread: bool,
 ) -> Tallies:
-    """Bursts know no A. One that reaches B restarts as a walker does, and its later frames are marked."""
-    bounds = design.thresholds.walker_bounds(design.interfaces[-1:])._replace(
-        basin=-FAR if design.deadline else -np.inf
-    )
+    """Run the bursts from `first` to `stop` of a round, store their frames, and return what they saw.
+
+    Bursts know no A. One that reaches B restarts as a walker does, and its later frames are marked.
+    """
+    no_basin = -FAR if design.deadline else -np.inf
+    bounds = design.thresholds.walker_bounds(design.interfaces[-1:])._replace(basin=no_basin)
     size, parts = 1 if effort_of(model, design).short_tasks else slice_length(model.start, 8 * len(volley.lags)), []
     for numbers in (np.arange(begin, min(begin + size, stop)) for begin in range(first, stop, size)):
         if volley.rows is None:
-            walkers = Walkers.at(_from_the_starts(model, design, numbers, spread))
+            walkers = Walkers.at(_start_states(model, design, numbers, spread))
         else:
             walkers = Walkers.at(frames.take("state", volley.rows[numbers]))
         states, fates, fate = [], [], np.zeros(len(numbers), np.int8)
         for part, steps in enumerate(np.diff(volley.lags, prepend=0).tolist()):
             keys = streams.children(streams.children(key, part), numbers)
-            walkers, log, broken = _walk(model, walkers, keys, steps, bounds)
+            walkers, log, broken = _walk_past_breaks(model, walkers, keys, steps, bounds)
             # Walkers from the starts are there to show the basin, and so count again once they have restarted.
-            fate = fate * (volley.rows is not None)
-            fate = np.where(fate == ALIVE, np.where(broken, LOST, ARRIVED * (log.reached[:, 0] > 0)), fate).astype(
-                np.int8
-            )
+            latest = np.where(broken, LOST, ARRIVED * (log.reached[:, 0] > 0))
+            fate = (latest if volley.rows is None else np.where(fate == ALIVE, latest, fate)).astype(np.int8)
             if design.deadline:
                 fate[(fate == ALIVE) & expired(design, walkers.state)] = LOST
             states.append(walkers.state)
             fates.append(fate)
-        found = np.stack(states, axis=1).reshape(-1, *model.start.shape)
-        out.append("frame", state=found)
-        time = clock_of(found) if model.question.clocked else np.zeros(len(found))
-        order, fate = design.sign * model.order(found), np.stack(fates, axis=1).ravel()
-        scores = model.score_by(design.thresholds, found) if model.question.scored else order
-        seen = Observations(model.features(found), time, order, fate, design.thresholds.in_a(scores))
+        visited = np.stack(states, axis=1).reshape(-1, *model.start.shape)
+        out.append("frame", state=visited)
+        time = clock_of(visited) if model.question.clocked else np.zeros(len(visited))
+        order, fate = design.sign * model.order(visited), np.stack(fates, axis=1).ravel()
+        scores = model.score_by(design.thresholds, visited) if model.question.scored else order
+        seen = Observations(model.features(visited), time, order, fate, design.thresholds.in_a(scores))
         if not np.isfinite(seen.features[seen.fate == ALIVE]).all():
             raise RunError("A feature is NaN or infinite at a state that the survey reached. Make `features` finite.")
-        parts.append([each.reshape(len(numbers), -1, *each.shape[1:]) for each in seen])
+        parts.append([column.reshape(len(numbers), -1, *column.shape[1:]) for column in seen])
     columns = zip(Observations._fields, map(np.concatenate, zip(*parts, strict=True)), strict=True)
-    return {f"walker_{name}": each for name, each in columns} | {"spent": np.array((stop - first) * volley.lags[-1])}
+    return {f"walker_{name}": column for name, column in columns} | {
+        "spent": np.array((stop - first) * volley.lags[-1])
+    }
 
 
 def try_volley(model: Model, out: RowWriter, first: int, stop: int, **volley: Any) -> Tallies:
-    """For a survey that the user did not ask for, and that must therefore not stop the run."""
+    """Call `fire_volley`, but tally an error as "failed": a survey that nobody asked for must not stop the run."""
     try:
         return fire_volley(model, out, first, stop, **volley)
     except Damaged:

@@ -23,17 +23,18 @@ class Moves(NamedTuple):
 
 
 class MarkovStateModel:
-    """Excursions begin from the `source`, a share for each cell, and end in B or with a move that is `back`."""
+    """A Markov chain on the cells. Excursions begin from the `source` shares, and end in B or with a move `back`."""
 
     def __init__(self, moves: Moves, source: Array, back: Array) -> None:
         self.moves, self.source = moves, source
         self._onward = (moves.fate == ALIVE) & ~back
         solver = self._solver(self._onward)
         arriving = np.bincount(moves.origin, moves.chance * (moves.fate == ARRIVED), len(source))
-        self.visits, self.committor = _tidied(solver.solve(source, "T")), _tidied(solver.solve(arriving))
+        self.visits, self.committor = _reproducible(solver.solve(source, "T")), _reproducible(solver.solve(arriving))
         self.p_b = float(source @ self.committor)
 
     def _solver(self, onward: Array) -> Any:
+        """Factorise 1 − T, where T is the matrix of the chances of the `onward` moves between cells."""
         size, moves = len(self.source), self.moves
         steps = sparse.csc_array((moves.chance[onward], (moves.origin[onward], moves.target[onward])), (size, size))
         matrix = sparse.csc_matrix(sparse.identity(size) * (1 + _LEAK) - steps)
@@ -42,7 +43,7 @@ class MarkovStateModel:
 
     @property
     def reactive(self) -> Array:
-        """A cell's visits by a path that reaches B."""
+        """The mean number of visits to each cell by a path that reaches B."""
         return np.asarray(self.visits * self.committor / self.p_b)
 
     @property
@@ -50,20 +51,20 @@ class MarkovStateModel:
         """The committor at the end of each move."""
         return np.where(self._onward, self.committor[self.moves.target], self.moves.fate == ARRIVED)
 
-    def settling(self) -> float:
-        """The moves until excursions have filled any side basin that holds a noticeable share of the time."""
+    def equilibration_moves(self) -> float:
+        """Count the moves until excursions have filled any side basin that holds a noticeable share of the time."""
         returning = self._solver(self._onward).solve(np.ones(len(self.source)))
         mean, square = (float(self.visits @ returning**power / self.visits.sum()) for power in (1, 2))
         life, share = square / mean, mean**2 / square
-        return float(_tidied(np.array(life * np.log(share / _UNNOTICED))))
+        return float(_reproducible(np.array(life * np.log(share / _UNNOTICED))))
 
     def first_passages(self, past: Array) -> Array:
-        """For the moves that end `past` some surface, the chance that each is an excursion's first to do so."""
-        visits = _tidied(self._solver(self._onward & ~past).solve(self.source, "T"))
+        """Find, for each move that ends `past` some surface, the chance that it is an excursion's first to do so."""
+        visits = _reproducible(self._solver(self._onward & ~past).solve(self.source, "T"))
         return np.asarray(visits[self.moves.origin] * self.moves.chance * past)
 
 
-def _tidied(values: Array) -> Array:
-    """Without the last digits, in which processors may differ."""
+def _reproducible(values: Array) -> Array:
+    """Clip values at 0 and round them to 20 bits, which drops the last digits, in which processors may differ."""
     mantissa, power = np.frexp(np.maximum(values, 0))
     return np.asarray(np.ldexp(np.round(mantissa * 2**20) / 2**20, power))

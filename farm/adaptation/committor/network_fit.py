@@ -1,4 +1,4 @@
-"""Fitting the network of `models.learned` to the committors of a survey's cells."""
+"""Fitting the network of `kernels/network.py` to the committors of a survey's cells."""
 
 import math
 from typing import NamedTuple
@@ -14,7 +14,6 @@ _SHAPES = (FIRST_LAYER, INPUTS + 1), (SECOND_LAYER, FIRST_LAYER + 1), (1, SECOND
 _ITERATIONS = 500
 _DECAY = 0.02  # per cell, on the squares of the weights
 
-
 CEILING = 1.05
 """A learned λ is ln(q/(1.05 − q)) for the committor q: its logit, but finite in B."""
 
@@ -28,7 +27,7 @@ class Microstates(NamedTuple):
 
 
 def cells_of(survey: Survey) -> tuple[Microstates, Array]:
-    """Also the projection that gives its inputs from the chart's numbers."""
+    """Make the training data from a survey's cells, and the projection from transformed features to the inputs."""
     chain, metric = survey.chain, survey.metric
     projection = np.zeros((len(metric.whole), INPUTS))
     directions = (metric.whole * np.sqrt(metric.weights))[:, :INPUTS]
@@ -44,12 +43,13 @@ def cells_of(survey: Survey) -> tuple[Microstates, Array]:
 
 
 def _layers(weights: Array) -> list[Array]:
+    """Split the flat weights into a matrix for each layer, as views. The last column is the bias."""
     parts = np.split(weights, np.cumsum([units * reads for units, reads in _SHAPES])[:-1])
     return [part.reshape(shape) for part, shape in zip(parts, _SHAPES, strict=True)]
 
 
 def _loss(weights: Array, cells: Microstates, scale: float) -> tuple[float, Array]:
-    """And its gradient. An error of over 1 in λ counts only linearly, since some cells are far off."""
+    """Compute the loss and its gradient. An error of over 1 in λ counts only linearly, since some cells are far off."""
     layers, values, slopes = _layers(weights), [cells.inputs], []
     for layer in layers[:-1]:
         total = values[-1] @ layer[:, :-1].T + layer[:, -1]
@@ -66,21 +66,19 @@ def _loss(weights: Array, cells: Microstates, scale: float) -> tuple[float, Arra
 
 
 def train(cells: Microstates, key: int) -> Array:
-    """The network's weights, in the order of `Fit`."""
+    """Fit the network to the cells with L-BFGS, and return its weights in the order of `Fit`."""
     from scipy.optimize import minimize  # it is slow to import, and most surveys end without a fit
 
     rng, middle, scale = np.random.default_rng(key), cells.target.mean(), max(cells.target.std(), 1.0)
     first = [rng.normal(size=(units, reads)) * math.sqrt(2 / reads) for units, reads in _SHAPES]
-    centre = cells.inputs.mean(axis=0)
+    guess, centre = np.concatenate([layer.ravel() for layer in first]), cells.inputs.mean(axis=0)
     scaled = Microstates(cells.inputs - centre, (cells.target - middle) / scale, cells.weight)
     options = {"maxiter": _ITERATIONS, "maxfun": 2 * _ITERATIONS, "maxcor": 30, "ftol": 1e-12, "gtol": 1e-9}
     # With several threads, sums could be taken in another order.
     with threadpool_limits(1):
-        found = minimize(
-            _loss, np.concatenate([each.ravel() for each in first]), (scaled, scale), "L-BFGS-B", True, options=options
-        ).x
-    layers = _layers(found)
+        weights = minimize(_loss, guess, (scaled, scale), "L-BFGS-B", True, options=options).x
+    layers = _layers(weights)
     layers[0][:, -1] -= layers[0][:, :-1] @ centre
     layers[-1] *= scale
     layers[-1][0, -1] += middle
-    return np.asarray(found)
+    return np.asarray(weights)
