@@ -4,6 +4,8 @@ The public names are those in `__all__`. Each is imported when first used, so th
 """
 
 import importlib
+import re
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -42,33 +44,9 @@ if TYPE_CHECKING:
 
 _HOMES = {
     name: module
-    for module, names in {
-        "errors": "FarmError InputError NoPathError RunError",
-        "models.builtin": "double_well maier_stein",
-        "models.continuous.sde": "SDE",
-        "models.continuous.langevin": "Langevin",
-        "models.reactions.model": "Reactions",
-        "models.stepper": "Stepper",
-        "models.serial": "Engine",
-        "engines.ase.model": "ASE",
-        "engines.custom": "EngineModel",
-        "engines.openmm.model": "OpenMM",
-        "engines.lammps.model": "LAMMPS",
-        "engines.gromacs.model": "GROMACS",
-        "engines.program.model": "Program",
-        "analysis.averages": "path_average path_density",
-        "api.run": "run",
-        "api.simulate": "simulate",
-        "api.stores": "open learned_order slim",
-        "api.plan": "plan",
-        "api.study": "study",
-        "api.replay": "replay",
-        "api.paths": "paths committors shoot",
-        "api.stationary": "stationary",
-        "reports.page": "report",
-    }.items()
-    for name in names.split()
+    for module, name in re.findall(r"^ +from (\S+) import (\w+) as ", Path(__file__).read_text("utf-8"), re.MULTILINE)
 }
+"""The module of each public name. It is read from the imports above, which only type checkers and editors follow."""
 _MODULES = ("order", "plots", "theory")
 __all__ = [*_HOMES, *_MODULES]
 
@@ -80,7 +58,7 @@ def __getattr__(name: str) -> Any:
         return importlib.import_module(f"farm.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'farm' has no attribute {name!r}")
-    globals()[name] = getattr(importlib.import_module(f"farm.{_HOMES[name]}"), name)
+    globals()[name] = getattr(importlib.import_module(_HOMES[name]), name)
     return globals()[name]
 
 

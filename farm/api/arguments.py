@@ -15,7 +15,7 @@ _ENTRY = re.compile(r"^ {4}(\w+): .*\n(?: {8}.*\n)*", re.M)
 
 
 def suggesting(function: Function) -> Function:
-    """Answer a misspelt keyword as a misspelt key is answered."""
+    """Make a function refuse an unknown keyword with an InputError that suggests the nearest known one."""
     known = inspect.signature(function).parameters
 
     @functools.wraps(function)
@@ -28,9 +28,9 @@ def suggesting(function: Function) -> Function:
 
 
 def sampling_keys(arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """Those among a function's `locals()` that are not at their defaults."""
-    pairs = ((key, arguments[key], field.default) for key, field in Sampling.model_fields.items())
-    return {key: it for key, it, usual in pairs if it is not None and not (type(it) is type(usual) and it == usual)}
+    """Pick from a function's `locals()` the sampling settings that are not at their defaults."""
+    given = ((key, arguments[key], field.default) for key, field in Sampling.model_fields.items())
+    return {key: it for key, it, usual in given if it is not None and not (type(it) is type(usual) and it == usual)}
 
 
 def explained_like(other: Callable[..., Any]) -> Callable[[Function], Function]:

@@ -27,18 +27,20 @@ _MOST_LINES = 200
 
 
 class Finding(NamedTuple):
+    """One line of the output of `farm check`, with its name and value for --json."""
+
     name: str
     value: Any
     text: str
     code: str | None = None  # of the warning, if it is one
 
 
-def _warning(given: Notice) -> Finding:
+def _warning_finding(given: Notice) -> Finding:
     return Finding("warnings", given.text, given.text, given.code)
 
 
-def _basin(model: Model, design: Design) -> Iterator[Finding]:
-    """Walk in rounds of doubling length for about a second, and report on the last."""
+def _basin_findings(model: Model, design: Design) -> Iterator[Finding]:
+    """Run basin walkers in rounds of doubling length for about a second, and report on the last round."""
     # Each part starts the engine anew, which for a costly one would hide its speed.
     count, parts, steps = (1, 4, 16) if effort_of(model, design).short_tasks else (4, 16, 1)
     count, seconds, part, bounds = max(count, model.lanes), 0.0, 0, design.walker_bounds
@@ -65,18 +67,14 @@ def _basin(model: Model, design: Design) -> Iterator[Finding]:
     peaks = design.sign * np.array(orders) if model.question.scored else [log.peak for log in logs]
     peak = design.sign * float(np.max(peaks))
     if model.question.has_order:
-        yield Finding(
-            "basin",
-            {"low": low, "median": middle, "high": high, "furthest": peak},
-            f"has λ mostly from {low:.4g} to {high:.4g} in the basin: median {middle:.4g}, furthest {peak:.4g}",
-        )
+        text = f"has λ mostly from {low:.4g} to {high:.4g} in the basin: median {middle:.4g}, furthest {peak:.4g}"
+        yield Finding("basin", {"low": low, "median": middle, "high": high, "furthest": peak}, text)
     if coarseness := model.coarseness(model.plain(walkers.state[:5])):
-        yield Finding(
-            "time_step", coarseness.value, coarseness.text, "coarse_time_step" if coarseness.worrying else None
-        )
+        code = "coarse_time_step" if coarseness.worrying else None
+        yield Finding("time_step", coarseness.value, coarseness.text, code)
     crossings, arrivals = (sum(int(log.reached[:, level].sum()) for log in logs) for level in (0, -1))
     if Leaps(sum(int(log.leaps.sum()) for log in logs)).are_many(model, design, arrivals):
-        yield _warning(notice("leaps_to_b"))
+        yield _warning_finding(notice("leaps_to_b"))
     if not design.steady:
         return
     in_a = float(np.mean(design.thresholds.in_a(np.array(scores))))
@@ -92,31 +90,29 @@ def _basin(model: Model, design: Design) -> Iterator[Finding]:
 
 
 def check(workflow: Workflow) -> Iterator[Finding]:
-    """What is found, as it is found. Whatever would stop a run raises the same error here."""
+    """Test a workflow's model, and yield each finding as it is made. What would stop a run raises here too."""
     sampling, seed = workflow.sampling, workflow.seed
     model = load_model(workflow.tables["model"], workflow.path.parent)
     size = len(model.start[0]) if model.start.dtype.hasobject else model.start.nbytes
     yield Finding("loads", True, f"loads: {model.kind}, with a state of {size:,} bytes")
     if isinstance(model, Reactions):
         lines, start = list(model._understood()), dict(zip(model.species, model.start.tolist(), strict=True))
-        shown = [f"{line:.400}{'…' * (len(line) > 400)}" for line in lines[:_MOST_LINES]]
-        shown += [f"and {len(lines) - _MOST_LINES:,} more; --json lists them all"] * (len(lines) > _MOST_LINES)
+        shown = [f"{line:.400}…" if len(line) > 400 else line for line in lines[:_MOST_LINES]]
+        if len(lines) > _MOST_LINES:
+            shown.append(f"and {len(lines) - _MOST_LINES:,} more; --json lists them all")
         yield Finding("reactions", lines, f"\n{'':11}".join(["has these reactions and propensities:", *shown]))
         counts = ", ".join(f"{name} = {count:.15g}" for name, count in list(start.items())[:_MOST_LINES])
-        yield Finding("start", start, f"starts from {counts}{', …' * (len(start) > _MOST_LINES)}")
+        yield Finding("start", start, f"starts from {counts}{', …' if len(start) > _MOST_LINES else ''}")
     model, design, _, notes = ResolvedSettings.of(model, sampling, "sampling.")
     design = dataclasses.replace(design, seed=seed or 0)
-    yield from (_warning(note) for note in notes)
-    place = f", at λ = {model.order(model.start[None])[0]:.6g}" * model.question.has_order
+    yield from (_warning_finding(note) for note in notes)
+    place = f", at λ = {model.order(model.start[None])[0]:.6g}" if model.question.has_order else ""
     yield Finding("starts_in_a", True, f"starts {'outside B' if design.deadline else 'in A'}{place}")
     with model_errors():
         check_noise(model)
         yield Finding("stochastic", True, "is stochastic: two seeds give two trajectories")
-        repeats = model.repeatable
-        yield Finding(
-            "repeats",
-            repeats,
-            f"{'repeats' if repeats else 'does not repeat'} from a seed",
-            None if repeats else "unrepeatable",
-        )
-        yield from _basin(model, design)
+        if model.repeatable:
+            yield Finding("repeats", True, "repeats from a seed")
+        else:
+            yield Finding("repeats", False, "does not repeat from a seed", "unrepeatable")
+        yield from _basin_findings(model, design)

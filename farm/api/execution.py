@@ -33,10 +33,11 @@ class Execution:
 
     @property
     def travels(self) -> bool:
+        """Whether the model must be sent to other processes."""
         return self.cluster is not None and self.cluster != "threads"
 
-    def _where(self) -> Any:
-        """`cluster`, with a file replaced by what it says."""
+    def _resolved_cluster(self) -> Any:
+        """Return `cluster`, with a file or "allocation" replaced by the site or the address that it stands for."""
         given = self.cluster
         if not isinstance(given, str | os.PathLike) or is_local(given) or is_address(given):
             return given
@@ -53,12 +54,13 @@ class Execution:
         return address_in(path) or read_cluster(path)
 
     def site(self) -> Site | None:
-        """The cluster file, if `cluster` names one."""
-        return where if self.cluster != "allocation" and isinstance(where := self._where(), Site) else None
+        """Read the cluster file that `cluster` names, or return None if it names none."""
+        where = None if self.cluster == "allocation" else self._resolved_cluster()
+        return where if isinstance(where, Site) else None
 
     def slots(self, ranks: int = 1) -> int:
-        """How many trials of so many ranks would run at once. No worker is started."""
-        if isinstance(where := self._where(), Site):
+        """Count the trials of so many ranks that would run at once. No worker is started."""
+        if isinstance(where := self._resolved_cluster(), Site):
             return (self.workers or where.most) * where.with_ranks(ranks).threads_per_job
         if not is_local(where):
             launcher(where, self.workers, Store(os.curdir))
@@ -76,7 +78,7 @@ class Execution:
             store = Store(out)
             if check:
                 check(store, self.overwrite)
-            launch = launcher(self._where(), self.workers, store, ranks)
+            launch = launcher(self._resolved_cluster(), self.workers, store, ranks)
             driver = stack.enter_context(
                 driving(store, launch, shown=self.progress, overwrite=self.overwrite, batch=self.batch)
             )

@@ -35,45 +35,47 @@ _SAMPLE_BYTES = 2**28
 
 
 def check_fits(size: float, what: str, remedy: str) -> None:
+    """Raise InputError if `what`, of `size` bytes, would take over a third of this machine's memory."""
     memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else math.inf
     if 3 * size > memory:
         raise InputError(f"{what} would take {size / 1e9:,.3g} GB, over a third of this machine's memory. {remedy}")
 
 
-def _state_bytes(genealogy: Genealogy) -> int:
+def _bytes_per_state(genealogy: Genealogy) -> int:
     return size_of(genealogy.units[0].table(0).take("state", np.zeros(1, int))[0])
 
 
 def sample_size(genealogy: Genealogy, count: int | None, usual: int = 1000) -> int:
-    """How many points to draw at each interface."""
-    each = (_state_bytes(genealogy) + 64) * (genealogy.design.stages + 1)
+    """Choose how many points to draw at each interface: `count` if that fits in memory, or a default that does."""
+    point_bytes = (_bytes_per_state(genealogy) + 64) * (genealogy.design.stages + 1)
     if count is None:
-        return max(1, min(usual, _SAMPLE_BYTES // each))
+        return max(1, min(usual, _SAMPLE_BYTES // point_bytes))
     stored = sum(stored.summary["successes"].sum(axis=0) for stored in genealogy.units)
     count = whole_number("count", count)
-    check_fits(min(count, np.max(stored)) * each, "The configurations", "Lower `count`.")
+    check_fits(min(count, np.max(stored)) * point_bytes, "The configurations", "Lower `count`.")
     return count
 
 
-def _named(found: xr.Dataset, model: Model | None, stored: list[str] | None = None) -> xr.Dataset:
-    species = getattr(model, "species", stored)
-    return found.assign_coords(coordinate=list(species)) if species else found
+def _with_species(dataset: xr.Dataset, model: Model | None, stored_names: list[str] | None = None) -> xr.Dataset:
+    """Label the coordinates of the states with the model's species, or else with the stored names, if any."""
+    species = getattr(model, "species", stored_names)
+    return dataset.assign_coords(coordinate=list(species)) if species else dataset
 
 
-def _unpacked(found: xr.Dataset, model: Model | None) -> xr.Dataset:
+def _with_unpacked_states(dataset: xr.Dataset, model: Model | None) -> xr.Dataset:
     for name in ("state", "frame_state"):
-        if name in found and (old := found[name]).dtype.hasobject:
+        if name in dataset and (old := dataset[name]).dtype.hasobject:
             states = unpacked_states(old.values, model.classes if model else {})
-            found = found.assign({name: (old.dims[:-1], states, old.attrs)})
-    return found
+            dataset = dataset.assign({name: (old.dims[:-1], states, old.attrs)})
+    return dataset
 
 
 def with_trajectories(
     ensemble: Ensemble, model: Model | None, execution: Execution, every: int = 1, most_bytes: float = math.inf
 ) -> xr.Dataset:
-    """`every` is raised if need be, to keep the frames near `most_bytes`."""
-    genealogy, found = ensemble.genealogy, ensemble.dataset()
-    sources, size = pieces_of(ensemble, model), _state_bytes(genealogy)
+    """Return the paths with their frames, read or replayed. `every` is raised to keep those near `most_bytes`."""
+    genealogy, dataset = ensemble.genealogy, ensemble.dataset()
+    sources, size = pieces_of(ensemble, model), _bytes_per_state(genealogy)
     every = max(every, math.ceil(frames_in(sources, 1) * (size + 32) / most_bytes))
     check_fits(frames_in(sources, every) * (size + 32), "The trajectories", "Lower `count`, or raise `every`.")
     if genealogy.design.keep == "frames":
@@ -86,11 +88,8 @@ def with_trajectories(
         check_replays(sources, cuts)
     arrived = ensemble.column("state", genealogy.design.stages)
     order = model.shown_order(arrived) if model else np.full(len(arrived), np.nan)
-    return _named(
-        found.assign(joined(sources, cuts, every, arrived, order, genealogy.design.clocked)).assign_attrs(every=every),
-        model,
-        genealogy.manifest.species,
-    )
+    frames = joined(sources, cuts, every, arrived, order, genealogy.design.clocked)
+    return _with_species(dataset.assign(frames).assign_attrs(every=every), model, genealogy.manifest.species)
 
 
 @explained_like(run)
@@ -155,18 +154,18 @@ def paths(
         export.check_has_atoms(known, suffix)
     ensemble = Ensemble(genealogy, sample_size(genealogy, count))
     if trajectories:
-        found = with_trajectories(ensemble, known, Execution(None, cluster, workers, progress=progress), every)
+        dataset = with_trajectories(ensemble, known, Execution(None, cluster, workers, progress=progress), every)
     else:
-        found = _named(ensemble.dataset(), known, genealogy.manifest.species)
+        dataset = _with_species(ensemble.dataset(), known, genealogy.manifest.species)
     if known and (design := genealogy.design).products:
         product = design.thresholds.product(known.score_by(design.thresholds, ensemble.column("state", design.stages)))
         names = np.array(design.products, dtype=object)[product]
-        found = found.assign(described({"product": ("path", names, "The product that it ends in")}))
-    found = _unpacked(found, known)
+        dataset = dataset.assign(described({"product": ("path", names, "The product that it ends in")}))
+    dataset = _with_unpacked_states(dataset, known)
     if target is not None:
         with export.replacing(target) as file:
-            write_atoms(found, file, known) if write_atoms else export.write_csv(found, file)
-    return found
+            write_atoms(dataset, file, known) if write_atoms else export.write_csv(dataset, file)
+    return dataset
 
 
 def committors(store: Place, *, count: int | None = None) -> xr.Dataset:
@@ -190,10 +189,11 @@ def committors(store: Place, *, count: int | None = None) -> xr.Dataset:
         [0.  0.2]
     """
     genealogy = Genealogy(Store(store))
-    return _unpacked(tree_committors(genealogy, sample_size(genealogy, count)), None)
+    return _with_unpacked_states(tree_committors(genealogy, sample_size(genealogy, count)), None)
 
 
-def _as_states(given: Any, model: Model) -> Array:
+def _checked_states(given: Any, model: Model) -> Array:
+    """Turn the state or states that the user gave into an array with a row for each, or raise InputError."""
     if (like := model.plain(model.start)).dtype.hasobject:
         if not isinstance(given, list | tuple | np.ndarray | xr.DataArray) or not len(given):
             raise InputError("states must be a list of one or more of the model's states.")
@@ -248,7 +248,7 @@ def shoot(
     """
     manifest, trials = Store(store).run_manifest(), whole_number("trials", trials)
     design, known = manifest.design, needed_model(manifest, model, "Shooting")
-    states = plain = _as_states(states, known)
+    states = plain = _checked_states(states, known)
     if design.clocked != (time is not None):
         raise InputError(
             "Give `time`, the model's time at the states, if and only if the run has a deadline or a period."
@@ -264,7 +264,6 @@ def shoot(
     keys = streams.key(design.seed if seed is None else seed, streams.Use.ANALYSIS, SHOTS, np.arange(len(states)))
     execution = Execution(None, cluster, workers, progress=progress)
     with execution.driver(known.ranks) as driver:
-        counts = fire_shots(
-            FarmedModel(driver, known, execution.travels), states, keys, trials, design.trial_bounds(design.stages - 1)
-        )
-    return _unpacked(_named(shot_committors(plain, *counts.T), known), known)
+        farmed = FarmedModel(driver, known, execution.travels)
+        counts = fire_shots(farmed, states, keys, trials, design.trial_bounds(design.stages - 1))
+    return _with_unpacked_states(_with_species(shot_committors(plain, *counts.T), known), known)

@@ -35,7 +35,7 @@ DEFAULT_ERROR = 0.05
 
 
 def with_goal(keys: dict[str, Any], error: float | None, budget: float | None, table: str = "") -> Sampling:
-    """The settings with points and trials left open. A goal that is given here replaces theirs."""
+    """Make settings that leave points and trials open. An `error` or `budget` given here replaces that in `keys`."""
     keys = {key: value for key, value in keys.items() if key not in ("points", "trials")}
     if error is not None or budget is not None:
         keys |= {"error": error, "budget": budget}
@@ -46,13 +46,14 @@ def with_goal(keys: dict[str, Any], error: float | None, budget: float | None, t
 
 def _forecast(
     store: Store,
-    problem: PilotEstimates,
+    estimates: PilotEstimates,
     sampling: Sampling,
     workers: int,
     core_hours: float | None,
     warnings: list[Notice],
 ) -> xr.Dataset:
-    if min(problem.p) == 1 and not problem.flux_variance:
+    """Forecast each method from the estimates and the store's measured speed. `core_hours` replaces the goal."""
+    if min(estimates.p) == 1 and not estimates.flux_variance:
         raise InputError(
             "Every walker and every trial went straight to B, so the event is not rare, and there is nothing to plan. "
             "Check A, B and the start."
@@ -66,23 +67,21 @@ def _forecast(
     given = Circumstances(design, sampling.placing or design.learned, speed, preparation, equilibration, workers, free)
 
     def walkers_for(points: float) -> int:
-        steps = points * problem.point_cost
+        steps = points * estimates.point_cost
         return int(design.walkers or walker_count(speed.lanes, EFFORTS[speed.step_cost], steps, equilibration))
 
-    error, budget = (
-        (None, core_hours * 3600 / speed.seconds_per_step / speed.ranks)
-        if core_hours
-        else (sampling.error, sampling.budget)
-    )
-    found = forecast(problem, given, error, budget, walkers_for)
-    if problem.degrees_of_freedom < 10 or problem.may_hide_variance:
+    error = None if core_hours else sampling.error
+    budget = core_hours * 3600 / speed.seconds_per_step / speed.ranks if core_hours else sampling.budget
+    dataset = forecast(estimates, given, error, budget, walkers_for)
+    if estimates.degrees_of_freedom < 10 or estimates.may_hide_variance:
         warnings = [*warnings, notice("rough_forecast")]
     if budget and budget < 2 * preparation:
         warnings = [*warnings, notice("costly_preparation", steps=preparation)]
-    return found.assign_attrs(order_used(design), **warning_attributes(warnings), seed=manifest.seed)
+    return dataset.assign_attrs(order_used(design), **warning_attributes(warnings), seed=manifest.seed)
 
 
 def from_pilot(request: RunRequest, execution: Execution, core_hours: float | None = None) -> xr.Dataset:
+    """Run a pilot and forecast from it, or from the finished run if `out` already holds one."""
     workers = execution.slots(request.ranks)
     if not (request.model.question.has_order or METHODS[request.design.method].fires_trials):
         raise InputError("A plan compares the methods, and with no `order` it must learn one. Remove `method`.")
@@ -93,26 +92,27 @@ def from_pilot(request: RunRequest, execution: Execution, core_hours: float | No
     if is_local(execution.cluster):
         execution = dataclasses.replace(execution, workers=min(workers, cores(request.ranks)))
     with execution.driver(request.ranks, request.check) as driver:
-        problem = driver.run(only_pilot(*request.begin(driver.store, driver.progress)))
-        found = {"interfaces": shown_levels(problem.interfaces), "p": np.array(problem.p)}
-        warnings = [*driver.store.run_manifest().notes, *bottleneck(found)]
-        return _forecast(driver.store, problem, request.sampling, workers, core_hours, warnings)
+        estimates = driver.run(only_pilot(*request.begin(driver.store, driver.progress)))
+        stages = {"interfaces": shown_levels(estimates.interfaces), "p": np.array(estimates.p)}
+        warnings = [*driver.store.run_manifest().notes, *bottleneck(stages)]
+        return _forecast(driver.store, estimates, request.sampling, workers, core_hours, warnings)
 
 
 def from_store(
     store: Store, error: float | None, budget: float | None, execution: Execution, core_hours: float | None = None
 ) -> xr.Dataset:
+    """Forecast from the finished blocks of a stored run."""
     warnings, manifest = values_of(store)["warnings"], store.run_manifest()
     summary = store.summary(manifest)
     usable = summary and METHODS[manifest.design.method].fires_trials and manifest.speed
-    problem = estimates_from(summary, manifest.design) if usable else None
-    if problem is None:
+    estimates = estimates_from(summary, manifest.design) if usable else None
+    if estimates is None:
         raise InputError(
             f"{store.path} holds no finished run of FFS, BG or RB in which paths reached B. Plan from the workflow "
             "instead, which runs a pilot."
         )
     workers = execution.slots(manifest.speed.ranks if manifest.speed else 1)
-    return _forecast(store, problem, with_goal(manifest.settings, error, budget), workers, core_hours, warnings)
+    return _forecast(store, estimates, with_goal(manifest.settings, error, budget), workers, core_hours, warnings)
 
 
 @suggesting
@@ -175,10 +175,8 @@ def plan(
         >>> print(forecast.recommended, f"takes about 10^{np.log10(forecast.steps.loc['ffs']):.0f} steps")
         ffs takes about 10^6 steps
     """
-    sampling, execution = (
-        sampling_keys(locals() | {"error": None, "budget": None}),
-        Execution(out, cluster, workers, progress=progress),
-    )
+    sampling = sampling_keys(locals() | {"error": None, "budget": None})
+    execution = Execution(out, cluster, workers, progress=progress)
     if not isinstance(source, Model):
         store = Store(source)
         if given := [*sampling, *(name for name, value in (("seed", seed), ("out", out)) if value is not None)]:

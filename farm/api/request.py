@@ -41,14 +41,9 @@ class RunRequest:
         check_is_model(model)
         self.sampling, self.seed, self.table = sampling, seed, table
         self.fingerprint = fingerprint(model)
-        self.model, self.design, self.placing, self.notes = ResolvedSettings.of(
-            model, sampling, "sampling." if table else ""
-        )
-        self.shipped = Shipped(self.model, travels)
-
-    @property
-    def ranks(self) -> int:
-        return self.model.ranks
+        prefix = "sampling." if table else ""
+        self.model, self.design, self.placing, self.notes = ResolvedSettings.of(model, sampling, prefix)
+        self.shipped, self.ranks = Shipped(self.model, travels), self.model.ranks
 
     def _changes(self, store: Store, manifest: Manifest) -> list[str]:
         """List, as phrases, the differences from the stored run that keep this one from resuming it."""
@@ -57,12 +52,12 @@ class RunRequest:
         before, now = manifest.settings, self.sampling.recorded(self.design)
         defaults = {name: field.default for name, field in Sampling.model_fields.items()}
         # These change no finished work.
-        free, found = {"max_basin_steps"}, []
+        free, changes = {"max_basin_steps"}, []
         if manifest.slim:
             free.add("keep")
         elif before["keep"] != now["keep"] == "tallies":
             free.add("keep")
-            found.append(f"keep was {before['keep']} and is now tallies, which `farm slim` must bring about")
+            changes.append(f"keep was {before['keep']} and is now tallies, which `farm slim` must bring about")
         free |= legacy.free_settings(before, now)
         if before["points"] is None and now["points"] is None:
             free |= {"error", "budget"}
@@ -70,17 +65,17 @@ class RunRequest:
             free.add("blocks")
             finished = max((unit.first + unit.blocks for unit in store.finished_units(manifest)), default=0)
             if now["blocks"] < finished:
-                found.append(f"blocks was {before['blocks']} and is now {now['blocks']}, with {finished} finished")
-        found += [
+                changes.append(f"blocks was {before['blocks']} and is now {now['blocks']}, with {finished} finished")
+        changes += [
             f"{key} was {before.get(key, defaults[key])} and is now {value}"
             for key, value in now.items()
             if before.get(key, defaults[key]) != value and key not in free
         ]
         if self.seed not in (None, manifest.seed):
-            found.append(f"seed was {manifest.seed} and is now {self.seed}")
+            changes.append(f"seed was {manifest.seed} and is now {self.seed}")
         if manifest.versions["streams"] != str(streams.VERSION):
-            found.append("it was written with other random streams, by another version of ffs-farm")
-        return found + differences(manifest.fingerprint, legacy.comparable(manifest.fingerprint, self.fingerprint))
+            changes.append("it was written with other random streams, by another version of ffs-farm")
+        return changes + differences(manifest.fingerprint, legacy.comparable(manifest.fingerprint, self.fingerprint))
 
     def check(self, store: Store, overwrite: bool = False) -> None:
         """Raise InputError unless this run can start or resume in the store."""
@@ -104,7 +99,7 @@ class RunRequest:
                 'keep = "tallies".'
             )
 
-    def _open(self, store: Store, progress: Progress) -> RunManifest:
+    def _manifest_to_continue(self, store: Store, progress: Progress) -> RunManifest:
         """Return the store's manifest, or a new one, made ready for this version to go on with."""
         manifest = store.existing()
         if not isinstance(manifest, RunManifest):
@@ -127,7 +122,7 @@ class RunRequest:
     def begin(self, store: Store, progress: Progress) -> tuple[Run, Design, Goal]:
         """Start or resume in a store that this driver has claimed."""
         self.check(store)
-        manifest, sampling = self._open(store, progress), self.sampling
+        manifest, sampling = self._manifest_to_continue(store, progress), self.sampling
         settings, was_complete = sampling.recorded(self.design), manifest.complete
         met = was_complete and all(manifest.settings[key] == settings[key] for key in ("error", "budget"))
         manifest.settings, manifest.complete = settings, False
@@ -139,19 +134,11 @@ class RunRequest:
             warm_walkers=manifest.design.warm_walkers,
             first_kernels=manifest.design.first_kernels,
         )
-        model, shipped = self.model, self.shipped
+        model, shipped, spent = self.model, self.shipped, manifest.preparation
         if design.first_kernels:
             shipped = shipped.like(model := model.with_first_kernels())
         # There is little reason to resume a complete run but to have it checked and mended.
-        run = Run(
-            model,
-            shipped,
-            store,
-            progress,
-            thorough=was_complete,
-            budget=sampling.budget,
-            prepared=manifest.preparation,
-        )
+        run = Run(model, shipped, store, progress, thorough=was_complete, budget=sampling.budget, prepared=spent)
         for note in self.notes:
             run.note(note)
         learn = None if sampling.learn == "auto" else sampling.learn

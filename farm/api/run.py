@@ -22,7 +22,7 @@ from farm.store.store import Store
 
 
 class Runnable(Protocol):
-    """A run or a study."""
+    """What `carry_out` needs of a run or a study."""
 
     @property
     def ranks(self) -> int: ...
@@ -38,6 +38,7 @@ def request_from(workflow: Workflow, travels: bool) -> RunRequest:
 
 
 def carry_out(asked: Runnable, execution: Execution) -> xr.Dataset:
+    """Start or resume a run or a study, see it to its end, and return its result."""
     with execution.driver(asked.ranks, asked.check) as driver:
         driver.run(asked.routine(driver.store, driver.progress))
         result = result_of(driver.store)

@@ -37,6 +37,7 @@ def _check_finite(model: Model, states: Array, orders: Array, times: Array) -> N
 
 
 def _checked_target(out: Place) -> Path:
+    """Return the path to write to, or raise InputError. A Zarr folder may replace only an earlier simulation."""
     path = Path(out).expanduser()
     if path.suffix.lower() == ".zarr" and path.exists():
         if _MARK not in (Folder(path, path).attributes() or {}):
@@ -45,22 +46,22 @@ def _checked_target(out: Place) -> Path:
     return checked_target(path, (".csv", ".zarr"))
 
 
-def _write(found: xr.Dataset, path: Path) -> None:
+def _write_csv_or_zarr(dataset: xr.Dataset, path: Path) -> None:
     if path.suffix.lower() == ".csv":
         with replacing(path) as file:
-            write_simulation(found, file)
+            write_simulation(dataset, file)
         return
-    if found.state.dtype.hasobject:
-        found = found.assign(state=found.state.copy(data=as_texts(found.state.values)))
-    elif found.state.dtype.names:
-        whole = np.ascontiguousarray(found.state.values).reshape(*found.state.shape[:2], -1)
-        found = found.drop_vars("state").assign(state=(("run", "time", "byte"), whole.view(np.uint8)))
+    if dataset.state.dtype.hasobject:
+        dataset = dataset.assign(state=dataset.state.copy(data=as_texts(dataset.state.values)))
+    elif dataset.state.dtype.names:
+        whole = np.ascontiguousarray(dataset.state.values).reshape(*dataset.state.shape[:2], -1)
+        dataset = dataset.drop_vars("state").assign(state=(("run", "time", "byte"), whole.view(np.uint8)))
     with (
         warnings.catch_warnings(action="ignore"),
         disk_errors(path),
         tempfile.TemporaryDirectory(dir=path.parent) as draft,
     ):
-        found.assign_attrs({_MARK: 1}).to_zarr(Path(draft) / "new", zarr_format=3)
+        dataset.assign_attrs({_MARK: 1}).to_zarr(Path(draft) / "new", zarr_format=3)
         if path.exists():
             path.rename(Path(draft) / "old")
         (Path(draft) / "new").rename(path)
@@ -105,10 +106,8 @@ def simulate(
     if samples < 2:
         raise InputError("samples must be at least 2: the start and the end.")
     check_fits(runs * samples * (model.state_size + 8), "The samples", "Lower `samples` or `runs`.")
-    target, execution = (
-        None if out is None else _checked_target(out),
-        Execution(None, cluster, workers, progress=progress),
-    )
+    target = None if out is None else _checked_target(out)
+    execution = Execution(None, cluster, workers, progress=progress)
     (model, notes), seed = model.ready(model.uses_time), given_or_drawn(seed)
     times, keys = np.linspace(0, float(time), samples), streams.key(seed, streams.Use.SIMULATION, np.arange(runs))
     with execution.driver(model.ranks) as driver:
@@ -123,7 +122,7 @@ def simulate(
     if model.question.has_order:
         variables["order"] = (("run", "time"), orders, "Its λ")
     coordinates = {"run": np.arange(runs), "time": times} | ({"species": np.array(species, object)} if species else {})
-    found = xr.Dataset(described(variables), coordinates, {"seed": seed, **warning_attributes(notes)})
+    dataset = xr.Dataset(described(variables), coordinates, {"seed": seed, **warning_attributes(notes)})
     if target:
-        _write(found, target)
-    return found
+        _write_csv_or_zarr(dataset, target)
+    return dataset

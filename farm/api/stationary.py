@@ -1,4 +1,4 @@
-"""`farm.stationary`."""
+"""`farm.stationary`: the stationary distribution along a coordinate, from one run or two opposite ones."""
 
 import math
 from collections.abc import Iterator
@@ -26,6 +26,7 @@ from farm.store.store import Store
 
 
 def _check_opposite(forward: Genealogy, backward: Genealogy) -> Iterator[Notice]:
+    """Refuse two runs unless they go opposite ways between two states, and warn if their edges of those differ."""
     there, back = forward.design, backward.design
     if len(there.products) > 1 or len(back.products) > 1:
         raise InputError("Two runs can be joined only between two states, and one of these has several products.")
@@ -33,23 +34,18 @@ def _check_opposite(forward: Genealogy, backward: Genealogy) -> Iterator[Notice]
         raise InputError("The reverse run must go from B to A: the same λ, with its interfaces in the other direction.")
     if not (forward.reaching[-1] > 0 and backward.reaching[-1] > 0):
         raise NoPathError("Joining two runs needs both rates, and in one of them no path arrived.")
-    if not (there.thresholds.scored or back.thresholds.scored) and (there.basin, there.interfaces[-1]) != (
-        back.interfaces[-1],
-        back.basin,
-    ):
-        yield notice(
-            "edges_differ", a=there.basin, other_a=back.interfaces[-1], b=there.interfaces[-1], other_b=back.basin
-        )
+    a, b, other_a, other_b = there.basin, there.interfaces[-1], back.interfaces[-1], back.basin
+    if not (there.thresholds.scored or back.thresholds.scored) and (a, b) != (other_a, other_b):
+        yield notice("edges_differ", a=a, other_a=other_a, b=b, other_b=other_b)
 
 
 def _grid(launches: list[Launches], models: list[Model], coordinate: Coordinate, bins: Any) -> Grid:
-    """By default the bins span the starts, with a margin for the tails of the basins."""
+    """Lay out the histogram's bins. By default they span the starts, with a margin for the tails of the basins."""
     seen = []
     for launch, model in zip(launches, models, strict=True):
         some = slice(None, None, -(-len(launch.basin.key) * model.state_size // 2**25))
-        values = np.array(
-            coordinates_of(model, coordinate, launch.checkpoints(launch.basin.part(some), "walker_state"))
-        )
+        states = launch.checkpoints(launch.basin.part(some), "walker_state")
+        values = np.array(coordinates_of(model, coordinate, states))
         middle = np.median(values, axis=1, keepdims=True)
         margin = middle + 1.4 * (values - middle)
         seen.append(margin.round() if (values == values.round()).all() else margin)
@@ -108,7 +104,7 @@ def stationary(
         >>> print(float(profile.free_energy.idxmin()))  # the bottom of the well
         -1.0
     """
-    runs = [Genealogy(Store(each)) for each in (store, reverse) if each is not None]
+    runs = [Genealogy(Store(given)) for given in (store, reverse) if given is not None]
     if any(run.design.clocked for run in runs):
         raise InputError("A run with a deadline or a period has no stationary distribution. See farm.simulate.")
     warnings = [*(warning for run in runs for warning in run.warnings), *(_check_opposite(*runs) if runs[1:] else ())]
@@ -121,7 +117,7 @@ def stationary(
     launches = [Launches(run, trials, walkers) for run in runs]
     grid, sides = _grid(launches, models, coordinate, bins), []
     execution = Execution(None, cluster, workers, progress=progress)
-    with execution.driver(max(each.ranks for each in models)) as driver:
+    with execution.driver(max(known.ranks for known in models)) as driver:
         for run, launch, known in zip(runs, launches, models, strict=True):
             per_crossing = sum(stored.summary["basin_steps"].sum() for stored in run.units) / run.reaching[0]
             farmed = FarmedModel(driver, known, execution.travels, coordinate)

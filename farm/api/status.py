@@ -12,18 +12,19 @@ from farm.store import lock
 from farm.store.jobs import JobFiles
 from farm.store.store import Store
 
-_STOPPING = 60.0
+_SECONDS_TO_STOP = 60.0
 
 
-def _opened(folder: Path) -> Store:
+def _checked_store(folder: Path) -> Store:
+    """Open a store, or raise InputError if the folder has neither a driver's record nor a manifest."""
     store = Store(folder)
     if not store.driver():
         store.manifest()
     return store
 
 
-def _last_words(queue: Queue, record: dict[str, Any]) -> str:
-    """The end of the last driver job's log, unless another driver has run since."""
+def _why_driver_left(queue: Queue, record: dict[str, Any]) -> str:
+    """Quote the end of the last driver job's log, or say that it has none. Empty if another driver has run since."""
     logs = sorted(queue.logs.glob(f"driver_*_{queue.token}.log"))
     if logs and logs[-1].stat().st_mtime > record.get("started", 0):
         return f"The driver job has left the queue. {log_tail(logs[-1], 8)}"
@@ -33,6 +34,7 @@ def _last_words(queue: Queue, record: dict[str, Any]) -> str:
 
 
 def _state(store: Store, record: dict[str, Any], drivers: list[Seen]) -> str:
+    """Name the run's state in one word, from the last driver's `record` and the driver jobs in the queue."""
     if lock.is_live(record):
         return "running"
     if record.get("state", "complete") == "complete" and store.manifest().complete:
@@ -45,7 +47,8 @@ def _state(store: Store, record: dict[str, Any], drivers: list[Seen]) -> str:
 
 
 def status(folder: Path) -> dict[str, Any]:
-    store = _opened(folder)
+    """Collect what `farm status` shows: the state, progress, estimate so far and jobs of a run."""
+    store = _checked_store(folder)
     queue, jobs, message = queue_of(JobFiles(store)), {}, ""
     try:
         jobs = queue.live() if queue else {}
@@ -53,17 +56,18 @@ def status(folder: Path) -> dict[str, Any]:
         queue, message = None, f"The jobs cannot be listed from here: {error}."
     record = store.driver()
     state = _state(store, record, [seen for seen in jobs.values() if seen.role == "driver"])
-    cluster = record.get("cluster", {}) if state == "running" else {}
+    live = record if state == "running" else {}
+    cluster = live.get("cluster", {})
     if state == "failed":
         message = record["message"]
     elif state == "stopped" and record.get("state") == "complete":
         message = "The store holds only the pilot of `farm plan`."
     elif state == "stopped" and queue:
-        message = _last_words(queue, record)
+        message = _why_driver_left(queue, record)
     return {
         "state": state,
         "message": cluster.get("waiting") or message,
-        "host": record.get("host") if state == "running" else None,
+        "host": live.get("host"),
         "progress": {
             label: {"done": done, "total": total, "unit": unit}
             for label, (done, total, unit) in record.get("progress", {}).items()
@@ -73,9 +77,9 @@ def status(folder: Path) -> dict[str, Any]:
             for name, value in record.get("estimate", {}).items()
             if value is not None and math.isfinite(value)
         },
-        "seconds_left": record.get("seconds_left") if state == "running" else None,
-        "time_left": record.get("time_left") if state == "running" else None,
-        "cores": record.get("slots", 0) * record.get("ranks", 1) if state == "running" else 0,
+        "seconds_left": live.get("seconds_left"),
+        "time_left": live.get("time_left"),
+        "cores": live.get("slots", 0) * live.get("ranks", 1),
         "jobs": [
             {"id": job, "role": seen.role, "state": seen.state, "reason": seen.reason}
             for job, seen in sorted(jobs.items())
@@ -85,7 +89,7 @@ def status(folder: Path) -> dict[str, Any]:
 
 def cancel(folder: Path) -> dict[str, Any]:
     """Stop the store's driver, wherever it runs, and end its jobs."""
-    store = _opened(folder)
+    store = _checked_store(folder)
     files = JobFiles(store)
     queue, running = queue_of(files), lock.is_live(store.driver())
     try:
@@ -94,7 +98,7 @@ def cancel(folder: Path) -> dict[str, Any]:
             files.cancelled = True
         # The driver first, or it would replace the workers.
         jobs.update(queue.empty("driver") if queue else ())
-        deadline = time.monotonic() + _STOPPING
+        deadline = time.monotonic() + _SECONDS_TO_STOP
         while lock.is_live(store.driver()) and time.monotonic() < deadline:
             time.sleep(0.2)
         jobs.update(queue.empty() if queue else ())

@@ -25,6 +25,7 @@ HOW_TO_GIVE = "Give its workflow file with --workflow, or in Python the model or
 
 
 def _is_pure_data(table: Any) -> bool:
+    """Whether a [model] table names no code or file, so that it is safe to build from a store."""
     if not isinstance(table, dict):
         return False
     use = table.get("use", "reactions")
@@ -41,7 +42,7 @@ def from_workflow(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -
 
 
 def known_model(manifest: RunManifest, given: GivenModel) -> Model | None:
-    """The run's model, checked and prepared; None if it was not given and is more than data."""
+    """Return the run's model, checked and prepared, or None if it was not given and the store cannot rebuild it."""
     if isinstance(given, str | os.PathLike):
         given = from_workflow(given)
     elif given is None:
@@ -64,6 +65,7 @@ def as_in_run(given: Model, manifest: RunManifest) -> Model:
 
 
 def needed_model(manifest: RunManifest, given: GivenModel, purpose: str) -> Model:
+    """Return the run's model as `known_model` does, or raise InputError to say that `purpose` needs it."""
     if (model := known_model(manifest, given)) is None:
         raise InputError(f"{purpose} needs the run's model, and a store holds no code. {HOW_TO_GIVE}")
     return model

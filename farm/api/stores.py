@@ -1,4 +1,4 @@
-"""`farm.open` and `farm.learned_order`. They read data only, and run no code from the store."""
+"""`farm.open`, `farm.learned_order` and `farm.slim`. They need no model, and run no code from the store."""
 
 import dataclasses
 import os
@@ -75,9 +75,8 @@ def learned_order(path: str | os.PathLike[str]) -> Callable[..., Array]:
         if timed and time is None and rows.shape[-1:] == (fit.features + 1,):
             rows, time = rows[..., :-1], rows[..., -1]
         if rows.shape[-1:] != (fit.features,) or (timed and time is None):
-            raise InputError(
-                f"Give rows of {fit.features} features{', and `time`' * timed}; the shape is {rows.shape}."
-            )
+            and_time = ", and `time`" if timed else ""
+            raise InputError(f"Give rows of {fit.features} features{and_time}; the shape is {rows.shape}.")
         times = np.broadcast_to(0.0 if time is None else time, rows.shape[:-1]).ravel()
         return fit(rows.reshape(-1, fit.features), times).reshape(rows.shape[:-1])
 
@@ -85,6 +84,7 @@ def learned_order(path: str | os.PathLike[str]) -> Callable[..., Array]:
 
 
 def _slim_run(store: Store) -> None:
+    """Record that one run keeps only tallies from now on, and delete the states that it no longer needs."""
     with store.editing() as manifest:
         manifest.slim, manifest.design = True, dataclasses.replace(manifest.design, keep="tallies")
         manifest.groups = [

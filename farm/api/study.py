@@ -32,15 +32,17 @@ from farm.store.store import Store
 
 
 def _run_seed(seed: int, name: str) -> int:
-    """Runs are independent of each other, and none depends on what else is swept."""
+    """Derive a run's seed from its name, so that runs are independent and none depends on what else is swept."""
     return int.from_bytes(hashlib.sha256(f"{seed} {name}".encode()).digest()[:6])
 
 
 def _check_swept(model: Model, axes: Sequence[sweep.Axis]) -> None:
+    """Refuse to sweep a parameter of a reaction network that none of its formulas uses."""
     if isinstance(model, Reactions):
-        for axis in (each for each in axes if each.table == sweep.OF_NETWORK and each.key in model._unused):
-            others = (name for name in model._network.parameters if name != axis.key)
-            raise InputError(f"{axis.key} is swept, but no formula uses it. {suggestion(axis.key, others)}")
+        for axis in axes:
+            if axis.table == sweep.OF_NETWORK and axis.key in model._unused:
+                others = (name for name in model._network.parameters if name != axis.key)
+                raise InputError(f"{axis.key} is swept, but no formula uses it. {suggestion(axis.key, others)}")
 
 
 class Study:
@@ -56,9 +58,9 @@ class Study:
         travels: bool,
         prefix: str = "",
     ) -> None:
-        """`tables` are those of a workflow, and `build` makes a model from a [model] table.
+        """Make a request for each run. `build` makes a model from a [model] table, and `takes` says if it has a key.
 
-        `prefix` names the [sampling] table in messages, and is empty unless the tables come from a file.
+        `tables` are those of a workflow. `prefix` names [sampling] in messages, and is empty unless they are a file's.
         """
         self.seed, self.axes = seed, sweep.axes_from(tables.get("study"), tables["model"], takes)
         self.requests: dict[str, RunRequest] = {}
@@ -75,20 +77,20 @@ class Study:
                 self.requests[name] = RunRequest(models[key], sampling, None, travels=travels, table=table)
             except InputError as error:
                 short = {axis.key for axis in self.axes if axis.table == "model"} & {"k", "n"}
-                if any(str(error).startswith(f"model.{each} ") for each in short):
+                if any(str(error).startswith(f"model.{letter} ") for letter in short):
                     raise InputError(f"{error} To sweep the paper's k or n, write `trials` or `stages`.") from None
                 raise placed(error, point.label) from None
             self.labels[name] = point.label
             design = self.requests[name].design
-            used = {*outcome_coordinates(design), *(each.name for each in outcome_variables(design))}
-            for axis in (each for each in self.axes if each.dimension in used):
+            used = {*outcome_coordinates(design), *(variable.name for variable in outcome_variables(design))}
+            if taken := [axis.key for axis in self.axes if axis.dimension in used]:
                 raise InputError(
-                    f"The result has a {axis.key} of its own. Give that parameter of the model another name."
+                    f"The result has a {taken[0]} of its own. Give that parameter of the model another name."
                 )
         self.ranks = max(model.ranks for model in models.values())
 
-    def _seed_in(self, store: Store, overwrite: bool) -> int | None:
-        """The seed to go on with. Raises InputError if the store holds something else."""
+    def _seed_to_continue(self, store: Store, overwrite: bool) -> int | None:
+        """Return the stored study's seed, or the given one for a new study. Refuse a store that holds another."""
         manifest = store.existing()
         if manifest is None or overwrite:
             return self.seed
@@ -105,7 +107,7 @@ class Study:
 
     def check(self, store: Store, overwrite: bool = False) -> int:
         """Raise InputError unless every run can start or resume in the store. Returns the study's seed."""
-        seed = given_or_drawn(self._seed_in(store, overwrite))
+        seed = given_or_drawn(self._seed_to_continue(store, overwrite))
         for name, request in self.requests.items():
             request.seed = _run_seed(seed, name)
             request.check(store.run(name), overwrite)
@@ -126,25 +128,18 @@ class Study:
 
 
 def study_from(workflow: Workflow, travels: bool) -> Study:
-    def build(table: dict[str, Any]) -> Model:
-        return load_model(table, workflow.path.parent)
-
-    asked = Study(
-        build,
-        partial(table_takes, workflow.tables["model"], workflow.path.parent),
-        workflow.tables,
-        workflow.seed,
-        travels=travels,
-        prefix="sampling",
-    )
-    overridden = {name.strip() for name, _, text in (each.partition("=") for each in workflow.overrides) if text}
+    folder, tables = workflow.path.parent, workflow.tables
+    build, model_takes = partial(load_model, folder=folder), partial(table_takes, tables["model"], folder)
+    asked = Study(build, model_takes, tables, workflow.seed, travels=travels, prefix="sampling")
+    overridden = {name.strip() for name, _, text in (flag.partition("=") for flag in workflow.overrides) if text}
     for axis in asked.axes:
         if axis.path in overridden:
             raise InputError(f"--set {axis.path} would be ignored, since [study] sweeps it. Change its list there.")
     return asked
 
 
-def _built(model: Model | Callable[..., Model], parameters: dict[str, Any]) -> Model:
+def _model_with(model: Model | Callable[..., Model], parameters: dict[str, Any]) -> Model:
+    """Make the model for one point of a sweep, from a function or a network and that point's `parameters`."""
     if isinstance(model, Reactions) and parameters.keys() == {"parameters"}:
         return model._with_parameters(parameters["parameters"]) if parameters["parameters"] else model
     if isinstance(model, Model) or not callable(model):
@@ -229,6 +224,6 @@ def study(
     table: dict[str, Any] = {"parameters": {}} if isinstance(model, Reactions) else {}
     tables = {"model": table, "sampling": sampling | ({"keep": "tallies"} if out is None else {}), "study": over}
     asked = Study(
-        lambda table: _built(model, table), partial(takes, model), tables, seed_from(seed), travels=execution.travels
+        partial(_model_with, model), partial(takes, model), tables, seed_from(seed), travels=execution.travels
     )
     return carry_out(asked, execution)

@@ -39,6 +39,8 @@ def _time_is_up(_number: int, _frame: FrameType | None) -> None:
 
 @dataclass(frozen=True)
 class Submission:
+    """A workflow to be run by driver jobs on a cluster: it queues them, and runs inside each."""
+
     workflow: Workflow
     execution: Execution
     site: Site
@@ -52,10 +54,8 @@ class Submission:
         site = execution.site()
         if site is None or execution.out is None:
             one = " For one allocation, add `allocation: {nodes: 4}` under `farm` in it."
-            raise InputError(
-                "This needs a cluster file, as in --cluster slurm.yaml; `farm init` writes one."
-                + one * (execution.cluster == "allocation")
-            )
+            needed = "This needs a cluster file, as in --cluster slurm.yaml; `farm init` writes one."
+            raise InputError(needed + one if execution.cluster == "allocation" else needed)
         if site.is_allocation and execution.workers:
             site = dataclasses.replace(site, most=execution.workers)
         workflow = read_workflow(path, overrides, also=("study",))
@@ -83,8 +83,8 @@ class Submission:
             return driver
         return driver | {"worker": scripts.worker_script(self.site, JobFiles(self.store), "worker")}
 
-    def _check(self) -> int:
-        """Returns the ranks of the model."""
+    def _check_and_count_ranks(self) -> int:
+        """Refuse job scripts, a workflow or a store that would fail in the job. Return the model's MPI ranks."""
         from farm.api.run import request_from
         from farm.api.study import study_from
 
@@ -98,6 +98,7 @@ class Submission:
         return asked.ranks
 
     def _check_no_driver(self, queue: Queue) -> None:
+        """Raise InputError if the store already has a driver job in the queue."""
         # One that has just been cancelled takes a moment to leave.
         deadline = time.monotonic() + 40
         while drivers := queue.live("driver"):
@@ -110,7 +111,7 @@ class Submission:
 
     def submit(self) -> dict[str, str]:
         """Check all that can be checked here, and queue the first driver."""
-        sized = dataclasses.replace(self, site=self.site.with_ranks(self._check()))
+        sized = dataclasses.replace(self, site=self.site.with_ranks(self._check_and_count_ranks()))
         files, overwrite = JobFiles(self.store), self.execution.overwrite
         for note in self.site.notes:
             print(note, file=sys.stderr)
@@ -129,13 +130,12 @@ class Submission:
         return first
 
     def _queue_successors(self, queue: Queue, job: str) -> None:
-        """An allocation may not be allowed to submit, so those that follow it are all queued from here."""
+        """Queue a chain of driver jobs behind `job`, since an allocation may not be allowed to submit its own."""
         for number in range(1, self.site.successors + 1):
-            successor, after = dataclasses.replace(self, successor=number), f"afterany:{job.partition(';')[0]}"
+            successor = dataclasses.replace(self, successor=number)
+            dependency = f"--dependency=afterany:{job.partition(';')[0]}"
             try:
-                job = successor._enqueue(queue, _PATIENCE, lambda error: error.passing, [f"--dependency={after}"])[
-                    "job"
-                ]
+                job = successor._enqueue(queue, _PATIENCE, lambda error: error.passing, [dependency])["job"]
             except RunError as error:
                 print(f"Warning: only {number - 1} successors were queued: {error.__cause__}.", file=sys.stderr)
                 return
@@ -143,6 +143,7 @@ class Submission:
     def _enqueue(
         self, queue: Queue, seconds: float, again: Callable[[Refused], bool], flags: Sequence[str] = ()
     ) -> dict[str, str]:
+        """Submit a driver job, and return its id, store and log. Retry for `seconds` while `again(refusal)` holds."""
         name = f"driver_{time.strftime('%Y%m%d_%H%M%S', time.gmtime())}_{self.successor:03d}_{queue.token}"
         script = scripts.save(JobFiles(self.store), name, self._driver_script(name))
         try:
@@ -180,6 +181,8 @@ class Submission:
                     queue.cancel(job for job, seen in queue.live("driver").items() if seen.state == "PENDING")
 
     def _hand_over(self, queue: Queue, seconds: float) -> None:
+        """Queue the next driver job within the `seconds` that are left, or raise RunError if there can be none."""
+
         def again(error: Refused) -> bool:
             print(f"The successor was refused ({error}); trying again.", file=sys.stderr)
             if re.search("limit", str(error), re.IGNORECASE):

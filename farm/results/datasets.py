@@ -21,23 +21,23 @@ def state_dimensions(states: Array, leading: int) -> tuple[str, ...]:
 
 
 def described(variables: dict[str, tuple[Any, Any, str]]) -> dict[str, Any]:
-    """Variables for a Dataset, from their dimensions, values and meanings."""
+    """Make variables for a Dataset, from their dimensions, values and meanings."""
     return {name: (dims, values, {"description": meaning}) for name, (dims, values, meaning) in variables.items()}
 
 
-def _plain(value: Any) -> Any:
+def _json_ready(value: Any) -> Any:
     if isinstance(value, dict):
-        return {name: _plain(item) for name, item in value.items()}
+        return {name: _json_ready(item) for name, item in value.items()}
     if isinstance(value, np.ndarray | np.generic):
         value = as_data(value) if value.dtype.kind in "Oc" else value.tolist()
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [_json_ready(item) for item in value]
     return None if isinstance(value, float) and not np.isfinite(value) else value
 
 
 def as_json(dataset: "xr.Dataset") -> dict[str, Any]:
-    """Any Dataset's variables and attributes by name, with null for what is not finite."""
-    return dict(_plain(dataset.attrs | {str(name): each.values for name, each in dataset.variables.items()}))
+    """Collect a Dataset's variables and attributes by name, with null for what is not finite."""
+    return dict(_json_ready(dataset.attrs | {str(name): each.values for name, each in dataset.variables.items()}))
 
 
 def order_used(design: Design) -> dict[str, str]:

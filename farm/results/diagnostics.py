@@ -19,13 +19,13 @@ _BOTTLENECK = 0.01  # a stage that passes less than this share of its trials is 
 _NOT_RARE = 0.05  # from this share of the crossings reaching B, brute force does as well
 
 
-def _gap(values: dict[str, Any], stage: int) -> str:
+def _stage_text(values: dict[str, Any], stage: int) -> str:
     """Name a stage and its two interfaces, for a message."""
     low, high = (level_name(values["interfaces"], each) for each in (stage, stage + 1))
     return f"stage {stage}, from interface {low} to {high}"
 
 
-def _between(values: dict[str, Any], stage: int) -> str:
+def _suggested_levels(values: dict[str, Any], stage: int) -> str:
     """Suggest three more interfaces inside a stage, for a message."""
     if not np.isfinite(values["interfaces"][stage : stage + 2]).all():
         return "where `farm simulate` shows that λ seldom goes"
@@ -39,13 +39,13 @@ def _no_path(values: dict[str, Any], method: Method) -> Iterator[Notice]:
     if not len(dead) or values["rate"] > 0:
         return
     stage = int(dead[0])
-    fired, undecided, gap = values["fired"][stage], values["undecided"][stage], _gap(values, stage)
+    fired, undecided, gap = values["fired"][stage], values["undecided"][stage], _stage_text(values, stage)
     if not method.fires_trials:
         yield notice("no_path", cause=f'no walker passed {gap}. Raise `points`, or use method = "ffs".')
         return
     remedy = method.why_none_passed(stage, fired) or (
-        f"Add interfaces in that gap (say {_between(values, stage)}) or raise `points` or `trials`. Or leave the "
-        "placing to the program, with interfaces = { from = …, to = … }."
+        f"Add interfaces in that gap (say {_suggested_levels(values, stage)}) or raise `points` or `trials`. Or "
+        "leave the placing to the program, with interfaces = { from = …, to = … }."
     )
     if undecided > fired / 10:
         remedy = f"{undecided:,} of them ran into `max_steps`: raise it."
@@ -53,12 +53,13 @@ def _no_path(values: dict[str, Any], method: Method) -> Iterator[Notice]:
 
 
 def _undecided(values: dict[str, Any]) -> Iterator[Notice]:
+    """Warn if some trials ran into `max_steps`, and name the stage with the largest share of them."""
     if values["undecided"].any():
         worst = int(np.argmax(values["undecided"] / np.maximum(values["fired"], 1)))
         # A few that could add less than the error bar leave no doubt.
         slight = values["rate_interval"][1] < values["rate"] + 4 * values["rate_error"]
         code = "few_undecided_trials" if slight else "undecided_trials"
-        yield notice(code, count=values["undecided"].sum(), stage=_gap(values, worst))
+        yield notice(code, count=values["undecided"].sum(), stage=_stage_text(values, worst))
 
 
 def _heavy_tail(summary: Summary) -> bool:
@@ -71,6 +72,7 @@ def _heavy_tail(summary: Summary) -> bool:
 
 
 def _weak_error_bar(values: dict[str, Any], summary: Summary, method: Method) -> Iterator[Notice]:
+    """Warn if the error bar rests on few or very unequal families, or if blocks scatter too much or died."""
     families = values["families"][-1]
     if families < FEW_FAMILIES:
         if not method.fires_trials or values["successes"][-1] < 2 * FEW_FAMILIES:
@@ -89,6 +91,7 @@ def _weak_error_bar(values: dict[str, Any], summary: Summary, method: Method) ->
 
 
 def _drifting_flux(values: dict[str, Any], summary: Summary) -> Iterator[Notice]:
+    """Warn if the flux changed during the basin run by more than the scatter among its walkers explains."""
     walkers, change = summary["walkers"].sum(), summary["flux_change"].sum()
     scatter = np.sqrt(max(summary["flux_change_squares"].sum() - change**2 / walkers, 0))
     if walkers >= 8 and abs(change) > (4 + 24 / walkers) * scatter:
@@ -97,6 +100,7 @@ def _drifting_flux(values: dict[str, Any], summary: Summary) -> Iterator[Notice]
 
 
 def _disagreeing_starts(summary: Summary) -> Iterator[Notice]:
+    """Warn if walkers from different starts measure different fluxes."""
     if "start_fluxes" in summary and means_disagree(*(sums := summary["start_fluxes"].sum(axis=0).T)):
         means = sums[1] / sums[0]
         low, high = (f"{means[at]:.3g} from starts[{at}]" for at in (np.nanargmin(means), np.nanargmax(means)))
@@ -104,12 +108,15 @@ def _disagreeing_starts(summary: Summary) -> Iterator[Notice]:
 
 
 def bottleneck(values: dict[str, Any]) -> Iterator[Notice]:
+    """Warn if the hardest stage passes so few of its trials that it is worth splitting."""
     stage = int(np.argmin(values["p"]))
     if values["p"][stage] < _BOTTLENECK:
-        yield notice("bottleneck", stage=_gap(values, stage), p=values["p"][stage], between=_between(values, stage))
+        where, between = _stage_text(values, stage), _suggested_levels(values, stage)
+        yield notice("bottleneck", stage=where, p=values["p"][stage], between=between)
 
 
 def _wasted_work(values: dict[str, Any], method: Method) -> Iterator[Notice]:
+    """Warn if a stage is a bottleneck, or if the event is so common that brute force would do."""
     if not method.fires_trials or not values["p_b"] > 0:
         return
     yield from bottleneck(values)
@@ -125,7 +132,7 @@ def _unseen_time(values: dict[str, Any], method: Method) -> Iterator[Notice]:
     missed = np.nan_to_num(reach * values["trial_cost"]) * np.exp(-values["crossings"] * reach / 3)
     share = missed.sum() * values["crossings"] / values["basin_steps"]
     if share > max(0.01, values["rate_error"] / values["rate"] / 2):
-        yield notice("unseen_time", stage=_gap(values, int(missed.argmax())), share=share)
+        yield notice("unseen_time", stage=_stage_text(values, int(missed.argmax())), share=share)
 
 
 def trapped(summary: Summary, interfaces: Sequence[float], decorrelation_steps: int) -> Iterator[Notice]:
@@ -135,11 +142,8 @@ def trapped(summary: Summary, interfaces: Sequence[float], decorrelation_steps: 
     lengths = summary["failure_steps"].sum(axis=0) / np.maximum(failures, 1)
     for stage in range(1, len(lengths)):
         if failures[stage - 1] and lengths[stage] > max(2 * decorrelation_steps, 6 * lengths[stage - 1]):
-            yield notice(
-                "trapped_trials",
-                ratio=lengths[stage] / lengths[stage - 1],
-                stage=_gap({"interfaces": interfaces}, stage),
-            )
+            where = _stage_text({"interfaces": interfaces}, stage)
+            yield notice("trapped_trials", ratio=lengths[stage] / lengths[stage - 1], stage=where)
             return
 
 

@@ -13,7 +13,7 @@ def number(value: Any, form: str = ".4g") -> str:
 
 
 def with_error(value: Any, error: Any = math.nan, typeset: bool = False) -> str:
-    """A value to two digits of its error, or to four digits without one. `typeset` writes × 10⁻³ for e-3."""
+    """Format a value to two digits of its error, or to four digits without one. `typeset` writes × 10⁻³ for e-3."""
     value, error = float(value), float(error)
     known = 0 < error < math.inf
     if not (math.isfinite(value) and value and (known or typeset)):
@@ -21,7 +21,8 @@ def with_error(value: Any, error: Any = math.nan, typeset: bool = False) -> str:
     power = math.floor(math.log10(abs(value)))
     last = math.floor(math.log10(error)) - 1 if known else power - 3
     scale = 0 if -2 <= power <= 4 else power
-    text = " ± ".join(f"{each / 10.0**scale:.{max(0, scale - last)}f}" for each in (value, error)[: 1 + known])
+    shown = (value, error) if known else (value,)
+    text = " ± ".join(f"{part / 10.0**scale:.{max(0, scale - last)}f}" for part in shown)
     exponent = f" × 10{str(scale).translate(_RAISED)}" if typeset else f"e{scale}"
     return (f"({text})" if known else text) + exponent if scale else text
 
@@ -31,7 +32,7 @@ def stage_name(interfaces: Any, stage: int) -> str:
 
 
 def product_rows(result: Any, typeset: bool = False) -> list[dict[str, str]]:
-    """A result's products, as the rows of a table. With a deadline, their probabilities take the place of the rates."""
+    """Format a result's products as the rows of a table. With a deadline, probabilities replace the rates."""
     scale, heading = (result.deadline, "probability") if "probability" in result else (1.0, "rate")
     rows = []
     for index, name in enumerate(result["product"].values if "product" in result.coords else ()):
@@ -44,8 +45,6 @@ def product_rows(result: Any, typeset: bool = False) -> list[dict[str, str]]:
 
 
 def verdict_on(reliable: bool) -> str:
-    return (
-        "Reliable: no check gave reason to doubt the interval."
-        if reliable
-        else "NOT RELIABLE: the interval may miss the true value. The warnings say why."
-    )
+    if reliable:
+        return "Reliable: no check gave reason to doubt the interval."
+    return "NOT RELIABLE: the interval may miss the true value. The warnings say why."

@@ -11,7 +11,7 @@ from farm.results.pooling import CROSSINGS, Summary
 
 
 def _mean_with_error(top: Array, bottom: Array) -> tuple[Array, Array]:
-    """Σtop / Σbottom over blocks, and its standard error from their scatter."""
+    """Compute Σtop / Σbottom over blocks, and its standard error from their scatter."""
     value, blocks = top.sum(axis=0) / bottom.sum(axis=0), len(top)
     scatter = ((top - value * bottom) ** 2).sum(axis=0) * (blocks / (blocks - 1) if blocks > 1 else np.nan)
     # A few blocks often scatter little by luck. With Student's factor, two errors cover as often as with many.
@@ -19,7 +19,7 @@ def _mean_with_error(top: Array, bottom: Array) -> tuple[Array, Array]:
 
 
 def _landscape_variance(summary: Summary, p: Array) -> tuple[Array, Array]:
-    """U_i is the covariance of two trials from one point. Sampling noise can make its estimate negative."""
+    """Estimate U_i and its error, as the covariance of two trials from one point. Noise can make it negative."""
     pairs, mixed, both = np.moveaxis(summary["pairs"], -1, 0)
     return _mean_with_error(both - 2 * p * mixed + p * p * pairs, pairs)
 
@@ -35,15 +35,13 @@ def scatter_ratio(summary: Summary) -> float:
 
 
 def _rates(summary: Summary) -> dict[str, Any]:
+    """Estimate the rate, the flux and the probabilities with their errors, and the rate of each block alone."""
     sums = pooling.pooled(summary)
     widen = scatter_ratio(summary)
     rate, interval = pooling.rate_and_interval(sums, widen)
     factors = pooling.undecided_factors(sums)
-    flux, step, reach = (
-        pooling.ratio(sums, "time").at(0),
-        pooling.ratio(sums, "previous"),
-        pooling.ratio(sums, "crossings"),
-    )
+    flux = pooling.ratio(sums, "time").at(0)
+    step, reach = pooling.ratio(sums, "previous"), pooling.ratio(sums, "crossings")
     p, p_reach = step.value[1:] * factors, reach.value * np.cumprod([1.0, *factors])
     # Brute force also counts the ends of excursions that began in the equilibration, so a ratio can pass 1.
     p = np.minimum(p, 1.0)
@@ -62,7 +60,7 @@ def _rates(summary: Summary) -> dict[str, Any]:
         "p_error": p * step.spread[1:],
         "p_reach": p_reach,
         "p_reach_error": p_reach * reach.spread,
-        "families": pooling.effective_families({name: summary[name].sum(axis=0) for name in sums})[1:],
+        "families": pooling.effective_families(pooling.summed(summary))[1:],
         "block_rate": block_rate.value,
         "block_rate_interval": block_interval,
         "block_p_b": summary["total"][:, -1] / summary["total"][:, CROSSINGS] * block_factor,
@@ -70,7 +68,10 @@ def _rates(summary: Summary) -> dict[str, Any]:
 
 
 def _efficiency(summary: Summary, block_p_b: Array) -> dict[str, Any]:
-    """The paper's C, V and E. As there, V leaves out the error of the flux, and C leaves out the equilibration."""
+    """Measure the paper's cost C, variance V and efficiency E, with their errors.
+
+    As there, V leaves out the error of the flux, and C leaves out the equilibration.
+    """
     trial_steps = sum(summary[f"{kind}_steps"].sum(axis=1) for kind in ("success", "failure", "undecided"))
     points, blocks = summary["points"], len(block_p_b)
     cost, cost_error = _mean_with_error(summary["basin_steps"] + trial_steps, points)
@@ -91,35 +92,33 @@ def _efficiency(summary: Summary, block_p_b: Array) -> dict[str, Any]:
 
 
 def steps_of(summary: Summary) -> int:
-    """All steps of these blocks."""
+    """Count all steps of these blocks, with their equilibration."""
     spent = (summary[f"{kind}_steps"].sum() for kind in ("basin", "success", "failure", "undecided"))
     # Inherited steps were the calibration's.
     return int(sum(spent) + (summary["walkers"] * (summary["equilibration"] - summary["inherited"])).sum())
 
 
 def estimate(summary: Summary) -> dict[str, Any]:
+    """Compute the result's measured variables, by name."""
     with np.errstate(all="ignore"):
-        found = _rates(summary)
+        values = _rates(summary)
+        values |= _efficiency(summary, values["block_p_b"])
         trials, successes, undecided = (summary[name].sum(axis=0) for name in ("trials", "successes", "undecided"))
         fired = np.where(summary["success_steps"].any() or summary["failure_steps"].any(), 1.0, np.nan)
         proposed, accepted = summary["moves"].sum(axis=0).T
-        landscape, landscape_error = _landscape_variance(summary, found["p"])
-        return (
-            found
-            | _efficiency(summary, found["block_p_b"])
-            | {
-                "landscape_variance": landscape,
-                "landscape_variance_error": landscape_error,
-                "fired": trials,
-                "successes": successes,
-                "undecided": undecided,
-                "success_steps": fired * summary["success_steps"].sum(axis=0) / successes,
-                "failure_steps": fired * summary["failure_steps"].sum(axis=0) / (trials - successes - undecided),
-                "acceptance": accepted / proposed,
-                "crossings": int(summary["total"][:, CROSSINGS].sum()),
-                "basin_steps": int(summary["basin_steps"].sum()),
-                "block_points": summary["points"],
-                "walkers": int(summary["walkers"].max()),
-                "equilibration": int(summary["equilibration"].min()),
-            }
-        )
+        landscape, landscape_error = _landscape_variance(summary, values["p"])
+        return values | {
+            "landscape_variance": landscape,
+            "landscape_variance_error": landscape_error,
+            "fired": trials,
+            "successes": successes,
+            "undecided": undecided,
+            "success_steps": fired * summary["success_steps"].sum(axis=0) / successes,
+            "failure_steps": fired * summary["failure_steps"].sum(axis=0) / (trials - successes - undecided),
+            "acceptance": accepted / proposed,
+            "crossings": int(summary["total"][:, CROSSINGS].sum()),
+            "basin_steps": int(summary["basin_steps"].sum()),
+            "block_points": summary["points"],
+            "walkers": int(summary["walkers"].max()),
+            "equilibration": int(summary["equilibration"].min()),
+        }

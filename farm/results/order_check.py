@@ -45,32 +45,28 @@ def order_values(manifest: RunManifest) -> dict[str, Any]:
     return {"given_order": levels, "learning_gain": gain, "order_check": check} | order_used(design)
 
 
-def _too_rare(found: dict[str, Any], design: Design, verdict: OrderCheck) -> Iterator[Notice]:
+def _too_rare(values: dict[str, Any], design: Design, verdict: OrderCheck) -> Iterator[Notice]:
     """Warn if the run had too few points to meet the rare ones that the survey found, or else if its λ is slow."""
     level = int(np.searchsorted(design.sign * np.array(design.interfaces[1:-1]), verdict.where, "right"))
     # More trials from the same points find no rare one.
-    points = found["successes"][level - 1] if level else min(found["fired"][0], found["block_points"].sum())
+    points = values["successes"][level - 1] if level else min(values["fired"][0], values["block_points"].sum())
     if points < points_needed(verdict.rarity) and verdict.rarity > HARMLESS_RARITY:
-        remedy = (
-            "Add `features` that tell such points apart" if design.learned else "Set learn = true, or use a better λ"
-        )
-        yield notice(
-            "rare_points",
-            where=design.sign * verdict.where,
-            rarity=float(f"{verdict.rarity:.2g}"),
-            points=points,
-            remedy=remedy,
-        )
+        remedy = "Set learn = true, or use a better λ"
+        if design.learned:
+            remedy = "Add `features` that tell such points apart"
+        rarity = float(f"{verdict.rarity:.2g}")
+        yield notice("rare_points", where=design.sign * verdict.where, rarity=rarity, points=points, remedy=remedy)
     elif not design.learned and (verdict.gain or 0) >= _WORTH_LEARNING:
         yield notice("slow_order", gain=verdict.gain)
 
 
-def order_warnings(found: dict[str, Any], manifest: RunManifest) -> Iterator[Notice]:
+def order_warnings(values: dict[str, Any], manifest: RunManifest) -> Iterator[Notice]:
+    """Warn if the survey found fault with λ, or if it or the pilot found a far higher rate than the run."""
     design, verdict, problem = manifest.design, manifest.verdict, manifest.problem
-    if not (verdict and METHODS[design.method].fires_trials and found["rate"] > 0):
+    if not (verdict and METHODS[design.method].fires_trials and values["rate"] > 0):
         return
-    yield from _too_rare(found, design, verdict)
-    per_step = found["p_b"] * found["crossings"] / found["basin_steps"]
-    ratio = max((verdict.rival or 0) / per_step, math.prod(problem.p) / found["p_b"] if problem else 0)
+    yield from _too_rare(values, design, verdict)
+    per_step = values["p_b"] * values["crossings"] / values["basin_steps"]
+    ratio = max((verdict.rival or 0) / per_step, math.prod(problem.p) / values["p_b"] if problem else 0)
     if ratio > _DISAGREEING:
         yield notice("pilot_disagrees", ratio=ratio)

@@ -26,16 +26,16 @@ def outcome_variables(design: Design) -> list[Variable]:
 
 
 def outcome_coordinates(design: Design) -> dict[str, Array]:
-    found = {
+    coordinates = {
         "product": np.array(design.products, dtype=object),
         "time": np.array(design.times),
-        "phase": (np.arange(PHASES * bool(design.period)) + 0.5) / PHASES,
+        "phase": (np.arange(PHASES if design.period else 0) + 0.5) / PHASES,
     }
-    return {name: values for name, values in found.items() if len(values)}
+    return {name: values for name, values in coordinates.items() if len(values)}
 
 
-def _sums(summary: Summary) -> Summary:
-    """As `pooling.pooled` does it."""
+def _pooled_outcomes(summary: Summary) -> Summary:
+    """Sum the outcomes' amounts over all blocks. As in `pooling.pooled`, many blocks each count as one family."""
     total = summary["outcome_total"]
     if len(total) < pooling.MANY_BLOCKS:
         return {name.removeprefix("outcome_"): each.sum(axis=0) for name, each in summary.items() if "outcome_" in name}
@@ -44,36 +44,39 @@ def _sums(summary: Summary) -> Summary:
     return {name: (total * factor).sum(axis=0) for name, factor in factors.items()}
 
 
-def _ratio(own: Summary, whole: Summary, over: int, products: Array, widen: float) -> Ratio:
+def _outcome_ratio(own: Summary, whole: Summary, over: int, products: Array, widen: float) -> Ratio:
+    """Divide each outcome's amount by column `over` of the `whole` run's, with the family error times `widen`.
+
+    `products` are the sums, over families, of the one amount times the other.
+    """
     top, bottom = own["total"], whole["total"][over]
     variance = own["squares"] / top**2 - 2 * products / top / bottom + whole["squares"][over] / bottom**2
     families = top**2 / own["arrival_squares"]
     degrees_of_freedom = pooling.degrees_of_freedom_of(families)
-    return Ratio(
-        top / bottom, widen * np.sqrt(np.maximum(variance, 0) * families / degrees_of_freedom), degrees_of_freedom
-    )
+    spread = widen * np.sqrt(np.maximum(variance, 0) * families / degrees_of_freedom)
+    return Ratio(top / bottom, spread, degrees_of_freedom)
 
 
-def _unseen_rate(found: dict[str, Any], summary: Summary) -> float:
-    """The most that can go into a product that no path reached. It may branch off anywhere, however λ is chosen."""
-    fired = found["fired"] if summary["failure_steps"].any() or summary["success_steps"].any() else np.inf
-    each = np.nansum(found["p_reach"][:-1] / np.maximum(fired, 1)) + 1 / found["crossings"]
-    return float(_NONE_SEEN * found["flux"] * each)
+def _unseen_rate(values: dict[str, Any], summary: Summary) -> float:
+    """Bound the rate into a product that no path reached. It may branch off anywhere, however λ is chosen."""
+    fired = values["fired"] if summary["failure_steps"].any() or summary["success_steps"].any() else np.inf
+    least_seen = np.nansum(values["p_reach"][:-1] / np.maximum(fired, 1)) + 1 / values["crossings"]
+    return float(_NONE_SEEN * values["flux"] * least_seen)
 
 
-def _products(found: dict[str, Any], design: Design, share: Ratio, rate: Ratio, bound: float) -> dict[str, Any]:
+def _by_product(values: dict[str, Any], design: Design, share: Ratio, rate: Ratio, bound: float) -> dict[str, Any]:
+    """Compute each product's share and rate, and warn of those that few paths or none reached."""
     seen, warnings = share.value > 0, []
     value = np.where(seen, share.value, np.nan)
-    rate = rate._replace(value=value * found["rate"])
+    rate = rate._replace(value=value * values["rate"])
     interval = np.where(seen[:, None], rate.interval(), [0.0, bound])
     # Where one product has all the arrivals, its share has no scatter, yet the next family could have gone elsewhere.
-    error = np.maximum(value * share.spread, (seen.sum() == 1) / found["families"][-1]) * (len(seen) > 1)
+    error = np.maximum(value * share.spread, (seen.sum() == 1) / values["families"][-1]) * (len(seen) > 1)
     for name, reached, families in zip(design.products, seen, np.nan_to_num(rate.degrees_of_freedom) + 1, strict=True):
-        if not reached and found["rate"] > 0:
-            warnings.append(
-                notice("product_unseen", name=name, bound=bound, share=min(_NONE_SEEN / found["families"][-1], 1))
-            )
-        elif reached and families < FEW_FAMILIES <= found["families"][-1]:
+        if not reached and values["rate"] > 0:
+            most = min(_NONE_SEEN / values["families"][-1], 1)
+            warnings.append(notice("product_unseen", name=name, bound=bound, share=most))
+        elif reached and families < FEW_FAMILIES <= values["families"][-1]:
             warnings.append(notice("product_few_families", name=name, families=families))
     return {
         "product_share": value,
@@ -85,51 +88,52 @@ def _products(found: dict[str, Any], design: Design, share: Ratio, rate: Ratio, 
     }
 
 
-def _by_deadline(found: dict[str, Any], design: Design, deadline: float, share: Ratio, rate: Ratio) -> dict[str, Any]:
+def _by_deadline(values: dict[str, Any], design: Design, deadline: float, share: Ratio, rate: Ratio) -> dict[str, Any]:
+    """Compute the probability of having reached B by the deadline, and by each earlier time."""
     # The last column has all the arrivals, and so may earlier ones.
     known = (rate.degrees_of_freedom >= _FEWEST_FOR_A_TIME - 1) | (share.value == share.value[-1])
-    curve = np.where(known, np.minimum(share.value * found["rate"] * deadline, 1), np.nan)[:-1]
+    curve = np.where(known, np.minimum(share.value * values["rate"] * deadline, 1), np.nan)[:-1]
     error, at_once = curve * rate.spread[:-1], np.array(design.times) * LATE < (design.time_step or 1e-300)
     return {
-        "probability": np.minimum(found["rate"] * deadline, 1),
-        "probability_error": found["rate_error"] * deadline,
-        "probability_interval": np.minimum(found["rate_interval"] * deadline, 1),
+        "probability": np.minimum(values["rate"] * deadline, 1),
+        "probability_error": values["rate_error"] * deadline,
+        "probability_interval": np.minimum(values["rate_interval"] * deadline, 1),
         "probability_by_time": np.where(at_once, 0.0, curve),
         "probability_by_time_error": np.where(at_once, 0.0, error),
         "interface_speed": design.speed,
     }
 
 
-def _by_phase(found: dict[str, Any], share: Ratio, rate: Ratio) -> dict[str, Any]:
-    value, one_family = share.value * found["rate"] * PHASES, found["rate"] * PHASES / found["families"][-1]
+def _by_phase(values: dict[str, Any], share: Ratio, rate: Ratio) -> dict[str, Any]:
+    """Compute the rate of arrivals in each part of the period, and its error."""
+    value, one_family = share.value * values["rate"] * PHASES, values["rate"] * PHASES / values["families"][-1]
     # A part that few families reached may lack one of the usual weight, whatever its own scatter says.
-    error = np.where(
-        rate.degrees_of_freedom >= _FEWEST_FOR_A_TIME - 1, value * rate.spread, np.fmax(value * rate.spread, one_family)
-    )
+    error = value * rate.spread
+    error = np.where(rate.degrees_of_freedom >= _FEWEST_FOR_A_TIME - 1, error, np.fmax(error, one_family))
     return {"rate_by_phase": value, "rate_by_phase_error": error}
 
 
-def outcomes(found: dict[str, Any], summary: Summary, design: Design) -> dict[str, Any]:
-    """Given the usual estimates. Any warnings are under `outcome_warnings`."""
+def outcomes(values: dict[str, Any], summary: Summary, design: Design) -> dict[str, Any]:
+    """Compute the variables by product, time and phase from the usual `values`. Warnings are `outcome_warnings`."""
     columns = Columns.of(design)
     more: dict[str, Any] = {}
     if not columns.size:
         return {}
     with np.errstate(all="ignore"):
-        own, whole, widen = _sums(summary), pooling.pooled(summary), scatter_ratio(summary)
-        ratios = _ratio(own, whole, -1, own["with_all"], widen), _ratio(own, whole, TIME, own["with_time"], widen)
-        product, time, phase = ([Ratio(*(part[kind] for part in each)) for each in ratios] for kind in columns)
+        own, whole, widen = _pooled_outcomes(summary), pooling.pooled(summary), scatter_ratio(summary)
+        shares = _outcome_ratio(own, whole, -1, own["with_all"], widen)
+        rates = _outcome_ratio(own, whole, TIME, own["with_time"], widen)
+        product, time, phase = ([Ratio(*(part[kind] for part in of)) for of in (shares, rates)] for kind in columns)
         if design.products:
-            more |= _products(found, design, product[0], product[1], _unseen_rate(found, summary))
+            more |= _by_product(values, design, product[0], product[1], _unseen_rate(values, summary))
         if design.deadline:
-            more |= _by_deadline(found, design, design.deadline, *time)
+            more |= _by_deadline(values, design, design.deadline, *time)
         if design.period:
-            more |= _by_phase(found, *phase)
+            more |= _by_phase(values, *phase)
     return more
 
 
-def too_early(found: dict[str, Any], asked: list[float] | None) -> Iterator[Notice]:
-    """A warning for times that the user asked for, and that have no value."""
-    if asked and found["rate"] > 0 and (missing := np.isnan(found["probability_by_time"])).any():
-        last = np.array(asked)[missing].max()
-        yield notice("early_times_unseen", time=last)
+def too_early(values: dict[str, Any], asked: list[float] | None) -> Iterator[Notice]:
+    """Warn if a time that the user `asked` for has no probability, because too few paths had arrived by then."""
+    if asked and values["rate"] > 0 and (missing := np.isnan(values["probability_by_time"])).any():
+        yield notice("early_times_unseen", time=np.array(asked)[missing].max())

@@ -18,17 +18,17 @@ MANY_BLOCKS = 100
 
 
 def pooled(summary: Summary) -> Summary:
-    """The sums over all blocks. So the rate is Σ(crossings × P_B) / Σ time, with a zero for each block that died."""
+    """Sum the amounts over all blocks. So the rate is Σ(crossings × P_B) / Σ time, with 0 for a block that died."""
     return between_blocks(summary) if len(summary["total"]) >= MANY_BLOCKS else summed(summary)
 
 
 def summed(summary: Summary) -> Summary:
-    """The sums over all families of all blocks."""
+    """Sum the amounts and their products over all families of all blocks."""
     return {name: summary[name].sum(axis=0) for name in _SUMS}
 
 
 def between_blocks(summary: Summary) -> Summary:
-    """The same, with each block as one family."""
+    """Sum the amounts and their products over all blocks, with each block as one family."""
     total = summary["total"]
     sums = {
         "total": total,
@@ -42,7 +42,7 @@ def between_blocks(summary: Summary) -> Summary:
 
 
 def effective_families(sums: Summary) -> Array:
-    """1/Σs² in each column, where s is a family's share of the arrivals."""
+    """Compute the effective sample size 1/Σs² of each column, where s is a family's share of the arrivals."""
     return np.asarray(sums["total"] ** 2 / sums["arrival_squares"])
 
 
@@ -72,7 +72,7 @@ class Ratio(NamedTuple):
 
 
 def ratio(sums: Summary, over: str) -> Ratio:
-    """Each interface's amount over that of "time", "crossings" or the "previous" column."""
+    """Divide each interface's amount by that of "time", "crossings" or the "previous" column, with its error."""
     total, squares = sums["total"], sums["squares"]
     below = {"time": slice(TIME, TIME + 1), "crossings": slice(CROSSINGS, CROSSINGS + 1), "previous": slice(-1)}[over]
     top, bottom = total[..., 1:], total[..., below]

@@ -22,53 +22,53 @@ _ALARMING = 25.0
 _USUAL = 1.5  # the approximations of the theory explain a ratio up to this even where paths soon forget their past
 
 
-def _cost_slope(found: dict[str, Any], basin: float) -> float:
-    levels = np.append(found["interfaces"], shown_levels([basin]))
+def _cost_slope(values: dict[str, Any], basin: float) -> float:
+    """Estimate the paper's S: a trial's steps per unit of λ, as a mean over stages and outcomes."""
+    levels = np.append(values["interfaces"], shown_levels([basin]))
     levels[np.isinf(levels)] = np.nan
     onward, back = distances(levels[:-1], levels[-1])
     # A failure from the very edge of A takes some steps over next to no distance, which says nothing about S.
-    slopes = np.concatenate([found["success_steps"] / onward, (found["failure_steps"] / back)[back > onward / 10]])
+    slopes = np.concatenate([values["success_steps"] / onward, (values["failure_steps"] / back)[back > onward / 10]])
     known = slopes[np.isfinite(slopes)]
     return float(known.mean()) if len(known) else np.nan
 
 
-def _freedom(found: dict[str, Any]) -> float:
-    """Of the error of P_B."""
-    blocks = len(found["block_points"])
+def _degrees_of_freedom(values: dict[str, Any]) -> float:
+    """Count the degrees of freedom of the error of P_B, from the families, or from the blocks if they are many."""
+    blocks = len(values["block_points"])
     if blocks < MANY_BLOCKS:
-        return float(found["families"][-1] - 1)
-    arrivals = found["block_p_b"] * found["block_points"]
+        return float(values["families"][-1] - 1)
+    arrivals = values["block_p_b"] * values["block_points"]
     return float(arrivals.sum() ** 2 / (arrivals**2).sum() - 1)
 
 
-def _formulas(found: dict[str, Any], summary: Summary, design: Design) -> dict[str, Any]:
-    """Each is a mean over the points, since blocks may differ in size."""
-    method, p, trials = METHODS[design.method], np.minimum(found["p"], 1), found["trials"]
-    sizes, blocks = np.unique(found["block_points"], return_counts=True)
+def _predicted_variables(values: dict[str, Any], summary: Summary, design: Design) -> dict[str, Any]:
+    """Predict cost, variance and acceptance by the theory, as means over points, since blocks may differ in size."""
+    method, p, trials = METHODS[design.method], np.minimum(values["p"], 1), values["trials"]
+    sizes, blocks = np.unique(values["block_points"], return_counts=True)
     weights = sizes * blocks / (sizes * blocks).sum()
 
-    def over_blocks(values: Array) -> Any:
-        return weights @ np.broadcast_to(values, (len(sizes), *values.shape[1:]))
+    def over_blocks(by_size: Array) -> Any:
+        return weights @ np.broadcast_to(by_size, (len(sizes), *by_size.shape[1:]))
 
     trials = np.broadcast_to(method.realised(trials, sizes[:, None]), (len(sizes), len(p)))
-    linear = theory.trial_cost(p, design.interfaces, found["cost_slope"], design.basin)
+    linear = theory.trial_cost(p, design.interfaces, values["cost_slope"], design.basin)
     cost, linear_cost = (
-        over_blocks(theory.cost(method.name, p, trials, each, found["point_cost"], points=sizes))
-        for each in (found["trial_cost"], linear)
+        over_blocks(theory.cost(method.name, p, trials, trial_cost, values["point_cost"], points=sizes))
+        for trial_cost in (values["trial_cost"], linear)
     )
     # U is unknown only where no point had two trials, and there it hardly matters.
-    landscape = np.clip(np.nan_to_num(found["landscape_variance"]), 0, p * (1 - p))
+    landscape = np.clip(np.nan_to_num(values["landscape_variance"]), 0, p * (1 - p))
     options = {"choice": design.choice, "weighting": design.weighting}
     terms = over_blocks(theory.stage_variances(method.name, p, trials, landscape, points=sizes, **options))
     if design.pruning:
-        excess_weight = summary["twins"].sum(axis=0) / found["fired"]
+        excess_weight = summary["twins"].sum(axis=0) / values["fired"]
         terms = terms + over_blocks(method.pruning_variances(p, trials, landscape, excess_weight))
-    variance = terms.sum() if found["p_b"] > 0 and np.isfinite(terms.sum()) else np.nan
+    variance = terms.sum() if values["p_b"] > 0 and np.isfinite(terms.sum()) else np.nan
+    is_linear = abs(design.basin) < FAR and not (design.region_b or design.pruning)
     return {
         "predicted_cost": cost,
-        "predicted_linear_cost": linear_cost
-        if abs(design.basin) < FAR and not (design.region_b or design.pruning)
-        else np.nan,
+        "predicted_linear_cost": linear_cost if is_linear else np.nan,
         "predicted_variance": variance,
         "predicted_efficiency": np.divide(1, cost * variance) if variance > 0 else np.nan,
         "predicted_acceptance": np.where(np.isnan(p), np.nan, method.acceptance(p, trials[0])),
@@ -76,32 +76,33 @@ def _formulas(found: dict[str, Any], summary: Summary, design: Design) -> dict[s
     }
 
 
-def predict(found: dict[str, Any], summary: Summary, design: Design) -> dict[str, Any]:
-    """The result's variables that come from the theory or serve it, given the measured ones."""
+def predict(values: dict[str, Any], summary: Summary, design: Design) -> dict[str, Any]:
+    """Compute the result's variables that come from the theory or serve it, from the measured `values`."""
     with np.errstate(all="ignore"):
-        family_variance = found["block_points"].sum() * (found["p_b_error"] / found["p_b"]) ** 2
+        family_variance = values["block_points"].sum() * (values["p_b_error"] / values["p_b"]) ** 2
         more = {
-            "point_cost": design.stride * np.divide(found["basin_steps"], found["crossings"]),
+            "point_cost": design.stride * np.divide(values["basin_steps"], values["crossings"]),
             "family_variance": family_variance,
-            "family_variance_error": family_variance * np.sqrt(np.divide(2, _freedom(found))),
+            "family_variance_error": family_variance * np.sqrt(np.divide(2, _degrees_of_freedom(values))),
         }
         if not METHODS[design.method].fires_trials:
             return more
         ended = summary["success_steps"].sum(axis=0) + summary["failure_steps"].sum(axis=0)
         spent = ended + summary["undecided_steps"].sum(axis=0)
         more |= {
-            "cost_slope": _cost_slope(found, design.basin),
-            "trial_cost": ended / (found["fired"] - found["undecided"]),
-            "cost_share": spent / (spent.sum() + found["basin_steps"]),
+            "cost_slope": _cost_slope(values, design.basin),
+            "trial_cost": ended / (values["fired"] - values["undecided"]),
+            "cost_share": spent / (spent.sum() + values["basin_steps"]),
         }
-        return more | _formulas(found | more, summary, design)
+        return more | _predicted_variables(values | more, summary, design)
 
 
-def too_hopeful(found: dict[str, Any], method: Method, checked: bool) -> Iterator[Notice]:
+def too_hopeful(values: dict[str, Any], method: Method, checked: bool) -> Iterator[Notice]:
     """Warn if the families scatter clearly more than uncorrelated stages would. A survey may have `checked` λ."""
     with np.errstate(all="ignore"):
-        predicted, measured = np.float64(found["predicted_variance"]), np.float64(found["family_variance"])
-        excess, freedom = measured / method.compounded(predicted, found["block_points"].mean()), _freedom(found)
+        predicted, measured = np.float64(values["predicted_variance"]), np.float64(values["family_variance"])
+        excess = measured / method.compounded(predicted, values["block_points"].mean())
+        freedom = _degrees_of_freedom(values)
         significant = HOPEFUL < excess < np.inf and freedom >= 1 and chdtrc(freedom, freedom * excess / _USUAL) < 1e-3
     if significant:
         code = "poor_order" if excess > _ALARMING and not checked else "correlated_paths"

@@ -21,64 +21,58 @@ from farm.store.manifest import StudyManifest
 from farm.store.store import Store
 
 
-def _per_volume(found: dict[str, Any], volume: float, error: float) -> dict[str, Any]:
-    rate, relative = found["rate"], error / volume
+def _per_volume(values: dict[str, Any], volume: float, error: float) -> dict[str, Any]:
+    """Divide the rate by the box's volume, and widen its error and interval by the volume's own `error`."""
+    rate, relative = values["rate"], error / volume
     with np.errstate(all="ignore"):
-        reach = np.log(found["rate_interval"] / rate)
+        reach = np.log(values["rate_interval"] / rate)
         wider = rate * np.exp(np.sign(reach) * np.hypot(reach, 1.96 * relative))
     return {
         "volume": volume,
         "volume_error": error,
         "rate_per_volume": rate / volume,
-        "rate_per_volume_error": np.hypot(found["rate_error"], rate * relative) / volume,
-        "rate_per_volume_interval": np.where(np.isfinite(wider), wider, found["rate_interval"]) / volume,
+        "rate_per_volume_error": np.hypot(values["rate_error"], rate * relative) / volume,
+        "rate_per_volume_interval": np.where(np.isfinite(wider), wider, values["rate_interval"]) / volume,
     }
 
 
 def values_of(store: Store) -> dict[str, Any]:
-    """The variables and attributes that the finished blocks give. A run with none has only NaN."""
+    """Compute a run's variables and attributes from its finished blocks. A run with none has only NaN."""
     manifest = store.run_manifest()
-    design, summary, planned, method = (
-        manifest.design,
-        store.summary(manifest),
-        manifest.blocks,
-        METHODS[manifest.design.method],
-    )
+    design, summary, planned = manifest.design, store.summary(manifest), manifest.blocks
     finished = len(summary.get("number", ()))
     sizes = {"interface": len(design.interfaces), "stage": design.stages, "bound": 2, "block": 0}
     variables, coordinates = [*VARIABLES, *outcome_variables(design)], outcome_coordinates(design)
-    sizes |= {name: len(values) for name, values in coordinates.items()}
-    found: dict[str, Any] = {each.name: np.full([sizes[dim] for dim in each.dims], np.nan) for each in variables}
-    found["interfaces"] = shown_levels(design.interfaces)
+    sizes |= {name: len(labels) for name, labels in coordinates.items()}
+    values: dict[str, Any] = {name: np.full([sizes[dim] for dim in dims], np.nan) for name, dims, _ in variables}
+    values["interfaces"] = shown_levels(design.interfaces)
     if design.trials:
-        found["trials"] = np.array(design.trials, dtype=float)
-    found["steps"] = manifest.preparation
-    found |= order_values(manifest)
+        values["trials"] = np.array(design.trials, dtype=float)
+    values["steps"] = manifest.preparation
+    values |= order_values(manifest)
     warnings = [*manifest.notes, *manifest.shortfall]
     if summary:
-        found |= estimate(summary)
-        found |= predict(found, summary, design)
-        found["steps"] += steps_of(summary)
-        found |= outcomes(found, summary, design)
+        values |= estimate(summary)
+        values |= predict(values, summary, design)
+        values["steps"] += steps_of(summary)
+        values |= outcomes(values, summary, design)
+        checked = bool(manifest.verdict and manifest.verdict.rarity and not design.learned)
         warnings = [
-            *warnings_for(found, summary, design),
-            *found.get("outcome_warnings", ()),
-            *too_early(found, manifest.settings.get("times")),
-            *order_warnings(found, manifest),
-            *too_hopeful(
-                found, method, checked=bool(manifest.verdict and manifest.verdict.rarity and not design.learned)
-            ),
+            *warnings_for(values, summary, design),
+            *values.get("outcome_warnings", ()),
+            *too_early(values, manifest.settings.get("times")),
+            *order_warnings(values, manifest),
+            *too_hopeful(values, METHODS[design.method], checked),
             *warnings,
         ]
     if (calibration := manifest.calibration) and calibration.volume and design.steady:
         variables += VOLUME_VARIABLES
-        found |= _per_volume(found, calibration.volume, calibration.volume_error or 0.0)
+        values |= _per_volume(values, calibration.volume, calibration.volume_error or 0.0)
     complete = manifest.complete and finished == planned
     if not complete:
-        warnings.insert(
-            0, notice("incomplete", progress=f"{finished} of its {planned or 'planned'} blocks have finished")
-        )
-    return found | {
+        progress = f"{finished} of its {planned or 'planned'} blocks have finished"
+        warnings.insert(0, notice("incomplete", progress=progress))
+    return values | {
         "block": summary.get("number", np.zeros(0, np.int64)),
         "method": design.method,
         "variables": variables,
@@ -87,7 +81,7 @@ def values_of(store: Store) -> dict[str, Any]:
         "basin": float(shown_levels([design.basin])[0]),
         "seed": design.seed,
         "complete": complete,
-        "reliable": bool(summary) and not any(each.is_doubt for each in warnings),
+        "reliable": bool(summary) and not any(warning.is_doubt for warning in warnings),
         "warnings": warnings,
     }
 
@@ -97,12 +91,10 @@ def result_of(store: Store) -> xr.Dataset:
     if isinstance(manifest, StudyManifest):
         runs = (studies.begun_run(store, name) for name in manifest.study.runs)
         return study_result(manifest, [values_of(run) if run else None for run in runs])
-    found = values_of(store)
-    variables = described({name: (dims, found[name], meaning) for name, dims, meaning in found["variables"]})
-    stages = len(found["interfaces"]) - 1
-    coordinates = {"interface": np.arange(stages + 1), "stage": np.arange(stages), "block": found["block"]}
-    attributes = {
-        name: found[name] for name in ("reliable", "method", "basin", "seed", "complete", "order_used", "order_check")
-    }
-    attributes |= warning_attributes(found["warnings"])
-    return xr.Dataset(variables, coordinates | {"bound": BOUNDS} | found["coordinates"], attributes | found["question"])
+    values = values_of(store)
+    variables = described({name: (dims, values[name], meaning) for name, dims, meaning in values["variables"]})
+    stages = len(values["interfaces"]) - 1
+    coordinates = {"interface": np.arange(stages + 1), "stage": np.arange(stages), "block": values["block"]}
+    names = "reliable", "method", "basin", "seed", "complete", "order_used", "order_check"
+    attributes = {name: values[name] for name in names} | warning_attributes(values["warnings"]) | values["question"]
+    return xr.Dataset(variables, coordinates | {"bound": BOUNDS} | values["coordinates"], attributes)

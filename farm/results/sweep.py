@@ -26,24 +26,24 @@ def label(point: Iterable[tuple[str, Any]]) -> str:
 
 def _warnings(manifest: StudyManifest, runs: list[dict[str, Any] | None]) -> list[Notice]:
     """Collect the warnings of all runs, each prefixed with the values of its run."""
-    found, axes = [], dict(manifest.study.axes)
+    warnings, axes = [], dict(manifest.study.axes)
     for values, name, run in zip(itertools.product(*axes.values()), manifest.study.runs, runs, strict=True):
         if name in manifest.failures:
             own = [Notice("no_path", manifest.failures[name])]
         else:
             # That some runs are unfinished, the study says once for all.
-            own = [each for each in run["warnings"] if each.code != "incomplete"] if run else []
-        found += [Notice(each.code, f"At {label(zip(axes, values, strict=True))}: {each.text}") for each in own]
-    return found
+            own = [given for given in run["warnings"] if given.code != "incomplete"] if run else []
+        warnings += [Notice(given.code, f"At {label(zip(axes, values, strict=True))}: {given.text}") for given in own]
+    return warnings
 
 
 def _labels(runs: list[dict[str, Any]]) -> dict[str, list[Any]]:
-    """The products, times and phases that any run has."""
-    found: dict[str, dict[Any, None]] = {}
+    """Collect the products, times and phases that any run has."""
+    seen: dict[str, dict[Any, None]] = {}
     for run in runs:
         for name, values in run["coordinates"].items():
-            found.setdefault(name, {}).update(dict.fromkeys(values.tolist()))
-    return {name: list(values) if name == "product" else sorted(values) for name, values in found.items()}
+            seen.setdefault(name, {}).update(dict.fromkeys(values.tolist()))
+    return {name: list(values) if name == "product" else sorted(values) for name, values in seen.items()}
 
 
 def _stacked(
@@ -53,7 +53,7 @@ def _stacked(
     runs: list[dict[str, Any] | None],
     labels: dict[str, list[Any]],
 ) -> Any:
-    """Runs that lack some stages, blocks or labels are filled up with NaN."""
+    """Stack one variable of all runs, with NaN where a run lacks some stages, blocks or labels."""
     values = np.full([len(runs), *(sizes[dim] for dim in dims)], np.nan)
     for row, run in enumerate(runs):
         if run and name in run:
@@ -64,21 +64,19 @@ def _stacked(
 
 
 def study_result(manifest: StudyManifest, runs: list[dict[str, Any] | None]) -> xr.Dataset:
-    """`runs` holds each run's values in the order of the manifest, and None for those that have not begun."""
+    """Make a study's Dataset from each run's values, in the manifest's order, with None for a run not begun."""
     axes, begun = dict(manifest.study.axes), [run for run in runs if run]
     interfaces = max((len(run["interfaces"]) for run in begun), default=2)
     blocks = max((int(run["block"].max(initial=-1)) + 1 for run in begun), default=0)
     sizes = {"interface": interfaces, "stage": interfaces - 1, "block": blocks, "bound": 2}
-    labels, declared = (
-        _labels(begun),
-        list(dict.fromkeys([*VARIABLES, *(each for run in begun for each in run["variables"])])),
-    )
+    labels = _labels(begun)
+    declared = list(dict.fromkeys([*VARIABLES, *(variable for run in begun for variable in run["variables"])]))
     labelled = sizes | {name: len(values) for name, values in labels.items()}
     finished = [
         name in manifest.failures or bool(run and run["complete"])
         for name, run in zip(manifest.study.runs, runs, strict=True)
     ]
-    columns = {each.name: _stacked(each.name, each.dims, labelled, runs, labels) for each in declared} | {
+    columns = {name: _stacked(name, dims, labelled, runs, labels) for name, dims, _ in declared} | {
         "finished": np.array(finished),
         "reliable": np.array([bool(run and run["reliable"]) for run in runs]),
         "order_used": np.array([run["order_used"] if run else "" for run in runs], dtype=object),
@@ -98,12 +96,8 @@ def study_result(manifest: StudyManifest, runs: list[dict[str, Any] | None]) -> 
     complete, warnings = manifest.complete and all(finished), _warnings(manifest, runs)
     if not complete:
         warnings.insert(0, notice("study_incomplete", finished=sum(finished), runs=len(runs)))
-    attributes = {
-        "reliable": bool(columns["reliable"].all()),
-        "seed": manifest.seed,
-        "complete": complete,
-        **warning_attributes(warnings),
-    }
+    reliable = bool(columns["reliable"].all())
+    attributes = {"reliable": reliable, "seed": manifest.seed, "complete": complete, **warning_attributes(warnings)}
     if "sampling.method" not in manifest.study.keys:
         attributes["method"] = manifest.study.method
     return xr.Dataset(variables, coordinates, attributes)

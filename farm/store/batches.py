@@ -19,8 +19,8 @@ import numpy as np
 
 from farm.arrays import Array
 from farm.errors import Damaged
-from farm.store import nodes, ragged
-from farm.store.columns import Checksums, Column, Span, as_bytes
+from farm.store import nodes
+from farm.store.columns import BYTES_SUFFIX, ByteRange, Checksums, Column, as_bytes, join_ragged, split_ragged
 
 _TRAILER = 12  # bytes: the footer's length, and its checksum
 
@@ -34,17 +34,19 @@ class Batch:
     counts: dict[str, Array] = field(default_factory=dict)  # the tallies that are in memory
     counted: tuple[str, ...] = ()  # those that are among the columns
 
-    def _whole(self, name: str, rows: Array) -> Array:
-        return ragged.joined(rows, self.columns[name + ragged.BYTES]) if name + ragged.BYTES in self.columns else rows
+    def _joined(self, name: str, rows: Array) -> Array:
+        """Return rows of a column as they were written: if they are the places of packed states, those states."""
+        data = self.columns.get(name + BYTES_SUFFIX)
+        return rows if data is None else join_ragged(rows, data)
 
     def __getitem__(self, name: str) -> Array:
-        """A batch leaves out the columns that would be empty."""
+        """Read a whole column or tally. One that is missing is empty, since a batch leaves those out."""
         if name in self.columns:
-            return self._whole(name, self.columns[name].read())
+            return self._joined(name, self.columns[name].read())
         return self.counts.get(name, np.zeros(0, np.uint32))
 
     def take(self, name: str, rows: Array) -> Array:
-        return self._whole(name, self.columns[name].take(rows))
+        return self._joined(name, self.columns[name].take(rows))
 
     def tallies(self) -> dict[str, Array]:
         return {name: self[name] for name in self.counted} | self.counts
@@ -58,6 +60,7 @@ class Batch:
 
 
 def rows_of(columns: dict[str, Column], counted: tuple[str, ...]) -> dict[str, int]:
+    """Count the rows of each table. The `counted` columns are tallies, and belong to none."""
     return {column.along: column.shape[0] for name, column in columns.items() if name not in counted}
 
 
@@ -83,21 +86,18 @@ class Writer:
     def append(self, dimension: str, **columns: Array) -> None:
         for name, rows in columns.items():
             if rows.size and rows.dtype.hasobject:
-                other = name + ragged.BYTES
-                places, data = ragged.split(rows, self._columns[other][0]["shape"][0] if other in self._columns else 0)
-                self._add(f"{name}_byte", other, data)
-                self._add(dimension, name, places)
+                other = name + BYTES_SUFFIX
+                places, data = split_ragged(rows, self._columns[other][0]["shape"][0] if other in self._columns else 0)
+                self._append_column(f"{name}_byte", other, data)
+                self._append_column(dimension, name, places)
             elif rows.size:
-                self._add(dimension, name, rows)
+                self._append_column(dimension, name, rows)
 
-    def _add(self, dimension: str, name: str, rows: Array) -> None:
+    def _append_column(self, dimension: str, name: str, rows: Array) -> None:
+        """Write rows to the file, and note their place and checksums for the footer."""
         if name not in self._columns:
-            entry: dict[str, Any] = {
-                "dtype": nodes.dtype_text(rows.dtype),
-                "shape": [0, *rows.shape[1:]],
-                "along": dimension,
-            }
-            self._columns[name] = entry | {"spans": []}, Checksums(rows)
+            empty = {"dtype": nodes.dtype_text(rows.dtype), "shape": [0, *rows.shape[1:]], "along": dimension}
+            self._columns[name] = empty | {"spans": []}, Checksums(rows)
         entry, sums = self._columns[name]
         data, spans = as_bytes(rows.astype(nodes.parsed_dtype(entry["dtype"]), copy=False)), entry["spans"]
         self._file.write(data.data)
@@ -110,7 +110,7 @@ class Writer:
         self._size += len(data)
 
     def copy(self, draft: Path) -> "Writer":
-        """Another, which has all that was appended so far."""
+        """Make a second writer, with its own `draft`, that has all that was appended so far."""
         self._file.flush()
         shutil.copyfile(self._draft, draft)
         other = Writer(self._target, draft)
@@ -118,11 +118,15 @@ class Writer:
         return other
 
     def commit(self, tallies: dict[str, Array], *, like: Batch | None = None, replace: bool = False) -> None:
-        """Unless this is to `replace` it, a file that another task has committed stays. A copy is `like` its batch."""
+        """Add the tallies and the footer, and put the file in place.
+
+        A file that another task has committed stays, unless this is to `replace` it. A copy takes its checksum and time
+        from the batch that it is `like`.
+        """
         self.append("tally", **{name: value for name, value in tallies.items() if value.ndim})
         numbers = {name: value.item() for name, value in tallies.items() if not value.ndim}
         columns = {name: entry | {"piece": own.piece, "sums": own.sums} for name, (entry, own) in self._columns.items()}
-        held = numbers, {name: [each["dtype"], each["shape"], each["sums"]] for name, each in columns.items()}
+        held = numbers, {name: [entry["dtype"], entry["shape"], entry["sums"]] for name, entry in columns.items()}
         checksum, written = (like.checksum, like.written) if like else (nodes.checksum_of(held), time.time_ns())
         footer = json.dumps({"columns": columns, "numbers": numbers, "checksum": checksum, "written": written}).encode()
         self._file.write(footer + len(footer).to_bytes(8, "little") + zlib.crc32(footer).to_bytes(4, "little"))
@@ -135,26 +139,23 @@ class Writer:
                 self._draft.replace(self._target)
 
 
-def _footer(path: Path) -> dict[str, Any]:
-    try:
-        with path.open("rb") as file:
-            end = file.seek(max(0, file.seek(0, os.SEEK_END) - _TRAILER))
-            trailer = file.read()
-            length = min(int.from_bytes(trailer[:8], "little"), end)
-            file.seek(end - length)
-            footer = file.read(length)
-    except (FileNotFoundError, NotADirectoryError):
-        raise Damaged(path) from None
+def _read_footer(path: Path) -> dict[str, Any]:
+    with nodes.reading(path) as file:
+        end = file.seek(max(0, file.seek(0, os.SEEK_END) - _TRAILER))
+        trailer = file.read()
+        length = min(int.from_bytes(trailer[:8], "little"), end)
+        file.seek(end - length)
+        footer = file.read(length)
     if not footer or zlib.crc32(footer) != int.from_bytes(trailer[8:], "little"):
         raise Damaged(path)
     return dict(json.loads(footer))
 
 
 def read(path: Path) -> Batch:
-    footer, columns = _footer(path), {}
-    for name, each in footer["columns"].items():
-        dtype, spans = nodes.parsed_dtype(each["dtype"]), [Span(path, *span) for span in each["spans"]]
-        columns[name] = Column(dtype, tuple(each["shape"]), each["along"], spans, each["piece"], each["sums"])
+    footer, columns = _read_footer(path), {}
+    for name, entry in footer["columns"].items():
+        dtype, spans = nodes.parsed_dtype(entry["dtype"]), [ByteRange(path, *span) for span in entry["spans"]]
+        columns[name] = Column(dtype, tuple(entry["shape"]), entry["along"], spans, entry["piece"], entry["sums"])
     counted = tuple(name for name, column in columns.items() if column.along == "tally")
     numbers = {name: np.array(value) for name, value in footer["numbers"].items()}
     return Batch(columns, footer["checksum"], rows_of(columns, counted), footer["written"], numbers, counted)

@@ -1,4 +1,4 @@
-"""A task's tape in the store. It is one file in the format of a batch, replaced whole each time it is saved."""
+"""A task's replay log in the store. It is one file in the format of a batch, replaced whole each time it is saved."""
 
 import itertools
 import math
@@ -23,12 +23,12 @@ _HELD_BYTES = 2**24
 
 
 class Checkpoint(ExitStack):
-    """The `Keeper` of a tape. A short task writes nothing."""
+    """The `LogStorage` that keeps a task's replay log in a file. A short task writes nothing."""
 
     def __init__(
         self, file: Path, folder: Folder, version: int, urgent: Callable[[], bool], saved: Callable[[int], None]
     ) -> None:
-        """Only notes of the same `version` are used.
+        """Keep the log in `file`. An earlier one is used only if it has the same `version`.
 
         `urgent` is asked often whether to save at once, and `saved` is told how many numbers were. Either may raise.
         """
@@ -42,7 +42,8 @@ class Checkpoint(ExitStack):
         self._exists, self.earlier_seconds = False, 0.0
 
     def earlier(self) -> Notes | None:
-        # A twin of this task may replace the file while it is being read.
+        """Read what an earlier attempt saved, or return None if nothing usable is there."""
+        # A second attempt at this task may replace the file while it is being read.
         own = self._folder.temporary()
         with suppress(FileNotFoundError, Damaged):
             shutil.copyfile(self._file, own)
@@ -58,7 +59,8 @@ class Checkpoint(ExitStack):
                 return Notes(count, itertools.chain.from_iterable(numbers), states, pause)
         return None
 
-    def _written(self) -> batches.Writer:
+    def _write_held(self) -> batches.Writer:
+        """Move the notes that are held in memory to the draft file, and return its writer."""
         self._writer = self._writer or self.enter_context(batches.Writer(self._file, self._folder.temporary()))
         for numbers, states in self._held:
             self._writer.append("number", number=numbers)
@@ -72,19 +74,19 @@ class Checkpoint(ExitStack):
         self._held.append((numbers, states))
         self._size += numbers.nbytes + sum(state.nbytes for state in states)
         if self._size > _HELD_BYTES:
-            self._written()
+            self._write_held()
         return urgent or time.monotonic() >= self._due
 
     def save(self, pause: Pause) -> None:
         began = time.monotonic()
-        with self._written().copy(self._folder.temporary()) as copy:
+        with self._write_held().copy(self._folder.temporary()) as copy:
             copy.append("pause", paused_state=pause.state[None])
             numbers = {"version": self._version, "seconds": self.earlier_seconds + began - self._began}
             copy.commit({"paused_words": pause.words} | {k: np.array(n) for k, n in numbers.items()}, replace=True)
         now, self._exists = time.monotonic(), True
         # Early saves come often, so that a short wall time is enough. A cut loses at most a third of an attempt.
         wait = min(max((now - self._began) / 2, FIRST_SAVE, (now - began) / _SAVING_SHARE), LONGEST_WAIT)
-        self._due = now + wait * bool(FIRST_SAVE)
+        self._due = now + wait if FIRST_SAVE else now
         self._saved(self._count)
 
     def remove(self) -> None:

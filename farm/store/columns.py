@@ -1,4 +1,8 @@
-"""An array whose bytes lie in files. It is read in pieces, and every piece is checked before it is used."""
+"""An array whose bytes lie in files. It is read in pieces, and every piece is checked before it is used.
+
+Packed states are *ragged*: their rows are bytes of any length. They take two columns. NAME says where each row lies in
+NAME_bytes, and has its time if it has a clock.
+"""
 
 import bisect
 import functools
@@ -13,13 +17,17 @@ import google_crc32c
 import numpy as np
 
 from farm.arrays import Array
+from farm.configurations.clock import at_time, clock_of, in_records, without_clock
 from farm.errors import Damaged
+from farm.store import nodes
 
 _PIECE_BYTES = 2**16
 _STREAMED_BYTES = 2**22
+BYTES_SUFFIX = "_bytes"
+_PLACE = [("first", "<i8"), ("length", "<i8")]
 
 
-class Span(NamedTuple):
+class ByteRange(NamedTuple):
     file: Path
     offset: int
     length: int
@@ -34,12 +42,12 @@ def as_bytes(rows: Array) -> Array:
 
 
 class Checksums:
-    """Those of the pieces of a column that is being written."""
+    """The checksums of a column that is being written, one for each `piece` of so many rows."""
 
     def __init__(self, like: Array) -> None:
         size = row_bytes(like.dtype, like.shape)
         self.piece = max(1, _PIECE_BYTES // size)
-        self._size, self._room = self.piece * size, 0
+        self._piece_bytes, self._room = self.piece * size, 0  # the room is what the last piece still lacks
         self.sums: list[int] = []
 
     def add(self, data: Array) -> None:
@@ -47,8 +55,9 @@ class Checksums:
             part, data = data[: self._room], data[self._room :]
             self.sums[-1], self._room = google_crc32c.extend(self.sums[-1], part), self._room - len(part)
         if len(data):
-            self.sums += (google_crc32c.extend(0, data[at : at + self._size]) for at in range(0, len(data), self._size))
-            self._room = -len(data) % self._size
+            starts = range(0, len(data), self._piece_bytes)
+            self.sums += (google_crc32c.extend(0, data[at : at + self._piece_bytes]) for at in starts)
+            self._room = -len(data) % self._piece_bytes
 
 
 @dataclass
@@ -56,7 +65,7 @@ class Column:
     dtype: np.dtype[Any]
     shape: tuple[int, ...]
     along: str
-    spans: list[Span]  # its bytes, in order
+    spans: list[ByteRange]  # its bytes, in order
     piece: int  # the rows that one checksum covers
     sums: list[int]
 
@@ -65,28 +74,26 @@ class Column:
         return self.shape[0] * row_bytes(self.dtype, self.shape)
 
     @functools.cached_property
-    def _starts(self) -> list[int]:
+    def _span_starts(self) -> list[int]:
         return [0, *itertools.accumulate(span.length for span in self.spans)]
 
     def _span_at(self, byte: int) -> int:
-        return bisect.bisect_right(self._starts, byte) - 1
+        return bisect.bisect_right(self._span_starts, byte) - 1
 
     def _fill(self, data: Array, begin: int) -> None:
-        """With the bytes from `begin` on."""
+        """Fill `data` with the column's bytes from `begin` on, without checking them."""
         end = begin + len(data)
         numbers = range(self._span_at(begin), self._span_at(end - 1) + 1)
         for path, own in itertools.groupby(numbers, lambda number: self.spans[number].file):
-            try:
-                with path.open("rb") as file:
-                    for number in own:
-                        low, high = max(begin, self._starts[number]), min(end, self._starts[number + 1])
-                        file.seek(self.spans[number].offset + low - self._starts[number])
-                        if file.readinto(data[low - begin : high - begin].data) != high - low:
-                            raise Damaged(path)
-            except (FileNotFoundError, NotADirectoryError):
-                raise Damaged(path) from None
+            with nodes.reading(path) as file:
+                for number in own:
+                    low, high = max(begin, self._span_starts[number]), min(end, self._span_starts[number + 1])
+                    file.seek(self.spans[number].offset + low - self._span_starts[number])
+                    if file.readinto(data[low - begin : high - begin].data) != high - low:
+                        raise Damaged(path)
 
-    def _pieces(self, first: int, stop: int) -> Array:
+    def _checked_pieces(self, first: int, stop: int) -> Array:
+        """Read the rows of the pieces from `first` up to `stop`, or raise Damaged if a checksum fails."""
         rows = np.empty((min(stop * self.piece, self.shape[0]) - first * self.piece, *self.shape[1:]), self.dtype)
         data, size = as_bytes(rows), self.piece * row_bytes(self.dtype, self.shape)
         self._fill(data, first * size)
@@ -99,19 +106,19 @@ class Column:
         if not 0 <= first < stop <= self.shape[0]:
             raise IndexError(f"rows {first} to {stop} are not all among the {self.shape[0]} in {self.spans[0].file}")
         passed = first // self.piece * self.piece
-        return self._pieces(first // self.piece, -(-stop // self.piece))[first - passed : stop - passed]
+        return self._checked_pieces(first // self.piece, -(-stop // self.piece))[first - passed : stop - passed]
 
     def read(self) -> Array:
         return self.rows(0, self.shape[0])
 
     def stream(self, first: int, stop: int) -> Iterator[Array]:
-        """A range of rows, a few megabytes at a time."""
+        """Read a range of rows, a few megabytes at a time."""
         step = self.piece * max(1, _STREAMED_BYTES // (self.piece * row_bytes(self.dtype, self.shape)))
         for begin, end in itertools.pairwise([first, *range((first // step + 1) * step, stop, step), stop]):
             yield self.rows(begin, end)
 
     def take(self, rows: Array) -> Array:
-        """Some rows, in any order. Little is read besides them."""
+        """Read some rows, in any order, and little besides them."""
         first, stop = int(rows.min()), int(rows.max()) + 1
         if stop - first <= 2 * len(rows) + 2 * (self.piece - 1):
             span = self.rows(first, stop)
@@ -119,14 +126,34 @@ class Column:
         rows = rows.astype(np.int64)
         pieces, place = np.unique(rows // self.piece, return_inverse=True)
         runs = np.split(pieces, np.flatnonzero(np.diff(pieces) > 1) + 1)
-        joined = np.concatenate([self._pieces(int(run[0]), int(run[-1]) + 1) for run in runs], dtype=self.dtype)
+        joined = np.concatenate([self._checked_pieces(int(run[0]), int(run[-1]) + 1) for run in runs], dtype=self.dtype)
         return np.asarray(joined.take(place * self.piece + rows % self.piece, axis=0))
 
     def verify(self, largest: float = math.inf) -> None:
-        """Of a column with more than `largest` bytes, check only that its files are long enough."""
+        """Raise Damaged if a checksum fails. Above `largest` bytes, check only that the files are long enough."""
         if self.size <= largest:
             for _ in self.stream(0, self.shape[0]):
                 pass
         else:
-            for end in self._starts[1:]:
+            for end in self._span_starts[1:]:
                 self._fill(np.empty(1, np.uint8), end - 1)
+
+
+def split_ragged(rows: Array, written: int) -> tuple[Array, Array]:
+    """Split packed states into their places and their bytes, which will follow the `written` bytes so far."""
+    packed = (without_clock(rows) if rows.dtype.names else rows)[:, 0]
+    places = np.zeros(len(rows), [*_PLACE, ("time", "<f8")] if rows.dtype.names else _PLACE)
+    places["length"] = list(map(len, packed))
+    places["first"] = written + np.cumsum(places["length"]) - places["length"]
+    if rows.dtype.names:
+        places["time"] = clock_of(rows)
+    return places, np.frombuffer(b"".join(packed), np.uint8)
+
+
+def join_ragged(places: Array, data: Column) -> Array:
+    """Put packed states together again from their places and the column of their bytes."""
+    low, high = int(places["first"].min()), int((places["first"] + places["length"]).max())
+    packed = data.rows(low, high)
+    spans = zip((places["first"] - low).tolist(), places["length"].tolist(), strict=True)
+    rows = np.array([[packed[first : first + length].tobytes()] for first, length in spans], object)
+    return at_time(in_records(rows), places["time"]) if "time" in (places.dtype.names or ()) else rows

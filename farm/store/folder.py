@@ -15,6 +15,7 @@ from farm.store import nodes
 
 @contextmanager
 def disk_errors(root: Path) -> Iterator[None]:
+    """Turn an OSError into a RunError that names the cause and the remedy."""
     try:
         yield
     except OSError as error:
@@ -39,13 +40,14 @@ class Folder(NamedTuple):
         return self.scratch / secrets.token_hex(8)
 
     def attributes(self) -> dict[str, Any] | None:
-        """None if they are missing or unreadable."""
+        """Read the group's attributes, or return None if they are missing or unreadable."""
         try:
             return nodes.read_attributes(self.path)
         except Damaged:
             return None
 
     def write_text(self, text: str, durable: bool = False) -> None:
+        """Replace the group's zarr.json in one step. If `durable`, the text reaches the disk first."""
         draft = self.temporary()
         with draft.open("w") as file:
             file.write(text)

@@ -9,14 +9,14 @@ import numpy as np
 
 from farm.arrays import Array
 from farm.errors import Damaged
-from farm.store import nodes, ragged
+from farm.store import nodes
 from farm.store.batches import Batch, rows_of
-from farm.store.columns import Column, Span, row_bytes
+from farm.store.columns import BYTES_SUFFIX, ByteRange, Column, row_bytes, split_ragged
 from farm.store.folder import Folder
 
 
 def write(folder: Folder, values: dict[str, Array], along: str) -> None:
-    """If another task has written the same group, that one stays."""
+    """Write `values` as a group that appears in one step. If another task has written it, that one stays."""
     draft, entries = folder.temporary(), {}
 
     def add(name: str, dimension: str, rows: Array) -> None:
@@ -28,10 +28,10 @@ def write(folder: Folder, values: dict[str, Array], along: str) -> None:
     try:
         arrays = {name: rows for name, rows in values.items() if rows.ndim and rows.size}
         for name, rows in arrays.items():
-            places, data = ragged.split(rows, 0) if rows.dtype.hasobject else (rows, None)
-            if data is not None:
-                add(name + ragged.BYTES, f"{name}_byte", data)
-            add(name, along, places)
+            if rows.dtype.hasobject:
+                rows, data = split_ragged(rows, 0)
+                add(name + BYTES_SUFFIX, f"{name}_byte", data)
+            add(name, along, rows)
         numbers = {name: value.item() for name, value in values.items() if not value.ndim}
         content = {"arrays": entries, "tallies": list(arrays), "numbers": numbers}
         (draft / nodes.METADATA).write_text(nodes.group_text(content | {"checksum": nodes.checksum_of(content)}))
@@ -43,7 +43,7 @@ def write(folder: Folder, values: dict[str, Array], along: str) -> None:
         shutil.rmtree(draft, ignore_errors=True)
 
 
-def _content(path: Path) -> dict[str, Any]:
+def _checked_attributes(path: Path) -> dict[str, Any]:
     content = nodes.read_attributes(path)
     if (checksum := content.pop("checksum", None)) != nodes.checksum_of(content):
         raise Damaged(path / nodes.METADATA)
@@ -51,16 +51,16 @@ def _content(path: Path) -> dict[str, Any]:
 
 
 def read(path: Path) -> Batch:
-    content, columns = _content(path), {}
-    for name, each in content["arrays"].items():
-        dtype, shape = nodes.parsed_dtype(each["dtype"]), tuple(each["shape"])
-        span = Span(nodes.chunk_file(path / name, dtype, shape), 0, shape[0] * row_bytes(dtype, shape))
-        columns[name] = Column(dtype, shape, each["along"], [span], shape[0], [each["crc32c"]])
+    content, columns = _checked_attributes(path), {}
+    for name, entry in content["arrays"].items():
+        dtype, shape = nodes.parsed_dtype(entry["dtype"]), tuple(entry["shape"])
+        span = ByteRange(nodes.chunk_file(path / name, dtype, shape), 0, shape[0] * row_bytes(dtype, shape))
+        columns[name] = Column(dtype, shape, entry["along"], [span], shape[0], [entry["crc32c"]])
     counted, numbers = tuple(content["tallies"]), {name: np.array(n) for name, n in content["numbers"].items()}
     return Batch(columns, content["checksum"], rows_of(columns, counted), path.stat().st_mtime_ns, numbers, counted)
 
 
 def check_metadata(path: Path) -> None:
-    """Only other readers need it, so reading a column does not check it."""
-    for name, each in _content(path)["arrays"].items():
-        nodes.check_metadata(path / name, each["metadata_crc32c"])
+    """Raise Damaged if an array's zarr.json is altered. Only other readers need it, so `read` does not check."""
+    for name, entry in _checked_attributes(path)["arrays"].items():
+        nodes.check_metadata(path / name, entry["metadata_crc32c"])

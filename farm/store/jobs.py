@@ -23,7 +23,7 @@ class Contact(NamedTuple):
     written: float = 0.0
 
 
-def _replace(path: Path, text: str) -> None:
+def _write_atomically(path: Path, text: str) -> None:
     draft = path.with_suffix(f".{secrets.token_hex(4)}")
     draft.write_text(text)
     draft.replace(path)
@@ -31,7 +31,7 @@ def _replace(path: Path, text: str) -> None:
 
 class JobFiles:
     def __init__(self, store: Store) -> None:
-        self._store = store
+        self._store, self.store = store, store.path
         self.logs, self._scripts = store.files / "logs", store.files / "scripts"
         self._keys, self._ids = store.files / "keys", store.files / "job_ids"
         self._queue, self._cancelled = store.files / "queue.json", store.files / "cancelled"
@@ -39,24 +39,21 @@ class JobFiles:
         self._clusters, self.models = store.files / "clusters", store.files / "models"
         self.certificate, self.key = self._keys / "certificate.pem", self._keys / "key.pem"
 
-    @property
-    def store(self) -> Path:
-        return self._store.path
-
     def holding(self) -> AbstractContextManager[lock.Claim]:
         """Keep other drivers out, without the tidying that a claim on the store begins with."""
         self._store.prepare_files()
-        return lock.claim(self._store.root / self._store.files.parent.name, self._store.files / "lock")
+        return lock.claim(self._store.driver_folder, self._store.files / "lock")
 
     def queue(self) -> dict[str, str]:
-        """The batch system, and the token in the names of this store's jobs. A copy of a store owns no jobs."""
+        """Read the batch system, and the token in the names of this store's jobs. A copy of a store owns no jobs."""
         with suppress(OSError, ValueError, KeyError, TypeError):
-            found = json.loads(self._queue.read_text())
-            if self._store.path.samefile(found["store"]):
-                return {name: str(found[name]) for name in ("system", "token", "login", "logs")}
+            record = json.loads(self._queue.read_text())
+            if self.store.samefile(record["store"]):
+                return {name: str(record[name]) for name in ("system", "token", "login", "logs")}
         return {}
 
     def record_queue(self, system: str, logs: Path, from_login: bool) -> dict[str, str]:
+        """Save and return what `queue` reads. A new batch system gets a new token, and the old jobs are forgotten."""
         known = self.queue()
         if known.get("system") != system:
             for folder in (self._ids, self._attached):
@@ -69,14 +66,14 @@ class JobFiles:
         known["logs"] = str(logs)
         for folder in (logs, self._scripts, self._ids, self._attached):
             folder.mkdir(parents=True, exist_ok=True)
-        _replace(self._queue, json.dumps(known | {"store": str(self._store.path)}))
+        _write_atomically(self._queue, json.dumps(known | {"store": str(self.store)}))
         return known
 
     def script(self, name: str) -> Path:
         return self._scripts / f"{name}.sh"
 
     def job_ids(self) -> dict[str, str]:
-        """The name of each job that was submitted, and is not known to have ended. It begins with the job's role."""
+        """Map the id of each job that is not known to have ended to its name, which begins with the job's role."""
         names = os.listdir(self._ids) if self._ids.is_dir() else []
         return {job: name for name, _, job in (each.rpartition("_") for each in names)}
 
@@ -98,10 +95,10 @@ class JobFiles:
     @clusters.setter
     def clusters(self, names: set[str]) -> None:
         if names != self.clusters:
-            _replace(self._clusters, " ".join(sorted(names)))
+            _write_atomically(self._clusters, " ".join(sorted(names)))
 
     def contact(self) -> Contact | None:
-        """None if no driver needs workers, and none is expected."""
+        """Read whom the workers should work for. None means that no driver needs any, and none is expected."""
         for _ in range(3):
             try:
                 return Contact(**json.loads(self._contact.read_text()))
@@ -112,18 +109,18 @@ class JobFiles:
         return None
 
     def write_contact(self, contact: Contact) -> None:
-        _replace(self._contact, json.dumps(contact._replace(written=time.time())._asdict()))
+        _write_atomically(self._contact, json.dumps(contact._replace(written=time.time())._asdict()))
 
     def remove_contact(self) -> None:
         self._contact.unlink(missing_ok=True)
 
     def attached(self) -> dict[str, float]:
         """The jobs that may be running tasks, each with the time of its last sign of life."""
-        found = {}
+        times = {}
         for path in self._attached.glob("*"):
             with suppress(FileNotFoundError):
-                found[path.name] = path.stat().st_mtime
-        return found
+                times[path.name] = path.stat().st_mtime
+        return times
 
     def attach(self, job: str | None) -> None:
         if job:

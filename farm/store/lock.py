@@ -52,10 +52,12 @@ def _suspended(record: dict[str, Any]) -> bool:
 
 
 def _turns(folder: Path) -> list[int]:
+    """List the numbers of the turn folders in rising order. Each driver makes the next one when it starts."""
     return sorted(int(path.name[5:]) for path in folder.glob("turn_*") if path.name[5:].isdecimal())
 
 
 def _still_beating(driver: Folder, turn: int) -> bool:
+    """Watch the driver's record for a few heartbeats, and say whether the holder of this `turn` is running."""
     first = driver.attributes() or {}
     # A driver that has only just taken its turn has no record yet. The two clocks may disagree, so unless a record
     # is long dead it is watched.
@@ -73,14 +75,15 @@ def _still_beating(driver: Folder, turn: int) -> bool:
 
 
 def _take_turn(folder: Path, turn: int) -> bool:
+    """Try to make the folder of this turn, and remove those of earlier ones. Return whether this driver won."""
     try:
         (folder / f"turn_{turn}").mkdir()
     except FileExistsError:
         return False
     *earlier, last = _turns(folder)
-    for each in earlier:
+    for number in earlier:
         with suppress(FileNotFoundError):
-            (folder / f"turn_{each}").rmdir()
+            (folder / f"turn_{number}").rmdir()
     return last == turn
 
 
@@ -106,14 +109,14 @@ class Claim:
                 self._driver.write(self._identity | self.report() | beat)
 
 
-def _locked(lock: filelock.BaseFileLock) -> bool:
-    """False where the file system has no locks. Each kind says so with an error number of its own."""
+def _acquire(lock: filelock.BaseFileLock) -> bool:
+    """Take the file lock, or raise Timeout if it is held. Return False where the file system has no locks."""
     try:
         with warnings.catch_warnings(action="ignore"):
             lock.acquire()
     except filelock.Timeout:
         raise
-    except (NotImplementedError, OSError):
+    except (NotImplementedError, OSError):  # each kind of file system has an error number of its own
         return False
     if isinstance(lock, filelock.SoftFileLock):
         # filelock's own fallback would outlive its holder.
@@ -123,10 +126,11 @@ def _locked(lock: filelock.BaseFileLock) -> bool:
 
 @contextmanager
 def claim(driver: Folder, lock_file: os.PathLike[str]) -> Iterator[Claim]:
+    """Become the only driver of a store, or raise InputError if another is running."""
     lock, turns = filelock.FileLock(lock_file, timeout=0, thread_local=False), Path(lock_file).parent
     try:
         try:
-            locked = _locked(lock)
+            locked = _acquire(lock)
             last, record = max(_turns(turns), default=0), driver.attributes() or {}
             here = record.get("host") == socket.gethostname()
             taken = not (here and locked) and ((here and _suspended(record)) or _still_beating(driver, last))
@@ -141,14 +145,15 @@ def claim(driver: Folder, lock_file: os.PathLike[str]) -> Iterator[Claim]:
                 f"Another driver{who} is running in {driver.path.parent}. Wait for it, stop it, or choose another "
                 "--out. `farm show` works meanwhile."
             )
-        with _beating(Claim(driver, turns, last + 1)) as held:
+        with _with_heartbeat(Claim(driver, turns, last + 1)) as held:
             yield held
     finally:
         lock.release()
 
 
 @contextmanager
-def _beating(held: Claim) -> Iterator[Claim]:
+def _with_heartbeat(held: Claim) -> Iterator[Claim]:
+    """Rewrite the driver's record at every heartbeat from a thread, and at last record how the driver ended."""
     stop = threading.Event()
 
     def beat() -> None:
@@ -162,8 +167,8 @@ def _beating(held: Claim) -> Iterator[Claim]:
     try:
         yield held
         ending = held.outcome, ""
-    except BaseException as error:
-        ending = ("failed", str(error)) if isinstance(error, Exception) else ("interrupted", "")
+    except Exception as error:
+        ending = "failed", str(error)
         raise
     finally:
         stop.set()

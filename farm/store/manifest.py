@@ -73,16 +73,16 @@ Manifest = RunManifest | StudyManifest
 
 
 @functools.cache
-def _adapter(study: bool) -> pydantic.TypeAdapter[Any]:
+def _pydantic_adapter(study: bool) -> pydantic.TypeAdapter[Any]:
     return pydantic.TypeAdapter(StudyManifest if study else RunManifest)
 
 
 def manifest_from(attributes: dict[str, Any]) -> Manifest:
     """Read a manifest from attributes of today's format. Any that are not its own are ignored."""
-    manifest: Manifest = _adapter("study" in attributes).validate_python(attributes)
+    manifest: Manifest = _pydantic_adapter("study" in attributes).validate_python(attributes)
     return manifest
 
 
 def attributes_from(manifest: Manifest) -> dict[str, Any]:
     """Write a manifest as attributes that JSON can hold."""
-    return dict(_adapter(isinstance(manifest, StudyManifest)).dump_python(manifest, by_alias=True))
+    return dict(_pydantic_adapter(isinstance(manifest, StudyManifest)).dump_python(manifest, by_alias=True))

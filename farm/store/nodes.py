@@ -10,7 +10,8 @@ import functools
 import json
 import threading
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from io import BufferedReader
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +30,16 @@ def group_text(attributes: dict[str, Any], **more: Any) -> str:
     return json.dumps({"zarr_format": 3, "node_type": "group", "attributes": attributes, **more})
 
 
+@contextlib.contextmanager
+def reading(path: Path) -> Iterator[BufferedReader]:
+    """Open a file that the store should have, or raise Damaged if it is missing."""
+    try:
+        with path.open("rb") as file:
+            yield file
+    except (FileNotFoundError, NotADirectoryError):
+        raise Damaged(path) from None
+
+
 def read_attributes(group: Path) -> dict[str, Any]:
     try:
         return dict(json.loads((group / METADATA).read_bytes())["attributes"])
@@ -37,14 +48,15 @@ def read_attributes(group: Path) -> dict[str, Any]:
 
 
 def _as_stored(dtype: np.dtype[Any], shape: Sequence[int]) -> tuple[str, list[int]]:
-    """Types that Zarr has no name for, such as records, appear as their bytes."""
-    plain = dtype.kind in "biufc" and dtype.itemsize <= 8 * (1 + (dtype.kind == "c")) and dtype.str[0] != ">"
+    """Give an array's Zarr type and shape. Types that Zarr has no name for, such as records, appear as bytes."""
+    plain = dtype.kind in "biufc" and dtype.itemsize <= (16 if dtype.kind == "c" else 8) and dtype.str[0] != ">"
     return (dtype.name, list(shape)) if plain else ("uint8", [*shape, dtype.itemsize])
 
 
 def array_text(
     dtype: np.dtype[Any], shape: Sequence[int], dimensions: Sequence[str], chunk_rows: int = 0, /, **attributes: Any
 ) -> str:
+    """Compose an array's zarr.json. Without `chunk_rows`, the array is one chunk."""
     name, shape = _as_stored(dtype, shape)
     chunk = [chunk_rows, *shape[1:]] if chunk_rows else shape
     metadata = {
@@ -77,12 +89,12 @@ def parsed_dtype(description: str) -> np.dtype[Any]:
 
 
 def chunk_file(folder: Path, dtype: np.dtype[Any], shape: Sequence[int], number: int = 0) -> Path:
-    """Arrays are cut into chunks along their first dimension only."""
+    """Locate one chunk of an array. Arrays are cut into chunks along their first dimension only."""
     return folder / (str(number) + ".0" * max(0, len(_as_stored(dtype, shape)[1]) - 1))
 
 
 def write(folder: Path, values: Array, dimensions: Sequence[str], attributes: dict[str, Any]) -> tuple[int, int]:
-    """A whole array, of any number of dimensions. Returns the checksums of its data and of its metadata."""
+    """Write a whole array as one chunk, and return the checksums of its data and of its metadata."""
     folder.mkdir()
     data, text = values.tobytes(), array_text(values.dtype, values.shape, dimensions, **attributes).encode()
     checksum = google_crc32c.value(data)
@@ -99,10 +111,9 @@ def hide(folder: Path) -> None:
 
 
 def check_metadata(folder: Path, checksum: int) -> None:
-    with contextlib.suppress(FileNotFoundError, NotADirectoryError):
-        if google_crc32c.value((folder / METADATA).read_bytes()) == checksum:
-            return
-    raise Damaged(folder / METADATA)
+    with reading(folder / METADATA) as file:
+        if google_crc32c.value(file.read()) != checksum:
+            raise Damaged(folder / METADATA)
 
 
 def check_group(folder: Path, attributes: dict[str, Any]) -> None:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from farm.arrays import Array
 from farm.store import packs
 from farm.store.columns import Column
-from farm.store.packs import Layout
+from farm.store.packs import ArrayLayout
 from farm.store.stages import StageFolder
 from farm.store.tables import Table
 
@@ -20,17 +20,17 @@ _CACHED = 30 * 10**9
 """Nanoseconds after which a file has reached the disk. It must not be traded for one that a crash could lose."""
 
 
-def _sync(folder: Path) -> None:
+def _flush_to_disk(folder: Path) -> None:
     for path in filter(Path.is_file, folder.rglob("*")):
         with path.open("rb+") as file:
             os.fsync(file.fileno())
 
 
 class Packing(NamedTuple):
-    """Of stages that share a pack."""
+    """The job of writing one pack: the stages that share it, its arrays, and the folder where it is prepared."""
 
     stages: list[StageFolder]
-    layouts: list[Layout]  # none if the tables are dropped
+    layouts: list[ArrayLayout]  # none if the tables are dropped
     draft: Path
 
     @classmethod
@@ -42,28 +42,31 @@ class Packing(NamedTuple):
             if own.keys() - rows.keys():
                 samples |= dict(stage.batch(name).tables())
             rows |= {table: rows.get(table, 0) + count for table, count in own.items()}
-        layouts = [Layout.of(name, like, rows[like.along], "trial_stage" in samples) for name, like in samples.items()]
+        trees = "trial_stage" in samples
+        layouts = [ArrayLayout.of(name, like, rows[like.along], trees) for name, like in samples.items()]
         return cls(list(stages), layouts, stages[0].folder.temporary())
 
-    def shares(self) -> list[list[tuple[Layout, int]]]:
-        """The chunks, in lots that each make a task."""
-        lots: list[list[tuple[Layout, int]]] = [[]]
+    def shares(self) -> list[list[tuple[ArrayLayout, int]]]:
+        """Divide the chunks into lots that each make a task."""
+        lots: list[list[tuple[ArrayLayout, int]]] = [[]]
         size = 0
         for layout in self.layouts:
             for chunk in range(layout.chunks):
                 if size >= packs.CHUNK_BYTES / 4:
-                    lots, size = [*lots, []], 0
+                    lots.append([])
+                    size = 0
                 lots[-1].append((layout, chunk))
                 size += layout.chunk_rows * layout.row_bytes
         return lots
 
     def write(self, share: int) -> None:
+        """Write the chunks of one share into the draft."""
         tables = {layout.along: Table(self.stages, layout.along) for layout in self.layouts}
         for layout, chunk in self.shares()[share]:
             first = chunk * layout.chunk_rows
             parts: Iterator[Array] = tables[layout.along].stream(layout.column, first, first + layout.chunk_rows)
             (self.draft / layout.name).mkdir(parents=True, exist_ok=True)
-            # A twin of this task may be writing the same chunk.
+            # A second attempt at this task may be writing the same chunk.
             own = self.stages[0].folder.temporary()
             try:
                 packs.write_chunk(own, layout, parts)
@@ -72,6 +75,7 @@ class Packing(NamedTuple):
                 own.unlink(missing_ok=True)
 
     def finish(self) -> None:
+        """Add the index, rename the draft into place, and remove the stages' loose batches."""
         target = self.stages[0].pack_folder
         if not target.path.exists():
             entries = {
@@ -80,8 +84,8 @@ class Packing(NamedTuple):
             }
             self.draft.mkdir(exist_ok=True)
             packs.finish(self.draft, self.layouts, entries)
-            if time.time_ns() - min(each["written"] for own in entries.values() for each in own) > _CACHED:
-                _sync(self.draft)
+            if time.time_ns() - min(entry["written"] for own in entries.values() for entry in own) > _CACHED:
+                _flush_to_disk(self.draft)
             target.path.parent.mkdir(exist_ok=True)
             try:
                 self.draft.rename(target.path)
@@ -94,4 +98,5 @@ class Packing(NamedTuple):
 
 
 def in_packs(stages: Sequence[StageFolder]) -> list[list[StageFolder]]:
+    """Group consecutive stages by the pack that they share."""
     return [list(own) for _, own in itertools.groupby(stages, lambda stage: stage.pack_folder)]

@@ -20,7 +20,7 @@ from farm.arrays import Array
 from farm.errors import Damaged
 from farm.store import nodes
 from farm.store.batches import Batch
-from farm.store.columns import Column, Span, as_bytes, row_bytes
+from farm.store.columns import ByteRange, Column, as_bytes, row_bytes
 from farm.store.folder import Folder
 
 _INDEX = "index"
@@ -29,8 +29,8 @@ CHUNK_BYTES = 2**27
 """A reader without ffs-farm holds a whole chunk in memory."""
 
 
-class Layout(NamedTuple):
-    """Of one array in a pack."""
+class ArrayLayout(NamedTuple):
+    """The name, type, shape and chunks of one array in a pack."""
 
     column: str
     name: str  # of the array
@@ -40,7 +40,7 @@ class Layout(NamedTuple):
     chunk_rows: int
 
     @classmethod
-    def of(cls, name: str, like: Column, rows: int, trees: bool) -> "Layout":
+    def of(cls, name: str, like: Column, rows: int, trees: bool) -> "ArrayLayout":
         chunks = math.ceil(rows * row_bytes(like.dtype, like.shape) / CHUNK_BYTES)
         # In trees these count from the start of their batch, so a reader must not take them for rows of the pack.
         shown = f"{name}_in_task" if trees and name in ("parent", "trial_parent") else name
@@ -62,13 +62,14 @@ class Layout(NamedTuple):
     def file(self, pack: Path, chunk: int) -> Path:
         return nodes.chunk_file(pack / self.name, nodes.parsed_dtype(self.dtype), self.shape, chunk)
 
-    def spans(self, pack: Path, first: int, stop: int) -> Iterator[Span]:
+    def spans(self, pack: Path, first: int, stop: int) -> Iterator[ByteRange]:
+        """Locate the bytes of a range of rows, chunk by chunk."""
         for chunk in range(first // self.chunk_rows, (stop - 1) // self.chunk_rows + 1):
             low, high = max(first - chunk * self.chunk_rows, 0), min(stop - chunk * self.chunk_rows, self.chunk_rows)
-            yield Span(self.file(pack, chunk), low * self.row_bytes, (high - low) * self.row_bytes)
+            yield ByteRange(self.file(pack, chunk), low * self.row_bytes, (high - low) * self.row_bytes)
 
 
-def write_chunk(path: Path, layout: Layout, parts: Iterable[Array]) -> None:
+def write_chunk(path: Path, layout: ArrayLayout, parts: Iterable[Array]) -> None:
     checksum, left = 0, layout.chunk_rows * layout.row_bytes
     with path.open("wb") as file:
         for data in map(as_bytes, parts):
@@ -81,13 +82,13 @@ def write_chunk(path: Path, layout: Layout, parts: Iterable[Array]) -> None:
         file.write(checksum.to_bytes(4, "little"))
 
 
-def _encoded(values: Array) -> Any:
+def _tally_to_json(values: Array) -> Any:
     if not values.ndim:
         return values.item()
     return [nodes.dtype_text(values.dtype), values.shape, base64.b64encode(zlib.compress(values.tobytes(), 1)).decode()]
 
 
-def _decoded(value: Any) -> Array:
+def _tally_from_json(value: Any) -> Array:
     if not isinstance(value, list):
         return np.array(value)
     dtype, shape, data = value
@@ -95,22 +96,22 @@ def _decoded(value: Any) -> Array:
 
 
 def entry_of(name: str, batch: Batch, with_tables: bool) -> dict[str, Any]:
-    """A batch's part of the index."""
-    sums = {column: [each.piece, each.sums] for column, each in batch.tables()} if with_tables else {}
-    tallies = {tally: _encoded(values) for tally, values in batch.tallies().items()}
-    found = {"name": name, "rows": batch.rows, "checksum": batch.checksum, "written": batch.written}
-    return found | {"sums": sums, "tallies": tallies}
+    """Describe a batch for the pack's index: its rows, checksums and tallies."""
+    sums = {column: [data.piece, data.sums] for column, data in batch.tables()} if with_tables else {}
+    tallies = {tally: _tally_to_json(values) for tally, values in batch.tallies().items()}
+    entry = {"name": name, "rows": batch.rows, "checksum": batch.checksum, "written": batch.written}
+    return entry | {"sums": sums, "tallies": tallies}
 
 
-def finish(draft: Path, layouts: list[Layout], stages: dict[str, list[dict[str, Any]]]) -> None:
-    """Write all but the chunks."""
+def finish(draft: Path, layouts: list[ArrayLayout], stages: dict[str, list[dict[str, Any]]]) -> None:
+    """Write all of a pack but its chunks: the metadata and the index."""
     checksums = {}
     for layout in layouts:
         (draft / layout.name / nodes.METADATA).write_bytes(layout.metadata)
         checksums[layout.name] = google_crc32c.value(layout.metadata)
     if any(layout.name != layout.column for layout in layouts):
         for table in ("point", "trial"):
-            rows = np.array([each["rows"].get(table, 0) for entries in stages.values() for each in entries])
+            rows = np.array([entry["rows"].get(table, 0) for entries in stages.values() for entry in entries])
             checksums[f"task_{table}s"] = nodes.write(draft / f"task_{table}s", rows, ["task"], {})[1]
     index = json.dumps({"layouts": layouts, "metadata": checksums, "stages": stages}).encode()
     nodes.write(draft / _INDEX, np.frombuffer(zlib.compress(index, 1), np.uint8), ["index_byte"], {})
@@ -118,14 +119,14 @@ def finish(draft: Path, layouts: list[Layout], stages: dict[str, list[dict[str, 
 
 
 def drop_tables(folder: Folder) -> None:
-    """Leave only the tallies."""
+    """Delete a pack's arrays, and leave only its index, which has the tallies."""
     folder.write(_DROPPED)
     for name in set(folder.children()) - {_INDEX}:
         (folder / name).remove()
 
 
-def _attributes(path: Path) -> dict[str, Any] | None:
-    return Folder(path, path).attributes()
+def _tables_dropped(path: Path) -> bool:
+    return Folder(path, path).attributes() == _DROPPED
 
 
 class Pack:
@@ -135,8 +136,9 @@ class Pack:
         if len(data) <= 4 or google_crc32c.value(data[:-4]) != int.from_bytes(data[-4:], "little"):
             raise Damaged(file)
         index, self.path, self._index_size = json.loads(zlib.decompress(data[:-4])), path, len(data) - 4
-        self.has_tables = _attributes(path) != _DROPPED
-        self._layouts = [Layout(*each)._replace(shape=tuple(each[3])) for each in index["layouts"] * self.has_tables]
+        self.has_tables = not _tables_dropped(path)
+        layouts = index["layouts"] if self.has_tables else []
+        self._layouts = [ArrayLayout(*row)._replace(shape=tuple(row[3])) for row in layouts]
         self._metadata: dict[str, int] = index["metadata"] if self.has_tables else {}
         self.stages: dict[str, dict[str, dict[str, Any]]] = {}
         passed: dict[str, int] = {}
@@ -148,12 +150,12 @@ class Pack:
 
     def batch(self, stage: str, name: str) -> Batch:
         entry, columns = self.stages[stage][name], {}
-        for layout in (each for each in self._layouts if each.column in entry["sums"]):
+        for layout in (array for array in self._layouts if array.column in entry["sums"]):
             first, rows = entry["first"].get(layout.along, 0), entry["rows"][layout.along]
             spans, shape = list(layout.spans(self.path, first, first + rows)), (rows, *layout.shape[1:])
             piece, sums = entry["sums"][layout.column]
             columns[layout.column] = Column(nodes.parsed_dtype(layout.dtype), shape, layout.along, spans, piece, sums)
-        tallies = {tally: _decoded(value) for tally, value in entry["tallies"].items()}
+        tallies = {tally: _tally_from_json(value) for tally, value in entry["tallies"].items()}
         return Batch(columns, entry["checksum"], entry["rows"], entry["written"], tallies)
 
     def check_for_zarr(self, largest: float) -> None:
@@ -173,20 +175,20 @@ class Pack:
 
 
 def stamp(path: Path) -> tuple[int, ...] | None:
-    """What changes whenever the pack does. None if there is no pack."""
+    """Return a key for caches that changes whenever the pack does, or None if there is no pack."""
     try:
-        found = (path / _INDEX / "0").stat()
+        status = (path / _INDEX / "0").stat()
     except (FileNotFoundError, NotADirectoryError):
         if path.exists():
             raise Damaged(path / _INDEX / "0") from None
         return None
-    return found.st_ino, found.st_mtime_ns, found.st_size, _attributes(path) == _DROPPED
+    return status.st_ino, status.st_mtime_ns, status.st_size, _tables_dropped(path)
 
 
 @functools.lru_cache(8)
-def _opened(path: Path, _stamp: tuple[int, ...]) -> Pack:
+def _cached_pack(path: Path, _stamp: tuple[int, ...]) -> Pack:
     return Pack(path)
 
 
 def opened(path: Path) -> Pack | None:
-    return _opened(path, found) if (found := stamp(path)) else None
+    return _cached_pack(path, current) if (current := stamp(path)) else None

@@ -31,20 +31,21 @@ class Receipt(NamedTuple):
 
     @property
     def name(self) -> str:
-        return _named("batch", self.first, self.stop)
+        return _file_name("batch", self.first, self.stop)
 
 
-def _named(kind: str, first: int, stop: int) -> str:
+def _file_name(kind: str, first: int, stop: int) -> str:
     return f"{kind}_{first:012d}_{stop:012d}"
 
 
 def _range_of(name: str) -> tuple[int, int]:
+    """Read the range of work, first and stop, from the name of a batch or a checkpoint."""
     _, first, stop = name.split("_")
     return int(first), int(stop)
 
 
-def _listing(receipts: Sequence[Receipt]) -> list[dict[str, Any]]:
-    return [{"name": each.name, "rows": each.rows, "checksum": each.checksum} for each in receipts]
+def _seal_entries(receipts: Sequence[Receipt]) -> list[dict[str, Any]]:
+    return [{"name": receipt.name, "rows": receipt.rows, "checksum": receipt.checksum} for receipt in receipts]
 
 
 def _receipt(first: int, stop: int, batch: Batch) -> Receipt:
@@ -67,9 +68,9 @@ class StageFolder(NamedTuple):
         return (self.collection or self.folder) / "all"
 
     def pack(self) -> packs.Pack | None:
-        """The pack that holds this stage. It counts, whatever files are left over beside it."""
-        found = packs.opened(self.pack_folder.path)
-        return found if found and self.name in found.stages else None
+        """Open the pack that holds this stage, if any. It counts, whatever files are left over beside it."""
+        pack = packs.opened(self.pack_folder.path)
+        return pack if pack and self.name in pack.stages else None
 
     def holds(self, file: Path) -> bool:
         return file.is_relative_to(self.folder.path) or file.is_relative_to(self.pack_folder.path)
@@ -77,33 +78,35 @@ class StageFolder(NamedTuple):
     def _file(self, name: str) -> Path:
         return self.folder.path / _TASKS / name
 
-    def _files(self, kind: str) -> list[str]:
+    def _file_names(self, kind: str) -> list[str]:
         tasks = self.folder.path / _TASKS
         return sorted(name for name in (os.listdir(tasks) if tasks.is_dir() else ()) if name.startswith(f"{kind}_"))
 
-    def _loose(self) -> set[str]:
-        return {*self._files("batch"), *legacy.batch_groups(self.folder)}
+    def _loose_batches(self) -> set[str]:
+        """Name the batches that lie in files or groups of their own, outside a pack."""
+        return {*self._file_names("batch"), *legacy.batch_groups(self.folder)}
 
-    def _remove(self, name: str) -> None:
+    def _delete(self, name: str) -> None:
+        """Delete a batch or a checkpoint, whether it is a file or, as in earlier formats, a group."""
         self._file(name).unlink(missing_ok=True)
         (self.folder / name).remove()
 
-    def _make_room(self) -> None:
+    def _make_folders(self) -> None:
         self.folder.ensure()
         nodes.hide(self.folder.path / _TASKS)
 
     def writer(self, first: int, stop: int) -> Writer:
-        return Writer(self._file(_named("batch", first, stop)), self.folder.temporary())
+        return Writer(self._file(_file_name("batch", first, stop)), self.folder.temporary())
 
     def checkpoint(self, first: int, stop: int) -> Path:
-        """Where the task for this range saves its progress."""
-        return self._file(_named("checkpoint", first, stop))
+        """Locate the file in which the task for this range saves its progress."""
+        return self._file(_file_name("checkpoint", first, stop))
 
     def begun(self) -> list[tuple[int, int]]:
-        """The ranges that have a checkpoint."""
-        return list(map(_range_of, self._files("checkpoint")))
+        """List the ranges that have a checkpoint."""
+        return list(map(_range_of, self._file_names("checkpoint")))
 
-    def _open(self, name: str) -> Batch:
+    def _read_loose(self, name: str) -> Batch:
         try:
             return batches.read(self._file(name))
         except Damaged:
@@ -112,15 +115,16 @@ class StageFolder(NamedTuple):
             raise
 
     def batch(self, name: str) -> Batch:
-        return pack.batch(self.name, name) if (pack := self.pack()) else self._open(name)
+        return pack.batch(self.name, name) if (pack := self.pack()) else self._read_loose(name)
 
     def has(self, first: int, stop: int) -> bool:
-        return self._file(_named("batch", first, stop)).exists()
+        return self._file(_file_name("batch", first, stop)).exists()
 
     def receipt(self, first: int, stop: int) -> Receipt:
-        return _receipt(first, stop, self._open(_named("batch", first, stop)))
+        return _receipt(first, stop, self._read_loose(_file_name("batch", first, stop)))
 
     def sealed(self) -> list[dict[str, Any]] | None:
+        """Read the seal's list of batches, or return None if the stage has no sound seal."""
         if pack := self.pack():
             entries = pack.stages[self.name].values()
             return [{key: entry[key] for key in ("name", "rows", "checksum")} for entry in entries]
@@ -129,30 +133,31 @@ class StageFolder(NamedTuple):
         return listing if attributes.get("checksum") == nodes.checksum_of(listing) else None
 
     def listing(self) -> list[tuple[str, dict[str, int]]]:
-        """The sealed batches in order, each with the rows of its tables."""
+        """List the sealed batches in order, each with the rows of its tables."""
         if (sealed := self.sealed()) is None:
             raise Damaged(self.folder.path / nodes.METADATA)
-        return [(_named("batch", *_range_of(batch["name"])), batch["rows"]) for batch in sealed]
+        return [(_file_name("batch", *_range_of(batch["name"])), batch["rows"]) for batch in sealed]
 
     def batches(self) -> Iterator[Batch]:
         return (self.batch(name) for name, _ in self.listing())
 
-    def _checked(self, name: str, thorough: bool) -> Batch:
+    def _verified(self, name: str, thorough: bool) -> Batch:
+        """Open a batch and check it, or raise Damaged. Only a `thorough` check reads its large columns."""
         batch = self.batch(name)
         batch.verify(math.inf if thorough else SMALL)
         if not self.pack():
             legacy.check_batch_group(self.folder, name)
         return batch
 
-    def _packed(self, thorough: bool, with_tables: bool) -> list[Receipt] | None:
-        """The stage's batches if they are in a sound pack. A pack that is not sound is taken apart."""
+    def _recover_packed(self, thorough: bool, with_tables: bool) -> list[Receipt] | None:
+        """Return the stage's receipts if it is in a sound pack, or else None. An unsound pack is taken apart."""
         try:
             if (pack := self.pack()) is None:
                 return None
             if pack.has_tables or not with_tables:
                 if self.name == next(iter(pack.stages)):
                     pack.check_for_zarr(math.inf if thorough else SMALL)
-                return [_receipt(*_range_of(name), self._checked(name, thorough)) for name in pack.stages[self.name]]
+                return [_receipt(*_range_of(name), self._verified(name, thorough)) for name in pack.stages[self.name]]
         except Damaged:
             pass
         with suppress(Damaged):
@@ -165,25 +170,25 @@ class StageFolder(NamedTuple):
 
     def _unpack(self, pack: packs.Pack) -> None:
         """Seal the stage as it was, and give each sound batch its own file again."""
-        self._make_room()
+        self._make_folders()
         self._write_seal(self.sealed() or [])
         for name in pack.stages[self.name] if pack.has_tables else ():
             batch = pack.batch(self.name, name)
             with suppress(Damaged), self.writer(*_range_of(name)) as writer:
-                for column, each in batch.tables():
-                    for rows in each.stream(0, each.shape[0]):
-                        writer.append(each.along, **{column: rows})
+                for column, data in batch.tables():
+                    for rows in data.stream(0, data.shape[0]):
+                        writer.append(data.along, **{column: rows})
                 writer.commit(batch.tallies(), like=batch, replace=True)
 
     def recover(self, thorough: bool = False, with_tables: bool = False) -> tuple[list[Receipt], list[tuple[int, int]]]:
-        """The sound batches, and the ranges of those that were damaged. Damaged and overlapping ones are removed.
+        """Return the sound batches, and the ranges of damaged ones. Damaged and overlapping ones are removed.
 
         `with_tables` counts a batch as damaged if its tables have been dropped.
         """
-        if (packed := self._packed(thorough, with_tables)) is not None:
+        if (packed := self._recover_packed(thorough, with_tables)) is not None:
             return packed, []
-        self._make_room()
-        sealed, present = self.sealed(), self._loose()
+        self._make_folders()
+        sealed, present = self.sealed(), self._loose_batches()
         wanted = present if sealed is None else {batch["name"] for batch in sealed}
         sound: list[Receipt] = []
         damaged = []
@@ -191,27 +196,30 @@ class StageFolder(NamedTuple):
             first, stop = _range_of(name)
             try:
                 if name in wanted and (not sound or sound[-1].stop <= first):
-                    sound.append(_receipt(first, stop, self._checked(name, thorough)))
+                    sound.append(_receipt(first, stop, self._verified(name, thorough)))
                     continue
             except Damaged:
                 damaged.append((first, stop))
-            self._remove(name)
+            self._delete(name)
         return sound, damaged
 
     def matches(self, receipts: Sequence[Receipt]) -> bool:
-        return self.sealed() == _listing(receipts)
+        return self.sealed() == _seal_entries(receipts)
 
     def _write_seal(self, listing: list[dict[str, Any]]) -> None:
         self.folder.write({"batches": listing, "checksum": nodes.checksum_of(listing)})
 
     def seal(self, receipts: Sequence[Receipt]) -> None:
+        """Record that these batches make up the stage, and delete all others and the checkpoints."""
         # A task that outlived its driver may have added a batch since, which the new driver did not count.
-        for name in (self._loose() - {receipt.name for receipt in receipts}) | set(self._files("checkpoint")):
-            self._remove(name)
-        self._write_seal(_listing(receipts))
+        for name in (self._loose_batches() - {receipt.name for receipt in receipts}) | set(
+            self._file_names("checkpoint")
+        ):
+            self._delete(name)
+        self._write_seal(_seal_entries(receipts))
 
     def clear_away(self) -> None:
-        """Remove what its pack has made needless."""
+        """Delete the stage's own files, if its pack has made them needless."""
         if not self.pack():
             return
         (self.collection or self.folder).write({})
@@ -226,7 +234,7 @@ class StageFolder(NamedTuple):
                 nodes.check_group(self.pack_folder.path.parent, {})
                 pack.check_for_zarr(math.inf if thorough else SMALL)
             for name, _ in self.listing():
-                self._checked(name, thorough)
+                self._verified(name, thorough)
         except Damaged:
             return False
         return True

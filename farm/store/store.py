@@ -37,7 +37,7 @@ _LITTER = {".DS_Store", "Thumbs.db", "desktop.ini"}
 
 
 def _checksum(attributes: dict[str, Any]) -> int:
-    """Of the manifest alone, so that a user may add attributes."""
+    """Compute the checksum of the manifest's own attributes alone, so that a user may add others."""
     return nodes.checksum_of(json.loads(json.dumps([attributes.get(name) for name in attributes[_CHECKED_KEY]])))
 
 
@@ -49,6 +49,7 @@ def _is_sound(attributes: dict[str, Any]) -> bool:
 
 
 def _root_text(attributes: dict[str, Any], **more: Any) -> str:
+    """Compose the root's zarr.json, with the manifest's checksum among its attributes."""
     return nodes.group_text(attributes | {_CHECKSUM_KEY: _checksum(attributes)}, **more)
 
 
@@ -59,24 +60,20 @@ class Store:
         if not isinstance(path, str | os.PathLike):
             raise InputError(f"A store is given by its folder, the out= of farm.run, not by a {type(path).__name__}.")
         self.path = Path(path).expanduser().absolute()
+        # For what is not Zarr: the lock, job scripts and logs. It is an empty array, which Zarr does not list.
+        self.files = self.path / _DRIVER / "files"
         self.root = Folder(self.path, scratch or self.files / "scratch")
-
-    @property
-    def files(self) -> Path:
-        """For what is not Zarr: the lock, job scripts and logs. It is an empty array, which Zarr does not list."""
-        return self.path / _DRIVER / "files"
-
-    @property
-    def _spare(self) -> Folder:
-        """A copy of the manifest, which is the one thing that could not be computed again."""
-        return self.root / _DRIVER / "manifest"
+        self.driver_folder = self.root / _DRIVER
+        # A copy of the manifest, which is the one thing that could not be computed again.
+        self._spare = self.driver_folder / "manifest"
 
     def _attributes(self) -> dict[str, Any]:
-        found = (folder.attributes() for folder in (self.root, self._spare))
-        return next((each for each in found if each and _is_sound(each)), {})
+        """Read the root's attributes, or their spare copy if they are damaged. Empty if neither is sound."""
+        copies = (folder.attributes() for folder in (self.root, self._spare))
+        return next((copy for copy in copies if copy and _is_sound(copy)), {})
 
     def manifest(self) -> Manifest:
-        """Raises InputError unless this is a store that this version can read."""
+        """Read the manifest, or raise InputError if this is no store that this version can read."""
         attributes = self._attributes()
         if _FORMAT_KEY not in attributes:
             if (self.path / nodes.METADATA).exists() and self.files.exists():
@@ -84,8 +81,8 @@ class Store:
                     f"{self.path / nodes.METADATA} is damaged, and it held the run's settings. Restore it from a "
                     "backup. To start afresh, choose another --out, or delete the whole folder."
                 )
-            found = "is not a store of ffs-farm" if self.path.exists() else "does not exist"
-            raise InputError(f"{self.path} {found}. Give the folder that `farm run` wrote (its --out).")
+            fault = "is not a store of ffs-farm" if self.path.exists() else "does not exist"
+            raise InputError(f"{self.path} {fault}. Give the folder that `farm run` wrote (its --out).")
         if not isinstance(attributes[_FORMAT_KEY], int) or attributes[_FORMAT_KEY] > FORMAT:
             raise InputError(
                 f"{self.path} has store format {attributes[_FORMAT_KEY]}, and this version of ffs-farm reads up to "
@@ -99,7 +96,7 @@ class Store:
         return manifest
 
     def existing(self) -> Manifest | None:
-        """The manifest, or None if a new run may start here. Raises InputError if the folder is someone else's."""
+        """Read the manifest, or return None if a new run may start here. Refuse a folder that is someone else's."""
         if self.path.exists() and not self.path.is_dir():
             raise InputError(f"{self.path} is a file. Give a new or empty folder for the store.")
         names = set(os.listdir(self.path)) - _LITTER if self.path.is_dir() else set()
@@ -108,22 +105,24 @@ class Store:
             return self.manifest()
         # Killed while it was being made, a store has nothing but the folders down to its scratch.
         begun = names == {_DRIVER} and not os.listdir(self.path / _DRIVER)
-        self._refuse_strangers(names if not (ours or begun) else self._strangers(names))
+        self._refuse_foreign_files(self._foreign_files(names) if ours or begun else names)
         return None
 
     @property
     def _result_arrays(self) -> list[str]:
-        """Named before they are written, so that whatever a user has added beside them is never removed."""
+        """The names of the result's arrays. They are recorded first, so that a user's own are never removed."""
         return list(self._attributes().get(_RESULT_KEY, ()))
 
-    def _strangers(self, names: set[str]) -> set[str]:
+    def _foreign_files(self, names: set[str]) -> set[str]:
+        """Pick those of the root's entries that ffs-farm did not write."""
+
         def ours(name: str) -> bool:
             group = bool(OWN_GROUP.fullmatch(name)) and (self.path / name).is_dir()
             return name == nodes.METADATA or group or name in self._result_arrays
 
         return {name for name in names - _LITTER if not ours(name)}
 
-    def _refuse_strangers(self, names: set[str]) -> None:
+    def _refuse_foreign_files(self, names: set[str]) -> None:
         if names:
             raise InputError(
                 f"{self.path} holds other files ({', '.join(sorted(names)[:3])}), so it is left untouched. "
@@ -134,7 +133,7 @@ class Store:
         try:
             self.root.scratch.mkdir(parents=True, exist_ok=True)
             nodes.hide(self.files)
-            (self.root / _DRIVER).ensure()
+            self.driver_folder.ensure()
         except OSError as error:
             raise InputError(f"Cannot write to {self.path}: {error.strerror}. Choose another --out.") from None
 
@@ -142,13 +141,13 @@ class Store:
     def claim(self, overwrite: bool = False) -> Iterator[lock.Claim]:
         """Become the store's only driver."""
         if self.existing() is not None and overwrite:
-            self._refuse_strangers(self._strangers(set(os.listdir(self.path))))
+            self._refuse_foreign_files(self._foreign_files(set(os.listdir(self.path))))
         self.prepare_files()
-        with lock.claim(self.root / _DRIVER, self.files / "lock") as held, disk_errors(self.path):
+        with lock.claim(self.driver_folder, self.files / "lock") as held, disk_errors(self.path):
             for leftover in self.root.scratch.iterdir():
                 shutil.rmtree(leftover, ignore_errors=True) if leftover.is_dir() else leftover.unlink(missing_ok=True)
             if overwrite or self.existing() is None:
-                self._withdraw_result(self._result_arrays)
+                self._remove_result_arrays(self._result_arrays)
                 self._spare.remove()
                 (self.path / nodes.METADATA).unlink(missing_ok=True)
                 for name in set(self.root.children()) - {_DRIVER}:
@@ -156,20 +155,20 @@ class Store:
             yield held
 
     def lack_of_room(self, size: float) -> str | None:
-        """The end of a sentence, if so many more bytes do not fit."""
-        free = shutil.disk_usage(next(each for each in (self.path, *self.path.parents) if each.exists())).free
+        """Say, as the end of a sentence, that `size` more bytes do not fit on the disk. Return None if they do."""
+        free = shutil.disk_usage(next(path for path in (self.path, *self.path.parents) if path.exists())).free
         return f"{size / 1e9:,.3g} GB, and {self.path} has {free / 1e9:,.3g} GB free" if size > free else None
 
     def driver(self) -> dict[str, Any]:
-        """The record of the last driver."""
-        return (self.root / _DRIVER).attributes() or {}
+        """Read the record of the last driver."""
+        return self.driver_folder.attributes() or {}
 
     def save(self, manifest: Manifest) -> None:
         self._update(attributes_from(manifest) | {_FORMAT_KEY: FORMAT})
 
     @contextmanager
     def editing(self) -> Iterator[RunManifest]:
-        """A run's manifest, which is saved afterwards."""
+        """Yield a run's manifest to be changed, and save it afterwards."""
         yield (manifest := self.run_manifest())
         self.save(manifest)
 
@@ -179,16 +178,16 @@ class Store:
         attributes[_CHECKED_KEY] = sorted({*attributes.get(_CHECKED_KEY, ()), *changes})
         text = _root_text(attributes)
         self.root.write_text(text, durable=True)
-        (self.root / _DRIVER).ensure()
+        self.driver_folder.ensure()
         self._spare.write_text(text)
-        self._withdraw_result(attributes.get(_RESULT_KEY, []))
+        self._remove_result_arrays(attributes.get(_RESULT_KEY, []))
 
-    def _withdraw_result(self, names: list[str]) -> None:
+    def _remove_result_arrays(self, names: list[str]) -> None:
         for name in set(names) & set(self.root.children()) if names else ():
             (self.root / name).remove()
 
     def part(self, name: str) -> UnitFolder:
-        """A group for work that is not in the estimate: "calibration", or one of the pilot's."""
+        """Locate a group for work that is not in the estimate: "calibration", or one of the pilot's."""
         assert OWN_GROUP.fullmatch(name)
         return UnitFolder(self.root / name)
 
@@ -206,18 +205,19 @@ class Store:
         return UnitFolder(self.root / f"blocks_{unit.first:06d}_{unit.first + unit.blocks:06d}")
 
     def run(self, name: str) -> "Store":
-        """One run of a study."""
-        return Store((self.root / "runs").path / name, self.root.scratch)
+        """Locate the store of one run of a study."""
+        return Store(self.path / "runs" / name, self.root.scratch)
 
     def finished_units(self, manifest: RunManifest) -> list[Unit]:
         return [unit for unit in manifest.units if self.unit(unit).summarised]
 
     def summary(self, manifest: RunManifest) -> dict[str, Array]:
-        """The summaries of the finished blocks, end to end; empty if there are none."""
-        found = [self.unit(unit).summary() for unit in self.finished_units(manifest)]
-        return {name: np.concatenate([each[name] for each in found]) for name in found[0]} if found else {}
+        """Join the summaries of the finished blocks, end to end. Empty if there are none."""
+        units = [self.unit(unit).summary() for unit in self.finished_units(manifest)]
+        return {name: np.concatenate([unit[name] for unit in units]) for name in units[0]} if units else {}
 
     def save_broken(self, state: Array, **numbers: int) -> None:
+        """Keep the start of the trial or walker that stopped the run, for `farm.replay`."""
         folder = self.root / "broken_trial"
         folder.remove()
         groups.write(folder, {"state": state[None]} | {name: np.array(n) for name, n in numbers.items()}, "trial")

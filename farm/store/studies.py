@@ -16,13 +16,14 @@ def begin(store: Store, manifest: StudyManifest) -> None:
 
 
 def run_name(point: dict[str, Any]) -> str:
-    """A folder name that is readable, safe anywhere, and the same wherever the point stands in a sweep."""
+    """Name a run's folder: readably, safely anywhere, and the same wherever the point stands in a sweep."""
     text = "_".join(f"{key.rpartition('.')[2]}={value}" for key, value in sorted(point.items()))
     digest = hashlib.sha256(json.dumps(point, sort_keys=True).encode()).hexdigest()
     return f"{re.sub(r'[^A-Za-z0-9.=+-]+', '_', text)[:80]}_{digest[:10]}"
 
 
 def begun_run(store: Store, name: str) -> Store | None:
+    """Open one run of a study, or return None if it has not begun."""
     if not re.fullmatch(r"[\w=+-][\w.=+-]*", name):
         raise InputError(f"{store.path} lists a run called {name!r}, which no study writes. It cannot be trusted.")
     run = store.run(name)

@@ -19,20 +19,20 @@ class UnitFolder(NamedTuple):
     folder: Folder
 
     def stage(self, name: str) -> StageFolder:
-        """The windows of the basin run share a pack, so that the first collection is one array like the others."""
+        """Locate a stage. The basin run's windows share a pack, so that its points are one array like the others."""
         return StageFolder(self.folder / name, self.folder / _BASIN if name.startswith(_WINDOWS) else None)
 
     def window(self, index: int) -> StageFolder:
-        """A window of the basin run. The equilibration's count down to the first, which is 0."""
+        """Locate a window of the basin run. They count from 0, and those of the equilibration are negative."""
         return self.stage(f"window_{index:05d}" if index >= 0 else f"equilibration_{-index:05d}")
 
     def interface(self, index: int) -> StageFolder:
-        """FFS: the trials to an interface, and the points that they reached."""
+        """Locate FFS's trials to an interface, and the points that they reached."""
         return self.stage(f"interface_{index:04d}")
 
     @property
     def trees(self) -> StageFolder:
-        """BG and RB: the trials and points of all interfaces."""
+        """The stage in which BG and RB keep the trials and points of all interfaces."""
         return self.stage("trees")
 
     def of_job(self, stage: int | None) -> StageFolder:
@@ -47,7 +47,7 @@ class UnitFolder(NamedTuple):
         return range(-before, after)
 
     def crossings(self, windows: int) -> Table:
-        """The collection at the first interface."""
+        """Open the points at the first interface, from the first so many windows."""
         return Table([self.window(index) for index in range(windows)], "point")
 
     def remove_stages(self, keep: list[StageFolder]) -> None:
@@ -56,11 +56,11 @@ class UnitFolder(NamedTuple):
             (self.folder / name).remove()
 
     def list_stages(self, stages: list[StageFolder]) -> None:
-        """Once it has its summary, the unit is intact only while it has these stages."""
+        """Record the stages that the finished unit must have to count as intact."""
         self.folder.write({"stages": [stage.name for stage in stages]})
 
     def write_summary(self, summary: dict[str, Array], stages: list[StageFolder]) -> None:
-        """Mark the unit done."""
+        """Write the unit's summary, which marks it as done."""
         self.list_stages(stages)
         groups.write(self.folder / _SUMMARY, summary, along="member")
 
@@ -81,7 +81,7 @@ class UnitFolder(NamedTuple):
             return False
 
     def drop_states(self) -> None:
-        """An unfinished unit keeps those that it may still need."""
+        """Delete the unit's states. An unfinished unit keeps those that it may still need."""
         if self.summarised:
             self.list_stages([])
             self.remove_stages(keep=[])
@@ -92,4 +92,5 @@ class UnitFolder(NamedTuple):
                     packs.drop_tables(folder)
 
     def reopen(self) -> None:
+        """Delete the unit's summary, so that it counts as unfinished again."""
         (self.folder.ensure() / _SUMMARY).remove()
