@@ -13,7 +13,7 @@ MOST_STARTS = 10_000
 
 
 def state_bytes(states: Array) -> Array:
-    """(state, byte), for comparing bits. The padding between a record's fields, which holds anything, is left out."""
+    """Give each state as a row of bytes, for comparing bits. A record's padding, which holds anything, is left out."""
     if states.dtype.names:
         return np.hstack([state_bytes(states[name]) for name in states.dtype.names])
     if states.dtype.hasobject:
@@ -23,14 +23,14 @@ def state_bytes(states: Array) -> Array:
 
 
 def size_of(state: Array) -> int:
-    """Bytes. A packed state may grow, so it gets room for that."""
+    """Count the bytes of a state. A packed state may grow, so it gets room for that."""
     if not state.dtype.hasobject:
         return state.nbytes
     return max(2**10, 4 * len((state["state"] if state.dtype.names else state).flat[0]))
 
 
 def float_parts(state: Array) -> tuple[Array, ...]:
-    """Views of all in it that could be NaN."""
+    """Give views of the parts of a state that could be NaN."""
     if state.dtype.names:
         return tuple(part for name in state.dtype.names for part in float_parts(state[name]))
     return (state,) if state.dtype.kind in "fc" else ()
@@ -42,12 +42,12 @@ def has_nan(state: Array) -> bool:
 
 def is_array(start: Any) -> bool:
     with contextlib.suppress(ValueError):
-        return bool((found := np.asarray(start)).nbytes) and not found.dtype.hasobject
+        return bool((array := np.asarray(start)).nbytes) and not array.dtype.hasobject
     return False
 
 
 def start_array(start: Any) -> Array:
-    """A user's state of any shape and dtype."""
+    """Convert a user's start, of any shape and dtype, to an array."""
     if not is_array(start):
         raise InputError(
             "start must be an array of numbers or records. For a state of Python objects, use farm.Stepper."
@@ -68,19 +68,19 @@ def one_or_many(start: Any, starts: Any, name: str = "start") -> list[Any]:
 
 
 def indexable(state: Array) -> int:
-    """How many of its entries a formula can name as state[i]."""
+    """Count the entries of a state that a formula can name as state[i]."""
     return len(state) if state.ndim == 1 and state.dtype.kind in "biuf" else 0
 
 
 def numbers_in(states: Array, most: int) -> tuple[Array, Array]:
-    """(state, number) and the numbers' places in a flat state. Of more than `most`, those at its two ends."""
+    """Give each state as a row of floats, and their places in a flat state. Of more than `most`, keep the two ends."""
     if states.dtype.names:
-        found = np.hstack([numbers_in(states[name], most)[0] for name in states.dtype.names])
+        rows = np.hstack([numbers_in(states[name], most)[0] for name in states.dtype.names])
     else:
-        found = states.reshape(len(states), -1)[:, : None if states.dtype.kind in "biuf" else 0]
-    places = np.arange(found.shape[1])
+        rows = states.reshape(len(states), -1)[:, : None if states.dtype.kind in "biuf" else 0]
+    places = np.arange(rows.shape[1])
     places = places[(places < most // 2) | (places >= len(places) - most // 2)]
-    return found[:, places].real.astype(float), places
+    return rows[:, places].real.astype(float), places
 
 
 def slice_length(state: Array, share: int = 1) -> int:

@@ -13,7 +13,7 @@ LATE = 1 + 1e-9
 
 
 def in_records(states: Array) -> Array:
-    """At time 0."""
+    """Put each state into a record with a clock, at time 0."""
     records = np.zeros((len(states), 1), np.dtype([("time", float), ("state", states.dtype, states.shape[1:])], True))
     records["state"][:, 0] = states
     return records
@@ -29,6 +29,7 @@ def without_clock(states: Array) -> Array:
 
 
 def at_time(states: Array, time: Array | float) -> Array:
+    """Copy states that have a clock, and set it to this time."""
     changed = np.array(states)
     clock_of(changed)[...] = time
     return changed

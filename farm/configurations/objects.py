@@ -26,15 +26,16 @@ _REMEDY = (
 
 
 def attributes_of(value: Any) -> dict[str, Any]:
+    """Collect an object's attributes, from its slots and its `__dict__`."""
     slots = [
         name for kind in type(value).__mro__ for name, it in vars(kind).items() if type(it) is MemberDescriptorType
     ]
-    found = {name: getattr(value, name) for name in slots if not name.startswith("__") and hasattr(value, name)}
-    return found | dict(getattr(value, "__dict__", {}))
+    in_slots = {name: getattr(value, name) for name in slots if not name.startswith("__") and hasattr(value, name)}
+    return in_slots | dict(getattr(value, "__dict__", {}))
 
 
 def _has_fixed_hash(value: Any) -> bool:
-    """Text and objects have another hash in each process, so a set of them has another order."""
+    """Whether a value hashes alike in every process. Text and objects do not, so a set of them changes its order."""
     return all(map(_has_fixed_hash, value)) if type(value) is tuple else isinstance(value, int | float | np.number)
 
 
@@ -44,10 +45,11 @@ class _Packer:
         self._met: dict[int, int] = {}
         self._views: dict[int, list[Array]] = {}
 
-    def _all(self, values: Any) -> list[Any]:
+    def _nodes(self, values: Any) -> list[Any]:
         return [each if type(each) in _SIMPLE else self.node(each) for each in values]
 
     def _array(self, value: Array) -> list[Any]:
+        """Append an array's bytes to `data`, and return its dtype, shape and offset. Overlapping arrays are refused."""
         sharing = self._views.setdefault(id(value if value.base is None else value.base), [])
         if any(np.shares_memory(value, other) for other in (*sharing[:1], *sharing[1:][-8:])):
             raise InputError(
@@ -60,6 +62,7 @@ class _Packer:
         return [dtype_to_descr(value.dtype), value.shape, first]
 
     def node(self, value: Any) -> Any:
+        """Convert a value to what JSON can hold: itself if it is simple, or a list that begins with its kind."""
         kind = type(value)
         own = self._classes.get(kind.__qualname__) is kind
         if kind in _SIMPLE:
@@ -69,7 +72,7 @@ class _Packer:
         if kind is complex:
             return ["complex", value.real, value.imag]
         if kind is tuple or (own and hasattr(kind, "_fields") and isinstance(value, tuple)):
-            return ["tuple", kind.__qualname__, self._all(value)]
+            return ["tuple", kind.__qualname__, self._nodes(value)]
         if own and isinstance(value, enum.Enum):
             return ["enum", kind.__qualname__, self.node(value.value)]
         # What can change may be held in two places, and must still be one thing when it is read back.
@@ -79,12 +82,12 @@ class _Packer:
         if kind is np.ndarray and not value.dtype.hasobject:
             return ["array", *self._array(value)]
         if kind in (list, deque) or (kind is set and all(map(_has_fixed_hash, value))):
-            return [kind.__name__, getattr(value, "maxlen", None), self._all(value)]
+            return [kind.__name__, getattr(value, "maxlen", None), self._nodes(value)]
         if kind in (dict, Counter):
-            return [kind.__name__, self._all(value), self._all(value.values())]
+            return [kind.__name__, self._nodes(value), self._nodes(value.values())]
         if kind is SimpleNamespace or (own and getattr(kind, "__new__", None) is object.__new__):
             attributes = attributes_of(value)
-            return ["object", kind.__qualname__, list(attributes), self._all(attributes.values())]
+            return ["object", kind.__qualname__, list(attributes), self._nodes(attributes.values())]
         if isinstance(value, np.random.Generator | np.random.RandomState) or kind.__name__ == "Random":
             raise InputError("A generator does not belong in the state: use the `rng` that step is given.")
         raise InputError(f"The state holds {value!r:.60}, a {kind.__name__}, which cannot be stored. {_REMEDY}")
@@ -100,7 +103,7 @@ def pack(value: Any, classes: Classes) -> bytes:
         ) from None
 
 
-def _dtype(description: Any) -> np.dtype[Any]:
+def _dtype_from_json(description: Any) -> np.dtype[Any]:
     def as_tuples(fields: Any) -> Any:
         if isinstance(fields, str):
             return fields
@@ -114,55 +117,58 @@ class _Unpacker:
         self._data, self._classes = data, classes
         self._met: list[Any] = []
 
-    def _all(self, nodes: list[Any]) -> list[Any]:
+    def _values(self, nodes: list[Any]) -> list[Any]:
         return [self.value(each) if type(each) is list else each for each in nodes]
 
-    def _new(self, value: Any) -> Any:
+    def _register(self, value: Any) -> Any:
+        """Number a mutable value as the packer did, so that a later "same" node can refer to it, and return it."""
         self._met.append(value)
         return value
 
     def _array(self, description: Any, shape: list[int], first: int) -> Array:
         # frombuffer refuses a type that holds objects.
-        return np.frombuffer(self._data, _dtype(description), math.prod(shape), first).reshape(shape).copy()
+        return np.frombuffer(self._data, _dtype_from_json(description), math.prod(shape), first).reshape(shape).copy()
 
     def value(self, node: Any) -> Any:
+        """Rebuild the value that `_Packer.node` described."""
         match node:
             case ["scalar", *parts]:
                 return self._array(*parts)[()]
             case ["array", *parts]:
-                return self._new(self._array(*parts))
+                return self._register(self._array(*parts))
             case ["complex", real, imaginary]:
                 return complex(real, imaginary)
             case ["tuple", name, items]:
-                return tuple.__new__(self._classes.get(name, tuple), self._all(items))
+                return tuple.__new__(self._classes.get(name, tuple), self._values(items))
             case ["enum", name, value]:
                 kind = self._classes.get(name)
                 return kind(self.value(value)) if kind and issubclass(kind, enum.Enum) else self.value(value)
             case ["same", place]:
                 return self._met[place]
             case ["list" | "deque" | "set" as name, longest, items]:
-                found = self._new([] if name == "list" else set() if name == "set" else deque(maxlen=longest))
-                (found.update if name == "set" else found.extend)(self._all(items))
+                made = self._register([] if name == "list" else set() if name == "set" else deque(maxlen=longest))
+                (made.update if name == "set" else made.extend)(self._values(items))
             case ["dict" | "Counter" as name, keys, values]:
-                found = self._new({} if name == "dict" else Counter())
-                dict.update(found, zip(self._all(keys), self._all(values), strict=True))
+                made = self._register({} if name == "dict" else Counter())
+                dict.update(made, zip(self._values(keys), self._values(values), strict=True))
             case ["object", name, keys, values]:
-                found = self._new(object.__new__(self._classes[name]) if name in self._classes else SimpleNamespace())
-                for key, value in zip(keys, self._all(values), strict=True):
-                    (setattr if type(found) is SimpleNamespace else object.__setattr__)(found, key, value)
+                kind = self._classes.get(name)
+                made = self._register(SimpleNamespace() if kind is None else object.__new__(kind))
+                for key, value in zip(keys, self._values(values), strict=True):
+                    (setattr if type(made) is SimpleNamespace else object.__setattr__)(made, key, value)
             case _:
                 return node
-        return found
+        return made
 
 
 def unpack(packed: bytes, classes: Classes) -> Any:
-    """An object of a class that is not given comes back as a SimpleNamespace."""
+    """Rebuild a state from its bytes. An object of a class that is not given comes back as a SimpleNamespace."""
     structure, _, data = packed.partition(b"\0")
     return _Unpacker(data, classes).value(json.loads(structure))
 
 
 def packed_states(values: Sequence[Any], classes: Classes) -> Array:
-    """(state, 1), the form in which a run handles them."""
+    """Pack states into an object array of shape (state, 1), the form in which a run handles them."""
     return np.array([[pack(value, classes)] for value in values], object)
 
 
@@ -170,14 +176,14 @@ def unpacked_states(states: Array, classes: Classes) -> Array:
     """Packed states as an array of the user's own objects, without the last axis. Other states stay as they are."""
     if not states.dtype.hasobject:
         return states
-    found = np.empty(states.size, object)
+    objects = np.empty(states.size, object)
     for place, packed in enumerate(states.flat):
-        found[place] = unpack(packed, classes)
-    return found.reshape(states.shape[:-1])
+        objects[place] = unpack(packed, classes)
+    return objects.reshape(states.shape[:-1])
 
 
 def as_data(value: Any, within: tuple[int, ...] = ()) -> Any:
-    """A state as what JSON can show. A reference back to something that holds it becomes None."""
+    """Convert a state to what JSON can show. A reference back to something that holds it becomes None."""
     if type(value) in _SIMPLE or id(value) in within:
         return value if type(value) in _SIMPLE else None
     within = (*within, id(value))

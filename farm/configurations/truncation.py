@@ -10,7 +10,7 @@ from farm.errors import InputError
 
 
 class Truncated(InputError):
-    pass
+    """A step wrote a number of which the state's type would lose a part."""
 
 
 def check_holds(dtype: np.dtype[Any], value: Any, writer: str = "step") -> None:
@@ -36,15 +36,17 @@ def has_whole_numbers(dtype: np.dtype[Any]) -> bool:
     return dtype.kind in "biu"
 
 
-def _widened(dtype: np.dtype[Any]) -> np.dtype[Any]:
+def _with_floats(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    """Make the same dtype with floats in place of its integers."""
     if dtype.names:
-        return np.dtype([(name, _widened(dtype[name].base), dtype[name].shape) for name in dtype.names])
+        return np.dtype([(name, _with_floats(dtype[name].base), dtype[name].shape) for name in dtype.names])
     return np.dtype(float) if dtype.kind in "iu" else dtype
 
 
-def _check_widened(like: np.dtype[Any], state: Array) -> None:
+def _check_fields_hold(like: np.dtype[Any], state: Array) -> None:
+    """Raise Truncated if any field of a state has a value that the dtype `like` would cut."""
     for name in like.names or ():
-        _check_widened(like[name].base, state[name])
+        _check_fields_hold(like[name].base, state[name])
     check_holds(like, state)
 
 
@@ -65,8 +67,8 @@ def watch_step(step: Callable[[Array], Any], state: Array) -> None:
             step(state.view(Watched))
             if not writes and has_whole_numbers(state.dtype) and state.tobytes() != before.tobytes():
                 # It writes where that cannot be seen, as compiled helpers do. So see what it would make of floats.
-                step(wide := before.astype(_widened(state.dtype)))
-                _check_widened(state.dtype, wide)
+                step(wide := before.astype(_with_floats(state.dtype)))
+                _check_fields_hold(state.dtype, wide)
     except Truncated:
         raise
     except Exception:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from farm.expressions.trees import CHAINS, COMPARISONS, OPERATIONS, Expression, is_constant, nodes
+from farm.expressions.trees import COMPARISONS, OPERATIONS, Expression, is_constant, nodes
 from farm.kernels import maths
 
 SCOPE: dict[str, Any] = {"np": np, "ours": maths}
@@ -22,19 +22,20 @@ _OURS = {
     "-": "-",
     "not": "not ",
 }
-_LONG = re.compile(r"\b(power|log|exp|sin|cos)\(")
+_COSTLY = re.compile(r"\b(power|log|exp|sin|cos)\(")
 
 MOST_OPERATIONS = 5_000
-"""In one function, whose time to compile grows faster than its length."""
+"""The most operations in one function, whose time to compile grows faster than its length."""
 
 
 def operations(lines: Iterable[str]) -> int:
-    """A measure of the work of compiling these. Our own power, log, exp, sin and cos each count as 30."""
-    return sum(30 if _LONG.search(line) else 1 for line in lines)
+    """Estimate the work of compiling these lines. Our own power, log, exp, sin and cos each count as 30."""
+    return sum(30 if _COSTLY.search(line) else 1 for line in lines)
 
 
 def literal(value: float) -> str:
-    return f"({value!r})" if math.isfinite(value) else "np.nan" if math.isnan(value) else f"({'-' * (value < 0)}np.inf)"
+    """Write a float as Python source."""
+    return "np.nan" if math.isnan(value) else f"({value!r})".replace("inf", "np.inf")
 
 
 class Emitter:
@@ -48,28 +49,31 @@ class Emitter:
         self._leaf, self._names = leaf, dict[Expression, str]()
 
     def __call__(self, root: Expression) -> str:
-        """Add what is needed to compute this, and return the source of its value."""
+        """Add the lines that compute an expression, and return the source of its value."""
         for node in nodes([root], lambda each: is_constant(each) or each in self._names):
             if node not in self._names and node.parts and not is_constant(node):
-                self._names[node] = self._operation(node)
+                self._names[node] = self._write_operation(node)
         return self._source(root)
 
     def _source(self, node: Expression) -> str:
+        """Give the source of a node's value: its variable if it has been computed, and otherwise what `leaf` says."""
         if node not in self._names:
             self._names[node] = f"({self._leaf(node)} != 0.0)" if node.is_truth else self._leaf(node)
         return self._names[node]
 
-    def _assigned(self, source: str) -> str:
+    def _assign(self, source: str) -> str:
+        """Add a line that assigns `source` to a new variable, and return that variable's name."""
         self.lines.append(f"v{len(self.lines)} = {source}")
         return f"v{len(self.lines) - 1}"
 
-    def _operation(self, node: Expression) -> str:
+    def _write_operation(self, node: Expression) -> str:
+        """Add the lines of one operation whose operands are computed, and return the variable of its result."""
         kind, parts = node.kind, node.parts
         if kind == "^" and parts[1].kind == "number" and parts[1].value in (1, 2, 3, 4):
-            return self._assigned(" * ".join([self._source(parts[0])] * int(parts[1].value or 0)))
+            return self._assign(" * ".join([self._source(parts[0])] * int(parts[1].value or 0)))
         first, *rest = map(self._source, parts)
-        if kind in CHAINS or kind in _SIGNS:
-            for each in rest:
-                first = self._assigned(f"{first} {_SIGNS[kind]} {each}")
+        if kind in _SIGNS:
+            for operand in rest:
+                first = self._assign(f"{first} {_SIGNS[kind]} {operand}")
             return first
-        return self._assigned(f"{_OURS.get(kind) or f'np.{OPERATIONS[kind].__name__}'}({', '.join([first, *rest])})")
+        return self._assign(f"{_OURS.get(kind) or f'np.{OPERATIONS[kind].__name__}'}({', '.join([first, *rest])})")

@@ -42,6 +42,7 @@ _RECIPROCALS = {"sec": "cos", "csc": "sin", "cot": "tan", "sech": "cosh", "csch"
 
 
 def _operation(kind: str, parts: list[Expression]) -> Expression:
+    """Build the expression of the MathML operator `kind`, such as "plus" or "piecewise", on its operands."""
     if kind in _CHAINS:
         sign, neutral = _CHAINS[kind]
         return apply(sign, *parts or [neutral])
@@ -79,20 +80,20 @@ def _operation(kind: str, parts: list[Expression]) -> Expression:
         case "implies", [a, b]:
             return apply("or", apply("not", a), b)
         case "piecewise", _:
-            found = parts[-1] if len(parts) % 2 else number(math.nan)
+            chosen = parts[-1] if len(parts) % 2 else number(math.nan)
             for value, condition in reversed(list(zip(parts[::2], parts[1::2], strict=False))):
-                found = apply("if", condition, value, found)
-            return found
+                chosen = apply("if", condition, value, chosen)
+            return chosen
         case "delay" | "rate_of", _:
             raise Unreadable(f"it uses {'delay' if kind == 'delay' else 'rateOf'}, which has no stochastic meaning")
     raise Unreadable(f"it uses `{kind}` with {len(parts)} operands, which cannot be read")
 
 
 class MathReader:
-    """For the mathematics of one model."""
+    """Converts the MathML of one model to expressions, with the functions that the model defines."""
 
     def __init__(self, model: Any) -> None:
-        self._definitions = {each.getId(): each for each in model.getListOfFunctionDefinitions()}
+        self._definitions = {definition.getId(): definition for definition in model.getListOfFunctionDefinitions()}
         self._functions: dict[str, tuple[list[str], Expression] | None] = {}
 
     def __call__(self, node: Any, depth: int = 0) -> Expression:
@@ -110,13 +111,14 @@ class MathReader:
         children = [node.getChild(i) for i in range(node.getNumChildren())]
         while kind in ("plus", "times") and children and children[0].getType() == code:
             children[:1] = [children[0].getChild(i) for i in range(children[0].getNumChildren())]
-        parts = [self(each, depth + 1) for each in children]
+        parts = [self(child, depth + 1) for child in children]
         if kind == "function":
-            return within_limits(self._called(node.getName(), parts, depth))
+            return within_limits(self._inline_call(node.getName(), parts, depth))
         plain = kind.removeprefix("function_").removeprefix("logical_").removeprefix("relational_")
         return within_limits(_operation(plain, parts))
 
-    def _called(self, name: str, arguments: list[Expression], depth: int) -> Expression:
+    def _inline_call(self, name: str, arguments: list[Expression], depth: int) -> Expression:
+        """Write out a call to one of the file's functions: its body, with the arguments in place."""
         if name not in self._definitions:
             raise Unreadable(f"it calls {name}, which the file does not define")
         if name not in self._functions:

@@ -17,7 +17,7 @@ from farm.kernels import maths
 Result = TypeVar("Result")
 
 DEEPEST, LARGEST = 100, 100_000
-"""Levels of operations in one expression, and its parts when it is written out in full."""
+"""The most levels of operations in one expression, and the most parts when it is written out in full."""
 
 COMPARISONS = {
     "<": np.less,
@@ -66,12 +66,12 @@ class Expression:
 
     def __init__(self, kind: str, parts: tuple["Expression", ...], name: str, value: float | None) -> None:
         self.kind, self.parts, self.name, self.value = kind, parts, name, value
-        self.depth: int = 1 + max((each.depth for each in parts), default=0)
-        self.size: int = 1 + sum(each.size for each in parts)
-        self.timed: bool = kind == "time" or any(each.timed for each in parts)
+        self.depth: int = 1 + max((part.depth for part in parts), default=0)
+        self.size: int = 1 + sum(part.size for part in parts)
+        self.timed: bool = kind == "time" or any(part.timed for part in parts)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _made, (self.kind, self.parts, self.name, self.value)
+        return _interned, (self.kind, self.parts, self.name, self.value)
 
     @property
     def is_truth(self) -> bool:
@@ -101,38 +101,43 @@ _known: "weakref.WeakValueDictionary[Any, Expression]" = weakref.WeakValueDictio
 _making = threading.RLock()
 
 
-def _made(kind: str, parts: tuple[Expression, ...] = (), name: str = "", value: float | None = None) -> Expression:
+def _interned(kind: str, parts: tuple[Expression, ...] = (), name: str = "", value: float | None = None) -> Expression:
+    """Return the one Expression with these fields, and make it if there is none yet."""
     # By identity, since a key that held the parts would keep them alive.
     key = (kind, tuple(map(id, parts)), name, repr(value))
     with _making:
-        if (found := _known.get(key)) is None:
-            found = _known[key] = Expression(kind, parts, name, value)
-    return found
+        if (node := _known.get(key)) is None:
+            node = _known[key] = Expression(kind, parts, name, value)
+    return node
 
 
 def number(value: float) -> Expression:
-    return _made("number", value=float(value))
+    return _interned("number", value=float(value))
 
 
 def parameter(name: str, value: float) -> Expression:
     """A constant that kernels read from a table, so that another value needs no other kernel."""
-    return _made("parameter", name=name, value=float(value))
+    return _interned("parameter", name=name, value=float(value))
 
 
 def variable(name: str) -> Expression:
-    return _made("variable", name=name)
+    return _interned("variable", name=name)
 
 
-TIME, ZERO, ONE = _made("time", name="t"), number(0), number(1)
+TIME, ZERO, ONE = _interned("time", name="t"), number(0), number(1)
 
 
-def _computed(kind: str, operands: list[Any]) -> Any:
+def _compute(kind: str, operands: list[Any]) -> Any:
+    """Apply the NumPy function of an operation to numbers or arrays."""
     return functools.reduce(CHAINS[kind], operands) if kind in CHAINS else OPERATIONS[kind](*operands)
 
 
 def apply(kind: str, *operands: Operand) -> Expression:
-    """An operation. A truth counts as 1 or 0 where a number is needed, and any number but 0 is true."""
-    parts = [each if isinstance(each, Expression) else number(each) for each in operands]
+    """Build the expression of an operation on its operands, and work out its value if they are constant.
+
+    A truth counts as 1 or 0 where a number is needed, and any number but 0 is true.
+    """
+    parts = [operand if isinstance(operand, Expression) else number(operand) for operand in operands]
     truths = len(parts) if kind in ("and", "or", "not") else int(kind == "if")
     parts = [as_truth(each) if i < truths else as_number(each) for i, each in enumerate(parts)]
     if kind == "if" and parts[0].value is not None:
@@ -141,11 +146,11 @@ def apply(kind: str, *operands: Operand) -> Expression:
         return parts[0]
     if kind in CHAINS and parts[0].kind == kind:
         parts[:1] = parts[0].parts
-    if any(each.value is None for each in parts):
-        return _made(kind, tuple(parts))
+    if any(part.value is None for part in parts):
+        return _interned(kind, tuple(parts))
     with np.errstate(all="ignore"):
-        found = _made(kind, tuple(parts), value=(value := float(_computed(kind, [each.value for each in parts]))))
-    return number(value) if not found.is_truth and all(each.kind == "number" for each in parts) else found
+        constant = _interned(kind, tuple(parts), value=(value := float(_compute(kind, [part.value for part in parts]))))
+    return number(value) if not constant.is_truth and all(part.kind == "number" for part in parts) else constant
 
 
 def as_truth(expression: Expression) -> Expression:
@@ -157,6 +162,7 @@ def as_number(expression: Expression) -> Expression:
 
 
 def within_limits(expression: Expression) -> Expression:
+    """Return the expression, or raise Unreadable if it is too deep or too large."""
     if expression.depth > DEEPEST:
         raise Unreadable(f"it is nested more than {DEEPEST} deep")
     if expression.size > LARGEST:
@@ -165,15 +171,15 @@ def within_limits(expression: Expression) -> Expression:
 
 
 def nodes(roots: Iterable[Expression], whole: Callable[[Expression], bool] = lambda _: False) -> list[Expression]:
-    """Each node once, after its parts. It does not look into those for which `whole` is true."""
+    """List each node of the trees once, after its parts. Those for which `whole` is true are not looked into."""
     done: dict[Expression, None] = {}
-    waiting = [(each, False) for each in reversed(list(roots))]
+    waiting = [(root, False) for root in reversed(list(roots))]
     while waiting:
         node, opened = waiting.pop()
         if opened or not node.parts or whole(node):
             done[node] = None
         elif node not in done:
-            waiting += [(node, True), *((each, False) for each in reversed(node.parts))]
+            waiting += [(node, True), *((part, False) for part in reversed(node.parts))]
     return list(done)
 
 
@@ -186,11 +192,11 @@ def folded(
     visit: Callable[[Expression, list[Result]], Result],
     whole: Callable[[Expression], bool] = lambda _: False,
 ) -> Result:
-    """Work upwards: `visit` gets each node and what it gave for the parts, which is nothing for a `whole` node."""
-    found: dict[Expression, Result] = {}
+    """Reduce a tree from the leaves up: `visit` gets each node and its parts' results, or none for a `whole` node."""
+    results: dict[Expression, Result] = {}
     for node in nodes([root], whole):
-        found[node] = visit(node, [] if whole(node) else [found[each] for each in node.parts])
-    return found[root]
+        results[node] = visit(node, [] if whole(node) else [results[part] for part in node.parts])
+    return results[root]
 
 
 def variables(*roots: Expression) -> list[str]:
@@ -198,7 +204,7 @@ def variables(*roots: Expression) -> list[str]:
 
 
 def substituted(root: Expression, meanings: Mapping[str, Expression], time: Expression = TIME) -> Expression:
-    """With these in place of the variables that they name."""
+    """Replace variables by their `meanings`, and the time by `time`."""
 
     def visit(node: Expression, parts: list[Expression]) -> Expression:
         if parts:
@@ -209,40 +215,33 @@ def substituted(root: Expression, meanings: Mapping[str, Expression], time: Expr
 
 
 def evaluate(root: Expression, values: Mapping[str, Any], time: Any = 0.0) -> Any:
-    """Without compiling. The values may be arrays."""
+    """Compute an expression with NumPy, without compiling. The values may be arrays."""
 
     def visit(node: Expression, parts: list[Any]) -> Any:
         if parts:
-            return _computed(node.kind, parts)
+            return _compute(node.kind, parts)
         return node.value if node.value is not None else time if node is TIME else values[node.name]
 
     with np.errstate(all="ignore"):
         return folded(root, visit, is_constant)
 
 
-_BINDING = {
-    "or": 1,
-    "and": 2,
-    "not": 3,
-    **dict.fromkeys(COMPARISONS, 4),
-    "+": 5,
-    "*": 6,
-    "/": 6,
-    "%": 6,
-    "-": 7,
-    "^": 8,
-}
+PRECEDENCE = {"or": 1, "and": 2, **dict.fromkeys(COMPARISONS, 4), "+": 5, "-": 5, "*": 6, "/": 6, "%": 6, "^": 8}
+"""How tightly each sign between two operands binds."""
+PREFIX_PRECEDENCE = {"not": 3, "-": 7}
+"""The same for the signs before one operand. In a tree, "-" is always such a sign."""
 
 
 def written(root: Expression, values: bool = False) -> str:
-    """As a user would type it. With `values`, parameters appear as their numbers."""
+    """Write an expression as a user would type it. With `values`, parameters appear as their numbers."""
 
     def visit(node: Expression, parts: list[tuple[str, int]]) -> tuple[str, int]:
+        """Write one node from the texts of its parts, and return the text with how tightly it binds."""
         if node.value is not None and (node.kind == "number" or (values and not parts)):
             return repr(node.value).removesuffix(".0"), 7 if math.copysign(1, node.value) < 0 else 9
         if not parts:
             return node.name, 9
-        if (binding := _BINDING.get(node.kind)) is None:
+        if (binding := PREFIX_PRECEDENCE.get(node.kind) or PRECEDENCE.get(node.kind)) is None:
             return f"{node.kind}({', '.join(text for text, _ in parts)})", 9
         leads = node.kind in ("+", "*", "/", "%")
         texts = [f"({text})" if own < binding + (i > 0 or not leads) else text for i, (text, own) in enumerate(parts)]

@@ -72,8 +72,8 @@ class Trials(NamedTuple):
     @classmethod
     def empty(cls, start: Array, count: int, peaks: bool, floors: Array | None = None) -> "Trials":
         state, floors = np.empty((count, *start.shape), start.dtype), np.zeros(0) if floors is None else floors
-        numbers = np.empty(count, np.int8), np.empty(count, np.uint32), np.empty(count), np.empty(count * peaks)
-        return cls(state, *numbers, floors, np.full(len(floors), np.inf))
+        outcome, steps, peak = np.empty(count, np.int8), np.empty(count, np.uint32), np.empty(count if peaks else 0)
+        return cls(state, outcome, steps, np.empty(count), peak, floors, np.full(len(floors), np.inf))
 
 
 class Frames(NamedTuple):

@@ -24,24 +24,24 @@ _TIED_TO_PROCESS = ("numba.dynamic.globals", "PySys_")
 """In the code: the address of a large array or of a C function, or a call to print."""
 
 
-class Kernel(NamedTuple):
+class MachineCode(NamedTuple):
     address: int
     owner: Any  # of the memory at that address
 
 
-def _folder() -> Path | None:
-    """Only one that is this user's alone, since its files are run."""
+def _cache_folder() -> Path | None:
+    """Find or make the cache's folder. Return None if it is off, or not this user's alone, since its files are run."""
     if (given := os.environ.get("FARM_CACHE")) is not None and given.strip().lower() in ("", "off"):
         return None
     with suppress(OSError, RuntimeError):
         folder = Path(given or Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "ffs-farm")).expanduser()
         folder.mkdir(0o700, parents=True, exist_ok=True)
-        if (found := folder.stat()).st_uid == os.getuid() and not found.st_mode & 0o022:
+        if (status := folder.stat()).st_uid == os.getuid() and not status.st_mode & 0o022:
             return folder
     return None
 
 
-def _machine() -> Any:
+def _target_machine() -> Any:
     name, features = processor()
     target = llvm.Target.from_triple(llvm.get_process_triple())
     return target.create_target_machine(name, features, opt=3, reloc="pic", codemodel="large", jit=True)
@@ -51,36 +51,38 @@ def _checksum(key: str, data: bytes) -> bytes:
     return hashlib.sha256(key.encode() + data).digest()
 
 
-def _all_there(symbols: list[str]) -> bool:
-    """LLVM ends the process if one is not."""
+def _symbols_resolve(symbols: list[str]) -> bool:
+    """Whether this process has all the symbols that some code needs. LLVM ends the process if one is missing."""
     streams.children(0, 0)  # numba makes its own known when it first runs something
     return all(map(llvm.address_of_symbol, symbols))
 
 
-def _load(file: Path) -> Kernel | None:
+def _load(file: Path) -> MachineCode | None:
+    """Load the machine code in a cached file. Return None if it is damaged, or needs a symbol that is missing."""
     data = file.read_bytes()
     if data[:32] != _checksum(file.stem, data[32:]):
         return None
     head, _, code = data[32:].partition(b"\n")
     name, needed = json.loads(head)
-    if not _all_there(needed):
+    if not _symbols_resolve(needed):
         return None
     # An engine of its own, since numba's may know other functions by the same names.
-    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine())
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
-    return Kernel(engine.get_function_address(name), engine)
+    return MachineCode(engine.get_function_address(name), engine)
 
 
 def _save(file: Path, compiled: Any) -> None:
+    """Write a kernel's machine code to a file, unless it is tied to this process, and drop the oldest of too many."""
     if any(sign in (text := compiled.inspect_llvm()) for sign in _TIED_TO_PROCESS):
         return
     module = llvm.parse_assembly(text)
-    declared = (each.name for each in (*module.functions, *module.global_variables) if each.is_declaration)
+    declared = (symbol.name for symbol in (*module.functions, *module.global_variables) if symbol.is_declaration)
     needed = [name for name in declared if not name.startswith("llvm.")]
-    if not _all_there(needed):
+    if not _symbols_resolve(needed):
         return
-    data = json.dumps([compiled.native_name, needed]).encode() + b"\n" + _machine().emit_object(module)
+    data = json.dumps([compiled.native_name, needed]).encode() + b"\n" + _target_machine().emit_object(module)
     draft = file.with_suffix(f".{secrets.token_hex(8)}.kernel")
     draft.write_bytes(_checksum(file.stem, data) + data)
     draft.replace(file)
@@ -89,16 +91,16 @@ def _save(file: Path, compiled: Any) -> None:
             old.unlink(missing_ok=True)
 
 
-def kernel_of(function: FunctionType) -> Kernel:
-    """The C function `int f(double *)`. Raises what numba does, if it cannot be compiled."""
-    folder = _folder()
+def kernel_of(function: FunctionType) -> MachineCode:
+    """Load or compile a function as the C function `int f(double *)`. numba's errors are passed on."""
+    folder = _cache_folder()
     file = folder / f"{key}.kernel" if folder and (key := key_of(function)) else None
     with suppress(OSError, RuntimeError):
-        if file and (found := _load(file)) and found.address:
-            return found
+        if file and (cached := _load(file)) and cached.address:
+            return cached
     signature = numba.types.int32(numba.types.CPointer(numba.types.float64))
     compiled = numba.cfunc(signature, error_model="numpy")(function)
     with suppress(OSError, RuntimeError):
         if file:
             _save(file, compiled)
-    return Kernel(compiled.address, compiled)
+    return MachineCode(compiled.address, compiled)

@@ -23,17 +23,18 @@ _LONGEST_LIST = 100
 
 
 class Constants(ModuleType):
+    """A dict or an object dressed as a module, so that numba reads its contents as constants."""
+
     def __init__(self, original: Any, freeze: Freeze) -> None:
         super().__init__(type(original).__name__)
         self._farm_original, self._farm_freeze = original, freeze
 
     def entries_for_numba(self) -> tuple[Any, ...] | None:
-        """All that compiled code can get from a dict. None for an object."""
+        """List the entries that compiled code can get from a dict. Return None for an object."""
         if not isinstance(self._farm_original, dict):
             return None
-        return tuple(
-            (key, self._farm_freeze(each)) for key, each in self._farm_original.items() if isinstance(key, str)
-        )
+        entries = self._farm_original.items()
+        return tuple((key, self._farm_freeze(value)) for key, value in entries if isinstance(key, str))
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__") or isinstance(self._farm_original, dict):
@@ -41,7 +42,9 @@ class Constants(ModuleType):
         return vars(self).setdefault(name, self._farm_freeze(getattr(self._farm_original, name)))
 
 
-def _entry(container: Any, key: Any) -> Any:
+@overload(operator.getitem, prefer_literal=True, jit_options={"forceinline": True})  # type: ignore[untyped-decorator]
+def _dict_lookup(container: Any, key: Any) -> Any:
+    """Teach numba to compile table["key"] on a frozen dict, as the constant that it holds."""
     holder = getattr(container, "pymod", None)
     if not (isinstance(holder, Constants) and isinstance(key, types.StringLiteral)):
         return None
@@ -55,11 +58,11 @@ def _entry(container: Any, key: Any) -> Any:
     return constant
 
 
-overload(operator.getitem, prefer_literal=True, jit_options={"forceinline": True})(_entry)
+def _bind(whole: Any, function: Any, leading: tuple[Any, ...], keywords: dict[str, Any], freeze: Freeze) -> Any:
+    """Compile `whole`, a partial or a bound method, as a call of `function` with the given arguments fixed.
 
-
-def _bound(whole: Any, function: Any, leading: tuple[Any, ...], keywords: dict[str, Any], freeze: Freeze) -> Any:
-    """A compiled function with the parameters that `whole` has left."""
+    If its signature cannot be read, or has *args or **kwargs, `whole` is returned as it is.
+    """
     try:
         parameters = [each for each in inspect.signature(whole).parameters.values() if each.name not in keywords]
     except (TypeError, ValueError):
@@ -79,7 +82,7 @@ def _bound(whole: Any, function: Any, leading: tuple[Any, ...], keywords: dict[s
 
 
 def _is_plain_object(value: Any) -> bool:
-    """Whether the fingerprint sees all that it holds, and numba has no type of its own for it."""
+    """Whether an object can be frozen: the fingerprint sees all that it holds, and numba has no type for it."""
     kind = type(value)
     if not (kind is SimpleNamespace or is_users(kind)) or any(getattr(each, "__slots__", ()) for each in kind.__mro__):
         return False
@@ -91,11 +94,11 @@ def _is_plain_object(value: Any) -> bool:
 
 
 def frozen(value: Any, freeze: Freeze, as_self: bool = False) -> Any:
-    """What compiled code gets in place of this value. `freeze` gives that for the values within it."""
+    """Make what compiled code gets in place of this value. `freeze` does the same for the values within it."""
     if isinstance(value, functools.partial):
-        return _bound(value, value.func, value.args, value.keywords, freeze)
+        return _bind(value, value.func, value.args, value.keywords, freeze)
     if isinstance(value, MethodType) and isinstance(value.__func__, FunctionType) and is_users(value.__func__):
-        return _bound(value, value.__func__, (frozen(value.__self__, freeze, True),), {}, freeze)
+        return _bind(value, value.__func__, (frozen(value.__self__, freeze, True),), {}, freeze)
     if type(value) is dict:
         return Constants(value, freeze)
     if type(value) is list and 0 < len(value) <= _LONGEST_LIST and set(map(type, value)) <= {int, float}:

@@ -28,7 +28,7 @@ call of the model. The coordinates start at STATE, and the noise follows them. K
 another state, for a model that keeps something from step to step."""
 SIGN, MOVE, EDGE, DEADLINE, SPEED = range(CONTROL, CONTROL + 5)
 """What `advance` reads: it steps if MOVE is not 0, adds the time to CLOCK, and writes the score to ORDER. If that is
-more than SIGN·λ, it also reads the parts of the Rule, and leaves SIGN·λ in SCRATCH."""
+more than SIGN·λ, it also reads the ScoreParameters, and leaves SIGN·λ in SCRATCH."""
 
 RAISED = -2
 """What a loop returns when the user's code raised an exception. Otherwise it returns a count or an index."""
@@ -45,12 +45,13 @@ class Machine(NamedTuple):
 
 
 def after_noise(size: int, normals: int) -> int:
+    """Give the offset of the first row after the coordinates and the noise."""
     return STATE + (size + normals + 1) * LANES
 
 
 @kernel
-def _memory(machine: Machine, sign: float, scoring: ScoreParameters, state: Array) -> Array:
-    """Rows aligned to the cache line, with a valid state in every lane."""
+def _new_memory(machine: Machine, sign: float, scoring: ScoreParameters, state: Array) -> Array:
+    """Allocate the lanes' rows, aligned to the cache line, with the constants and a valid state in every lane."""
     rows = STATE + (machine.size + machine.normals + 1 + machine.spare) * LANES
     length = rows + len(machine.constants)
     spare = np.zeros(length + 8)
@@ -62,7 +63,7 @@ def _memory(machine: Machine, sign: float, scoring: ScoreParameters, state: Arra
     memory[EDGE], memory[DEADLINE], memory[SPEED] = scoring
     _make_seeds(memory, np.arange(LANES).astype(np.uint64))
     for lane in range(LANES):
-        _seed(memory, u64(lane), u64(lane))
+        _seed_lane(memory, u64(lane), u64(lane))
         for coordinate in range(machine.size):
             memory[STATE + coordinate * LANES + lane] = state[coordinate]
     return memory
@@ -70,7 +71,7 @@ def _memory(machine: Machine, sign: float, scoring: ScoreParameters, state: Arra
 
 @inline
 def _make_seeds(memory: Array, keys: Array) -> None:
-    """For a row of keys at once, so that it vectorises."""
+    """Turn up to 64 keys into states of generators in the rows SEEDS, all at once so that it vectorises."""
     for i in range(min(LANES, len(keys))):
         a, b, c, d = streams.seeded(keys[i])
         memory[SEEDS + i], memory[SEEDS + LANES + i] = as_float(a), as_float(b)
@@ -78,14 +79,16 @@ def _make_seeds(memory: Array, keys: Array) -> None:
 
 
 @inline
-def _seed(memory: Array, lane: Any, seed: Any) -> None:
+def _seed_lane(memory: Array, lane: Any, seed: Any) -> None:
+    """Give a lane the generator in column `seed` of SEEDS, and set its clock to 0."""
     for word in range(4):
         memory[u64(RNG0 + word * LANES) + lane] = memory[u64(SEEDS + word * LANES) + seed]
     memory[u64(CLOCK) + lane] = 0.0
 
 
 @inline
-def _put(memory: Array, lane: Any, size: int, states: Array, row: Any) -> None:
+def _load_state(memory: Array, lane: Any, size: int, states: Array, row: Any) -> None:
+    """Copy `states[row]` into a lane."""
     # The first two go without a loop, whose set-up would cost as much as the rest of a short trial.
     memory[u64(STATE) + lane], memory[u64(KNOWN) + lane] = states[u64(row), 0], 0.0
     if size > 1:
@@ -95,7 +98,8 @@ def _put(memory: Array, lane: Any, size: int, states: Array, row: Any) -> None:
 
 
 @inline
-def _get(memory: Array, lane: Any, size: int, states: Array, row: Any) -> None:
+def _store_state(memory: Array, lane: Any, size: int, states: Array, row: Any) -> None:
+    """Copy a lane's state into `states[row]`."""
     states[u64(row), 0] = memory[u64(STATE) + lane]
     if size > 1:
         states[u64(row), 1] = memory[u64(STATE + LANES) + lane]
@@ -105,7 +109,7 @@ def _get(memory: Array, lane: Any, size: int, states: Array, row: Any) -> None:
 
 @inline
 def _restart(memory: Array, lane: int, starts: Array, key: Any, step: int) -> None:
-    """A coordinate that is NaN in the start, as a clock may be, runs on."""
+    """Put a lane back at a randomly chosen start. A coordinate that is NaN there, as a clock may be, runs on."""
     row, memory[KNOWN + lane] = streams.child(key, step) % u64(len(starts)), 0.0
     for coordinate in range(starts.shape[1]):
         if starts[row, coordinate] == starts[row, coordinate]:
@@ -114,7 +118,7 @@ def _restart(memory: Array, lane: int, starts: Array, key: Any, step: int) -> No
 
 @inline
 def _draw(memory: Array) -> None:
-    """Two words of random bits for every lane."""
+    """Draw two words of random bits for every lane, into the rows FIRST and SECOND."""
     for lane in range(LANES):
         a, b = as_bits(memory[RNG0 + lane]), as_bits(memory[RNG1 + lane])
         c, d = as_bits(memory[RNG2 + lane]), as_bits(memory[RNG3 + lane])
@@ -153,12 +157,13 @@ def _step(machine: Machine, memory: Array) -> bool:
 
 @kernel
 def measure(machine: Machine, sign: float, scoring: ScoreParameters, row: int, states: Array, orders: Array) -> int:
-    memory = _memory(machine, sign, scoring, states[0])
+    """Run the model on each state without moving it, and put what it leaves in `row` into `orders`."""
+    memory = _new_memory(machine, sign, scoring, states[0])
     memory[MOVE] = 0.0
     for first in range(0, len(states), LANES):
         count = min(LANES, len(states) - first)
         for lane in range(count):
-            _put(memory, u64(lane), machine.size, states, first + lane)
+            _load_state(memory, u64(lane), machine.size, states, first + lane)
         if call(machine.advance, memory) != 1:
             return RAISED
         for lane in range(count):
@@ -168,6 +173,7 @@ def measure(machine: Machine, sign: float, scoring: ScoreParameters, row: int, s
 
 @inline
 def _outcome(order: float, floor: float, target: float) -> int:
+    """Tell from a trial's score whether it succeeded, failed, is undecided, or broke by not being finite."""
     decided = SUCCESS if order >= target else FAILURE if order < floor else UNDECIDED
     return decided if order - order == 0.0 else BROKEN
 
@@ -178,7 +184,7 @@ def fire(
 ) -> int:
     """Run the trials into `out`. It stops at the first that breaks and returns its index; otherwise −1."""
     end_state, outcome, steps, time, peak, floor, lowest = out
-    memory = _memory(machine, bounds.sign, bounds.scoring, states[0])
+    memory = _new_memory(machine, bounds.sign, bounds.scoring, states[0])
     for i in range(LANES):
         memory[LOW + i], memory[HIGH + i] = bounds.basin, bounds.target
     trial_in, began = np.zeros(LANES, np.uint64), np.zeros(LANES, np.int64)
@@ -203,8 +209,8 @@ def fire(
                 continue
             lane = lowest_bit(free)
             free &= free - u64(1)
-            _put(memory, lane, size, states, parent)
-            _seed(memory, lane, trial % u64(LANES))
+            _load_state(memory, lane, size, states, parent)
+            _seed_lane(memory, lane, trial % u64(LANES))
             trial_in[lane], began[lane], memory[u64(PEAK) + lane] = trial, now, order
             if floors:
                 memory[u64(LOW) + lane], memory[u64(SEEN) + lane] = floor[trial], np.inf
@@ -233,7 +239,7 @@ def fire(
             lane = lowest_bit(done)
             done &= done - u64(1)
             trial, ending = trial_in[lane], _outcome(memory[u64(ORDER) + lane], memory[u64(LOW) + lane], bounds.target)
-            _get(memory, lane, size, end_state, trial)
+            _store_state(memory, lane, size, end_state, trial)
             outcome[trial], steps[trial], time[trial] = ending, now - began[lane], memory[u64(CLOCK) + lane]
             if peaks:
                 peak[trial] = memory[u64(PEAK) + lane]
@@ -261,14 +267,14 @@ def walk(
     states, level, away = walkers
     crossing_state, crossing_walker, crossing_step, crossing_away = out
     reached, levels, basin = log.reached, bounds.levels, bounds.basin
-    memory = _memory(machine, bounds.sign, bounds.scoring, starts[0])
-    size, found, first_level = machine.size, 0, levels[0]
+    memory = _new_memory(machine, bounds.sign, bounds.scoring, starts[0])
+    size, crossed, first_level = machine.size, 0, levels[0]
     for first in range(0, len(keys), LANES):
         count = min(LANES, len(keys) - first)
         _make_seeds(memory, keys[first:])
         for i in range(count):
-            _put(memory, u64(i), size, states, first + i)
-            _seed(memory, u64(i), u64(i))
+            _load_state(memory, u64(i), size, states, first + i)
+            _seed_lane(memory, u64(i), u64(i))
             memory[HIGH + i], memory[SEEN + i] = levels[level[first + i]], -away[first + i]
             memory[TOTAL + i], memory[PEAK + i] = 0.0, -np.inf
         busy = ~u64(0) >> u64(LANES - count)
@@ -289,15 +295,15 @@ def walk(
                 i = int(np.int64(lane))
                 order, walker = memory[ORDER + i], first + i
                 if order != order:
-                    _get(memory, lane, size, states, walker)
-                    return found, walker, step
+                    _store_state(memory, lane, size, states, walker)
+                    return crossed, walker, step
                 at = 0 if memory[HIGH + i] == first_level else level[walker]
                 if at <= bounds.kept and order >= levels[bounds.kept]:
-                    if found < len(crossing_walker):
-                        _get(memory, lane, size, crossing_state, found)
-                        crossing_walker[found], crossing_step[found] = walker, step
-                        crossing_away[found] = now - memory[SEEN + i]
-                    found += 1
+                    if crossed < len(crossing_walker):
+                        _store_state(memory, lane, size, crossing_state, crossed)
+                        crossing_walker[crossed], crossing_step[crossed] = walker, step
+                        crossing_away[crossed] = now - memory[SEEN + i]
+                    crossed += 1
                 while at < len(levels) and order >= levels[at]:
                     reached[walker, at] += 1
                     at += 1
@@ -308,27 +314,27 @@ def walk(
                 level[walker], memory[HIGH + i] = at, levels[at]
         for i in range(count):
             walker = first + i
-            _get(memory, u64(i), size, states, walker)
+            _store_state(memory, u64(i), size, states, walker)
             if memory[HIGH + i] == first_level:
                 level[walker] = 0
             away[walker] = steps - memory[SEEN + i]
             log.time[walker], log.peak[walker] = memory[CLOCK + i], memory[PEAK + i]
             log.mean[walker] = memory[TOTAL + i] / max(steps, 1)
-    return found, -1, steps
+    return crossed, -1, steps
 
 
 @kernel
 def sort_by_walker(crossings: Crossings, walkers: int, out: Crossings) -> None:
-    """A counting sort, which keeps each walker's crossings in order of time."""
+    """Sort crossings by walker into `out`. It is a counting sort, which keeps each walker's in order of time."""
     state, walker, step, away = crossings
     rows = np.zeros(walkers + 1, np.uint64)
-    for each in walker:
-        rows[each + 1] += u64(1)
+    for owner in walker:
+        rows[owner + 1] += u64(1)
     rows = np.cumsum(rows)
-    for i, each in enumerate(walker):
-        row = rows[each]
-        rows[each] = row + u64(1)
-        out.walker[row], out.step[row], out.away[row] = each, step[i], away[i]
+    for i, owner in enumerate(walker):
+        row = rows[owner]
+        rows[owner] = row + u64(1)
+        out.walker[row], out.step[row], out.away[row] = owner, step[i], away[i]
         for coordinate in range(state.shape[1]):
             out.state[row, coordinate] = state[i, coordinate]
 
@@ -344,15 +350,15 @@ def trace(
     bounds: TrialBounds,
     out: Frames,
 ) -> int:
-    """Record the stretches into `out`. One that reaches the gate's target before its last step restarts."""
-    memory = _memory(machine, bounds.sign, bounds.scoring, starts[0])
+    """Record the stretches into `out`. One that reaches the target before its last step restarts."""
+    memory = _new_memory(machine, bounds.sign, bounds.scoring, starts[0])
     ends = np.cumsum(steps - skip + 1)
     for first in range(0, len(keys), LANES):
         count = min(LANES, len(keys) - first)
         _make_seeds(memory, keys[first:])
         for i in range(count):
-            _put(memory, u64(i), machine.size, states, first + i)
-            _seed(memory, u64(i), u64(i))
+            _load_state(memory, u64(i), machine.size, states, first + i)
+            _seed_lane(memory, u64(i), u64(i))
         for step in range(steps[first : first + count].max() + 1):
             if step and not _step(machine, memory):
                 return RAISED
@@ -363,7 +369,7 @@ def trace(
                     _restart(memory, i, starts, keys[stretch], step)
                 if skip[stretch] <= step <= steps[stretch]:
                     row = ends[stretch] - 1 - (steps[stretch] - step)
-                    _get(memory, u64(i), machine.size, out.state, row)
+                    _store_state(memory, u64(i), machine.size, out.state, row)
                     out.time[row] = memory[CLOCK + i]
     return 0
 
@@ -374,14 +380,14 @@ def sample(machine: Machine, states: Array, keys: Array, times: Array, out: Arra
 
     It stops at the first whose clock is NaN, puts its state in the place of its first, and returns its index; else −1.
     """
-    memory, size = _memory(machine, 1.0, ScoreParameters(np.inf, np.inf, 0.0), states[0]), machine.size
+    memory, size = _new_memory(machine, 1.0, ScoreParameters(np.inf, np.inf, 0.0), states[0]), machine.size
     before = np.empty(size * LANES)
     for first in range(0, len(keys), LANES):
         count, taken = min(LANES, len(keys) - first), np.zeros(LANES, np.int64)
         _make_seeds(memory, keys[first:])
         for i in range(count):
-            _put(memory, u64(i), size, states, first + i)
-            _seed(memory, u64(i), u64(i))
+            _load_state(memory, u64(i), size, states, first + i)
+            _seed_lane(memory, u64(i), u64(i))
             memory[HIGH + i] = times[0]
         busy = ~u64(0) >> u64(LANES - count)
         while busy:
@@ -394,7 +400,7 @@ def sample(machine: Machine, states: Array, keys: Array, times: Array, out: Arra
                 i = int(np.int64(lowest_bit(due)))
                 due &= due - u64(1)
                 if memory[CLOCK + i] != memory[CLOCK + i]:
-                    _get(memory, u64(i), size, out[first + i], 0)
+                    _store_state(memory, u64(i), size, out[first + i], 0)
                     return first + i
                 while taken[i] < len(times) and memory[CLOCK + i] >= times[taken[i]]:
                     for coordinate in range(size):

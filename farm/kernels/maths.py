@@ -26,10 +26,12 @@ _LN2 = (0.6931471805599453, 2.3190468138462996e-17)
 _HALF_PI = (1.5707963267948966, 6.123233995736766e-17, -1.4973849048591698e-33)
 _ATANH = tuple(2.0 / (2 * n + 1) for n in range(12, 0, -1))
 _ROOT_HALF = u64(0x3FE6A09E667F3BCD)
+_INLINED = {"forceinline": True, "error_model": "numpy"}
 
 
 @inline
 def _two_to(power: Any) -> Any:
+    """Compute 2^power for a whole power, by writing it into the exponent bits of a double."""
     return as_float((as_bits(power + _ROUND) + u64(1023)) << u64(52))
 
 
@@ -45,7 +47,7 @@ def exp(x: Any) -> Any:
 
 @inline
 def tanh(x: Any) -> Any:
-    """From t = e^(−2|x|) − 1, which keeps its digits near 0."""
+    """Compute tanh x from t = e^(−2|x|) − 1, which keeps its digits near 0."""
     twice = choose(abs(x) > 20.0, -40.0, -2.0 * abs(x))
     power = fma(twice, 1 / _LN2[0], _ROUND) - _ROUND
     rest = fma(power, -_LN2[1], fma(power, -_LN2[0], twice))
@@ -97,7 +99,7 @@ def _log(x: Any) -> Any:
 
 
 def _power(x: Any, y: Any) -> Any:
-    """It carries extra digits, so that a power which is a whole number comes out as one."""
+    """Compute x^y as exp(y·ln x), with extra digits, so that a power which is a whole number comes out as one."""
     high, low = _logarithm(abs(x))
     exponent = choose((y == 0.0) | (high == 0.0), 0.0, y * high)
     lost = choose((abs(exponent) < 700.0) & (exponent != 0.0), fma(y, low, fma(y, high, -exponent)), 0.0)
@@ -113,16 +115,15 @@ def _power(x: Any, y: Any) -> Any:
 
 @inline
 def _real(x: Any) -> Any:
-    """Whether a number with a minus sign has real roots all the same."""
+    """Whether a number with a minus sign is −0 or −∞, whose fractional powers are not NaN."""
     return (x == 0.0) | (x == -math.inf)
 
 
 def _compiles_to(ours: Callable[..., Any]) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """For a function that runs as it is written in plain Python, and as `ours` in a kernel."""
+    """Decorate a function so that it runs as it is written in plain Python, and as `ours` in a kernel."""
 
     def register(function: Callable[..., Any]) -> Callable[..., Any]:
-        options = {"forceinline": True, "error_model": "numpy"}
-        overload(function, jit_options=options, strict=False)(lambda *_: ours)
+        overload(function, jit_options=_INLINED, strict=False)(lambda *_: ours)
         return function
 
     return register
@@ -151,7 +152,7 @@ def factorial(x: Any) -> Any:
 
 
 def _stand_in(ours: Callable[[Any], Any], general: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """A function that compiles to ours for a double, and to NumPy's for anything else."""
+    """Make a function that compiles to `ours` for a double, and to NumPy's `general` one for anything else."""
 
     def function(x: Any) -> Any:
         return general(x)
@@ -162,11 +163,12 @@ def _stand_in(ours: Callable[[Any], Any], general: Callable[[Any], Any]) -> Call
     def typed(x: Any) -> Any:
         return fast if x == types.float64 else function
 
-    overload(function, jit_options={"forceinline": True, "error_model": "numpy"})(typed)
+    overload(function, jit_options=_INLINED)(typed)
     return function
 
 
 def with_members(module: ModuleType, replaced: dict[str, Any]) -> ModuleType:
+    """Copy a module, with some of its members replaced."""
     copy = ModuleType(module.__name__)
     vars(copy).update(vars(module) | replaced)
     return copy
@@ -177,27 +179,29 @@ def raised(x: Any, y: Any) -> Any:
     return x**y
 
 
-def _raised(x: Any, y: Any) -> Any:
+@overload(raised, jit_options=_INLINED, strict=False)  # type: ignore[untyped-decorator]
+def _choose_power(x: Any, y: Any) -> Any:
+    """Tell numba what `raised` compiles to, for arguments of these types."""
     return _power if x == y == types.float64 else raised
 
 
-overload(raised, jit_options={"forceinline": True, "error_model": "numpy"}, strict=False)(_raised)
-
-
-def _stand_ins(ours: dict[str, Any]) -> dict[int, Any]:
+def _by_identity(ours: dict[str, Any]) -> dict[int, Any]:
+    """Map the ids of `math`, NumPy and their functions of these names to versions that use ours."""
     modules = {id(module): with_members(module, ours) for module in (math, np)}
     return modules | {id(getattr(each, name)): ours[name] for each in (math, np) for name in ours.keys() & vars(each)}
 
 
 _FIRST = {ours.__name__: _stand_in(ours, getattr(np, ours.__name__)) for ours in (exp, sin, cos)}
 _LATER = {"tanh": _stand_in(tanh, np.tanh), "log": _stand_in(log, np.log)}
-FIRST_STAND_INS = _stand_ins(_FIRST)
-"""Those of the first release, with which the paths in its stores are replayed."""
-STAND_INS = _stand_ins(_FIRST | _LATER) | {id(operator.pow): raised}
+FIRST_STAND_INS = _by_identity(_FIRST)
+"""The stand-ins of the first release, with which the paths in its stores are replayed."""
+STAND_INS = _by_identity(_FIRST | _LATER) | {id(operator.pow): raised}
 """What to use in place of a module or function, by its identity."""
 
 
-def _apart(ours: Callable[..., Any]) -> Callable[..., Any]:
+def _never_inlined(ours: Callable[..., Any]) -> Callable[..., Any]:
+    """Wrap one of our functions so that compiled code calls it, and never inlines it."""
+
     @called
     def function(*arguments: Any) -> Any:
         stay_apart()
@@ -207,7 +211,7 @@ def _apart(ours: Callable[..., Any]) -> Callable[..., Any]:
 
 
 SCALAR_SCOPE: dict[str, Any] = {
-    "np": with_members(np, {each.__name__: _apart(each) for each in (exp, sin, cos)}),
-    "ours": with_members(sys.modules[__name__], {each.__name__: _apart(each) for each in (log, power)}),
+    "np": with_members(np, {each.__name__: _never_inlined(each) for each in (exp, sin, cos)}),
+    "ours": with_members(sys.modules[__name__], {each.__name__: _never_inlined(each) for each in (log, power)}),
 }
 """The globals of formulas in code that is not vectorised. Calling these compiles far faster than inlining them."""

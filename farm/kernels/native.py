@@ -25,12 +25,12 @@ def kernel(function: Function) -> Function:
 
 
 def inline(function: Function) -> Function:
-    """Compile a function that must melt into its caller for the caller's loop to vectorise."""
+    """Compile a function that must be inlined into its caller for the caller's loop to vectorise."""
     return cast(Function, numba.njit(nogil=True, error_model="numpy", forceinline=True)(function))
 
 
 def called(function: Function) -> Function:
-    """Compile a function that need not melt into its callers. It would otherwise inherit their `forceinline`."""
+    """Compile a function that need not be inlined into its callers. It would otherwise inherit their `forceinline`."""
     return cast(Function, numba.njit(nogil=True, error_model="numpy", forceinline=False)(function))
 
 
@@ -40,7 +40,7 @@ def intrinsic(definition: Callable[..., Any]) -> Callable[..., Any]:
 
 @intrinsic
 def stay_apart(_: Any) -> Any:
-    """Keep the function that calls this from melting into its own callers."""
+    """Keep the function that calls this from being inlined into its own callers."""
     return types.void(), lambda _context, builder, _signature, _args: builder.function.attributes.add("noinline")
 
 

@@ -25,7 +25,7 @@ _WEIGHTS = FIRST_LAYER * (INPUTS + 1) + SECOND_LAYER * (FIRST_LAYER + 1) + SECON
 
 @inline
 def _ramp(x: Any) -> Any:
-    """0 far below 0 and x far above, with a parabola in between."""
+    """Apply the activation function, a smooth ReLU: 0 below −1 and x above 1, with a parabola in between."""
     zero, two = f32(0), f32(2)
     raised = choose(x + f32(1) > zero, x + f32(1), zero)
     inner = choose(raised < two, raised, two)
@@ -34,7 +34,11 @@ def _ramp(x: Any) -> Any:
 
 @inline
 def _layer(rows: Array, width: int, weights: Array, first: int, source: int, reads: int, used: int, units: int) -> None:
-    """Its weights begin at `first`, and its units follow the rows that it reads. All but the first `used` are 0."""
+    """Compute one layer of `units` neurons, from the `reads` rows at `source`, into the rows that follow those.
+
+    Its weights begin at `first`. Only the first `used` inputs can differ from 0. A single unit is the output, and gets
+    no activation.
+    """
     for unit in range(units):
         own, out = first + unit * (reads + 1), (source + reads + unit) * width
         if width == LANES:
@@ -51,6 +55,7 @@ def _layer(rows: Array, width: int, weights: Array, first: int, source: int, rea
 
 @inline
 def _network(constants: Array, rows: Array, width: int) -> None:
+    """Evaluate the network on rows of `width` lanes: centre and wrap the features, project them, and run the layers."""
     period, count, geometry = constants[4], int(constants[5]), _HEAD + (_WEIGHTS + 1) // 2
     for lane in range(width):
         rows[u64((TIME + 1) * width + lane)] = 0.0
@@ -88,18 +93,19 @@ def _network(constants: Array, rows: Array, width: int) -> None:
 
 @kernel
 def on_lanes(constants: Array, rows: Array) -> None:
-    """From the rows of the time and the features, which it spoils, to the row VALUE."""
+    """Evaluate the network for all lanes into the row VALUE. The rows of the time and the features are overwritten."""
     _network(constants, rows, LANES)
 
 
 @kernel
 def on_one(constants: Array, rows: Array) -> None:
-    """The same, with rows of one number."""
+    """Evaluate the network for one state, as `on_lanes` does, with rows of one number."""
     _network(constants, rows, 1)
 
 
 @kernel
 def on_rows(constants: Array, features: Array, times: Array, values: Array) -> None:
+    """Evaluate the network for each row of `features` and its time, into `values`."""
     rows = np.zeros(WORK_ROWS + features.shape[1])
     for i in range(len(values)):
         rows[TIME] = times[i]

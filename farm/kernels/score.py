@@ -22,7 +22,7 @@ IN_A, TOO_LATE = -2 * FAR, -3 * FAR
 
 
 class ScoreParameters(NamedTuple):
-    """What goes into the score of a model with regions or a clock, besides those."""
+    """The numbers that go into the score of a model with regions or a clock."""
 
     edge: float = np.inf  # of B, as sign·λ
     deadline: float = np.inf
@@ -87,6 +87,7 @@ class Thresholds(NamedTuple):
         return ScoreParameters(self.sign * self.b_edge, (self.deadline or np.inf) * LATE, self.speed)
 
     def _threshold(self, interface: float) -> float:
+        """Convert an interface's value of λ to the score at which it is reached."""
         return FAR if self.scored and interface == self.b_edge else self.sign * interface
 
     def in_a(self, scores: Array) -> Array:

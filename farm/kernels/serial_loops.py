@@ -30,22 +30,22 @@ def build_loops(
     score: Callable[[Any, float, float, ScoreParameters], float],
     decorate: Callable[[Any], Any],
 ) -> Loops:
-    """The loops around an engine's three operations; `serial.Engine` says what they do.
+    """Build the loops around an engine's `begin`, `advance` and `save`. `decorate` may compile each.
 
     `holds_nan` says whether its state has gone NaN. A λ that counts things stays finite then, and looks like A.
-    `score(engine, λ, sign, rule)` gives that of its present state.
+    `score(engine, λ, sign, scoring)` gives the score of its present state.
     """
 
     def measure(engine: Any, states: Array, key: Any, orders: Array) -> None:
         for i in range(len(states)):
             orders[i] = begin(engine, states[i], key)
 
-    def scores(engine: Any, states: Array, key: Any, sign: float, scoring: ScoreParameters, found: Array) -> None:
+    def scores(engine: Any, states: Array, key: Any, sign: float, scoring: ScoreParameters, out: Array) -> None:
         for i in range(len(states)):
-            found[i] = score(engine, begin(engine, states[i], key), sign, scoring)
+            out[i] = score(engine, begin(engine, states[i], key), sign, scoring)
 
     def fire(engine: Any, states: Array, parents: Array, keys: Array, bounds: TrialBounds, out: Trials) -> int:
-        """Returns the index of the first trial that broke, or −1."""
+        """Run the trials into `out`. Return the index of the first that broke, or −1."""
         sign, basin, target, max_steps, scoring = bounds
         end_state, outcome, lengths, times, peaks, floors, lowest = out
         for trial in range(len(keys)):
@@ -81,9 +81,9 @@ def build_loops(
         out: Crossings,
         log: WalkLog,
     ) -> tuple[int, int, int]:
-        """Moves the walkers in place. Returns the number of crossings, the walker that broke or −1, and its step."""
+        """Move the walkers in place. Return the number of crossings, the walker that broke or −1, and its step."""
         sign, basin, levels, scoring, kept = bounds
-        found = 0
+        crossed = 0
         for walker in range(len(keys)):
             begin(engine, walkers.state[walker], keys[walker])
             level, away = int(walkers.level[walker]), int(walkers.away[walker])
@@ -93,7 +93,7 @@ def build_loops(
                 order = score(engine, order, sign, scoring)
                 if not math.isfinite(order) or ((step == steps or order >= levels[-1]) and holds_nan(engine)):
                     save(engine, walkers.state, walker)
-                    return found, walker, step
+                    return crossed, walker, step
                 time, total, peak, away = time + passed, total + order, max(peak, order), away + 1
                 if order < basin:
                     level, away, next_level = 0, 0, float(levels[0])
@@ -101,10 +101,10 @@ def build_loops(
                         break
                 elif order >= next_level:
                     if level <= kept and order >= levels[kept]:
-                        if found < len(out.walker):
-                            save(engine, out.state, found)
-                            out.walker[found], out.step[found], out.away[found] = walker, step, away
-                        found += 1
+                        if crossed < len(out.walker):
+                            save(engine, out.state, crossed)
+                            out.walker[crossed], out.step[crossed], out.away[crossed] = walker, step, away
+                        crossed += 1
                     while level < len(levels) and order >= levels[level]:
                         log.reached[walker, level] += 1
                         level += 1
@@ -117,7 +117,7 @@ def build_loops(
             save(engine, walkers.state, walker)
             walkers.level[walker], walkers.away[walker] = level, away
             log.time[walker], log.mean[walker], log.peak[walker] = time, total / max(steps, 1), peak
-        return found, -1, steps
+        return crossed, -1, steps
 
     def trace(
         engine: Any,
@@ -129,6 +129,7 @@ def build_loops(
         bounds: TrialBounds,
         out: Frames,
     ) -> None:
+        """Record the stretches into `out`. One that reaches the target before its last step restarts."""
         row = 0
         for i in range(len(keys)):
             begin(engine, states[i], keys[i])

@@ -80,10 +80,10 @@ def children(parents: Any, indices: Any) -> Array:
 
 def key(seed: int, use: Use, *place: Any) -> Array:
     """The key of a place. Parts of the place may be arrays, which broadcast."""
-    found = children(0x66667366_61726D00, seed)
+    keys = children(0x66667366_61726D00, seed)
     for part in (int(use), *place):
-        found = children(found, part)
-    return found
+        keys = children(keys, part)
+    return keys
 
 
 @inline
@@ -107,6 +107,7 @@ def draw(a: Any, b: Any, c: Any, d: Any) -> tuple[Any, Any, Any, Any, Any]:
 
 @inline
 def _one_to_two(bits: Any) -> Any:
+    """Make a uniform number in [1, 2) from the top 52 of some random bits."""
     return as_float((bits >> u64(12)) | _ONE)
 
 
@@ -140,7 +141,7 @@ def reduced(bits: Any) -> tuple[Any, Any]:
 
 @inline
 def minus_log(power: Any, s: Any) -> Any:
-    """−ln u from those two, since −ln m = 2 atanh s."""
+    """Compute −ln u from the two numbers that `reduced` gives, since −ln m = 2 atanh s."""
     return fma(power, -_LN2, s * polynomial(s * s, _ATANH))
 
 
@@ -153,7 +154,7 @@ def exponential(bits: Any) -> Any:
 
 @inline
 def sine_and_cosine(angle: Any) -> tuple[Any, Any]:
-    """Of an angle within 45° of 0."""
+    """Compute the sine and the cosine of an angle within 45° of 0."""
     square = angle * angle
     return angle * polynomial(square, _SINE), polynomial(square, _COSINE)
 

@@ -10,7 +10,7 @@ from farm.models.continuous.sde import SDE, State
 from farm.models.regions import Given, GivenFeatures, Products
 
 
-def _amplitude(epsilon: float) -> float:
+def _noise_strength(epsilon: float) -> float:
     if not epsilon > 0:
         raise InputError(f"epsilon is the variance of the noise and must be positive, not {epsilon!r}.")
     return math.sqrt(epsilon)
@@ -21,8 +21,9 @@ def _first_coordinate(state: State) -> float:
 
 
 def _well(drift: Any, epsilon: float, dt: float, start: Any, order: Given | None, starts: Any, **more: Any) -> Model:
+    """Make the SDE of a built-in model. Unless the user says otherwise, λ is x and it begins at `start`."""
     start, order = start if starts is None else None, _first_coordinate if order is None else order
-    return SDE(drift, noise=_amplitude(epsilon), dt=dt, start=start, order=order, starts=starts, **more)
+    return SDE(drift, noise=_noise_strength(epsilon), dt=dt, start=start, order=order, starts=starts, **more)
 
 
 def maier_stein(
@@ -122,7 +123,7 @@ def reactions(
     molecules_per_unit: float | None = None,
     literal_powers: bool = False,
 ) -> Model:
-    """A network written in the workflow file, or read from an SBML file."""
+    """Make a network that is written in the workflow file, or read from an SBML file."""
     from farm.models.reactions.model import Reactions
 
     if (reactions is None) == (sbml is None):

@@ -13,7 +13,7 @@ from farm.arrays import Array
 from farm.errors import RunError
 from farm.kernels import lanes, network, streams
 from farm.kernels.buffers import Crossings, Frames, Trials, Walkers, WalkLog
-from farm.kernels.cache import Kernel, kernel_of
+from farm.kernels.cache import MachineCode, kernel_of
 from farm.kernels.jit import compile_failure, jitted
 from farm.kernels.maths import FIRST_STAND_INS, STAND_INS
 from farm.kernels.native import LANES, inline
@@ -23,7 +23,7 @@ from farm.models.loop_model import LoopModel
 from farm.models.question import NO_EDGES
 from farm.notices import Notice
 
-_compiled: dict[str, Kernel] = {}
+_compiled: dict[str, MachineCode] = {}
 _compiling = threading.Lock()
 
 
@@ -128,7 +128,7 @@ class VectorModel(LoopModel):
         self._machine = lanes.Machine(_compiled[name].address, len(self.start), self._normals, spare, constants)
         return []
 
-    def _compile(self) -> Kernel:
+    def _compile(self) -> MachineCode:
         functions, question = self._functions(), self.question
         names = {name: jitted(value, stand_ins=self._stand_ins) for name, value in functions.items()}
         order = [self._time_source(), "order = 0.0", *self._order_source()]

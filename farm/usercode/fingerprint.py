@@ -23,7 +23,8 @@ _PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
 _DEEPEST = 12
 
 
-def _source(function: FunctionType) -> str:
+def _source_hash(function: FunctionType) -> str:
+    """Hash a function's source without its docstrings, comments and spaces, or its bytecode if there is no source."""
     try:
         text = inspect.getsource(function)
     except (OSError, SyntaxError, TypeError):
@@ -35,13 +36,14 @@ class Ready:
     """The base of the functions in `farm.order`, whose fields say all that they do."""
 
 
-class _Walker:
+class _Flattener:
     """Flattens values into `parts`, a text for each dotted name."""
 
     def __init__(self, thorough: bool = False, within: tuple[int, ...] = ()) -> None:
-        """Only a `thorough` one looks into deques and slots, which recorded fingerprints leave out.
+        """Start with no parts. Only if `thorough` does it look into deques and slots, which fingerprints leave out.
 
-        A long container gets a walker of its own. `within` are those around it, to which their items may refer back.
+        A long container gets a flattener of its own. `within` has the ids of the containers around it, to
+        which its items may refer back.
         """
         self._thorough, self._within = thorough, within
         self.parts: dict[str, str] = {}
@@ -50,14 +52,15 @@ class _Walker:
         self._open: list[int] = []
 
     def add(self, name: str, value: Any, attributes: list[str] | None = None) -> None:
+        """Record a value by name, unless it is too deep or contains itself. Of a module, only `attributes` count."""
         value = getattr(value, "py_func", value) if callable(value) else value
         if id(value) in self._open or id(value) in self._within or len(self._open) > _DEEPEST:
             return
         self._open.append(id(value))
-        self._add(name, value, attributes or [])
+        self._add_by_type(name, value, attributes or [])
         self._open.pop()
 
-    def _add(self, name: str, value: Any, attributes: list[str]) -> None:
+    def _add_by_type(self, name: str, value: Any, attributes: list[str]) -> None:
         if isinstance(value, np.ndarray | np.generic) and value.dtype != object:
             small = value.size <= 8
             self.parts[name] = repr(value.tolist()) if small else f"#{value.shape} {short_hash(value.tobytes())}"
@@ -87,9 +90,10 @@ class _Walker:
             self._add_object(name, value)
 
     def _add_container(self, name: str, value: Any, attributes: list[str]) -> None:
+        """Record each item of a container, or one hash of them all if there are more than 64."""
         if is_users(type(value)):
             self.classes[type(value).__qualname__] = type(value)
-        inner = self if len(value) <= 64 or self._thorough else _Walker(within=(*self._within, id(value)))
+        inner = self if len(value) <= 64 or self._thorough else _Flattener(within=(*self._within, id(value)))
         if isinstance(value, set | frozenset):
             value = sorted(value, key=repr)
         for label, item in value.items() if isinstance(value, dict) else enumerate(value):
@@ -98,31 +102,30 @@ class _Walker:
             self.parts[name] = f"#{short_hash(repr(inner.parts))}"
 
     def _add_function(self, name: str, function: FunctionType) -> None:
+        """Record a function's code, and the closure, defaults and globals that it reads."""
         code, names = function.__code__, names_in(function.__code__)
         if code.co_filename.startswith(PACKAGE_FOLDER + "/"):
             # Built-in models keep their meaning in every version, whatever happens to their code.
             self.parts[name] = f"farm {function.__qualname__}"
         else:
-            self.parts[name], self.sources[name] = f"#{bytecode(code)}", _source(function)
+            self.parts[name], self.sources[name] = f"#{bytecode(code)}", _source_hash(function)
         for label, value in captured(function).items():
             self.add(f"{name}.{label}", value, names)
         self.add(f"{name}.defaults", function.__defaults__ or ())
         self.add(f"{name}.defaults", function.__kwdefaults__ or {})
         for label in names:
-            value = function.__globals__.get(label, _Walker)
-            library = (
-                isinstance(value, FunctionType) and value.__module__ != function.__module__ and not is_users(value)
-            )
-            if library:
+            value = function.__globals__.get(label, _Flattener)
+            if isinstance(value, FunctionType) and value.__module__ != function.__module__ and not is_users(value):
                 self.parts[f"{name}.{label}"] = value.__qualname__
-            elif value is not _Walker and not label.startswith("__"):
+            elif value is not _Flattener and not label.startswith("__"):
                 self.add(f"{name}.{label}", value, names)
 
     def _add_object(self, name: str, value: Any) -> None:
+        """Record an object or a class by its type's name, with the members of those that the user defined."""
         kind = value if isinstance(value, type) else type(value)
         self.parts[name] = f"{kind.__name__} {getattr(value, '__name__', '')}".strip()
         holders = [base for base in reversed(kind.__mro__) if is_users(base)]
-        self.classes |= {each.__qualname__: each for each in holders}
+        self.classes |= {holder.__qualname__: holder for holder in holders}
         if kind is not value and (holders or kind.__name__ in ("SimpleNamespace", "Namespace")):
             holders.append(value)
         for holder in holders:
@@ -140,29 +143,29 @@ class _Walker:
 
 
 def classes_in(*values: Any) -> dict[str, type]:
-    """The user's own classes that these values hold or their code names."""
-    walker = _Walker(thorough=True)
-    walker.add("", values)
-    return dict(sorted(walker.classes.items()))
+    """Find the user's own classes that these values hold or their code names."""
+    flattener = _Flattener(thorough=True)
+    flattener.add("", values)
+    return dict(sorted(flattener.classes.items()))
 
 
 def differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
-    """A phrase for each part of the model that is not what it was."""
+    """Write a phrase for each part of the model that differs between two fingerprints."""
     before, after = old["parts"], new["parts"]
     if old["python"] != new["python"]:
         before, after = (each["parts"] | {k: f"#{v}" for k, v in each["sources"].items()} for each in (old, new))
-    found = []
+    notes = []
     for name in sorted({*before, *after}):
         was, now = before.get(name, "absent"), after.get(name, "absent")
         if was != now:
             opaque = was.startswith("#") or now.startswith("#")
-            found.append(f"the model's {name} changed" if opaque else f"the model's {name} was {was} and is now {now}")
-    return found
+            notes.append(f"the model's {name} changed" if opaque else f"the model's {name} was {was} and is now {now}")
+    return notes
 
 
 def fingerprint_of(values: dict[str, Any]) -> dict[str, Any]:
     """Flatten named values and functions into texts that can be stored, and compared by `differences`."""
-    walker = _Walker()
+    flattener = _Flattener()
     for name, value in values.items():
-        walker.add(name, value)
-    return {"python": _PYTHON, "parts": walker.parts, "sources": walker.sources}
+        flattener.add(name, value)
+    return {"python": _PYTHON, "parts": flattener.parts, "sources": flattener.sources}

@@ -59,13 +59,13 @@ def names_in(code: CodeType) -> list[str]:
 
 
 def captured(function: Any) -> dict[str, Any]:
-    """The variables of enclosing functions that it uses. One that only some branch assigns may have no value."""
-    found = {}
+    """Collect the variables in a function's closure, by name. Any that was never assigned is left out."""
+    values = {}
     if cells := getattr(function, "__closure__", None):
         for name, cell in zip(function.__code__.co_freevars, cells, strict=True):
             with contextlib.suppress(ValueError):
-                found[name] = cell.cell_contents
-    return found
+                values[name] = cell.cell_contents
+    return values
 
 
 def short_hash(data: str | bytes) -> str:
@@ -73,6 +73,8 @@ def short_hash(data: str | bytes) -> str:
 
 
 def bytecode(code: CodeType) -> str:
+    """Hash a function's instructions, in a way that its line breaks, comments and file name do not affect."""
+
     def argument(instruction: dis.Instruction) -> str:
         value = instruction.argval
         if isinstance(value, CodeType):
@@ -85,7 +87,7 @@ def bytecode(code: CodeType) -> str:
 
     # Padding comes and goes with line breaks, so it is dropped and jumps are counted in instructions.
     kept = [each for each in dis.get_instructions(code) if each.opname not in ("NOP", "EXTENDED_ARG")]
-    offsets = [each.offset for each in kept]
+    offsets = [instruction.offset for instruction in kept]
     return short_hash(repr((code.co_varnames[: code.co_argcount], [(each.opname, argument(each)) for each in kept])))
 
 
@@ -95,12 +97,12 @@ def takes_time(function: Any, usual: int = 1) -> bool:
         parameters = inspect.signature(getattr(function, "py_func", function)).parameters.values()
     except (TypeError, ValueError):
         return False
-    return (
-        sum(each.default is each.empty and each.kind <= each.POSITIONAL_OR_KEYWORD for each in parameters) == usual + 1
-    )
+    required = sum(each.default is each.empty and each.kind <= each.POSITIONAL_OR_KEYWORD for each in parameters)
+    return required == usual + 1
 
 
 def place_of(function: Any) -> str:
+    """Write " (file, line n)" for where a function is defined, or "" if it has no code."""
     code: CodeType | None = getattr(getattr(function, "py_func", function), "__code__", None)
     return f" ({code.co_filename}, line {code.co_firstlineno})" if code else ""
 

@@ -13,7 +13,7 @@ from farm.usercode.inspection import is_users
 
 
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
-    """A generator that a model holds starts afresh on each worker. As copies, all would give the same noise."""
+    """Pickles random generators without their state. As copies, they would give every worker the same noise."""
 
     def reducer_override(self, thing: Any) -> Any:
         if type(thing) is random.Random or isinstance(thing, np.random.BitGenerator):
@@ -24,6 +24,7 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
 
 
 def by_value(thing: Any) -> bytes:
+    """Pickle something together with the code that it needs from the user's own modules."""
     already = cloudpickle.list_registry_pickle_by_value()
     own = [
         module

@@ -29,7 +29,7 @@ MOST_ON_LANES = 30
 
 
 def numbers(name: str, value: Any) -> Array:
-    """A number or an array of them, as finite doubles."""
+    """Convert a user's number or array to finite doubles. `name` names it in the error."""
     try:
         array = np.array(value)
         array = array if array.dtype.kind == "c" else array.astype(float, order="C")
@@ -51,29 +51,29 @@ def positive_number(name: str, value: Any) -> float:
     return float(value)
 
 
-def _copy(state: Any) -> Any:
+def _copy_if_array(state: Any) -> Any:
     return state.copy() if isinstance(state, np.ndarray) else state
 
 
 def value_at_start(read: StateFunction, start: Any) -> Array:
     """Call a user's function in Python, where a mistake gives a better message than in compiled code."""
-    name, state = f"{read.role}{place_of(read.given)}", _copy(start)
+    name, state = f"{read.role}{place_of(read.given)}", _copy_if_array(start)
     try:
         with np.errstate(all="ignore"):
-            value, again = _copy(read(state)), read(_copy(start))
+            value, again = _copy_if_array(read(state)), read(_copy_if_array(start))
     except Exception as error:
-        given = ", ".join(getattr(start, "_species", ())[:30]) or f"{len(start)} number{'s' * (len(start) > 1)}"
+        given = ", ".join(getattr(start, "_species", ())[:30]) or f"{len(start)} number{'s' if len(start) > 1 else ''}"
         given = f"tuple of {given}" if isinstance(start, tuple) else f"array of shape {start.shape}"
         raise InputError(f"{raised_in(read.role, error)}, at the start state. It is given one {given}.") from None
-    found = numbers(f"What {name} returns at the start state", value)
+    array = numbers(f"What {name} returns at the start state", value)
     if not np.array_equal(state, start):
         raise InputError(f"{name} changes the array that it is given. Work on a copy of it.")
-    if not np.array_equal(found, again):
+    if not np.array_equal(array, again):
         raise InputError(
             f"{name} gave two different values at the start state. It must depend on the state alone, and draw no "
             "random numbers. For noise of your own, use farm.Stepper."
         )
-    return found
+    return array
 
 
 def check_order(order: StateFunction, start: Any) -> None:
@@ -93,7 +93,7 @@ class ContinuousModel(VectorModel):
     def _read_functions(
         self, given: dict[str, Any], order: Any, in_a: Any, in_b: Any, features: Any, names: Mapping[str, str]
     ) -> None:
-        """`given` has the functions of the dynamics, by name. The start must have been set."""
+        """Read the functions of the dynamics (`given`, by name), λ and the regions. The start must have been set."""
         size = indexable(self.start)
         names = names if size else {}
         self._dynamics = {role: StateFunction.of(role, each, names, size) for role, each in given.items()}
@@ -102,61 +102,64 @@ class ContinuousModel(VectorModel):
         self._choose_form()
 
     @property
-    def _read(self) -> dict[str, StateFunction]:
+    def _by_role(self) -> dict[str, StateFunction]:
         """The functions of the dynamics and λ, by the names of their arguments."""
         return self._dynamics | ({"order": self.question.order} if self.question.order else {})
 
     def _argument(self, role: str, state: Any) -> Any:
-        """What the function of this name gets of a state."""
+        """Pick the part of a state that the function of this role gets."""
         return state
 
-    def _value(self, role: str, state: Any) -> Array:
-        return value_at_start(self._read[role], self._argument(role, state))
+    def _checked_value(self, role: str, state: Any) -> Array:
+        """Call the function of this role on a state in plain Python, with the checks of `value_at_start`."""
+        return value_at_start(self._by_role[role], self._argument(role, state))
 
     @abstractmethod
     def _check_dynamics(self, start: Any) -> None:
         """Raise InputError unless the functions return what the scheme needs, given this form of the start."""
 
-    def _trouble(self, start: Any) -> tuple[float, InputError] | None:
-        """How many checks this form of the start passes, and the error of the next."""
+    def _first_failure(self, start: Any) -> tuple[float, InputError] | None:
+        """Try the functions on the start, as a tuple or an array. Return how far they got, and any error."""
         checks: list[Callable[[], Any]] = [lambda: self._check_dynamics(start)]
-        checks += [lambda: check_order(self._read["order"], start)] * self.question.has_order
-        checks += [lambda: self.question.regions.try_on(_copy(start))]
-        checks += [lambda: self.question.features and self.question.features(_copy(start), 0.0)]
+        if self.question.has_order:
+            checks.append(lambda: check_order(self._by_role["order"], start))
+        checks += [lambda: self.question.regions.try_on(_copy_if_array(start))]
+        checks += [lambda: self.question.features and self.question.features(_copy_if_array(start), 0.0)]
         for passed, check in enumerate(checks):
             try:
                 check()
             except InputError as error:
                 # A function that returned something wrong got further than one that raised an exception.
-                return passed + 0.5 * (error.__context__ is None), error
+                return passed + (0.5 if error.__context__ is None else 0.0), error
         return None
 
-    def _differing(self) -> str | None:
-        """A function to which a tuple means something else than an array, as it does in `2 * state`."""
+    def _form_dependent_function(self) -> str | None:
+        """Name a function that gives other values for a tuple than for an array, as `2 * state` does, if any."""
         nearby = self.start + 0.01 * (1 + abs(self.start)) * np.sin(np.arange(len(self.start)) + 1.0)
-        for role in self._read:
+        for role in self._by_role:
             for state in (self.start, nearby):
                 try:
-                    one, other = self._value(role, state), self._value(role, tuple(state.tolist()))
+                    one, other = self._checked_value(role, state), self._checked_value(role, tuple(state.tolist()))
                 except InputError:
                     continue
                 if one.size != other.size or not np.allclose(one.ravel(), other.ravel(), 1e-6, 1e-9 * abs(one).max()):
-                    return f"{role}{place_of(self._read[role].given)}"
+                    return f"{role}{place_of(self._by_role[role].given)}"
         return None
 
     def _choose_form(self) -> None:
-        as_array, short = self._trouble(self.start), len(self.start) <= MOST_ON_LANES
-        as_tuple = self._trouble(tuple(self.start.tolist())) if self.start.ndim == 1 else as_array
+        """Find whether the user's functions take tuples, arrays or both. If neither, raise the likelier error."""
+        as_array, short = self._first_failure(self.start), len(self.start) <= MOST_ON_LANES
+        as_tuple = self._first_failure(tuple(self.start.tolist())) if self.start.ndim == 1 else as_array
         if as_array and as_tuple:
             raise (as_tuple if short and as_tuple[0] >= as_array[0] else as_array)[1]
         self._takes_arrays, self._takes_tuples = not as_array, self.start.ndim == 1 and not as_tuple
-        if self._takes_arrays and self._takes_tuples and (name := self._differing()):
+        if self._takes_arrays and self._takes_tuples and (name := self._form_dependent_function()):
             self._takes_arrays, self._takes_tuples = not short, short
             given, convert = ("a tuple", "np.array") if short else ("an array", "tuple")
             self._notes = [notice("tuple_or_array", function=name, given=given, convert=convert)]
 
     @property
-    def _first_argument(self) -> Any:
+    def _accepted_start(self) -> Any:
         """The start, in a form that the functions take."""
         return self.plain(self.start) if self._takes_arrays else self._start_argument
 
@@ -165,18 +168,18 @@ class ContinuousModel(VectorModel):
         return self._takes_tuples and len(self.start) <= MOST_ON_LANES
 
     def ready(self, clocked: bool, fit: Fit | None = None) -> tuple[Model, list[Notice]]:
-        found, reason = None, ""
+        on_lanes, reason = None, ""
         if self._fits_lanes:
             try:
                 self._check_features_compile()
-                found = super().ready(clocked, fit)
+                on_lanes = super().ready(clocked, fit)
             except Uncompilable as error:
                 reason = error.reason
-        model, notes = found or OnArrays(self, self._array_step, not self._takes_arrays, reason).ready(clocked, fit)
+        model, notes = on_lanes or OnArrays(self, self._array_step, not self._takes_arrays, reason).ready(clocked, fit)
         return model, [*self._notes, *notes]
 
     def _check_features_compile(self) -> None:
-        """They join the kernel only once λ is learned, which is too late to leave the lanes."""
+        """Raise Uncompilable if the features do not compile. Once λ is learned, it is too late to leave the lanes."""
         if self.question.features and not self.question.features.formulas:
             state = numba.typeof(self._start_argument)
             try:
@@ -187,32 +190,35 @@ class ContinuousModel(VectorModel):
 
     @abstractmethod
     def _array_step(self, on_array: Callable[[StateFunction], Any]) -> tuple[Callable[..., float], int]:
-        """`step(state, rng, t, memo)`, and the length of `memo`. `on_array` gives a function of (array, t)."""
+        """Build `step(state, rng, t, memo)` for arrays, and return it with the length of its work array `memo`.
+
+        `on_array` turns one of the user's functions into a function of (array, t).
+        """
 
     def _functions(self) -> dict[str, Any]:
-        return {f"{role}_at": each.function for role, each in self._read.items()}
+        return {f"{role}_at": each.function for role, each in self._by_role.items()}
 
     def _state_source(self) -> list[str]:
         return [f"state = ({''.join(f'{coordinate(i)}, ' for i in range(self._size))})"]
 
     def _order_source(self) -> list[str]:
-        # A coordinate that is not finite spoils λ even if λ does not depend on it.
+        # A coordinate that is not finite makes λ NaN, even if λ does not depend on it.
         total = " + ".join(f"state[{i}]" for i in range(self._size))
-        order = self._read["order"].source("order_at") if self.question.has_order else "0.0"
+        order = self._by_role["order"].source("order_at") if self.question.has_order else "0.0"
         return [*self._state_source(), f"value = {order} + 0.0 * ({total})"]
 
-    def _pull(self, role: str) -> Callable[[Array], Array]:
-        """One of the functions at time 0, from a flat array of what it gets to a flat array."""
-        shape = np.shape(self._argument(role, self._first_argument))
+    def _flat_function(self, role: str) -> Callable[[Array], Array]:
+        """Wrap the function of this role as one from a flat array to a flat array, at time 0."""
+        shape = np.shape(self._argument(role, self._accepted_start))
 
         def pull(flat: Array) -> Array:
             state = flat.reshape(shape).copy() if self._takes_arrays else tuple(flat.tolist())
-            return np.asarray(self._read[role](state), float).ravel()
+            return np.asarray(self._by_role[role](state), float).ravel()
 
         return pull
 
     def why_broken(self, state: Array) -> str:
         if np.isfinite(state).all():
             return "the order parameter is NaN or infinite there. Make `order` finite for every state"
-        functions = "drift and noise are" if "drift" in self._read else "the force is"
+        functions = "drift and noise are" if "drift" in self._by_role else "the force is"
         return f"the state is NaN or infinite. Check that {functions} finite everywhere, or use a smaller dt"

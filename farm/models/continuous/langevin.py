@@ -23,19 +23,19 @@ from farm.models.vector import coordinate, lane_loop
 from farm.usercode.inspection import place_of
 
 _MOST_TURN = 0.7
-"""Radians of the fastest vibration in a step. The scheme is stable up to 2."""
+"""The most radians by which the fastest vibration should turn in a step. The scheme is stable up to 2."""
 
 
 @kernel
 def _unrelated_normal(seed: float) -> float:
-    """A normal variate from the bits of another, which are hashed."""
+    """Make an independent normal variate by hashing the bits of another."""
     bits = as_bits(seed)
     return float(streams.normals(streams.exponential(streams.child(bits, 0)), streams.child(bits, 1))[0])
 
 
 @kernel
-def _push(v: Array, force: Array, factor: Array, known: Array) -> None:
-    """B: half a step's change of the velocities, which `known` keeps for the next step."""
+def _half_kick(v: Array, force: Array, factor: Array, known: Array) -> None:
+    """Do BAOAB's step B: add half a step's force to the velocities. `known` keeps that change for the next step."""
     if len(force) != len(v):
         raise ValueError("force returned another count of values than at the start")
     for i in range(len(v)):
@@ -44,8 +44,8 @@ def _push(v: Array, force: Array, factor: Array, known: Array) -> None:
 
 
 @kernel
-def _drift(x: Array, v: Array, normal: Array, kept: Array, spread: Array, half_dt: float) -> None:
-    """A, O and A."""
+def _move_with_friction(x: Array, v: Array, normal: Array, kept: Array, spread: Array, half_dt: float) -> None:
+    """Do BAOAB's steps A, O and A: move for half a step, damp the velocities and add noise, and move again."""
     for i in range(len(x)):
         after = kept[i] * v[i] + spread[i] * normal[i]
         x[i], v[i] = x[i] + half_dt * (v[i] + after), after
@@ -101,10 +101,10 @@ class Langevin(ContinuousModel):
         starts: Sequence[Any] | None = None,
     ) -> None:
         positions = [np.atleast_1d(numbers("start", each)) for each in one_or_many(start, starts)]
-        self._start_from([np.concatenate([each, np.zeros_like(each)]) for each in positions])
+        self._start_from([np.concatenate([position, np.zeros_like(position)]) for position in positions])
         self._shape, self._count = positions[0].shape, positions[0].size
         self.dt, self._kT = positive_number("dt", dt), positive_number("kT", kT)
-        self._mass, self._friction = self._for_each("mass", mass), self._for_each("friction", friction)
+        self._mass, self._friction = self._per_coordinate("mass", mass), self._per_coordinate("friction", friction)
         if self._mass.min() <= 0:
             raise InputError("mass must be positive. For dynamics without inertia, use farm.SDE.")
         if self._friction.min() < 0 or not self._friction.any():
@@ -115,13 +115,13 @@ class Langevin(ContinuousModel):
         if not callable(force):
             raise InputError(f"force must be a function of the positions, not {force!r}.")
         axes = list(enumerate("xyz"[: self._count]))
-        names = {name: f"state[{i}]" for i, name in axes} | {
-            f"v{name}": f"state[{self._count + i}]" for i, name in axes
-        }
+        names = {name: f"state[{i}]" for i, name in axes}
+        names |= {f"v{name}": f"state[{self._count + i}]" for i, name in axes}
         names |= {"v": "state[1]"} if self._count == 1 else {}
         self._read_functions({"force": force}, order, in_a, in_b, features, names)
 
-    def _for_each(self, name: str, given: Any) -> Array:
+    def _per_coordinate(self, name: str, given: Any) -> Array:
+        """Expand a mass or a friction to one value for each coordinate."""
         values = numbers(name, given)
         if values.shape != self._shape[: values.ndim]:
             raise InputError(
@@ -132,16 +132,16 @@ class Langevin(ContinuousModel):
 
     def describe(self) -> dict[str, Any]:
         values = {"mass": self._mass, "friction": self._friction, "kT": self._kT, "dt": self.dt, "start": self.start}
-        return values | {role: each.given for role, each in self._read.items()}
+        return values | {role: each.given for role, each in self._by_role.items()}
 
     def _argument(self, role: str, state: Any) -> Any:
         return state[: self._shape[0]] if role == "force" else state
 
     def _check_dynamics(self, start: Any) -> None:
-        if (shape := np.atleast_1d(self._value("force", start)).shape) != self._shape:
+        if (shape := np.atleast_1d(self._checked_value("force", start)).shape) != self._shape:
             raise InputError(
-                f"force{place_of(self._read['force'].given)} returns the shape {shape}, but start has {self._shape}. "
-                "It is given the positions alone, and must return one value for each."
+                f"force{place_of(self._by_role['force'].given)} returns the shape {shape}, but start has {self._shape}."
+                " It is given the positions alone, and must return one value for each."
             )
 
     @property
@@ -149,7 +149,7 @@ class Langevin(ContinuousModel):
         return self._count
 
     def _factors(self) -> tuple[Array, Array, Array, Array]:
-        """For each coordinate: the thermal speed, B's factor of the force, and O's of the velocity and the noise."""
+        """Compute for each coordinate the thermal speed, B's factor of the force, and O's of velocity and noise."""
         thermal, decay = np.sqrt(self._kT / self._mass), self._friction * self.dt
         return thermal, self.dt / 2 / self._mass, np.exp(-decay), thermal * np.sqrt(-np.expm1(-2 * decay))
 
@@ -159,16 +159,16 @@ class Langevin(ContinuousModel):
     def _step_source(self) -> list[str]:
         n, (thermal, push, kept, spread) = self._count, (each.tolist() for each in self._factors())
         x, v, normal = ([coordinate(first + i) for i in range(n)] for first in (0, n, len(self.start)))
-        indexed = self._value("force", self._start_argument).ndim
-        pushing = [f"state = ({', '.join(x)},)", f"force = {self._read['force'].source('force_at')}"]
-        pushing += [f"{v[i]} += {push[i]!r} * force{f'[{i}]' * indexed}" for i in range(n)]
+        indexed = self._checked_value("force", self._start_argument).ndim
+        pushing = [f"state = ({', '.join(x)},)", f"force = {self._by_role['force'].source('force_at')}"]
+        pushing += [f"{v[i]} += {push[i]!r} * force{f'[{i}]' if indexed else ''}" for i in range(n)]
         moving = []
         for i in range(n):
             moving += [
                 f"after = {kept[i]!r} * {v[i]} + {spread[i]!r} * {normal[i]}",
                 f"{x[i]}, {v[i]} = {x[i]} + {self.dt / 2!r} * ({v[i]} + after), after",
             ]
-        at_rest = " & ".join(f"({each} == 0.0)" for each in v)
+        at_rest = " & ".join(f"({velocity} == 0.0)" for velocity in v)
         warming = [f"    {v[i]} = {thermal[i]!r} * unrelated_normal({normal[i]})" for i in range(n)]
         ticking = [*self._tick_source(repr(self.dt)), self._time_source()]
         return [
@@ -177,7 +177,7 @@ class Langevin(ContinuousModel):
         ]
 
     def _array_step(self, on_array: Callable[[StateFunction], Any]) -> tuple[Callable[..., float], int]:
-        n, rows, dt, force = self._count, self._shape[0], self.dt, on_array(self._read["force"])
+        n, rows, dt, force = self._count, self._shape[0], self.dt, on_array(self._by_role["force"])
         (thermal, push, kept, spread), room = self._factors(), n + n % 2
 
         def step(state: Array, rng: np.random.Generator, t: float, memo: Array) -> float:
@@ -188,23 +188,22 @@ class Langevin(ContinuousModel):
                 if not v.any():
                     streams.fill_normals(rng.random(), rng.random(), normal)
                     v += thermal * normal[:n]
-                _push(v, force(state[:rows], t), push, known)
+                _half_kick(v, force(state[:rows], t), push, known)
                 memo[-1] = 1.0
             streams.fill_normals(rng.random(), rng.random(), normal)
-            _drift(x, v, normal, kept, spread, dt / 2)
-            _push(v, force(state[:rows], t + dt), push, known)
+            _move_with_friction(x, v, normal, kept, spread, dt / 2)
+            _half_kick(v, force(state[:rows], t + dt), push, known)
             return dt
 
         return step, room + n
 
     def coarseness(self, states: Array) -> Coarseness:
-        pull, positions = self._pull("force"), states.reshape(len(states), -1)[:, : self._count]
-        found = [abs(each).max() for each in spectra(lambda x: pull(x) / self._mass, positions)]
-        turn = self.dt * math.sqrt(np.median(found or [0.0]))
+        pull, positions = self._flat_function("force"), states.reshape(len(states), -1)[:, : self._count]
+        stiffest = [abs(each).max() for each in spectra(lambda x: pull(x) / self._mass, positions)]
+        turn = self.dt * math.sqrt(np.median(stiffest or [0.0]))
         text = f"has a time step in which its fastest vibration turns by {turn:.2g} radians"
-        remedy = (
-            ". The scheme is unstable from 2 on, so lower dt"
-            if turn >= 2
-            else ". See whether the rate changes at half that dt"
-        )
-        return Coarseness(turn, text + remedy * (turn > _MOST_TURN), turn > _MOST_TURN)
+        if turn >= 2:
+            text += ". The scheme is unstable from 2 on, so lower dt"
+        elif turn > _MOST_TURN:
+            text += ". See whether the rate changes at half that dt"
+        return Coarseness(turn, text, turn > _MOST_TURN)

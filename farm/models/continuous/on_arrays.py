@@ -27,8 +27,8 @@ def _roll(a: Any, shift: Any, axis: Any = None) -> Any:
 
 
 @kernel
-def _rolled(values: Array, shift: int, length: int, inner: int) -> Array:
-    """Of a flat array whose axis has this `length`, with `inner` numbers for each of its places."""
+def _roll_flat(values: Array, shift: int, length: int, inner: int) -> Array:
+    """Roll a flattened array along an axis of this `length`, which has `inner` numbers for each of its places."""
     out, block, moved = np.empty_like(values), length * inner, shift % length * inner
     for first in range(0, len(values), block):
         source, target = values[first : first + block], out[first : first + block]
@@ -40,17 +40,18 @@ def _rolled(values: Array, shift: int, length: int, inner: int) -> Array:
     return out
 
 
-def _fast_roll(a: Any, shift: Any, axis: Any = None) -> Any:
-    """numba's own np.roll divides for every element, and takes no axis."""
+@overload(_roll)  # type: ignore[untyped-decorator]
+def _compiled_roll(a: Any, shift: Any, axis: Any = None) -> Any:
+    """Give numba a faster np.roll. Its own divides for every element, and takes no axis."""
 
     def whole(a: Any, shift: Any, axis: Any = None) -> Any:
-        return _rolled(a.ravel(), shift, a.size, 1).reshape(a.shape)
+        return _roll_flat(a.ravel(), shift, a.size, 1).reshape(a.shape)
 
     def along(a: Any, shift: Any, axis: Any = None) -> Any:
         length, inner = a.shape[axis], 1
         for later in range(axis % a.ndim + 1, a.ndim):
             inner *= a.shape[later]
-        return _rolled(a.ravel(), shift, length, inner).reshape(a.shape)
+        return _roll_flat(a.ravel(), shift, length, inner).reshape(a.shape)
 
     if not (isinstance(a, types.Array) and isinstance(shift, types.Integer)):
         return None
@@ -58,17 +59,14 @@ def _fast_roll(a: Any, shift: Any, axis: Any = None) -> Any:
     return whole if without_axis else along if isinstance(axis, types.Integer) else None
 
 
-def _copy_of_array(object: Any, dtype: Any = None) -> Any:
-    """np.array(state) suits a tuple and an array alike, and numba knows it only for the tuple."""
+@overload(np.array, strict=False)  # type: ignore[untyped-decorator]
+def _compiled_np_array(object: Any, dtype: Any = None) -> Any:
+    """Teach numba np.array(state) for an array. It suits tuples and arrays alike, but numba knows only tuples."""
     if not isinstance(object, types.Array):
         return None
     if dtype is None or isinstance(dtype, types.NoneType | types.Omitted):
         return lambda object, dtype=None: object.copy()
     return lambda object, dtype=None: object.astype(dtype)
-
-
-overload(_roll)(_fast_roll)
-overload(np.array, strict=False)(_copy_of_array)
 
 
 class OnArrays(Stepper):
@@ -78,7 +76,7 @@ class OnArrays(Stepper):
     _small_state_cost = "low"
 
     def __init__(self, model: Model, array_step: ArrayStep, tuples: bool, reason: str) -> None:
-        """With `tuples`, the functions take no arrays. `reason` says why the lanes would not compile, if tried."""
+        """Wrap a model. With `tuples`, its functions take no arrays. `reason` says why the lanes failed, if tried."""
         self._model, self._tuples, self.question = model, tuples, model.question
         self._start_from(list(model.starts))
         self._step, self._memo = array_step(self._on_array)
@@ -87,6 +85,7 @@ class OnArrays(Stepper):
             self._why_plain = reason or "its functions work only on tuples, and the state is too long for one"
 
     def _on_array(self, read: StateFunction) -> Callable[[Array, float], Array]:
+        """Wrap a user's function as one of (array, t) that returns a flat array."""
         function = read.function
         if self._tuples:
             return lambda state, t: flat(read(tuple(state.tolist()), t))

@@ -22,12 +22,16 @@ from farm.usercode.inspection import place_of
 
 State = tuple[float, ...]
 _MOST_WIDENING, _MOST_HEATING = 0.1, 0.01
-"""Of the variance. Heating raises the temperature of the whole way over the barrier, so far less of it matters."""
+"""The shares that the scheme may add to the variance of a motion that relaxes, and of one that swings.
+The second heats the whole way over the barrier, so far less of it matters."""
 
 
 @kernel
 def _euler(x: Array, pull: Array, spread: Array, normal: Array, sources: int, dt: float) -> None:
-    """`sources` is 0 unless `spread` is a matrix."""
+    """Take one Euler-Maruyama step of `x` in place, with the drift `pull` and the noise's strength `spread`.
+
+    `spread` is one number, one for each coordinate, or a flat matrix with `sources` columns. Otherwise `sources` is 0.
+    """
     root_dt = math.sqrt(dt)
     if len(pull) != len(x) or (len(spread) != len(x) * max(sources, 1) and (sources or len(spread) != 1)):
         raise ValueError("drift or noise returned another count of values than at the start")
@@ -105,12 +109,12 @@ class SDE(ContinuousModel):
         self._read_functions(given, order, in_a, in_b, features, names)
 
     def describe(self) -> dict[str, Any]:
-        functions = {role: each.given for role, each in self._read.items()}
+        functions = {role: each.given for role, each in self._by_role.items()}
         return {"noise": self._noise, "dt": self.dt, "start": self.start} | functions
 
     def _noise_at(self, start: Any) -> tuple[Array, int]:
-        """The noise, and its sources if it is a matrix."""
-        noise, shape = self._value("noise", start) if callable(self._noise) else self._noise, np.shape(start)
+        """Give the noise's strength at the start, and its number of sources if it is a matrix, or else 0."""
+        noise, shape = self._checked_value("noise", start) if callable(self._noise) else self._noise, np.shape(start)
         if noise.shape in ((), shape):
             return noise, 0
         if noise.shape[:-1] in (shape, (math.prod(shape),)):
@@ -123,12 +127,12 @@ class SDE(ContinuousModel):
         )
 
     def _check_dynamics(self, start: Any) -> None:
-        drift, shape = self._value("drift", start), np.shape(start)
+        drift, shape = self._checked_value("drift", start), np.shape(start)
         if np.atleast_1d(drift).shape != shape:
             count = f"{drift.size} values" if drift.ndim < 2 else f"an array of shape {drift.shape}"
             has = f"{shape[0]} coordinates" if len(shape) == 1 else f"the shape {shape}"
             raise InputError(
-                f"drift{place_of(self._read['drift'].given)} returns {count}, but start has {has}. Return one value "
+                f"drift{place_of(self._by_role['drift'].given)} returns {count}, but start has {has}. Return one value "
                 "for each coordinate."
             )
         noise, sources = self._noise_at(start)
@@ -140,7 +144,7 @@ class SDE(ContinuousModel):
 
     @property
     def _normals(self) -> int:
-        return self._noise_at(self._first_argument)[1] or self.plain(self.start).size
+        return self._noise_at(self._accepted_start)[1] or self.plain(self.start).size
 
     @property
     def _fits_lanes(self) -> bool:
@@ -148,26 +152,27 @@ class SDE(ContinuousModel):
 
     def _step_source(self) -> list[str]:
         size, root_dt, (noise, sources) = self._size, math.sqrt(self.dt), self._noise_at(self._start_argument)
-        body = [*self._state_source(), self._time_source(), f"force = {self._read['drift'].source('drift_at')}"]
+        body = [*self._state_source(), self._time_source(), f"force = {self._by_role['drift'].source('drift_at')}"]
         if callable(self._noise):
-            body.append(f"spread = {self._read['noise'].source('noise_at')}")
+            body.append(f"spread = {self._by_role['noise'].source('noise_at')}")
 
         def kick(place: tuple[int, ...], source: int) -> str:
+            """Write the term that one source of noise adds to a coordinate. `place` indexes the noise's strength."""
             place, normal = place[: noise.ndim], coordinate(len(self.start) + source)
             if callable(self._noise):
                 return f" + spread{''.join(f'[{each}]' for each in place)} * {root_dt!r} * {normal}"
             return f" + {float(noise[place]) * root_dt!r} * {normal}" if noise[place] or not sources else ""
 
-        indexed = self._value("drift", self._start_argument).ndim
+        indexed = self._checked_value("drift", self._start_argument).ndim
         for i in range(size):
             kicks = "".join(kick((i, j), j) for j in range(sources)) if sources else kick((i,), i)
-            body.append(f"{coordinate(i)} = state[{i}]{kicks} + force{f'[{i}]' * indexed} * {self.dt!r}")
+            body.append(f"{coordinate(i)} = state[{i}]{kicks} + force{f'[{i}]' if indexed else ''} * {self.dt!r}")
         return lane_loop([*body, *self._tick_source(repr(self.dt))])
 
     def _array_step(self, on_array: Callable[[StateFunction], Any]) -> tuple[Callable[..., float], int]:
-        (constant, sources), dt, drift = self._noise_at(self._first_argument), self.dt, on_array(self._read["drift"])
+        (constant, sources), dt, drift = self._noise_at(self._accepted_start), self.dt, on_array(self._by_role["drift"])
         constant, room = constant.ravel(), self._normals + self._normals % 2
-        noise = on_array(self._read["noise"]) if callable(self._noise) else lambda _state, _t: constant
+        noise = on_array(self._by_role["noise"]) if callable(self._noise) else lambda _state, _t: constant
 
         def step(state: Array, rng: np.random.Generator, t: float, memo: Array) -> float:
             streams.fill_normals(rng.random(), rng.random(), memo[:room])
@@ -176,17 +181,17 @@ class SDE(ContinuousModel):
 
         return step, room
 
-    def _excesses(self, states: Array) -> Array:
-        """How much the scheme adds to the variance of the worst motion that relaxes, and of the worst that swings."""
-        found = []
-        for rates in spectra(self._pull("drift"), states.reshape(len(states), -1)):
+    def _variance_excesses(self, states: Array) -> Array:
+        """Estimate the share that the scheme adds to the variance of the worst relaxing and worst swinging motion."""
+        excesses = []
+        for rates in spectra(self._flat_function("drift"), states.reshape(len(states), -1)):
             rates = rates[rates.real < -1e-6 * abs(rates)]
             share, swings = abs(rates) ** 2 * self.dt / (-2 * rates.real), abs(rates.imag) > -rates.real
-            found.append([share[~swings].max(initial=0), share[swings].max(initial=0)])
-        return np.asarray(np.median(found or [[0.0, 0.0]], axis=0))
+            excesses.append([share[~swings].max(initial=0), share[swings].max(initial=0)])
+        return np.asarray(np.median(excesses or [[0.0, 0.0]], axis=0))
 
     def coarseness(self, states: Array) -> Coarseness:
-        widening, heating = self._excesses(states)
+        widening, heating = self._variance_excesses(states)
         if max(widening, heating) >= 1:
             return Coarseness(math.inf, "has a time step at which Euler's scheme is unstable. Lower dt", True)
         if heating > _MOST_HEATING:
@@ -194,10 +199,11 @@ class SDE(ContinuousModel):
             return Coarseness(heating / (1 - heating), text, True)
         excess, coarse = widening / (1 - widening), widening > _MOST_WIDENING
         text = f"has a time step that adds {excess:.1%} to the variance of its fastest motion"
-        return Coarseness(excess, text + ". See whether the rate changes at half that dt" * bool(coarse), bool(coarse))
+        advice = ". See whether the rate changes at half that dt" if coarse else ""
+        return Coarseness(excess, text + advice, bool(coarse))
 
     def ready(self, clocked: bool, fit: Fit | None = None) -> tuple[Model, list[Notice]]:
         model, notes = super().ready(clocked, fit)
-        if self.start.size > 1 and _MOST_HEATING < (heating := self._excesses(self.start[None])[1]) < 1:
+        if self.start.size > 1 and _MOST_HEATING < (heating := self._variance_excesses(self.start[None])[1]) < 1:
             notes.append(notice("euler_heating", heating=heating / (1 - heating)))
         return model, notes

@@ -3,6 +3,7 @@
 import bz2
 import contextlib
 import gzip
+import itertools
 import re
 import zipfile
 import zlib
@@ -16,17 +17,17 @@ from farm.errors import InputError, how_to_install
 MOST_BYTES = 100_000_000
 DEEPEST_XML = 300
 MOST_OPERANDS = 2000
-"""Of a sum or product, with those around it: libSBML nests them in pairs."""
+"""The most operands of a sum or product, counting those of the operations around it: libSBML nests them in pairs."""
 
-_DECLARED = r"""(<\?xml\s[^>]*?encoding\s*=\s*["'])([\w.-]+)"""
+_DECLARED_ENCODING = r"""(<\?xml\s[^>]*?encoding\s*=\s*["'])([\w.-]+)"""
 _OBVIOUS = {"constant", "fast", "reversible", "boundaryCondition", "hasOnlySubstanceUnits"}
 _OBVIOUS |= {"useValuesFromTriggerTime", "persistent", "initialValue", "exponent", "scale", "multiplier"}
 _ABOUT_NOTES = (*range(10401, 10405), *range(10801, 10806))
 """libSBML's errors in annotations and notes, which have no bearing on the dynamics."""
 
 
-def _member(archive: zipfile.ZipFile, path: Path) -> str:
-    """Archives also hold folders, notes, and the hidden files that macOS adds."""
+def _sbml_member(archive: zipfile.ZipFile, path: Path) -> str:
+    """Name the one SBML file in a zip archive, passing over folders, notes, and the hidden files that macOS adds."""
     files = [name for name in archive.namelist() if not re.search(r"/$|(^|/)\.[^./]", name)]
     models = [name for name in files if name.lower().endswith((".xml", ".sbml"))] or files
     if len(models) != 1:
@@ -34,19 +35,23 @@ def _member(archive: zipfile.ZipFile, path: Path) -> str:
     return models[0]
 
 
-def _contents(path: Path) -> bytes:
+def _decompressed(path: Path) -> bytes:
+    """Read a plain or compressed file, up to one byte more than the limit."""
     if (suffix := path.suffix.lower()) == ".zip":
-        with zipfile.ZipFile(path) as archive, archive.open(_member(archive, path)) as member:
+        with zipfile.ZipFile(path) as archive, archive.open(_sbml_member(archive, path)) as member:
             return member.read(MOST_BYTES + 1)
     opener: Any = {".gz": gzip.open, ".bz2": bz2.open}.get(suffix, open)
     with opener(path, "rb") as file:
         return bytes(file.read(MOST_BYTES + 1))
 
 
-def _as_text(data: bytes) -> str:
-    """libSBML wants to be told UTF-8. Ids are ASCII, so a wrong guess could spoil only names and notes."""
+def _xml_text(data: bytes) -> str:
+    """Decode an XML file, and declare its encoding as UTF-8, which libSBML wants.
+
+    Ids are ASCII, so a wrong guess at the encoding could spoil only names and notes.
+    """
     text = decoded(data)
-    if not (declared := re.match(_DECLARED, text)):
+    if not (declared := re.match(_DECLARED_ENCODING, text)):
         return text
     if "\ufffd" in text and data.startswith(b"<?xml"):
         with contextlib.suppress(LookupError, ValueError):
@@ -54,7 +59,8 @@ def _as_text(data: bytes) -> str:
     return f"{declared[1]}UTF-8{text[declared.end() :]}"
 
 
-def _check_shape(text: str, path: Path) -> None:
+def _check_xml_limits(text: str, path: Path) -> None:
+    """Refuse XML that is malformed, defines entities, or is too deep or too long for libSBML."""
     parser = expat.ParserCreate()
     around: list[list[Any]] = []  # each open element's name, and the operands so far in it and around it
 
@@ -83,19 +89,20 @@ def _check_shape(text: str, path: Path) -> None:
         raise InputError(f"{path}, line {parser.CurrentLineNumber}: not valid SBML: {error}.") from None
 
 
-def _lacking(error: Any) -> str | None:
-    """The attribute, if all that is wrong is that one with an obvious value is missing."""
-    found = re.search(r"attribute '(\w+)' is missing|missing the '(\w+)' attribute", error.getMessage())
-    return next((name for name in _OBVIOUS if found and name.lower() == (found[1] or found[2]).lower()), None)
+def _missing_attribute(error: Any) -> str | None:
+    """Name the attribute that a libSBML error says is missing, if it has an obvious value. Otherwise return None."""
+    match = re.search(r"attribute '(\w+)' is missing|missing the '(\w+)' attribute", error.getMessage())
+    return next((name for name in _OBVIOUS if match and name.lower() == (match[1] or match[2]).lower()), None)
 
 
-def _matters(error: Any) -> bool:
+def _affects_dynamics(error: Any) -> bool:
+    """Whether a message of libSBML is an error, and about something other than notes or drawings."""
     drawing = error.getPackage() in ("layout", "render") or re.search(r"ackage '?(layout|render)", error.getMessage())
     return (error.isError() or error.isFatal()) and error.getErrorId() not in _ABOUT_NOTES and not drawing
 
 
 def opened_document(path: Path) -> tuple[Any, list[str]]:
-    """libSBML's document, and the required attributes that it lacks."""
+    """Read and check an SBML file. Return libSBML's document, and the required attributes that it lacks."""
     try:
         import libsbml
     except ImportError:
@@ -103,18 +110,18 @@ def opened_document(path: Path) -> tuple[Any, list[str]]:
     if not path.is_file():
         raise InputError(f"The SBML file {path} does not exist. In a workflow, its path is relative to that file.")
     try:
-        data = _contents(path)
+        data = _decompressed(path)
     except (OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
         raise InputError(f"Cannot read the SBML file {path}: {error}.") from None
     if len(data) > MOST_BYTES:
         raise InputError(f"{path} has more than {MOST_BYTES:,} bytes, which is the limit.")
-    _check_shape(text := _as_text(data), path)
+    _check_xml_limits(text := _xml_text(data), path)
     document = libsbml.readSBMLFromString(text)
     errors = [document.getError(i) for i in range(document.getNumErrors())]
-    serious = [each for each in errors if _matters(each)]
-    for fault in (each for each in serious if not _lacking(each)):
+    serious = list(filter(_affects_dynamics, errors))
+    for fault in itertools.filterfalse(_missing_attribute, serious):
         detail = fault.getMessage().strip().rpartition("\n")[2].strip().rstrip(".")
         raise InputError(f"{path}, line {fault.getLine()}: not valid SBML: {fault.getShortMessage()}: {detail:.300}.")
     if document.getModel() is None:
         raise InputError(f"{path} holds no SBML model.")
-    return document, sorted({_lacking(each) or "" for each in serious})
+    return document, sorted({_missing_attribute(error) or "" for error in serious})

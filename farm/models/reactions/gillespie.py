@@ -34,8 +34,12 @@ _NEVER = 1e100
 _MOST_TRIES = 100_000
 
 
-class Layout(NamedTuple):
-    """Sizes, and where things are in the memory. From `formulas` on, they are places among the `whole` numbers."""
+class MemoryMap(NamedTuple):
+    """The sizes of a network's tables, and their offsets in the lanes' memory.
+
+    From `formulas` on, the offsets count from the start of the integers, at `whole`. A table `x` with an `x_from` holds
+    lists end to end, and `x_from` says where each begins.
+    """
 
     reactions: int
     events: int
@@ -65,19 +69,21 @@ class Layout(NamedTuple):
 
 
 @intrinsic
-def _beyond(_: Any, pointer: Any, offset: Any) -> Any:
+def _offset(_: Any, pointer: Any, offset: Any) -> Any:
+    """Advance a pointer by `offset` items, as `pointer + offset` does in C."""
     return pointer(pointer, types.intp), lambda _c, builder, _s, args: builder.gep(args[0], [args[1]])
 
 
 @intrinsic
 def _as_integers(_: Any, pointer: Any) -> Any:
+    """Cast a pointer to one to 32-bit integers."""
     kind = types.CPointer(types.int32)
     return kind(pointer), lambda context, builder, _s, args: builder.bitcast(args[0], context.get_value_type(kind))
 
 
 @intrinsic
 def _copy_block(_: Any, target: Any, source: Any, lane: Any) -> Any:
-    """A block of integers, each as 64 times itself plus the lane."""
+    """Copy BLOCK integers with one vector operation, tagging each with the lane: n becomes 64·n + lane."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         block = ir.VectorType(ir.IntType(32), BLOCK)
@@ -90,59 +96,68 @@ def _copy_block(_: Any, target: Any, source: Any, lane: Any) -> Any:
 
 
 @inline
-def _table(memory: Any, at: Layout, place: int) -> Any:
-    return _beyond(_as_integers(_beyond(memory, at.whole)), place)
+def _table(memory: Any, at: MemoryMap, place: int) -> Any:
+    """Point to the integer at offset `place` in the network's tables."""
+    return _offset(_as_integers(_offset(memory, at.whole)), place)
 
 
 @inline
-def _tree(memory: Any, at: Layout, lane: Any) -> Any:
-    return _beyond(memory, at.work + TREES + lane * at.stride)
+def _tree(memory: Any, at: MemoryMap, lane: Any) -> Any:
+    """Point to a lane's tree of sums of propensities."""
+    return _offset(memory, at.work + TREES + lane * at.stride)
 
 
 @inline
-def _value(memory: Any, at: Layout, shapes: Any, lane: Any, formula: Any, since: float, until: float) -> Any:
+def _evaluate(memory: Any, at: MemoryMap, shapes: Any, lane: Any, formula: Any, since: float, until: float) -> Any:
+    """Compute a numbered formula for one lane: a propensity, a trigger or an event's value.
+
+    Mass action with up to two reactants is multiplied out here. Any other formula goes to the generated function
+    `shapes`, which bounds it over the times from `since` to `until` if those differ.
+    """
     row = _table(memory, at, at.formulas + 3 * formula)
     if at.shaped and row[0]:
-        slots, numbers = _table(memory, at, at.slots + row[1]), _beyond(memory, at.numbers + row[2])
+        slots, numbers = _table(memory, at, at.slots + row[1]), _offset(memory, at.numbers + row[2])
         return shapes(row[0], memory, lane, slots, numbers, since, until)
-    own = _beyond(memory, at.factors + 3 * formula)
+    own = _offset(memory, at.factors + 3 * formula)
     return own[0] * (memory[row[1] + lane] - own[1]) * (memory[row[2] + lane] - own[2])
 
 
 @inline
-def _add_up(tree: Any, node: Any) -> None:
-    branch = _beyond(tree, BRANCHES * (node - ROOT + 1))
+def _sum_branches(tree: Any, node: Any) -> None:
+    branch = _offset(tree, BRANCHES * (node - ROOT + 1))
     tree[node] = (branch[0] + branch[1]) + (branch[2] + branch[3])
 
 
 @inline
-def _renew(memory: Any, at: Layout, shapes: Any, lane: int, group: Any, since: float, until: float) -> Any:
-    """A group's propensities, and the sums above them. Returns the total."""
+def _renew(memory: Any, at: MemoryMap, shapes: Any, lane: int, group: Any, since: float, until: float) -> Any:
+    """Recompute a group of a lane's propensities and the sums above them, and return the total propensity."""
     tree, table = _tree(memory, at, lane), _table(memory, at, 0)
     for i in range(table[at.members_from + group], table[at.members_from + group + 1]):
         reaction = np.int64(table[at.members + i])
-        tree[at.leaves + reaction] = _value(memory, at, shapes, lane, reaction, since, until)
+        tree[at.leaves + reaction] = _evaluate(memory, at, shapes, lane, reaction, since, until)
     for i in range(table[at.sums_from + group], table[at.sums_from + group + 1]):
-        _add_up(tree, table[at.sums + i])
+        _sum_branches(tree, table[at.sums + i])
     return tree[ROOT] + 0.0
 
 
 @inline
-def _queued(queue: Any, length: int, items: Any, count: int, lane: int) -> int:
-    _copy_block(_beyond(queue, length), items, lane)
+def _enqueue(queue: Any, length: int, items: Any, count: int, lane: int) -> int:
+    """Append `count` items, tagged with their lane, to a queue of this `length`, and return its new length."""
+    _copy_block(_offset(queue, length), items, lane)
     for done in range(BLOCK, count, BLOCK):
-        _copy_block(_beyond(queue, length + done), _beyond(items, done), lane)
+        _copy_block(_offset(queue, length + done), _offset(items, done), lane)
     return length + count
 
 
 @inline
-def _queues(memory: Any, at: Layout) -> tuple[Any, Any]:
-    first = _as_integers(_beyond(memory, at.work + QUEUES))
-    return first, _beyond(first, _QUEUE)
+def _queues(memory: Any, at: MemoryMap) -> tuple[Any, Any]:
+    """Point to the two queues of what must be recomputed: propensities, and sums."""
+    first = _as_integers(_offset(memory, at.work + QUEUES))
+    return first, _offset(first, _QUEUE)
 
 
 @inline
-def _mark_stale(memory: Any, at: Layout, shapes: Any, lane: int, reaction: Any, lengths: Any) -> Any:
+def _mark_stale(memory: Any, at: MemoryMap, shapes: Any, lane: int, reaction: Any, lengths: Any) -> Any:
     """Queue what a reaction has changed, or renew it now if that is much. Returns the queues' new lengths.
 
     A loop for each lane would end after a number of turns that the processor cannot guess, which costs more than the
@@ -151,11 +166,11 @@ def _mark_stale(memory: Any, at: Layout, shapes: Any, lane: int, reaction: Any, 
     table, (leaves, sums) = _table(memory, at, 0), _queues(memory, at)
     first, stop = table[at.groups_from + reaction], table[at.groups_from + reaction + 1]
     group = table[at.groups + first]
-    own, above = _beyond(table, at.members_from + group), _beyond(table, at.sums_from + group)
+    own, above = _offset(table, at.members_from + group), _offset(table, at.sums_from + group)
     if stop - first == 1 and max(own[1] - own[0], above[1] - above[0]) <= MOST_QUEUED:
         return (
-            _queued(leaves, lengths[0], _beyond(table, at.members + own[0]), own[1] - own[0], lane),
-            _queued(sums, lengths[1], _beyond(table, at.sums + above[0]), above[1] - above[0], lane),
+            _enqueue(leaves, lengths[0], _offset(table, at.members + own[0]), own[1] - own[0], lane),
+            _enqueue(sums, lengths[1], _offset(table, at.sums + above[0]), above[1] - above[0], lane),
         )
     for i in range(first, stop):
         _renew(memory, at, shapes, lane, np.int64(table[at.groups + i]), 0.0, 0.0)
@@ -163,26 +178,30 @@ def _mark_stale(memory: Any, at: Layout, shapes: Any, lane: int, reaction: Any, 
 
 
 @inline
-def _renew_queued(memory: Any, at: Layout, shapes: Any, lengths: Any) -> None:
+def _renew_queued(memory: Any, at: MemoryMap, shapes: Any, lengths: Any) -> None:
+    """Recompute all the queued propensities, and then all the queued sums."""
     leaves, sums = _queues(memory, at)
     for i in range(lengths[0]):
         reaction, lane = np.int64(leaves[i]) >> 6, np.int64(leaves[i]) & 63
-        _tree(memory, at, lane)[at.leaves + reaction] = _value(memory, at, shapes, lane, reaction, 0.0, 0.0)
+        _tree(memory, at, lane)[at.leaves + reaction] = _evaluate(memory, at, shapes, lane, reaction, 0.0, 0.0)
     for i in range(lengths[1]):
-        _add_up(_tree(memory, at, np.int64(sums[i]) & 63), np.int64(sums[i]) >> 6)
+        _sum_branches(_tree(memory, at, np.int64(sums[i]) & 63), np.int64(sums[i]) >> 6)
 
 
 @inline
-def _descend(memory: Any, at: Layout) -> None:
-    """From each lane's share of the total, in SECOND, to a leaf and what is left of the share."""
-    nodes = _as_integers(_beyond(memory, at.work + NODE))
+def _choose_reactions(memory: Any, at: MemoryMap) -> None:
+    """Walk down each lane's tree to the leaf of the reaction that fires, and put that into the row NODE.
+
+    SECOND holds a random share of the total propensity at first, and what is left of it within the leaf at the end.
+    """
+    nodes = _as_integers(_offset(memory, at.work + NODE))
     for lane in range(LANES):
         nodes[lane] = ROOT
     # Level by level, so that the lanes' waits for the memory overlap.
     for _ in range(at.depth):
         for lane in range(LANES):
             first, pick = min(BRANCHES * (nodes[lane] - ROOT + 1), at.nodes - BRANCHES), memory[SECOND + lane]
-            branch = _beyond(_tree(memory, at, lane), first)
+            branch = _offset(_tree(memory, at, lane), first)
             half = pick - (branch[0] + branch[1])
             a, b, c = as_bits(pick - branch[0]), as_bits(half), as_bits(half - branch[2])
             # As bits, a negative number is larger than any other. Comparing them so leaves no branch to guess.
@@ -191,47 +210,49 @@ def _descend(memory: Any, at: Layout) -> None:
 
 
 @inline
-def _change(memory: Any, change: Any, lane: int, times: int) -> Any:
+def _change_count(memory: Any, change: Any, lane: int, times: int) -> Any:
+    """Apply a `change`, which is (row of a species, molecules), so many `times`, and return the new count."""
     memory[change[0] + lane] += times * change[1]
     return memory[change[0] + lane]
 
 
 @inline
-def _react(memory: Any, at: Layout, lane: int, reaction: Any) -> bool:
-    """Returns False, and changes nothing, if a count would fall below zero."""
+def _react(memory: Any, at: MemoryMap, lane: int, reaction: Any) -> bool:
+    """Apply a reaction to a lane's counts. Return False, and change nothing, if a count would fall below zero."""
     place, least = _table(memory, at, at.changes_from + reaction), 0.0
     changes, count = _table(memory, at, at.changes + 2 * place[0]), place[1] - place[0]
     for i in range(LEAST_CHANGES):
-        least = min(least, _change(memory, _beyond(changes, 2 * i), lane, 1))
+        least = min(least, _change_count(memory, _offset(changes, 2 * i), lane, 1))
     for i in range(LEAST_CHANGES, count):
-        least = min(least, _change(memory, _beyond(changes, 2 * i), lane, 1))
+        least = min(least, _change_count(memory, _offset(changes, 2 * i), lane, 1))
     if at.shaped and least < 0:
         for i in range(count):
-            _change(memory, _beyond(changes, 2 * i), lane, -1)
+            _change_count(memory, _offset(changes, 2 * i), lane, -1)
         return False
     return True
 
 
 @inline
-def _take_on(memory: Any, at: Layout, shapes: Any, lane: int, t: float) -> None:
-    """Work out all that a lane keeps, for a state that is new to it."""
+def _initialise_lane(memory: Any, at: MemoryMap, shapes: Any, lane: int, t: float) -> None:
+    """Compute all the propensities, sums and triggers of a lane whose state is new to it."""
     _renew(memory, at, shapes, lane, np.int64(_ALL), t, t)
     for event in range(at.events):
-        _tree(memory, at, lane)[at.nodes + event] = _value(memory, at, shapes, lane, at.reactions + event, t, t)
+        _tree(memory, at, lane)[at.nodes + event] = _evaluate(memory, at, shapes, lane, at.reactions + event, t, t)
     memory[KNOWN + lane] = 1.0
 
 
 @inline
-def _triggers_stay(memory: Any, at: Layout, shapes: Any, lane: int, since: float, until: float) -> bool:
-    held, stay = _beyond(_tree(memory, at, lane), at.nodes), True
+def _triggers_stay(memory: Any, at: MemoryMap, shapes: Any, lane: int, since: float, until: float) -> bool:
+    """Whether every event's trigger is sure to keep its present value from `since` to `until`."""
+    held, stay = _offset(_tree(memory, at, lane), at.nodes), True
     for event in range(at.events):
-        stay &= _value(memory, at, shapes, lane, at.reactions + event, since, until) == held[event]
+        stay &= _evaluate(memory, at, shapes, lane, at.reactions + event, since, until) == held[event]
     return stay
 
 
 @inline
-def _first_change(memory: Any, at: Layout, shapes: Any, lane: int, since: float, until: float) -> float:
-    """The first time up to `until` at which a trigger changes, by bisection to the last bit; otherwise infinity."""
+def _next_trigger_change(memory: Any, at: MemoryMap, shapes: Any, lane: int, since: float, until: float) -> float:
+    """Find the first time up to `until` at which a trigger changes, by bisection to the last bit, or else infinity."""
     width = until - since
     for _ in range(_MOST_TRIES):
         if since >= until:
@@ -248,8 +269,11 @@ def _first_change(memory: Any, at: Layout, shapes: Any, lane: int, since: float,
 
 
 @inline
-def propose(memory: Any, at: Layout, shapes: Any, lane: int, t: float) -> Any:
-    """With the time: when the step ends, and the lane's share of the bounds, which is NaN for no reaction."""
+def propose(memory: Any, at: MemoryMap, shapes: Any, lane: int, t: float) -> Any:
+    """Propose a lane's next step by thinning, for a network that depends on the time.
+
+    Return the time at which the step ends, and a random share of the summed bounds, which is NaN for no reaction.
+    """
     total = _renew(memory, at, shapes, lane, np.int64(_TIMED), t, t)
     if not total < math.inf or t > _NEVER:
         return math.inf if total == 0 else math.nan, math.nan
@@ -264,14 +288,15 @@ def propose(memory: Any, at: Layout, shapes: Any, lane: int, t: float) -> Any:
     if not total < math.inf:
         return end, math.nan  # no bound, but no time either: the next step looks at the propensity itself
     proposed = t + memory[FIRST + lane] / total
-    change = _first_change(memory, at, shapes, lane, t, min(proposed, end)) if at.events else math.inf
+    change = _next_trigger_change(memory, at, shapes, lane, t, min(proposed, end)) if at.events else math.inf
     if change != math.inf:
         return change, math.nan
     return (proposed, memory[SECOND + lane] * total) if proposed < end else (end, math.nan)
 
 
 @inline
-def _assign(memory: Any, at: Layout, lane: int, event: int, values: Any) -> bool:
+def _apply_event(memory: Any, at: MemoryMap, lane: int, event: int, values: Any) -> bool:
+    """Write an event's `values` into the state. Return False, and write none, if one is not a valid count or number."""
     table = _table(memory, at, 0)
     own = range(table[at.targets_from + event], table[at.targets_from + event + 1])
     for i in own:
@@ -286,51 +311,55 @@ def _assign(memory: Any, at: Layout, lane: int, event: int, values: Any) -> bool
 
 
 @inline
-def _note_values(memory: Any, at: Layout, shapes: Any, lane: int, event: int, t: float, values: Any) -> None:
+def _event_values(memory: Any, at: MemoryMap, shapes: Any, lane: int, event: int, t: float, values: Any) -> None:
+    """Compute into `values` what an event would assign, from the lane's present state."""
     table = _table(memory, at, at.targets_from)
     for i in range(table[event], table[event + 1]):
-        values[i] = _value(memory, at, shapes, lane, at.reactions + at.events + i, t, t)
+        values[i] = _evaluate(memory, at, shapes, lane, at.reactions + at.events + i, t, t)
 
 
 @inline
-def fire_events(memory: Any, at: Layout, shapes: Any, lane: int, t: float) -> bool:
-    """As `Network.after_first_events` does. Returns False if a value is no count, or if they never end."""
-    held, waiting = _beyond(_tree(memory, at, lane), at.nodes), _tree(memory, at, LANES)
-    values, flags = _beyond(waiting, at.events), _table(memory, at, at.flags)
+def fire_events(memory: Any, at: MemoryMap, shapes: Any, lane: int, t: float) -> bool:
+    """Fire the events that are due at time `t`, as `Network.after_first_events` does at the start.
+
+    Return False if a value is no count, or if the events trigger each other without end.
+    """
+    held, waiting = _offset(_tree(memory, at, lane), at.nodes), _tree(memory, at, LANES)
+    values, flags = _offset(waiting, at.events), _table(memory, at, at.flags)
     for event in range(at.events):
         waiting[event] = 0.0
     for fired in range(MOST_FIRINGS):
         first = -1
         for event in range(at.events - 1, -1, -1):
-            was, held[event] = held[event], _value(memory, at, shapes, lane, at.reactions + event, t, t)
+            was, held[event] = held[event], _evaluate(memory, at, shapes, lane, at.reactions + event, t, t)
             if held[event] and not was:
                 waiting[event] += 1.0
-                _note_values(memory, at, shapes, lane, event, t, values)
+                _event_values(memory, at, shapes, lane, event, t, values)
             elif not held[event] and not flags[2 * event]:
                 waiting[event] = 0.0
             first = event if waiting[event] else first
         if first < 0:
             if fired:
-                _take_on(memory, at, shapes, lane, t)
+                _initialise_lane(memory, at, shapes, lane, t)
             return True
         if not flags[2 * first + 1]:
-            _note_values(memory, at, shapes, lane, first, t, values)
+            _event_values(memory, at, shapes, lane, first, t, values)
         waiting[first] -= 1.0
-        if not _assign(memory, at, lane, first, values):
+        if not _apply_event(memory, at, lane, first, values):
             break
     return False
 
 
 @inline
-def step(memory: Any, at: Layout, shapes: Any, propose: Any, fire_events: Any) -> None:
-    """One step of every lane. One that cannot be taken spoils the lane's clock, and leaves the state for a message.
+def step(memory: Any, at: MemoryMap, shapes: Any, propose: Any, fire_events: Any) -> None:
+    """Take one step in every lane. One that is impossible makes the clock NaN, and leaves the state for a message.
 
     The last two arguments are the functions above, or None where they are not needed, which saves compiling them.
     """
     for lane in range(LANES):
         t = memory[at.clock + lane] if at.clock else 0.0
         if not memory[KNOWN + lane]:
-            _take_on(memory, at, shapes, lane, t)
+            _initialise_lane(memory, at, shapes, lane, t)
         if propose is not None:
             end, pick = propose(memory, at, shapes, lane, t)
             wait = end - t
@@ -339,14 +368,14 @@ def step(memory: Any, at: Layout, shapes: Any, propose: Any, fire_events: Any) -
             wait, pick = memory[FIRST + lane] / total + (total - total), memory[SECOND + lane] * total
             end = t + wait
         memory[FIRST + lane], memory[SECOND + lane], memory[at.work + END + lane] = wait, pick, end
-    _descend(memory, at)
+    _choose_reactions(memory, at)
     lengths = 0, 0
     for lane in range(LANES):
-        leaf, pick = _as_integers(_beyond(memory, at.work + NODE))[lane], memory[SECOND + lane]
+        leaf, pick = _as_integers(_offset(memory, at.work + NODE))[lane], memory[SECOND + lane]
         reaction, end = np.int64(leaf - at.leaves), memory[at.work + END + lane]
         sound, propensity = end == end, _tree(memory, at, lane)[leaf]
         if propose is not None and pick < propensity:
-            bound, propensity = propensity, _value(memory, at, shapes, lane, reaction, end, end)
+            bound, propensity = propensity, _evaluate(memory, at, shapes, lane, reaction, end, end)
             sound = propensity <= bound * (1 + 1e-6)
         if sound and pick < propensity:
             sound = _react(memory, at, lane, reaction)

@@ -2,13 +2,16 @@
 
 import dataclasses
 import functools
+import operator
 import os
+from collections import namedtuple
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
+from numba.extending import overload
 
 from farm.arrays import Array
 from farm.configurations.arrays import one_or_many
@@ -23,8 +26,7 @@ from farm.models.base import fingerprint
 from farm.models.continuous.base import check_order
 from farm.models.question import Question
 from farm.models.reactions import inlined, tabled, typed
-from farm.models.reactions.counts import counts_type
-from farm.models.reactions.network import MOST_MOLECULES, Network, assigned
+from farm.models.reactions.network import MOST_MOLECULES, Network, assigned_values
 from farm.models.regions import Given, GivenFeatures, Products
 from farm.models.vector import VectorModel, cell, coordinate
 from farm.notices import Notice, notice
@@ -38,16 +40,39 @@ Table = Mapping[str, int]
 Order = Mapping[str, float] | Given | None
 
 
-def _tables(start: Any, starts: Any) -> list[Table]:
-    for each in (tables := one_or_many(start, starts)):
-        if not isinstance(each, Mapping):
-            raise InputError(f'start must be a table such as {{"X": 82}}, not {each!r}.')
+@functools.lru_cache(64)
+def counts_type(species: tuple[str, ...]) -> Any:
+    """Make the class of a tuple of counts that a user's function can read by position, as state.X or as state["X"]."""
+
+    def by_name(self: tuple[float, ...], key: Any) -> Any:
+        if isinstance(key, str) and key not in species:
+            raise KeyError(f"{key} is not a species")
+        return tuple.__getitem__(self, species.index(key) if isinstance(key, str) else key)
+
+    members = {"__getitem__": by_name, "__slots__": (), "_species": species}
+    return type("Counts", (namedtuple("Counts", species, rename=True),), members)
+
+
+@overload(operator.getitem)  # type: ignore[untyped-decorator]
+def _count_by_name(counts: Any, name: Any) -> Any:
+    """Teach numba to compile state["X"] on a tuple of counts, by looking up the position while it compiles."""
+    species = getattr(getattr(counts, "instance_class", None), "_species", ())
+    if isinstance(name, numba.types.StringLiteral) and name.literal_value in species:
+        position = species.index(name.literal_value)
+
+        def count(counts: Any, name: Any) -> Any:
+            return counts[position]
+
+        return count
+    return None
+
+
+def _start_tables(start: Any, starts: Any) -> list[Table]:
+    """List the user's `start` or `starts`, and check that each is a table of counts."""
+    for table in (tables := one_or_many(start, starts)):
+        if not isinstance(table, Mapping):
+            raise InputError(f'start must be a table such as {{"X": 82}}, not {table!r}.')
     return tables
-
-
-def _typed(reactions: Mapping[str, Any], tables: list[Table], order: Order, parameters: dict[str, float]) -> Network:
-    declared = list(dict.fromkeys(name for each in tables for name in each))
-    return typed.typed_network(reactions, declared, list(order) if isinstance(order, Mapping) else [], parameters)
 
 
 class Reactions(VectorModel):
@@ -101,8 +126,10 @@ class Reactions(VectorModel):
             raise InputError(f'reactions must be a table such as {{"X ->": 3.5}}, not {reactions!r}.')
         if not 1 <= len(reactions) <= MOST_REACTIONS:
             raise InputError(f"A network needs from 1 to {MOST_REACTIONS:,} reactions; this has {len(reactions):,}.")
-        tables = _tables(start, starts)
-        read = functools.partial(_typed, dict(reactions), tables, order)
+        tables = _start_tables(start, starts)
+        declared = list(dict.fromkeys(name for table in tables for name in table))
+        weighted = list(order) if isinstance(order, Mapping) else []
+        read = functools.partial(typed.typed_network, dict(reactions), declared, weighted)
         self._set_up(read, typed.parameter_values(parameters), tables, order, in_a, in_b, features)
 
     @classmethod
@@ -162,8 +189,8 @@ class Reactions(VectorModel):
             raise InputError(f"molecules_per_unit must be positive, not {molecules_per_unit!r}.")
         if not isinstance(literal_powers, bool):
             raise InputError(f"literal_powers must be true or false, not {literal_powers!r}.")
-        tables = _tables({} if start is None and starts is None else start, starts)
-        named = {name for each in tables for name in each}
+        tables = _start_tables({} if start is None and starts is None else start, starts)
+        named = {name for table in tables for name in table}
         file = Path(path).absolute()  # a study reads it again
         read = functools.partial(read_sbml, file, molecules_per_unit=scale, literal_powers=literal_powers, named=named)
         model = cls.__new__(cls)
@@ -180,6 +207,7 @@ class Reactions(VectorModel):
         in_b: Products | None,
         features: GivenFeatures | None,
     ) -> None:
+        """Build the model: `read` the network with these parameters, and check λ, the regions and the starts on it."""
         if not (order is None or callable(order) or (isinstance(order, Mapping | str) and order)):
             raise InputError(
                 f'order must be weights on species, such as {{"X": 1}}, a formula or a function, not {order!r}.'
@@ -201,27 +229,28 @@ class Reactions(VectorModel):
         else:
             self.question = Question.of(order, in_a, in_b, features, names, len(sources))
         self.timed_dynamics = network.timed
-        self._check_time()
-        self._start_from([self._counts(table) for table in tables])
+        self._check_time_bounds()
+        self._start_from([self._start_state(table) for table in tables])
         if self.question.order:
             check_order(self.question.order, self._start_argument)
         for test in self.question.regions.products.values() or filter(None, [self.question.order]):
             if test.uses_time:
                 network.warnings.append(notice("timed_arrival", role=test.role))
-        self._unused = [name for name in network.unused if name not in self._borrowed()]
+        self._unused = [name for name in network.unused if name not in self._named_values()]
         for name in self._unused:
-            similar = typed.likest(name, parameters, 0.5)
+            similar = typed.did_you_mean(name, parameters, 0.5)
             network.warnings.append(notice("unused_parameter", name=name, similar=similar))
 
     def _with_parameters(self, values: Mapping[str, Any]) -> "Reactions":
-        """The same model with other values, for a study."""
+        """Build the same model again with other values of some parameters, for a study."""
         read, parameters, *rest = self._recipe
         model = type(self).__new__(type(self))
         model._set_up(read, parameters | typed.parameter_values(values), *rest)
         return model
 
-    def _check_time(self) -> None:
-        formulas = {f"the reaction {it.text!r}": it.rate for it in self._network.reactions}
+    def _check_time_bounds(self) -> None:
+        """Refuse a propensity or a trigger that cannot be bounded over a stretch of time, as thinning needs."""
+        formulas = {f"the reaction {reaction.text!r}": reaction.rate for reaction in self._network.reactions}
         for what, formula in (formulas | {f"the event {it.name}": it.trigger for it in self._network.events}).items():
             try:
                 if isinstance(formula, Expression) and formula.timed:
@@ -229,7 +258,8 @@ class Reactions(VectorModel):
             except Unreadable as problem:
                 raise InputError(f"In {what}: {problem}.") from None
 
-    def _counts(self, table: Table) -> Array:
+    def _start_state(self, table: Table) -> Array:
+        """Make a state from a table of starting counts: check them, fire the events of time 0, and check the result."""
         network = self._network
         typed.check_named("start", table, self.species)
         counts = network.initial | {name: typed.finite(it, f"start's count of {name}") for name, it in table.items()}
@@ -238,7 +268,7 @@ class Reactions(VectorModel):
                 raise InputError(f"The file gives {name} no initial value, so give it a count in every start.")
             if name not in network.continuous and not (0 <= count <= MOST_MOLECULES and count % 1 == 0):
                 whose = "start's count" if name in table else "The file's initial count"
-                remedy = " Set molecules_per_unit, or give `start` a count for it." * (name not in table)
+                remedy = "" if name in table else " Set molecules_per_unit, or give `start` a count for it."
                 raise InputError(
                     f"{whose} of {name} must be a whole number from 0 to {MOST_MOLECULES:g}, not {count:g}.{remedy}"
                 )
@@ -252,16 +282,16 @@ class Reactions(VectorModel):
         return state
 
     def _state_functions(self) -> list[Any]:
-        """The user's order, regions and features, as they were given."""
-        found = [each.given for each in (self.question.order, *self.question.regions.tests) if each]
+        """List the user's order, regions and features, as they were given."""
+        given = [each.given for each in (self.question.order, *self.question.regions.tests) if each]
         features = self.question.features.given if self.question.features else []
-        return [*found, *([features] if callable(features) else features)]
+        return [*given, *([features] if callable(features) else features)]
 
-    def _borrowed(self) -> dict[str, Expression]:
-        """What the formulas among those name besides the state."""
+    def _named_values(self) -> dict[str, Expression]:
+        """Find the parameters and derived quantities that the formulas of λ, the regions and the features name."""
         named = self._network.parameters | self._network.derived
         known = dict.fromkeys(("order", "λ", *self.species, *named))
-        texts = [each for each in self._state_functions() if isinstance(each, str)]
+        texts = [function for function in self._state_functions() if isinstance(function, str)]
         used = {name for text in texts for name in formulas.names_in(text, known)}
         return {name: each for name, each in named.items() if name in used}
 
@@ -274,25 +304,24 @@ class Reactions(VectorModel):
         ]
         start = dict(zip(self.species, self.plain(self.start), strict=True))
         order = self.question.order.given if self.question.order else self.question.weights
-        found = {"reactions": reactions, "species": " ".join(self.species), "start": start, "order": order}
+        parts = {"reactions": reactions, "species": " ".join(self.species), "start": start, "order": order}
         if network.events:
-            found["events"] = [f"{each.described(True)} {each.persistent} {each.early}" for each in network.events]
-        return found | {f"value of {name}": written(each, True) for name, each in self._borrowed().items()}
+            parts["events"] = [f"{event.described(True)} {event.persistent} {event.early}" for event in network.events]
+        return parts | {f"value of {name}": written(each, True) for name, each in self._named_values().items()}
 
     def _understood(self) -> Iterator[str]:
-        """Each reaction with its propensity, each event, and the start, for `farm check`."""
-        for each in self._network.reactions:
-            label = f"{each.text}: " * each.text.removesuffix(" (backward)").isidentifier()
-            yield f"{label}{each.equation().strip()}  at  {written(each.law())}"
-        yield from (f"the event {each.name}, {each.described()}" for each in self._network.events)
+        """Write a line for each reaction with its propensity, and for each event, for `farm check`."""
+        for reaction in self._network.reactions:
+            label = f"{reaction.text}: " if reaction.text.removesuffix(" (backward)").isidentifier() else ""
+            yield f"{label}{reaction.equation().strip()}  at  {written(reaction.law())}"
+        yield from (f"the event {event.name}, {event.described()}" for event in self._network.events)
 
     def _with_derived(self, states: Array, times: Array) -> tuple[list[str], Array]:
-        """Plain states, followed by the species that are not in them and the variables of rules; and their names."""
+        """Append to the states the species that are not in them and the variables of rules. Return the names too."""
         values = dict(zip(self.species, np.moveaxis(states, -1, 0), strict=True))
-        more = [
-            np.broadcast_to(evaluate(it, values, times), states.shape[:-1]) for it in self._network.derived.values()
-        ]
-        return [*self.species, *self._network.derived], np.stack([*values.values(), *more], -1) if more else states
+        derived = self._network.derived
+        more = [np.broadcast_to(evaluate(formula, values, times), states.shape[:-1]) for formula in derived.values()]
+        return [*self.species, *derived], np.stack([*values.values(), *more], -1) if more else states
 
     def prepare(self) -> list[Notice]:
         return super().prepare() + self._network.warnings
@@ -303,15 +332,17 @@ class Reactions(VectorModel):
     def explain(self, state: Array) -> str:
         plain, time = self.plain(state), float(clock_of(state)) if self.question.clocked else 0.0
         if not np.isfinite(order := float(self.order(state[None])[0])) and np.isfinite(time):
-            return f"λ is NaN or infinite {self._place(plain, time)}. Make `order` finite there, as log(1 + X) is at 0"
+            return f"λ is NaN or infinite {self._where(plain, time)}. Make `order` finite there, as log(1 + X) is at 0"
         return self.question.regions.overlap(self._view(plain), time, order) or self.why_broken(plain, time)
 
-    def _place(self, state: Array, time: float) -> str:
+    def _where(self, state: Array, time: float) -> str:
+        """Write a state as a phrase for a message, such as "at X = 3, Y = 0"."""
         shown = ", ".join(f"{name} = {count:g}" for name, count in zip(self.species[:20], state, strict=False))
-        return f"at {shown}{', …' * (len(state) > 20)}{f', t = {time:g}' * self._network.timed}"
+        shown += ", …" if len(state) > 20 else ""
+        return f"at {shown}, t = {time:g}" if self._network.timed else f"at {shown}"
 
     def why_broken(self, state: Array, time: float = 0.0) -> str:
-        network, place = self._network, self._place(state, time)
+        network, place = self._network, self._where(state, time)
         counts = dict(zip(self.species, state.tolist(), strict=True))
         # A network that the time cannot wake either runs on until its clock overflows.
         ended = network.timed and time > 1e14
@@ -320,29 +351,28 @@ class Reactions(VectorModel):
                 f"{problem} {place}. Make it finite and 0 or more in every state that the network can reach. If it is "
                 "a net rate, write each direction as a reaction of its own"
             )
-        for event in (each for each in network.events if evaluate(each.trigger, counts, time)):
-            for problem in network.wrong_assignments(event, assigned(event, counts, time)):
+        for event in (event for event in network.events if evaluate(event.trigger, counts, time)):
+            for problem in network.wrong_assignments(event, assigned_values(event, counts, time)):
                 return f"{problem} {place}. A count must be a whole number of 0 or more: floor() may help"
         if ended or (not network.timed and network.is_stuck(counts, time)):
             return (
                 f"the network is stuck, with no possible reaction {place}. If that is one way for the event to "
-                f'end, name it as a product, as in in_b = {{ event = "…", stuck = "{self._example(state)}" }}, and '
-                "leave it out of any in_a. Otherwise add a reaction that leaves this state"
+                f'end, name it as a product, as in in_b = {{ event = "…", stuck = "{self._stuck_formula(state)}" }}, '
+                "and leave it out of any in_a. Otherwise add a reaction that leaves this state"
             )
         if overdrafts := network.overdrafts(counts, time):
             return f"{', or '.join(overdrafts[:3])} {place}. Make its propensity 0 when its reactants have run out"
-        others = ", or the events trigger each other without end" * bool(network.events)
-        others += ", or a formula of the time has no bounds" * network.timed
+        others = ", or the events trigger each other without end" if network.events else ""
+        others += ", or a formula of the time has no bounds" if network.timed else ""
         remedy = "Check `order`, and that no count grows without bound"
         return f"λ or a propensity is NaN or infinite{others} {place}. {remedy}"
 
-    def _example(self, state: Array) -> str:
-        """A formula that is true at a stuck state."""
-        lacking = {name for each in self._network.reactions for name in each.reactants} or set(self.species)
+    def _stuck_formula(self, state: Array) -> str:
+        """Write a formula that is true at a stuck state, such as "X == 0", for a message to suggest."""
+        lacking = {name for reaction in self._network.reactions for name in reaction.reactants} or set(self.species)
         counts = [(name, count) for name, count in zip(self.species, state, strict=True) if name in lacking]
-        return " and ".join(
-            f"{name} == {count:g}" for name, count in ([it for it in counts if not it[1]] or counts)[:4]
-        )
+        used_up = [(name, count) for name, count in counts if not count]
+        return " and ".join(f"{name} == {count:g}" for name, count in (used_up or counts)[:4])
 
     def _view(self, state: Array) -> Any:
         return counts_type(self.species)(*state.tolist())
@@ -352,15 +382,15 @@ class Reactions(VectorModel):
 
     @functools.cached_property
     def _step(self) -> inlined.InlinedStep | tabled.TabledStep:
-        return (inlined.InlinedStep if inlined.fits(self._network) else tabled.TabledStep)(
-            self._network, self.question.clocked
-        )
+        """The writer of the step: straight-line code for a small network, and tables for any other."""
+        kind = inlined.InlinedStep if inlined.fits(self._network) else tabled.TabledStep
+        return kind(self._network, self.question.clocked)
 
     def _own_memory(self) -> tuple[int, Array]:
         return self._step.rows, self._step.constants
 
     def _kernel_name(self) -> str:
-        """It leaves out the constants and the start, so that a sweep compiles once."""
+        """Identify the compiled kernel. The constants and the start are left out, so that a sweep compiles once."""
         parts = {name: it for name, it in fingerprint(self)["parts"].items() if not name.startswith(_NOT_COMPILED)}
         return repr((self._step_source(), parts, self.question.clocked, bool(self.question.fit)))
 
@@ -369,7 +399,8 @@ class Reactions(VectorModel):
 
     @property
     def _reads_tuple(self) -> bool:
-        return any(callable(each) or self._size <= _LONGEST_TUPLE for each in self._state_functions())
+        """Whether the kernel gives the user's functions a tuple of counts, rather than a view of the memory."""
+        return any(callable(function) or self._size <= _LONGEST_TUPLE for function in self._state_functions())
 
     def _functions(self) -> dict[str, Any]:
         names = self._step.functions() | {"numba": numba}
@@ -395,6 +426,6 @@ class Reactions(VectorModel):
             terms = ["value = 0.0"]
         else:
             weighted = (f"{weight!r} * {coordinate(self.species.index(name))}" for name, weight in weights.items())
-            terms = [f"value {'+' * bool(i)}= {term}" for i, term in enumerate(weighted)]
-        # A stuck network waits for ever, and its infinite clock spoils λ. So does the NaN of a step that broke.
+            terms = [f"value += {term}" if i else f"value = {term}" for i, term in enumerate(weighted)]
+        # A stuck network waits for ever, and its infinite clock makes λ NaN. So does the NaN of a step that broke.
         return [*terms, f"value += 0.0 * {cell(lanes.CLOCK)}"]

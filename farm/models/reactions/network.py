@@ -10,9 +10,9 @@ from farm.notices import Notice
 
 MOST_REACTANTS = 100
 MOST_MOLECULES = 1e15
-"""Of one species. Not far beyond this, adding one to a double changes nothing."""
+"""The largest count of one species. Not far beyond this, adding one to a double changes nothing."""
 MOST_FIRINGS = 1000
-"""Of events at one instant."""
+"""The most events that may fire at one instant."""
 NEARLY_WHOLE = 1e-9
 
 Counts = Mapping[str, float]
@@ -33,11 +33,11 @@ class Reaction(NamedTuple):
 
     @property
     def factors(self) -> list[tuple[str, int]]:
-        """Of mass action: each reactant molecule, and how many of its kind come before it."""
+        """The factors n − k of mass action, as (species, k): 2 A gives (A, 0) and (A, 1)."""
         return [(name, taken) for name, count in self.reactants.items() for taken in range(count)]
 
     def law(self, constant: Expression | None = None) -> Expression:
-        """The propensity. `constant` stands in for that of mass action."""
+        """Give the propensity as an expression. `constant` stands in for the rate constant of mass action."""
         if isinstance(self.rate, Expression):
             return self.rate
         factors = (variable(name) - taken if taken else variable(name) for name, taken in self.factors)
@@ -49,6 +49,7 @@ class Reaction(NamedTuple):
         return math.prod((counts[name] - taken for name, taken in self.factors), start=self.rate)
 
     def equation(self, ones: bool = False) -> str:
+        """Write the reaction as "2 A + B -> C", or with `ones` as "2 A + 1 B -> 1 C"."""
         return " -> ".join(
             " + ".join(f"{count} {name}" if ones or count > 1 else name for name, count in side.items())
             for side in (self.reactants, self.products)
@@ -56,7 +57,7 @@ class Reaction(NamedTuple):
 
 
 class Event(NamedTuple):
-    """When its trigger turns from false to true, it sets some of the state. The flags are those of SBML."""
+    """An SBML event, which sets some of the state when its trigger turns from false to true."""
 
     name: str
     trigger: Expression
@@ -66,6 +67,7 @@ class Event(NamedTuple):
     early: bool  # its values are from when it was triggered, not from after those earlier events
 
     def described(self, values: bool = False) -> str:
+        """Write the trigger and the assignments. With `values`, parameters appear as their numbers."""
         changes = ", ".join(f"{name} = {written(each, values)}" for name, each in self.assignments.items())
         return f"when {written(self.trigger, values)}: {changes}"
 
@@ -84,64 +86,66 @@ class Network:
     @property
     def laws(self) -> list[Expression]:
         """The propensities that are not mass action."""
-        return [each.rate for each in self.reactions if isinstance(each.rate, Expression)]
+        return [reaction.rate for reaction in self.reactions if isinstance(reaction.rate, Expression)]
 
     @property
     def timed(self) -> bool:
         """Whether the dynamics depend on the time."""
-        of_events = [it for each in self.events for it in (each.trigger, *each.assignments.values())]
+        of_events = [it for event in self.events for it in (event.trigger, *event.assignments.values())]
         return any(each.timed for each in (*self.laws, *of_events))
 
     def is_stuck(self, counts: Counts, time: float) -> bool:
-        return not any(each.propensity(counts, time) for each in self.reactions)
+        return not any(reaction.propensity(counts, time) for reaction in self.reactions)
 
     def wrong_propensities(self, counts: Counts, time: float) -> Iterator[str]:
-        for each in self.reactions:
-            if not 0 <= (value := each.propensity(counts, time)) < math.inf:
+        """Yield a phrase for each propensity that is negative or not finite."""
+        for reaction in self.reactions:
+            if not 0 <= (value := reaction.propensity(counts, time)) < math.inf:
                 kind = "negative" if value < 0 else "not finite"
-                yield f"the propensity of the reaction {each.text!r} is {kind} ({value:g})"
+                yield f"the propensity of the reaction {reaction.text!r} is {kind} ({value:g})"
 
     def overdrafts(self, counts: Counts, time: float) -> list[str]:
-        """The reactions that can fire without the molecules that they use up, the likeliest first."""
-        found = [
-            (rate, f"the reaction {each.text!r} drives {name} below zero")
-            for each in self.reactions
-            for name, change in each.changes.items()
-            if counts[name] + change < 0 and (rate := each.propensity(counts, time)) > 0
+        """Describe the reactions that can fire without the molecules that they use up, the likeliest first."""
+        phrases = [
+            (rate, f"the reaction {reaction.text!r} drives {name} below zero")
+            for reaction in self.reactions
+            for name, change in reaction.changes.items()
+            if counts[name] + change < 0 and (rate := reaction.propensity(counts, time)) > 0
         ]
-        return [text for _, text in sorted(found, reverse=True)]
+        return [text for _, text in sorted(phrases, reverse=True)]
 
     def wrong_assignments(self, event: Event, values: Counts) -> Iterator[str]:
+        """Yield a phrase for each of an event's `values` that is not finite, or should be a count and is not."""
         for name, value in values.items():
             if not math.isfinite(value) or not (name in self.continuous or is_count(value)):
                 yield f"the event {event.name} sets {name} to {value:g}"
 
     def after_first_events(self, counts: Counts) -> dict[str, float]:
-        """The state once the events of time 0 have fired. Raises ValueError with a phrase if they cannot."""
-        state, held = dict(counts), [each.initially for each in self.events]
+        """Fire the events of time 0, and return the new state. Raise ValueError with a phrase if that fails."""
+        state, held = dict(counts), [event.initially for event in self.events]
         waiting, noted = [0] * len(held), dict[int, dict[str, float]]()
         for _ in range(MOST_FIRINGS):
             for i, event in enumerate(self.events):
                 was, held[i] = held[i], bool(evaluate(event.trigger, state))
                 if held[i] and not was:
-                    waiting[i], noted[i] = waiting[i] + 1, assigned(event, state)
+                    waiting[i], noted[i] = waiting[i] + 1, assigned_values(event, state)
                 elif not held[i] and not event.persistent:
                     waiting[i] = 0
             if not any(waiting):
                 return state
             first = next(i for i, count in enumerate(waiting) if count)
             event, waiting[first] = self.events[first], waiting[first] - 1
-            values = noted[first] if event.early else assigned(event, state)
+            values = noted[first] if event.early else assigned_values(event, state)
             for problem in self.wrong_assignments(event, values):
                 raise ValueError(f"{problem}, which it cannot be")
             state |= {name: it if name in self.continuous else float(round(it)) for name, it in values.items()}
         raise ValueError("the events trigger each other without end")
 
 
-def assigned(event: Event, counts: Counts, time: float = 0.0) -> dict[str, float]:
+def assigned_values(event: Event, counts: Counts, time: float = 0.0) -> dict[str, float]:
     return {name: float(evaluate(each, counts, time)) for name, each in event.assignments.items()}
 
 
 def is_count(value: float) -> bool:
-    """Whether it is a whole number of molecules, but for rounding."""
+    """Whether a value is a whole number of molecules, but for rounding."""
     return 0 <= value <= MOST_MOLECULES and abs(value - round(value)) <= NEARLY_WHOLE * min(value, 1e6)

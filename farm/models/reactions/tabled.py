@@ -18,24 +18,24 @@ from farm.expressions.trees import TIME, Expression, apply, as_number, parameter
 from farm.kernels import lanes, maths
 from farm.kernels.native import LANES, called
 from farm.models.reactions import gillespie
-from farm.models.reactions.gillespie import BRANCHES, ROOT, Layout
+from farm.models.reactions.gillespie import BRANCHES, ROOT, MemoryMap
 from farm.models.reactions.network import Network, Reaction
 
 MOST_TOGETHER = 20_000
-"""Operations in all the shapes."""
+"""The most operations in all the shapes together."""
 _UNTIL = variable(" until")
 
 
-def _propensity(law: Expression) -> Expression:
-    """NaN in place of a negative value. Over a stretch of time, the most that it can be."""
+def _checked_propensity(law: Expression) -> Expression:
+    """Wrap a law so that it gives NaN if it is negative, and its upper bound if asked for a stretch of time."""
     checked = apply("if", apply(">=", law, 0), law, math.nan)
     if not law.timed:
         return checked
     return apply("if", apply("==", TIME, _UNTIL), checked, apply("max", over_time(law, TIME, _UNTIL)[1], 0))
 
 
-def _trigger(condition: Expression) -> Expression:
-    """1 or 0; over a stretch of time in which it may change, a half."""
+def _trigger_value(condition: Expression) -> Expression:
+    """Turn a trigger into a number: 1 or 0, or a half over a stretch of time in which it may change."""
     if not condition.timed:
         return as_number(condition)
     always, ever = over_time(condition, TIME, _UNTIL)
@@ -54,8 +54,9 @@ class TabledStep:
         self._numbers: list[float] = []
         for reaction in reactions:
             self._add_reaction(reaction)
-        for each in (*(_trigger(it.trigger) for it in events), *(x for it in events for x in it.assignments.values())):
-            self._add_formula(each)
+        triggers = [_trigger_value(event.trigger) for event in events]
+        for formula in (*triggers, *(value for event in events for value in event.assignments.values())):
+            self._add_formula(formula)
         sizes = [*map(operations, self._shapes), 0]
         if max(sizes) > MOST_OPERATIONS or sum(sizes) > MOST_TOGETHER:
             raise InputError(
@@ -66,9 +67,9 @@ class TabledStep:
         depth = next(depth for depth in itertools.count(1) if BRANCHES**depth >= len(reactions))
         self._leaves = ROOT + (BRANCHES**depth - 1) // (BRANCHES - 1)
         self._add_dependencies(network)
-        targets = [[(self._index[it], it not in network.continuous) for it in each.assignments] for each in events]
+        targets = [[(self._index[it], it not in network.continuous) for it in event.assignments] for event in events]
         self._add_lists("targets", targets)
-        self._tables["flags"] = [flag for each in events for flag in (each.persistent, each.early)]
+        self._tables["flags"] = [flag for event in events for flag in (event.persistent, event.early)]
 
         nodes = self._leaves + -(-len(reactions) // BRANCHES) * BRANCHES
         stride = (nodes + len(events)) // 16 * 16 + 24  # an odd number of cache lines, so that lanes do not collide
@@ -83,17 +84,19 @@ class TabledStep:
 
     @staticmethod
     def _row(index: int) -> int:
+        """Give the offset in the memory of the row of the state's coordinate with this index."""
         return lanes.STATE + index * LANES
 
     def _add_lists(self, name: str, lists: Iterable[Iterable[Any]]) -> None:
-        """End to end, with a table of where each begins."""
-        whole = [list(each) for each in lists]
+        """Store some lists end to end in the table `name`, and where each begins in the table `name`_from."""
+        whole = [list(items) for items in lists]
         self._tables[f"{name}_from"] = list(itertools.accumulate(map(len, whole), initial=0))
-        self._tables[name] = np.ravel([item for each in whole for item in each]).astype(int).tolist()
+        self._tables[name] = np.ravel([item for items in whole for item in items]).astype(int).tolist()
 
     def _add_reaction(self, reaction: Reaction) -> None:
+        """Add a reaction's propensity to the tables: as three factors if it is simple mass action, or as a formula."""
         if isinstance(reaction.rate, Expression):
-            self._add_formula(_propensity(reaction.rate))
+            self._add_formula(_checked_propensity(reaction.rate))
         elif len(reaction.factors) > 2:
             self._add_formula(reaction.law(parameter("", reaction.rate)))
         else:
@@ -104,6 +107,7 @@ class TabledStep:
             self._factors += [reaction.rate, first, second]
 
     def _add_formula(self, formula: Expression) -> None:
+        """Add a formula to the tables: its shape, the rows of the species that it reads, and its constants."""
         slots, numbers, loads = self._tables["slots"], self._numbers, list[str]()
         first_slot, first_number = len(slots), len(numbers)
 
@@ -126,16 +130,20 @@ class TabledStep:
         self._tables["formulas"] += [shape, first_slot, first_number]
         self._factors += [0.0] * 3
 
-    def _above(self, reactions: Iterable[int]) -> list[int]:
-        """The sums that hold these propensities, from the bottom up."""
-        level, found = {self._leaves + j for j in reactions}, []
+    def _sums_above(self, reactions: Iterable[int]) -> list[int]:
+        """List the nodes of the tree whose sums include these reactions' propensities, from the bottom up."""
+        level, sums = {self._leaves + j for j in reactions}, []
         while level and level != {ROOT}:
             level = {node // BRANCHES + ROOT - 1 for node in level}
-            found += sorted(level)
-        return found
+            sums += sorted(level)
+        return sums
 
     def _add_dependencies(self, network: Network) -> None:
-        """A *group* is a set of propensities that go stale together: the first is all, and the second the timed."""
+        """Tabulate what each reaction changes: counts, groups of propensities, and the sums above those.
+
+        A *group* is a set of propensities that go stale together. The first is all of them, and the second those that
+        depend on the time.
+        """
         readers: dict[str, set[int]] = {name: set() for name in self._index}
         timed = set()
         for j, each in enumerate(network.reactions):
@@ -146,38 +154,35 @@ class TabledStep:
                 readers[name].add(j)
         groups: dict[frozenset[str], int] = {}
         stale = []
-        for each in network.reactions:
+        for reaction in network.reactions:
             # One list for each reaction is fastest, but would take too much room for a species that many read.
-            merged = sum(len(readers[name]) for name in each.changes) <= gillespie.MOST_QUEUED
-            own = [frozenset(each.changes)] if merged else [frozenset({name}) for name in each.changes]
+            merged = sum(len(readers[name]) for name in reaction.changes) <= gillespie.MOST_QUEUED
+            own = [frozenset(reaction.changes)] if merged else [frozenset({name}) for name in reaction.changes]
             stale.append([groups.setdefault(names, len(groups) + 2) for names in own])
         members = [range(len(stale)), timed, *({j for name in names for j in readers[name]} for names in groups)]
         self._add_lists("groups", stale)
         self._add_lists("members", map(sorted, members))
-        self._add_lists("sums", map(self._above, members))
-        changes = ([(self._row(self._index[it]), by) for it, by in each.changes.items()] for each in network.reactions)
+        self._add_lists("sums", map(self._sums_above, members))
+        rows = {name: self._row(index) for name, index in self._index.items()}
+        changes = ([(rows[name], by) for name, by in reaction.changes.items()] for reaction in network.reactions)
         self._add_lists("changes", (it + [(lanes.ZEROS, 0)] * (gillespie.LEAST_CHANGES - len(it)) for it in changes))
 
     def source(self, rows: int, constants: int) -> list[str]:
-        """Given where in the memory its rows and its constants begin."""
+        """Write the step, given the offsets in the memory of its work rows and its constants."""
         numbers = constants + len(self._factors)
-        places: dict[str, Any] = {
-            "work": rows,
-            "factors": constants,
-            "numbers": numbers,
-            "whole": numbers + len(self._numbers),
-        }
-        self._at = Layout(**self._layout, **places)
+        whole = numbers + len(self._numbers)
+        self._at = MemoryMap(**self._layout, work=rows, factors=constants, numbers=numbers, whole=whole)
         # Kernels are told apart by their source, so it must show all that is compiled into `step`.
         return [f"# {self._at} {list(self._shapes)} {bool(self._needed['propose'])}", "step(memory)"]
 
     def functions(self) -> dict[str, Any]:
+        """Generate the code of the shapes, and return the `step` that the source calls. Call `source` first."""
         scope: dict[str, Any] = {"at": self._at, "whole_step": gillespie.step, "__name__": __name__}
         scope |= maths.SCALAR_SCOPE
         arguments = "memory, lane, slots, numbers, since, until"
 
-        def define(name: str, more: str, body: Iterable[str]) -> None:
-            exec("\n    ".join([f"def {name}({more}{arguments}):", *body]), scope)
+        def define(name: str, body: Iterable[str]) -> None:
+            exec("\n    ".join([f"def {name}(shape, {arguments}):", *body, "return np.nan"]), scope)
             scope[name] = called(scope[name])
 
         # numba's time grows faster than a function's length, and it has a price for each function.
@@ -185,8 +190,8 @@ class TabledStep:
         for lines, shape in self._shapes.items():
             body += [f"if shape == {shape}:", *(f"    {line}" for line in lines)]
             if operations(body) > 300 or shape == len(self._shapes):
-                define(f"up_to_{shape}", "shape, ", [*body, "return np.nan"])
+                define(f"up_to_{shape}", body)
                 calls, body = [*calls, f"if shape <= {shape}: return up_to_{shape}(shape, {arguments})"], []
-        define("shapes", "shape, ", [*calls, "return np.nan"])
+        define("shapes", calls)
         exec("def step(memory): whole_step(memory, at, shapes, propose, fire_events)", scope := scope | self._needed)
         return {"step": scope["step"]}

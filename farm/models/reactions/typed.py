@@ -18,6 +18,7 @@ from farm.notices import Notice, notice
 
 
 def finite(value: Any, what: str) -> float:
+    """Convert a user's number, or its text, to a finite float. `what` names it in the error."""
     try:
         number = float(value) if isinstance(value, numbers.Real | str) and not isinstance(value, bool) else math.nan
     except (ValueError, OverflowError):
@@ -33,20 +34,23 @@ def parameter_values(given: Any) -> dict[str, float]:
     return {name: finite(value, f"The parameter {name}") for name, value in (given or {}).items()}
 
 
-def likest(name: str, others: Iterable[str], cutoff: float) -> str:
+def did_you_mean(name: str, others: Iterable[str], cutoff: float) -> str:
+    """Suggest the most similar of the `others` in a sentence, or return "" if none is as similar as `cutoff`."""
     by_case = {other.casefold(): other for other in others if other != name}
     close = difflib.get_close_matches(name.casefold(), by_case, 1, cutoff)
     return f" Did you mean {by_case[close[0]]}?" if close else ""
 
 
 def check_named(what: str, names: Iterable[str], species: Collection[str]) -> None:
+    """Refuse any of the `names` that is not a species. `what` is the argument that named it."""
     for name in names:
         if name not in species:
-            advice = likest(str(name), species, 0.5) or f" The species are: {', '.join(list(species)[:30])}."
+            advice = did_you_mean(str(name), species, 0.5) or f" The species are: {', '.join(list(species)[:30])}."
             raise InputError(f"{what} names the species {name!r}, which is in no reaction.{advice}")
 
 
-def _constant(reaction: Reaction, given: Any, names: Mapping[str, Expression]) -> float:
+def _rate_constant(reaction: Reaction, given: Any, names: Mapping[str, Expression]) -> float:
+    """Read a reaction's constant of mass action: a number, or a formula of the parameters alone."""
     what = f"The constant of the reaction {reaction.text!r}"
     if callable(given):
         raise InputError(f'{what} is a function. Write it as a formula, as in {{"propensity": "10 * X / (5 + X)"}}.')
@@ -73,7 +77,8 @@ def _constant(reaction: Reaction, given: Any, names: Mapping[str, Expression]) -
     return finite(formula.value, what)
 
 
-def _rated(reaction: Reaction, given: Any, names: Mapping[str, Expression]) -> Reaction:
+def _with_rate(reaction: Reaction, given: Any, names: Mapping[str, Expression]) -> Reaction:
+    """Give a one-way reaction the rate that the user typed: a constant, or a table with its whole propensity."""
     text = reaction.text
     if isinstance(given, Mapping):
         if list(given) != ["propensity"] or callable(formula := given["propensity"]):
@@ -88,15 +93,16 @@ def _rated(reaction: Reaction, given: Any, names: Mapping[str, Expression]) -> R
         raise InputError(f"The reaction {text!r} goes one way, so give it one constant, or write its arrow as <->.")
     if sum(reaction.reactants.values()) > MOST_REACTANTS:
         raise InputError(f"The reaction {text!r} has more than {MOST_REACTANTS} reactants, which is the limit.")
-    if (constant := _constant(reaction, given, names)) < 0:
+    if (constant := _rate_constant(reaction, given, names)) < 0:
         raise InputError(f"The reaction {text!r} has a negative constant, {constant:g}. Make it 0 or more.")
     return reaction._replace(rate=constant)
 
 
-def _directions(equation: Equation, given: Any, names: Mapping[str, Expression]) -> list[Reaction]:
+def _one_way_reactions(equation: Equation, given: Any, names: Mapping[str, Expression]) -> list[Reaction]:
+    """Make the reaction of an equation with its rate, or two if it goes both ways."""
     text, left, right, reversible = equation
     if not reversible:
-        return [_rated(Reaction(text, left, right, 0.0), given, names)]
+        return [_with_rate(Reaction(text, left, right, 0.0), given, names)]
     given = given.tolist() if isinstance(given, np.ndarray) else given
     if not isinstance(given, list | tuple) or len(given) != 2:
         raise InputError(
@@ -104,29 +110,30 @@ def _directions(equation: Equation, given: Any, names: Mapping[str, Expression])
             '{ propensity = "…" }.'
         )
     both = Reaction(text, left, right, 0.0), Reaction(text, right, left, 0.0)
-    return [_rated(reaction, each, names) for reaction, each in zip(both, given, strict=True)]
+    return [_with_rate(reaction, each, names) for reaction, each in zip(both, given, strict=True)]
 
 
-def _check_strays(reactions: list[Reaction], species: list[str], read: set[str], declared: set[str]) -> list[Notice]:
-    """A misspelt name makes a species that nothing produces, or one that nothing uses. Returns warnings."""
-    made = {name for each in reactions for name in each.products if each.change(name) > 0}
-    used = read | {name for each in reactions for name in each.reactants}
+def _check_typos(reactions: list[Reaction], species: list[str], read: set[str], declared: set[str]) -> list[Notice]:
+    """Catch misspelt species: refuse one that nothing produces, and refuse or warn of one that nothing uses."""
+    made = {name for reaction in reactions for name in reaction.products if reaction.change(name) > 0}
+    used = read | {name for reaction in reactions for name in reaction.reactants}
     warnings = []
     for name in (name for name in species if name not in declared and not (name in made and name in used)):
-        text = next(each.text for each in reactions if name in each.reactants or name in each.products)
+        text = next(reaction.text for reaction in reactions if name in reaction.reactants or name in reaction.products)
         remedy = f"If it is meant, give start a count for {name}, even 0."
         if name not in made:
             raise InputError(
                 f"The reaction {text!r} needs {name}, which nothing produces and start does not name."
-                f"{likest(name, species, 0.5)} {remedy}"
+                f"{did_you_mean(name, species, 0.5)} {remedy}"
             )
-        if similar := likest(name, species, 0.75):
+        if similar := did_you_mean(name, species, 0.75):
             raise InputError(f"The reaction {text!r} makes {name}, which nothing else uses.{similar} {remedy}")
         warnings.append(notice("unused_species", reaction=text, name=name))
     return warnings
 
 
 def _texts(rate: Any) -> list[str]:
+    """Collect all the strings in a rate, however it is nested in lists and tables."""
     inner = rate.values() if isinstance(rate, Mapping) else rate if isinstance(rate, list | tuple) else ()
     return [rate] if isinstance(rate, str) else [text for each in inner for text in _texts(each)]
 
@@ -134,18 +141,18 @@ def _texts(rate: Any) -> list[str]:
 def typed_network(
     table: Mapping[str, Any], declared: list[str], weighted: list[str], values: dict[str, float]
 ) -> Network:
-    """`declared` are the species that `start` names, and `weighted` those that `order` does."""
+    """Build a network from equations and rates. `start` names the `declared` species, and `order` the `weighted`."""
     equations, warnings = read_equations(table, {each for each in (*declared, *weighted) if isinstance(each, str)})
-    reacting = dict.fromkeys(name for each in equations for name in (*each.reactants, *each.products))
+    reacting = dict.fromkeys(name for equation in equations for name in (*equation.reactants, *equation.products))
     species = list(dict.fromkeys(declared) | reacting)
     for name in (name for name in species if name in values):
         raise InputError(f"{name} is both a species and a parameter. Give one of them another name.")
     parameters = {name: parameter(name, value) for name, value in values.items()}
     names = {name: variable(name) for name in species if isinstance(name, str)} | parameters
-    reactions = [each for equation in equations for each in _directions(equation, table[equation.text], names)]
-    read = variables(*(each.rate for each in reactions if isinstance(each.rate, Expression)))
+    reactions = [each for equation in equations for each in _one_way_reactions(equation, table[equation.text], names)]
+    read = variables(*(reaction.rate for reaction in reactions if isinstance(reaction.rate, Expression)))
     check_named("start", declared, reacting | dict.fromkeys(read))
-    warnings += _check_strays(reactions, species, set(read), set(declared))
+    warnings += _check_typos(reactions, species, set(read), set(declared))
     used = {name for text in _texts(list(table.values())) for name in formulas.names_in(text, names)} if values else ()
     unused = tuple(name for name in values if name not in used)
     return Network(reactions, dict.fromkeys(species, 0.0), parameters=parameters, warnings=warnings, unused=unused)

@@ -21,7 +21,8 @@ class SubstanceUnit(NamedTuple):
         return f"{self.name} ({self.molecules:.4g} molecules)" if self.molecules else self.name
 
 
-def _unit(model: Any, name: str) -> SubstanceUnit:
+def _substance_unit(model: Any, name: str) -> SubstanceUnit:
+    """Look up a unit of substance by name, or the model's default for "", and count the molecules in it."""
     import libsbml
 
     # Level 2 has a unit called "substance" that files redefine; level 3 names one on the model.
@@ -31,10 +32,10 @@ def _unit(model: Any, name: str) -> SubstanceUnit:
             return SubstanceUnit("", None, False)
         return SubstanceUnit(name, _MOLECULES.get(name), _MOLECULES.get(name) == 1)
     size, kinds = 1.0, []
-    for each in definition.getListOfUnits():
-        kinds.append(libsbml.UnitKind_toString(each.getKind()))
-        multiplier, exponent = (1.0 if it != it else it for it in (each.getMultiplier(), each.getExponentAsDouble()))
-        scale = each.getScale() if abs(each.getScale()) < 200 else 0
+    for unit in definition.getListOfUnits():
+        kinds.append(libsbml.UnitKind_toString(unit.getKind()))
+        multiplier, exponent = (1.0 if it != it else it for it in (unit.getMultiplier(), unit.getExponentAsDouble()))
+        scale = unit.getScale() if abs(unit.getScale()) < 200 else 0
         size *= _MOLECULES.get(kinds[-1], math.nan) * multiplier * 10.0**scale if exponent == 1 else math.nan
     if not 0 < size < math.inf:
         return SubstanceUnit(f"{name} ({' · '.join(kinds)})" if kinds != [name] else name, None, False)
@@ -42,9 +43,10 @@ def _unit(model: Any, name: str) -> SubstanceUnit:
     return SubstanceUnit(name, 1.0 if one else size, one or all(_MOLECULES[kind] == 1 for kind in kinds))
 
 
-def listed(names: Iterable[str], most: int = 6) -> str:
+def listed(names: Iterable[str]) -> str:
+    """Join up to six names with commas, and count the rest."""
     every = list(names)
-    return ", ".join(every[:most]) + f" and {len(every) - most} more" * (len(every) > most)
+    return ", ".join(every[:6]) + (f" and {len(every) - 6} more" if len(every) > 6 else "")
 
 
 class Scales(NamedTuple):
@@ -55,44 +57,48 @@ class Scales(NamedTuple):
     warnings: list[Notice]
 
 
-def _refusal(path: Any, model: Any, unit: SubstanceUnit, amounts: Mapping[str, float]) -> InputError:
+def _not_counts_error(path: Any, model: Any, unit: SubstanceUnit, amounts: Mapping[str, float]) -> InputError:
+    """Make the error that asks for molecules_per_unit, for a file whose amounts are not counts."""
     what = f"gives amounts in the unit {unit}, which is not a count of molecules"
     if not unit.name:
         what = "declares no unit of substance, and its amounts are not whole numbers"
         unit = SubstanceUnit("mole", AVOGADRO if model.getLevel() < 3 else None, False)
     elif unit.molecules:
         what = f"gives amounts in moles: its unit is {unit}"
-    true = ""
+    literal = ""
     if unit.molecules:
         largest = sorted(amounts, key=lambda name: -amounts[name])
         counts = listed(f"{name} = {amounts[name] * unit.molecules:.3g}" for name in largest)
-        true = f" Taken at its word, that is {unit.molecules:.6g}, and the counts would start at {counts}."
+        literal = f" Taken at its word, that is {unit.molecules:.6g}, and the counts would start at {counts}."
     return InputError(
         f"{path} {what}. The noise depends on the counts, so set molecules_per_unit to the number of molecules that "
-        f"one unit stands for.{true} If the amounts are counts already, set it to 1."
+        f"one unit stands for.{literal} If the amounts are counts already, set it to 1."
     )
 
 
 def scales_of(path: Any, model: Any, amounts: Mapping[str, float], given: float | None) -> Scales:
-    """`amounts` are those of the species that react, at the start."""
-    units = {each.getId(): _unit(model, each.getSubstanceUnits()) for each in model.getListOfSpecies()}
+    """Decide how many molecules each unit stands for, from the file's units or the `given` molecules_per_unit.
+
+    `amounts` are those of the species that react, at the start.
+    """
+    units = {each.getId(): _substance_unit(model, each.getSubstanceUnits()) for each in model.getListOfSpecies()}
     used = [units[name] for name in amounts]
-    extent = _unit(model, model.getExtentUnits())
+    extent = _substance_unit(model, model.getExtentUnits())
     extent = extent if extent.name or not used else used[0]
-    converted = any(each.isSetConversionFactor() for each in (model, *model.getListOfSpecies()))
-    sizes = {each.molecules or each.name for each in (*used, extent) if each.name}
+    converted = any(species.isSetConversionFactor() for species in (model, *model.getListOfSpecies()))
+    sizes = {unit.molecules or unit.name for unit in (*used, extent) if unit.name}
     if given is not None:
-        usual = _unit(model, "").molecules or extent.molecules
-        if converted and usual and all(each.molecules for each in (*used, extent)):
+        usual = _substance_unit(model, "").molecules or extent.molecules
+        if converted and usual and all(unit.molecules for unit in (*used, extent)):
             ratios = {name: given * (unit.molecules or usual) / usual for name, unit in units.items()}
             return Scales(ratios, given * (extent.molecules or usual) / usual, [])
-        names = listed(sorted({str(it) for it in (*used, extent) if it.name}))
+        names = listed(sorted({str(unit) for unit in (*used, extent) if unit.name}))
         mixed = [notice("sbml_several_units", units=names)] if len(sizes) > 1 else []
         return Scales(dict.fromkeys(units, given), given, mixed)
     # Files of level 2 often mark each species as items, and leave alone the unit in which reactions are counted.
-    for unit in (*used, *[extent] * (model.getLevel() > 2)):
+    for unit in [*used, extent] if model.getLevel() > 2 else used:
         if not (unit.counted if unit.name else all(map(is_count, amounts.values()))):
-            raise _refusal(path, model, unit, amounts)
+            raise _not_counts_error(path, model, unit, amounts)
     extent = extent if extent.counted or not used else used[0]
     unnamed = [] if all(unit.name for unit in used) else [notice("sbml_no_unit")]
     scales = {name: (unit.molecules or 1.0) if unit.counted else 1.0 for name, unit in units.items()}
