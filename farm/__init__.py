@@ -15,8 +15,8 @@ if TYPE_CHECKING:
     from farm.api.paths import paths as paths
     from farm.api.paths import shoot as shoot
     from farm.api.plan import plan as plan
-    from farm.api.replay import replay as replay
     from farm.api.run import run as run
+    from farm.api.simulate import replay as replay
     from farm.api.simulate import simulate as simulate
     from farm.api.stationary import stationary as stationary
     from farm.api.stores import learned_order as learned_order

@@ -7,7 +7,7 @@ it decides the bits. Fields marked † can cost correctness if they are lowered:
 from typing import NamedTuple
 
 from farm.models.base import Model
-from farm.records.design import Design
+from farm.records import Design
 
 
 class Effort(NamedTuple):

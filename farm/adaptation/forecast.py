@@ -11,8 +11,7 @@ from scipy.special import chdtri
 from farm.adaptation.plans import best_plan, disk_per_point, trials_fired
 from farm.kernels.score import FAR, shown_levels
 from farm.methods.table import BRUTE_FORCE, DEFAULT, METHODS
-from farm.records.design import Design
-from farm.records.preparation import PilotEstimates, Plan, Speed
+from farm.records import Design, PilotEstimates, Plan, Speed
 from farm.results.datasets import described
 
 MARGIN = 1.1

@@ -15,8 +15,7 @@ from farm.arrays import Array
 from farm.methods.base import Method, reach_from
 from farm.methods.common.pruning import chances_for
 from farm.methods.table import METHODS
-from farm.records.design import Design
-from farm.records.preparation import PilotEstimates, Plan
+from farm.records import Design, PilotEstimates, Plan
 from farm.results.estimates import estimate
 from farm.results.pooling import Summary
 

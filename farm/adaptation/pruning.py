@@ -13,8 +13,7 @@ import numpy as np
 from farm.adaptation import tuning
 from farm.arrays import Array
 from farm.methods.common.pruning import weights_from
-from farm.records.design import Chances
-from farm.records.preparation import PilotEstimates
+from farm.records import Chances, PilotEstimates
 
 
 class _Falls(NamedTuple):

@@ -9,8 +9,7 @@ from farm.adaptation.effort import EFFORTS, Effort, effort_of
 from farm.methods.common.flux import CROSSING_BYTES, WINDOW_BYTES
 from farm.methods.table import METHODS
 from farm.models.base import Model
-from farm.records.design import Design, Schedule
-from farm.records.preparation import Calibration
+from farm.records import Calibration, Design, Schedule
 
 
 def walker_count(lanes: int, effort: Effort, steps: float, equilibration: int) -> int:

@@ -19,7 +19,7 @@ from farm.methods.common.pruning import own_keys
 from farm.methods.ffs import trials_per_block
 from farm.methods.table import METHODS
 from farm.notices import Notice, notice
-from farm.records.design import Design, Unit
+from farm.records import Design, Unit
 from farm.results.pooling import CROSSINGS, MANY_BLOCKS, TIME
 from farm.store.batches import Batch
 from farm.store.stages import StageFolder
@@ -172,10 +172,8 @@ class _TreeLineages:
         parent, family, key = batch["parent"].astype(np.int64), batch["family"], batch["key"]
         origin, outcome = batch["trial_parent"].astype(np.int64), batch["trial_outcome"]
         earned = batch["trial_points"]
-        trials, points = (
-            _indices_by_value(batch["trial_stage"], design.stages),
-            _indices_by_value(batch["level"], design.stages + 1),
-        )
+        trials = _indices_by_value(batch["trial_stage"], design.stages)
+        points = _indices_by_value(batch["level"], design.stages + 1)
         layer = stored.roots(np.unique(origin[trials[0]]))
         self._layers = [layer._replace(weight=layer.weight / min(design.trials[0], 1.0))]
         self._outcomes = []

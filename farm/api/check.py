@@ -13,13 +13,13 @@ from farm.config.models import load_model
 from farm.config.resolved import ResolvedSettings
 from farm.kernels import streams
 from farm.kernels.buffers import Walkers
-from farm.methods.common.leaps import Leaps
+from farm.methods.common.flux import Leaps
 from farm.methods.common.sources import expired, source_of
 from farm.models.base import Model
 from farm.models.checks import check_noise, is_slow, naming_broken
 from farm.models.reactions.model import Reactions
 from farm.notices import Notice, notice
-from farm.records.design import Design
+from farm.records import Design
 from farm.runtime.tasks import model_errors
 
 _SECONDS = 1.0

@@ -23,7 +23,7 @@ from farm.kernels.score import shown_levels
 from farm.methods.table import DEFAULT, METHODS
 from farm.models.base import Model
 from farm.notices import Notice, notice, warning_attributes
-from farm.records.preparation import PilotEstimates
+from farm.records import PilotEstimates
 from farm.results.datasets import order_used
 from farm.results.diagnostics import bottleneck
 from farm.results.result import values_of

@@ -10,7 +10,7 @@ from farm.errors import InputError
 from farm.kernels import streams
 from farm.methods.table import METHODS
 from farm.models.base import Model, fingerprint
-from farm.records.design import Design
+from farm.records import Design
 from farm.runtime.progress import Progress
 from farm.runtime.scheduler import Routine
 from farm.runtime.shipping import Shipped, versions

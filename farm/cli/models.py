@@ -56,12 +56,12 @@ def replay(workflow: Path, out: Path | None, overrides: tuple[str, ...], as_json
     """Run again the trial that became NaN, and show its last steps."""
     import numpy as np
 
-    from farm.api import replay
+    from farm.api import simulate
     from farm.api.stored_model import from_workflow
     from farm.configurations.arrays import has_nan
 
     with options.stdout_reserved():
-        frames = replay.replay(from_workflow(workflow, overrides), options.execution(workflow, out).out or "")
+        frames = simulate.replay(from_workflow(workflow, overrides), options.execution(workflow, out).out or "")
     if np.isfinite(frames.order).all() and not has_nan(frames.state.values):
         click.echo("With this model, the trial does not break in the steps that it took in the run.", err=True)
     if as_json:

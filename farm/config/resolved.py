@@ -24,7 +24,7 @@ from farm.methods.table import METHODS
 from farm.models.base import Model
 from farm.models.regions import MOST_FEATURES
 from farm.notices import Notice
-from farm.records.design import Design
+from farm.records import Design
 
 _USUAL_CHANCE = 0.5
 _TIMES = 20

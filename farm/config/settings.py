@@ -17,7 +17,7 @@ from farm.configurations.clock import LATE
 from farm.errors import InputError
 from farm.kernels.score import FAR
 from farm.methods.table import DEFAULT, METHODS
-from farm.records.design import Design
+from farm.records import Design
 
 MOST_STAGES = 10_000
 MOST_PER_BLOCK = 2_000_000_000  # points, crossings and trials of one stage: rows are numbered in 32 bits

@@ -10,7 +10,7 @@ from farm.methods.base import Loop, Method, TrialOrigin
 from farm.methods.common.flux import FluxTally
 from farm.methods.common.summary import FamilyWeights
 from farm.methods.common.tally import Tally
-from farm.records.design import Design, Unit
+from farm.records import Design, Unit
 
 
 class BruteForce(Method):

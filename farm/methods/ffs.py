@@ -18,7 +18,7 @@ from farm.methods.common.summary import FamilyWeights, by_stages
 from farm.methods.common.tally import Tally, blocks_of
 from farm.methods.common.trials import shoot
 from farm.models.base import Model
-from farm.records.design import Design, Unit
+from farm.records import Design, Unit
 
 
 class FFS(Method):

@@ -23,7 +23,7 @@ from farm.methods.common.summary import FamilyWeights, by_roots, by_stages, rati
 from farm.methods.common.tally import Tally
 from farm.methods.trees import Grower, TreeMethod
 from farm.models.base import Model
-from farm.records.design import Design
+from farm.records import Design
 
 _SLAB = 2**21
 """Roots × stages that are held at once."""

@@ -19,7 +19,7 @@ from farm.methods.common.resampling import branch, root_rows
 from farm.methods.common.tally import Tally, blocks_of
 from farm.methods.common.trials import FiredTrials, shoot
 from farm.models.base import Model
-from farm.records.design import Design, Unit
+from farm.records import Design, Unit
 
 
 class TreeMethod(Method):

@@ -8,7 +8,7 @@ from scipy.special import expit
 from farm.adaptation.committor.network_fit import CEILING
 from farm.arrays import Array
 from farm.plots.drawing import BLUE, ORANGE, label
-from farm.records.preparation import Picture
+from farm.records import Picture
 
 _MOST_BARS = 10
 

@@ -18,7 +18,7 @@ from farm.methods.table import METHODS
 from farm.plots import path_plots, result_plots
 from farm.plots.drawing import BAND, label
 from farm.plots.learning_plots import committor_map, importance
-from farm.records.preparation import Picture
+from farm.records import Picture
 from farm.results.diagnostics import FEW_FAMILIES
 
 _MOST_COORDINATES, _LEAST_FIELD = 64, 16

@@ -17,10 +17,9 @@ from farm.errors import InputError, whole_number
 from farm.methods.table import METHODS
 from farm.models.base import Model
 from farm.plots import panels
-from farm.reports.headline import headline
+from farm.reports.headline import headline, stages, stages_so_far
 from farm.reports.mechanism import mechanism
 from farm.reports.methods import methods
-from farm.reports.stages import stages, stages_so_far
 from farm.reports.subject import Subject
 from farm.reports.words import whole
 from farm.results.result import result_of, values_of

@@ -6,7 +6,7 @@ import numpy as np
 
 from farm.arrays import Array
 from farm.configurations.objects import as_data
-from farm.records.design import Design
+from farm.records import Design
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -9,7 +9,7 @@ from farm.kernels.score import level_name
 from farm.methods.base import Method
 from farm.methods.table import METHODS
 from farm.notices import Notice, notice
-from farm.records.design import Design
+from farm.records import Design
 from farm.results.estimates import scatter_ratio
 from farm.results.pooling import MANY_BLOCKS, Summary, means_disagree
 

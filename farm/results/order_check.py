@@ -9,8 +9,7 @@ import numpy as np
 from farm.kernels.score import shown_levels
 from farm.methods.table import METHODS
 from farm.notices import Notice, notice
-from farm.records.design import Design
-from farm.records.preparation import OrderCheck
+from farm.records import Design, OrderCheck
 from farm.results.datasets import order_used
 from farm.store.manifest import RunManifest
 

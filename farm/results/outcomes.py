@@ -9,7 +9,7 @@ from farm.arrays import Array
 from farm.configurations.clock import LATE
 from farm.methods.common.outcomes import PHASES, Columns
 from farm.notices import Notice, notice
-from farm.records.design import Design
+from farm.records import Design
 from farm.results import pooling
 from farm.results.diagnostics import FEW_FAMILIES
 from farm.results.estimates import scatter_ratio

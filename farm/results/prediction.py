@@ -12,7 +12,7 @@ from farm.kernels.score import FAR, shown_levels
 from farm.methods.base import Method
 from farm.methods.table import METHODS
 from farm.notices import Notice, notice
-from farm.records.design import Design
+from farm.records import Design
 from farm.results.pooling import MANY_BLOCKS, Summary
 from farm.theory.single_trials import distances
 

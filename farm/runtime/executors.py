@@ -12,7 +12,7 @@ from typing import Any
 from dask.task_spec import Task
 
 from farm.runtime import tasks
-from farm.runtime.allocator import keep_freed_memory
+from farm.runtime.shipping import keep_freed_memory
 
 Graph = dict[str, Task]
 

@@ -1,5 +1,6 @@
 """Gets a model to the workers, without its file being installed there, and builds it once in each process."""
 
+import ctypes
 import functools
 import hashlib
 import importlib.metadata
@@ -15,12 +16,29 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from farm.errors import FarmError, InputError, RunError
 from farm.kernels import streams
 from farm.models.base import Model
-from farm.runtime.allocator import insist_on_keeping_freed_memory
 from farm.usercode.pickling import by_value
 from farm.version import build
+
+_LARGEST_KEPT = 2**25
+
+
+def keep_freed_memory() -> None:
+    """Free one large block in the user's own process: glibc raises its limits to that, unless they were set."""
+    np.empty(_LARGEST_KEPT - 2**16, np.uint8)
+
+
+def insist_on_keeping_freed_memory() -> None:
+    """Set glibc's limits outright. This is for Dask's workers, in which Dask has set them low."""
+    if platform.libc_ver()[0] == "glibc":
+        trim_threshold, mmap_threshold, libc = -1, -3, ctypes.CDLL(None)
+        libc.mallopt(trim_threshold, 2 * _LARGEST_KEPT)
+        libc.mallopt(mmap_threshold, _LARGEST_KEPT)
+
 
 _MUST_MATCH = ("ffs-farm", "streams", "numba", "numpy")
 _loaded: OrderedDict[str, Model] = OrderedDict()

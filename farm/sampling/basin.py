@@ -9,11 +9,10 @@ from farm.adaptation.effort import effort_of
 from farm.arrays import Tallies
 from farm.errors import NoPathError
 from farm.kernels.score import level_name
-from farm.methods.common.flux import FluxTally, walk_window, window_of
-from farm.methods.common.leaps import Leaps
+from farm.methods.common.flux import FluxTally, Leaps, walk_window, window_of
 from farm.methods.table import METHODS
 from farm.notices import notice
-from farm.records.design import Design, Schedule, Unit
+from farm.records import Design, Schedule, Unit
 from farm.runtime.progress import duration
 from farm.runtime.scheduler import Routine
 from farm.sampling.context import Run

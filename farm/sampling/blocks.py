@@ -11,8 +11,7 @@ from farm.adaptation.schedule import schedule_for
 from farm.errors import RunError
 from farm.methods.table import METHODS
 from farm.notices import notice
-from farm.records.design import BlockGroup, Design, Schedule, Unit
-from farm.records.preparation import Calibration
+from farm.records import BlockGroup, Calibration, Design, Schedule, Unit
 from farm.results.estimates import estimate, steps_of
 from farm.runtime.scheduler import Routine, Together
 from farm.sampling.context import Run

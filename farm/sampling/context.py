@@ -12,7 +12,7 @@ from farm.arrays import Tallies
 from farm.models.base import Model
 from farm.models.fit import Fit
 from farm.notices import Notice
-from farm.records.preparation import PilotEstimates, Speed
+from farm.records import PilotEstimates, Speed
 from farm.results import pooling
 from farm.runtime.progress import Progress
 from farm.runtime.shipping import Shipped

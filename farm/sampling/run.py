@@ -6,8 +6,7 @@ from farm.adaptation import tuning
 from farm.adaptation.plans import best_plan
 from farm.methods.common.pruning import chances_for
 from farm.methods.table import METHODS
-from farm.records.design import Design
-from farm.records.preparation import Calibration, PilotEstimates
+from farm.records import Calibration, Design, PilotEstimates
 from farm.results.diagnostics import trapped
 from farm.runtime.scheduler import Routine
 from farm.sampling.blocks import sample

@@ -10,8 +10,7 @@ from farm.adaptation.plans import disk_per_point
 from farm.adaptation.schedule import schedule_for
 from farm.errors import RunError
 from farm.notices import Notice, notice
-from farm.records.design import Design, Schedule
-from farm.records.preparation import Calibration, Plan
+from farm.records import Calibration, Design, Plan, Schedule
 from farm.results.estimates import estimate, steps_of
 from farm.results.result import values_of
 from farm.runtime.scheduler import Routine

@@ -13,7 +13,7 @@ from farm.methods.common.resampling import Roots
 from farm.methods.common.summary import outcome_sums, ratio_or_zero, summarise
 from farm.methods.common.tally import Tally
 from farm.methods.table import METHODS
-from farm.records.design import Design, Schedule, Unit
+from farm.records import Design, Schedule, Unit
 from farm.runtime.scheduler import Routine
 from farm.runtime.tasks import Done, in_store
 from farm.sampling.basin import BATCH_BYTES, run_basin

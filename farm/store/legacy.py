@@ -15,8 +15,7 @@ import numpy as np
 
 from farm.arrays import Tallies
 from farm.notices import Notice, registry
-from farm.records.design import BlockGroup, Design, Schedule, Unit
-from farm.records.preparation import Calibration
+from farm.records import BlockGroup, Calibration, Design, Schedule, Unit
 from farm.store import groups
 from farm.store.batches import Batch
 from farm.store.folder import Folder

@@ -8,8 +8,7 @@ from typing import Any
 import pydantic
 
 from farm.notices import Notice
-from farm.records.design import BlockGroup, Design, Unit
-from farm.records.preparation import Calibration, OrderCheck, PilotEstimates, Plan, Speed
+from farm.records import BlockGroup, Calibration, Design, OrderCheck, PilotEstimates, Plan, Speed, Unit
 
 
 @dataclass

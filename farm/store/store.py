@@ -13,7 +13,7 @@ import numpy as np
 
 from farm.arrays import Array
 from farm.errors import InputError
-from farm.records.design import Unit
+from farm.records import Unit
 from farm.store import groups, legacy, lock, nodes, results
 from farm.store.folder import Folder, disk_errors
 from farm.store.manifest import Manifest, RunManifest, attributes_from, manifest_from

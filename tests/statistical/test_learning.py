@@ -24,7 +24,7 @@ from reference import (
 import farm
 from farm.adaptation.committor.geometry import FeatureTransform
 from farm.config.files import read_workflow
-from farm.records.preparation import OrderCheck
+from farm.records import OrderCheck
 from farm.sampling import stages
 from farm.sampling.preparation import order_check
 from farm.store.store import Store

@@ -15,7 +15,7 @@ from farm.kernels.buffers import BrokenWalker, Walkers, WalkLog
 from farm.kernels.score import FAR, WalkerBounds
 from farm.methods.common.sources import at_phase, expired, source_of
 from farm.models.base import Model
-from farm.records.design import Design
+from farm.records import Design
 
 ALIVE, ARRIVED, LOST = 0, 1, 2
 """What has become of a burst by a frame. It is lost if it has passed the deadline or broken."""

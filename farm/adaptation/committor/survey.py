@@ -21,8 +21,7 @@ from farm.adaptation.committor.markov import MarkovStateModel, Moves
 from farm.adaptation.effort import effort_of
 from farm.arrays import Array
 from farm.models.base import Model
-from farm.records.design import Design
-from farm.records.preparation import Calibration
+from farm.records import Calibration, Design
 
 Exploring = Generator[ShortTrajectories, Observations, None]
 

@@ -15,8 +15,7 @@ from farm.arrays import Tallies
 from farm.errors import NoPathError
 from farm.kernels.score import FAR
 from farm.models.base import Model
-from farm.records.design import Design
-from farm.records.preparation import Calibration
+from farm.records import Calibration, Design
 
 
 class EpisodeCalibrator(Calibrator):

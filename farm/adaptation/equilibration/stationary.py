@@ -11,16 +11,14 @@ from functools import partial
 import numpy as np
 
 from farm.adaptation import tuning
-from farm.adaptation.equilibration.base import Calibrator, not_stationary
-from farm.adaptation.equilibration.walk import cohorts, watched_places
+from farm.adaptation.equilibration.base import Calibrator, cohorts, not_stationary, watched_places
 from farm.arrays import Array, Tallies
 from farm.configurations.arrays import numbers_in
 from farm.errors import NoPathError
 from farm.kernels.score import IN_A
 from farm.models.base import Model
 from farm.notices import Notice, notice
-from farm.records.design import Design
-from farm.records.preparation import Calibration
+from farm.records import Calibration, Design
 from farm.results.pooling import means_disagree
 
 

@@ -16,8 +16,7 @@ from farm.adaptation.equilibration.base import not_stationary
 from farm.adaptation.equilibration.stationary import EquilibrationDetector
 from farm.arrays import Array, Tallies
 from farm.models.base import Model
-from farm.records.design import Design
-from farm.records.preparation import Calibration
+from farm.records import Calibration, Design
 
 
 def warm_walkers(model: Model, design: Design, crossings: float, budget: float | None) -> int:

@@ -107,11 +107,9 @@ class LammpsEngine(HostedEngine):
             if setup.averages:
                 # An average is known only at the end of its window.
                 simulation.advance(setup.period + -simulation.step % setup.period, saving=False, tallying=True)
-            snapshot, values, energy = (
-                simulation.snapshot(with_restart=False),
-                self._order_and_watched(),
-                simulation.energy,
-            )
+            snapshot = simulation.snapshot(with_restart=False)
+            values = self._order_and_watched()
+            energy = simulation.energy
             simulation.save_now()
         periodic = [bool(each) for each in lammps.extract_box()[5]]
         periodic[2] &= lammps.extract_setting("dimension") == 3

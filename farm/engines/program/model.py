@@ -14,8 +14,7 @@ from farm.arrays import Array
 from farm.configurations.arrays import one_or_many
 from farm.engines.hosted import before_the_run
 from farm.engines.program.engine import HEADER, PLACEHOLDER, file_in, order_in
-from farm.engines.program.probing import probe_capabilities
-from farm.engines.program.stopping import MayStop
+from farm.engines.program.stopping import MayStop, probe_capabilities
 from farm.errors import InputError, RunError, whole_number
 from farm.hosting.inputs import Inputs, read_input
 from farm.models.regions import Given, GivenFeatures, Products

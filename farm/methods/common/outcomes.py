@@ -7,7 +7,7 @@ import numpy as np
 from farm.arrays import Array
 from farm.configurations.clock import LATE, clock_of
 from farm.models.base import Model
-from farm.records.design import Design
+from farm.records import Design
 
 PHASES = 20
 

@@ -16,7 +16,7 @@ from farm.arrays import Array
 from farm.kernels import streams
 from farm.kernels.buffers import SUCCESS, Trials
 from farm.kernels.native import kernel
-from farm.records.design import Chances, Design
+from farm.records import Chances, Design
 
 HEAVIEST = 16
 """A trial that weighs this much is left alone. Rare successes of any weight would make the error bar too small."""

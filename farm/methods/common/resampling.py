@@ -9,7 +9,7 @@ from farm.arrays import Array
 from farm.kernels import streams
 from farm.kernels.native import inline, kernel
 from farm.methods.common.flux import FluxTally
-from farm.records.design import Design, Unit
+from farm.records import Design, Unit
 
 u64 = np.uint64
 _RUN = 4096

@@ -13,7 +13,7 @@ from farm.configurations.clock import at_time, clock_of
 from farm.kernels import streams
 from farm.kernels.buffers import Walkers
 from farm.models.base import Model
-from farm.records.design import Design, Schedule
+from farm.records import Design, Schedule
 
 WAITING = -1
 """In place of a walker's steps since A, while it waits for a window in which it may begin."""

@@ -19,7 +19,7 @@ from farm.arrays import Array, Tallies
 from farm.methods.common.flux import FluxTally
 from farm.methods.common.outcomes import Columns
 from farm.methods.common.tally import BLOCK_COUNTS, PAIRS, Tally
-from farm.records.design import Design, Unit
+from farm.records import Design, Unit
 
 
 class FamilyWeights(NamedTuple):

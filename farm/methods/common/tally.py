@@ -10,7 +10,7 @@ from farm.kernels.native import kernel
 from farm.methods.common.outcomes import Columns, columns_of, count_in
 from farm.methods.common.trials import FiredTrials
 from farm.models.base import Model
-from farm.records.design import Design
+from farm.records import Design
 
 FAMILY_COUNTS = ("trials", "successes")
 BLOCK_COUNTS = (

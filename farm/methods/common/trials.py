@@ -11,7 +11,7 @@ from farm.kernels.score import TrialBounds
 from farm.methods.common.pruning import Pruning
 from farm.models.base import Model
 from farm.models.checks import check_trials
-from farm.records.design import Design
+from farm.records import Design
 
 
 class FiredTrials(NamedTuple):

@@ -16,8 +16,7 @@ from farm.errors import InputError
 from farm.kernels import streams
 from farm.kernels.native import as_bits, kernel
 from farm.models.base import Coarseness
-from farm.models.continuous.base import ContinuousModel, numbers, positive_number
-from farm.models.continuous.stiffness import spectra
+from farm.models.continuous.base import ContinuousModel, numbers, positive_number, spectra
 from farm.models.regions import Given, GivenFeatures, Products, StateFunction
 from farm.models.vector import coordinate, lane_loop
 from farm.usercode.inspection import place_of

@@ -12,8 +12,7 @@ from farm.errors import InputError
 from farm.kernels import streams
 from farm.kernels.native import kernel
 from farm.models.base import Coarseness, Model
-from farm.models.continuous.base import MOST_ON_LANES, ContinuousModel, numbers, positive_number
-from farm.models.continuous.stiffness import spectra
+from farm.models.continuous.base import MOST_ON_LANES, ContinuousModel, numbers, positive_number, spectra
 from farm.models.fit import Fit
 from farm.models.regions import Given, GivenFeatures, Products, StateFunction
 from farm.models.vector import coordinate, lane_loop

@@ -4,16 +4,14 @@ from functools import partial
 
 from farm.adaptation import tuning
 from farm.adaptation.effort import effort_of
-from farm.adaptation.equilibration.base import Calibrator
+from farm.adaptation.equilibration.base import Calibrator, walk_parts, with_volume
 from farm.adaptation.equilibration.episodes import EpisodeCalibrator
 from farm.adaptation.equilibration.stationary import EquilibrationDetector
-from farm.adaptation.equilibration.walk import walk_parts, with_volume
 from farm.adaptation.equilibration.warm_up import WarmUp
 from farm.arrays import Tallies
-from farm.methods.common.leaps import Leaps
+from farm.methods.common.flux import Leaps
 from farm.notices import Notice
-from farm.records.design import Design
-from farm.records.preparation import Calibration
+from farm.records import Calibration, Design
 from farm.runtime.scheduler import Routine
 from farm.sampling.basin import by_walker, check_leaps, warming_stage
 from farm.sampling.context import Run

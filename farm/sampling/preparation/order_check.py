@@ -12,8 +12,7 @@ from farm.errors import NoPathError
 from farm.methods.table import DEFAULT, METHODS
 from farm.models.base import Model
 from farm.notices import notice
-from farm.records.design import Design, learned_design
-from farm.records.preparation import Calibration, OrderCheck, PilotEstimates
+from farm.records import Calibration, Design, OrderCheck, PilotEstimates, learned_design
 from farm.results.order_check import HARMLESS_RARITY, HOPELESS_RARITY, points_needed
 from farm.runtime.scheduler import Routine
 from farm.sampling.context import Goal, Run

@@ -13,8 +13,7 @@ from farm.adaptation.plans import estimates_from, plan_for
 from farm.adaptation.schedule import schedule_for
 from farm.kernels.score import FAR
 from farm.methods.table import DEFAULT
-from farm.records.design import Design, Unit
-from farm.records.preparation import Calibration, PilotEstimates, Plan
+from farm.records import Calibration, Design, PilotEstimates, Plan, Unit
 from farm.results.estimates import steps_of
 from farm.results.pooling import Summary
 from farm.runtime.scheduler import Routine

@@ -17,8 +17,7 @@ from farm.kernels.score import FAR, level_name
 from farm.methods import ffs
 from farm.methods.common.resampling import Roots
 from farm.methods.table import DEFAULT
-from farm.records.design import Design, Unit
-from farm.records.preparation import Calibration, PilotEstimates
+from farm.records import Calibration, Design, PilotEstimates, Unit
 from farm.runtime.scheduler import Routine
 from farm.sampling.basin import run_basin
 from farm.sampling.context import Run

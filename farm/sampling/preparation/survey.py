@@ -9,15 +9,13 @@ from typing import Any
 import numpy as np
 
 from farm.adaptation.committor.bursts import Observations, fire_volley, try_volley
-from farm.adaptation.committor.learned_order import frozen, picture_of
-from farm.adaptation.committor.network_fit import Microstates, cells_of, train
+from farm.adaptation.committor.network_fit import Microstates, cells_of, frozen, picture_of, train
 from farm.adaptation.committor.survey import Exploring, Survey
 from farm.arrays import RowWriter, Tallies
 from farm.kernels import streams
 from farm.models.base import Model
 from farm.models.fit import Fit
-from farm.records.design import Design
-from farm.records.preparation import Calibration, Picture
+from farm.records import Calibration, Design, Picture
 from farm.runtime.scheduler import Routine
 from farm.sampling.context import Run
 from farm.sampling.stages import StageRunner

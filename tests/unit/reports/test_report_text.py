@@ -17,7 +17,7 @@ from stores.write import run
 
 import farm
 from farm.plots import learning_plots, panels
-from farm.records.preparation import Picture
+from farm.records import Picture
 from farm.reports import mechanism
 
 ODD = ["<script>é</script>", "α$x^$β", "=cmd|' /C'!A0", '"a", b', "_y"]
