@@ -14,6 +14,9 @@ from farm.arrays import Array
 from farm.kernels.score import FAR, Thresholds, TrialBounds, WalkerBounds
 from farm.models.fit import Fit
 
+_MOSTLY_CORRELATED = 2  # an `excess` from which correlations make most of the variance
+_SHOWING_RARE_FAMILIES = 50  # degrees of freedom, with which a pilot has met some of its rare and heavy families
+
 Chances = tuple[tuple[float, ...], ...]
 """For each stage, the chance that a trial is killed at each earlier interface, going down."""
 
@@ -164,7 +167,7 @@ class Calibration:
 
     decorrelation_steps: Annotated[int, Field(alias="relaxation")]  # about 16 relaxation times of λ
     equilibration: int  # the same for the crossings and the coordinates too
-    interval: float  # steps between one walker's crossings
+    interval: float  # not of confidence: the steps between one walker's crossings
     steps: int  # spent on finding this out
     mean: float  # of λ
     peak: float  # the λ nearest to B that was seen
@@ -235,7 +238,7 @@ class PilotEstimates:
     @property
     def may_hide_variance(self) -> bool:
         """Whether much of the variance may be in families too rare for so small a run to show."""
-        return self.excess > 2 and self.degrees_of_freedom < 50
+        return self.excess > _MOSTLY_CORRELATED and self.degrees_of_freedom < _SHOWING_RARE_FAMILIES
 
     def without_first(self) -> "PilotEstimates":
         """Drop the first interface, so that the basin run's own excursions replace the first stage's trials."""
@@ -271,7 +274,7 @@ class Plan:
     """
 
     method: str
-    problem: PilotEstimates
+    problem: PilotEstimates  # the pilot's, for the plan's interfaces
     trials: tuple[float, ...]
     cost: float
     variance: float

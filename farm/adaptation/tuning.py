@@ -40,6 +40,7 @@ STEPS_PER_EQUILIBRATION_STEP = 8  # walkers are added until their equilibration 
 LONG_RUN_GUARD = 25  # † at least one step in so many is thrown away, against relaxation too slow to have been seen
 WARM_GUARD = 8  # † warm walkers go on for an eighth more, to forget the moment at which they were judged to be ready
 EXTRA_WINDOWS = 8  # a window that is added has at most an eighth of the planned steps, so that few are wasted
+MOST_OVERRUN = 30  # times its planned steps, after which a block that still lacks crossings is refused
 EPISODE_WINDOWS = 8  # short windows waste little on a walker whose episode has ended
 LONGEST_WINDOW = 2**22  # steps; no task should take much longer than a second for a fast model
 WALKER_BYTES = 2**28  # the states of all of a block's walkers, which a task may have to hold
@@ -98,6 +99,8 @@ IMAGINED_RETURNS = 20  # of fallen trials, which keep a small run from deciding 
 
 FAMILIES_TO_STOP = 15  # † an error bar from fewer may be small by luck
 FAMILIES_TO_MEASURE = 256  # † with so many, a first round measures the variance far better than the pilot did
+FEWEST_FAMILIES_AIMED_BY = 25  # † with fewer, aiming below the target by the error bar's uncertainty costs too much
+SURVIVING_FAMILIES = 0.8  # a guess at the share of a first round's families that reach B
 MEASURING_SHARE = 0.6  # of the planned points or the budget, for a first round that measures the variance or the cost
 LAST_SHARE = 0.9  # of what is left of the budget, for a round that is meant to be the last
 LEAST_ROUND_SHARE = 0.05  # of the budget; a smaller round is not worth its equilibration

@@ -122,6 +122,7 @@ class Ranks(HostedEngine):
         )
 
     def _send_to_all(self, message: Any) -> None:
+        """Start sending a message to every rank, without waiting. Errors in writing are ignored."""
         data = pickle.dumps(message, pickle.HIGHEST_PROTOCOL)
 
         def send() -> None:

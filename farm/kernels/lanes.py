@@ -152,12 +152,13 @@ def _step(machine: Machine, memory: Array) -> bool:
             radius, bits = math.sqrt(memory[FIRST + lane]), as_bits(memory[SECOND + lane])
             x, y = streams.on_circle(radius, memory[SCRATCH + lane], bits)
             memory[noise + u64(lane)], memory[noise + u64(LANES + lane)] = x, y
+    # `VectorModel._compile` writes `advance`, from the model's `_step_source`.
     return bool(call(machine.advance, memory) == 1)
 
 
 @kernel
-def measure(machine: Machine, sign: float, scoring: ScoreParameters, row: int, states: Array, orders: Array) -> int:
-    """Run the model on each state without moving it, and put what it leaves in `row` into `orders`."""
+def measure(machine: Machine, sign: float, scoring: ScoreParameters, row: int, states: Array, scores: Array) -> int:
+    """Run the model on each state without moving it, and put what it leaves in `row` into `scores`."""
     memory = _new_memory(machine, sign, scoring, states[0])
     memory[MOVE] = 0.0
     for first in range(0, len(states), LANES):
@@ -167,20 +168,20 @@ def measure(machine: Machine, sign: float, scoring: ScoreParameters, row: int, s
         if call(machine.advance, memory) != 1:
             return RAISED
         for lane in range(count):
-            orders[first + lane] = memory[row + lane]
+            scores[first + lane] = memory[row + lane]
     return 0
 
 
 @inline
-def _outcome(order: float, floor: float, target: float) -> int:
+def _outcome(score: float, floor: float, target: float) -> int:
     """Tell from a trial's score whether it succeeded, failed, is undecided, or broke by not being finite."""
-    decided = SUCCESS if order >= target else FAILURE if order < floor else UNDECIDED
-    return decided if order - order == 0.0 else BROKEN
+    decided = SUCCESS if score >= target else FAILURE if score < floor else UNDECIDED
+    return decided if score - score == 0.0 else BROKEN
 
 
 @kernel
 def fire(
-    machine: Machine, states: Array, orders: Array, parents: Array, keys: Array, bounds: TrialBounds, out: Trials
+    machine: Machine, states: Array, scores: Array, parents: Array, keys: Array, bounds: TrialBounds, out: Trials
 ) -> int:
     """Run the trials into `out`. It stops at the first that breaks and returns its index; otherwise −1."""
     end_state, outcome, steps, time, peak, floor, lowest = out
@@ -189,7 +190,7 @@ def fire(
         memory[LOW + i], memory[HIGH + i] = bounds.basin, bounds.target
     trial_in, began = np.zeros(LANES, np.uint64), np.zeros(LANES, np.int64)
     size, peaks, floors, count = machine.size, len(peak) > 0, len(floor) > 0, u64(len(keys))
-    waiting, now, deadline = u64(0), 0, bounds.max_steps
+    waiting, now, next_timeout = u64(0), 0, bounds.max_steps
     busy, free = u64(0), ~u64(0)
     while True:
         while free and waiting < count:
@@ -197,13 +198,13 @@ def fire(
             waiting += u64(1)
             if trial % u64(LANES) == 0:
                 _make_seeds(memory, keys[trial:])
-            order = orders[parent]
-            if not bounds.basin <= order < bounds.target:
+            score = scores[parent]
+            if not bounds.basin <= score < bounds.target:
                 for coordinate in range(size):
                     end_state[trial, coordinate] = states[parent, coordinate]
-                outcome[trial], steps[trial], time[trial] = _outcome(order, bounds.basin, bounds.target), 0, 0.0
+                outcome[trial], steps[trial], time[trial] = _outcome(score, bounds.basin, bounds.target), 0, 0.0
                 if peaks:
-                    peak[trial] = order
+                    peak[trial] = score
                 if outcome[trial] == BROKEN:
                     return int(np.int64(trial))
                 continue
@@ -211,7 +212,7 @@ def fire(
             free &= free - u64(1)
             _load_state(memory, lane, size, states, parent)
             _seed_lane(memory, lane, trial % u64(LANES))
-            trial_in[lane], began[lane], memory[u64(PEAK) + lane] = trial, now, order
+            trial_in[lane], began[lane], memory[u64(PEAK) + lane] = trial, now, score
             if floors:
                 memory[u64(LOW) + lane], memory[u64(SEEN) + lane] = floor[trial], np.inf
         busy = ~free
@@ -227,13 +228,13 @@ def fire(
             for i in range(LANES):
                 memory[SEEN + i] = choose(memory[ORDER + i] < memory[SEEN + i], memory[ORDER + i], memory[SEEN + i])
         done = busy & (below(memory, ORDER, LOW) | ~below(memory, ORDER, HIGH))
-        if now >= deadline:
-            deadline = now + bounds.max_steps
+        if now >= next_timeout:
+            next_timeout = now + bounds.max_steps
             for i in range(LANES):
                 if now - began[i] >= bounds.max_steps:
                     done |= busy & (u64(1) << u64(i))
                 else:
-                    deadline = min(deadline, began[i] + bounds.max_steps)
+                    next_timeout = min(next_timeout, began[i] + bounds.max_steps)
         free |= done
         while done:
             lane = lowest_bit(done)
@@ -283,28 +284,28 @@ def walk(
                 return RAISED, -1, step
             now = float(step)
             for i in range(LANES):
-                order, high, seen, peak = memory[ORDER + i], memory[HIGH + i], memory[SEEN + i], memory[PEAK + i]
-                memory[HIGH + i] = choose(order < basin, first_level, high)
-                memory[SEEN + i] = choose(order < basin, now, seen)
-                memory[PEAK + i] = choose(order > peak, order, peak)
-                memory[TOTAL + i] += order
+                score, high, seen, peak = memory[ORDER + i], memory[HIGH + i], memory[SEEN + i], memory[PEAK + i]
+                memory[HIGH + i] = choose(score < basin, first_level, high)
+                memory[SEEN + i] = choose(score < basin, now, seen)
+                memory[PEAK + i] = choose(score > peak, score, peak)
+                memory[TOTAL + i] += score
             events = busy & ~below(memory, ORDER, HIGH)
             while events:
                 lane = lowest_bit(events)
                 events &= events - u64(1)
                 i = int(np.int64(lane))
-                order, walker = memory[ORDER + i], first + i
-                if order != order:
+                score, walker = memory[ORDER + i], first + i
+                if score != score:
                     _store_state(memory, lane, size, states, walker)
                     return crossed, walker, step
                 at = 0 if memory[HIGH + i] == first_level else level[walker]
-                if at <= bounds.kept and order >= levels[bounds.kept]:
+                if at <= bounds.kept and score >= levels[bounds.kept]:
                     if crossed < len(crossing_walker):
                         _store_state(memory, lane, size, crossing_state, crossed)
                         crossing_walker[crossed], crossing_step[crossed] = walker, step
                         crossing_away[crossed] = now - memory[SEEN + i]
                     crossed += 1
-                while at < len(levels) and order >= levels[at]:
+                while at < len(levels) and score >= levels[at]:
                     reached[walker, at] += 1
                     at += 1
                 if at == len(levels):

@@ -81,7 +81,10 @@ class Method(ABC):
 
     @abstractmethod
     def amounts(self, origin: TrialOrigin, basin: FluxTally, tally: Tally, roots: RowReader) -> FamilyWeights:
-        """Turn a finished unit's counts into amounts. `roots` has what the tasks wrote about each root."""
+        """Estimate each family's part of the crossings that pass each stage: see `common.summary`.
+
+        `roots` has what the tasks wrote about each root.
+        """
 
     def outcomes(self, origin: TrialOrigin, basin: FluxTally, tally: Tally, roots: RowReader) -> Array:
         """Sum the weight that arrived with each outcome, as (block, family, column), in any unit within a block."""

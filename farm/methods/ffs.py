@@ -16,7 +16,7 @@ from farm.methods.common.flux import FluxTally
 from farm.methods.common.resampling import Roots, root_rows, select
 from farm.methods.common.summary import FamilyWeights, by_stages
 from farm.methods.common.tally import Tally, blocks_of
-from farm.methods.common.trials import shoot
+from farm.methods.common.trials import fire_trials
 from farm.models.base import Model
 from farm.records import Design, Unit
 
@@ -87,7 +87,10 @@ def trials_per_block(design: Design, points: int, stage: int) -> int:
 
 
 def slices(model: Model, stage: Stage, first: int, stop: int) -> Iterator[tuple[Array, Array, Array, Array]]:
-    """Cut a range of trials into slices. Yield the ranks and rows of each one's points, and its parents and keys."""
+    """Cut a range of trials into slices. Yield the ranks and rows of each one's points, and its parents and keys.
+
+    A point's rank is its number within its unit, and its row is where it is stored.
+    """
     design, numbers, length = stage.design, stage.unit.numbers, slice_length(model.start)
     choice_keys = streams.key(design.seed, streams.Use.CHOICE, numbers, stage.number)
     trial_keys = streams.key(design.seed, streams.Use.TRIAL, numbers, stage.number)
@@ -121,7 +124,7 @@ def _fire_slice(
     def name(point: int) -> str:
         return f"in block {stage.unit.first + family[point] // stage.families}, from point {rows[point]},"
 
-    shots = shoot(model, stage.design, stage.number, states, parents, keys, name, stage.bounds)
+    shots = fire_trials(model, stage.design, stage.number, states, parents, keys, name, stage.bounds)
     tally.add(0, shots, family, ranks)
     if stage.number == stage.design.stages - 1 and stage.target is None:
         tally.add_arrivals(model, shots, family)

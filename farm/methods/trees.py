@@ -17,7 +17,7 @@ from farm.methods.base import Job, Loop, Method, TrialOrigin
 from farm.methods.common.pruning import own_keys
 from farm.methods.common.resampling import branch, root_rows
 from farm.methods.common.tally import Tally, blocks_of
-from farm.methods.common.trials import FiredTrials, shoot
+from farm.methods.common.trials import FiredTrials, fire_trials
 from farm.models.base import Model
 from farm.records import Design, Unit
 
@@ -98,7 +98,7 @@ class Grower:
             return f"in block {self.origin.unit.first + points.family[point] // self.origin.families}"
 
         parents, keys = branch(points.key, self.design.trials[stage])
-        shots = shoot(
+        shots = fire_trials(
             self.model, self.design, stage, points.state, parents, keys, name, self.design.trial_bounds(stage)
         )
         if self.design.keep == "tallies":

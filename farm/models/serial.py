@@ -40,7 +40,7 @@ class Scorer:
         """Replace the engine's λ by one that takes the time, if there is one. A NaN from the engine stays a NaN."""
         if self._timed_order is None:
             return from_engine
-        return float(self._timed_order(self._model._present_view(self._engine), self.time)) + 0.0 * from_engine
+        return float(self._timed_order(self._model._state_for_user(self._engine), self.time)) + 0.0 * from_engine
 
     def begin(self, state: Array, key: int) -> float:
         if self._question.clocked:
@@ -68,7 +68,7 @@ class Scorer:
         self._engine.resume(pause._replace(words=pause.words[:-1]))
 
     def score(self, order: float, sign: float, scoring: ScoreParameters) -> float:
-        place = self._where(self._model._present_view(self._engine), self.time, order) if self._where else 0.0
+        place = self._where(self._model._state_for_user(self._engine), self.time, order) if self._where else 0.0
         learned, edges = 0.0, NO_EDGES
         if fit := self._question.fit:
             learned, edges = float(fit(self._model.features(self.state()[None]), self.time)[0]), fit.edges
@@ -142,7 +142,7 @@ class SerialModel(LoopModel):
             engines.engine = self._new_engine()
         return engines.engine
 
-    def _present_view(self, engine: TimedEngine) -> Any:
+    def _state_for_user(self, engine: TimedEngine) -> Any:
         """Return an engine's present state, in the form in which the user's functions get it."""
         return self._view(engine.state())
 

@@ -221,7 +221,7 @@ class Stepper(SerialModel):
     def _view(self, state: Array) -> Any:
         return unpack(state[0], self.classes) if state.dtype.hasobject else state
 
-    def _present_view(self, engine: Any) -> Any:
+    def _state_for_user(self, engine: Any) -> Any:
         return engine.now()
 
     def _check_step_for_truncation(self, state: Array, rng: np.random.Generator) -> None:
@@ -323,7 +323,10 @@ class Stepper(SerialModel):
             return super()._walk(walkers, keys, steps, bounds, out, log)
 
     def _fire(self, states: Array, parents: Array, keys: Array, bounds: TrialBounds, out: Trials) -> int:
-        """Fire the trials, and spend a little more on checking for truncated writes and for bits that do not repeat."""
+        """Fire the trials, and return the index of one that broke, or −1.
+
+        A little more is spent on checking for truncated writes, and for bits that do not repeat.
+        """
         with self._placing_errors():
             began = time.perf_counter()
             broken = super()._fire(states, parents, keys, bounds, out)

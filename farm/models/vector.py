@@ -258,8 +258,8 @@ class VectorModel(LoopModel):
         return ordered
 
     def _fire(self, states: Array, parents: Array, keys: Array, bounds: TrialBounds, out: Trials) -> int:
-        orders = self.score(states, bounds.sign, bounds.scoring)
-        return self._checked(lanes.fire(self._machine, states, orders, parents, keys, bounds, out))
+        scores = self.score(states, bounds.sign, bounds.scoring)
+        return self._checked(lanes.fire(self._machine, states, scores, parents, keys, bounds, out))
 
     def _trace(self, states: Array, keys: Array, steps: Array, skip: Array, bounds: TrialBounds, out: Frames) -> None:
         self._checked(

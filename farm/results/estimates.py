@@ -30,7 +30,7 @@ def scatter_ratio(summary: Summary) -> float:
         return 1.0
     within = pooling.ratio(pooling.pooled(summary), "time").at(-1)
     between = pooling.ratio(pooling.between_blocks(summary), "time").at(-1)
-    excess = between.spread / within.spread
+    excess = between.relative_error / within.relative_error
     return float(excess) if chdtrc(between.degrees_of_freedom, between.degrees_of_freedom * excess**2) < 1e-3 else 1.0
 
 
@@ -55,11 +55,11 @@ def _rates(summary: Summary) -> dict[str, Any]:
         "flux": flux.value,
         "flux_error": flux.error,
         "p_b": p_reach[-1] * arrived,
-        "p_b_error": p_reach[-1] * reach.spread[-1] * widen,
+        "p_b_error": p_reach[-1] * reach.relative_error[-1] * widen,
         "p": p,
-        "p_error": p * step.spread[1:],
+        "p_error": p * step.relative_error[1:],
         "p_reach": p_reach,
-        "p_reach_error": p_reach * reach.spread,
+        "p_reach_error": p_reach * reach.relative_error,
         "families": pooling.effective_families(pooling.summed(summary))[1:],
         "block_rate": block_rate.value,
         "block_rate_interval": block_interval,

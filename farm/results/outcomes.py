@@ -71,7 +71,7 @@ def _by_product(values: dict[str, Any], design: Design, share: Ratio, rate: Rati
     rate = rate._replace(value=value * values["rate"])
     interval = np.where(seen[:, None], rate.interval(), [0.0, bound])
     # Where one product has all the arrivals, its share has no scatter, yet the next family could have gone elsewhere.
-    error = np.maximum(value * share.spread, (seen.sum() == 1) / values["families"][-1]) * (len(seen) > 1)
+    error = np.maximum(value * share.relative_error, (seen.sum() == 1) / values["families"][-1]) * (len(seen) > 1)
     for name, reached, families in zip(design.products, seen, np.nan_to_num(rate.degrees_of_freedom) + 1, strict=True):
         if not reached and values["rate"] > 0:
             most = min(_NONE_SEEN / values["families"][-1], 1)
@@ -93,7 +93,7 @@ def _by_deadline(values: dict[str, Any], design: Design, deadline: float, share:
     # The last column has all the arrivals, and so may earlier ones.
     known = (rate.degrees_of_freedom >= _FEWEST_FOR_A_TIME - 1) | (share.value == share.value[-1])
     curve = np.where(known, np.minimum(share.value * values["rate"] * deadline, 1), np.nan)[:-1]
-    error, at_once = curve * rate.spread[:-1], np.array(design.times) * LATE < (design.time_step or 1e-300)
+    error, at_once = curve * rate.relative_error[:-1], np.array(design.times) * LATE < (design.time_step or 1e-300)
     return {
         "probability": np.minimum(values["rate"] * deadline, 1),
         "probability_error": values["rate_error"] * deadline,
@@ -108,7 +108,7 @@ def _by_phase(values: dict[str, Any], share: Ratio, rate: Ratio) -> dict[str, An
     """Compute the rate of arrivals in each part of the period, and its error."""
     value, one_family = share.value * values["rate"] * PHASES, values["rate"] * PHASES / values["families"][-1]
     # A part that few families reached may lack one of the usual weight, whatever its own scatter says.
-    error = value * rate.spread
+    error = value * rate.relative_error
     error = np.where(rate.degrees_of_freedom >= _FEWEST_FOR_A_TIME - 1, error, np.fmax(error, one_family))
     return {"rate_by_phase": value, "rate_by_phase_error": error}
 

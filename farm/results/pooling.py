@@ -55,7 +55,7 @@ class Ratio(NamedTuple):
     """Estimates for each interface: the value, the relative standard error and the degrees of freedom."""
 
     value: Array
-    spread: Array
+    relative_error: Array
     degrees_of_freedom: Array
 
     def at(self, interface: int) -> "Ratio":
@@ -63,11 +63,11 @@ class Ratio(NamedTuple):
 
     @property
     def error(self) -> Array:
-        return np.asarray(self.value * self.spread)
+        return np.asarray(self.value * self.relative_error)
 
     def interval(self) -> Array:
         """The 95% interval, symmetric in the logarithm, along a new last axis."""
-        reach = stdtrit(self.degrees_of_freedom, 0.975) * self.spread
+        reach = stdtrit(self.degrees_of_freedom, 0.975) * self.relative_error
         return np.stack([self.value * np.exp(-reach), self.value * np.exp(reach)], axis=-1)
 
 
@@ -82,6 +82,7 @@ def ratio(sums: Summary, over: str) -> Ratio:
     variance = np.where(variance < 1e-14 * squares[..., below] / bottom / bottom, 0.0, variance)
     families = effective_families(sums)[..., 1:]
     degrees_of_freedom = degrees_of_freedom_of(families)
+    # Bessel's correction, for the effective number of families.
     return Ratio(top / bottom, np.sqrt(variance * families / degrees_of_freedom), degrees_of_freedom)
 
 
@@ -105,8 +106,8 @@ def rate_and_interval(sums: Summary, widen: float = 1.0) -> tuple[Ratio, Array]:
     """The rate with undecided trials left out, and an interval that covers every way they could have ended."""
     rate = ratio(sums, "time").at(-1)
     # A few families may agree exactly by chance, and that says nothing of the error.
-    tied = (rate.spread == 0) & (rate.degrees_of_freedom < _FEW_FAMILIES)
-    rate = rate._replace(spread=np.where(tied, np.nan, rate.spread * widen))
+    tied = (rate.relative_error == 0) & (rate.degrees_of_freedom < _FEW_FAMILIES)
+    rate = rate._replace(relative_error=np.where(tied, np.nan, rate.relative_error * widen))
     interval, value = rate.interval(), rate.value * undecided_factors(sums).prod(axis=-1)
     interval[..., 1] += _most_from_undecided(sums)
     return rate._replace(value=value), interval

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from farm.adaptation import tuning
 from farm.adaptation.effort import effort_of
 from farm.arrays import Tallies
 from farm.errors import NoPathError
@@ -92,11 +93,11 @@ def _mention_idle_workers(run: Run, schedule: Schedule) -> None:
 
 
 def _check_still_crossing(design: Design, unit: Unit, basin: FluxTally) -> None:
-    """Refuse to go on if a block has taken 30 times its planned steps, and still lacks crossings."""
+    """Refuse to go on if a block has taken many times its planned steps, and still lacks crossings."""
     schedule, slowest = basin.schedule, int((basin.steps * basin.open).argmax())
-    if basin.open[slowest] and basin.steps[slowest] > max(
-        30 * (schedule.needed + 30) * schedule.interval, 30 * schedule.walkers * schedule.window
-    ):
+    # A block that needs very few crossings may well be late by chance.
+    planned = max((schedule.needed + tuning.MOST_OVERRUN) * schedule.interval, schedule.walkers * schedule.window)
+    if basin.open[slowest] and basin.steps[slowest] > tuning.MOST_OVERRUN * planned:
         raise NoPathError(
             f"Block {unit.first + slowest} has crossed the first interface, {level_name(design.interfaces, 0)}, only "
             f"{basin.reached[slowest, :, 0].sum():,} times in {basin.steps[slowest]:,} steps, far less often than at "

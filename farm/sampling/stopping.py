@@ -25,7 +25,7 @@ def _aim(families: float) -> float:
     It falls short of 1 by the error bar's own uncertainty. Going on or not by the luck of the error bar is what could
     bias the rate, and this keeps that rare.
     """
-    return float(1 - 1 / math.sqrt(2 * max(families, 25)))
+    return float(1 - 1 / math.sqrt(2 * max(families, tuning.FEWEST_FAMILIES_AIMED_BY)))
 
 
 class Rounds:
@@ -48,8 +48,7 @@ class Rounds:
         families = self._schedule(points).families
         if families >= tuning.FAMILIES_TO_MEASURE:
             return tuning.MEASURING_SHARE * points
-        # Some families die out on the way.
-        return points / _aim(0.8 * families) ** 2
+        return points / _aim(tuning.SURVIVING_FAMILIES * families) ** 2
 
     def _growth(self, values: dict[str, Any], rounds: int) -> float:
         """Size the next round from the result's `values`, as a multiple of the points so far. 0 ends the run."""

@@ -79,6 +79,7 @@ class StageFolder(NamedTuple):
         return self.folder.path / _TASKS / name
 
     def _file_names(self, kind: str) -> list[str]:
+        """List, sorted, the files of the stage's folder `tasks` whose names begin with this kind, such as batch."""
         tasks = self.folder.path / _TASKS
         return sorted(name for name in (os.listdir(tasks) if tasks.is_dir() else ()) if name.startswith(f"{kind}_"))
 

@@ -27,6 +27,7 @@ def _positive(name: str, value: Any, meaning: str) -> float:
 
 
 def _command_words(command: Any) -> list[str]:
+    """Check that `command` is a list of words, and not one string for a shell. Return the words as strings."""
     kinds = (str, os.PathLike, int, float)
     if not (isinstance(command, list | tuple) and command and all(isinstance(word, kinds) for word in command)):
         raise InputError(

@@ -1,8 +1,9 @@
 """Reduces a unit's tallies to a few numbers per block, from which any set of blocks can be pooled.
 
-A family is a basin walker with all that descends from it. For each family there is a row of amounts: its time, its
-crossings of λ₀, and its part in the number of those crossings that go on to each later interface. Every estimate is
-the ratio of two column totals, and since families are independent, the variance of its logarithm is
+A family is a basin walker with all that descends from it, though `Schedule.families` may join walkers or cut them in
+time. For each family there is a row of amounts: its time, its crossings of λ₀, and its part in the number of those
+crossings that go on to each later interface. Every estimate is the ratio of two column totals, and since families are
+independent, the variance of its logarithm is
 
     Σ (a_e/Σa − b_e/Σb)²
 

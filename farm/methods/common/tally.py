@@ -42,7 +42,10 @@ def _count(
     by_family: Array,
     by_block: Array,
 ) -> Array:
-    """Add trials, sorted by parent, to the tables. The pairs of `edge` points at either end are left out."""
+    """Add trials, sorted by parent, to `by_family` and `by_block`. Return each point's count of each outcome.
+
+    The first and last `edge` points add no pair counts: see `Tally.add`.
+    """
     # Running totals written at each point's last trial avoid a branch that could not be predicted.
     totals = np.zeros((len(family) + 1, 6), np.int64)
     won = open_ = won_steps = open_steps = all_steps = 0

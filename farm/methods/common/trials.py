@@ -54,7 +54,7 @@ class FiredTrials(NamedTuple):
             out.append("frame", frame_state=frames.state, frame_time=frames.time)
 
 
-def shoot(
+def fire_trials(
     model: Model,
     design: Design,
     stage: int,

@@ -27,7 +27,9 @@ The second heats the whole way over the barrier, so far less of it matters."""
 
 @kernel
 def _euler(x: Array, pull: Array, spread: Array, normal: Array, sources: int, dt: float) -> None:
-    """Take one Euler-Maruyama step of `x` in place, with the drift `pull` and the noise's strength `spread`.
+    """Take one Euler-Maruyama step of an array `x` in place, with the drift `pull` and the noise's strength `spread`.
+
+    Only `_array_step` uses this. On the lanes, `_step_source` writes the step.
 
     `spread` is one number, one for each coordinate, or a flat matrix with `sources` columns. Otherwise `sources` is 0.
     """
