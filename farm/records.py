@@ -297,3 +297,11 @@ class Speed:
     step_cost: str
     seconds_per_step: float
     ranks: int = 1
+
+
+@dataclass(frozen=True)
+class Behaviour:
+    """What a model did in its first steps, by which a store can tell it from one that only looks the same."""
+
+    platform: str  # a hash of the processor and the libraries; on another, rounding may change the values
+    values: list[float]  # from `models.checks.first_steps`

@@ -17,6 +17,7 @@ STOPPED = 1e-4  # a coordinate without noise has equilibrated once it moves by t
 CROSSINGS_TO_JUDGE = 4  # † per walker in a round; fewer could not show a drift
 STEPS_FOR_COORDINATES = 2**25  # † after these, a coordinate that still drifts gives a warning and no longer delays
 STEPS_WITHOUT_CROSSING = 2**32  # about a minute of the fastest models, after which a run is refused
+STEPS_WITHOUT_TIME = 2**16  # a step may take no time, as a rejected move does, but not so many in a row
 ROUNDS_UNTIL_TRAPPED = 3  # in a row with walkers that have stopped crossing; one or two may be chance
 FEWEST_CROSSINGS = 50  # that any run needs after its calibration; only used to foresee an overrun budget
 

@@ -147,9 +147,9 @@ def paths(
     known = None
     if write_atoms or (trajectories and genealogy.design.keep != "frames"):
         purpose = f"Writing {suffix[1:].upper()}" if write_atoms else "Replaying the paths"
-        known = needed_model(genealogy.manifest, model, purpose)
+        known = needed_model(genealogy.store, model, purpose)
     elif trajectories or model is not None or genealogy.design.products:
-        known = known_model(genealogy.manifest, model)
+        known = known_model(genealogy.store, model)
     if write_atoms and known:
         export.check_has_atoms(known, suffix)
     ensemble = Ensemble(genealogy, sample_size(genealogy, count))
@@ -247,7 +247,7 @@ def shoot(
         [0.  0.5 1. ]
     """
     manifest, trials = Store(store).run_manifest(), whole_number("trials", trials)
-    design, known = manifest.design, needed_model(manifest, model, "Shooting")
+    design, known = manifest.design, needed_model(Store(store), model, "Shooting")
     states = plain = _checked_states(states, known)
     if design.clocked != (time is not None):
         raise InputError(

@@ -1,9 +1,14 @@
 """A run as asked for: checked before anything is written, and compared with what its store already holds."""
 
 import dataclasses
+import json
 import os
+import pickle
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
+from farm.api.same_model import behaviour_of, changed_parts, changes_since, hidden_changes, snapshot
 from farm.config.resolved import ResolvedSettings
 from farm.config.settings import DEFAULT_POINTS, Sampling, given_or_drawn
 from farm.errors import InputError
@@ -19,7 +24,8 @@ from farm.sampling.run import full_run
 from farm.store import legacy
 from farm.store.manifest import Manifest, RunManifest
 from farm.store.store import Store
-from farm.usercode.fingerprint import differences
+from farm.usercode.inspection import short_hash
+from farm.usercode.pickling import by_value
 from farm.version import build
 
 AFRESH = "To start afresh, choose another --out, or add --overwrite to delete it (in Python, out= and overwrite=True)."
@@ -44,6 +50,27 @@ class RunRequest:
         prefix = "sampling." if table else ""
         self.model, self.design, self.placing, self.notes = ResolvedSettings.of(model, sampling, prefix)
         self.shipped, self.ranks = Shipped(self.model, travels), self.model.ranks
+        self._tried_in: Path | None = None  # the store whose steps the model has been seen to repeat
+
+    @property
+    def runs(self) -> list["RunRequest"]:
+        return [self]
+
+    def freeze(self) -> None:
+        """Give the model its own copy of all that it reads, so that it stays as it is whatever changes afterwards."""
+        with suppress(Exception):  # what cannot be copied is still checked by `check_unchanged`
+            copied = pickle.loads(by_value(self.model))
+            copied.prepare()
+            self.model, self.shipped = copied, self.shipped.with_local(copied)
+        self._frozen_as = snapshot(self.model, fingerprint(self.model))
+
+    def check_unchanged(self) -> None:
+        """Refuse a frozen model that has changed all the same, through something that could not be copied."""
+        if changes := changes_since(self._frozen_as, self.model, fingerprint(self.model)):
+            raise InputError(
+                f"Building the study's other models changed this one: {changes[0]}. Keep "
+                "each parameter in the model's own function or object, and not in a class, a file or the environment."
+            )
 
     def _changes(self, store: Store, manifest: Manifest) -> list[str]:
         """List, as phrases, the differences from the stored run that keep this one from resuming it."""
@@ -75,7 +102,11 @@ class RunRequest:
             changes.append(f"seed was {manifest.seed} and is now {self.seed}")
         if manifest.versions["streams"] != str(streams.VERSION):
             changes.append("it was written with other random streams, by another version of ffs-farm")
-        return changes + differences(manifest.fingerprint, legacy.comparable(manifest.fingerprint, self.fingerprint))
+        changes += changed_parts(manifest, self.fingerprint)
+        if not changes and self._tried_in != store.path:
+            changes = hidden_changes(store, manifest, self.model, self.fingerprint, self.table)
+            self._tried_in = None if changes else store.path
+        return changes
 
     def check(self, store: Store, overwrite: bool = False) -> None:
         """Raise InputError unless this run can start or resume in the store."""
@@ -125,6 +156,12 @@ class RunRequest:
         manifest, sampling = self._manifest_to_continue(store, progress), self.sampling
         settings, was_complete = sampling.recorded(self.design), manifest.complete
         met = was_complete and all(manifest.settings[key] == settings[key] for key in ("error", "budget"))
+        manifest.behaviour = manifest.behaviour or behaviour_of(self.model)
+        if not manifest.settings:
+            whole = json.dumps(
+                [manifest.seed, settings, manifest.fingerprint["parts"], manifest.behaviour.values], default=str
+            )
+            manifest.identity = 1 + int(short_hash(whole)[:12], 16)
         manifest.settings, manifest.complete = settings, False
         store.save(manifest)
         design = dataclasses.replace(

@@ -109,7 +109,7 @@ def stationary(
         raise InputError("A run with a deadline or a period has no stationary distribution. See farm.simulate.")
     warnings = [*(warning for run in runs for warning in run.warnings), *(_check_opposite(*runs) if runs[1:] else ())]
     purposes = "The stationary distribution", "The reverse run, whose model goes in reverse_model=,"
-    models = list(map(needed_model, (run.manifest for run in runs), (model, reverse_model), purposes))
+    models = list(map(needed_model, (run.store for run in runs), (model, reverse_model), purposes))
     effort = effort_of(models[0], runs[0].design)
     trials = whole_number("trials", effort.stationary_trials if trials is None else trials)
     check_fits(128 * trials * runs[0].design.stages, "The starts of the trials", "Lower `trials`.")

@@ -5,14 +5,14 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from farm.api.same_model import changed_parts, hidden_changes
 from farm.config.files import read_workflow
 from farm.config.models import load_model
 from farm.errors import InputError
 from farm.kernels import streams
 from farm.models.base import Model, fingerprint
-from farm.store import legacy
 from farm.store.manifest import RunManifest
-from farm.usercode.fingerprint import differences
+from farm.store.store import Store
 
 GivenModel = Model | str | os.PathLike[str] | None
 
@@ -41,8 +41,9 @@ def from_workflow(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -
     return load_model(workflow.tables["model"], workflow.path.parent)
 
 
-def known_model(manifest: RunManifest, given: GivenModel) -> Model | None:
+def known_model(store: Store, given: GivenModel) -> Model | None:
     """Return the run's model, checked and prepared, or None if it was not given and the store cannot rebuild it."""
+    manifest = store.run_manifest()
     if isinstance(given, str | os.PathLike):
         given = from_workflow(given)
     elif given is None:
@@ -51,22 +52,28 @@ def known_model(manifest: RunManifest, given: GivenModel) -> Model | None:
         given = load_model(manifest.model, Path.cwd())
     if not isinstance(given, Model):
         raise InputError(f"model must be one such as farm.SDE(...) or a workflow file, not a {type(given).__name__}.")
-    if changes := differences(manifest.fingerprint, legacy.comparable(manifest.fingerprint, fingerprint(given))):
-        raise InputError(
-            f"This is not the model that made the run: {'; '.join(changes[:6])}. Give that one, with any --set it had."
-        )
-    return as_in_run(given, manifest)
+    if not (changes := changed_parts(manifest, present := fingerprint(given))):
+        model = _with_clock_and_fit(given, manifest)
+        if not (changes := hidden_changes(store, manifest, model, present)):
+            return model.with_first_kernels() if manifest.design.first_kernels else model
+    raise InputError(
+        f"This is not the model that made the run: {'; '.join(changes[:6])}. Give that one, with any --set it had."
+    )
+
+
+def _with_clock_and_fit(given: Model, manifest: RunManifest) -> Model:
+    return given.ready(manifest.design.clocked, manifest.verdict.fit if manifest.verdict else None)[0]
 
 
 def as_in_run(given: Model, manifest: RunManifest) -> Model:
     """Prepare a model as the run had it: with its clock, its learned λ and its kernels."""
-    model = given.ready(manifest.design.clocked, manifest.verdict.fit if manifest.verdict else None)[0]
+    model = _with_clock_and_fit(given, manifest)
     return model.with_first_kernels() if manifest.design.first_kernels else model
 
 
-def needed_model(manifest: RunManifest, given: GivenModel, purpose: str) -> Model:
+def needed_model(store: Store, given: GivenModel, purpose: str) -> Model:
     """Return the run's model as `known_model` does, or raise InputError to say that `purpose` needs it."""
-    if (model := known_model(manifest, given)) is None:
+    if (model := known_model(store, given)) is None:
         raise InputError(f"{purpose} needs the run's model, and a store holds no code. {HOW_TO_GIVE}")
     return model
 

@@ -1,6 +1,7 @@
 """`farm.open`, `farm.learned_order` and `farm.slim`. They need no model, and run no code from the store."""
 
 import dataclasses
+import errno
 import os
 from collections.abc import Callable
 from typing import Any
@@ -9,11 +10,12 @@ import numpy as np
 import xarray as xr
 
 from farm.arrays import Array
-from farm.errors import InputError, NoPathError
+from farm.errors import FarmError, InputError, NoPathError
 from farm.kernels.network import INPUTS
 from farm.results.result import result_of
 from farm.runtime.jobs import earlier
 from farm.store.jobs import JobFiles
+from farm.store.lock import is_live
 from farm.store.manifest import RunManifest
 from farm.store.store import Store
 
@@ -97,6 +99,17 @@ def _slim_run(store: Store) -> None:
         store.part("warming").folder.remove()
 
 
+def _slim_runs(store: Store, runs: list[Store], complete: bool) -> None:
+    """Claim a store, slim its runs, and write its result again."""
+    with store.claim() as claim:
+        for run in runs:
+            _slim_run(run)
+        if complete:
+            store.write_result(result_of(store))
+        else:
+            claim.outcome = "stopped"
+
+
 def slim(path: str | os.PathLike[str]) -> None:
     """Delete the stored states of a run or a study, to free disk space. This cannot be undone.
 
@@ -115,12 +128,15 @@ def slim(path: str | os.PathLike[str]) -> None:
     store = Store(path)
     manifest = store.manifest()
     earlier.check_none_at_work(JobFiles(store))
-    with store.claim() as claim:
-        runs = [store] if isinstance(manifest, RunManifest) else map(store.run, manifest.study.runs)
+    runs = [store] if isinstance(manifest, RunManifest) else list(map(store.run, manifest.study.runs))
+    runs = [run for run in runs if run.existing()]
+    try:
+        _slim_runs(store, runs, manifest.complete)
+    except FarmError as error:
+        # On a full disk, not even the claim or the manifest can be written.
+        if getattr(error.__context__, "errno", None) not in (errno.ENOSPC, errno.EDQUOT) or is_live(store.driver()):
+            raise
         for run in runs:
-            if run.existing():
-                _slim_run(run)
-        if manifest.complete:
-            store.write_result(result_of(store))
-        else:
-            claim.outcome = "stopped"
+            for unit in run.run_manifest().units:
+                run.unit(unit).make_room()
+        _slim_runs(store, runs, manifest.complete)

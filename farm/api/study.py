@@ -45,6 +45,11 @@ def _check_swept(model: Model, axes: Sequence[sweep.Axis]) -> None:
                 raise InputError(f"{axis.key} is swept, but no formula uses it. {suggestion(axis.key, others)}")
 
 
+def _has_users_code(fingerprint: dict[str, Any]) -> bool:
+    """Whether a model holds functions or objects, and so may read what a later call of the user's factory changes."""
+    return bool(fingerprint["sources"] or fingerprint["contents"])
+
+
 class Study:
     """A study as asked for. Every one of its runs is checked before anything is written."""
 
@@ -66,15 +71,26 @@ class Study:
         self.requests: dict[str, RunRequest] = {}
         self.labels: dict[str, str] = {}
         models: dict[str, Model] = {}
-        for point in sweep.points(self.axes, tables["model"], tables["sampling"]):
-            name = studies.run_name(dict(zip((axis.path for axis in self.axes), point.coordinates, strict=True)))
+        points = {
+            studies.run_name(dict(zip((axis.path for axis in self.axes), point.coordinates, strict=True))): point
+            for point in sweep.points(self.axes, tables["model"], tables["sampling"])
+        }
+        model_keys = {name: json.dumps(point.model, default=str) for name, point in points.items()}
+        places = {key: place for place, key in enumerate(dict.fromkeys(model_keys.values()))}
+        frozen = []
+        # Building a model may change what an earlier one reads, so all the runs of each are made before the next.
+        for name in sorted(points, key=lambda name: places[model_keys[name]]):
+            point = points[name]
             try:
                 sampling = sampling_from(point.sampling, prefix)
-                if (key := json.dumps(point.model, default=str)) not in models:
+                if (key := model_keys[name]) not in models:
                     models[key] = build(point.model)
                     _check_swept(models[key], self.axes)
                 table = point.model if prefix else None
                 self.requests[name] = RunRequest(models[key], sampling, None, travels=travels, table=table)
+                if len(places) > 1 and _has_users_code(self.requests[name].fingerprint):
+                    self.requests[name].freeze()
+                    frozen.append(name)
             except InputError as error:
                 short = {axis.key for axis in self.axes if axis.table == "model"} & {"k", "n"}
                 if any(str(error).startswith(f"model.{letter} ") for letter in short):
@@ -87,6 +103,13 @@ class Study:
                 raise InputError(
                     f"The result has a {taken[0]} of its own. Give that parameter of the model another name."
                 )
+        for name in frozen:
+            try:
+                self.requests[name].check_unchanged()
+            except InputError as error:
+                raise placed(error, self.labels[name]) from None
+        self.requests = {name: self.requests[name] for name in points}
+        self.runs = list(self.requests.values())
         self.ranks = max(model.ranks for model in models.values())
 
     def _seed_to_continue(self, store: Store, overwrite: bool) -> int | None:

@@ -10,7 +10,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from types import FrameType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import psutil  # type: ignore[import-untyped]
 
@@ -25,6 +25,9 @@ from farm.runtime.jobs.queues import Queue, check_accepted, hint_for_nodes, open
 from farm.runtime.jobs.site import Site
 from farm.store.jobs import JobFiles
 from farm.store.store import Store
+
+if TYPE_CHECKING:
+    from farm.api.run import Runnable
 
 _LONGEST_MARGIN = 300.0
 """Seconds before the wall time at which a driver stops. A short job keeps a third of its time for that."""
@@ -46,10 +49,17 @@ class Submission:
     site: Site
     store: Store
     successor: int = 0  # how many drivers came before this one
+    record: str = ""  # the name of the file in which the store keeps what was submitted
 
     @classmethod
     def of(
-        cls, path: Path, overrides: tuple[str, ...], execution: Execution, successor: int = 0, ranks: int = 1
+        cls,
+        path: Path,
+        overrides: tuple[str, ...],
+        execution: Execution,
+        successor: int = 0,
+        ranks: int = 1,
+        record: str = "",
     ) -> "Submission":
         site = execution.site()
         if site is None or execution.out is None:
@@ -58,12 +68,15 @@ class Submission:
             raise InputError(needed + one if execution.cluster == "allocation" else needed)
         if site.is_allocation and execution.workers:
             site = dataclasses.replace(site, most=execution.workers)
-        workflow = read_workflow(path, overrides, also=("study",))
+        if record:
+            workflow = Workflow(path, JobFiles(Store(execution.out)).submitted(record)["tables"], overrides)
+        else:
+            workflow = read_workflow(path, overrides, also=("study",))
         # The model is not built here. If it is made in Python, `submit` learns its ranks, and passes them on.
         table = workflow.tables["model"]
         if table.get("use") in BUILT_IN and type(table.get("ranks")) is int:
             ranks = max(ranks, table["ranks"])
-        return cls(workflow, execution, site.with_ranks(ranks), Store(execution.out), successor)
+        return cls(workflow, execution, site.with_ranks(ranks), Store(execution.out), successor, record)
 
     @property
     def is_study(self) -> bool:
@@ -72,6 +85,7 @@ class Submission:
     def _driver_script(self, name: str) -> str:
         flags: dict[str, Any] = {"out": self.store.path, "cluster": self.site.path.absolute()}
         flags |= {"workers": self.execution.workers, "batch": self.execution.batch, "successor": self.successor}
+        flags["record"] = self.record
         flags["ranks"] = self.site.ranks if self.site.ranks > 1 else None
         words = ["drive", str(self.workflow.path.absolute()), *(f"--set={each}" for each in self.workflow.overrides)]
         words += [f"--{flag}={value}" for flag, value in flags.items() if value]
@@ -83,19 +97,32 @@ class Submission:
             return driver
         return driver | {"worker": scripts.worker_script(self.site, JobFiles(self.store), "worker")}
 
-    def _check_and_count_ranks(self) -> int:
-        """Refuse job scripts, a workflow or a store that would fail in the job. Return the model's MPI ranks."""
+    def asked(self) -> "Runnable":
+        """Build the run or study. In a driver job, refuse a model whose files were edited since it was submitted."""
         from farm.api.run import request_from
+        from farm.api.same_model import changes_since
         from farm.api.study import study_from
 
+        asked = (study_from if self.is_study else request_from)(self.workflow, True)
+        submitted = JobFiles(self.store).submitted(self.record)["models"] if self.record else []
+        for before, now in zip(submitted, asked.runs, strict=False):
+            if changes := changes_since(before, now.model, now.fingerprint):
+                raise InputError(
+                    f"The model is not the one that was submitted: {'; '.join(changes[:6])}. Undo that or keep it, and "
+                    "run `farm submit` again."
+                )
+        return asked
+
+    def _checked(self) -> "Runnable":
+        """Refuse job scripts, a workflow or a store that would fail in the job, and return the run or study."""
         check_accepted(self.site.system, self._driver_script("driver"), "driver", self.site.path)
         if not self.site.is_allocation:
             workers.check(self.site, self.store, scheduler_here=False)
-        asked = (study_from if self.is_study else request_from)(self.workflow, True)
+        asked = self.asked()
         asked.check(self.store, self.execution.overwrite)
         if queue := queue_of(JobFiles(self.store)):
             self._check_no_driver(queue)
-        return asked.ranks
+        return asked
 
     def _check_no_driver(self, queue: Queue) -> None:
         """Raise InputError if the store already has a driver job in the queue."""
@@ -111,7 +138,10 @@ class Submission:
 
     def submit(self) -> dict[str, str]:
         """Check all that can be checked here, and queue the first driver."""
-        sized = dataclasses.replace(self, site=self.site.with_ranks(self._check_and_count_ranks()))
+        from farm.api.same_model import snapshot
+
+        asked = self._checked()
+        models = [snapshot(run.model, run.fingerprint) for run in asked.runs]
         files, overwrite = JobFiles(self.store), self.execution.overwrite
         for note in self.site.notes:
             print(note, file=sys.stderr)
@@ -123,6 +153,8 @@ class Submission:
         with files.holding() if earlier.left_behind(files) else self.store.claim(overwrite) as claim:
             claim.outcome, files.cancelled = "submitted", False
             record = scripts.record_queue(self.site, files, from_login=True)
+            name = files.keep_submitted({"tables": self.workflow.tables, "models": models})
+        sized = dataclasses.replace(self, site=self.site.with_ranks(asked.ranks), record=name)
         queue = open_queue(files, record)
         first = sized._enqueue(queue, _PATIENCE, lambda error: error.passing)
         if self.site.is_allocation:

@@ -35,14 +35,19 @@ def submit(workflow: Path, overrides: tuple[str, ...], as_json: bool, dry_run: b
 @options.running
 @click.option("--successor", default=0)
 @click.option("--ranks", default=1)
-@click.pass_context
-def drive(context: click.Context, /, successor: int, ranks: int, **given: Any) -> None:
+@click.option("--record", default="")
+def drive(
+    workflow: Path, overrides: tuple[str, ...], as_json: bool, successor: int, ranks: int, record: str, **flags: Any
+) -> None:
     """What a driver job runs."""
+    from farm.api.run import carry_out
     from farm.api.submission import Submission
 
-    flags = {name: value for name, value in given.items() if name not in ("overrides", "as_json")}
-    submission = Submission.of(given["workflow"], given["overrides"], options.execution(**flags), successor, ranks)
-    submission.drive(lambda: context.invoke(running.study if submission.is_study else running.run, **given))
+    execution = options.execution(workflow, **flags)
+    submission = Submission.of(workflow, overrides, execution, successor, ranks, record)
+    submission.drive(
+        lambda: running.compute_and_print(lambda: carry_out(submission.asked(), execution), execution, as_json)
+    )
 
 
 def _estimate_text(values: dict[str, float]) -> str:

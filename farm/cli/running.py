@@ -24,7 +24,7 @@ def _print_as_json_or_text(result: "xr.Dataset", as_json: bool) -> None:
         print_result(result)
 
 
-def _compute_and_print(compute: Callable[[], "xr.Dataset"], execution: "Execution", as_json: bool) -> None:
+def compute_and_print(compute: Callable[[], "xr.Dataset"], execution: "Execution", as_json: bool) -> None:
     try:
         with options.stdout_reserved():
             result = compute()
@@ -45,7 +45,7 @@ def run(workflow: Path, overrides: tuple[str, ...], as_json: bool, **flags: Any)
     from farm.config.files import read_workflow
 
     source, execution = read_workflow(workflow, overrides), options.execution(workflow, **flags)
-    _compute_and_print(lambda: carry_out(request_from(source, execution.travels), execution), execution, as_json)
+    compute_and_print(lambda: carry_out(request_from(source, execution.travels), execution), execution, as_json)
 
 
 @click.command()
@@ -57,7 +57,7 @@ def study(workflow: Path, overrides: tuple[str, ...], as_json: bool, **flags: An
     from farm.config.files import read_workflow
 
     source, execution = read_workflow(workflow, overrides, also=("study",)), options.execution(workflow, **flags)
-    _compute_and_print(lambda: carry_out(study_from(source, execution.travels), execution), execution, as_json)
+    compute_and_print(lambda: carry_out(study_from(source, execution.travels), execution), execution, as_json)
 
 
 @click.command()

@@ -8,16 +8,23 @@ import hashlib
 import json
 import os
 import secrets
+import threading
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from types import FunctionType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar, cast
 
 import llvmlite.binding as llvm
 import numba
 
 from farm.kernels import streams
 from farm.kernels.cache_key import key_of, processor
+
+Made = TypeVar("Made")
+_in_memory: dict[str | None, Any] = {}
+_compiling = threading.RLock()
 
 _MOST_FILES = 1000
 _TIED_TO_PROCESS = ("numba.dynamic.globals", "PySys_")
@@ -91,10 +98,9 @@ def _save(file: Path, compiled: Any) -> None:
             old.unlink(missing_ok=True)
 
 
-def kernel_of(function: FunctionType) -> MachineCode:
-    """Load or compile a function as the C function `int f(double *)`. numba's errors are passed on."""
+def _loaded_or_compiled(function: FunctionType, key: str | None) -> MachineCode:
     folder = _cache_folder()
-    file = folder / f"{key}.kernel" if folder and (key := key_of(function)) else None
+    file = folder / f"{key}.kernel" if folder and key else None
     with suppress(OSError, RuntimeError):
         if file and (cached := _load(file)) and cached.address:
             return cached
@@ -104,3 +110,18 @@ def kernel_of(function: FunctionType) -> MachineCode:
         if file:
             _save(file, compiled)
     return MachineCode(compiled.address, compiled)
+
+
+def once_per_key(function: Any, make: Callable[[str | None], Made]) -> Made:
+    """Call `make(key)`, unless this process has done so for a function that is the same in all that it reads."""
+    with _compiling:
+        if (key := key_of(function)) not in _in_memory:
+            if key is None:
+                return make(None)
+            _in_memory[key] = make(key)
+        return cast(Made, _in_memory[key])
+
+
+def kernel_of(function: FunctionType) -> MachineCode:
+    """Load or compile a function as the C function `int f(double *)`. numba's errors are passed on."""
+    return once_per_key(function, partial(_loaded_or_compiled, function))

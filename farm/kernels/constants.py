@@ -12,6 +12,7 @@ from types import FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any
 
 import numba
+import numpy as np
 from numba import types
 from numba.extending import overload
 
@@ -103,6 +104,14 @@ def frozen(value: Any, freeze: Freeze, as_self: bool = False) -> Any:
         return Constants(value, freeze)
     if type(value) is list and 0 < len(value) <= _LONGEST_LIST and set(map(type, value)) <= {int, float}:
         return tuple(map(float, value)) if float in map(type, value) else tuple(value)
-    if isinstance(value, ModuleType) or not _is_plain_object(value):
+    if isinstance(value, np.ndarray):
+        # numba keeps only the address of a large or strided array, and would see later changes to it.
+        return value.copy(order="K")
+    if isinstance(value, tuple) and any(isinstance(item, np.ndarray | tuple) for item in value):
+        items = (freeze(item) if isinstance(item, np.ndarray | tuple) else item for item in value)
+        return tuple.__new__(type(value), items) if type(value) is tuple or hasattr(value, "_fields") else value
+    if isinstance(value, ModuleType):
+        return Constants(value, freeze) if not isinstance(value, Constants) and is_users(value) else value
+    if not _is_plain_object(value):
         return value
     return frozen(value.__call__, freeze) if callable(value) and not as_self else Constants(value, freeze)

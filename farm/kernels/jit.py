@@ -2,103 +2,92 @@
 
 import operator
 import re
+from collections.abc import Callable
+from functools import partial
 from types import CellType, FunctionType
 from typing import Any
+from weakref import WeakSet
 
 import numba
-from numba.core import ir
-from numba.core.compiler import CompilerBase, DefaultPassBuilder
-from numba.core.compiler_machinery import FunctionPass, register_pass
-from numba.core.ir_utils import build_definitions, find_const, guard
-from numba.core.untyped_passes import IRProcessing
+from numba.extending import is_jitted
 
 from farm.errors import InputError
-from farm.kernels.constants import frozen
-from farm.kernels.maths import raised
-from farm.kernels.native import inline
+from farm.kernels.constants import Freeze, frozen
+from farm.kernels.powers import LANES_COMPILER, SERIAL_COMPILER
 from farm.usercode.inspection import captured, is_users, names_in, place_of, takes_time
 
+_helpers_met: WeakSet[Any] = WeakSet()
 
-def _is_general_power(function: Any, statement: Any) -> bool:
-    """Whether a statement of numba's IR is a `**` that our power should replace.
 
-    numba does better with a whole power that it knows, and LLVM with a square or a square root.
+def _copy_of(function: FunctionType, for_numba: Freeze, compiled: Callable[[Any], Any]) -> Any:
+    """Copy a function, with what `for_numba` gives for each value that it reads, and return the `compiled` copy.
+
+    `compiled` is called first, so that a function which calls itself can find its own copy.
     """
-    value = getattr(statement, "value", None)
-    if not (isinstance(value, ir.Expr) and value.op == "binop" and value.fn is operator.pow):
-        return False
-    power = guard(find_const, function, value.rhs)
-    return not (isinstance(power, int) or (isinstance(power, float) and power in (-1, 0.5, 1, 2)))
+    scope = dict(function.__globals__)
+    cells = tuple(CellType() for _ in function.__closure__ or ())
+    defaults = tuple(map(for_numba, function.__defaults__ or ())) or None
+    dispatcher = compiled(FunctionType(function.__code__, scope, function.__name__, defaults, cells or None))
+    scope.update({name: for_numba(scope[name]) for name in names_in(function.__code__) if name in scope})
+    for name, used in captured(function).items():
+        cells[function.__code__.co_freevars.index(name)].cell_contents = for_numba(used)
+    return dispatcher
 
 
-@register_pass(mutates_CFG=False, analysis_only=False)
-class _OurPowers(FunctionPass):  # type: ignore[misc]
-    """A pass of numba's compiler that puts a call of `raised` in place of `**`, which has no name to replace."""
+def _compiled_afresh(helper: Any, known: dict[Any, Any]) -> Any:
+    """Copy a helper that the user gave to numba, with its options. The original may hold outdated values."""
 
-    _name = "farm_our_powers"
+    def compiled(copy: Any) -> Any:
+        options = helper.targetoptions | {"locals": helper.locals, "pipeline_class": SERIAL_COMPILER}
+        return known.setdefault(helper, numba.jit(**options)(copy))
 
-    def __init__(self) -> None:
-        FunctionPass.__init__(self)
-
-    def run_pass(self, state: Any) -> bool:
-        state.func_ir._definitions = build_definitions(state.func_ir.blocks)
-        for block in state.func_ir.blocks.values():
-            body = []
-            for statement in block.body:
-                if _is_general_power(state.func_ir, statement):
-                    power, place = statement.value, statement.loc
-                    name = block.scope.redefine("$raised", place)
-                    body.append(ir.Assign(ir.Global("raised", raised, place), name, place))
-                    statement.value = ir.Expr.call(name, (power.lhs, power.rhs), (), place)
-                body.append(statement)
-            block.body = body
-        state.func_ir._definitions = build_definitions(state.func_ir.blocks)
-        return True
+    _helpers_met.add(helper)
+    if helper not in known:
+        copy = _copy_of(helper.py_func, partial(_for_numba, helper.py_func, known, {}), compiled)
+        if not helper._can_compile:
+            for signature in helper.nopython_signatures:
+                copy.compile(signature)
+            copy.disable_compile()
+    return known[helper]
 
 
-class _PowersCompiler(CompilerBase):  # type: ignore[misc]
-    def define_pipelines(self) -> list[Any]:
-        passes = DefaultPassBuilder.define_nopython_pipeline(self.state)
-        passes.add_pass_after(_OurPowers, IRProcessing)
-        passes.finalize()
-        return [passes]
+def recompile_helpers() -> bool:
+    """Bring up to date the user's own numba functions, which plain Python calls. Return whether there were any."""
+    compiled = [helper for helper in _helpers_met if helper.overloads]
+    for helper in compiled:
+        helper.recompile()
+    return bool(compiled)
 
 
-def _with_our_powers(function: Any) -> Any:
-    """Compile a function as `inline` does, with our own power in place of `**`."""
-    return numba.njit(nogil=True, error_model="numpy", forceinline=True, pipeline_class=_PowersCompiler)(function)
+def _for_numba(reader: Any, known: dict[Any, Any], stand_ins: dict[int, Any], used: Any) -> Any:
+    """Give what compiled code gets for a value that the `reader` uses: a stand-in, or a frozen or compiled copy."""
+    if id(used) in stand_ins:
+        return stand_ins[id(used)]
+    if is_jitted(used) and is_users(used.py_func):
+        return _compiled_afresh(used, known)
+    if not isinstance(used, FunctionType):
+        return frozen(used, partial(_for_numba, reader, known, stand_ins))
+    module = used.__module__ or ""
+    own = is_users(used) or module == getattr(reader, "__module__", None) or module.startswith("farm.")
+    return jitted(used, known, stand_ins) if own else used
 
 
 def jitted(value: Any, seen: dict[Any, Any] | None = None, stand_ins: dict[int, Any] | None = None) -> Any:
     """Compile a copy of a function, with the user's helpers that it calls, and freeze the constants that they read.
 
-    `stand_ins` replace globals, by their identity.
+    `stand_ins` replace globals, by their identity. `seen` has the copies made so far.
     """
-    function, known = getattr(value, "py_func", value), {} if seen is None else seen
-    stand_ins = stand_ins or {}
+    function, known, stand_ins = getattr(value, "py_func", value), {} if seen is None else seen, stand_ins or {}
+    for_numba = partial(_for_numba, function, known, stand_ins)
 
-    def for_numba(used: Any) -> Any:
-        """Give what compiled code gets for a value that it reads: a stand-in, or a frozen or compiled copy."""
-        if id(used) in stand_ins:
-            return stand_ins[id(used)]
-        if not isinstance(used, FunctionType):
-            return frozen(used, for_numba)
-        module = used.__module__ or ""
-        own = is_users(used) or module == getattr(function, "__module__", None) or module.startswith("farm.")
-        return jitted(used, known, stand_ins) if own else used
+    def compiled(copy: Any) -> Any:
+        pipeline = LANES_COMPILER if id(operator.pow) in stand_ins else SERIAL_COMPILER
+        decorator = numba.njit(nogil=True, error_model="numpy", forceinline=True, pipeline_class=pipeline)
+        return known.setdefault(function, decorator(copy))
 
     if not isinstance(function, FunctionType):
         return frozen(value, for_numba)
-    if function not in known:
-        scope = dict(function.__globals__)
-        cells = tuple(CellType() for _ in function.__closure__ or ())
-        defaults = tuple(map(for_numba, function.__defaults__ or ())) or None
-        copy = FunctionType(function.__code__, scope, function.__name__, defaults, cells or None)
-        known[function] = _with_our_powers(copy) if id(operator.pow) in stand_ins else inline(copy)
-        scope.update({name: for_numba(scope[name]) for name in names_in(function.__code__) if name in scope})
-        for name, used in captured(function).items():
-            cells[function.__code__.co_freevars.index(name)].cell_contents = for_numba(used)
-    return known[function]
+    return known[function] if function in known else _copy_of(function, for_numba, compiled)
 
 
 def numba_reason(error: Exception) -> str:

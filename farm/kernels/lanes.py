@@ -50,7 +50,7 @@ def after_noise(size: int, normals: int) -> int:
 
 
 @kernel
-def _new_memory(machine: Machine, sign: float, scoring: ScoreParameters, state: Array) -> Array:
+def new_memory(machine: Machine, sign: float, scoring: ScoreParameters, state: Array) -> Array:
     """Allocate the lanes' rows, aligned to the cache line, with the constants and a valid state in every lane."""
     rows = STATE + (machine.size + machine.normals + 1 + machine.spare) * LANES
     length = rows + len(machine.constants)
@@ -159,7 +159,7 @@ def _step(machine: Machine, memory: Array) -> bool:
 @kernel
 def measure(machine: Machine, sign: float, scoring: ScoreParameters, row: int, states: Array, scores: Array) -> int:
     """Run the model on each state without moving it, and put what it leaves in `row` into `scores`."""
-    memory = _new_memory(machine, sign, scoring, states[0])
+    memory = new_memory(machine, sign, scoring, states[0])
     memory[MOVE] = 0.0
     for first in range(0, len(states), LANES):
         count = min(LANES, len(states) - first)
@@ -185,7 +185,7 @@ def fire(
 ) -> int:
     """Run the trials into `out`. It stops at the first that breaks and returns its index; otherwise −1."""
     end_state, outcome, steps, time, peak, floor, lowest = out
-    memory = _new_memory(machine, bounds.sign, bounds.scoring, states[0])
+    memory = new_memory(machine, bounds.sign, bounds.scoring, states[0])
     for i in range(LANES):
         memory[LOW + i], memory[HIGH + i] = bounds.basin, bounds.target
     trial_in, began = np.zeros(LANES, np.uint64), np.zeros(LANES, np.int64)
@@ -268,7 +268,7 @@ def walk(
     states, level, away = walkers
     crossing_state, crossing_walker, crossing_step, crossing_away = out
     reached, levels, basin = log.reached, bounds.levels, bounds.basin
-    memory = _new_memory(machine, bounds.sign, bounds.scoring, starts[0])
+    memory = new_memory(machine, bounds.sign, bounds.scoring, starts[0])
     size, crossed, first_level = machine.size, 0, levels[0]
     for first in range(0, len(keys), LANES):
         count = min(LANES, len(keys) - first)
@@ -352,7 +352,7 @@ def trace(
     out: Frames,
 ) -> int:
     """Record the stretches into `out`. One that reaches the target before its last step restarts."""
-    memory = _new_memory(machine, bounds.sign, bounds.scoring, starts[0])
+    memory = new_memory(machine, bounds.sign, bounds.scoring, starts[0])
     ends = np.cumsum(steps - skip + 1)
     for first in range(0, len(keys), LANES):
         count = min(LANES, len(keys) - first)
@@ -381,7 +381,7 @@ def sample(machine: Machine, states: Array, keys: Array, times: Array, out: Arra
 
     It stops at the first whose clock is NaN, puts its state in the place of its first, and returns its index; else −1.
     """
-    memory, size = _new_memory(machine, 1.0, ScoreParameters(np.inf, np.inf, 0.0), states[0]), machine.size
+    memory, size = new_memory(machine, 1.0, ScoreParameters(np.inf, np.inf, 0.0), states[0]), machine.size
     before = np.empty(size * LANES)
     for first in range(0, len(keys), LANES):
         count, taken = min(LANES, len(keys) - first), np.zeros(LANES, np.int64)

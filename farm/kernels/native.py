@@ -5,13 +5,17 @@ LLVM, with nothing specific to x86.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numba
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.caching import FunctionCache
 from numba.extending import intrinsic as _intrinsic
+
+from farm.version import build
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -19,9 +23,35 @@ LANES = 64
 """Trials that a vectorised kernel steps side by side: one bit each in a 64-bit mask."""
 
 
+class _Cache(FunctionCache):  # type: ignore[misc]
+    """numba's cache of one function, which compiles anew whatever goes wrong with its files.
+
+    numba looks only at the date of the function's own file, though the code also holds what it calls in others.
+    """
+
+    def _index_key(self, signature: Any, codegen: Any) -> Any:
+        return *super()._index_key(signature, codegen), build()
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return super().load_overload(signature, context)
+        except Exception:
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, signature: Any, data: Any) -> None:
+        with suppress(Exception):
+            super().save_overload(signature, data)
+
+
 def kernel(function: Function) -> Function:
     """Compile one of our own functions, cached on disk. It releases the GIL, so workers keep their heartbeat."""
-    return cast(Function, numba.njit(nogil=True, error_model="numpy", cache=True)(function))
+    dispatcher = numba.njit(nogil=True, error_model="numpy")(function)
+    # numba raises RuntimeError if it has no folder that it may write to.
+    with suppress(RuntimeError, OSError):
+        dispatcher._cache = _Cache(function)
+    return cast(Function, dispatcher)
 
 
 def inline(function: Function) -> Function:

@@ -78,6 +78,9 @@ class Model(ABC):
     seconds_per_step = 0.0
     """As `check_noise` measured it. It comes from the clock, so no result may depend on it."""
 
+    probed_steps: Sequence[float] = ()
+    """What `first_steps` gives, as `check_noise` saw it in passing."""
+
     reseed_interval = 0
     """If not 0, a trajectory begins again with a new key after every so many steps: see `engine.Reseeding`."""
 
@@ -315,6 +318,5 @@ def fingerprint(model: Model) -> dict[str, Any]:
 
 
 def digest(model: Model) -> str:
-    """Hash all that decides a model's compiled code."""
-    parts = fingerprint(model)["parts"], model.question.clocked, bool(model.question.fit)
-    return short_hash(json.dumps(parts, sort_keys=True))
+    """Hash a model's fingerprint."""
+    return short_hash(json.dumps([fingerprint(model)[kind] for kind in ("parts", "contents")], sort_keys=True))

@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 
 from farm.arrays import Array
-from farm.configurations.arrays import state_bytes
+from farm.configurations.arrays import numbers_in, state_bytes
 from farm.configurations.objects import unpack
 from farm.errors import InputError, RunError
 from farm.kernels import streams
-from farm.kernels.buffers import BROKEN, BrokenWalker, Trials, Walkers
+from farm.kernels.buffers import BROKEN, BrokenWalker, Frames, Trials, Walkers
 from farm.models.base import Model
 
+_FIRST_STEPS = 64  # few enough that rounding errors seldom grow, and enough for some jumps of a discrete model
+_FIRST_ORDERS = 3  # states, which is as many as the shortest probe has
 _SECONDS = 3.0
 _BYTES = 2**22
 _SLOW_STEP = 1e-3
@@ -25,6 +27,24 @@ _ENOUGH = 0.3  # seconds for a round, after which no longer one follows without 
 def is_slow(model: Model) -> bool:
     """Whether the model's steps were seen to be slow. This may decide how work is cut up, but never a result."""
     return model.seconds_per_step > _SLOW_STEP
+
+
+def _summed_up(model: Model, frames: Frames) -> list[float]:
+    """Reduce a trajectory to a few numbers. For each state, they are λ, the time and a weighted sum of its numbers."""
+    states = frames.state[: _FIRST_ORDERS if model.opaque else None]
+    numbers = np.zeros((len(states), 0)) if model.opaque else numbers_in(model.plain(states), 4096)[0]
+    sums = (np.nan_to_num(numbers) / (1 + np.arange(numbers.shape[1]) / 7)).sum(axis=1)
+    values = np.column_stack([model.order(states), frames.time[: len(states)], sums])
+    return list(np.nan_to_num(values).ravel().tolist())
+
+
+def first_steps(model: Model) -> list[float]:
+    """Sum up a model's first steps with a fixed key. Were the dynamics or λ changed, these would most likely be too."""
+    if model.probed_steps or model.opaque or is_slow(model):
+        return list(model.probed_steps)
+    steps = max(_FIRST_ORDERS - 1, min(_FIRST_STEPS, _BYTES // model.state_size))
+    frames = model.trace(model.start[None], streams.key(0, streams.Use.CHECK, [0]), np.array([steps]), np.zeros(1))
+    return _summed_up(model, frames)
 
 
 def check_noise(model: Model) -> None:
@@ -40,6 +60,8 @@ def check_noise(model: Model) -> None:
         model.seconds_per_step = seconds / (3 * steps)
         first, other, again = (part.tobytes() for part in np.split(np.hstack(list(map(state_bytes, frames))), 3))
         model.repeatable = model.repeatable and first == again
+        if not skip[0] and (model.opaque or is_slow(model)) and not model.probed_steps:
+            model.probed_steps = _summed_up(model, Frames(*(part[: steps + 1] for part in frames)))
         differed, sameness = differed or first != other, f"states for {steps:,} steps"
         if not model.repeatable and steps >= 8:
             # States may differ by a date in a header, and by nothing else. Then only λ shows that there is no noise.

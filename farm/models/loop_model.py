@@ -1,18 +1,36 @@
 """The model interface on top of loops that fill arrays: this allocates those, and reports what broke."""
 
+import math
+import time
 from abc import abstractmethod
 from typing import Any
 
 import numpy as np
 
 from farm.arrays import Array
+from farm.configurations.arrays import has_nan
 from farm.configurations.clock import LATE, at_time
+from farm.errors import RunError
+from farm.kernels import streams
 from farm.kernels.buffers import BROKEN, BrokenWalker, Crossings, Frames, Trials, Walk, Walkers, WalkLog
+from farm.kernels.jit import recompile_helpers
 from farm.kernels.score import ScoreParameters, TrialBounds, WalkerBounds
 from farm.models.base import Model
+from farm.models.comparison import COMPILING_ADVICE, differs
+from farm.models.question import NO_EDGES
+from farm.usercode.inspection import place_of
+
+_COMPARING_SHARE = 0.005
+"""Of the trials' time, for comparing compiled functions with plain Python."""
+_QUICK_COMPARISON = 0.02  # seconds; every stage can afford one such
+_START_STATES, _START_SECONDS = 16, 0.05  # the most that are spent on comparing before a run
+_LEARNED_ROUNDING = 1e-3  # a learned λ is computed in single precision
 
 
 class LoopModel(Model):
+    _comparing_seconds = 0.0  # that are left
+    _quickest_comparison = math.inf  # in seconds of the processor
+    _compared_target = math.nan
     _unpickled: tuple[str, ...] = ()
     """The attributes that `prepare` builds in each process."""
 
@@ -83,10 +101,91 @@ class LoopModel(Model):
         floors: Array | None = None,
     ) -> Trials:
         trials = Trials.empty(self.start, len(keys), peaks, floors)
-        if len(keys) and (broken := self._fire(self._rows(states), parents, keys, bounds, trials)) >= 0:
+        if not len(keys):
+            return trials
+        began = time.perf_counter()
+        if (broken := self._fire(self._rows(states), parents, keys, bounds, trials)) >= 0:
             trials.outcome[:] = 0
             trials.outcome[broken] = BROKEN
+        elif self._has_compiled_python:
+            self._compare_in_passing(states[parents[0]], int(keys[0]), bounds.target, time.perf_counter() - began)
         return trials
+
+    @property
+    def _has_compiled_python(self) -> bool:
+        """Whether any function that the user wrote is run in another way than Python would run it."""
+        return False
+
+    def _step_differs(self, state: Array, t: float, key: int) -> str | None:
+        """Name the functions of the dynamics, if a step from this plain state is not that of plain Python."""
+        return None
+
+    def _at_time(self, state: Array, t: float) -> Array:
+        """Make a batch of one state from a plain one."""
+        return at_time(self._with_clock(state[None]), t) if self.question.clocked else state[None]
+
+    def _score_differs(self, state: Array, t: float) -> str | None:
+        """Name the first part of the question whose value at this plain state is not that of plain Python."""
+        question, scoring = self.question, ScoreParameters()
+
+        def order(state: Array) -> Array:
+            return self.order(self._at_time(state, t))
+
+        def plain_order(state: Array) -> Array:
+            return np.array([question.order(self._view(state), t)]) if question.order else order(state)
+
+        def score(state: Array) -> Array:
+            return self.score(self._at_time(state, t), 1.0, scoring)
+
+        def plain_score(state: Array) -> Array:
+            value, learned, edges = float(plain_order(state)[0]), 0.0, NO_EDGES
+            if fit := question.fit:
+                features = question.features(self._view(state), t) if question.features else state.ravel()
+                learned, edges = float(fit(features[None], t)[0]), fit.edges
+            place = question.regions.locator()(self._view(state), t, value)
+            return np.array([question.score_function()(value, learned, place, t, 1.0, scoring, edges)])
+
+        if question.order and differs(order, plain_order, state):
+            return f"order{place_of(question.order.given)}"
+        if question.regions.tests or question.fit:
+            floor = _LEARNED_ROUNDING if question.fit else 0.0
+            if differs(score, plain_score, state, floor):
+                return "in_a, in_b or features" if question.fit else "in_a or in_b"
+        return None
+
+    def _disagreement(self, state: Array, key: int) -> str | None:
+        """Say which of the user's functions computes something else at this state than it does in plain Python."""
+        plain, t = np.array(self.plain(state)), float(self._times(state[None])[0])
+        culprit = self._score_differs(plain, t) or self._step_differs(plain, t, key)
+        return culprit and f"{culprit} gives another result when compiled than in plain Python"
+
+    def disagreement_near_start(self) -> str | None:
+        """Compare the compiled functions with plain Python along the first few steps, and say what differs."""
+        state, end = self.start, time.perf_counter() + _START_SECONDS
+        for key in streams.key(0, streams.Use.CHECK, np.arange(_START_STATES if self._has_compiled_python else 0)):
+            reason = self._disagreement(state, int(key))
+            if reason and recompile_helpers():
+                reason = self._disagreement(state, int(key))
+            if reason:
+                return reason
+            if time.perf_counter() > end:
+                break
+            state = self.trace(state[None], np.array([key]), np.ones(1), np.ones(1)).state[0]
+            if has_nan(state) and not has_nan(self.start):
+                break
+        return None
+
+    def _compare_in_passing(self, state: Array, key: int, target: float, seconds: float) -> None:
+        """Compare at a point that the run has met, if the `seconds` of the trials so far have earned that."""
+        new_stage, self._compared_target = target != self._compared_target, target
+        self._comparing_seconds += _COMPARING_SHARE * seconds
+        if self._comparing_seconds > 0 or (new_stage and not _QUICK_COMPARISON < self._quickest_comparison < math.inf):
+            began = time.thread_time()
+            if reason := self._disagreement(state, key):
+                raise RunError(f"On the way to B, {reason}. {COMPILING_ADVICE} Then start afresh.")
+            spent = time.thread_time() - began
+            self._comparing_seconds -= spent
+            self._quickest_comparison = min(self._quickest_comparison, spent)
 
     def trace(
         self, states: Array, keys: Array, steps: Array, skip: Array, bounds: WalkerBounds | None = None

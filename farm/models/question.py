@@ -7,6 +7,7 @@ from typing import Any
 from farm.kernels.score import place_with_fit, scored
 from farm.models.fit import Fit
 from farm.models.regions import Features, Regions, StateFunction
+from farm.usercode.inspection import is_users_callable
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,11 @@ class Question:
     @property
     def uses_time(self) -> bool:
         return any(part.uses_time for part in (self.order, self.features, *self.regions.tests) if part)
+
+    @property
+    def has_users_functions(self) -> bool:
+        """Whether any part is Python that the user wrote, and not a formula."""
+        return any(is_users_callable(part.given) for part in (self.order, self.features, *self.regions.tests) if part)
 
     @property
     def scored(self) -> bool:

@@ -10,9 +10,11 @@ import numpy as np
 from farm.arrays import Array
 from farm.errors import InputError
 from farm.expressions import formulas
-from farm.usercode.inspection import place_of, raised_in, takes_time
+from farm.usercode.inspection import first_parameter, place_of, raised_in, takes_time
 
 MOST_PRODUCTS = 100
+_TIMES = "t", "time", "_t", "t_"
+"""Names that show a parameter to be the time."""
 Given = Callable[..., Any] | str
 """A function of the state, and perhaps of the time; or a formula."""
 Products = Given | Mapping[str, Given]
@@ -35,6 +37,11 @@ class StateFunction(NamedTuple):
             return cls(role, given, function, 3, "t" in used)
         if not callable(given):
             raise InputError(f"{role} must be a function of the state, or a formula, not {given!r}.")
+        if takes_time(given) and first_parameter(given) in _TIMES:
+            raise InputError(
+                f"{role}{place_of(given)} takes the time first, as for SciPy. Here the state comes first: swap the two "
+                "parameters. If the first is the state, give it another name."
+            )
         return cls(role, given, given, 1 + takes_time(given), takes_time(given))
 
     def __call__(self, state: Any, t: float = 0.0, order: float = 0.0) -> Any:

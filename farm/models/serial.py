@@ -127,7 +127,7 @@ class SerialModel(LoopModel):
     _probed = False
     _timed_steps = False
     """Whether the engine's `advance` takes the time."""
-    _unpickled = ("_compiled", "_plain", "_engines")
+    _unpickled: tuple[str, ...] = ("_compiled", "_plain", "_engines")
 
     @abstractmethod
     def _new_engine(self) -> Any:

@@ -2,41 +2,43 @@
 
 import copy
 import dis
+import functools
 import math
-import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from itertools import pairwise
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numba.core.errors import NumbaError
 
 from farm.arrays import Array
-from farm.configurations.arrays import has_nan, indexable, is_array, one_or_many, start_array, state_bytes
+from farm.configurations.arrays import has_nan, indexable, is_array, numbers_in, one_or_many, start_array, state_bytes
 from farm.configurations.objects import pack, packed_states, unpack
 from farm.configurations.truncation import Truncated, has_whole_numbers, watch_step
 from farm.errors import FarmError, InputError, RunError
 from farm.kernels.buffers import SUCCESS, Crossings, Frames, Trials, Walkers, WalkLog
 from farm.kernels.jit import numba_reason
+from farm.kernels.powers import PowerError
 from farm.kernels.score import TrialBounds, WalkerBounds
 from farm.kernels.serial_loops import Loops
-from farm.models.base import digest, fingerprint
+from farm.models.base import Model, fingerprint
 from farm.models.checks import is_slow
+from farm.models.comparison import differs, widened
 from farm.models.engine import Pause
+from farm.models.fit import Fit
 from farm.models.question import Question
 from farm.models.regions import Given, GivenFeatures, Products, StateFunction
 from farm.models.replay_log import current_replay_log
 from farm.models.serial import SerialModel
-from farm.models.workspace import Workspace, WorkspaceEngine, compile_loops, seed
+from farm.models.workspace import Workspace, WorkspaceEngine, compile_features, compile_loops, seed
 from farm.notices import Notice, notice
-from farm.usercode.fingerprint import classes_in
-from farm.usercode.inspection import place_of, raised_in, takes_time
+from farm.usercode.fingerprint import GENERATORS, classes_in
+from farm.usercode.inspection import as_cause, place_of, raised_in, takes_time
 
 Step = Callable[..., float]
 
-_GENERATORS = {"Generator", "RandomState", "Random", "MT19937", "PCG64", "PCG64DXSM", "Philox", "SFC64"}
 _OF_LISTS = {"append", "extend", "insert", "pop", "remove", "clear", "index", "count", "reverse"}
 _LARGE_STATE = 2**16
 """Bytes. A step that only reads so many takes microseconds."""
@@ -45,8 +47,6 @@ _REFIRED = 128
 _PROBED_STEPS, _PROBING_SECONDS = 200, 0.05
 _WATCHED_SHARE = 0.01
 """Of the trials' time, for looking at what steps write."""
-_compiled: dict[str, Loops | str] = {}
-_compiling = threading.Lock()
 
 
 class _PlainEngine:
@@ -177,6 +177,7 @@ class Stepper(SerialModel):
     )
 
     reseed_interval = 0
+    _unpickled = (*SerialModel._unpickled, "_fill_features")
     _small_state_cost = "medium"
     _memo = 0
     """How many numbers a step needs to work in."""
@@ -243,8 +244,9 @@ class Stepper(SerialModel):
         }
         for name, (function, arguments) in calls.items():
             try:
-                value = getattr(function, "py_func", function)(*arguments)
-            except Exception as error:
+                with np.errstate(all="ignore"):
+                    value = getattr(function, "py_func", function)(*arguments)
+            except (Exception, SystemExit) as error:
                 cut = "Cannot cast ufunc" in str(error)
                 remedy = f" That is of {self.start.dtype}; make its numbers floats, as in [100.0]." if cut else ""
                 raise InputError(f"{raised_in(name, error)}, at the start state.{remedy}") from None
@@ -258,26 +260,101 @@ class Stepper(SerialModel):
 
     def prepare(self) -> list[Notice]:
         for name, value in fingerprint(self)["parts"].items():
-            if value in _GENERATORS:
+            if value in GENERATORS:
                 raise InputError(
                     f"The model's {name} is a random generator of its own. Every worker would get a copy of it, and "
                     "their trials would share noise. Use the `rng` that step is given."
                 )
-        with _compiling:
-            if (name := digest(self)) not in _compiled:
-                step = StateFunction("step", self._step, self._step, self._step_arguments, self._timed_steps)
-                _compiled[name] = self._why_plain or compile_loops(self, step, self._order, self._memo, self._stand_ins)
-        built = _compiled[name]
+        step = StateFunction("step", self._step, self._step, self._step_arguments, self._timed_steps)
+        built = self._why_plain or compile_loops(self, step, self._order, self._memo, self._stand_ins)
+        vars(self).pop("_fill_features", None)
         vars(self).pop("_engines", None)
         self.question.regions.try_on(self._view(self.plain(self.start)))
         self._compiled = built if isinstance(built, Loops) else None
         if self._compiled:
             try:
-                return super().prepare()
+                if self._probed or not (built := self.disagreement_near_start()):
+                    return super().prepare()
             except NumbaError as error:
-                built = _compiled[name] = numba_reason(error)
-                del self._compiled, self._engines
+                built = numba_reason(error)
+            except RunError as error:
+                if not isinstance(error.__cause__, PowerError):
+                    raise
+                built = str(error.__cause__)
+            # Workers do not probe the model again, and must come to the same choice.
+            self._why_plain = built
+            del self._compiled
+            vars(self).pop("_engines", None)
         return [notice("plain_python", reason=built), *super().prepare()]
+
+    def ready(self, clocked: bool, fit: Fit | None = None) -> tuple[Model, list[Notice]]:
+        prepared, notes = super().ready(clocked, fit)
+        model = cast(Stepper, prepared)
+        # A clock or a learned λ may have been added since the probe.
+        if model._compiled and model is not self and (reason := model.disagreement_near_start()):
+            model._why_plain = reason
+            notes = model.prepare()
+        if not model._compiled and (reason := model.disagreement_near_start()):
+            raise InputError(f"At the start, {reason}.")
+        return model, notes
+
+    @functools.cached_property
+    def _fill_features(self) -> Callable[[Array, Array, Array], None] | None:
+        given = self.question.features and self.question.features.given
+        return compile_features(self, self._stand_ins) if self._compiled and callable(given) else None
+
+    def features(self, states: Array) -> Array:
+        if not (self._fill_features and self.question.features and len(states)):
+            return super().features(states)
+        plain, times = np.array(self.plain(states)), np.array(self._times(states))
+        with np.errstate(all="ignore"):
+            rows = np.empty((len(states), len(self.question.features(self._view(plain[0]), float(times[0])))))
+        self._fill_features(plain, times, rows)
+        return rows
+
+    @property
+    def _has_compiled_python(self) -> bool:
+        """Plain Python counts too if the state is of small whole numbers, whose sums NumPy wraps round."""
+        dtype = self.plain(self.start).dtype
+        return bool(self._compiled) or widened(np.zeros(0, dtype)).dtype != dtype
+
+    def _disagreement(self, state: Array, key: int) -> str | None:
+        if self._compiled:
+            return super()._disagreement(state, key)
+        plain, t = np.array(self.plain(state)), float(self._times(state[None])[0])
+        for part in filter(None, (self.question.order, self.question.features)):
+
+            def value(state: Array, part: Any = part) -> Array:
+                return np.ravel(part(self._view(state), t))
+
+            if differs(value, lambda state, value=value: value(widened(state)), plain):  # type: ignore[misc]
+                return (
+                    f"a sum or product in {getattr(part, 'role', 'features')}{place_of(part.given)} wraps round, since "
+                    f"the state is of {plain.dtype}. Take int() of each number that it reads, or use int64"
+                )
+        return None
+
+    def _step_differs(self, state: Array, t: float, key: int) -> str | None:
+        def change(before: Array, after: Array, passed: float) -> Array:
+            numbers = numbers_in(np.stack([before, after.astype(state.dtype)]).astype(state.dtype), 2**62)[0]
+            return np.append(numbers[1] - numbers[0], 0.0 if math.isclose(passed, expected[0], rel_tol=1e-6) else 1e300)
+
+        def plain(before: Array) -> Array:
+            workspace = Workspace.new(before, self._memo)
+            seed(workspace.words, np.uint64(key))
+            passed = self._step(*(workspace.state, workspace.rng, t, workspace.memo)[: self._step_arguments])
+            expected[:] = expected or [float(passed)]
+            return change(before, workspace.state, passed)
+
+        def compiled(before: Array) -> Array:
+            frames = self.trace(self._at_time(before, t), np.array([key], np.uint64), np.ones(1), np.ones(1))
+            return change(before, self.plain(frames.state)[0], float(frames.time[0]))
+
+        expected: list[float] = []  # the time that the first plain step took, which is compared on its own scale
+        return self._culprit_of_step() if self.repeatable and differs(compiled, plain, state) else None
+
+    def _culprit_of_step(self) -> str:
+        return f"step{place_of(self._step)}"
 
     def _new_engine(self) -> Any:
         return (
@@ -311,10 +388,12 @@ class Stepper(SerialModel):
         """Turn an exception from the user's functions into a RunError that says where it arose."""
         try:
             yield
-        except (FarmError, NumbaError, MemoryError):
+        except (FarmError, NumbaError):
             raise
-        except Exception as error:
-            raise RunError(f"{raised_in(self._culprit() if self._compiled else 'The model', error)}.") from error
+        except (Exception, SystemExit) as error:
+            raise RunError(f"{raised_in(self._culprit() if self._compiled else 'The model', error)}.") from as_cause(
+                error
+            )
 
     def _walk(
         self, walkers: Walkers, keys: Array, steps: int, bounds: WalkerBounds, out: Crossings, log: WalkLog

@@ -1,10 +1,9 @@
 """The base of models that run on the lanes: a subclass only writes the source of one step."""
 
 import copy
-import threading
 from abc import abstractmethod
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numba
 import numpy as np
@@ -14,17 +13,16 @@ from farm.errors import RunError
 from farm.kernels import lanes, network, streams
 from farm.kernels.buffers import Crossings, Frames, Trials, Walkers, WalkLog
 from farm.kernels.cache import MachineCode, kernel_of
-from farm.kernels.jit import compile_failure, jitted
+from farm.kernels.jit import Uncompilable, compile_failure, jitted
 from farm.kernels.maths import FIRST_STAND_INS, STAND_INS
 from farm.kernels.native import LANES, inline
 from farm.kernels.score import FAR, ScoreParameters, TrialBounds, WalkerBounds
-from farm.models.base import Model, digest
+from farm.models.base import Model
+from farm.models.comparison import COMPILING_ADVICE
+from farm.models.fit import Fit
 from farm.models.loop_model import LoopModel
 from farm.models.question import NO_EDGES
 from farm.notices import Notice
-
-_compiled: dict[str, MachineCode] = {}
-_compiling = threading.Lock()
 
 
 def cell(row: int) -> str:
@@ -45,8 +43,9 @@ class VectorModel(LoopModel):
 
     lanes, step_cost = LANES, "tiny"
     _machine: Any = None
+    _code: MachineCode  # which must live for as long as the machine does
     _first_kernels = False
-    _unpickled: tuple[str, ...] = ("_machine",)
+    _unpickled: tuple[str, ...] = ("_machine", "_code")
 
     @property
     @abstractmethod
@@ -102,10 +101,6 @@ class VectorModel(LoopModel):
         between = self._learned_rows * LANES + len(self.question.fit.constants) if self.question.fit else 0
         return rows, rows + self._own_memory()[0] * LANES + between
 
-    def _kernel_name(self) -> str:
-        """Name the kernel by the model's content, since numba freezes the globals that it reads when it compiles."""
-        return digest(self)
-
     @property
     def _stand_ins(self) -> dict[int, Any]:
         return FIRST_STAND_INS if self._first_kernels else STAND_INS
@@ -118,15 +113,20 @@ class VectorModel(LoopModel):
         return copied
 
     def prepare(self) -> list[Notice]:
-        name = f"{self._kernel_name()} {self._first_kernels}"
-        with _compiling:
-            if name not in _compiled:
-                _compiled[name] = self._compile()
+        self._code = self._compile()
         spare, constants = self._own_memory()
         if self.question.fit:
             spare, constants = spare + self._learned_rows, np.concatenate([self.question.fit.constants, constants])
-        self._machine = lanes.Machine(_compiled[name].address, len(self.start), self._normals, spare, constants)
+        self._machine = lanes.Machine(self._code.address, len(self.start), self._normals, spare, constants)
         return []
+
+    def ready(self, clocked: bool, fit: Fit | None = None) -> tuple[Model, list[Notice]]:
+        model, notes = super().ready(clocked, fit)
+        if reason := cast(LoopModel, model).disagreement_near_start():
+            failure = Uncompilable(f"The model cannot be compiled, since {reason}. {COMPILING_ADVICE}")
+            failure.reason = reason
+            raise failure
+        return model, notes
 
     def _compile(self) -> MachineCode:
         """Write and compile the kernel that steps all lanes once, and then scores them."""
@@ -207,6 +207,10 @@ class VectorModel(LoopModel):
                 "state, beyond B too: idle lanes of the vectorised kernel keep moving."
             )
         return status
+
+    @property
+    def _has_compiled_python(self) -> bool:
+        return self.question.has_users_functions
 
     def _measure(self, states: Array, sign: float, scoring: ScoreParameters, row: int) -> Array:
         """Run the kernel on some states without stepping them, and return one row of its memory: λ or the score."""

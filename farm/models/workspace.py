@@ -4,16 +4,19 @@ import ctypes
 import math
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numba
 import numpy as np
+from numba.core.errors import NumbaError
 
 from farm.arrays import Array
 from farm.configurations.arrays import float_parts, has_nan
 from farm.errors import RunError
 from farm.kernels import network, streams
+from farm.kernels.cache import once_per_key
 from farm.kernels.jit import jitted, numba_reason
 from farm.kernels.native import inline, kernel
 from farm.kernels.score import ScoreParameters
@@ -190,10 +193,39 @@ def compile_loops(
     def holds_nan(on: Workspace) -> bool:
         return any_nan(on.floats)
 
-    try:
-        advance.compile((numba.typeof(workspace),))  # type: ignore[attr-defined]
-        if is_scored:
-            score(workspace, 0.0, 1.0, ScoreParameters())
-    except Exception as error:
-        return numba_reason(error)
-    return build_loops(begin, advance, save, holds_nan, score, numba.njit(nogil=True, error_model="numpy"))
+    def pieces(kind: str = repr(numba.typeof(workspace))) -> Any:
+        """Name, for the key of the cache, all that the loops are compiled from."""
+        return begin, advance, score, holds_nan
+
+    def compiled(_key: str | None) -> Loops | str:
+        try:
+            advance.compile((numba.typeof(workspace),))  # type: ignore[attr-defined]
+            if is_scored:
+                score(workspace, 0.0, 1.0, ScoreParameters())
+        except Exception as error:
+            return numba_reason(error)
+        return build_loops(begin, advance, save, holds_nan, score, numba.njit(nogil=True, error_model="numpy"))
+
+    return once_per_key(pieces, compiled)
+
+
+def compile_features(model: Model, stand_ins: dict[int, Any] | None) -> Callable[[Array, Array, Array], None] | None:
+    """Compile `fill(states, times, rows)`, which writes each plain state's features. None if numba cannot."""
+    assert model.question.features
+    start = model.plain(model.start)
+    write = model.question.features.writer(start, partial(jitted, seen={}, stand_ins=stand_ins))
+
+    def fill(states: Array, times: Array, rows: Array) -> None:
+        for i in range(len(states)):
+            write(states[i], times[i], rows[i], 0, 1)
+
+    def pieces(kind: str = repr(numba.typeof(start))) -> Any:
+        return write
+
+    def compiled(_key: str | None) -> Any:
+        with suppress(NumbaError):
+            kinds = numba.typeof(np.array(start[None])), numba.float64[::1], numba.float64[:, ::1]
+            return numba.njit(kinds, nogil=True, error_model="numpy")(fill)
+        return None
+
+    return cast(Callable[[Array, Array, Array], None] | None, once_per_key(pieces, compiled))

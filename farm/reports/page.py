@@ -128,11 +128,12 @@ def report(
         run.html
     """
     opened = Store(store)
-    manifest, name = opened.run_manifest(), opened.path.resolve().name.removesuffix(".zarr")
+    opened.run_manifest()  # refuses a study
+    name = opened.path.resolve().name.removesuffix(".zarr")
     target = checked_target(f"{name}.html" if out is None else out, (".html", ".htm"), opened.path)
     count = None if count is None else whole_number("count", count)
     try:
-        known = known_model(manifest, model)
+        known = known_model(opened, model)
     except InputError:
         # A model that the user did not give must not cost them the report.
         if model is not None:

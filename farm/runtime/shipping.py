@@ -92,6 +92,12 @@ class Shipped:
         """Wrap another model for the same workers."""
         return Shipped(model, bool(self._bytes))
 
+    def with_local(self, model: Model) -> "Shipped":
+        """Keep what travels, and use an equal copy of the model in this process."""
+        copied = Shipped.__new__(Shipped)
+        vars(copied).update(vars(self), _model=model)
+        return copied
+
     def __getstate__(self) -> dict[str, Any]:
         folder = _model_folder.get()
         if folder is None or len(self._bytes) <= _MOST_IN_A_TASK:

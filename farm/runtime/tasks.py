@@ -17,7 +17,7 @@ from farm.store.checkpoints import Checkpoint
 from farm.store.folder import Folder, disk_errors
 from farm.store.nodes import checksum_of
 from farm.store.stages import StageFolder
-from farm.usercode.inspection import raised_in
+from farm.usercode.inspection import as_cause, raised_in
 
 
 class WorkerHooks(threading.local):
@@ -85,8 +85,8 @@ def model_errors() -> Iterator[None]:
         raise RunError(
             "A worker ran out of memory. Give it more, or use fewer workers; finished work is kept."
         ) from None
-    except Exception as error:
-        raise RunError(f"{raised_in('The model', error)}. Once that is mended, start afresh.") from error
+    except (Exception, SystemExit) as error:
+        raise RunError(f"{raised_in('The model', error)}. Once that is mended, start afresh.") from as_cause(error)
 
 
 @contextmanager

@@ -29,6 +29,7 @@ def add_blocks(run: Run, manifest: RunManifest, calibration: Calibration, count:
     if not effort_of(model, design).short_tasks:
         largest = points * max(design.stride, *design.trials) * max(1, model.state_size // 64)
         size = max(1, int(min(tuning.UNIT_TRIALS / largest, tuning.UNIT_TALLIES / (schedule.families * design.stages))))
+    known = len(manifest.units)
     if count and first == 0 and calibration.rounds:
         # Its walkers are the calibration's, so it has a schedule of its own.
         manifest.groups, manifest.units = [BlockGroup(0, design, schedule)], [Unit(0, 1, points)]
@@ -36,6 +37,9 @@ def add_blocks(run: Run, manifest: RunManifest, calibration: Calibration, count:
     if first < stop:
         manifest.groups.append(BlockGroup(first, design, schedule))
         manifest.units += [Unit(at, min(size, stop - at), points) for at in range(first, stop, size)]
+    for unit in manifest.units[known:]:
+        # Only a copy of another store over this one can have left it here.
+        run.store.unit(unit).folder.remove()
     manifest.complete = False
 
 

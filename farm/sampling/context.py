@@ -1,5 +1,6 @@
 """What all the routines of one run share."""
 
+import functools
 from collections import defaultdict
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -92,6 +93,10 @@ class Run:
     @property
     def manifest(self) -> RunManifest:
         return self.store.run_manifest()
+
+    @functools.cached_property
+    def identity(self) -> int:
+        return self.manifest.identity
 
     def speed(self) -> Speed | None:
         """Sum up the model's speed for the manifest, so that a later run can be planned from this one."""

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from farm.arrays import Tallies
 from farm.errors import Damaged, RunError
 from farm.notices import notice
@@ -13,7 +15,7 @@ from farm.runtime.tasks import Done, in_store, reporting_damage, run_batch
 from farm.sampling.context import Run
 from farm.store.packing import Packing, in_packs
 from farm.store.stages import Receipt, StageFolder
-from farm.store.units import UnitFolder
+from farm.store.units import IDENTITY, UnitFolder
 
 _ATTEMPTS = 4  # at work that keeps finding damage
 _FEW_FILES, _FEW_BYTES = 64, 2**24
@@ -41,6 +43,11 @@ def _without_overlaps(
 
 def labelled(label: str, pilot: bool) -> str:
     return f"pilot {label}" if pilot else label
+
+
+def _marked(do: Callable[..., Tallies], identity: int, *arguments: Any) -> Tallies:
+    """Do a batch's work, and add the identity of its run to its tallies."""
+    return do(*arguments) | {IDENTITY: np.array(identity)}
 
 
 def _pack(packing: Packing, shares: range, first: int, stop: int) -> Done:
@@ -120,7 +127,7 @@ class StageRunner:
         `weight`, and `sizing` goes to `Work`.
         """
         run, label = self.run, labelled(label, self.pilot)
-        task = partial(reporting_damage, partial(run_batch, run.shipped, stage, do))
+        task = partial(reporting_damage, partial(run_batch, run.shipped, stage, partial(_marked, do, run.identity)))
         work = partial(
             Work, label=label, task=task, cost=run.costs[label], step_cost=run.step_seconds, weight=weight, **sizing
         )
@@ -131,6 +138,10 @@ class StageRunner:
             )
         self._work[stage] = work, total
         receipts, damaged = stage.recover(run.thorough or not self._keep)
+        if any(each.tallies.get(IDENTITY, 0) != run.identity for each in receipts):
+            run.progress.say(f"Redoing {stage.folder.path}, which holds the work of another run.")
+            self.folder.remove_stages(keep=self.stages)
+            receipts, damaged = stage.recover()
         if label in run.progress.meters:
             run.progress.advance(label, weight * sum(each.stop - each.first for each in receipts))
         receipts = yield from self._fill(stage, receipts, damaged, self._packing_before(stage))

@@ -66,6 +66,7 @@ def _run_method(runner: StageRunner, origin: TrialOrigin, basin: FluxTally, tall
 
 def _summarise(
     folder: UnitFolder,
+    identity: int,
     kept: list[StageFolder],
     method: Method,
     origin: TrialOrigin,
@@ -80,7 +81,7 @@ def _summarise(
         summary = summarise(origin.unit, basin, tally, found)
         if tally.by_outcome.size:
             summary |= outcome_sums(origin.design, basin, found, method.outcomes(*measured))
-        folder.write_summary(summary, kept)
+        folder.write_summary(summary, kept, identity)
     return Done(None, 0.0, 0)
 
 
@@ -88,7 +89,7 @@ def run_unit(
     run: Run, folder: UnitFolder, design: Design, unit: Unit, schedule: Schedule, pilot: bool = False
 ) -> Routine[None]:
     """Bring a unit to its summary. The caller has told the progress to expect its `workload`."""
-    if folder.intact(run.thorough):
+    if folder.intact(run.thorough) and not folder.is_foreign(run.identity):
         for label, _, amount in workload(design, unit, schedule, pilot):
             run.progress.advance(label, amount)
     else:
@@ -103,7 +104,7 @@ def run_unit(
         if kept:
             yield from runner.pack_all()
         yield from runner.final_task(
-            "summary", partial(_summarise, folder, kept, METHODS[design.method], origin, basin, tally)
+            "summary", partial(_summarise, folder, run.identity, kept, METHODS[design.method], origin, basin, tally)
         )
     if design.keep == "tallies":
         folder.remove_stages(keep=[])

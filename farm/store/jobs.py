@@ -6,11 +6,14 @@ import secrets
 import shutil
 import socket
 import time
+import zlib
 from contextlib import AbstractContextManager, suppress
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from farm.errors import InputError
 from farm.store import lock
+from farm.store.folder import disk_errors
 from farm.store.store import Store
 
 
@@ -38,6 +41,20 @@ class JobFiles:
         self._contact, self._attached = store.files / "contact.json", store.files / "attached"
         self._clusters, self.models = store.files / "clusters", store.files / "models"
         self.certificate, self.key = self._keys / "certificate.pem", self._keys / "key.pem"
+
+    def keep_submitted(self, submitted: dict[str, Any]) -> str:
+        """Save what a driver job is to run, and return the name of that record."""
+        text = json.dumps(submitted, default=str)
+        name = f"submitted_{zlib.crc32(text.encode()):08x}"
+        with disk_errors(self.store):
+            (self._store.files / f"{name}.json").write_text(text)
+        return name
+
+    def submitted(self, name: str) -> dict[str, Any]:
+        try:
+            return dict(json.loads((self._store.files / f"{name}.json").read_text()))
+        except (OSError, ValueError):
+            raise InputError(f"{self.store} has lost what was submitted. Run `farm submit` again.") from None
 
     def holding(self) -> AbstractContextManager[lock.Claim]:
         """Keep other drivers out, without the tidying that a claim on the store begins with."""

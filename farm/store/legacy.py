@@ -26,6 +26,8 @@ if TYPE_CHECKING:
 
 _UNRECORDED_PARTS = ("further files", "Python forces")
 """Parts of a model that format 1 left out of its fingerprint."""
+_LATER_PARTS = ("also ",)
+"""How the names of those begin that format 3 left out too. Its fingerprints have no "contents"."""
 
 
 def _notice(text: str, doubt: bool) -> Notice:
@@ -67,10 +69,11 @@ def free_settings(recorded: dict[str, Any], asked: dict[str, Any]) -> set[str]:
 
 def comparable(recorded: dict[str, Any], present: dict[str, Any]) -> dict[str, Any]:
     """Leave out of a model's `present` fingerprint any parts that the `recorded` one could not have had."""
-    if any(name.startswith(_UNRECORDED_PARTS) for name in recorded["parts"]):
-        return present
+    lacking: tuple[str, ...] = () if "contents" in recorded else _LATER_PARTS
+    if lacking and not any(name.startswith(_UNRECORDED_PARTS) for name in recorded["parts"]):
+        lacking += _UNRECORDED_PARTS
     return present | {
-        kind: {name: text for name, text in present[kind].items() if not name.startswith(_UNRECORDED_PARTS)}
+        kind: {name: text for name, text in present[kind].items() if not name.startswith(lacking)}
         for kind in ("parts", "sources")
     }
 

@@ -8,7 +8,7 @@ from typing import Any
 import pydantic
 
 from farm.notices import Notice
-from farm.records import BlockGroup, Calibration, Design, OrderCheck, PilotEstimates, Plan, Speed, Unit
+from farm.records import Behaviour, BlockGroup, Calibration, Design, OrderCheck, PilotEstimates, Plan, Speed, Unit
 
 
 @dataclass
@@ -21,6 +21,8 @@ class RunManifest:
     model: dict[str, Any] | None = None  # the [model] table, if there was one
     species: list[str] | None = None  # of a reaction network, to label its states without the model
     build: str = ""  # of the ffs-farm that last worked on the run
+    behaviour: Behaviour | None = None
+    identity: int = 0  # marks the run's batches and summaries; 0 if it began in an earlier format, and they have none
     calibration: Calibration | None = None
     verdict: OrderCheck | None = None  # of the survey
     climb: list[int] = field(default_factory=list)  # the points of the first pilot, and the most it may have

@@ -209,7 +209,9 @@ class Store:
         return Store(self.path / "runs" / name, self.root.scratch)
 
     def finished_units(self, manifest: RunManifest) -> list[Unit]:
-        return [unit for unit in manifest.units if self.unit(unit).summarised]
+        """List the units that have a summary, leaving out any that another run left in this folder."""
+        folders = ((unit, self.unit(unit)) for unit in manifest.units)
+        return [unit for unit, folder in folders if folder.summarised and not folder.is_foreign(manifest.identity)]
 
     def summary(self, manifest: RunManifest) -> dict[str, Array]:
         """Join the summaries of the finished blocks, end to end. Empty if there are none."""

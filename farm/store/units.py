@@ -1,7 +1,11 @@
 """The part of a store that holds one unit of blocks: its stages in the order they ran, then its summary."""
 
 import math
+import shutil
+from contextlib import suppress
 from typing import NamedTuple
+
+import numpy as np
 
 from farm.arrays import Array
 from farm.errors import Damaged
@@ -10,6 +14,8 @@ from farm.store.folder import Folder
 from farm.store.stages import StageFolder
 from farm.store.tables import Table
 
+IDENTITY = "run"
+"""The name under which a batch or a summary has the identity of its run."""
 _SUMMARY = "summary"
 _WINDOWS = "equilibration_", "window_"
 _BASIN = "interface_0000"
@@ -59,17 +65,24 @@ class UnitFolder(NamedTuple):
         """Record the stages that the finished unit must have to count as intact."""
         self.folder.write({"stages": [stage.name for stage in stages]})
 
-    def write_summary(self, summary: dict[str, Array], stages: list[StageFolder]) -> None:
+    def write_summary(self, summary: dict[str, Array], stages: list[StageFolder], identity: int) -> None:
         """Write the unit's summary, which marks it as done."""
         self.list_stages(stages)
-        groups.write(self.folder / _SUMMARY, summary, along="member")
+        groups.write(self.folder / _SUMMARY, summary | {IDENTITY: np.array(identity)}, along="member")
 
     @property
     def summarised(self) -> bool:
         return (self.folder / _SUMMARY).path.exists()
 
     def summary(self) -> dict[str, Array]:
-        return legacy.completed_summary(groups.read(self.folder.path / _SUMMARY).tallies())
+        tallies = groups.read(self.folder.path / _SUMMARY).tallies()
+        return legacy.completed_summary({name: values for name, values in tallies.items() if name != IDENTITY})
+
+    def is_foreign(self, identity: int) -> bool:
+        """Whether the unit's summary was written by another run than that with this identity."""
+        with suppress(Damaged):
+            return bool(groups.read(self.folder.path / _SUMMARY).counts.get(IDENTITY, 0) != identity)
+        return False
 
     def intact(self, thorough: bool) -> bool:
         """Whether the unit is done, with nothing lost since."""
@@ -79,6 +92,12 @@ class UnitFolder(NamedTuple):
             return all(self.stage(name).intact(thorough) for name in nodes.read_attributes(self.folder.path)["stages"])
         except (Damaged, KeyError):
             return False
+
+    def make_room(self) -> None:
+        """Delete some of the states that `drop_states` would, in a way that needs no free space at all."""
+        packed = sorted(self.folder.path.glob("*/all"))
+        for pack in packed if self.summarised else packed[:-2]:
+            shutil.rmtree(pack / "state", ignore_errors=True)
 
     def drop_states(self) -> None:
         """Delete the unit's states. An unfinished unit keeps those that it may still need."""

@@ -7,9 +7,11 @@ tokens, which stands in when the versions differ.
 
 import functools
 import inspect
+import itertools
 import re
 import sys
 from collections import deque
+from collections.abc import Iterable, Iterator
 from pathlib import PurePath
 from types import FunctionType, MethodType, ModuleType
 from typing import Any
@@ -21,6 +23,11 @@ from farm.usercode.inspection import PACKAGE_FOLDER, bytecode, captured, is_user
 
 _PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
 _DEEPEST = 12
+_DEEPEST_PICKLE = 40  # an object takes three levels: itself, its state and an item of that
+_MOST_PICKLED_PARTS = 100_000  # about a second's worth
+
+GENERATORS = {"Generator", "RandomState", "Random", "MT19937", "PCG64", "PCG64DXSM", "Philox", "SFC64"}
+"""The classes of random generators, whose contents change with every use."""
 
 
 def _source_hash(function: FunctionType) -> str:
@@ -30,6 +37,63 @@ def _source_hash(function: FunctionType) -> str:
     except (OSError, SyntaxError, TypeError):
         return bytecode(function.__code__)
     return short_hash(re.sub(r'"""[\s\S]*?"""|#.*|\s', "", text))
+
+
+def _steady_text(value: Any) -> str:
+    """Write a value as `repr` does, but without memory addresses, and with a frozen set of texts in order."""
+    if isinstance(value, frozenset) and any(isinstance(item, str) for item in value):
+        return repr(sorted(map(_steady_text, value)))
+    return repr(value) if isinstance(value, str) else re.sub(r" at 0x[0-9a-fA-F]+", "", repr(value))
+
+
+def _pickled_parts(value: Any, depth: int = 0, around: tuple[int, ...] = ()) -> Iterator[str]:
+    """Yield texts for all that pickle would save of a value. Unlike its bytes, they are the same in every process."""
+    if depth > _DEEPEST_PICKLE or id(value) in around or type(value).__name__ in GENERATORS:
+        return
+    if isinstance(value, np.ndarray | np.generic) and not value.dtype.hasobject:
+        yield f"{value.shape} {short_hash(value.tobytes())}"
+    elif value is None or isinstance(value, int | float | complex | str | bytes):
+        yield repr(value)
+    elif isinstance(value, FunctionType) and is_users(value):
+        # Not its bytecode, which differs between Python versions.
+        flattener = _Flattener(thorough=True)
+        flattener.add("", value)
+        yield repr(flattener.parts | flattener.sources)
+    elif isinstance(value, FunctionType | type | ModuleType | PurePath):
+        yield getattr(value, "__name__", None) or getattr(value, "name", "")
+    else:
+        for inner in _pickled_items(value):
+            yield from _pickled_parts(inner, depth + 1, (*around, id(value)))
+
+
+def _pickled_items(value: Any) -> Iterable[Any]:
+    """List what a container holds, or what pickle would make an object from. Of one that it cannot, its attributes."""
+    if isinstance(value, set | frozenset):
+        return sorted(value, key=_steady_text)
+    if isinstance(value, list | tuple | deque):
+        return value
+    if isinstance(value, dict):
+        return value.items()
+    try:
+        reduced = value.__reduce_ex__(4)
+    except Exception:
+        return [getattr(value, "__dict__", None)]
+    return (
+        [reduced] if isinstance(reduced, str) else [list(it) if isinstance(it, Iterator) else it for it in reduced[1:5]]
+    )
+
+
+def _contents_hash(value: Any) -> str | None:
+    """Hash all that a library's object, or one with slots, holds. It begins with the version of that library.
+
+    It is None for a class, or for an object of the user's whose attributes the fingerprint has anyway.
+    """
+    kind = type(value)
+    if isinstance(value, type) or (is_users(kind) and not any(vars(base).get("__slots__") for base in kind.__mro__)):
+        return None
+    version = getattr(sys.modules.get(kind.__module__.partition(".")[0]), "__version__", "")
+    parts = itertools.islice(_pickled_parts(value), _MOST_PICKLED_PARTS)
+    return f"{_PYTHON} {version} #{short_hash(' '.join(parts))}"
 
 
 class Ready:
@@ -49,6 +113,7 @@ class _Flattener:
         self.parts: dict[str, str] = {}
         self.sources: dict[str, str] = {}
         self.classes: dict[str, type] = {}
+        self.contents: dict[str, str] = {}  # hashes of the objects that `parts` cannot see into
         self._open: list[int] = []
 
     def add(self, name: str, value: Any, attributes: list[str] | None = None) -> None:
@@ -88,6 +153,8 @@ class _Flattener:
                     self.add(f"{name}.{attribute}", vars(value)[attribute], attributes)
         else:
             self._add_object(name, value)
+            if not self._thorough and (contents := _contents_hash(value)):
+                self.contents[name] = contents
 
     def _add_container(self, name: str, value: Any, attributes: list[str]) -> None:
         """Record each item of a container, or one hash of them all if there are more than 64."""
@@ -95,11 +162,16 @@ class _Flattener:
             self.classes[type(value).__qualname__] = type(value)
         inner = self if len(value) <= 64 or self._thorough else _Flattener(within=(*self._within, id(value)))
         if isinstance(value, set | frozenset):
-            value = sorted(value, key=repr)
-        for label, item in value.items() if isinstance(value, dict) else enumerate(value):
+            value = sorted(value, key=_steady_text)
+        for place, (label, item) in enumerate(value.items() if isinstance(value, dict) else enumerate(value)):
+            if not isinstance(label, str | int) and _steady_text(label) != repr(label):
+                # Its text would differ from one process to the next.
+                inner.add(f"{name}[key {place}]", label, attributes)
+                label = f"value {place}"
             inner.add(f"{name}[{label}]", item, attributes)
         if inner is not self:
             self.parts[name] = f"#{short_hash(repr(inner.parts))}"
+            self.contents |= inner.contents
 
     def _add_function(self, name: str, function: FunctionType) -> None:
         """Record a function's code, and the closure, defaults and globals that it reads."""
@@ -149,6 +221,19 @@ def classes_in(*values: Any) -> dict[str, type]:
     return dict(sorted(flattener.classes.items()))
 
 
+def changed_contents(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
+    """Write a phrase for each object whose contents changed while its library did not.
+
+    That is no proof of another model, since an object may hold a cache or unused memory.
+    """
+    changed = []
+    for name, recorded in old.get("contents", {}).items():
+        now = new["contents"].get(name, recorded)
+        if now != recorded and now.partition("#")[0] == recorded.partition("#")[0]:
+            changed.append(f"the contents of the model's {name} changed")
+    return changed
+
+
 def differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
     """Write a phrase for each part of the model that differs between two fingerprints."""
     before, after = old["parts"], new["parts"]
@@ -168,4 +253,4 @@ def fingerprint_of(values: dict[str, Any]) -> dict[str, Any]:
     flattener = _Flattener()
     for name, value in values.items():
         flattener.add(name, value)
-    return {"python": _PYTHON, "parts": flattener.parts, "sources": flattener.sources}
+    return {"python": _PYTHON, "parts": flattener.parts, "sources": flattener.sources, "contents": flattener.contents}

@@ -52,6 +52,11 @@ def is_users(thing: Any) -> bool:
     return not thing.startswith(_checkouts())
 
 
+def is_users_callable(given: Any) -> bool:
+    """Whether a model's argument is a function or callable object that is not one of ffs-farm's own."""
+    return callable(given) and not (isinstance(given, FunctionType) and not is_users(given))
+
+
 def names_in(code: CodeType) -> list[str]:
     """The globals and attributes that code names, in nested functions too."""
     nested = [name for constant in code.co_consts if isinstance(constant, CodeType) for name in names_in(constant)]
@@ -101,10 +106,20 @@ def takes_time(function: Any, usual: int = 1) -> bool:
     return required == usual + 1
 
 
+def first_parameter(function: Any) -> str:
+    """Name the first parameter of a function for which `takes_time` is true."""
+    return next(iter(inspect.signature(getattr(function, "py_func", function)).parameters))
+
+
 def place_of(function: Any) -> str:
     """Write " (file, line n)" for where a function is defined, or "" if it has no code."""
     code: CodeType | None = getattr(getattr(function, "py_func", function), "__code__", None)
     return f" ({code.co_filename}, line {code.co_firstlineno})" if code else ""
+
+
+def as_cause(error: BaseException) -> BaseException | None:
+    """Give what to raise a RunError from. contextlib would drop one that is raised from StopIteration."""
+    return None if isinstance(error, StopIteration) else error
 
 
 def raised_in(name: str, error: BaseException) -> str:

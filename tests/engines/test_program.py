@@ -155,7 +155,7 @@ def test_the_fingerprint_follows_each_of_two_absolute_files_with_one_name(tmp_pa
     assert differences(before, build("new"))
     # A store from before both were recorded still resumes.
     parts = {name: each for name, each in before["parts"].items() if not name.startswith("further files")}
-    older = before | {"parts": parts}
+    older = {"python": before["python"], "sources": before["sources"], "parts": parts}
     assert not differences(older, legacy.comparable(older, build("old")))
 
 

@@ -9,6 +9,7 @@ from farm.adaptation import tuning
 from farm.adaptation.effort import effort_of
 from farm.arrays import Array, RowReader, RowWriter, Tallies
 from farm.configurations.arrays import numbers_in
+from farm.errors import RunError
 from farm.kernels import streams
 from farm.kernels.buffers import Walkers
 from farm.kernels.score import FAR
@@ -52,13 +53,19 @@ class Calibrator(ABC):
         self.afresh = True  # the walkers begin at the start again
         self.result: Calibration | None = None
         self.warnings: list[Notice] = []
-        self._steps, self._peak = 0, -np.inf
+        self._steps, self._peak, self._time_passed = 0, -np.inf, False
 
     def judge(self, found: Tallies) -> None:
         """Take a round's (walker, part) arrays."""
         self._steps += self.length * self.walkers
         self._peak, self.afresh = max(self._peak, float(found["walker_peak"].max())), False
+        self._time_passed = self._time_passed or bool(found["walker_time"].any())
         self._judge({name.removeprefix("walker_"): each for name, each in found.items()})
+        if not self._time_passed and (self.result or self._steps > tuning.STEPS_WITHOUT_TIME):
+            raise RunError(
+                f"No time passed in {self._steps:,} steps, so there can be no rate. A step must return the time that "
+                "it took, such as 1.0."
+            )
 
     @abstractmethod
     def _judge(self, found: Tallies) -> None:

@@ -4,9 +4,11 @@ A short state whose functions take tuples runs on the lanes. Any other runs one 
 """
 
 import contextlib
+import ctypes
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numba
@@ -15,15 +17,18 @@ import numpy as np
 from farm.arrays import Array
 from farm.configurations.arrays import indexable
 from farm.errors import InputError
+from farm.kernels import lanes
 from farm.kernels.jit import Uncompilable, compile_failure, jitted
+from farm.kernels.score import ScoreParameters
 from farm.models.base import Model
+from farm.models.comparison import differs
 from farm.models.continuous.on_arrays import OnArrays
 from farm.models.fit import Fit
 from farm.models.question import Question
 from farm.models.regions import StateFunction
 from farm.models.vector import VectorModel, coordinate
 from farm.notices import Notice, notice
-from farm.usercode.inspection import place_of, raised_in
+from farm.usercode.inspection import is_users_callable, place_of, raised_in
 
 _ALL_UP_TO = 64
 _ITERATIONS = 30
@@ -241,6 +246,32 @@ class ContinuousModel(VectorModel):
 
     def _state_source(self) -> list[str]:
         return [f"state = ({''.join(f'{coordinate(i)}, ' for i in range(self._size))})"]
+
+    @property
+    def _has_compiled_python(self) -> bool:
+        return any(is_users_callable(part.given) for part in self._dynamics.values()) or super()._has_compiled_python
+
+    def _step_differs(self, state: Array, t: float, key: int) -> str | None:
+        """Run the source of the step in plain Python too, on one lane, without noise and then with some."""
+        source = compile("\n".join(self._step_source()), "<step>", "exec")
+        advance = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p)(self._code.address)
+        rows = lanes.STATE + lanes.LANES * np.arange(len(self.start) + self._normals)
+
+        def change(compiled: bool, normals: Array, state: Array) -> Array:
+            memory = lanes.new_memory(self._machine, 1.0, ScoreParameters(), self._at_time(state, t)[0])
+            memory[rows[len(self.start) :]] = normals
+            if compiled:
+                self._checked(0 if advance(memory.ctypes.data) == 1 else lanes.RAISED)
+            else:
+                scope = self._functions() | {"memory": memory[: rows[-1] + 1].tolist(), "range": lambda _: (0,)}
+                exec(source, scope)
+                memory = np.array(scope["memory"], float)
+            return np.asarray(memory[rows[: len(state)]] - state)
+
+        for normals in (np.zeros(self._normals), np.random.default_rng(key).normal(size=self._normals)):
+            if differs(partial(change, True, normals), partial(change, False, normals), state):
+                return " or ".join(f"{role}{place_of(part.given)}" for role, part in self._dynamics.items())
+        return None
 
     def _order_source(self) -> list[str]:
         # A coordinate that is not finite makes λ NaN, even if λ does not depend on it.

@@ -110,6 +110,13 @@ class OnArrays(Stepper):
     def coarseness(self, states: Array) -> Coarseness | None:
         return self._model.coarseness(states)
 
+    def _culprit_of_step(self) -> str:
+        return "a function of the dynamics"
+
+    @property
+    def _has_compiled_python(self) -> bool:
+        return bool(self._compiled)
+
     def _culprit(self) -> str:
         return "One of the model's functions"
 

@@ -22,7 +22,6 @@ from farm.expressions.intervals import over_time
 from farm.expressions.trees import TIME, Expression, Unreadable, evaluate, variable, written
 from farm.kernels import lanes
 from farm.kernels.native import LANES
-from farm.models.base import fingerprint
 from farm.models.continuous.base import check_order
 from farm.models.question import Question
 from farm.models.reactions import inlined, tabled, typed
@@ -34,7 +33,6 @@ from farm.notices import Notice, notice
 MOST_REACTIONS = 100_000
 _LONGEST_TUPLE = 40
 """With more species, formulas read the counts where they lie: a long tuple is slow to compile."""
-_NOT_COMPILED = ("reactions", "events", "start")
 
 Table = Mapping[str, int]
 Order = Mapping[str, float] | Given | None
@@ -388,11 +386,6 @@ class Reactions(VectorModel):
 
     def _own_memory(self) -> tuple[int, Array]:
         return self._step.rows, self._step.constants
-
-    def _kernel_name(self) -> str:
-        """Identify the compiled kernel. The constants and the start are left out, so that a sweep compiles once."""
-        parts = {name: it for name, it in fingerprint(self)["parts"].items() if not name.startswith(_NOT_COMPILED)}
-        return repr((self._step_source(), parts, self.question.clocked, bool(self.question.fit)))
 
     def _step_source(self) -> list[str]:
         return self._step.source(*self._own_places())

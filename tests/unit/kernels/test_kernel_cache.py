@@ -13,7 +13,6 @@ from helpers import MODEL_FILE, assert_same_bits
 from marks import exhaustive
 
 import farm
-from farm.models import vector
 
 pytestmark = pytest.mark.oldest
 
@@ -28,7 +27,7 @@ def course(tmp_path, monkeypatch):
 
     def run(model):
         compiled.clear()
-        monkeypatch.setattr(vector, "_compiled", {})
+        monkeypatch.setattr("farm.kernels.cache._in_memory", {})
         return farm.simulate(model, time=1, samples=3, seed=1), bool(compiled)
 
     real, compiled = numba.cfunc, []

@@ -18,9 +18,8 @@ from farm.api.run import carry_out, request_from
 from farm.api.study import study_from
 from farm.config.files import read_workflow
 from farm.expressions.trees import evaluate
-from farm.kernels import streams
+from farm.kernels import cache, streams
 from farm.kernels.score import TrialBounds
-from farm.models import vector
 from farm.models.reactions import inlined
 from farm.models.reactions.equations import Equation, read_equations
 
@@ -149,9 +148,9 @@ def test_the_self_activating_gene(h, k, end):
 def test_a_sweep_over_parameters_compiles_once():
     table = {"-> X": {"propensity": "1 + v * X^h / (4^h + X^h)"}, "X ->": "2 * half"}
     model = farm.Reactions(table, start={"X": 2}, order={"X": 1}, parameters={"v": 1, "h": 1, "half": 0.5})
-    before = len(vector._compiled)
+    before = len(cache._in_memory)
     found = farm.study(model, {"v": [2, 3], "h": [2, 2.5]}, interfaces=[4, 6, 8, 10], points=5000, trials=4, seed=1)
-    assert len(vector._compiled) == before + 1
+    assert len(cache._in_memory) == before + 1
     exact = [[networks.passage_rate(lambda n: 1 + v * n**h / (4**h + n**h), 2, 10) for h in (2, 2.5)] for v in (2, 3)]  # noqa: B023
     assert_matches(found, "rate", exact, 0.05)
     with pytest.raises(farm.InputError, match="hh is swept, but no formula uses it"):
