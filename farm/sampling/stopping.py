@@ -116,7 +116,8 @@ class Rounds:
         manifest, target, budget = self.run.manifest, self.goal.error, self.goal.budget
         spent = manifest.preparation + steps_of(self.run.store.summary(manifest))
         if target and budget and not self.error <= target:
-            yield notice("budget_spent", error=self.error, target=target)
+            error = f"{self.error:.2g}" if math.isfinite(self.error) else "unknown size"
+            yield notice("budget_spent", error=error, target=target)
         if budget and spent > tuning.OVER_BUDGET * budget:
             yield notice("budget_overrun", spent=spent, preparation=manifest.preparation, budget=budget)
 

@@ -54,7 +54,9 @@ def upgraded(attributes: dict[str, Any]) -> dict[str, Any]:
     new["notes"] = [each for each in notices if each.code != "budget_spent"]
     new["shortfall"] = [each for each in notices if each.code == "budget_spent"]
     if attributes.get("shortfall"):
-        new["shortfall"] = [_notice(attributes["shortfall"], doubt=False)]
+        # Format 3 joined two warnings into one text.
+        texts = re.split(" (?=The run took)", attributes["shortfall"])
+        new["shortfall"] = [_notice(text, doubt=False) for text in texts]
     if speed := new.get("speed"):
         new["speed"] = speed | {"step_cost": "high" if speed["costly"] else "tiny" if speed["lanes"] > 1 else "low"}
     return new
