@@ -19,6 +19,7 @@ class Particles(NamedTuple):
     masses: Array | None = None  # in daltons, or reduced
     charges: Array | None = None  # in elementary charges, or reduced
     names: Sequence[str] | None = None
+    numbered: bool = True  # whether the engine's own numbers for the atoms run from 1 without gaps
 
 
 class _Arrays(NamedTuple):

@@ -10,10 +10,11 @@ import numpy as np
 from farm.arrays import Array
 from farm.engines.kick import Kick
 from farm.engines.lammps import library
+from farm.engines.lammps.checking import Checker, Standard
 from farm.engines.lammps.following import Follower
 from farm.engines.lammps.layout import Snapshot, StateLayout
 from farm.engines.lammps.library import explained
-from farm.engines.lammps.proof import needs_restart
+from farm.engines.lammps.proof import prove
 from farm.engines.lammps.script import Command, words_read
 from farm.engines.lammps.setup import Setup, set_up
 from farm.engines.lammps.simulation import Simulation
@@ -39,6 +40,8 @@ class Start(NamedTuple):
     fetched: list[str]  # files that only running it showed to be needed
     units: str
     charged: bool
+    environment: dict[str, str]  # the values that `getenv` gave, other than for output
+    potentials: dict[str, bytes]  # files that LAMMPS found in $LAMMPS_POTENTIALS
 
 
 class Proven(NamedTuple):
@@ -46,7 +49,9 @@ class Proven(NamedTuple):
 
     setup: Setup
     layout: StateLayout
-    written: dict[str, bytes]  # files that the script wrote, and a restart needs
+    written: dict[str, bytes]  # files that the script wrote, and a restart needs; and the potentials
+    environment: dict[str, str]
+    standard: Standard
 
 
 def state_of(layout: StateLayout, snapshot: Snapshot, values: list[float]) -> Array:
@@ -71,9 +76,11 @@ class LammpsEngine(HostedEngine):
     ) -> None:
         self._scratch = Path.cwd().resolve()
         os.chdir(inputs.unpack(self._scratch, _ROOM_TO_CLIMB, proven.written if proven else {}))
+        os.environ.update(proven.environment if proven else {})
         self._inputs, self._lammps = inputs, library.start(variables, ranks)
         self.leads = self._lammps.extract_setting("world_rank") == 0
         self._order, self._every, self._watched, self._kick = order, every, watched, kick
+        self._names = ["λ"] * bool(order) + [f"v_{name}" for name in watched]
         if proven:
             self._layout, self._simulation = proven.layout, Simulation(self._lammps, proven.setup, kick, self._scratch)
             with explained("to set up the system"):
@@ -82,6 +89,13 @@ class LammpsEngine(HostedEngine):
                 if not self._layout.capacity:
                     self._simulation.close_script()
             self._name_order()
+            if proven.setup.anchored:
+                # Their first result must be that of the start, as it was for the proof.
+                self._read()
+            self._check_by(proven.standard)
+
+    def _check_by(self, standard: Standard) -> None:
+        self._checker = Checker(self._simulation, standard, bool(self._layout.capacity), self._read, self._names)
 
     def _name_order(self) -> None:
         """If `order` is the bare name of a variable, turn it into the formula v_name."""
@@ -106,7 +120,8 @@ class LammpsEngine(HostedEngine):
             simulation.close_script()
             if setup.averages:
                 # An average is known only at the end of its window.
-                simulation.advance(setup.period + -simulation.step % setup.period, saving=False, tallying=True)
+                period = math.lcm(setup.period, setup.group_period)
+                simulation.advance(period + -simulation.step % period, saving=False, tallying=True)
             snapshot = simulation.snapshot(with_restart=False)
             values = self._order_and_watched()
             energy = simulation.energy
@@ -115,14 +130,15 @@ class LammpsEngine(HostedEngine):
         periodic[2] &= lammps.extract_setting("dimension") == 3
         snapshot = snapshot._replace(restart=simulation.saved())
         kind = lammps.extract_global("units"), lammps.extract_setting("q_flag") == 1
-        self._start = Start(snapshot, values, energy, simulation.system(), periodic, list(follower.fetched), *kind)
+        fetched, outside = list(follower.fetched), (follower.environment(formulas), follower.potentials)
+        self._start = Start(snapshot, values, energy, simulation.system(), periodic, fetched, *kind, *outside)
         return self._start
 
     def prove(self) -> Proven:
         """Find a way of restoring that continues the simulation, and return all that workers need for it."""
         simulation, start, written = self._simulation, self._start.snapshot, {}
         with explained(*_DURING_A_RUN):
-            restarting = needs_restart(simulation, start, self._start.energy, self._every, self._order_and_watched)
+            restarting, standard = prove(simulation, start, self._start.energy, self._every, self._read, self._names)
         atoms, width = start.rows.shape
         growth = 2**16 + _GROWTH * atoms if simulation.setup.grows else 0
         self._layout = StateLayout(atoms, width, len(start.restart) + 1024 + growth if restarting else 0)
@@ -131,7 +147,9 @@ class LammpsEngine(HostedEngine):
             named = {os.path.normpath(word) for word in words_read(lines) if os.path.isfile(word)}
             named -= {*self._inputs.hashes, *map(os.path.normpath, self._start.fetched)}
             written = {name: Path(name).read_bytes() for name in sorted(named) if not os.path.isabs(name)}
-        return Proven(simulation.setup, self._layout, written)
+        written |= {name: data for name, data in self._start.potentials.items() if name == os.path.basename(name)}
+        self._check_by(standard)
+        return Proven(simulation.setup, self._layout, written, self._start.environment, standard)
 
     def lack_of_fit(self, other: Start) -> str | None:
         """Name what makes another start a different system from this engine's, or return None."""
@@ -148,8 +166,9 @@ class LammpsEngine(HostedEngine):
         return None if same else "bonds or force field"
 
     def begin(self, state: Array, key: int, time: float = 0.0) -> float:
+        values = np.concatenate((state[: bool(self._order)], state[len(state) - len(self._watched) :]))
         with explained(*_DURING_A_RUN):
-            self._simulation.restore(self._layout.unpacked(state), key, time, bool(self._layout.capacity))
+            self._checker.restore(self._layout.unpacked(state), values, key, time)
         self._state = state
         return float(state[0])
 
@@ -158,11 +177,16 @@ class LammpsEngine(HostedEngine):
         with explained(*_DURING_A_RUN):
             before = simulation.time
             simulation.advance(self._every, saving, tallying=bool(self._order or self._watched))
-            passed = simulation.time - before
-        self._state = state_of(self._layout, simulation.snapshot(saving), self._order_and_watched())
-        return float(self._state[0]), passed
+            now, snapshot = simulation.time, simulation.snapshot(saving)
+            self._checker.saved(snapshot, now)
+        self._state = state_of(self._layout, snapshot, self._order_and_watched())
+        return float(self._state[0]), now - before
 
     def _order_and_watched(self) -> list[float]:
+        return self._read() if self._order else [0.0, *self._read()]
+
+    def _read(self) -> list[float]:
+        """Evaluate λ, if LAMMPS computes it, and the watched variables."""
         evaluate, rule = self._simulation.evaluate, "`order` is an equal-style variable or formula"
-        order = evaluate(self._order, "the order parameter", rule) if self._order else 0.0
-        return [order, *(evaluate(f"v_{name}", "the variable", "A and B need equal style") for name in self._watched)]
+        order = [evaluate(self._order, "the order parameter", rule)] if self._order else []
+        return [*order, *(evaluate(f"v_{name}", "the variable", "A and B need equal style") for name in self._watched)]

@@ -12,22 +12,25 @@ from typing import Any
 
 from farm.engines.lammps.library import explained
 from farm.engines.lammps.script import (
-    DEEPEST_INCLUDE,
     QUOTED,
     SEED,
     SEED_MARK,
     Command,
+    environment_read,
     own_commands,
     quoted_words,
     without_comment,
     words_read,
 )
 from farm.errors import InputError
-from farm.hosting.inputs import read_text
+from farm.hosting.inputs import read_input, read_text
 
 _NO_FILE = "It runs in a scratch folder: list under `files` any file that it needs and the script does not name."
 _BRANCH = "farm_branch"
+_DEEPEST_INCLUDE = 16
 _DYNAMICS = ("fix", "unfix", "fix_modify", "pair_style", "pair_coeff", "pair_modify")
+
+_FORCE_FIELD = re.compile(r"(\w+_(style|coeff)|fix|compute)\s")
 
 
 def _unquoted(word: str) -> str:
@@ -45,6 +48,8 @@ class Follower:
         self._lammps, self._source, self._scratch = lammps, source, scratch
         self.ran: list[Command] = []
         self.fetched: dict[str, None] = {}
+        self.potentials: dict[str, bytes] = {}
+        self._given: list[Command] = []
         self._label: str | None = None
         self._jump: str | None = None
         self._skip_jump = False
@@ -52,6 +57,10 @@ class Follower:
     def follow(self, text: str, name: str) -> None:
         with contextlib.suppress(_Quit):
             self._follow_file(list(own_commands(text, name)), 0)
+
+    def environment(self, formulas: list[str]) -> dict[str, str]:
+        """Give the values of the environment's variables that the script or the `formulas` used."""
+        return {name: os.environ.get(name, "") for name in environment_read(self._given, formulas)}
 
     def _follow_file(self, commands: list[Command], depth: int) -> None:
         at = 0
@@ -85,6 +94,7 @@ class Follower:
         """Carry out one command: flow of control here, and all else in LAMMPS. A jump skips all up to its label."""
         if self._label and not given.text.startswith("label"):
             return
+        self._given.append(given)
         with explained(f"in {given.place}", _NO_FILE):
             command = self._expanded(given)
             match command.words:
@@ -110,7 +120,7 @@ class Follower:
                     self._run(command, given)
 
     def _include(self, command: Command, depth: int) -> None:
-        if depth >= DEEPEST_INCLUDE:
+        if depth >= _DEEPEST_INCLUDE:
             raise InputError(f"{command.place}: files include each other without end. Use `jump` for a loop.")
         self._fetch(command)
         self._follow_file(self._read_commands(command.words[1], command.place), depth + 1)
@@ -149,11 +159,20 @@ class Follower:
         """Copy any file that a command reads and the scratch folder lacks from the script's folder, and note it."""
         for word in words_read([command]):
             if not os.path.isfile(self._source / word):
-                continue
-            if os.path.isabs(word):
+                self._note_potential(word, command)
+            elif os.path.isabs(word):
                 self.fetched[word] = None
             elif not os.path.lexists(word) and Path(word).resolve().is_relative_to(self._scratch):
                 self.fetched[word] = None
                 if self._lammps.extract_setting("world_rank") == 0:
                     Path(word).parent.mkdir(parents=True, exist_ok=True)
                     shutil.copy(self._source / word, word)
+
+    def _note_potential(self, word: str, command: Command) -> None:
+        """Note the file that LAMMPS takes from $LAMMPS_POTENTIALS if it finds none of the name `word`."""
+        if word in self.potentials or not _FORCE_FIELD.match(command.text) or os.path.isfile(word):
+            return
+        for folder in os.environ["LAMMPS_POTENTIALS"].split(os.pathsep):
+            if os.path.isfile(path := Path(folder, os.path.basename(word))):
+                self.potentials[word] = read_input(path, command.place)
+                return

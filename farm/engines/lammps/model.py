@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import hashlib
 import numbers
 import os
 import re
@@ -190,6 +191,8 @@ class LAMMPS(MolecularModel):
             self._settings["inputs"].add(script[2], file, script[1])
         self._settings["proven"], self._layout, self._periodic = proven, proven.layout, starts[0].periodic
         self._units, self._masses, self._charged = starts[0].units, starts[0].system["masses"], starts[0].charged
+        self._numbered = all(starts[0].system["atoms"][-1] == proven.layout.atoms)
+        self._potentials = {name: hashlib.sha256(data).hexdigest() for name, data in starts[0].potentials.items()}
         self.timed_dynamics = proven.setup.uses_time
         self._notes = (*self._notes, *proven.setup.notes, *proven.setup.other_clocks)
         self._start_from_readings([state_of(self._layout, each.snapshot, each.values) for each in starts])
@@ -222,6 +225,8 @@ class LAMMPS(MolecularModel):
             "ranks": self.ranks if self.ranks > 1 else None,
             "restart data": bool(self._layout.capacity),
             "further files": further | settings["inputs"].namesakes,
+            "also environment": settings["proven"].environment,
+            "also potentials": self._potentials,
         }
         return {
             "script": self._commands,
@@ -244,4 +249,4 @@ class LAMMPS(MolecularModel):
         # A column has the mass of each atom, and a row that of each type.
         masses = self._masses[:, 0] if self._masses.ndim == 2 else self._masses[types - 1]
         charges = elementary * rows[:, CHARGE] if self._charged else None
-        return Particles(nm, ps, daltons * masses, charges, list(map(str, types.tolist())))
+        return Particles(nm, ps, daltons * masses, charges, list(map(str, types.tolist())), self._numbered)

@@ -13,7 +13,6 @@ from farm.hosting.inputs import read_input
 SEED = "${seed}"
 SEED_MARK = "@seed@"
 QUOTED = r'"""[\s\S]*?"""|"[^"]*"|' + r"'[^']*'"
-DEEPEST_INCLUDE = 16
 _WRITERS = re.compile(r"log|dump.*|write_.*|restart|print|shell")
 _PLACING = ("read_data", "read_restart", "read_dump", "create_atoms", "displace_atoms", "set", "velocity", "run")
 
@@ -49,16 +48,18 @@ def own_commands(text: str, name: str) -> Iterator[Command]:
             bare, pending = without_comment(pending), ""
             if bare:
                 yield Command(bare, f"{name}, line {first}")
+    if pending:
+        raise InputError(f'{name}, line {first}: this """ is never closed, so the rest would be lost. Close it.')
 
 
-def commands_in(text: str, name: str, folder: Path, depth: int = 0) -> Iterator[Command]:
+def commands_in(text: str, name: str, folder: Path, within: tuple[str, ...] = ()) -> Iterator[Command]:
     """Yield a script's commands and those of plainly included files. `following.py` finds which of them run."""
     for command in own_commands(text, name):
         yield command
         match command.words:
-            case ["include", file] if os.path.isfile(folder / file) and depth < DEEPEST_INCLUDE:
+            case ["include", file] if os.path.isfile(folder / file) and file not in within:
                 inner = read_input(folder / file, command.place).decode(errors="replace")
-                yield from commands_in(inner, file, folder, depth + 1)
+                yield from commands_in(inner, file, folder, (*within, file))
 
 
 def words_read(commands: list[Command]) -> Iterator[str]:
@@ -71,6 +72,27 @@ def words_read(commands: list[Command]) -> Iterator[str]:
         else:
             outputs = ("file", "append") if words[0] == "fix" and re.match("ave/|print", "".join(words[3:4])) else ()
             yield from (word for before, word in pairwise(words) if before not in outputs and word not in written)
+
+
+def environment_read(commands: list[Command], formulas: list[str]) -> list[str]:
+    """List the environment's variables that these unexpanded commands, or the `formulas`, use other than for output."""
+    definitions: dict[str, list[Command]] = {}
+    texts, found = list(formulas), set()
+    for command in dict.fromkeys(commands):
+        match command.words:
+            case ["variable", name, _, *_]:
+                definitions.setdefault(name, []).append(command)
+            case ["fix", _, _, style, *_] if re.match("ave/|print", style):
+                texts.append(re.sub(r"\s(file|append)\s+\S+", "", command.text))
+            case [verb, *_] if verb in ("print", "shell") or not _WRITERS.fullmatch(verb):
+                # Either may write a file that the script then reads.
+                texts += [command.text] if verb != "print" or {"file", "append"} & {*command.words} else []
+    for text in texts:
+        for name in map("".join, re.findall(r"\$\{(\w+)\}|\$(\w)|\b(?:v_|var\s+)(\w+)", text)):
+            for command in definitions.pop(name, ()):
+                texts.append(command.text)
+                found.update(command.words[3:4] if command.words[2] == "getenv" else ())
+    return sorted(found)
 
 
 def check_start_variable(commands: list[Command]) -> None:

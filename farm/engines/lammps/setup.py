@@ -13,7 +13,9 @@ from farm.engines.lammps.history import PAIR, History, Key, with_coefficients
 from farm.engines.lammps.script import Command
 from farm.engines.lammps.styles import Line, style_of
 from farm.errors import InputError
+from farm.hosting.inputs import read_text
 from farm.notices import Notice, notice
+from farm.order.plumed_bridge.reading import bias_with_memory
 
 WITHOUT_NOISE = (
     "Add kick = { temperature = …, every = …, keep = … } to the model, or give the script a stochastic thermostat, "
@@ -24,7 +26,11 @@ _NOT_IN_RESTART = re.compile(r"hybrid|table|lepton|bpm/|spherical")
 """Bonded styles whose coefficients a restart file lacks."""
 _EXTRA_VALUES = ("ellipsoid", "line", "tri", "body", "sp", "spin", "peri", "electron", "rho", "dpd")
 _THERMO_KEYS = ("norm", "temp", "press", "lost", "lost/bond")
-_GROWING_BIAS = re.compile(r"^[^#\n]*\b(\w*METAD\w*|MOVINGRESTRAINT|ABMD|OPES_\w+|VES_\w+|EDS|MAXENT|DRR)\b", re.M)
+_GROWING_COLVARS = re.compile(
+    r"^[^#\n]*?\b((?:metadynamics|abf|abmd|alb|opes_metad)(?=\s*\{)|targetCenters|targetForceConstant)", re.M | re.I
+)
+_SAME_TEMPERATURE = 1e-3
+"""The share by which a kick's temperature may differ from a thermostat's, for rounding."""
 
 
 @dataclass(frozen=True)
@@ -46,6 +52,12 @@ class Setup:
     period: int  # time steps in which swaps and averages repeat
     averages: bool  # λ or a region reads an average over time steps
     moving_groups: bool
+    group_period: int  # time steps in which dynamic groups are renewed
+    reads_groups: bool  # λ or a region reads a dynamic group
+    reads_clock: bool
+    anchored: list[Command]  # computes that keep their first result
+    lazy_lists: bool  # neighbour lists may be out of date, and a new `run` then finds more pairs
+    fix_energies: bool  # the potential energy may include that of a fix
     uses_time: bool
     other_clocks: list[Notice]
     notes: list[Notice]
@@ -76,14 +88,52 @@ def _period(fixes: list[Command], every: int) -> int:
     return period
 
 
+def _group_period(commands: list[Command], every: int) -> int:
+    """Find the time steps in which all dynamic groups are renewed. Refuse any whose period does not divide `every`."""
+    period = 1
+    for group in commands:
+        if group.words[0] == "group" and (own := dict(zip(group.words[4::2], group.words[5::2], strict=False))):
+            if every % (steps := int(own.get("every", 1))):
+                raise InputError(
+                    f"{group.place}: the group {group.words[1]} is renewed every {steps} time steps, and `every` is "
+                    f"{every}. Each trial renews it at once. Make `every` a multiple of that."
+                )
+            period = math.lcm(period, steps)
+    return period
+
+
 def _refuse_growing_bias(fix: Command) -> None:
-    if "plumedfile" in fix.words[:-1]:
-        file = fix.words[fix.words.index("plumedfile") + 1]
-        if bias := _GROWING_BIAS.search(Path(file).read_text(errors="replace")):
-            raise InputError(
-                f"{fix.place}: {file} has {bias[1]}, a bias that depends on the past, which a trial cannot take "
-                "along. A rate needs dynamics that stay the same: take it out, or use a fixed bias."
-            )
+    words, found = fix.words, None
+    if "plumedfile" in words[:-1]:
+        action = bias_with_memory(Path(words[words.index("plumedfile") + 1]), fix.place)
+        found = action and f"{action.place} has {action.name}"
+    elif style_of(fix) == "colvars" and Path(words[4]).is_file():
+        bias = _GROWING_COLVARS.search(read_text(Path(words[4]), fix.place))
+        found = bias and f"{words[4]} has {bias[1]}"
+    if found:
+        raise InputError(
+            f"{fix.place}: {found}, a bias that depends on the past, which a trial cannot take along. A rate needs "
+            "dynamics that stay the same: take it out, or use a fixed bias."
+        )
+
+
+def _kick_notes(lammps: Any, kick: Kick, commands: list[Command]) -> list[Notice]:
+    """Warn if the kick's temperature is not a thermostat's."""
+    for command, given in timing.thermostats(commands):
+        try:
+            temperature = float(lammps.eval(given))
+        except Exception:  # LAMMPS raises no narrower kind. An atom-style variable has no one value.
+            continue
+        if not math.isclose(temperature, kick.temperature, rel_tol=_SAME_TEMPERATURE):
+            return [notice("lammps_kick", place=command.place, thermostat=temperature, kick=kick.temperature)]
+    return []
+
+
+def _lazy_lists(ran: list[Command]) -> bool:
+    """Whether LAMMPS has been told not to check at every time step that its neighbour lists still hold."""
+    given = dict(pair for command in ran if command.words[0] == "neigh_modify" for pair in pairwise(command.words))
+    prompt = {"delay": ("0", "1"), "every": ("1",), "check": ("yes", "on", "true"), "once": ("no", "off", "false")}
+    return any(given.get(key, values[0]) not in values for key, values in prompt.items())
 
 
 def _check_kick(fixes: list[Command], renewals: list[Line], respa: bool) -> None:
@@ -180,6 +230,10 @@ def set_up(lammps: Any, ran: list[Command], formulas: list[str], every: int, kic
     plain_thermo = ["thermo_style one", *(each.text for each in thermo)] if printing else []
     grows = any(map(styles.GROWS.fullmatch, names))
     after_the_box = [line(each, placeholder) for each, placeholder in again if each.words[0] not in _BEFORE_THE_BOX]
+    texts = {each: " ".join(each.words) for commands in history.things.values() for each in commands}
+    bonded = history.things.get(("bond", ""), [])
+    rescaled = any(map(styles.NOSE_HOOVER.fullmatch, names)) and any(map(styles.RESCALES.fullmatch, names))
+    notes = _rigid_notes(fixes, lammps.extract_global("dt")) if rigid else []
     return Setup(
         script=[command.text for command in ran],
         variables=[each.text for each in ran if each.words[0] in ("variable", "next") and "atomfile" not in each.words],
@@ -191,9 +245,11 @@ def set_up(lammps: Any, ran: list[Command], formulas: list[str], every: int, kic
         fixes=fixes,
         remembers=grows
         or any(map(styles.REMEMBERS.fullmatch, map(style_of, fixes)))
+        or any(styles.CHANGING.match(texts[each]) for each in (*fixes, *bonded))
         or any(lammps.extract_setting(f"{kind}_flag") == 1 for kind in _EXTRA_VALUES),
         grows=grows,
         approximate=respa
+        or rescaled
         or any(map(styles.APPROXIMATE.fullmatch, names))
         or ("kspace", "") in history.things
         or any(each.words[0] in ("package", "suffix") for each, _ in again),
@@ -201,7 +257,13 @@ def set_up(lammps: Any, ran: list[Command], formulas: list[str], every: int, kic
         period=_period(fixes, every),
         averages=any(each.words[0] == "fix" and style_of(each).startswith("ave/") for each in read),
         moving_groups=any(each.words[0] == "group" for each in acting),
+        group_period=_group_period([*acting, *read], every),
+        reads_groups=any(each.words[0] == "group" for each in read),
+        reads_clock=timing.reads_clock(read),
+        anchored=[each for each in (*acting, *read) if styles.ANCHORED.match(texts.get(each, ""))],
+        lazy_lists=_lazy_lists(ran),
+        fix_energies=any(re.match(r"fix_modify .* energy |fix \S+ \S+ (plumed|colvars) ", it) for it in texts.values()),
         uses_time=timing.uses_time(acting),
         other_clocks=list(timing.other_clocks(acting, read)),
-        notes=_rigid_notes(fixes, lammps.extract_global("dt")) if rigid else [],
+        notes=notes + (_kick_notes(lammps, kick, [*fixes, *pair_styles[-1:]]) if kick else []),
     )

@@ -42,6 +42,9 @@ class Simulation:
         # Unsorted atoms keep their places, and so the order of every sum and of the random forces.
         quiet = ["log none", "thermo 0", "restart 0", "timer timeout off", "atom_modify sort 0 0.0"]
         self.lammps.commands_list([*self.setup.closing, *quiet])
+        if steps := -self.step % self.setup.group_period:
+            # A restore renews dynamic groups, so readings must come when LAMMPS does that too.
+            self.lammps.command(f"run {steps} post no")
         if self.setup.uses_time and self.setup.period == 1:
             self.lammps.command(f"reset_timestep {self.step} time 0.0")
         self.lammps.command(SET_UP)
@@ -58,6 +61,13 @@ class Simulation:
     @property
     def energy(self) -> float:
         return float(self.lammps.extract_compute("thermo_pe", 0, 0))
+
+    @property
+    def checked_energy(self) -> float:
+        """The potential energy without that of fixes, which may change when an atom is put back into the box."""
+        if self.setup.fix_energies:
+            return float(self.lammps.get_thermo("epair") + self.lammps.get_thermo("emol"))
+        return self.energy
 
     def box(self) -> list[float]:
         lower, upper, *tilts = self.lammps.extract_box()[:5]

@@ -48,13 +48,20 @@ _REFUSED = {
 
 OUTPUT = re.compile(r"ave/.*|print|halt|vector|store/state|widom")
 REMEMBERS = re.compile(
-    r"(rigid/|tg)?(nvt|npt|nph).*|bocs|msst|gl[ed]|ffl|colvars|plumed|dt/reset|(atom|mol)/swap|ave/.*|vector"
+    r"(rigid/|tg)?(nvt|npt|nph).*|bocs|msst|gl[ed]|ffl|colvars|plumed|dt/reset|(atom|mol)/swap|ave/.*|vector|set"
 )
+CHANGING = re.compile(r"bond_style .*\bquartic\b|fix \S+ \S+ store/state 0*[1-9]")
+"""Other commands by which a run changes what only restart data hold."""
+ANCHORED = re.compile(r"compute \S+ \S+ (voronoi/atom .*\boccupation|chunk/atom (?!molecule|type).*\bids once)\b")
+"""These keep their first result, and restart data lack it."""
 GROWS = re.compile(r"gran/.*|granular|bpm/.*|wall/gran.*|bond/(create|break|swap).*|colvars")
 """Their restart data change in size."""
 SEED_IN_RESTART = re.compile(r"temp/cs(vr|ld)|(atom|mol)/swap")
 APPROXIMATE = re.compile(r"shake|rattle|qeq.*|acks2.*|electrode/.*|polarize/.*|rigid/n(vt|pt|ph).*")
 """Each `run` sets these up anew, to a tolerance."""
+NOSE_HOOVER = re.compile(r"(tg)?(nvt|npt|nph).*|bocs")
+RESCALES = re.compile(r"temp/.*|momentum.*|heat|ehex")
+"""These act after a Nosé-Hoover fix has noted the temperature for its next half step. A new `run` notes it again."""
 INTEGRATES = re.compile(r"(tg)?(nve|nvt|npt|nph)(?!/noforce).*|rigid.*|bocs|msst|gl[ed]|ffl|gjf")
 _FAINT, _ENDLESS = "1e-30", "1e30"
 

@@ -16,11 +16,11 @@ _RANDOM = re.compile(r"\b(random|normal)(?=\s*\()")
 _MOVING = re.compile(r"move (linear|wiggle|rotate|transrot)|smd cvel|ti/spring|msst|wall/gran\S* .*\bwiggle\b")
 _STANDING = re.compile(r"move linear( (NULL|[-+]?0*\.?0*)){3}( |$)")
 _RAMP_AT = {
-    r"langevin(/eff|/kk)?|temp/(cs..|berendsen).*|gld|gjf|dpd(/ext)?/tstat.*": 1,
+    r"langevin(/eff|/kk)?|nve/dotc/langevin|temp/(cs..|berendsen).*|gld|gjf|dpd(/ext)?/tstat.*": 1,
     r"temp/rescale.*|gle|ffl": 2,
 }
 """Where a style has its value for the start of a run, before that for the end."""
-_COUPLED = re.compile(r"(tg)?(nvt|npt|nph).*|rigid.*|press/.*")
+_COUPLED = re.compile(r"(tg)?(nvt|npt|nph).*|rigid.*|press/.*|bocs")
 _RAMP_AFTER = dict.fromkeys(("temp", "langevin", "iso", "aniso", "tri", "x", "y", "z", "xy", "xz", "yz"), (1,))
 _RESTRAINTS = {"bond": (3, 5), "lbound": (3, 5), "angle": (4,), "dihedral": (5,)}
 _REMEDY = "Write it as a variable of the keyword `time`, as in `variable T equal 1+0.1*time`."
@@ -58,6 +58,19 @@ def _ramps(words: list[str]) -> bool:
         first + at for first, style in styles for pattern, at in _RAMP_AT.items() if re.fullmatch(pattern, style)
     ]
     return any(_are_two_different_numbers(words[at : at + 2]) for at in places)
+
+
+def thermostats(acting: list[Command]) -> Iterator[tuple[Command, str]]:
+    """Yield each thermostat with its temperature, which is a number or v_name."""
+    for command, words in _styled(acting):
+        coupled = ("temp", "langevin") if _COUPLED.fullmatch(words[0]) else ()
+        places = [at + 1 for at, word in enumerate(words) if word in coupled]
+        places += [at for pattern, at in _RAMP_AT.items() if re.fullmatch(pattern, words[0])]
+        yield from ((command, words[at]) for at in places if at < len(words))
+
+
+def reads_clock(read: list[Command]) -> bool:
+    return any(other_clocks([], read))
 
 
 def uses_time(acting: list[Command]) -> bool:

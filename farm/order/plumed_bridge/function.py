@@ -67,6 +67,11 @@ class Plumed(Ready):
 
     def __call__(self, frame: Frame) -> float | Array:
         box = frame.box
+        if not frame._particles.numbered:
+            raise InputError(
+                "the atoms' IDs have gaps, and PLUMED counts atoms from 1 without any, so it would measure others than "
+                "you named. Number them anew with `reset_atoms id`, and use the new IDs"
+            )
         if not (np.isfinite(frame.positions).all() and (box is None or np.isfinite(box).all())):
             return np.nan if len(self.names) == 1 else np.full(len(self.names), np.nan)
         if box is None or not all(frame.periodic):
