@@ -4,10 +4,11 @@ The proof sees 20 time steps near the start, and a bond may break much later. A 
 its energy: replays compare bytes. So each engine remembers the energies of the states that it has saved or restored.
 """
 
+import contextlib
 import math
 import time
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -56,7 +57,10 @@ def differing(simulation: Simulation, read: Read, saved: Snapshot, expected: Arr
     if not (off := abs(found - expected) > slack).any():
         return []
     atoms, rows = simulation.atoms, simulation.atoms.rows()
-    if simulation.setup.reads_groups and (rows[:, IMAGES] != saved.rows[:, IMAGES]).any():
+    if simulation.setup.reads_wrapping and (rows[:, IMAGES] != saved.rows[:, IMAGES]).any():
+        return []
+    # A shrink-wrapped box, too, is fitted when a run begins.
+    if simulation.setup.reads_box and not np.allclose(simulation.box(), saved.box, 1e-12, 0):
         return []
     atoms.put_rows(saved.rows, only=("x", "image"))
     moved = np.array(read())
@@ -71,9 +75,13 @@ def _name_of(snapshot: Snapshot) -> int:
 class Checker:
     """Restores states, and raises if one is not as it was saved. `names` are those of the values that `read` gives."""
 
-    def __init__(self, simulation: Simulation, standard: Standard, from_restart: bool, read: Read, names: list[str]):
+    def __init__(
+        self, simulation: Simulation, standard: Standard, from_restart: bool, every: int, read: Read, names: list[str]
+    ) -> None:
         self._simulation, self._standard, self._from_restart = simulation, standard, from_restart
-        self._read, self._names = read, names
+        self._every, self._read, self._names = every, read, names
+        self._read_at = simulation.step
+        """The time step at which λ was last read. `compute chunk/atom` gives the same again there, in any state."""
         self._tolerance = proof.EXACT if standard.exact else proof.APPROXIMATE
         self._reads = any(map(math.isfinite, standard.slack[1:]))
         self._energies: OrderedDict[int, tuple[float, float]] = OrderedDict()
@@ -87,7 +95,7 @@ class Checker:
 
     def saved(self, snapshot: Snapshot, now: float) -> None:
         """Remember the energy of the state that LAMMPS has just reached, at the time `now`."""
-        self._readings += 1
+        self._readings, self._read_at = self._readings + 1, snapshot.step
         self._remember(_name_of(snapshot), self._simulation.checked_energy, now)
 
     def _remember(self, name: int, energy: float, now: float) -> None:
@@ -103,34 +111,49 @@ class Checker:
 
     def restore(self, snapshot: Snapshot, values: Array, key: int, now: float) -> None:
         """Restore a state, which was saved with these `values` of λ and the watched variables, and check it."""
-        simulation, name, thorough = self._simulation, _name_of(snapshot), self._affordable()
-        known, began = self._energies.get(name), time.process_time()
+        simulation, exact, name = self._simulation, self._standard.exact, _name_of(snapshot)
+        known, thorough = self._energies.get(name), self._affordable()
         timely = not simulation.setup.uses_time or (known is not None and math.isclose(known[1], now))
-        if thorough and not self._from_restart and not (known and timely and self._standard.exact):
-            self._check_start()
-        spent = time.process_time() - began
+        if thorough and not self._from_restart and not (known and timely and exact):
+            with self._charged():
+                self._check_start()
         simulation.restore(snapshot, key, now, self._from_restart)
         energy, fault = simulation.checked_energy, None
         if known is None:
             self._remember(name, energy, now)
         elif timely:
-            self._largest_energy = max(self._largest_energy, abs(known[0]))
-            if abs(energy - known[0]) > self._standard.slack[0] + self._tolerance * self._largest_energy:
-                fault = "the potential energy", known[0], energy
-        if thorough and timely and self._reads and not fault:
-            began = time.process_time()
-            self._largest = np.fmax(self._largest, abs(values))
-            slack = self._standard.slack[1:] + self._tolerance * self._largest
-            for at in differing(simulation, self._read, snapshot, values, slack)[:1]:
-                fault = self._names[at], values[at], self._read()[at]
-            spent += time.process_time() - began
-        self._spent += spent if self._alone else thorough
-        if not self._standard.exact and (thorough or fault) and len(self._checked) < _REMEMBERED:
+            fault = self._energy_fault(known[0], energy)
+        if thorough and timely and self._reads and (self._from_restart or self._read_at != snapshot.step):
+            with self._charged():
+                fault = fault or self._value_fault(snapshot, values)
+        if not self._from_restart and self._read_at == snapshot.step + self._every:
+            self._read()
+            self._read_at = snapshot.step
+        if not exact and (thorough or fault) and len(self._checked) < _REMEMBERED:
             self._checked.add(name)
         if fault:
             self._missed.add(name)
-            if self._standard.exact or len(self._missed) > _LUCKY + len(self._checked) / 2:
-                raise _unfaithful(*fault)
+            if exact or len(self._missed) > _LUCKY + len(self._checked) / 2:
+                raise fault
+
+    def _energy_fault(self, saved: float, energy: float) -> RunError | None:
+        self._largest_energy = max(self._largest_energy, abs(saved))
+        if abs(energy - saved) > self._standard.slack[0] + self._tolerance * self._largest_energy:
+            return _unfaithful("the potential energy", saved, energy)
+        return None
+
+    def _value_fault(self, snapshot: Snapshot, values: Array) -> RunError | None:
+        self._largest, self._read_at = np.fmax(self._largest, abs(values)), snapshot.step
+        slack = self._standard.slack[1:] + self._tolerance * self._largest
+        for at in differing(self._simulation, self._read, snapshot, values, slack):
+            return _unfaithful(self._names[at], values[at], self._read()[at])
+        return None
+
+    @contextlib.contextmanager
+    def _charged(self) -> Iterator[None]:
+        began = time.process_time()
+        yield
+        self._spent += time.process_time() - began if self._alone else 1
 
     def _check_start(self) -> None:
         """Restore the start, whose energy every engine knows, to see whether earlier trials have left a trace."""

@@ -95,7 +95,8 @@ class LammpsEngine(HostedEngine):
             self._check_by(proven.standard)
 
     def _check_by(self, standard: Standard) -> None:
-        self._checker = Checker(self._simulation, standard, bool(self._layout.capacity), self._read, self._names)
+        restarting = bool(self._layout.capacity)
+        self._checker = Checker(self._simulation, standard, restarting, self._every, self._read, self._names)
 
     def _name_order(self) -> None:
         """If `order` is the bare name of a variable, turn it into the formula v_name."""

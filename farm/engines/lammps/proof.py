@@ -20,7 +20,7 @@ from farm.errors import InputError
 _PIECE = 10
 """Time steps. In many more, chaos would make a difference out of rounding."""
 _MARGIN = 100
-"""A value that a sound restore changes, as it does a pressure with random forces, may change by so many times that."""
+"""A value that a sound restore changes, as it does the pressure with SHAKE, may later change by so many times that."""
 _REMEDY = (
     "Something remembers more than LAMMPS's restart files hold, or depends on where a `run` begins. Take out fixes "
     "one by one to find it"
@@ -110,7 +110,9 @@ class _Proof:
         simulation = self._simulation
         simulation.noise_off = False
         simulation.restore(self._middle, 1, self._time, from_restart)
-        slack = _MARGIN * np.maximum(abs(self._restored - self._saved), abs(self._values() - self._saved))
+        # A value that the random forces enter, such as the pressure in DPD, is drawn anew.
+        steady = np.isclose(self._values(), self._restored, rtol=self._tolerance, atol=0)
+        slack = np.where(steady, _MARGIN * abs(self._restored - self._saved), math.inf)
         exact = not (simulation.setup.approximate or simulation.setup.lazy_lists)
         exact &= bool(slack[0] <= proof.EXACT * abs(self._saved[0]))
         unchecked = [math.inf] * (1 + count - len(slack))

@@ -29,6 +29,10 @@ _THERMO_KEYS = ("norm", "temp", "press", "lost", "lost/bond")
 _GROWING_COLVARS = re.compile(
     r"^[^#\n]*?\b((?:metadynamics|abf|abmd|alb|opes_metad)(?=\s*\{)|targetCenters|targetForceConstant)", re.M | re.I
 )
+_ADDS_ENERGY = re.compile(r"fix_modify .* energy |fix \S+ \S+ (plumed|colvars) ")
+_ENERGY = re.compile(r"\b(pe|c_thermo_pe|etotal|enthalpy|econserve)\b")
+_WRAPPING = re.compile(r"group\s|fix\s+\S+\s+\S+\s+(?!\s|store/state).*\b(v_|region\b)")
+_BOX = re.compile(r"\b(l[xyz]|[xyz](lo|hi|su?)|cell\w+|vol|density|enthalpy|p[xyz]{2}|bin|voronoi|rdf)\b|press")
 _SAME_TEMPERATURE = 1e-3
 """The share by which a kick's temperature may differ from a thermostat's, for rounding."""
 
@@ -53,7 +57,8 @@ class Setup:
     averages: bool  # λ or a region reads an average over time steps
     moving_groups: bool
     group_period: int  # time steps in which dynamic groups are renewed
-    reads_groups: bool  # λ or a region reads a dynamic group
+    reads_wrapping: bool  # λ or a region reads what a new `run` works out from the atoms once they are back in the box
+    reads_box: bool
     reads_clock: bool
     anchored: list[Command]  # computes that keep their first result
     lazy_lists: bool  # neighbour lists may be out of date, and a new `run` then finds more pairs
@@ -233,6 +238,7 @@ def set_up(lammps: Any, ran: list[Command], formulas: list[str], every: int, kic
     texts = {each: " ".join(each.words) for commands in history.things.values() for each in commands}
     bonded = history.things.get(("bond", ""), [])
     rescaled = any(map(styles.NOSE_HOOVER.fullmatch, names)) and any(map(styles.RESCALES.fullmatch, names))
+    fix_energies = any(map(_ADDS_ENERGY.match, texts.values()))
     notes = _rigid_notes(fixes, lammps.extract_global("dt")) if rigid else []
     return Setup(
         script=[command.text for command in ran],
@@ -258,11 +264,12 @@ def set_up(lammps: Any, ran: list[Command], formulas: list[str], every: int, kic
         averages=any(each.words[0] == "fix" and style_of(each).startswith("ave/") for each in read),
         moving_groups=any(each.words[0] == "group" for each in acting),
         group_period=_group_period([*acting, *read], every),
-        reads_groups=any(each.words[0] == "group" for each in read),
+        reads_wrapping=any(_WRAPPING.match(it.text) or (fix_energies and _ENERGY.search(it.text)) for it in read),
+        reads_box=any(_BOX.search(each.text) for each in read),
         reads_clock=timing.reads_clock(read),
         anchored=[each for each in (*acting, *read) if styles.ANCHORED.match(texts.get(each, ""))],
         lazy_lists=_lazy_lists(ran),
-        fix_energies=any(re.match(r"fix_modify .* energy |fix \S+ \S+ (plumed|colvars) ", it) for it in texts.values()),
+        fix_energies=fix_energies,
         uses_time=timing.uses_time(acting),
         other_clocks=list(timing.other_clocks(acting, read)),
         notes=notes + (_kick_notes(lammps, kick, [*fixes, *pair_styles[-1:]]) if kick else []),
