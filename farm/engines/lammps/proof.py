@@ -52,10 +52,9 @@ class _Proof:
         self._end = simulation.snapshot(with_restart=False)
 
     def _values(self) -> Array:
-        """Read the energy, λ and the watched variables. Averages and clocks are not for a restore to give back."""
+        """Read the energy, and λ and the watched variables if a restore should give them back."""
         simulation = self._simulation
-        plain = not (simulation.setup.averages or simulation.setup.reads_clock)
-        return np.array([simulation.checked_energy, *(self._read() if plain else ())])
+        return np.array([simulation.checked_energy, *(self._read() if simulation.setup.comparable else ())])
 
     def _share_noise(self) -> None:
         """Give Monte Carlo moves, whose noise cannot be switched off, the same seeds in both stretches."""

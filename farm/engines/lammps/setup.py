@@ -33,6 +33,9 @@ _ADDS_ENERGY = re.compile(r"fix_modify .* energy |fix \S+ \S+ (plumed|colvars) "
 _ENERGY = re.compile(r"\b(pe|c_thermo_pe|etotal|enthalpy|econserve)\b")
 _WRAPPING = re.compile(r"group\s|fix\s+\S+\s+\S+\s+(?!\s|store/state).*\b(v_|region\b)")
 _BOX = re.compile(r"\b(l[xyz]|[xyz](lo|hi|su?)|cell\w+|vol|density|enthalpy|p[xyz]{2}|bin|voronoi|rdf)\b|press")
+_MOTION = re.compile(r"\b([vf][xyz]|ke|stress|temp|vcm|fcm)\b")
+"""A dynamic group sees these in the middle of a time step, and a restore shows it those at the end."""
+_MEASURED = re.compile(r"\b(temp|press|[pk]e|etotal|c_thermo_\w+)\b")
 _SAME_TEMPERATURE = 1e-3
 """The share by which a kick's temperature may differ from a thermostat's, for rounding."""
 
@@ -59,7 +62,7 @@ class Setup:
     group_period: int  # time steps in which dynamic groups are renewed
     reads_wrapping: bool  # λ or a region reads what a new `run` works out from the atoms once they are back in the box
     reads_box: bool
-    reads_clock: bool
+    comparable: bool  # a restore should give back λ and the regions' variables at once
     anchored: list[Command]  # computes that keep their first result
     lazy_lists: bool  # neighbour lists may be out of date, and a new `run` then finds more pairs
     fix_energies: bool  # the potential energy may include that of a fix
@@ -122,15 +125,16 @@ def _refuse_growing_bias(fix: Command) -> None:
         )
 
 
-def _kick_notes(lammps: Any, kick: Kick, commands: list[Command]) -> list[Notice]:
-    """Warn if the kick's temperature is not a thermostat's."""
+def _kick_notes(lammps: Any, kick: Kick, history: History, commands: list[Command]) -> list[Notice]:
+    """Warn if the kick's temperature is not that of each thermostat among the `commands`."""
     for command, given in timing.thermostats(commands):
-        try:
-            temperature = float(lammps.eval(given))
-        except Exception:  # LAMMPS raises no narrower kind. An atom-style variable has no one value.
-            continue
-        if not math.isclose(temperature, kick.temperature, rel_tol=_SAME_TEMPERATURE):
-            return [notice("lammps_kick", place=command.place, thermostat=temperature, kick=kick.temperature)]
+        formulas = history.reached([Command(f"variable _ equal {given}", command.place)])
+        fixed = all(each.words[0] == "variable" and each.words[2] not in ("atom", "atomfile") for each in formulas)
+        if fixed and not timing.reads_clock(formulas) and not any(_MEASURED.search(each.text) for each in formulas):
+            if math.isclose(temperature := lammps.eval(given), kick.temperature, rel_tol=_SAME_TEMPERATURE):
+                continue
+            given = f"{temperature:g}"
+        return [notice("lammps_kick", place=command.place, thermostat=given, kick=kick.temperature)]
     return []
 
 
@@ -239,6 +243,8 @@ def set_up(lammps: Any, ran: list[Command], formulas: list[str], every: int, kic
     bonded = history.things.get(("bond", ""), [])
     rescaled = any(map(styles.NOSE_HOOVER.fullmatch, names)) and any(map(styles.RESCALES.fullmatch, names))
     fix_energies = any(map(_ADDS_ENERGY.match, texts.values()))
+    averages = any(each.words[0] == "fix" and style_of(each).startswith("ave/") for each in read)
+    selecting = history.reached([each for each in read if each.words[0] == "group"])
     notes = _rigid_notes(fixes, lammps.extract_global("dt")) if rigid else []
     return Setup(
         script=[command.text for command in ran],
@@ -261,16 +267,16 @@ def set_up(lammps: Any, ran: list[Command], formulas: list[str], every: int, kic
         or any(each.words[0] in ("package", "suffix") for each, _ in again),
         respa=respa,
         period=_period(fixes, every),
-        averages=any(each.words[0] == "fix" and style_of(each).startswith("ave/") for each in read),
+        averages=averages,
         moving_groups=any(each.words[0] == "group" for each in acting),
         group_period=_group_period([*acting, *read], every),
         reads_wrapping=any(_WRAPPING.match(it.text) or (fix_energies and _ENERGY.search(it.text)) for it in read),
         reads_box=any(_BOX.search(each.text) for each in read),
-        reads_clock=timing.reads_clock(read),
+        comparable=not (averages or timing.reads_clock(read) or any(_MOTION.search(it.text) for it in selecting)),
         anchored=[each for each in (*acting, *read) if styles.ANCHORED.match(texts.get(each, ""))],
         lazy_lists=_lazy_lists(ran),
         fix_energies=fix_energies,
         uses_time=timing.uses_time(acting),
         other_clocks=list(timing.other_clocks(acting, read)),
-        notes=notes + (_kick_notes(lammps, kick, [*fixes, *pair_styles[-1:]]) if kick else []),
+        notes=notes + (_kick_notes(lammps, kick, history, [*fixes, *pair_styles[-1:]]) if kick else []),
     )
