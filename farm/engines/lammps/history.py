@@ -85,7 +85,7 @@ class History:
             case [verb, *rest] if (force := verb.partition("_")[0]) in _FORCES and not verb.endswith("write"):
                 earlier = things.setdefault((force, ""), [])
                 # Only a pair style keeps its coefficients when it is given again.
-                if verb.endswith("style") and not (force == "pair" and earlier and earlier[0].words[1] == rest[0]):
+                if verb.endswith("style") and not (force == "pair" and earlier and earlier[0].words[1:2] == rest[:1]):
                     earlier.clear()
                 earlier.append(command)
             case [verb, *rest] if _SETTINGS.fullmatch(verb) or (verb == "python" and "invoke" not in rest):
