@@ -135,6 +135,7 @@ def test_the_energy_shows_what_no_table_knows(known):
     with contextlib.closing(model._new_engine()) as engine:
         engine.begin(start, 2)
         own = (engine.advance(), engine.state())[1]
+        engine.begin(start, 2)
         assert max(engine.advance()[0] for _ in range(150)) > 1.5
         engine.begin(own if known else early, 3)
         with pytest.raises(farm.RunError, match="not the saved one: the potential energy was"):
@@ -147,11 +148,12 @@ def test_a_chunk_compute_does_not_give_the_result_of_the_trial_before():
         "compute n all property/chunk k count\ncompute all all reduce sum c_k c_c\n"
     )
     model = farm.LAMMPS(CUBE + BATH + lines + "run 50\n", order="c_all[1]", every=20)
-    # So many that the checks, which also read λ, have used up their time.
-    keys = np.arange(60, dtype=np.uint64)
-    starts = np.repeat(model.start[None], len(keys), axis=0)
-    short, longer = (model.order(model.trace(starts, keys, np.full(60, n), np.ones(60)).state) for n in (1, 2))
-    np.testing.assert_array_equal(short, longer[::2])
+    # The check of λ, when there is time for it, would renew the compute too.
+    proven = model._settings["proven"]
+    model._settings["proven"] = proven._replace(standard=proven.standard._replace(slack=[0, np.inf]))
+    model._engine.close()
+    short, longer = ([model.order(trajectory(model, n, key).state)[1] for key in range(4)] for n in (1, 2))
+    assert short == longer
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,7 @@
 """Checks, all through a run, that a restored state is the saved one.
 
 The proof sees 20 time steps near the start, and a bond may break much later. A state holds its λ, but has no room for
-its energy: replays compare bytes. So each engine remembers the energies of the states that it has saved or restored.
+its energy: replays compare bytes. So each engine remembers the energies of its end points, and of what it restores.
 """
 
 import contextlib
@@ -27,7 +27,7 @@ REMEDY = (
 )
 _REMEMBERED = 2**16
 """Energies, which take about 12 MB."""
-_SHARE = 0.01
+_SHARE = 0.005
 """Of an engine's time may go into reading λ again, and into restoring the start."""
 _FREE = 0.02
 """Seconds that may go into them in any case, so that a new engine's first restores are checked."""
@@ -86,6 +86,7 @@ class Checker:
         self._reads = any(map(math.isfinite, standard.slack[1:]))
         self._energies: OrderedDict[int, tuple[float, float]] = OrderedDict()
         self._largest_energy, self._largest = abs(standard.energy), np.zeros(len(names))
+        self._reached: tuple[Snapshot, float] | None = None
         self._checked: set[int] = set()
         self._missed: set[int] = set()
         self._alone = simulation.lammps.extract_setting("world_size") == 1
@@ -94,9 +95,8 @@ class Checker:
             self._remember(_name_of(standard.start), standard.energy, 0.0)
 
     def saved(self, snapshot: Snapshot, now: float) -> None:
-        """Remember the energy of the state that LAMMPS has just reached, at the time `now`."""
-        self._readings, self._read_at = self._readings + 1, snapshot.step
-        self._remember(_name_of(snapshot), self._simulation.checked_energy, now)
+        """Note the state that LAMMPS has just reached, at the time `now`."""
+        self._readings, self._read_at, self._reached = self._readings + 1, snapshot.step, (snapshot, now)
 
     def _remember(self, name: int, energy: float, now: float) -> None:
         self._energies[name] = energy, now
@@ -112,6 +112,10 @@ class Checker:
     def restore(self, snapshot: Snapshot, values: Array, key: int, now: float) -> None:
         """Restore a state, which was saved with these `values` of λ and the watched variables, and check it."""
         simulation, exact, name = self._simulation, self._standard.exact, _name_of(snapshot)
+        if self._reached:
+            # Only where a trajectory ends, which is what trials start from. At each reading it would cost up to 6%.
+            self._remember(_name_of(self._reached[0]), simulation.checked_energy, self._reached[1])
+            self._reached = None
         known, thorough = self._energies.get(name), self._affordable()
         timely = not simulation.setup.uses_time or (known is not None and math.isclose(known[1], now))
         if thorough and not self._from_restart and not (known and timely and exact):
