@@ -77,7 +77,7 @@ def words_read(commands: list[Command]) -> Iterator[str]:
 def environment_read(commands: list[Command], formulas: list[str]) -> list[str]:
     """List the environment's variables that these unexpanded commands, or the `formulas`, use other than for output."""
     definitions: dict[str, list[Command]] = {}
-    texts, found = list(formulas), set()
+    texts, found = list(formulas), set[str]()
     for command in dict.fromkeys(commands):
         match command.words:
             case ["variable", name, _, *_]:
