@@ -16,6 +16,8 @@ from farm.errors import InputError, whole_number
 from farm.hosting.server import subkey
 
 _EXAMPLE = "as in kick = { temperature = 1.0, every = 100, keep = 0.99 }"
+SAME_TEMPERATURE = 1e-3
+"""The share by which two temperatures may differ. Over a barrier of 30 kT, it changes a rate by 3% at most."""
 
 
 class Kick(NamedTuple):
@@ -41,6 +43,14 @@ class Kick(NamedTuple):
             )
         every = whole_number("kick.every", given["every"], "the number of time steps between kicks")
         return cls(float(temperature), every, float(keep))
+
+    def check_temperature(self, holder: str, temperature: float) -> None:
+        """Refuse a kick that would work against `holder`, a thermostat or barostat at `temperature`."""
+        if not math.isclose(self.temperature, temperature, rel_tol=SAME_TEMPERATURE):
+            raise InputError(
+                f"kick.temperature is {self.temperature:g}, and the {holder} is at {temperature:g}. The system would "
+                "be at neither temperature. Give both the same."
+            )
 
     def noise(self, generator: np.random.RandomState, variance: Array) -> Array:
         """Draw the random part of each atom's new velocity. `variance` is kT/m of each atom, as a column."""

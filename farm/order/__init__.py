@@ -21,6 +21,10 @@ from farm.usercode.fingerprint import Ready
 __all__ = ["dihedral", "distance", "largest_cluster", "plumed"]
 
 _NEAR_IMAGES = np.array(list(itertools.product((0, -1, 1), repeat=3)), float)
+_JUMP = 0.25
+"""The share of the box between two atoms in a row at which a group may have been cut. No bond is so long."""
+_TIGHTER = 0.9
+"""How much joining must shrink a group's mean square radius. That of a slab across the box stays the same."""
 
 
 def _indices(name: str, given: Any) -> tuple[int, ...]:
@@ -64,7 +68,26 @@ def _shortest(vectors: Array, frame: Any) -> Array:
 
 
 def _centre(frame: Any, atoms: tuple[int, ...]) -> Array:
-    return np.asarray(_positions(frame, atoms).mean(axis=0))
+    """Find the mean position of a group, with any pieces that lie in other images of the box put back together."""
+    positions = _positions(frame, atoms)
+    if len(atoms) > 1 and frame.box is not None:
+        hops = np.diff(positions, axis=0)
+        # The first test spares a small group the cost of the second.
+        if abs(hops).max() > _JUMP / 2 * abs(frame.box.diagonal()).min():
+            positions = _joined(positions, (abs(_fractions(hops, frame.box)) > _JUMP).any(axis=1), frame)
+    return np.asarray(positions.mean(axis=0))
+
+
+def _joined(positions: Array, cuts: Array, frame: Any) -> Array:
+    """Move each piece between the `cuts` to its image nearest the largest piece, if that makes the group tighter."""
+    if not cuts.any():
+        return positions
+    firsts = np.flatnonzero(np.append(True, cuts))
+    sizes = np.diff(firsts, append=len(positions))
+    centres = np.add.reduceat(positions, firsts) / sizes[:, None]
+    apart = centres - centres[sizes.argmax()]
+    joined = positions + np.repeat(_shortest(apart, frame) - apart, sizes, axis=0)
+    return np.asarray(joined if joined.var(axis=0).sum() < _TIGHTER * positions.var(axis=0).sum() else positions)
 
 
 @dataclass(frozen=True)
@@ -80,8 +103,9 @@ class Distance(Ready):
 def distance(first: int | Sequence[int], second: int | Sequence[int]) -> Callable[[Any], float]:
     """The distance between two atoms, or between the centres of two groups of atoms.
 
-    In a periodic box it is the distance to the nearest image. A group's centre is the plain mean of its unwrapped
-    positions, so a group should be one that stays together, such as a molecule.
+    In a periodic box it is the distance to the nearest image. A group's centre is the plain mean of its
+    positions, once any molecules that the box's edge has parted are put together again. So a group should be one that
+    stays together, such as a molecule or a complex.
 
     Args:
         first: The number of an atom, counted from 0, or a list of them.

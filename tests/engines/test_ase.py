@@ -16,6 +16,7 @@ from ase.md.bussi import Bussi
 from ase.md.langevin import Langevin
 from ase.md.nose_hoover_chain import NoseHooverChainNVT
 from ase.md.nptberendsen import NPTBerendsen
+from ase.md.nvtberendsen import NVTBerendsen
 from ase.md.verlet import VelocityVerlet
 from ase.units import fs, kB
 from engine_checks import assert_pure, assert_trials_all_differ, assert_workers_change_no_bit, model_of, trajectory
@@ -125,6 +126,40 @@ def restarting_velocities(atoms, rng):
     return langevin(atoms, rng)
 
 
+def berendsen(atoms, rng):
+    return NVTBerendsen(atoms, 5 * fs, temperature_K=350, taut=100 * fs)
+
+
+def test_a_memory_too_slow_for_the_proof_stops_the_run():
+    class Filling(Springs):
+        calls = 0
+
+        def get_forces(self, atoms):
+            self.calls += 1
+            return super().get_forces(atoms) + 0.1 * (self.calls // 500)
+
+    model = springs(calculator=Filling)
+    with pytest.raises(farm.RunError, match=r"not the one that was saved: it differs in its forces by 0\.\d"):
+        [trajectory(model, 2) for _ in range(70)]
+
+
+def test_audits_change_no_bit():
+    model = springs()
+    assert len({trajectory(model, 1).state.tobytes() for _ in range(70)}) == 1
+
+
+def test_dynamics_that_move_the_atoms_only_later_stop_the_run():
+    def wrapping(atoms, rng):
+        atoms.positions[atoms.positions > 5] -= 5
+        return langevin(atoms, rng)
+
+    model = springs(dynamics=wrapping)
+    state = trajectory(model, 1).state[-1]
+    state[11] = 6
+    with pytest.raises(farm.RunError, match="must leave the atoms as they are"):
+        trajectory(model, 1, 1, state)
+
+
 def swapping(atoms, rng):
     dynamics = langevin(atoms, rng)
     dynamics.attach(lambda: atoms.set_atomic_numbers([8, 6, 1]))
@@ -138,6 +173,8 @@ def swapping(atoms, rng):
         ({"dynamics": lambda atoms, rng: NoseHooverChainNVT(atoms, fs, 300, 50 * fs)}, "NVT has variables of its own"),
         ({"dynamics": lambda atoms, rng: langevin(atoms, np.random.default_rng(1))}, "would not continue.*`rng`"),
         ({"dynamics": restarting_velocities}, "would not continue"),
+        ({"kick": KICK | {"temperature": 200}}, "is 200, and the Langevin thermostat is at 300"),
+        ({"dynamics": berendsen, "kick": KICK}, "is 300, and the NVTBerendsen thermostat is at 350"),
         ({"dynamics": swapping}, "changed the time step or the elements"),
         ({"dynamics": lambda atoms, rng: langevin(atoms.copy(), rng)}, "made for the atoms that it is given"),
         ({"dynamics": lambda atoms: None}, "dynamics must be a function that makes"),

@@ -54,6 +54,7 @@ WATER = {"dt": 0.002, "coulombtype": "PME", "rcoulomb": 0.7, "rvdw": 0.7, "tcoup
 WATER |= {"tc-grps": "System", "tau-t": 0.1, "ref-t": 300, "continuation": "yes"}
 PRESSURE = {"pcoupl": "C-rescale", "nstpcouple": 10, "tau-p": 1, "ref-p": 1000, "compressibility": 4.5e-5}
 PISTON = PRESSURE | {"pcoupl": "Parrinello-Rahman", "tau-p": 4.1}
+COOLING = {"annealing-npoints": 2, "annealing-time": "0 500", "annealing-temp": "200 100"}
 SHEARING = PISTON | {"pcoupltype": "anisotropic", "ref-p": "1000 1 1 500 0 0", "compressibility": "4.5e-5 " * 6}
 
 
@@ -159,6 +160,25 @@ def test_a_field_follows_the_models_time():
     clocked = model.with_clock()
     end = restored_at_each_reading(clocked, at_time(clocked.start, 0.07), 4, key=5)
     assert_alike(model.frame(clocked.plain(end)), plain_water(field | {"tinit": 0.07}, 40, key=5))
+
+
+@with_gmx
+def test_a_use_of_the_time_that_no_rule_names_is_found(monkeypatch):
+    monkeypatch.setattr("farm.engines.gromacs.mdp.Parameters.uses_time", False)
+    assert butane(parameters={"Annealing": "SINGLE"} | COOLING).uses_time
+    assert not butane().uses_time
+
+
+@with_gmx
+def test_an_mdrun_that_begins_elsewhere_stops_the_run():
+    model = butane()
+    middle, setup = trajectory(model, 3).state[-1], model._settings["setup"]
+    model._engine.close()
+    # The atoms are written past the end of the file, where mdrun does not look.
+    places = [setup.template.places[0], len(setup.template.data), *setup.template.places[2:]]
+    model._settings["setup"] = setup._replace(template=setup.template._replace(places=places))
+    with pytest.raises(farm.RunError, match="not the one that was saved: mdrun began with the positions off"):
+        trajectory(model, 1, 1, middle)
 
 
 @with_gmx

@@ -55,6 +55,10 @@ def particle(integrator=None, *forces, **keys):
     return farm.OpenMM(system, integrator or openmm.LangevinMiddleIntegrator(10, 1, 0.1), **keys)
 
 
+def faint_kick(temperature):
+    return {"temperature": temperature, "every": 1000, "keep": 1 - 1e-15}
+
+
 def brownian():
     temperature = WELL["epsilon"] / 2 * unit.kilojoule_per_mole / unit.MOLAR_GAS_CONSTANT_R
     return openmm.BrownianIntegrator(temperature, 1, WELL["dt"])
@@ -120,7 +124,7 @@ def test_nose_hoover_goes_on_through_restores_as_in_one_context():
     def thermostat():
         return openmm.NoseHooverIntegrator(100, 2, 0.05)
 
-    model = particle(thermostat(), velocities=[(1, 2, 0)], kick=KICK | {"every": 1000, "keep": 1 - 1e-15})
+    model = particle(thermostat(), velocities=[(1, 2, 0)], kick=faint_kick(100))
     state = model.start
     for key in range(40):
         state = trajectory(model, 1, key, state).state[-1]

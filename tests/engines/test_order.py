@@ -146,3 +146,18 @@ def test_nucleation_from_the_starter_to_the_report(tmp_path):
     assert sum(int(line.split()[-1]) for line in lines[-256:]) == model.order(paths.state.values[-1])[-1] >= first + 6
     other = model_of("farm/templates/nucleation", every=20, order={"use": "largest_cluster", "cutoff": 1.4}, **keys)
     assert digest(other) != digest(model)
+
+
+@pytest.mark.parametrize("box", [6 * np.eye(3), TILTED])
+def test_a_group_that_the_edge_of_the_box_parts_has_the_centre_of_the_whole(box):
+    atoms = np.array([(-0.17, -0.15, 0), (-0.17, 0.15, 0), (0.17, -0.15, 0), (0.17, 0.15, 0), (0, 1, 0)])
+    for images in np.random.default_rng(1).integers(-2, 3, (30, 3, 3)):
+        frame = frame_of(atoms + np.repeat(images, [2, 2, 1], axis=0) @ box, box)
+        assert farm.order.distance([0, 1, 2, 3], 4)(frame) == pytest.approx(1)
+
+
+def test_a_long_chain_and_a_slab_across_the_box_keep_their_plain_centres():
+    chain, slab = np.arange(30)[:, None] * [0.3, 0, 0], np.indices((6, 6, 1)).reshape(3, -1).T
+    for group in chain, slab:
+        frame = frame_of([group.mean(axis=0) + np.array([0, 0, 1]), *group], 6 * np.eye(3))
+        assert farm.order.distance(0, range(1, len(group) + 1))(frame) == pytest.approx(1)

@@ -289,3 +289,34 @@ def test_order_may_be_left_out_or_take_the_time():
 @pytest.mark.exhaustive
 def test_a_clocked_run_resumes_travels_and_replays(tmp_path):
     assert_a_clocked_run_resumes_travels_and_replays(two_starts, float, tmp_path, ".csv")
+
+
+def timed_walk(time, steps, first=""):
+    """A walk whose state file also holds a clock, t. After each λ it writes the awk expression `time`."""
+    Path("start").write_text("0 0\n")
+    Path("walk.awk").write_text(
+        f'BEGIN {{ srand(seed); getline < "state.0"; x = $1; t = $2; {first} print x, t > "order.txt"\n'
+        f'for (i = 1; i <= {steps}; i++) {{ x += rand(); t += d = rand(); print x, t > ("state." i)\n'
+        f'print x, {time} > "order.txt" }} }}'
+    )
+    return farm.Program([*AWK[:-1], "walk.awk"], start="start", steps=steps)
+
+
+@pytest.mark.parametrize(("time", "steps"), [("i * 0.1", 32), ("i * 0.1", 2), ("t", 1), ("t", 5)])
+def test_a_clock_is_not_taken_for_durations(time, steps):
+    with pytest.raises(farm.InputError, match=r"only rise.*how long that one step took"):
+        timed_walk(time, steps)
+
+
+def test_durations_may_be_random_or_be_said_to_rise():
+    for steps in 1, 2:
+        model = timed_walk("d", steps)
+        frames = trajectory(model, 4)
+        assert frames.time[-1] == pytest.approx(float(model.file(frames.state[-1]).split()[1]), rel=1e-4)
+    assert trajectory(timed_walk("i", 32, 'print "# durations" > "order.txt";'), 3).time[-1] == 6
+
+
+def test_a_program_that_loses_its_state_only_later_stops_the_run():
+    model = timed_walk("1", 1, "if (x > 5) x = 0;")
+    with pytest.raises(farm.RunError, match=r"does not take up its own state.*reported λ = 0\."):
+        trajectory(model, 100)

@@ -14,6 +14,7 @@ import numpy as np
 
 from farm.arrays import Array
 from farm.engines import proof
+from farm.engines.audit import Audit, Saved
 from farm.engines.kick import Kick, generator_for, stretches
 from farm.errors import FarmError, RunError
 from farm.hosting.inputs import Inputs
@@ -21,6 +22,7 @@ from farm.hosting.server import HostedEngine, subkey
 
 _HIDDEN_STATE = ("NoseHooverChainNVT", "IsotropicMTKNPT", "MTKNPT", "MaskedMTKNPT", "MelchionnaNPT", "NPT")
 _USABLE = "Use Langevin, Bussi or Andersen, or VelocityVerlet with a `kick`."
+_MEMORY = "The calculator remembers earlier steps, as a growing bias does, and a trial cannot restore that."
 
 
 def packed(step: int, atoms: Any) -> Array:
@@ -58,8 +60,23 @@ def _reset_calculator(calculator: Any) -> None:
         calculator.atoms, calculator.results = None, {}
 
 
+def _temperature(dynamics: Any) -> Any:
+    """Find the temperature in kelvin that ASE's thermostats hold, or None if the dynamics have none that acts."""
+    from ase import units
+
+    kinds = {base.__name__ for base in type(dynamics).__mro__}
+    if kinds & {"Langevin", "Andersen", "Bussi"}:
+        acts = np.any(getattr(dynamics, "fr", getattr(dynamics, "andersen_prob", True)))
+        return dynamics.temp / units.kB if acts else None
+    if "NVTBerendsen" in kinds:
+        return dynamics.temperature if dynamics.taut < np.inf else None
+    return dynamics.temperature_K if "LangevinBAOAB" in kinds else None
+
+
 class AseEngine(HostedEngine):
-    def __init__(self, given: bytes, inputs: Inputs, every: int, kick: Kick | None) -> None:
+    def __init__(self, given: bytes, inputs: Inputs, every: int, kick: Kick | None, saved: Saved | None = None) -> None:
+        self._audit, self._is_sound = Audit("its forces", _MEMORY, saved), False
+        self._allowed = saved.allowed if saved else 0.0
         os.chdir(inputs.unpack(Path.cwd()))
         self._every, self._kick, self._rng = every, kick, np.random.RandomState(0)
         self._open = contextlib.ExitStack()
@@ -70,6 +87,30 @@ class AseEngine(HostedEngine):
             raise RunError(f"The function `calculator` must return an ASE calculator, not {self._calculator!r:.60}.")
 
     def begin(self, state: Array, key: int, time: float = 0.0) -> float:
+        if self._audit.is_due() and self._is_sound and self._allowed:
+            self._audit.check(self._saved(), self._forces_anew)
+        self._restore(state, key)
+        # What `dynamics` does to a start, such as stopping its drift, is part of that start.
+        if state[1] and abs(self.state() - state)[1:].max() > proof.EXACT * abs(state[2:]).max():
+            raise RunError(
+                "A restored state is not the one that was saved, so a trial would not continue this simulation. The "
+                "function `dynamics` is called for each trial, and must leave the atoms as they are."
+            )
+        return 0.0
+
+    def _forces(self) -> Array:
+        with _explained("The calculator"):
+            return np.array(self._atoms.get_forces(apply_constraint=False))
+
+    def _saved(self) -> Saved:
+        forces = self._forces()
+        return Saved(self.state(), 0.0, forces, max(self._allowed, proof.APPROXIMATE * abs(forces).max()))
+
+    def _forces_anew(self, saved: Saved) -> Array:
+        self._restore(saved.state, 0)
+        return self._forces()
+
+    def _restore(self, state: Array, key: int) -> None:
         from ase.md.md import MolecularDynamics
 
         step, cell, positions, momenta = unpacked(state)
@@ -93,7 +134,6 @@ class AseEngine(HostedEngine):
             )
         self._open.callback(dynamics.close)
         dynamics.nsteps = step
-        return 0.0
 
     def state(self) -> Array:
         return packed(self._dynamics.nsteps, self._atoms)
@@ -101,7 +141,9 @@ class AseEngine(HostedEngine):
     def advance(self) -> tuple[float, float]:
         from ase import units
 
+        self._is_sound = False
         self._take_time_steps(self._every)
+        self._is_sound = bool(np.isfinite(self._atoms.positions.sum()))
         return 0.0, self._every * self._dynamics.dt / (1000 * units.fs)
 
     def _take_time_steps(self, steps: int) -> None:
@@ -126,9 +168,7 @@ class AseEngine(HostedEngine):
         return self._rng, np.random, self._kicks
 
     def _compared_quantities(self) -> dict[str, Any]:
-        atoms = self._atoms
-        with _explained("The calculator"):
-            forces = atoms.get_forces(apply_constraint=False)
+        atoms, forces = self._atoms, self._forces()
         arrays = {"positions": atoms.get_positions(), "momenta": atoms.get_momenta(), "cell": np.array(atoms.cell)}
         return arrays | {"forces": forces}
 
@@ -141,9 +181,15 @@ class AseEngine(HostedEngine):
             raise RunError(f"{name} has variables of its own that a trial cannot restore. {_USABLE}")
         if not 0 < dynamics.dt < np.inf:
             raise RunError(f"The time step of the dynamics must be positive, not {dynamics.dt!r}.")
+        if self._kick and (temperature := _temperature(dynamics)) is not None:
+            for each in np.unique(temperature):
+                self._kick.check_temperature(f"{type(dynamics).__name__} thermostat", each)
 
-    def prove(self, start: Array) -> None:
-        """Check that a restored trajectory, given the same noise, goes on as one that was left alone."""
+    def prove(self, start: Array) -> Saved:
+        """Check that a restored trajectory, given the same noise, goes on as one that was left alone.
+
+        Return its last state and forces, for audits.
+        """
         self.begin(start, 0)
         self._check_dynamics()
         self._take_time_steps(proof.STEPS)
@@ -176,3 +222,6 @@ class AseEngine(HostedEngine):
                 "pass on the `rng` that it gets and leave the atoms as they are, and what it makes must remember "
                 f"nothing but positions, momenta and the cell. {_USABLE}"
             )
+        # A solver's error passed above at this share of a change, which may be twice the largest force.
+        self._allowed = 2 * proof.APPROXIMATE * max(abs(each["forces"]).max() for each in (before, expected))
+        return Saved(end, 0.0, expected["forces"], self._allowed)

@@ -210,7 +210,7 @@ class ASE(MolecularModel):
         self._set_reseed_interval(50, every)
         with before_the_run():
             self._start_from_readings([packed(0, start) for start in (first, *others)])
-            self._engine.call("prove", self.start)
+            self._settings["saved"] = self._engine.call("prove", self.start)
 
     def describe(self) -> dict[str, Any]:
         settings, atoms = self._settings, self._template

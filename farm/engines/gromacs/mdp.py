@@ -1,5 +1,6 @@
 """The user's run parameters: what cannot be restored, what needs the time, and the settings that farm takes over."""
 
+import math
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -53,7 +54,9 @@ class Parameters:
     """The lines of an .mdp file. They keep their numbers, so that grompp's messages point to the right ones."""
 
     def __init__(self, text: str, name: str) -> None:
-        self.name, self._lines = name, [line.partition(";")[0].strip() for line in text.splitlines()]
+        # `splitlines` would also end a comment at a form feed and its like, and make a setting of the rest.
+        lines = re.split(r"\r\n?|\n", text.removesuffix("\n"))
+        self.name, self._lines = name, [line.partition(";")[0].strip() for line in lines]
         pairs = ((_key_of(line), " ".join(line.partition("=")[2].split())) for line in self._lines)
         self.values = {key: value for key, value in pairs if value}
 
@@ -66,7 +69,7 @@ class Parameters:
 
     def changed(self, changes: Mapping[str, Any]) -> "Parameters":
         """Copy the parameters with some values changed. A value of None takes the key out."""
-        dropped = set(map(_normalised, changes))
+        dropped = set(map(_key_of, changes))
         lines = ["" if _key_of(line) in dropped else line for line in self._lines]
         lines += [f"{key} = {value}" for key, value in changes.items() if value is not None]
         return Parameters("\n".join(lines), self.name)
@@ -77,8 +80,10 @@ class Parameters:
     def _pull_settings(self, ending: str) -> dict[str, str]:
         """Collect the setting pull-coordN-`ending` of each pull coordinate N that is in use."""
         count = self.get("pull-ncoords", "1") if _is_on(self.get("pull")) else "0"
-        numbers = (match[1] for key in self.values if (match := re.fullmatch(rf"pullcoord(\d+){ending}", key)))
-        keys = (f"pull-coord{number}-{ending}" for number in numbers if count.isdigit() and int(number) <= int(count))
+        # If the count cannot be read here, grompp may still read it. Then every coordinate counts.
+        last = int(count) if re.fullmatch(r"\+?[0-9]{1,9}", count) else math.inf
+        numbers = (match[1] for key in self.values if (match := re.fullmatch(rf"pullcoord([0-9]+){ending}", key)))
+        keys = (f"pull-coord{number}-{ending}" for number in numbers if float(number) <= last)
         return {key: self.get(key) for key in keys}
 
     @property

@@ -158,6 +158,7 @@ class GROMACS(MolecularModel):
             find_gmx(name)
             prepared: Prepared = self._engine.call("prepare", UserFiles(given, paths, firsts, Path.cwd(), maxwarn))
             self._settings["setup"], self._atoms = prepared.setup, prepared.atoms
+            self.timed_dynamics |= prepared.uses_time
             self._notes = () if prepared.setup.template else (notice("gromacs_grompp"),)
             masses, charges = np.array([(atom.mass, atom.charge) for atom in self._atoms]).T
             self._particles = Particles(masses=masses, charges=charges, names=[atom.name for atom in self._atoms])

@@ -20,6 +20,8 @@ from farm.errors import RunError
 
 _LONGEST_WAIT = 1000
 _SEED = 1993
+_LATER = 1000 * math.pi
+"""The ps by which the clock is put forward, to see whether the dynamics read it. No round period divides it."""
 _FRAMES_ONLY = (".cpt", ".trr")
 _LOST_DEFINES = (None, "-D_FF_AMBER_LEAP_ATOM_REORDERING")
 """grompp itself looks for this one, and leaves it out of the topology that it writes."""
@@ -55,6 +57,7 @@ class Prepared(NamedTuple):
     setup: Setup
     atoms: list[Atom]
     starts: list[Snapshot]
+    uses_time: bool
 
 
 def _compile(gmx: Gmx, request: UserFiles, number: int, every: int) -> bytes:
@@ -152,13 +155,14 @@ def prepare(gmx: Gmx, request: UserFiles, every: int) -> Prepared:
         starts.append(start._replace(positions=images.near(whole, start.positions, start.box)))
     sources = _with_the_same_forces(gmx, sources, tpr, starts[0])
     setup = Setup(sources, None, images, float(parameters.get("dt", "0.001")), _start_time(parameters))
-    return Prepared(_proven(gmx, setup, tpr, starts[0], every, _coupling_periods(settled)), atoms, starts)
+    setup, uses_time = _proven(gmx, setup, tpr, starts[0], every, _coupling_periods(settled))
+    return Prepared(setup, atoms, starts, uses_time)
 
 
-def _proven(gmx: Gmx, setup: Setup, tpr: bytes, start: Snapshot, every: int, periods: list[int]) -> Setup:
-    """Check that a restored run matches an unbroken one, and return `setup` with its template, if one works.
+def _proven(gmx: Gmx, setup: Setup, tpr: bytes, start: Snapshot, every: int, periods: list[int]) -> tuple[Setup, bool]:
+    """Check that a restored run matches an unbroken one. The noise depends only on seed and step, so it must match too.
 
-    The noise depends only on the seed and the step, so it must match too.
+    Return `setup` with its template, if one works, and whether the same run goes otherwise at a later time.
     """
     # The stretch is to hold a move of the thermostat and of the barostat.
     unit = common if (common := math.lcm(every, *periods)) <= _LONGEST_WAIT else every
@@ -171,14 +175,21 @@ def _proven(gmx: Gmx, setup: Setup, tpr: bytes, start: Snapshot, every: int, per
     middle = middle._replace(positions=images.near(expected["positions"], middle.positions, middle.box))
     beginning = Beginning(images.in_box(middle), _SEED, setup.origin)
     setup = setup._replace(template=proven_template(setup.sources, gmx, start, beginning))
-    found = _run_to_end(gmx, setup.tpr(gmx, beginning), proof.STEPS)
-    found["positions"] = images.near(expected["positions"], found["positions"], found["box"])
-    if phrases := _differences(middle._asdict(), expected, found):
+
+    def differences_at(origin: float) -> list[str]:
+        found = _run_to_end(gmx, setup.tpr(gmx, beginning._replace(origin=origin)), proof.STEPS)
+        found["positions"] = images.near(expected["positions"], found["positions"], found["box"])
+        return _differences(middle._asdict(), expected, found)
+
+    if phrases := differences_at(setup.origin):
         raise RunError(
             f"{proof.failure('GROMACS', phrases)} Something in {setup.sources.parameters.name} or the topology "
             "remembers more than positions, velocities and the box. Take out special features one by one to find it."
         )
-    return setup
+    try:
+        return setup, bool(differences_at(setup.origin + _LATER))
+    except RunError:
+        return setup, True
 
 
 def _differences(before: dict[str, Array], expected: dict[str, Array], found: dict[str, Array]) -> list[str]:

@@ -83,7 +83,8 @@ class Stream:
         self._running, self._changing = threading.Event(), threading.RLock()
         threading.Thread(target=self._pause_when_ahead, daemon=True).start()
 
-    def start(self, tpr: bytes, first: Snapshot) -> None:
+    def start(self, tpr: bytes, first: Snapshot) -> Snapshot:
+        """Start an mdrun whose input holds `first`, and return the frame that it writes before its first step."""
         self.stop()
         self._files = [_GrowingFile(self._gmx.output(suffix)) for suffix in self._suffixes]
         trajectory, *energies = (partial(self._read, file) for file in self._files)
@@ -91,8 +92,9 @@ class Stream:
         self._most_unread = _FRAMES_AHEAD * (2 * first.positions.size + 32) * np.dtype(self._gmx.real).itemsize
         self._process, self._began = self._gmx.mdrun(tpr, "-cpt", -1), time.monotonic()
         self._running.set()
-        next(self._frames)
+        frame = next(self._frames)
         self._began = time.monotonic()
+        return frame
 
     def _pause_when_ahead(self) -> None:
         while self._running.wait():

@@ -13,13 +13,15 @@ from farm.engines import proof
 from farm.engines.hosted import before_the_run, require_extra
 from farm.engines.kick import Kick
 from farm.engines.molecular import MolecularModel, checked_every, ready_made
-from farm.engines.openmm import sending
+from farm.engines.openmm import ramps, sending
 from farm.errors import InputError
 from farm.models.regions import Given, GivenFeatures, Products
+from farm.notices import Notice, notice
 from farm.order.frame import Frame, Particles
 
 _HIDDEN_STATE = ("RPMDIntegrator", "QTBIntegrator", "CompoundIntegrator")
 _HEADER = 3
+_GAS_CONSTANT = 0.00831446261815324  # in kJ/mol/K
 _OWN_NAME = b"farm_model_".hex() + "[0-9a-f]{24}"
 
 
@@ -119,6 +121,19 @@ def _temperature(parts: list[Any]) -> float:
     return 0.0
 
 
+def _thermostats(parts: list[Any], values: Mapping[str, Any]) -> Iterator[tuple[str, float]]:
+    """Yield the name and temperature of each integrator or force that holds one. `values` are those of a start."""
+    for part in parts:
+        name = type(part).__name__
+        if hasattr(part, "getNumThermostats"):
+            yield from ((name, _temperature([part.getThermostat(i)])) for i in range(part.getNumThermostats()))
+        elif hasattr(part, "getGlobalVariableName"):
+            if "kT" in map(part.getGlobalVariableName, range(part.getNumGlobalVariables())):
+                yield f"kT of the {name}", values.get("kT", part.getGlobalVariableByName("kT")) / _GAS_CONSTANT
+        elif _draws_noise(part) and _temperature([part]) and getattr(part, "getFrequency", lambda: 1)():
+            yield name, values.get(getattr(part, "Temperature", str)(), _temperature([part]))
+
+
 def _masses_and_charges(system: Any) -> tuple[Array, Array | None]:
     import openmm
 
@@ -155,7 +170,7 @@ class OpenMM(MolecularModel):
         in_b: The same for B. A dict of them names several products. Without it, B begins at the last interface.
         features: What to learn λ from: a function of a frame that returns several numbers, or a list of functions.
         starts: Several starts, in place of `positions`. Each is an array of positions, an `openmm.State`, or a dict
-            with "positions" and perhaps "velocities" and "box".
+            with "positions" and perhaps "velocities" and "box". A State's parameters take the place of the system's.
         time_parameter: The name of a global parameter of the forces. It is set to the time before each time step.
         kick: Noise for dynamics that have none, as `{"temperature": 300, "every": 100, "keep": 0.99}`. After that many
             time steps, each velocity is multiplied by `keep`, and gains a random part that holds the temperature, which
@@ -258,11 +273,56 @@ class OpenMM(MolecularModel):
                 self._set_time_parameter(time_parameter)
             temperature = _temperature([integrator, *system.getForces()]) or (kicks.temperature if kicks else 0.0)
             with before_the_run():
-                call, firsts = self._engine.call, [(*it, temperature, seed) for seed, it in enumerate(self._given, 1)]
+                call, self._values = self._engine.call, self._values_of_states([None] if starts is None else starts)
+                for values in self._values if kicks else ():
+                    for thermostat in _thermostats([integrator, *system.getForces()], values):
+                        self._settings["kick"].check_temperature(*thermostat)
+                pairs = enumerate(zip(self._given, self._values, strict=True), 1)
+                firsts = [(*start, values, temperature, seed) for seed, (start, values) in pairs]
                 self._start_from_readings([call("first_state", *each) for each in firsts])
                 self._settings["chains"] = call("chains")
                 self._check_copy(system, integrator.getIntegrationForceGroups())
+                self._settings["saved"] = call("saved", self.start)
                 call("prove", firsts[0])
+                self._find_ramps(system, integrator)
+
+    def _values_of_states(self, starts: Sequence[Any]) -> list[dict[str, Any]]:
+        """Find for each start the parameters and integrator's variables that it changes, and leave a note of them."""
+        import openmm
+
+        found, phrases = [], []
+        for start in starts:
+            is_state = isinstance(start, openmm.State)
+            changes = self._engine.call("overridden", sending.as_xml("starts", start)) if is_state else {}
+            if (name := self._settings.get("time_parameter")) in changes:
+                phrases.append(f"not {name} = {changes.pop(name)[0]:g}, since the model's time begins at 0")
+            phrases += [
+                name if np.ndim(value) else f"{name} = {value:g} in place of {usual:g}"
+                for name, (value, usual) in changes.items()
+            ]
+            found.append({name: value for name, (value, _) in changes.items()})
+        if phrases:
+            self._notes += (notice("openmm_state", changes="; ".join(dict.fromkeys(phrases))),)
+        return found
+
+    def _find_ramps(self, system: Any, integrator: Any) -> None:
+        """Find all that would make the dynamics change as they go on. Give it the model's time, or leave a note."""
+        self._settings["reads_time"], reads_steps = self._engine.call("clocks_read", self.start)
+        self.timed_dynamics |= self._settings["reads_time"]
+        parameters = self._engine.call("parameters")
+        clocks, changing = ramps.own_changes(integrator, parameters)
+        self._clocks = clocks + ["the count of steps"] * reads_steps
+        self._changing = list(dict.fromkeys(self._clocks + changing))
+        fixed = [name for name in parameters if name not in (*changing, self._settings.get("time_parameter"))]
+        if phrases := ramps.left_out(system, integrator, fixed):
+            self._notes += (notice("openmm_frozen", what=" and ".join(phrases)),)
+
+    def prepare(self) -> list[Notice]:
+        if self._clocks and not self.question.clocked:
+            return [*super().prepare(), notice("openmm_ramp", names=", ".join(self._clocks))]
+        if self._changing:
+            return [*super().prepare(), notice("openmm_changing", names=", ".join(self._changing))]
+        return super().prepare()
 
     def _check_copy(self, system: Any, groups: int) -> None:
         """Check that a restored start has the energy and forces that it has in the user's own System."""
@@ -274,6 +334,8 @@ class OpenMM(MolecularModel):
         platform = openmm.Platform.getPlatformByName(self._settings["platform"])
         context = openmm.Context(system, openmm.VerletIntegrator(0.001), platform, self._settings["properties"])
         context.setPositions(frame.positions)
+        for name in self._values[0].keys() & set(context.getParameters()):
+            context.setParameter(name, self._values[0][name])
         expected = energy_and_forces(context, groups)
         tolerance = proof.EXACT if self._settings["platform"] == "Reference" else 0.1 * proof.APPROXIMATE
         for name, right in expected.items():
@@ -324,7 +386,7 @@ class OpenMM(MolecularModel):
         parts = {
             name: re.sub(r' (randomSeed|openmmVersion)="[^"]*"', "", value) if isinstance(value, str) else value
             for name, value in (self._settings | self._xml).items()
-            if name not in ("chains", "lost", "kick")
+            if name not in ("chains", "lost", "kick", "saved", "reads_time")
         }
         kick, lost = self._settings["kick"], {f"{number}.{name}": v for number, name, v in self._settings["lost"]}
         optional = {"kick": kick and kick._asdict(), "settings": lost, "Python forces": self._functions}
@@ -335,6 +397,7 @@ class OpenMM(MolecularModel):
         parts["properties"] = {name: v for name, v in self._settings["properties"].items() if "Index" not in name}
         parts |= {"order": self._order_function or parts["order"]}
         parts |= {"positions": self._given[0].positions, "velocities": self._given[0].velocities}
+        parts["also the values of States"] = repr([sorted(values.items()) for values in self._values])
         return parts | ({"starts": self._given} if len(self._given) > 1 else {})
 
     def _frame(self, state: Array) -> Frame:

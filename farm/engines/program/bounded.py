@@ -135,7 +135,7 @@ class BoundedEngine:
         call = call._replace(low=min(low, self._order - margin), high=max(high, self._order + margin), frames=frames)
         self._call, self._calls = call, self._calls + 1
 
-        reports: list[Report] = self.call("run", call)
+        reports: list[Report] = self.call("run", call._replace(saved=self._order))
         last, known = reports[-1], {report.step: report for report in reports}
         for step in range(int(min(max(frames, 1), last.step)), last.step):
             if step not in known or known[step].file is None:

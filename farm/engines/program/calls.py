@@ -20,6 +20,7 @@ class Call(NamedTuple):
     high: float = math.inf
     frames: float = math.inf  # the first step whose state is wanted
     exact: bool = False  # whether λ is written without rounding
+    saved: float | None = None  # the λ that `file` had when it was written
 
     def rounding(self, order: float) -> float:
         """By how much the program's own λ may differ from this one, which it wrote."""
@@ -89,7 +90,10 @@ class BoundedCalls(ProgramEngine):
             "frames": frames,
         }
         collect = partial(_collect, call, any("{frames}" in word for word in self._command))
-        return self._call_in_new_folder(call.file, call.key, call.number, call.time, values, collect)
+        reports = self._call_in_new_folder(call.file, call.key, call.number, call.time, values, collect)
+        if call.saved is not None:
+            self.check_restored(call.saved, [report.order for report in reports])
+        return reports
 
     def call(self, file: bytes, key: int, index: int, time: float = 0.0) -> list[Reading]:
         """Run a few steps without bounds. Return the state that was given, and the last one."""

@@ -3,6 +3,7 @@
 A state is λ, the length of the program's state file, and that file. Padding is added on the worker's side.
 """
 
+import math
 import os
 import re
 import shlex
@@ -30,6 +31,8 @@ from farm.hosting.server import HostedEngine
 HEADER = struct.Struct("=dQ")
 PLACEHOLDER = re.compile(r"\{(seed|key|steps|python|time|ranks|low|high|frames)\}")
 _Output = TypeVar("_Output")
+_FORGIVEN, _FORGIVEN_SHARE = 2, 0.01
+"""How many restores, and what share more, may give another λ: rounding in a state file can tip a λ that is a count."""
 
 
 def packed(order: float, data: bytes) -> Array:
@@ -46,6 +49,11 @@ def file_in(state: Array) -> bytes:
 
 class Fault(Exception):
     """What a call did wrong, as the rest of a sentence."""
+
+
+def is_another_order(written: float, read: float, spread: float) -> bool:
+    """Whether a state that is read back has another λ than rounding explains, if λ ranges over `spread`."""
+    return abs(written - read) > 0.02 * spread + 1e-5 * abs(written)
 
 
 def read_output(folder: Path, name: str) -> bytes:
@@ -71,6 +79,24 @@ class ProgramEngine(HostedEngine):
         usual = environment() if self._launcher else server.MPI_ON_ONE_NODE | dict(os.environ)
         self._environment = usual | {"PATH": search_path()}
         self._child = Child(guarded=False, searching=True)
+        self._restores, self._misses, self._lowest, self._highest = 0, 0, np.inf, -np.inf
+        self._says_durations = False
+
+    def says_durations(self) -> bool:
+        """Whether the latest order.txt had the line "# durations"."""
+        return self._says_durations
+
+    def check_restored(self, saved: float, orders: list[float]) -> None:
+        """Compare a state's `saved` λ with the first of the `orders` that a call from that state gave."""
+        finite = [order for order in (saved, *orders) if math.isfinite(order)]
+        self._lowest, self._highest = min([self._lowest, *finite]), max([self._highest, *finite])
+        self._restores += 1
+        self._misses += is_another_order(saved, orders[0], self._highest - self._lowest)
+        if self._misses > _FORGIVEN + _FORGIVEN_SHARE * self._restores:
+            raise RunError(
+                f"The program does not take up its own state: it wrote one with λ = {saved:g}, and when given that as "
+                f"state.0 reported λ = {orders[0]:g}. A state file must hold all that λ depends on, in full."
+            )
 
     def begin(self, state: Array, key: int, time: float = 0.0) -> float:
         self._state, self._key, self._calls, self._time = state, key, 0, time
@@ -79,7 +105,10 @@ class ProgramEngine(HostedEngine):
 
     def advance(self) -> tuple[float, float]:
         if not self.ahead:
-            self.ahead.extend(self.call(file_in(self._state), self._key, self._calls, self._time)[1:])
+            readings = self.call(file_in(self._state), self._key, self._calls, self._time)
+            if self._has_order:
+                self.check_restored(order_in(self._state), [order_in(state) for state, _ in readings])
+            self.ahead.extend(readings[1:])
             self._calls += 1
         self._state, passed = self.ahead.popleft()
         self._time += passed
@@ -152,6 +181,7 @@ class ProgramEngine(HostedEngine):
             files = [given, *(read(f"state.{step + 1}") for step in range(self._steps))]
             return [(packed(0.0, file), self._dt) for file in files]
         lines = lines_of_order_file(folder)
+        self._says_durations = b"# durations" in read("order.txt")
         if len(lines) != self._steps + 1:
             raise Fault(
                 f"wrote {len(lines)} lines to order.txt, not {self._steps + 1}: one for each of state.0 to "

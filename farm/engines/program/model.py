@@ -13,11 +13,15 @@ import numpy as np
 from farm.arrays import Array
 from farm.configurations.arrays import one_or_many
 from farm.engines.hosted import before_the_run
-from farm.engines.program.engine import HEADER, PLACEHOLDER, file_in, order_in
+from farm.engines.program.engine import HEADER, PLACEHOLDER, file_in, is_another_order, order_in
 from farm.engines.program.stopping import MayStop, probe_capabilities
 from farm.errors import InputError, RunError, whole_number
 from farm.hosting.inputs import Inputs, read_input
+from farm.hosting.server import Reading
 from farm.models.regions import Given, GivenFeatures, Products
+
+_RISES = 24
+"""How often the times in order.txt must rise, and never fall, to be a clock. Random durations do so once in 2²⁴."""
 
 
 def _positive(name: str, value: Any, meaning: str) -> float:
@@ -189,17 +193,41 @@ class Program(MayStop):
 
     def _first_states(self, file: bytes) -> list[Array]:
         """Make two calls, the second from where the first ended, and see that the program takes up its own state."""
-        first, times = zip(*self._engine.call("call", file, 0, 0), strict=True)
-        second = [state for state, _ in self._engine.call("call", file_in(first[-1]), 0, 1, sum(times[1:]))]
+        calls = [self._engine.call("call", file, 0, 0)]
+        calls.append(self._next_call(calls))
+        first, second = ([state for state, _ in call] for call in calls)
         orders = [order_in(state) for state in (*first, *second)]
         written, read = orders[len(first) - 1 : len(first) + 1]
-        if np.isfinite(orders).all() and abs(written - read) > 0.02 * np.ptp(orders) + 1e-5 * abs(written):
+        if np.isfinite(orders).all() and is_another_order(written, read, np.ptp(orders)):
             raise InputError(
                 f"The program does not take up its own state: it wrote a state with λ = {written:g}, and when given "
                 f"that as state.0 reported λ = {read:g}. It must start from state.0, and the first line of order.txt "
                 "must be λ of state.0."
             )
+        if not self._bounded:
+            self._check_durations(calls)
         return [*first, *second]
+
+    def _next_call(self, calls: list[list[Reading]]) -> Any:
+        """Call the program on the state at which these `calls` ended."""
+        time = sum(passed for call in calls for _, passed in call[1:])
+        return self._engine.call("call", file_in(calls[-1][-1][0]), 0, len(calls), time)
+
+    def _check_durations(self, calls: list[list[Reading]]) -> None:
+        """Refuse times in order.txt that are a clock's. While they only rise, further calls are made to find out."""
+        while not self._engine.call("says_durations"):
+            times = np.array([[passed for _, passed in call[1:]] for call in calls])
+            # A clock may start anew in each call, which does no harm if a call has one step.
+            rises = np.diff(times if times.shape[1] > 1 else times.T)
+            if (rises < 0).any() or (rises > 0).sum() < len(calls) - 1:
+                return
+            if (rises > 0).sum() >= _RISES:
+                raise InputError(
+                    f"The times in order.txt only rise ({', '.join(f'{each:g}' for each in times.flat[:3])}, …), as a "
+                    "clock does. After each λ, write how long that one step took, or nothing if every step takes `dt`. "
+                    'If these are durations, add the line "# durations" to order.txt.'
+                )
+            calls.append(self._next_call(calls))
 
     def _completed(self, reading: Array) -> Array:
         """Pad a reading with zeros to the fixed size of a state, and fill in its λ."""
