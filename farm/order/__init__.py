@@ -74,7 +74,8 @@ def _centre(frame: Any, atoms: tuple[int, ...]) -> Array:
         hops = np.diff(positions, axis=0)
         # The first test spares a small group the cost of the second.
         if abs(hops).max() > _JUMP / 2 * abs(frame.box.diagonal()).min():
-            positions = _joined(positions, (abs(_fractions(hops, frame.box)) > _JUMP).any(axis=1), frame)
+            cuts = np.asarray(abs(_fractions(hops, frame.box)).max(axis=1) > _JUMP)
+            positions = _joined(positions, cuts, frame)
     return np.asarray(positions.mean(axis=0))
 
 

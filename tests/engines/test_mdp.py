@@ -33,7 +33,6 @@ def mutated(draw):
 @given(st.lists(LINES | PIECES, max_size=12).map("\n".join) | st.lists(PIECES, max_size=20).map("".join) | mutated())
 @example(PULLING + "pull-ncoords = ²")
 @example(PULLING + f"pull-coord{'9' * 5000}-rate = 1")
-@pytest.mark.timeout(120)
 def test_any_text_is_read_or_clearly_refused(text):
     parameters = mdp.Parameters(text, "run.mdp")
     with contextlib.suppress(farm.InputError):
