@@ -13,7 +13,7 @@ from farm.kernels import maths
 SCOPE: dict[str, Any] = {"np": np, "ours": maths}
 """The globals that the statements need."""
 
-_SIGNS = {**{sign: sign for sign in ("+", "*", "/", "%", *COMPARISONS)}, "and": "&", "or": "|"}
+_SIGNS = {**{sign: sign for sign in ("+", "*", "/", "//", "%", *COMPARISONS)}, "and": "&", "or": "|"}
 _OURS = {
     "if": "ours.select",
     "^": "ours.power",

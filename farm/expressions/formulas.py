@@ -41,7 +41,7 @@ _ALIASES = {"ln": "log", "pow": "^", "if": "if", **{f"arc{name}": f"a{name}" for
 _ARGUMENTS = {"atan2": 2, "^": 2, "if": 3}
 _NUMBER = re.compile(r"(?:[0-9][0-9_]*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
 _WORD = re.compile(r"[^\W0-9²³][^\W²³]*")
-_SIGN = re.compile(r"\*\*|&&|\|\||[<>=!]=|[-+*/%^<>=(),\[\]≥≤≠−–×·]")
+_SIGN = re.compile(r"\*\*|//|&&|\|\||[<>=!]=|[-+*/%^<>=(),\[\]≥≤≠−–×·]")
 _OPERAND = re.compile(r"[\w.]|\s*(?!(?:and|or|AND|OR)\b)[\w(`.]")
 _BRACKETS = "check its brackets, and write each product with *, as in 2*x"
 

@@ -4,6 +4,7 @@ The bounds are expressions too, so a kernel can compute them. They may be too wi
 """
 
 import math
+import operator
 from collections.abc import Callable
 from functools import lru_cache, reduce
 
@@ -39,11 +40,16 @@ def _product_range(a: Range, b: Range) -> Range:
     return _hull(*(x * y for x in a for y in b))
 
 
-def _quotient_range(a: Range, b: Range) -> Range:
+def _quotient_range(a: Range, b: Range, divide: Callable[..., Expression] = operator.truediv) -> Range:
     if b[0] is b[1]:
-        return _hull(*(x / b[0] for x in a))
-    corners = _hull(*(x / y for x in a for y in (b[0] + 0, b[1])))  # adding 0 turns −0 into 0
+        return _hull(*(divide(x, b[0]) for x in a))
+    corners = _hull(*(divide(x, y) for x in a for y in (b[0] + 0, b[1])))  # adding 0 turns −0 into 0
     return _unbounded_if(apply("and", apply("<", b[0], 0), apply(">=", b[1], 0)), corners)
+
+
+def _floored_quotient(x: Expression, y: Expression) -> Expression:
+    """Give x // y, or an infinity where x is one, since the NaN of ∞ // y would be passed over."""
+    return apply("if", apply("<", apply("abs", x), _INFINITY), apply("//", x, y), x / y)
 
 
 def _abs_range(a: Range) -> Range:
@@ -110,6 +116,8 @@ def _operation_range(kind: str, parts: list[Range]) -> Range:
             return reduce(_product_range, parts)
         case "/":
             return _quotient_range(*parts)
+        case "//":
+            return _quotient_range(a, parts[1], _floored_quotient)
         case "^":
             return _power_range(*parts)
         case "%":

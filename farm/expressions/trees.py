@@ -43,6 +43,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     **CHAINS,
     "-": np.negative,
     "/": np.divide,
+    "//": np.floor_divide,
     "^": np.power,
     "%": np.mod,
     "not": np.logical_not,
@@ -226,7 +227,8 @@ def evaluate(root: Expression, values: Mapping[str, Any], time: Any = 0.0) -> An
         return folded(root, visit, is_constant)
 
 
-PRECEDENCE = {"or": 1, "and": 2, **dict.fromkeys(COMPARISONS, 4), "+": 5, "-": 5, "*": 6, "/": 6, "%": 6, "^": 8}
+_PRODUCTS = dict.fromkeys(("*", "/", "//", "%"), 6)
+PRECEDENCE = {"or": 1, "and": 2, **dict.fromkeys(COMPARISONS, 4), "+": 5, "-": 5, **_PRODUCTS, "^": 8}
 """How tightly each sign between two operands binds."""
 PREFIX_PRECEDENCE = {"not": 3, "-": 7}
 """The same for the signs before one operand. In a tree, "-" is always such a sign."""
@@ -243,7 +245,7 @@ def written(root: Expression, values: bool = False) -> str:
             return node.name, 9
         if (binding := PREFIX_PRECEDENCE.get(node.kind) or PRECEDENCE.get(node.kind)) is None:
             return f"{node.kind}({', '.join(text for text, _ in parts)})", 9
-        leads = node.kind in ("+", "*", "/", "%")
+        leads = node.kind in ("+", *_PRODUCTS)
         texts = [f"({text})" if own < binding + (i > 0 or not leads) else text for i, (text, own) in enumerate(parts)]
         if len(parts) == 1:
             return f"{'not ' if node.kind == 'not' else '-'}{texts[0]}", binding

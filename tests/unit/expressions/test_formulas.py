@@ -6,8 +6,9 @@ import random
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
+from mutation import mutated, seeded
 
 import farm
 from farm.expressions import formulas
@@ -100,6 +101,30 @@ def test_random_formulas_compiled(count):
     assert compared > 3 * count
 
 
+@pytest.mark.parametrize("text", ["x ** y", "x // y", "x % y", "x / y", "-x // y * y - x % -y + 7 // 2"])
+def test_whole_numbers_mean_what_they_do_in_python(text):
+    """Whether they are typed, or are in a state of small integers; plain and compiled."""
+    plain = formulas.compiled("it", text, SOURCES, 2, False)[0]
+    compiled = jitted(plain, stand_ins=STAND_INS)
+    for x, y in [(10, -1), (1000, 7), (2, 64), (3, 33), (7, 2), (-7, 2), (7, -2), (-2, -3), (-2, 3), (0, 5), (9, 3)]:
+        right, state = float(eval(text)), np.array([x, y], np.int16)
+        typed = formulas.parsed("it", text.replace("x", f"({x})").replace("y", f"({y})"), {}).value
+        found = [typed, plain(state, 0.0, 0.0), compiled(state, 0.0, 0.0)]
+        assert found == pytest.approx([right] * 3, rel=0, abs=math.ulp(right) if right % 1 else 0), (x, y)
+    with np.errstate(all="ignore"):
+        for state in np.array([[1, 0], [-1, 0], [0, 0]], np.int16):
+            np.testing.assert_equal(compiled(state, 0.0, 0.0), plain(state, 0.0, 0.0))
+
+
+def test_bounds_of_a_floored_quotient():
+    times = np.linspace(0.01, 3, 300)
+    for text in ("t // 0.1", "-t // 2", "5 // t", "t // (t - 1)", "(1 / (t - 1.005)) // 2"):
+        tree = formulas.parsed("it", text, {})
+        low, high = (evaluate(it, {"until": times[1:]}, times[:-1]) for it in over_time(tree, TIME, variable("until")))
+        values = evaluate(tree, {}, np.linspace(times[:-1], times[1:], 10))
+        assert ((low <= values) & (values <= high)).all(), text
+
+
 def test_bounds_over_time_are_never_too_narrow():
     """Where every part of the formula has a value."""
     rng, compared = np.random.default_rng(1), 0
@@ -162,10 +187,14 @@ def test_refusals(text, message):
 
 
 PIECES = [*"xyt12.e()[],`+-*/^%<=> ²", "if", "min", "not", "and", "state", "1e308", "exp("]
+PIECES += ["//", "**", "or", "_", "state[", "0", "1e-400", "factorial(", "٣"]
+FORMULAS = st.integers(0, 10**6).map(lambda seed: random_formula(random.Random(seed), 3)[0])
+JUMBLES = st.lists(st.sampled_from(PIECES) | st.characters(), max_size=10).map("".join)
 
 
-@settings(derandomize=True, database=None, deadline=None, max_examples=300)
-@given(st.lists(st.sampled_from(PIECES) | st.characters(), max_size=10).map("".join), st.booleans())
+@pytest.mark.timeout(120)
+@seeded
+@given(mutated(FORMULAS | FORMULAS.map("{} >= state[1] // 2".format) | JUMBLES, PIECES), st.booleans())
 def test_any_text_is_a_formula_or_a_clear_error(text, truth):
     try:
         with np.errstate(all="ignore"):

@@ -1,3 +1,4 @@
+import contextlib
 import csv
 import math
 
@@ -8,6 +9,7 @@ from helpers import ROOT, assert_same_bits
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from marks import mainly_ffs
+from mutation import mutated, seeded
 from reference import BURSTS_RATE, SCHLOGL_RATE, SELF_ACTIVATION, TOGGLE_SWITCH, assert_matches, z_score
 from scipy import integrate
 
@@ -412,3 +414,19 @@ def test_any_string_is_a_reaction_or_a_clear_error(text):
     except farm.InputError as error:
         found = str(error)
     assert repr(text) in found if isinstance(found, str) else found[0].text == text
+
+
+PIECES = [*"XY2 +-><=.*0→∅[]`(_^k٣²", "<->", "<-", "null", "1e9", "Ca2+", "t", "\n"]
+EQUATIONS = st.sampled_from(["X -> 2 X", "2X + Y <-> X:Y", "∅ → Y", "Ca2+ + 3*X -> X*", "Y <- X + X", "X -> 30S"])
+RATES = mutated(st.sampled_from(["1.5", "k / 2", "k * X^2 / (1 + Y)", "if(t % 24 < 12, k, X // 2)"]), PIECES)
+RATES |= st.fixed_dictionaries({"propensity": RATES})
+
+
+@pytest.mark.timeout(120)
+@seeded
+@given(mutated(EQUATIONS, PIECES), RATES | st.lists(RATES, min_size=2, max_size=2) | st.just(1))
+def test_any_typed_network_is_a_model_or_a_clear_error(equation, rate):
+    with contextlib.suppress(farm.InputError):
+        table = {"X <-> Y": [1, "k"], equation: rate}
+        model = farm.Reactions(table, start={"X": 5, "Y": 1}, order="X", parameters={"k": 2})
+        assert len(model.describe()["reactions"]) >= 3
