@@ -40,7 +40,7 @@ def _product_range(a: Range, b: Range) -> Range:
     return _hull(*(x * y for x in a for y in b))
 
 
-def _quotient_range(a: Range, b: Range, divide: Callable[..., Expression] = operator.truediv) -> Range:
+def _quotient_range(a: Range, b: Range, *, divide: Callable[..., Expression] = operator.truediv) -> Range:
     if b[0] is b[1]:
         return _hull(*(divide(x, b[0]) for x in a))
     corners = _hull(*(divide(x, y) for x in a for y in (b[0] + 0, b[1])))  # adding 0 turns −0 into 0
@@ -117,7 +117,7 @@ def _operation_range(kind: str, parts: list[Range]) -> Range:
         case "/":
             return _quotient_range(*parts)
         case "//":
-            return _quotient_range(a, parts[1], _floored_quotient)
+            return _quotient_range(a, parts[1], divide=_floored_quotient)
         case "^":
             return _power_range(*parts)
         case "%":
