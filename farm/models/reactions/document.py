@@ -24,6 +24,8 @@ _OBVIOUS = {"constant", "fast", "reversible", "boundaryCondition", "hasOnlySubst
 _OBVIOUS |= {"useValuesFromTriggerTime", "persistent", "initialValue", "exponent", "scale", "multiplier"}
 _ABOUT_NOTES = (*range(10401, 10405), *range(10801, 10806))
 """libSBML's errors in annotations and notes, which have no bearing on the dynamics."""
+_EMPTY_LISTS = 20203, 21103, 21123, 21203
+"""Its errors for an empty list in a model, a reaction, a law or an event. Such a list means the same as none."""
 
 
 def _sbml_member(archive: zipfile.ZipFile, path: Path) -> str:
@@ -96,9 +98,10 @@ def _missing_attribute(error: Any) -> str | None:
 
 
 def _affects_dynamics(error: Any) -> bool:
-    """Whether a message of libSBML is an error, and about something other than notes or drawings."""
+    """Whether a message of libSBML is an error, and about something other than notes, empty lists or drawings."""
     drawing = error.getPackage() in ("layout", "render") or re.search(r"ackage '?(layout|render)", error.getMessage())
-    return (error.isError() or error.isFatal()) and error.getErrorId() not in _ABOUT_NOTES and not drawing
+    harmless = drawing or error.getErrorId() in (*_ABOUT_NOTES, *_EMPTY_LISTS)
+    return (error.isError() or error.isFatal()) and not harmless
 
 
 def opened_document(path: Path) -> tuple[Any, list[str]]:

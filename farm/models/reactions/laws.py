@@ -8,6 +8,8 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
+import numpy as np
+
 from farm.expressions.intervals import sign_of
 from farm.expressions.trees import ONE, ZERO, Expression, apply, evaluate, folded, is_constant, variables
 from farm.models.reactions.network import MOST_REACTANTS, Reaction
@@ -15,6 +17,8 @@ from farm.models.reactions.network import MOST_REACTANTS, Reaction
 Monomial = frozenset[tuple[str, int]]  # each species with its power
 Polynomial = dict[Monomial, float]  # the coefficient of each monomial
 _MOST_TERMS = 200
+_PROBES = 256
+"""At so many scattered states a law is tried, so that a switch in it is on at some."""
 
 
 def _nan_if_underflowed(coefficient: float) -> float:
@@ -173,6 +177,22 @@ def stops_without(law: Expression, species: str, typical: Mapping[str, float]) -
     """Whether the law is 0 when there is none of this species, at unrelated values of the rest."""
     values = {name: typical.get(name, 1.0) * (1.1 + math.sin(i) ** 2) for i, name in enumerate(variables(law), 1)}
     return bool(evaluate(law, values | {species: 0.0}, 0.7310585786) == 0)
+
+
+def meets_itself(reaction: Reaction) -> bool:
+    """Whether a law has a power of a reactant that lets it fire with one molecule too few, as k·X² for 2 X has."""
+    several = {name: count for name, count in reaction.reactants.items() if count > 1}
+    if not several or not isinstance(law := reaction.rate, Expression):
+        return False
+    names = variables(law)
+    times, *scattered = np.floor(10 ** np.random.default_rng(0).uniform(-1, 6, (1 + len(names), _PROBES)))
+    values = dict(zip(names, scattered, strict=True))
+    for name, count in several.items():
+        short, trace, twice = (evaluate(law, values | {name: it}, times) for it in (count - 1.0, 1e-6, 2e-6))
+        # Near 0, doubling the count doubles a law that has no square in it, and quadruples one that has.
+        if np.any((short > 0) & (twice > 3 * trace)):
+            return True
+    return False
 
 
 def never_negative(law: Expression) -> bool:

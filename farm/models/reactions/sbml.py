@@ -18,7 +18,7 @@ from farm.models.reactions.typed import did_you_mean
 from farm.models.reactions.units import listed, scales_of
 from farm.notices import notice
 
-_NOTES = "lacking", "guessed", "split", "whole", "falling", "rounded", "idle"
+_NOTES = "lacking", "guessed", "split", "whole", "falling", "squares", "rounded", "idle"
 """What a reader may have to tell the user. The code of each warning is one of these after "sbml_"."""
 _NO_STOICHIOMETRY = "a stoichiometry is missing"
 
@@ -214,6 +214,7 @@ class _SbmlReader:
         if not whole.changes and isinstance(ways[0].rate, Expression):
             self.notes["idle"].append(name)
             return []
+        self.notes["squares"] += [way.text for way in ways if not self.literal and laws.meets_itself(way)]
         return ways
 
     def as_mass_action(self, reaction: Reaction, catalysts: list[str]) -> Reaction:

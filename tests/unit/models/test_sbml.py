@@ -115,6 +115,48 @@ def test_laws_that_look_like_mass_action_at_small_counts(read):
     assert speeds(read(Reactions=laws), X=1e6) == {"X+1": 2e-24, "X-1": 1}
 
 
+@pytest.mark.parametrize(
+    "parts",
+    [
+        {"Events": [event("e", "X > 1000", {"k": "0"})]},
+        {"Rules": [rule("k", "piecewise(0, X > 1000, 0.1)")]},
+        {"Rules": [rule("k", "piecewise(0.1, time > 500, 0)")]},
+        {"Rules": [rule("k", "1 / (1 + X)")]},
+    ],
+)
+def test_pairs_whose_constant_varies_are_kept_with_a_warning(parts, read):
+    def codes(law, options=None):
+        reactions = [BIRTH, reaction("r", "2*X -> X", law)]
+        model = read(options, Parameters=[parameter("k", 0.1)], Reactions=reactions, **parts)
+        return [each.code for each in model._network.warnings]
+
+    assert codes("k * X * X") == ["sbml_squares"]
+    assert not codes("k * X * (X - 1)")
+    assert not codes("k * X * X", {"literal_powers": True})
+
+
+@pytest.mark.parametrize("level", [2, 3])
+def test_empty_lists_mean_nothing(level, read):
+    def inserting(where, what):
+        return {"level": level, "edit": lambda text: text.replace(where, what + where, 1)}
+
+    local = "<listOfLocalParameters/>" if level == 3 else "<listOfParameters/>"
+    for where, empty in (
+        ("<listOfReactions>", "<listOfInitialAssignments></listOfInitialAssignments><listOfRules/>"),
+        ("<listOfProducts>", "<listOfReactants/>"),
+        ("</kineticLaw>", local),
+    ):
+        assert speeds(read(**inserting(where, empty))) == {"X+1": 5, "X-1": 10}
+    # A list is not empty just because what it holds is misspelt.
+    for where, misspelt in (
+        ("<listOfReactions>", '<listOfRules><asignmentRule variable="X"/></listOfRules>'),
+        ("<listOfProducts>", '<listOfReactants><speciesRef species="X"/></listOfReactants>'),
+        ("</model>", "<listOfEvents><Event/></listOfEvents>"),
+    ):
+        with pytest.raises(farm.InputError, match="not valid SBML"):
+            read(**inserting(where, misspelt))
+
+
 def test_literal_powers(read):
     model = read({"literal_powers": True}, Reactions=[reaction("r", "2*X -> 3*X", "X^2")])
     assert speeds(model) == {"X+1": 100}
