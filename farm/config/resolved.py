@@ -43,6 +43,8 @@ def _check_model_fits_settings(sampling: Sampling, model: Model, prefix: str) ->
         )
     if sampling.period and not model.uses_time:
         raise InputError(f"{prefix}period is set, but the model does not use the time. {model.without_time}")
+    if sampling.period:
+        model.check_period(sampling.period)
     if model.question.regions.a and sampling.basin is not None:
         raise InputError(f"{prefix}basin and the model's in_a both say where A ends. Remove one.")
     if not model.question.has_order:

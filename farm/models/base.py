@@ -206,6 +206,17 @@ class Model(ABC):
         steps = np.diff(frames.time)
         return float(steps[0]) if steps[0] > 0 and np.allclose(steps, steps[0], 1e-9, 0) else None
 
+    def check_period(self, period: float) -> None:  # noqa: B027
+        """Raise InputError if walkers cannot begin and restart at any phase of this period."""
+
+    def caught_up(self, states: Array, period: float) -> Array:
+        """Bring what the time alone decides up to date, in new copies of starts whose clocks were set to a phase."""
+        return states
+
+    def without_timetable(self, states: Array) -> Array:
+        """Blank what the time alone decides in some states: it never settles, and says no more than the clock."""
+        return states
+
     def coarseness(self, states: Array) -> Coarseness | None:
         """Judge the time step at some plain states of the basin, if the model knows its own integrator."""
         return None

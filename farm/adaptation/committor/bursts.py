@@ -110,7 +110,8 @@ def fire_volley(
         time = clock_of(visited) if model.question.clocked else np.zeros(len(visited))
         order, fate = design.sign * model.order(visited), np.stack(fates, axis=1).ravel()
         scores = model.score_by(design.thresholds, visited) if model.question.scored else order
-        seen = Observations(model.features(visited), time, order, fate, design.thresholds.in_a(scores))
+        telling = model.without_timetable(visited) if design.period and not model.question.features else visited
+        seen = Observations(model.features(telling), time, order, fate, design.thresholds.in_a(scores))
         if not np.isfinite(seen.features[seen.fate == ALIVE]).all():
             raise RunError("A feature is NaN or infinite at a state that the survey reached. Make `features` finite.")
         parts.append([column.reshape(len(numbers), -1, *column.shape[1:]) for column in seen])

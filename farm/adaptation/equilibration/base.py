@@ -86,7 +86,7 @@ def _first_walkers(model: Model, design: Design, rows: Array, walkers: int) -> W
     group = cohorts(model, design, walkers)
     place = group[rows] / (group.max() + 1)
     states = model.starts[(place * len(model.starts) + 1e-9).astype(np.int64)]
-    return Walkers.at(at_phase(design, states, place) if design.period else states)
+    return Walkers.at(model.caught_up(at_phase(design, states, place), design.period) if design.period else states)
 
 
 def walk_parts(
@@ -116,7 +116,8 @@ def walk_parts(
         if not design.steady:
             own["expired"] = expired(design, walkers.state)
         elif not model.opaque:
-            own["coordinates"] = numbers_in(model.plain(walkers.state), _most_watched(design))[0]
+            watched = model.plain(model.without_timetable(walkers.state))
+            own["coordinates"] = numbers_in(watched, _most_watched(design))[0]
         found.append(own)
         out.append("walker")
     save_walkers(out, walkers, keys)

@@ -55,7 +55,8 @@ class SteadyFlux(Source):
         if not self.design.period:
             return np.asarray(states)
         # Evenly spaced phases would be more precise, but then the families could not show by how much.
-        return at_phase(self.design, states, (self._start_keys(numbers) >> np.uint64(11)) / 2.0**53)
+        phases = (self._start_keys(numbers) >> np.uint64(11)) / 2.0**53
+        return self.model.caught_up(at_phase(self.design, states, phases), self.design.period)
 
 
 class Episodes(Source):

@@ -22,11 +22,13 @@ from farm.expressions.intervals import over_time
 from farm.expressions.trees import TIME, Expression, Unreadable, evaluate, variable, written
 from farm.kernels import lanes
 from farm.kernels.native import LANES
+from farm.kernels.score import ScoreParameters
 from farm.models.base import fingerprint
 from farm.models.continuous.base import check_order
 from farm.models.question import Question
 from farm.models.reactions import inlined, tabled, typed
 from farm.models.reactions.network import MOST_MOLECULES, Network, assigned_values
+from farm.models.reactions.timetable import Timetable
 from farm.models.regions import Given, GivenFeatures, Products
 from farm.models.vector import VectorModel, cell, coordinate
 from farm.notices import Notice, notice
@@ -108,7 +110,7 @@ class Reactions(VectorModel):
     """
 
     _normals, leaps = 0, True
-    _unpickled = (*VectorModel._unpickled, "_step")
+    _unpickled = (*VectorModel._unpickled, "_step", "_timetable")
 
     def __init__(
         self,
@@ -328,6 +330,35 @@ class Reactions(VectorModel):
 
     def time_step(self) -> None:
         return None
+
+    @functools.cached_property
+    def _timetable(self) -> Timetable:
+        return Timetable(self._network, self.plain(self.starts))
+
+    def check_period(self, period: float) -> None:
+        for fault in self._timetable.faults(period):
+            raise InputError(
+                f"With a period, walkers begin and restart at any time, and this model's events do not allow that: "
+                f"{fault}. Check that everything repeats after {period:g}. Let the time alone decide a daily event, as "
+                "in `time - 24 * floor(time / 24) >= 12`, and put what happens only once into `start` or `parameters`. "
+                "Or ask for a `deadline`, whose walkers all begin at time 0."
+            )
+
+    def caught_up(self, states: Array, period: float) -> Array:
+        if columns := self._timetable.columns:
+            states[:, columns] = self._timetable.values(clock_of(states), period)
+        return states
+
+    def without_timetable(self, states: Array) -> Array:
+        blanked = np.array(states)
+        blanked[:, self._timetable.columns] = 0.0
+        return blanked
+
+    def _restarts(self, scoring: ScoreParameters) -> Array:
+        restarts = super()._restarts(scoring)
+        if self.question.clocked and scoring.deadline == np.inf:
+            restarts[:, self._timetable.columns] = np.nan  # they run on with the clock
+        return restarts
 
     def explain(self, state: Array) -> str:
         plain, time = self.plain(state), float(clock_of(state)) if self.question.clocked else 0.0

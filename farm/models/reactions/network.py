@@ -122,23 +122,28 @@ class Network:
 
     def after_first_events(self, counts: Counts) -> dict[str, float]:
         """Fire the events of time 0, and return the new state. Raise ValueError with a phrase if that fails."""
-        state, held = dict(counts), [event.initially for event in self.events]
+        return self.after_events(counts, [event.initially for event in self.events], 0.0)[0]
+
+    def after_events(self, counts: Counts, held: list[bool], time: float) -> tuple[dict[str, float], set[str]]:
+        """Fire the events of any instant, and also return their names. `held` has each trigger, and is renewed."""
+        state, fired = dict(counts), set[str]()
         waiting, noted = [0] * len(held), dict[int, dict[str, float]]()
         for _ in range(MOST_FIRINGS):
             for i, event in enumerate(self.events):
-                was, held[i] = held[i], bool(evaluate(event.trigger, state))
+                was, held[i] = held[i], bool(evaluate(event.trigger, state, time))
                 if held[i] and not was:
-                    waiting[i], noted[i] = waiting[i] + 1, assigned_values(event, state)
+                    waiting[i], noted[i] = waiting[i] + 1, assigned_values(event, state, time)
                 elif not held[i] and not event.persistent:
                     waiting[i] = 0
             if not any(waiting):
-                return state
+                return state, fired
             first = next(i for i, count in enumerate(waiting) if count)
             event, waiting[first] = self.events[first], waiting[first] - 1
-            values = noted[first] if event.early else assigned_values(event, state)
+            values = noted[first] if event.early else assigned_values(event, state, time)
             for problem in self.wrong_assignments(event, values):
                 raise ValueError(f"{problem}, which it cannot be")
             state |= {name: it if name in self.continuous else float(round(it)) for name, it in values.items()}
+            fired.add(event.name)
         raise ValueError("the events trigger each other without end")
 
 

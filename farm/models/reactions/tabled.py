@@ -23,7 +23,7 @@ from farm.models.reactions.network import Network, Reaction
 
 MOST_TOGETHER = 20_000
 """The most operations in all the shapes together."""
-_UNTIL = variable(" until")
+UNTIL = variable(" until")
 
 
 def _checked_propensity(law: Expression) -> Expression:
@@ -31,15 +31,15 @@ def _checked_propensity(law: Expression) -> Expression:
     checked = apply("if", apply(">=", law, 0), law, math.nan)
     if not law.timed:
         return checked
-    return apply("if", apply("==", TIME, _UNTIL), checked, apply("max", over_time(law, TIME, _UNTIL)[1], 0))
+    return apply("if", apply("==", TIME, UNTIL), checked, apply("max", over_time(law, TIME, UNTIL)[1], 0))
 
 
-def _trigger_value(condition: Expression) -> Expression:
+def trigger_value(condition: Expression) -> Expression:
     """Turn a trigger into a number: 1 or 0, or a half over a stretch of time in which it may change."""
     if not condition.timed:
         return as_number(condition)
-    always, ever = over_time(condition, TIME, _UNTIL)
-    return apply("if", apply("==", TIME, _UNTIL), condition, (as_number(always) + as_number(ever)) / 2)
+    always, ever = over_time(condition, TIME, UNTIL)
+    return apply("if", apply("==", TIME, UNTIL), condition, (as_number(always) + as_number(ever)) / 2)
 
 
 class TabledStep:
@@ -54,7 +54,7 @@ class TabledStep:
         self._numbers: list[float] = []
         for reaction in reactions:
             self._add_reaction(reaction)
-        triggers = [_trigger_value(event.trigger) for event in events]
+        triggers = [trigger_value(event.trigger) for event in events]
         for formula in (*triggers, *(value for event in events for value in event.assignments.values())):
             self._add_formula(formula)
         sizes = [*map(operations, self._shapes), 0]
@@ -112,7 +112,7 @@ class TabledStep:
         first_slot, first_number = len(slots), len(numbers)
 
         def leaf(node: Expression) -> str:
-            if node in (TIME, _UNTIL):
+            if node in (TIME, UNTIL):
                 return "since" if node is TIME else "until"
             if node.value is None:
                 source = f"memory[slots[{len(slots) - first_slot}] + lane]"
