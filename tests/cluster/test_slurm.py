@@ -260,3 +260,21 @@ def test_an_adaptive_cluster_grows_with_the_work(trip):
         assert driver.wait(200) == 0
     assert len(trip.logs("worker")) == 2
     trip.assert_nothing_left()
+
+
+def test_a_queued_driver_runs_the_workflow_that_was_submitted_and_no_other_model(trip):
+    def submit_and_edit(file, before, after):
+        job = json.loads(trip.farm("submit", "--overwrite", "--json").stdout)["job"]
+        file.write_text(file.read_text().replace(before, after))
+        slurm("scontrol", "release", job)
+        trip.wait_for_end()
+
+    (trip.folder / "model.py").write_text(MODEL_FILE)
+    write_workflow(trip.folder, "model.py:model")
+    trip.configure({"driver": {"job-extra-directives": ["--hold"]}})
+    submit_and_edit(trip.workflow, "seed = 1", "seed = 2")
+    write_workflow(trip.folder, "model.py:model")
+    trip.assert_same_as_threads()
+    submit_and_edit(trip.folder / "model.py", "6.67", "5")
+    assert trip.status()["state"] == "failed"
+    assert "not the one that was submitted" in trip.status()["message"]

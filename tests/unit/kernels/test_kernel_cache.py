@@ -2,6 +2,7 @@
 
 import functools
 import math
+import os
 import subprocess
 import sys
 import types
@@ -137,3 +138,38 @@ def test_a_second_process_compiles_nothing_and_gets_the_same_bits(tmp_path, monk
         for before in ("", "import numba\nnumba.cfunc = None\n")
     )
     assert float(first.stdout) == float(second.stdout) > 0
+
+
+OWN_KERNEL = """\
+import sys
+from farm.kernels import native
+native.build = lambda: sys.argv[1]
+from other import FACTOR
+
+@native.kernel
+def scaled(x):
+    return FACTOR * x
+
+print(scaled(1), sum(scaled.stats.cache_hits.values()))
+"""
+
+
+@pytest.mark.long
+def test_our_own_kernels_survive_a_cache_that_is_outdated_emptied_or_unusable(tmp_path):
+    def value_and_hits(build, **environment):
+        environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "numba")} | environment
+        command = [sys.executable, "-B", tmp_path / "own.py", build]
+        return subprocess.run(command, env=environment, capture_output=True, text=True, check=True).stdout.split()
+
+    (tmp_path / "own.py").write_text(OWN_KERNEL)
+    (tmp_path / "other.py").write_text("FACTOR = 2")
+    assert [value_and_hits("one"), value_and_hits("one")] == [["2", "0"], ["2", "1"]]
+    (tmp_path / "other.py").write_text("FACTOR = 3")
+    assert value_and_hits("two") == ["3", "0"]
+    for index in tmp_path.rglob("*.nbi"):
+        index.write_bytes(b"")
+    assert [value_and_hits("two"), value_and_hits("two")] == [["3", "0"], ["3", "1"]]
+    # A file in the place of each folder stops root too, as permissions would not.
+    (blocked := tmp_path / "__pycache__").touch()
+    nowhere = dict.fromkeys(("NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "HOME"), str(blocked))
+    assert value_and_hits("two", **nowhere) == ["3", "0"]

@@ -2,6 +2,7 @@
 
 import errno
 import json
+import os
 
 import numpy as np
 import pytest
@@ -188,3 +189,20 @@ def test_the_walkers_of_the_calibration_are_made_again_if_they_are_damaged(tmp_p
     for pattern in ("warming/*/all/walker_state_bytes/0", "blocks_*/interface_0000/all/index/0"):
         flip(next(tmp_path.glob(pattern)))
     assert_same_bits(farm.run(model, **settings), expected)
+
+
+def test_slim_frees_a_disk_on_which_nothing_can_be_written(tmp_path, monkeypatch):
+    def used():
+        return sum(file.stat().st_size for file in tmp_path.rglob("*") if file.is_file())
+
+    def make_folder(path, *arguments, **options):
+        if used() >= full and not os.path.exists(path):
+            raise OSError(errno.ENOSPC, "No space left on device")
+        real(path, *arguments, **options)
+
+    result = farm.run(MODEL, out=tmp_path, **SMALL)
+    full, real = used(), os.mkdir
+    monkeypatch.setattr(os, "mkdir", make_folder)
+    farm.slim(tmp_path)
+    assert used() < full
+    assert farm.open(tmp_path).rate == result.rate
