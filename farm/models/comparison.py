@@ -41,7 +41,7 @@ def _observed(observer: Observer, state: Array) -> Array | None:
     """Call an observer on a copy of a state. None stands for arithmetic that raised an error."""
     try:
         with np.errstate(all="ignore"):
-            return np.nan_to_num(np.asarray(observer(state.copy()), float), posinf=1e300, neginf=-1e300)
+            return np.asarray(np.nan_to_num(np.asarray(observer(state.copy()), float), posinf=1e300, neginf=-1e300))
     except (ArithmeticError, ValueError, TypeError, RunError):
         return None
 

@@ -273,7 +273,7 @@ class Stepper(SerialModel):
         self._compiled = built if isinstance(built, Loops) else None
         if self._compiled:
             try:
-                if self._probed or not (built := self.disagreement_near_start()):
+                if self._probed or not (built := self.disagreement_near_start() or ""):
                     return super().prepare()
             except NumbaError as error:
                 built = numba_reason(error)
@@ -322,7 +322,8 @@ class Stepper(SerialModel):
         if self._compiled:
             return super()._disagreement(state, key)
         plain, t = np.array(self.plain(state)), float(self._times(state[None])[0])
-        for part in filter(None, (self.question.order, self.question.features)):
+        parts: tuple[Any, ...] = self.question.order, self.question.features
+        for part in filter(None, parts):
 
             def value(state: Array, part: Any = part) -> Array:
                 return np.ravel(part(self._view(state), t))

@@ -19,6 +19,7 @@ from farm.configurations.arrays import indexable
 from farm.errors import InputError
 from farm.kernels import lanes
 from farm.kernels.jit import Uncompilable, compile_failure, jitted
+from farm.kernels.native import LANES
 from farm.kernels.score import ScoreParameters
 from farm.models.base import Model
 from farm.models.comparison import differs
@@ -255,7 +256,7 @@ class ContinuousModel(VectorModel):
         """Run the source of the step in plain Python too, on one lane, without noise and then with some."""
         source = compile("\n".join(self._step_source()), "<step>", "exec")
         advance = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p)(self._code.address)
-        rows = lanes.STATE + lanes.LANES * np.arange(len(self.start) + self._normals)
+        rows = lanes.STATE + LANES * np.arange(len(self.start) + self._normals)
 
         def change(compiled: bool, normals: Array, state: Array) -> Array:
             memory = lanes.new_memory(self._machine, 1.0, ScoreParameters(), self._at_time(state, t)[0])
