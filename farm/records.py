@@ -304,4 +304,5 @@ class Behaviour:
     """What a model did in its first steps, by which a store can tell it from one that only looks the same."""
 
     platform: str  # a hash of the processor and the libraries; on another, rounding may change the values
-    values: list[float]  # from `models.checks.first_steps`
+    values: list[float]  # from `models.checks.first_steps`, if the model repeats its bits
+    measures: list[float]  # from `Model.start_measures`

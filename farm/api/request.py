@@ -159,7 +159,7 @@ class RunRequest:
         manifest.behaviour = manifest.behaviour or behaviour_of(self.model)
         if not manifest.settings:
             whole = json.dumps(
-                [manifest.seed, settings, manifest.fingerprint["parts"], manifest.behaviour.values], default=str
+                [manifest.seed, settings, manifest.fingerprint["parts"], manifest.behaviour], default=str
             )
             manifest.identity = 1 + int(short_hash(whole)[:12], 16)
         manifest.settings, manifest.complete = settings, False

@@ -1,6 +1,8 @@
 """Whether a model is the one that made a store: by its fingerprint, its [model] table, and what it does."""
 
 import dataclasses
+import functools
+import importlib.metadata
 import json
 import os
 from collections.abc import Iterator
@@ -30,7 +32,8 @@ from farm.usercode.inspection import short_hash
 VOUCHING = "FARM_SAME_MODEL"
 """The environment variable by which a user says that a model is unchanged, although it seems not to be."""
 
-_FIRST_STEPS_DIFFER = "the model's first steps from its start are not what they were"
+_MEASURES_TOLERANCE = 1e-3, 1e-5  # relative and absolute; single precision and iterative solvers stay within them
+_STEPS_TOLERANCE = 1e-6
 _CANDIDATES = 4096  # of the points at each interface, among which those with the shortest trials are taken
 _LONGEST_TRIAL = 1.0  # seconds; no longer one is repeated
 _LOOKED_INTO = 8  # of the trials at an interface that end differently, which chaos alone may bring about
@@ -48,24 +51,34 @@ _ROUTINE = _Depth(4, 16, 0.02)
 _ON_SUSPICION = _Depth(16, 1024, 1.0)
 
 
+@functools.cache
 def _platform() -> str:
     """Hash the processor and the libraries, which together decide how a model's steps are rounded."""
-    return short_hash(repr([processor(), *(versions()[name] for name in ("python", "numba", "numpy", "scipy"))]))
+    found = [versions()[name] for name in ("ffs-farm", "python", "numba", "numpy", "scipy")]
+    for name in ("ase", "lammps", "openmm"):
+        with suppress(importlib.metadata.PackageNotFoundError):
+            found.append(importlib.metadata.version(name))
+    return short_hash(repr([processor(), *found]))
 
 
 def behaviour_of(model: Model) -> Behaviour:
-    """Record the first steps of a prepared model. Of one that does not repeat its bits, only λ at the start."""
+    """Record what a prepared model does at its start."""
     with model_errors():
-        values = first_steps(model)
-    return Behaviour(_platform(), values if model.repeatable else values[:1])
+        values = first_steps(model) if model.repeatable and model.keeps_first_steps else []
+        return Behaviour(_platform(), values, np.nan_to_num(model.start_measures()).tolist())
 
 
-def _first_steps_differ(recorded: Behaviour | None, model: Model) -> bool:
-    if recorded is None or recorded.platform != _platform():
-        return False
-    now, again = (behaviour_of(model).values for _ in range(2))
-    count = min(len(recorded.values), len(now))
-    return now == again and not np.allclose(now[:count], recorded.values[:count], rtol=1e-6, atol=0)
+def _changed_start(recorded: Behaviour | None, model: Model, *, steps_too: bool = True) -> list[str]:
+    """Give a phrase if the model does something else at its start than was `recorded`."""
+    if recorded is None:
+        return []
+    now = behaviour_of(model)
+    if now.measures and recorded.measures and not np.allclose(now.measures, recorded.measures, *_MEASURES_TOLERANCE):
+        return ["λ, the energy or the forces at the model's start are not what they were"]
+    count = min(len(recorded.values), len(now.values)) if steps_too and recorded.platform == now.platform else 0
+    if np.allclose(now.values[:count], recorded.values[:count], _STEPS_TOLERANCE, 0) or behaviour_of(model) != now:
+        return []
+    return ["the model's first steps from its start are not what they were"]
 
 
 def _stored_trials(
@@ -127,8 +140,8 @@ def _changed_behaviour(store: Store, manifest: RunManifest, model: Model, suspic
     A `suspicion` is returned unless stored trials clear it.
     """
     repeatable = model.repeatable and all(note.code != "unrepeatable" for note in manifest.notes)
-    if (repeatable or not model.repeatable) and _first_steps_differ(manifest.behaviour, model):
-        return suspicion or [_FIRST_STEPS_DIFFER]
+    if changed := _changed_start(manifest.behaviour, model, steps_too=repeatable):
+        return suspicion or changed
     # An engine's steps are costly, and so chaotic that another processor would not repeat them.
     same_noise = all(manifest.versions[name] == versions()[name] for name in ("numba", "numpy"))
     if model.opaque or not (repeatable and same_noise and manifest.units) or manifest.design.keep == "tallies":
@@ -182,5 +195,6 @@ def changes_since(recorded: dict[str, Any], model: Model, present: dict[str, Any
     behaviour = Behaviour(**recorded["behaviour"])
     if suspicion := changed_contents(recorded["fingerprint"], present):
         # With two signs, another processor's rounding is no likely cause.
-        behaviour = Behaviour(_platform(), behaviour.values)
-    return (suspicion or [_FIRST_STEPS_DIFFER]) if _first_steps_differ(behaviour, model) else []
+        behaviour = dataclasses.replace(behaviour, platform=_platform())
+    changed = _changed_start(behaviour, model)
+    return changed and (suspicion or changed)

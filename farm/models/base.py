@@ -81,6 +81,9 @@ class Model(ABC):
     probed_steps: Sequence[float] = ()
     """What `first_steps` gives, as `check_noise` saw it in passing."""
 
+    keeps_first_steps = True
+    """Whether a store records those steps. Not if an upgrade that ffs-farm cannot see would change them."""
+
     reseed_interval = 0
     """If not 0, a trajectory begins again with a new key after every so many steps: see `engine.Reseeding`."""
 
@@ -219,6 +222,10 @@ class Model(ABC):
     def without_timetable(self, states: Array) -> Array:
         """Blank what the time alone decides in some states: it never settles, and says no more than the clock."""
         return states
+
+    def start_measures(self) -> list[float]:
+        """Measure at the start what neither noise nor the machine changes: λ, and any energy or force."""
+        return [float(self.order(self.start[None])[0])]
 
     def coarseness(self, states: Array) -> Coarseness | None:
         """Judge the time step at some plain states of the basin, if the model knows its own integrator."""

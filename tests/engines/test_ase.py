@@ -244,3 +244,19 @@ def test_the_rate_is_that_of_ase_run_alone(name, monkeypatch):
     z, error = runpy.run_path(str(ROOT / "benchmarks/ase_rates.py"))[name](events=250, points=1500)
     assert abs(z) < 3.5
     assert error < 0.12
+
+
+@pytest.mark.long
+def test_a_changed_calculator_is_noticed_even_if_the_steps_do_not_repeat(tmp_path):
+    def model(stiffness):
+        weights.write_text(str(stiffness))
+        made = springs(calculator=lambda: Springs(float(weights.read_text())))
+        made.repeatable = False
+        return made
+
+    weights = tmp_path / "weights"
+    sampling = {"interfaces": [0.1, 0.2], "points": 10, "trials": 2, "equilibration": 16, "seed": 1, "workers": 1}
+    first = farm.run(model(0.5), out=tmp_path / "run", **sampling)
+    assert farm.run(model(0.5), out=tmp_path / "run", **sampling).rate == first.rate
+    with pytest.raises(farm.InputError, match="forces at the model's start are not what they were"):
+        farm.run(model(0.51), out=tmp_path / "run", **sampling)

@@ -20,6 +20,7 @@ from farm.errors import FarmError, RunError
 from farm.hosting.inputs import Inputs
 from farm.hosting.server import HostedEngine, subkey
 
+_MOVE = 0.05  # Å, about as far as atoms move at room temperature
 _HIDDEN_STATE = ("NoseHooverChainNVT", "IsotropicMTKNPT", "MTKNPT", "MaskedMTKNPT", "MelchionnaNPT", "NPT")
 _USABLE = "Use Langevin, Bussi or Andersen, or VelocityVerlet with a `kick`."
 _MEMORY = "The calculator remembers earlier steps, as a growing bias does, and a trial cannot restore that."
@@ -184,6 +185,12 @@ class AseEngine(HostedEngine):
         if self._kick and (temperature := _temperature(dynamics)) is not None:
             for each in np.unique(temperature):
                 self._kick.check_temperature(f"{type(dynamics).__name__} thermostat", each)
+
+    def force_near(self, state: Array) -> float:
+        """Give the size of the forces when the atoms are moved a little, since on a perfect lattice they vanish."""
+        self.begin(state, 0)
+        self._atoms.positions += np.random.RandomState(0).uniform(-_MOVE, _MOVE, (len(self._atoms), 3))
+        return float(np.linalg.norm(self._forces()))
 
     def prove(self, start: Array) -> Saved:
         """Check that a restored trajectory, given the same noise, goes on as one that was left alone.

@@ -211,6 +211,10 @@ class ASE(MolecularModel):
         with before_the_run():
             self._start_from_readings([packed(0, start) for start in (first, *others)])
             self._settings["saved"] = self._engine.call("prove", self.start)
+            self._force_near_start: float = self._engine.call("force_near", self.start)
+
+    def start_measures(self) -> list[float]:
+        return [*super().start_measures(), self._force_near_start]
 
     def describe(self) -> dict[str, Any]:
         settings, atoms = self._settings, self._template

@@ -100,6 +100,8 @@ class GROMACS(MolecularModel):
     without_time = "Drive it with an electric field that oscillates, with annealing, or with a pull rate."
     unrepeatable = "GROMACS repeats them on the CPU with -reprod, which farm gives unless `options` asks for a GPU."
 
+    keeps_first_steps = False
+
     def __init__(
         self,
         mdp: str | os.PathLike[str],

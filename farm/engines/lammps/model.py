@@ -216,6 +216,13 @@ class LAMMPS(MolecularModel):
             raise InputError(clock.text)
         return super().with_clock()
 
+    def start_measures(self) -> list[float]:
+        proven = self._settings["proven"]
+        # Where the script's own steps end depends on the rounding.
+        if any(line.split()[:1] in (["run"], ["minimize"]) for line in proven.setup.script):
+            return []
+        return [*super().start_measures(), float(proven.standard.energy)]
+
     def describe(self) -> dict[str, Any]:
         settings, named = self._settings, self._variants[0][1]
         further = {name: digest for name, digest in settings["inputs"].hashes.items() if name not in named}

@@ -382,6 +382,9 @@ class OpenMM(MolecularModel):
                     "its count, so short trials would miss moves. Make `every` a multiple of its frequency."
                 )
 
+    def start_measures(self) -> list[float]:
+        return [*super().start_measures(), float(self._settings["saved"].value)]
+
     def describe(self) -> dict[str, Any]:
         parts = {
             name: re.sub(r' (randomSeed|openmmVersion)="[^"]*"', "", value) if isinstance(value, str) else value
