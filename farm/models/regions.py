@@ -135,7 +135,9 @@ class Features:
         scope = {f"part_{i}": prepared(part.function) for i, part in enumerate(self._parts)}
         values = [part.source(name) for name, part in zip(scope, self._parts, strict=True)]
         body = ["order = 0.0"]
-        if not self.formulas and np.ndim(found := self._parts[0](state)):
+        with np.errstate(all="ignore"):
+            found = None if self.formulas else self._parts[0](state)
+        if np.ndim(found):
             flat = ".ravel()" if np.ndim(found) > 1 else ""
             body.append(f"found = {values[0]}{flat}")
             values = [f"found[{i}]" for i in range(np.size(found))]

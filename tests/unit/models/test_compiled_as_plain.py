@@ -88,7 +88,7 @@ def chain_rate(up, end):
 
 def test_a_product_that_wraps_round_only_near_b_stops_the_run():
     def step(state, rng):
-        n = int(state[0]) * 200_000_000
+        n = int(state[0]) * 300_000_000
         state[0] += 1 if rng.random() < 0.4 else -min(state[0], 1)
         state[1] = n * n // 10**17
         return 1.0

@@ -144,6 +144,7 @@ def test_a_later_driver_goes_on_inside_the_tasks_of_an_earlier_one(damaged, tmp_
     if damaged:
         file.write_bytes(bytes(8) + file.read_bytes()[8:])
     (model := engine()).prepare()
+    monkeypatch.setenv("FARM_SAME_MODEL", "1")  # the check of the model takes steps too
     monkeypatch.setattr(Reseeding, "advance", counting)
     assert_same_bits(farm.run(model, **settings | {"batch": 5}), expected)
     in_trees = int(expected.steps - expected.basin_steps - expected.equilibration * expected.walkers)
