@@ -14,7 +14,9 @@ import numpy as np
 from farm.arrays import Array
 from farm.configurations.arrays import numbers_in, state_bytes
 from farm.errors import Damaged
+from farm.kernels.buffers import SUCCESS
 from farm.kernels.cache_key import processor
+from farm.kernels.score import TrialBounds
 from farm.methods.table import METHODS
 from farm.models.base import Model
 from farm.models.checks import first_steps
@@ -125,10 +127,13 @@ def _trial_differs(model: Model, start: Array, point: dict[str, Array]) -> bool:
     return differs(lambda _: change(point["state"], point["duration"]), repeated, start)
 
 
-def _any_trial_differs(model: Model, starts: Array, ends: dict[str, Array]) -> bool:
-    now = model.trace(starts, ends["key"], ends["steps"], ends["steps"])
+def _any_trial_differs(model: Model, starts: Array, ends: dict[str, Array], bounds: TrialBounds) -> bool:
+    """Whether any of some stored trials now takes other steps, or takes the same steps but stops elsewhere."""
+    keys, steps = ends["key"], ends["steps"]
+    now = model.trace(starts, keys, steps, steps)
     alike = np.isclose(now.time, ends["duration"]) & (state_bytes(now.state) == state_bytes(ends["state"])).all(axis=1)
-    return any(
+    fired = model.fire(starts, np.arange(len(starts)), keys, bounds._replace(max_steps=int(steps.max()) + 1))
+    return bool((alike & ((fired.outcome != SUCCESS) | (fired.steps != steps))).any()) or any(
         _trial_differs(model, starts[row], {name: column[[row]] for name, column in ends.items()})
         for row in np.flatnonzero(~alike)[:_LOOKED_INTO]
     )
@@ -147,13 +152,15 @@ def _changed_behaviour(store: Store, manifest: RunManifest, model: Model, suspic
     if model.opaque or not (repeatable and same_noise and manifest.units) or manifest.design.keep == "tallies":
         return suspicion
     model = model.with_first_kernels() if manifest.design.first_kernels else model
+    design = manifest.group_of(manifest.units[0]).design
     depth, cleared = _ON_SUSPICION if suspicion else _ROUTINE, False
     # Damage is mended later, and a driver may be packing the stages just now.
     with suppress(Damaged, OSError, KeyError):
         for level, starts, ends in _stored_trials(store, manifest, depth, model.seconds_per_step):
-            if _any_trial_differs(model, starts, ends):
+            if _any_trial_differs(model, starts, ends, design.trial_bounds(level - 1)):
                 return suspicion or [f"a stored trial to interface {level} no longer ends as it did"]
-            cleared = True
+            # Only trials that stayed out of A are stored, so they cannot show that A has shrunk.
+            cleared = not any("model's in_a" in phrase for phrase in suspicion)
     return [] if cleared else suspicion
 
 

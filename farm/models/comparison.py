@@ -17,6 +17,10 @@ COMPILING_ADVICE = (
     "The usual cause is arithmetic on whole numbers, which compiled code keeps to 64 bits: make such numbers floats, "
     "as in 10.0**n or float(n). Others are an index out of range, and a numba function that holds outdated values."
 )
+TRUSTING = "FARM_TRUST_COMPILED"
+"""The environment variable by which a user says that a difference from plain Python is harmless."""
+UNORDERED = {"argsort", "argpartition", "partition", "set", "BUILD_SET"}
+"""Names and instructions that leave an order open, so that numba's may differ from Python's and still be right."""
 _TOLERANCE = 1e-4
 """Of the row's largest value. NumPy and numba round differently, most of all with float32."""
 _NUDGE = 1e-7
@@ -25,8 +29,20 @@ _REPEATS = 4  # of a difference, to tell it from random numbers that come from o
 
 
 def widened(state: Array) -> Array:
-    """Copy a state. If it is of small whole numbers, the copy has 64 bits, in which their sums do not wrap round."""
-    return state.astype(np.int64) if state.dtype.kind in "iu" and state.dtype.itemsize < 8 else state.copy()
+    """Copy a state. Booleans and small whole numbers get 64 bits, in which they add up as Python's own do."""
+    return state.astype(np.int64) if state.dtype.kind in "biu" and state.dtype.itemsize < 8 else state.copy()
+
+
+def overflows(observer: Callable[[Array], object], state: Array) -> bool:
+    """Whether NumPy reports an overflow when the observer is called on a copy of the state."""
+    try:
+        with np.errstate(all="ignore", over="raise"):
+            observer(state.copy())
+    except FloatingPointError:
+        return True
+    except (ValueError, TypeError):
+        pass  # as when it does not suit a widened state
+    return False
 
 
 def _nudged(state: Array, direction: int) -> Array:

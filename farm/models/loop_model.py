@@ -1,6 +1,7 @@
 """The model interface on top of loops that fill arrays: this allocates those, and reports what broke."""
 
 import math
+import os
 import time
 from abc import abstractmethod
 from typing import Any
@@ -16,7 +17,7 @@ from farm.kernels.buffers import BROKEN, BrokenWalker, Crossings, Frames, Trials
 from farm.kernels.jit import recompile_helpers
 from farm.kernels.score import ScoreParameters, TrialBounds, WalkerBounds
 from farm.models.base import Model
-from farm.models.comparison import COMPILING_ADVICE, differs
+from farm.models.comparison import COMPILING_ADVICE, TRUSTING, differs
 from farm.models.question import NO_EDGES
 from farm.usercode.inspection import place_of
 
@@ -107,7 +108,7 @@ class LoopModel(Model):
         if (broken := self._fire(self._rows(states), parents, keys, bounds, trials)) >= 0:
             trials.outcome[:] = 0
             trials.outcome[broken] = BROKEN
-        elif self._has_compiled_python:
+        elif self._has_compiled_python and not os.environ.get(TRUSTING):
             self._compare_in_passing(states[parents[0]], int(keys[0]), bounds.target, time.perf_counter() - began)
         return trials
 
@@ -115,6 +116,10 @@ class LoopModel(Model):
     def _has_compiled_python(self) -> bool:
         """Whether any function that the user wrote is run in another way than Python would run it."""
         return False
+
+    @property
+    def _comparing_advice(self) -> str:
+        return COMPILING_ADVICE
 
     def _step_differs(self, state: Array, t: float, key: int) -> str | None:
         """Name the functions of the dynamics, if a step from this plain state is not that of plain Python."""
@@ -161,8 +166,10 @@ class LoopModel(Model):
 
     def disagreement_near_start(self) -> str | None:
         """Compare the compiled functions with plain Python along the first few steps, and say what differs."""
+        if not self._has_compiled_python or os.environ.get(TRUSTING):
+            return None
         state, end = self.start, time.perf_counter() + _START_SECONDS
-        for key in streams.key(0, streams.Use.CHECK, np.arange(_START_STATES if self._has_compiled_python else 0)):
+        for key in streams.key(0, streams.Use.CHECK, np.arange(_START_STATES)):
             reason = self._disagreement(state, int(key))
             if reason and recompile_helpers():
                 reason = self._disagreement(state, int(key))
@@ -182,7 +189,10 @@ class LoopModel(Model):
         if self._comparing_seconds > 0 or (new_stage and not _QUICK_COMPARISON < self._quickest_comparison < math.inf):
             began = time.thread_time()
             if reason := self._disagreement(state, key):
-                raise RunError(f"On the way to B, {reason}. {COMPILING_ADVICE} Then start afresh.")
+                raise RunError(
+                    f"On the way to B, {reason}. {self._comparing_advice} Then start afresh. If the difference is "
+                    f"harmless, set {TRUSTING}=1 and resume."
+                )
             spent = time.thread_time() - began
             self._comparing_seconds -= spent
             self._quickest_comparison = min(self._quickest_comparison, spent)

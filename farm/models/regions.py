@@ -136,7 +136,7 @@ class Features:
         values = [part.source(name) for name, part in zip(scope, self._parts, strict=True)]
         body = ["order = 0.0"]
         with np.errstate(all="ignore"):
-            found = None if self.formulas else self._parts[0](state)
+            found: Any = None if self.formulas else self._parts[0](state)
         if np.ndim(found):
             flat = ".ravel()" if np.ndim(found) > 1 else ""
             body.append(f"found = {values[0]}{flat}")

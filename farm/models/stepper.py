@@ -7,6 +7,7 @@ import math
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial
 from itertools import pairwise
 from typing import Any, cast
 
@@ -25,7 +26,7 @@ from farm.kernels.score import TrialBounds, WalkerBounds
 from farm.kernels.serial_loops import Loops
 from farm.models.base import Model, fingerprint
 from farm.models.checks import is_slow
-from farm.models.comparison import differs, widened
+from farm.models.comparison import UNORDERED, differs, overflows, widened
 from farm.models.engine import Pause
 from farm.models.fit import Fit
 from farm.models.question import Question
@@ -35,7 +36,7 @@ from farm.models.serial import SerialModel
 from farm.models.workspace import Workspace, WorkspaceEngine, compile_features, compile_loops, seed
 from farm.notices import Notice, notice
 from farm.usercode.fingerprint import GENERATORS, classes_in
-from farm.usercode.inspection import as_cause, place_of, raised_in, takes_time
+from farm.usercode.inspection import as_cause, place_of, raised_in, takes_time, words_in
 
 Step = Callable[..., float]
 
@@ -295,7 +296,7 @@ class Stepper(SerialModel):
             model._why_plain = reason
             notes = model.prepare()
         if not model._compiled and (reason := model.disagreement_near_start()):
-            raise InputError(f"At the start, {reason}.")
+            raise InputError(f"At the start, {reason}. {model._comparing_advice}")
         return model, notes
 
     @functools.cached_property
@@ -316,24 +317,41 @@ class Stepper(SerialModel):
     def _has_compiled_python(self) -> bool:
         """Plain Python counts too if the state is of small whole numbers, whose sums NumPy wraps round."""
         dtype = self.plain(self.start).dtype
-        return bool(self._compiled) or widened(np.zeros(0, dtype)).dtype != dtype
+        return bool(self._compiled) or (dtype.kind in "iu" and dtype.itemsize < 8)
+
+    @property
+    def _comparing_advice(self) -> str:
+        return super()._comparing_advice if self._compiled else "Take int() of each number that it reads, or use int64."
 
     def _disagreement(self, state: Array, key: int) -> str | None:
         if self._compiled:
             return super()._disagreement(state, key)
         plain, t = np.array(self.plain(state)), float(self._times(state[None])[0])
-        parts: tuple[Any, ...] = self.question.order, self.question.features
-        for part in filter(None, parts):
+        culprit = self._wrapping_function(plain, t, key)
+        return culprit and f"a sum or product in {culprit} wraps round, since the state is of {plain.dtype}"
 
-            def value(state: Array, part: Any = part) -> Array:
-                return np.ravel(part(self._view(state), t))
+    def _wrapping_function(self, state: Array, t: float, key: int) -> str | None:
+        """Name a function whose plain Python overflows at this plain state of small whole numbers."""
 
-            if differs(value, lambda state, value=value: value(widened(state)), plain):  # type: ignore[misc]
-                return (
-                    f"a sum or product in {getattr(part, 'role', 'features')}{place_of(part.given)} wraps round, since "
-                    f"the state is of {plain.dtype}. Take int() of each number that it reads, or use int64"
-                )
-        return None
+        def value(part: Any, state: Array) -> Array:
+            return np.ravel(part(self._view(state), t))
+
+        def widely(part: Any, state: Array) -> Array:
+            return value(part, widened(state))
+
+        for part in (self.question.order, self.question.features):
+            if part and differs(partial(value, part), partial(widely, part), state):
+                return f"{getattr(part, 'role', 'features')}{place_of(part.given)}"
+        # A step may depend on the state's type in other ways, so only an overflow that NumPy reports counts.
+        step = partial(self._plain_step, t=t, key=key)
+        return self._culprit_of_step() if overflows(step, state) and not overflows(step, widened(state)) else None
+
+    def _plain_step(self, state: Array, t: float, key: int) -> tuple[Array, float]:
+        """Take one step from a plain state in plain Python, and return the new state and the time that passed."""
+        workspace = Workspace.new(state, self._memo)
+        seed(workspace.words, np.uint64(key))
+        passed = self._step(*(workspace.state, workspace.rng, t, workspace.memo)[: self._step_arguments])
+        return workspace.state, float(passed)
 
     def _step_differs(self, state: Array, t: float, key: int) -> str | None:
         def change(before: Array, after: Array, passed: float) -> Array:
@@ -341,18 +359,18 @@ class Stepper(SerialModel):
             return np.append(numbers[1] - numbers[0], 0.0 if math.isclose(passed, expected[0], rel_tol=1e-6) else 1e300)
 
         def plain(before: Array) -> Array:
-            workspace = Workspace.new(before, self._memo)
-            seed(workspace.words, np.uint64(key))
-            passed = self._step(*(workspace.state, workspace.rng, t, workspace.memo)[: self._step_arguments])
-            expected[:] = expected or [float(passed)]
-            return change(before, workspace.state, passed)
+            after, passed = self._plain_step(before, t, key)
+            expected[:] = expected or [passed]
+            return change(before, after, passed)
 
         def compiled(before: Array) -> Array:
             frames = self.trace(self._at_time(before, t), np.array([key], np.uint64), np.ones(1), np.ones(1))
             return change(before, self.plain(frames.state)[0], float(frames.time[0]))
 
         expected: list[float] = []  # the time that the first plain step took, which is compared on its own scale
-        return self._culprit_of_step() if self.repeatable and differs(compiled, plain, state) else None
+        if self.repeatable and differs(compiled, plain, state) and not UNORDERED & words_in(self._step):
+            return self._culprit_of_step()
+        return None
 
     def _culprit_of_step(self) -> str:
         return f"step{place_of(self._step)}"

@@ -130,6 +130,7 @@ class VectorModel(LoopModel):
 
     def _compile(self) -> MachineCode:
         """Write and compile the kernel that steps all lanes once, and then scores them."""
+        step_lines = self._step_source()  # first, since it lays out what the functions read
         functions, question = self._functions(), self.question
         names = {name: jitted(value, stand_ins=self._stand_ins) for name, value in functions.items()}
         order = [self._time_source(), "order = 0.0", *self._order_source()]
@@ -151,7 +152,7 @@ class VectorModel(LoopModel):
             f"sign, edge = memory[{lanes.SIGN}], memory[{lanes.EDGE}]",
             f"deadline, speed = memory[{lanes.DEADLINE}], memory[{lanes.SPEED}]",
             f"if memory[{lanes.MOVE}] != 0.0:",
-            *(f"    {line}" for line in self._step_source()),
+            *(f"    {line}" for line in step_lines),
             *score_lines,
             "return 1",
         ]

@@ -73,6 +73,18 @@ def captured(function: Any) -> dict[str, Any]:
     return values
 
 
+def words_in(function: Any, seen: set[Any] | None = None) -> set[str]:
+    """Collect the names and the instructions in a user's function, and in those of the user's that it calls."""
+    function, seen = getattr(function, "py_func", getattr(function, "__func__", function)), seen or set()
+    if not isinstance(function, FunctionType) or function in seen or not is_users(function):
+        return set()
+    seen.add(function)
+    names = names_in(function.__code__)
+    words = {*names, *(instruction.opname for instruction in dis.get_instructions(function))}
+    read = [*map(function.__globals__.get, names), *captured(function).values()]
+    return words.union(*(words_in(each, seen) for each in read if callable(each)))
+
+
 def short_hash(data: str | bytes) -> str:
     return hashlib.sha256(data.encode() if isinstance(data, str) else data).hexdigest()[:16]
 

@@ -172,8 +172,7 @@ class TabledStep:
         numbers = constants + len(self._factors)
         whole = numbers + len(self._numbers)
         self._at = MemoryMap(**self._layout, work=rows, factors=constants, numbers=numbers, whole=whole)
-        # Kernels are told apart by their source, so it must show all that is compiled into `step`.
-        return [f"# {self._at} {list(self._shapes)} {bool(self._needed['propose'])}", "step(memory)"]
+        return ["step(memory)"]
 
     def functions(self) -> dict[str, Any]:
         """Generate the code of the shapes, and return the `step` that the source calls. Call `source` first."""

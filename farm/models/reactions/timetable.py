@@ -32,6 +32,8 @@ _PHASES = (np.arange(48) + 0.414) / 48
 """Where in a period propensities are compared. None is a round time, at which one might jump."""
 _TOLERANCE = 0.01
 """The share of its peak by which a propensity may differ. It allows for a period that is given to four digits."""
+_COURSE = 120
+"""The periods for which a timetable is followed to see whether it ends. Each takes a few milliseconds."""
 _MOST_PERIODS = 1e6
 """An event that is further off than this is taken to be switched off."""
 
@@ -116,10 +118,8 @@ class Timetable:
     def values(self, times: Array, period: float) -> Array:
         """Compute the (time, column) array of the timetabled coordinates, for times in the first period."""
         if period not in self._first_periods:
-            events = [_setting_only(event, self._names) for event in self._network.events]
-            network = dataclasses.replace(self._network, events=[event for event in events if event.assignments])
             try:
-                self._first_periods[period] = _history(network, self._starts[0], 0.0, period, {})
+                self._first_periods[period] = _history(self._alone, self._starts[0], 0.0, period, {})
             except ValueError as problem:
                 raise InputError(
                     f"In the first period, {problem}. Write what follows the clock as a rule of the time."
@@ -142,6 +142,22 @@ class Timetable:
                 # Events that fail at counts which may never occur are for the run itself to report.
                 with contextlib.suppress(ValueError):
                     yield from self._compare(still, start, counts, period)
+        yield from self._endings(period)
+
+    def _endings(self, period: float) -> Iterator[str]:
+        """Yield a phrase for each event of the timetable that fires again and again, and then no more."""
+        with contextlib.suppress(ValueError):
+            moments = _history(self._alone, self._starts[0], 0.0, _COURSE * period, {}) if self._names else []
+            for event in self._alone.events:
+                times = [moment.time for moment in moments if event.name in moment.fired]
+                if len(times) > 1 and _BEGINNINGS[0] * period < times[-1] < (_COURSE - _FOLLOWED) * period:
+                    yield f"the event {event.name} fires for the last time at t = {times[-1]:g}"
+
+    @functools.cached_property
+    def _alone(self) -> Network:
+        """The network with only the events that set timetabled coordinates, and only those assignments."""
+        events = [_setting_only(event, self._names) for event in self._network.events]
+        return dataclasses.replace(self._network, events=[event for event in events if event.assignments])
 
     def _compare(self, still: Network, start: Counts, counts: Counts, period: float) -> Iterator[str]:
         """Yield the faults of one start, while the reacting counts are held at its own or at `counts`."""

@@ -134,6 +134,33 @@ def test_a_sum_that_wraps_round_in_plain_python_is_refused():
         prepared(farm.Stepper(step, start=np.ones((45, 45), np.int8), order=_count))
 
 
+def test_a_product_that_wraps_round_in_a_plain_step_is_refused():
+    def step(state, rng):
+        death = state[0] * (state[0] - 1) / 150
+        state[0] += 1 if rng.random() < 150 / (150 + abs(death)) else -1
+        return 1.0 + 0 * len(sys.path)
+
+    with pytest.raises(InputError, match=r"step \(.*wraps round, since the state is of int16"):
+        prepared(farm.Stepper(step, start=np.array([190], np.int16), order=lambda s: s[0]))
+
+
+def _lattice_gas(sites, rng):
+    for i in range(16):
+        sites[i] = rng.random() < 0.1 + 0.4 * (sites[i - 1] + sites[(i + 1) % 16])
+    return 1.0
+
+
+def _selection(genes, rng):
+    genes[np.argsort(genes)[0]] = rng.random() < 0.5
+    return 1.0
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("step", "start"), [(_lattice_gas, np.ones(16, bool)), (_selection, np.arange(40) % 2)])
+def test_sums_of_booleans_and_ties_in_a_sort_are_not_taken_for_differences(step, start):
+    assert not prepared(farm.Stepper(step, start=start, order=lambda s: s.sum()))[1]
+
+
 def test_a_function_of_the_users_module_is_compiled(tmp_path, monkeypatch):
     (tmp_path / "my_forces.py").write_text("HEIGHT = 2\ndef pull(x):\n    return HEIGHT**-1 * (x - x**3)\n")
     monkeypatch.syspath_prepend(tmp_path)

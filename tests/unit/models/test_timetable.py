@@ -127,6 +127,7 @@ def test_events_that_allow_a_period(law, events, read):
             [event("e", "time >= due", FLIP | {"due": "due + 6"}), event("stop", "X > 999", {"k": "0"})],
             "'birth' keeps a wrong propensity",
         ),
+        ("k", [event("e", "time >= due && due < 300", FLIP)], "e fires for the last time at t = 288"),
         ("k", [event("e", "time - time > 0", {"k": "10"})], "a trigger cannot be bounded"),
     ],
 )

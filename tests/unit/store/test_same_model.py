@@ -119,6 +119,17 @@ def test_a_change_that_acts_only_near_b_is_found_by_a_stored_trial(method, monke
     assert_same_bits(farm.run(walk("environment", 0.31, above=6), **settings), first)
 
 
+@pytest.mark.parametrize("top", [4, 6])
+def test_a_changed_b_is_refused_although_the_steps_are_the_same(top):
+    def model(top):
+        edge, chain = interpolate.CubicSpline(GRID, top + 0 * GRID), walk("slots", 0.4)
+        return farm.Stepper(chain._step, start={"n": 0}, order=lambda s: s["n"], in_b=lambda s: s["n"] >= edge(0))
+
+    farm.run(model(5), **CHAIN, learn=False, out="run")
+    with pytest.raises(InputError, match=r"contents of the model's in_b\.edge changed"):
+        farm.run(model(top), **CHAIN, learn=False, out="run")
+
+
 AWKWARD_MODEL = """\
 import farm, logging, numpy as np, pandas as pd, scipy.stats
 
