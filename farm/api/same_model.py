@@ -151,6 +151,9 @@ def _changed_behaviour(store: Store, manifest: RunManifest, model: Model, suspic
     same_noise = all(manifest.versions[name] == versions()[name] for name in ("numba", "numpy"))
     if model.opaque or not (repeatable and same_noise and manifest.units) or manifest.design.keep == "tallies":
         return suspicion
+    if manifest.verdict and manifest.verdict.fit and not model.question.fit:
+        model = model.with_learned(manifest.verdict.fit)
+        model.prepare()
     model = model.with_first_kernels() if manifest.design.first_kernels else model
     design = manifest.group_of(manifest.units[0]).design
     depth, cleared = _ON_SUSPICION if suspicion else _ROUTINE, False

@@ -115,6 +115,7 @@ def test_a_replay_that_goes_astray_is_reported(tmp_path, monkeypatch):
     farm.run(model, out=tmp_path / "run", **WALK)
     assert_whole(farm.paths(tmp_path / "run", model=model, trajectories=True), walker_step)
     monkeypatch.setenv("FARM_TEST_SHIFT", "0.05")
+    monkeypatch.setenv("FARM_SAME_MODEL", "1")
     with pytest.raises(farm.RunError, match=r"Replay mismatch: \d+ of \d+ pieces"):
         farm.paths(tmp_path / "run", model=model, trajectories=True, out=tmp_path / "a.csv")
     assert not (tmp_path / "a.csv").exists()
