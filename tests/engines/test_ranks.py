@@ -25,9 +25,10 @@ NPT = "fix move all npt temp 1 1 0.5 tri 1 1 2\n"
 def test_two_ranks_go_where_one_goes_and_repeat_their_bits():
     one, two = (fluid(NPT, kick=KICK, ranks=ranks) for ranks in (1, 2))
     # LAMMPS numbers new atoms rank by rank, so the two scripts end in different states.
-    start = two._layout.unpacked(trajectory(two, 3).state[-1])
+    start = two._layout.unpacked(saved := trajectory(two, 3).state[-1])
     ends = [
-        model._view(trajectory(model, 3, 2, model._layout.packed(start, 0.0, [])).state[-1]) for model in (one, two)
+        model._view(trajectory(model, 3, 2, model._layout.packed(start, saved[0], [])).state[-1])
+        for model in (one, two)
     ]
     for first, second in zip(*ends, strict=True):
         np.testing.assert_allclose(first, second, atol=1e-9)
