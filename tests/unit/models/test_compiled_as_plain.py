@@ -7,6 +7,7 @@ import numba
 import numpy as np
 import pytest
 from helpers import assert_same_bits
+from marks import exhaustive
 from reference import assert_matches
 
 import farm
@@ -31,6 +32,7 @@ def well(drift):
     return farm.SDE(drift, noise=0.36, dt=0.02, start=-1, order="x")
 
 
+@pytest.mark.long
 def test_a_negative_power_of_a_whole_number_gives_the_exact_rate():
     exponent = -1
     x = np.linspace(-3, 0.8, 40001)
@@ -69,6 +71,7 @@ def _wrapping_step(state, rng):
     return 1.0
 
 
+@pytest.mark.long
 def test_a_product_that_wraps_round_at_the_start_runs_as_plain_python():
     model = farm.Stepper(_wrapping_step, start=np.array([0]), order=lambda s: s[0])
     result = farm.run(model, **CHAIN)
@@ -86,6 +89,7 @@ def chain_rate(up, end):
     return 1 / total
 
 
+@pytest.mark.long
 def test_a_product_that_wraps_round_only_near_b_stops_the_run():
     def step(state, rng):
         n = int(state[0]) * 300_000_000
@@ -98,6 +102,7 @@ def test_a_product_that_wraps_round_only_near_b_stops_the_run():
         farm.run(model, **CHAIN | {"interfaces": list(range(1, 21)), "trials": 4})
 
 
+@pytest.mark.long
 def test_an_index_out_of_range_is_not_read_in_silence():
     table = np.linspace(0, 1e-3, 10)
     with pytest.raises((InputError, RunError), match=r"(?i)index"):
@@ -174,6 +179,7 @@ def test_a_function_of_the_users_module_is_compiled(tmp_path, monkeypatch):
         assert after_one_step(model)[0] == pytest.approx(2 - 0.6 / height)
 
 
+@pytest.mark.long
 def test_a_helper_that_numba_compiled_earlier_reads_todays_values():
     scope = types.ModuleType("notebook")
     exec("def pull(x):\n    return -K * x", vars(scope))
@@ -194,6 +200,7 @@ def _from_table(force):
     return well(lambda s: (force[min(max(int((s[0] + 3) * 100 + 0.5), 0), 600)],))
 
 
+@pytest.mark.long
 def test_a_table_that_was_changed_and_loaded_again_gives_its_first_rate():
     force = _column()
     first = farm.run(_from_table(force), **WELL)
@@ -202,6 +209,7 @@ def test_a_table_that_was_changed_and_loaded_again_gives_its_first_rate():
     assert_same_bits(farm.run(_from_table(_column()), **WELL), first)
 
 
+@pytest.mark.long
 def test_the_points_of_a_study_keep_a_table_that_its_factory_overwrites():
     force = _column()
 
@@ -213,6 +221,7 @@ def test_the_points_of_a_study_keep_a_table_that_its_factory_overwrites():
     assert low > 5 * high
 
 
+@pytest.mark.long
 def test_the_points_of_a_study_keep_a_parameter_that_they_share():
     shared, ups = {}, [0.25, 0.4]
 
@@ -279,7 +288,7 @@ DRAWS = (
 )  # fmt: skip
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_no_kind_of_random_number_is_taken_for_a_difference():
     lines = "".join(f"    state[{i}] = rng.{draw}\n" for i, draw in enumerate(DRAWS))
     scope = {}
@@ -319,7 +328,7 @@ def _random_functions(seed, header, leaves, body):
     return constants[header.partition("(")[0]], np.array(values)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [0, 1, *map(exhaustive, range(2, 4))])
 def test_random_drifts_are_those_of_python(seed):
     def body(texts):
         return f"    return 0.0, 0.0, {', '.join(f'1.0 * {text}' for text in texts)}"
@@ -332,7 +341,7 @@ def test_random_drifts_are_those_of_python(seed):
     np.testing.assert_allclose(after_one_step(model)[2:], values, rtol=1e-9)
 
 
-@pytest.mark.parametrize("seed", range(4, 8))
+@pytest.mark.parametrize("seed", [4, 5, *map(exhaustive, range(6, 8))])
 def test_random_steps_are_those_of_python(seed):
     def body(texts):
         lines = "".join(f"    state[{i + 1}] = {text}\n" for i, text in enumerate(texts))

@@ -142,7 +142,7 @@ def test_each_kind_of_run_is_described_as_what_it_was(archives, name, heading, s
     assert not re.search(unsaid, paragraph(page))
     cited = {int(each) for group in re.findall(r"\[([\d, ]+)\]", paragraph(page)) for each in group.split(",")}
     assert cited == set(range(1, page.count("@article") + 1))
-    assert ("An earlier version began" in page) == name.startswith("1/")
+    assert "a new one will agree with it only within the errors" in page
     assert 'id="methods"' not in farm.report(archives / f"{name}_unfinished.zarr", archives / "a.html").read_text()
 
 

@@ -6,7 +6,7 @@ from helpers import assert_same_bits
 from marks import exhaustive
 
 import farm
-from farm.models import checks, replay_log, stepper
+from farm.models import checks, replay_log
 from farm.models.engine import Reseeding
 from farm.sampling import stages
 from farm.store import checkpoints
@@ -105,8 +105,7 @@ def short_lives(monkeypatch):
 )
 def test_the_bits_are_the_same_wherever_tasks_are_cut(make, more, short_lives, tmp_path, monkeypatch):
     expected = farm.run(make(), out=tmp_path / "whole", **SETTINGS | more)
-    for module in (checks, stepper):
-        monkeypatch.setattr(module, "SLOW_STEP", 0)
+    monkeypatch.setattr(checks, "_SLOW_STEP", 0)
     cut = short_lives(every=5 if isinstance(make(), farm.EngineModel) else 25)
     assert_same_bits(farm.run(make(), out=tmp_path / "cut", **SETTINGS | more), expected)
     kinds = {name.split("_")[0] for name in cut}

@@ -110,6 +110,7 @@ def test_a_changed_parameter_is_refused_and_an_unchanged_one_resumes(holder):
 
 
 @pytest.mark.parametrize("method", ["ffs", "bg", "rb"])
+@pytest.mark.long
 def test_a_change_that_acts_only_near_b_is_found_by_a_stored_trial(method, monkeypatch):
     settings = CHAIN | {"interfaces": [1, 3, 5, 7, 9, 10], "points": 100, "trials": 6, "method": method, "out": "run"}
     first = farm.run(walk("environment", 0.3, above=6), **settings)
@@ -153,6 +154,7 @@ def model(unused=1):
 """
 
 
+@pytest.mark.long
 def test_an_unchanged_model_resumes_in_another_process_but_not_with_another_table(tmp_path):
     (tmp_path / "walk.py").write_text(AWKWARD_MODEL)
     workflow = write_workflow(tmp_path, "walk.py:model", interfaces=[1, 2, 3], points=40)
@@ -163,6 +165,7 @@ def test_an_unchanged_model_resumes_in_another_process_but_not_with_another_tabl
 
 
 @pytest.mark.parametrize("blocks", [1, 3])
+@pytest.mark.long
 def test_blocks_that_another_run_left_in_the_folder_are_redone(blocks):
     """As after `rsync` without --delete. If the copied run has all three blocks, its last unit is lost on the way."""
     for count in (1, 3):
