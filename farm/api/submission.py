@@ -107,10 +107,12 @@ class Submission:
         submitted = JobFiles(self.store).submitted(self.record)["models"] if self.record else []
         for before, now in zip(submitted, asked.runs, strict=False):
             if changes := changes_since(before, now.model, now.fingerprint):
-                raise InputError(
-                    f"The model is not the one that was submitted: {'; '.join(changes[:6])}. Undo that or keep it, and "
-                    "run `farm submit` again."
-                )
+                # Under a claim, the refusal is recorded for `farm status`.
+                with JobFiles(self.store).holding():
+                    raise InputError(
+                        f"The model is not the one that was submitted: {'; '.join(changes[:6])}. Run `farm submit` "
+                        "again, with the model as you want it."
+                    )
         return asked
 
     def _checked(self) -> "Runnable":
