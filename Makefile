@@ -34,7 +34,7 @@ test-engines: $(VENV)-engines/.installed
 
 test-oldest: $(VENV)-oldest/.installed-oldest
 	$(VENV)-oldest/bin/python -m pytest -n 2 --dist worksteal \
-		-m "$(OLDEST) and not long and not slurm and not exhaustive and not engines" $(TESTS)
+		-m "$(OLDEST) and not (long or slurm or exhaustive or engines or newest)" $(TESTS)
 
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .

@@ -188,6 +188,7 @@ def test_settings_that_the_xml_loses_are_kept():
     assert digest(free) != digest(held)
 
 
+@pytest.mark.newest
 @pytest.mark.skipif(not hasattr(openmm, "PythonForce"), reason="needs OpenMM 8.5")
 def test_a_python_force_travels_with_its_code_and_one_with_a_memory_fails_the_proof(tmp_path):
     def build(factor):

@@ -22,6 +22,9 @@ from farm.store.store import Store
 CRAY = 524
 
 
+pytestmark = pytest.mark.oldest
+
+
 @pytest.fixture
 def store(tmp_path, monkeypatch, request):
     number = getattr(request, "param", errno.ENOLCK)
