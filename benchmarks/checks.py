@@ -1,26 +1,91 @@
-"""The share of a run's processor time that goes into comparing compiled code with plain Python, and first steps."""
+"""The share of a run's time that goes into checking the model by what it does.
 
+The checks are the comparison of compiled code with plain Python, the first steps that a store records, the audits of
+restored states, and the stored trials that a resumed run repeats. Each run is done in two halves, to include those.
+"""
+
+import os
+import pkgutil
 import tempfile
 import time
+from pathlib import Path
 
 import numpy as np
+from engines import LIQUID, TEMPLATES
 from measure import MAIER_STEIN
 
 import farm
-from farm.api import request
-from farm.models.loop_model import LoopModel
+from farm.config.files import read_workflow
+from farm.config.models import load_model
 
-spent = []
+IN_THE_DRIVER = [
+    "farm.models.loop_model:LoopModel._disagreement",
+    "farm.api.request:behaviour_of",
+    "farm.api.request:hidden_changes",
+]
+IN_THE_ENGINE = ["farm.engines.audit:Audit.check", "farm.engines.lammps.checking:Checker.restore"]
+RESTORING = "farm.engines.lammps.checking:Checker._check_start", "farm.engines.lammps.simulation:Simulation.restore"
+"""`Checker.restore` also does the restore itself. That is no check, unless it is that of the start."""
+LOG = "FARM_CHECKS_LOG"
+running = []
 
 
-def timed(function):
-    def with_timer(*arguments):
+def time_calls(name, sign=1):
+    """Replace the function of this name with one that adds its seconds, times `sign`, to the log."""
+    owner, _, attribute = name.replace(":", ".").rpartition(".")
+    owner = pkgutil.resolve_name(owner)
+    function = getattr(owner, attribute)
+
+    def timed(*arguments, **keywords):
+        counts = running == IN_THE_ENGINE[1:] if sign < 0 else not running
+        running.append(name)
         began = time.thread_time()
-        value = function(*arguments)
-        spent.append(time.thread_time() - began)
-        return value
+        try:
+            return function(*arguments, **keywords)
+        finally:
+            running.pop()
+            if counts:
+                log.append(sign * (time.thread_time() - began))
 
-    return with_timer
+    setattr(owner, attribute, timed)
+
+
+class Log:
+    """Seconds that are added up in a file, since engines have processes of their own."""
+
+    file = None
+
+    def append(self, seconds):
+        self.file = self.file or os.open(os.environ[LOG], os.O_WRONLY | os.O_APPEND)
+        os.write(self.file, f"{seconds}\n".encode())
+
+
+log = Log()
+
+
+def timed_engine(engine_class, **settings):
+    """Make an engine, in its own process, whose checks are timed."""
+    for name in (*IN_THE_ENGINE, RESTORING[0]):
+        time_calls(name)
+    time_calls(RESTORING[1], -1)
+    return pkgutil.resolve_name(engine_class)(**settings)
+
+
+def share(name, model, **sampling):
+    """Print the share in a run of two blocks, of which the second is added by resuming."""
+    if model.opaque:
+        model.ready(False)
+        model._settings = model._settings | {"engine_class": model._engine_class}
+        model._engine_class = "checks:timed_engine"
+    else:
+        farm.run(model, **sampling | {"points": 100}, seed=1, workers=1)  # compiles
+    Path(os.environ[LOG]).write_text("0\n")
+    began = time.perf_counter()
+    with tempfile.TemporaryDirectory() as out:
+        for blocks in (1, 2):
+            farm.run(model, **sampling, blocks=blocks, seed=1, workers=1, out=out)
+    seconds = time.perf_counter() - began
+    print(f"{name}: {np.loadtxt(os.environ[LOG]).sum() / seconds:.2%} of {seconds:.0f} s", flush=True)
 
 
 def drift(state):
@@ -33,18 +98,24 @@ def step(state, rng):
     return 0.01
 
 
-def share(name, model, points):
-    """Print the share in a second run, since the first compiles."""
-    for count in (100, points):
-        spent.clear()
-        began = time.process_time()
-        with tempfile.TemporaryDirectory() as out:
-            farm.run(model, interfaces=MAIER_STEIN, points=count, trials=5, seed=1, workers=1, out=out)
-    seconds = time.process_time() - began
-    print(f"{name}: {sum(spent) / seconds:.2%} of {seconds:.1f} s")
+def main():
+    for name in IN_THE_DRIVER:
+        time_calls(name)
+    well = {"interfaces": MAIER_STEIN, "trials": 5}
+    model = farm.SDE(drift, noise=0.1**0.5, dt=0.02, start=(-1, 0), order=lambda state: state[0])
+    share("SDE", model, points=400_000, **well)
+    share("Stepper", farm.Stepper(step, start=np.array([-1.0]), order=lambda state: state[0]), points=100_000, **well)
+    for kind in ("openmm", "ase", "program", "lammps"):
+        tables = read_workflow(TEMPLATES / kind / "workflow.toml").tables
+        share(f"The {kind} starter", load_model(tables["model"], TEMPLATES / kind), **tables["sampling"])
+    # λ is one atom's velocity, which forgets at once. So trials are as short as they get, which is the worst case.
+    script = LIQUID.replace("0 10", "0 5").replace("step%1100/100+1e-3*temp", "abs(vx[1])")
+    liquid = farm.LAMMPS(script, order="order", every=10, kick={"temperature": 1, "every": 10, "keep": 0.9})
+    first = liquid.order(liquid.start[None])[0] + 0.01
+    share("LAMMPS, 500 atoms", liquid, interfaces=[first, first + 0.2, first + 0.4], points=60, equilibration=20)
 
 
 if __name__ == "__main__":
-    LoopModel._disagreement, request.behaviour_of = timed(LoopModel._disagreement), timed(request.behaviour_of)
-    share("SDE", farm.SDE(drift, noise=0.1**0.5, dt=0.02, start=(-1, 0), order=lambda state: state[0]), 300_000)
-    share("Stepper", farm.Stepper(step, start=np.array([-1.0]), order=lambda state: state[0]), 100_000)
+    with tempfile.NamedTemporaryFile() as file:
+        os.environ[LOG] = file.name
+        main()

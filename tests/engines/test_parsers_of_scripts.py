@@ -7,6 +7,7 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from lammps_scripts import BATH, DIMERS
+from mutation import seeded
 
 import farm
 from farm.engines.lammps import script, timing
@@ -14,10 +15,8 @@ from farm.engines.lammps.history import History
 from farm.hosting.inputs import Inputs
 from farm.order.plumed_bridge import reading
 
-pytestmark = pytest.mark.timeout(120)
-repeatable = settings(
-    derandomize=True, database=None, deadline=None, max_examples=100, suppress_health_check=list(HealthCheck)
-)
+pytestmark = pytest.mark.timeout(0.6 * seeded.max_examples)
+repeatable = settings(seeded, max_examples=seeded.max_examples // 2, suppress_health_check=list(HealthCheck))
 
 LAMMPS = f'''{DIMERS}{BATH}include other
 variable T getenv T
