@@ -6,6 +6,7 @@ restored states, and the stored trials that a resumed run repeats. Each run is d
 
 import os
 import pkgutil
+import shutil
 import tempfile
 import time
 from pathlib import Path
@@ -106,8 +107,10 @@ def main():
     share("SDE", model, points=400_000, **well)
     share("Stepper", farm.Stepper(step, start=np.array([-1.0]), order=lambda state: state[0]), points=100_000, **well)
     for kind in ("openmm", "ase", "program", "lammps"):
-        tables = read_workflow(TEMPLATES / kind / "workflow.toml").tables
-        share(f"The {kind} starter", load_model(tables["model"], TEMPLATES / kind), **tables["sampling"])
+        with tempfile.TemporaryDirectory() as folder:
+            shutil.copytree(TEMPLATES / kind, folder, dirs_exist_ok=True)
+            tables = read_workflow(Path(folder, "workflow.toml")).tables
+            share(f"The {kind} starter", load_model(tables["model"], Path(folder)), **tables["sampling"])
     # λ is one atom's velocity, which forgets at once. So trials are as short as they get, which is the worst case.
     script = LIQUID.replace("0 10", "0 5").replace("step%1100/100+1e-3*temp", "abs(vx[1])")
     liquid = farm.LAMMPS(script, order="order", every=10, kick={"temperature": 1, "every": 10, "keep": 0.9})
