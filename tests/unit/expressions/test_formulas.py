@@ -192,7 +192,7 @@ FORMULAS = st.integers(0, 10**6).map(lambda seed: random_formula(random.Random(s
 JUMBLES = st.lists(st.sampled_from(PIECES) | st.characters(), max_size=10).map("".join)
 
 
-@pytest.mark.timeout(120)
+@pytest.mark.timeout(0.6 * seeded.max_examples)
 @seeded
 @given(mutated(FORMULAS | FORMULAS.map("{} >= state[1] // 2".format) | JUMBLES, PIECES), st.booleans())
 def test_any_text_is_a_formula_or_a_clear_error(text, truth):
