@@ -28,7 +28,7 @@ IN_THE_ENGINE = ["farm.engines.audit:Audit.check", "farm.engines.lammps.checking
 RESTORING = "farm.engines.lammps.checking:Checker._check_start", "farm.engines.lammps.simulation:Simulation.restore"
 """`Checker.restore` also does the restore itself. That is no check, unless it is that of the start."""
 LOG = "FARM_CHECKS_LOG"
-running = []
+running, unlogged = [], []
 
 
 def time_calls(name, sign=1):
@@ -40,28 +40,19 @@ def time_calls(name, sign=1):
     def timed(*arguments, **keywords):
         counts = running == IN_THE_ENGINE[1:] if sign < 0 else not running
         running.append(name)
-        began = time.thread_time()
+        began = time.perf_counter()
         try:
             return function(*arguments, **keywords)
         finally:
+            unlogged.append(sign * (time.perf_counter() - began) if counts else 0.0)
             running.pop()
-            if counts:
-                log.append(sign * (time.thread_time() - began))
+            if not running:
+                # In a file, since engines have processes of their own.
+                with open(os.environ[LOG], "a") as log:
+                    print(sum(unlogged), file=log)
+                unlogged.clear()
 
     setattr(owner, attribute, timed)
-
-
-class Log:
-    """Seconds that are added up in a file, since engines have processes of their own."""
-
-    file = None
-
-    def append(self, seconds):
-        self.file = self.file or os.open(os.environ[LOG], os.O_WRONLY | os.O_APPEND)
-        os.write(self.file, f"{seconds}\n".encode())
-
-
-log = Log()
 
 
 def timed_engine(engine_class, **settings):
@@ -110,9 +101,10 @@ def main():
         with tempfile.TemporaryDirectory() as folder:
             shutil.copytree(TEMPLATES / kind, folder, dirs_exist_ok=True)
             tables = read_workflow(Path(folder, "workflow.toml")).tables
-            share(f"The {kind} starter", load_model(tables["model"], Path(folder)), **tables["sampling"])
+            sampling = tables["sampling"] | ({"points": 20} if kind == "ase" else {})  # it would take minutes
+            share(f"The {kind} starter", load_model(tables["model"], Path(folder)), **sampling)
     # λ is one atom's velocity, which forgets at once. So trials are as short as they get, which is the worst case.
-    script = LIQUID.replace("0 10", "0 5").replace("step%1100/100+1e-3*temp", "abs(vx[1])")
+    script = "atom_modify map yes\n" + LIQUID.replace("0 10", "0 5").replace("step%1100/100+1e-3*temp", "abs(vx[1])")
     liquid = farm.LAMMPS(script, order="order", every=10, kick={"temperature": 1, "every": 10, "keep": 0.9})
     first = liquid.order(liquid.start[None])[0] + 0.01
     share("LAMMPS, 500 atoms", liquid, interfaces=[first, first + 0.2, first + 0.4], points=60, equilibration=20)
