@@ -421,7 +421,7 @@ RATES = mutated(st.sampled_from(["1.5", "k / 2", "k * X^2 / (1 + Y)", "if(t % 24
 RATES |= st.fixed_dictionaries({"propensity": RATES})
 
 
-@pytest.mark.timeout(120)
+@pytest.mark.timeout(0.6 * seeded.max_examples)
 @seeded
 @given(mutated(EQUATIONS, PIECES), RATES | st.lists(RATES, min_size=2, max_size=2) | st.just(1))
 def test_any_typed_network_is_a_model_or_a_clear_error(equation, rate):
