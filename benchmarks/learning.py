@@ -16,6 +16,7 @@ import numpy as np
 import farm
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests/support"))
+import many_dimensions
 import networks
 import systems
 import unseen_systems
@@ -64,6 +65,7 @@ ROWS = {
     "schlogl": (schlogl, "auto", 100),
     "schlogl-false": (schlogl, False, 100),
     **{name: (make, "auto", 20) for name, make in unseen_systems.ALL.items()},
+    **{name: (make, "auto", 100) for name, make in many_dimensions.ALL.items()},
 }
 
 

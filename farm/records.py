@@ -198,8 +198,8 @@ class Picture:
     names: list[str]
     importance: list[float]  # of each feature, as shares
     shown: list[int]  # the one or two that matter most
-    noise: list[float]  # how far a burst's noise moves those
-    cells: list[list[float]]  # those features and the learned λ, at some cells
+    noise: list[float]  # how far noise moves those
+    cells: list[list[float]]  # those features and the learned λ, at some frames of the survey
     given: list[list[float]]  # some values of the learned λ, each with the mean of the given one on paths there
 
 
@@ -208,13 +208,15 @@ class OrderCheck:
     """What the survey found out about λ, and the learned λ if the run uses one."""
 
     check: str  # a sentence on what was done to the given λ
-    rarity: float = 0.0  # a tenth of the rate may come from one point in so many: see `order_quality.Judgement`
+    rarity: float = 0.0  # a tenth of the rate may come from one point in so many: see `order_quality`
     where: float = 0.0  # the value of sign·λ at which that is so
-    gain: float | None = None  # how many times fewer steps a learned λ takes
-    rival: float | None = None  # the rate per step that a pilot found with the given λ, if the run does not use it
+    gain: float | None = None  # how many times fewer steps a learned λ takes, if that could be measured
+    rival: float | None = None  # the rate per step that the survey found, or a pilot with a λ that was replaced
     fit: Fit | None = None
     picture: Picture | None = None
     calibration: Calibration | None = None  # for the learned λ
+    guide: str = "a neural network"  # what the learned λ is, in words
+    unused_fit: Fit | None = None  # one that was asked for, and lost to the given λ
 
 
 @dataclass(frozen=True)

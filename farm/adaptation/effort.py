@@ -31,7 +31,7 @@ class Effort(NamedTuple):
 
     # The survey and the pilot
     surveys_unasked: bool = True  # † λ is checked even without learn = true
-    frugal_survey: bool = False  # † it has a sixth of the microstates, and seeks no further ways out of the basin
+    survey_share: float = 1.0  # † of the usual walkers in a survey
     pilot_points: int = 200  # at least; fewer would place the interfaces by luck
     speed_pilot_points: int = 1000  # for each speed of moving interfaces that is tried, as those are compared
     interface_speeds: tuple[float, ...] = (0.0, 0.25, 0.5, 0.75)  # in shares of the way to B, by the deadline
@@ -72,7 +72,7 @@ EFFORTS = {
         windows=16,
         short_tasks=True,
         surveys_unasked=False,
-        frugal_survey=True,
+        survey_share=0.5,
         pilot_points=100,
         speed_pilot_points=0,
         interface_speeds=(0.0, 0.5),

@@ -7,6 +7,8 @@ Numbers that depend on the cost of a step are in `effort`. Those inside the lear
 and the thresholds of warnings are in `results`.
 """
 
+import math
+
 # Equilibration detection
 
 PARTS = 8  # † of each round of walking; a round without memory from part to part has lasted about 16 relaxation times
@@ -50,7 +52,17 @@ WALKER_BYTES = 2**28  # the states of all of a block's walkers, which a task may
 
 MOST_UNASKED_FEATURES = 32  # a survey of more is slow, and seldom complete
 AFFORDABLE_RARITY = 2000  # † a run to a target error keeps a λ of this rarity, since it can grow to meet such points
-MOST_FURTHER_EQUILIBRATION = 100  # † times the measured one, to fill a side basin that a learned A leaves out
+MOST_CHECKING = 2  # † times the steps of the run, which the climbs may take if they were not asked for
+CONTEST_FRAMES = 40_000  # † of each guide in the first round; the network needs about so many for each few channels
+CONTEST_FAMILIES = 40  # that a round aims at, which measure a price to about a quarter
+CONTEST_ROUNDS = 4  # at most; the fit gains little after the third
+SURVEY_SHARES = (
+    math.inf,
+    1.0,
+    0.3,
+)  # of the goal's steps at the contest's price, within which round 2, 3 or more is held
+FIRST_SWEEPS, SWEEPS = 10, 14  # † of a fit: the first that checks a given λ, and any other
+PATHS_TO_SETTLE = 2  # † durations of a path, for walkers to fill a side basin that a learned A leaves out
 PREPARATION_SHARE = 3  # the survey and the pilot may each take one part in so many of a budget
 
 # Placing the interfaces

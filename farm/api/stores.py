@@ -11,7 +11,6 @@ import xarray as xr
 
 from farm.arrays import Array
 from farm.errors import FarmError, InputError, NoPathError
-from farm.kernels.network import INPUTS
 from farm.results.result import result_of
 from farm.runtime.jobs import earlier
 from farm.store.jobs import JobFiles
@@ -67,9 +66,9 @@ def learned_order(path: str | os.PathLike[str]) -> Callable[..., Array]:
         True
     """
     verdict = Store(path).run_manifest().verdict
-    if not (verdict and (fit := verdict.fit)):
+    if not (verdict and (fit := verdict.fit or verdict.unused_fit)):
         raise InputError(f"The run in {path} has not learned an order parameter. Run it with learn = true.")
-    timed = any(fit.projection[: 2 * INPUTS])
+    timed = fit.uses_time
 
     def order(features: Any, time: Any = None) -> Array:
         rows = np.asarray(features, float)

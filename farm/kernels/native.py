@@ -120,14 +120,14 @@ def below(_: Any, memory: Any, left: Any, right: Any) -> Any:
 
 
 @intrinsic
-def weighted_rows(_: Any, rows: Any, source: Any, reads: Any, weights: Any, first: Any, out: Any, bias: Any) -> Any:
-    """In single precision, for all lanes: rows[out] = weights[first + bias] + Σ weights[first + i] · rows[source + i].
+def weighted_rows(_: Any, rows: Any, reads: Any, weights: Any, first: Any, stride: Any, out: Any) -> Any:
+    """In single precision, for all lanes: rows[out] = w[reads] + Σ w[i] · rows[i], with w = weights[first::stride].
 
     The terms are added in that order. Left to itself, LLVM would fetch each weight again for every few lanes.
     """
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        data, factors = (context.make_array(signature.args[i])(context, builder, args[i]).data for i in (0, 3))
+        data, factors = (context.make_array(signature.args[i])(context, builder, args[i]).data for i in (0, 2))
         row, index = ir.VectorType(ir.FloatType(), LANES), args[1].type
         add = cgutils.get_or_insert_function(builder.module, ir.FunctionType(row, [row] * 3), f"llvm.fma.v{LANES}f32")
 
@@ -135,17 +135,17 @@ def weighted_rows(_: Any, rows: Any, source: Any, reads: Any, weights: Any, firs
             return builder.bitcast(builder.gep(data, [builder.mul(number, index(LANES))]), row.as_pointer())
 
         def weight(number: Any) -> Any:
-            value = builder.load(builder.gep(factors, [builder.add(args[4], number)]))
+            value = builder.load(builder.gep(factors, [builder.add(args[3], builder.mul(args[4], number))]))
             one = builder.insert_element(row(ir.Undefined), value, ir.IntType(32)(0))
             return builder.shuffle_vector(one, one, ir.VectorType(ir.IntType(32), LANES)(None))
 
-        total = cgutils.alloca_once_value(builder, weight(args[6]))
-        with cgutils.for_range(builder, args[2]) as loop:
-            term = builder.load(row_at(builder.add(args[1], loop.index)), align=4)
+        total = cgutils.alloca_once_value(builder, weight(args[1]))
+        with cgutils.for_range(builder, args[1]) as loop:
+            term = builder.load(row_at(loop.index), align=4)
             builder.store(builder.call(add, [weight(loop.index), term, builder.load(total)]), total)
         builder.store(builder.load(total), row_at(args[5]), align=4)
 
-    return types.void(rows, types.intp, types.intp, weights, types.intp, types.intp, types.intp), generate
+    return types.void(rows, types.intp, weights, types.intp, types.intp, types.intp), generate
 
 
 @intrinsic

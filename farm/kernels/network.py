@@ -2,6 +2,9 @@
 
 It is evaluated with fused multiplications in one fixed order, so every processor gets the same bits from it. The
 layers are in single precision, which is twice as fast and far finer than any fit.
+
+The work is done in rows of `width` numbers, one for each lane. First come the value, the time and the features. Then
+come the inputs, and then the rows of the layers, which are half as long.
 """
 
 import math
@@ -13,14 +16,12 @@ from farm.arrays import Array
 from farm.kernels import maths
 from farm.kernels.native import LANES, choose, fma, inline, kernel, weighted_rows
 
-INPUTS, FIRST_LAYER, SECOND_LAYER = 6, 16, 8
-WORK_ROWS = INPUTS + (INPUTS + FIRST_LAYER + SECOND_LAYER + 2) // 2 + 3
-"""The rows that the network needs before those of the features. The last three are its value, and the time twice."""
-VALUE, TIME = WORK_ROWS - 3, WORK_ROWS - 2
+VALUE, TIME, FEATURES = 0, 1, 3
+"""The rows that a caller uses. The time has two."""
 u64, f32 = np.uint64, np.float32
 _ROUND = 1.5 * 2.0**52
-_HEAD = 6
-_WEIGHTS = FIRST_LAYER * (INPUTS + 1) + SECOND_LAYER * (FIRST_LAYER + 1) + SECOND_LAYER + 1  # an odd number
+_PERIOD, _NUMBERS, _DIAGONAL, _INPUTS, _FIRST, _SECOND, _EXPERTS, _HEAD = range(4, 12)
+"""Places in the constants. After the head come the centres, wraps, their inverses, the projection and the weights."""
 
 
 @inline
@@ -33,30 +34,34 @@ def _ramp(x: Any) -> Any:
 
 
 @inline
-def _layer(rows: Array, width: int, weights: Array, first: int, source: int, reads: int, used: int, units: int) -> None:
-    """Compute one layer of `units` neurons, from the `reads` rows at `source`, into the rows that follow those.
-
-    Its weights begin at `first`. Only the first `used` inputs can differ from 0. A single unit is the output, and gets
-    no activation.
-    """
-    for unit in range(units):
-        own, out = first + unit * (reads + 1), (source + reads + unit) * width
-        if width == LANES:
-            weighted_rows(rows, source, used, weights, own, source + reads + unit, reads)
-        else:
-            total = weights[u64(own + reads)]
-            for i in range(used):
-                total = fma(weights[u64(own + i)], rows[u64(source + i)], total)
-            rows[u64(out)] = total
-    if units > 1:
-        for place in range(u64((source + reads) * width), u64((source + reads + units) * width)):
-            rows[place] = _ramp(rows[place])
+def _rough_exp(x: Any) -> Any:
+    """Approximate exp(x) for x ≤ 0 as (1 + x/256)^256, which is off by at most 0.002."""
+    value = fma(choose(x > f32(-30), x, f32(-30)), f32(1 / 256), f32(1))
+    for _ in range(8):
+        value = value * value
+    return value
 
 
 @inline
-def _network(constants: Array, rows: Array, width: int) -> None:
-    """Evaluate the network on rows of `width` lanes: centre and wrap the features, project them, and run the layers."""
-    period, count, geometry = constants[4], int(constants[5]), _HEAD + (_WEIGHTS + 1) // 2
+def _layer(rows: Array, width: int, weights: Array, first: int, reads: int, units: int) -> None:
+    """Compute the weighted sums of so many `units` from the first `reads` rows, into the rows that follow those."""
+    if width == LANES:
+        for unit in range(units):
+            weighted_rows(rows, reads, weights, first + unit, units, reads + unit)
+        return
+    sums = rows[reads : reads + units]
+    for unit in range(u64(units)):
+        sums[unit] = weights[u64(first + reads * units) + unit]
+    for row in range(reads):
+        value, own = rows[u64(row)], u64(first + row * units)
+        for unit in range(u64(units)):
+            sums[unit] = fma(weights[own + unit], value, sums[unit])
+
+
+@inline
+def _offsets(constants: Array, rows: Array, width: int) -> None:
+    """Turn the rows of the time and the features into their offsets from the centres, the short way round."""
+    period, count = constants[_PERIOD], int(constants[_NUMBERS])
     for lane in range(width):
         rows[u64((TIME + 1) * width + lane)] = 0.0
     if period != 0:
@@ -64,31 +69,83 @@ def _network(constants: Array, rows: Array, width: int) -> None:
             angle = rows[u64(TIME * width + lane)] * (2 * math.pi / period)
             rows[u64(TIME * width + lane)] = maths.cos(angle)
             rows[u64((TIME + 1) * width + lane)] = maths.sin(angle)
-    for place in range(INPUTS * width):
-        rows[place] = 0.0
-    used = 0  # inputs: a model with few features has no more than that
+    centres, wraps, turns = constants[_HEAD:], constants[_HEAD + count :], constants[_HEAD + 2 * count :]
+    numbers = rows[TIME * width :]
+    for number in range(u64(count)):
+        centre, wrap, turn = centres[number], wraps[number], turns[number]
+        for lane in range(u64(width)):
+            offset = numbers[number * u64(width) + lane] - centre
+            numbers[number * u64(width) + lane] = fma(_ROUND - fma(offset, turn, _ROUND), wrap, offset)
+
+
+@inline
+def _project(constants: Array, numbers: Array, inputs: Array, width: int) -> None:
+    """Compute the inputs from the offsets of the `numbers`."""
+    count, size, lanes = u64(constants[_NUMBERS]), u64(constants[_INPUTS]), u64(width)
+    factors = constants[_HEAD + 3 * int(count) :]
+    if constants[_DIAGONAL]:
+        for number in range(count):
+            factor = factors[number]
+            for lane in range(lanes):
+                inputs[number * lanes + lane] = factor * numbers[number * lanes + lane]
+        return
+    for place in range(size * lanes):
+        inputs[place] = 0.0
     for number in range(count):
-        centre, wrap, row = constants[geometry + number], constants[geometry + count + number], (TIME + number) * width
-        turn = 1 / wrap if wrap != 0 else 0.0
-        for lane in range(width):
-            offset = rows[u64(row + lane)] - centre
-            rows[u64(row + lane)] = fma(_ROUND - fma(offset, turn, _ROUND), wrap, offset)
-        for i in range(INPUTS):
-            factor = constants[u64(geometry + 2 * count + number * INPUTS + i)]
-            used = max(used, (i + 1) * (factor != 0))
-            for lane in range(width * (factor != 0)):
-                rows[u64(i * width + lane)] = fma(factor, rows[u64(row + lane)], rows[u64(i * width + lane)])
-    weights, units, first = constants.view(f32), rows.view(f32), 2 * _HEAD
-    # The layers' rows, which are half as long, follow those of the inputs.
-    for i in range(used):
-        for lane in range(width):
-            units[u64((2 * INPUTS + i) * width + lane)] = f32(rows[u64(i * width + lane)])
-    second, last = first + FIRST_LAYER * (INPUTS + 1), first + _WEIGHTS - SECOND_LAYER - 1
-    _layer(units, width, weights, first, 2 * INPUTS, INPUTS, used, FIRST_LAYER)
-    _layer(units, width, weights, second, 3 * INPUTS, FIRST_LAYER, FIRST_LAYER, SECOND_LAYER)
-    _layer(units, width, weights, last, 3 * INPUTS + FIRST_LAYER, SECOND_LAYER, SECOND_LAYER, 1)
-    for lane in range(width):
-        rows[u64(VALUE * width + lane)] = units[u64((3 * INPUTS + FIRST_LAYER + SECOND_LAYER) * width + lane)]
+        for i in range(size):
+            factor = factors[number * size + i]
+            if width == 1 or factor != 0:
+                for lane in range(lanes):
+                    inputs[i * lanes + lane] = fma(factor, numbers[number * lanes + lane], inputs[i * lanes + lane])
+
+
+@inline
+def _join_experts(rows: Array, width: int, first: int, experts: int, values: Array) -> None:
+    """Put the logarithm of the sum of the exponentials of the experts' rows into `values`."""
+    lanes, own = u64(width), rows[first * width :]
+    largest, total = own[experts * width :], own[(experts + 1) * width :]
+    for lane in range(lanes):
+        largest[lane], total[lane] = own[lane], 0
+    for expert in range(u64(1), u64(experts)):
+        for lane in range(lanes):
+            largest[lane] = choose(
+                own[expert * lanes + lane] > largest[lane], own[expert * lanes + lane], largest[lane]
+            )
+    for lane in range(lanes):
+        values[lane] = largest[lane]
+    if experts > 1:
+        for expert in range(u64(experts)):
+            for lane in range(lanes):
+                total[lane] += _rough_exp(own[expert * lanes + lane] - largest[lane])
+        for lane in range(lanes):
+            values[lane] += maths.log(np.float64(total[lane]))
+
+
+@inline
+def _network(constants: Array, rows: Array, width: int) -> None:
+    """Evaluate the network on rows of `width` lanes."""
+    count, size, lanes = int(constants[_NUMBERS]), int(constants[_INPUTS]), u64(width)
+    inputs, units = rows[(TIME + count) * width :], rows[(TIME + count + size) * width :].view(f32)
+    _offsets(constants, rows, width)
+    _project(constants, rows[TIME * width :], inputs, width)
+    for place in range(u64(size * width)):
+        units[place] = f32(inputs[place])
+    square = units[size * width :]
+    for lane in range(lanes):
+        square[lane] = 0
+    for i in range(u64(size)):
+        for lane in range(lanes):
+            square[lane] = fma(units[i * lanes + lane], units[i * lanes + lane], square[lane])
+    weights = constants[_HEAD + 3 * count + count * (1 if constants[_DIAGONAL] else size) :].view(f32)
+    reads, first = size + 1, 0
+    for layer in (_FIRST, _SECOND):
+        hidden = int(constants[layer])
+        _layer(units, width, weights, first, reads if hidden else 0, hidden)
+        for place in range(u64(reads * width), u64((reads + hidden) * width)):
+            units[place] = _ramp(units[place])
+        reads, first = reads + hidden, first + (reads + 1) * hidden
+    _layer(units, width, weights, first, reads, int(constants[_EXPERTS]))
+    _join_experts(units, width, reads, int(constants[_EXPERTS]), rows)
 
 
 @kernel
@@ -104,12 +161,16 @@ def on_one(constants: Array, rows: Array) -> None:
 
 
 @kernel
-def on_rows(constants: Array, features: Array, times: Array, values: Array) -> None:
+def on_rows(constants: Array, work_rows: int, features: Array, times: Array, values: Array) -> None:
     """Evaluate the network for each row of `features` and its time, into `values`."""
-    rows = np.zeros(WORK_ROWS + features.shape[1])
-    for i in range(len(values)):
-        rows[TIME] = times[i]
-        for j in range(features.shape[1]):
-            rows[WORK_ROWS + j] = features[i, j]
-        on_one(constants, rows)
-        values[i] = rows[VALUE]
+    rows = np.zeros(work_rows * LANES)
+    for first in range(0, len(values), LANES):
+        count = min(LANES, len(values) - first)
+        for lane in range(count):
+            rows[TIME * LANES + lane] = times[first + lane]
+            for j in range(features.shape[1]):
+                rows[(FEATURES + j) * LANES + lane] = features[first + lane, j]
+        on_lanes(constants, rows)
+        for lane in range(count):
+            values[first + lane] = rows[lane]
+        rows[: (FEATURES + features.shape[1]) * LANES] = 0.0

@@ -12,13 +12,16 @@ from farm.arrays import Array
 class Fit:
     """λ as a function of the features, and the states that go with it. It rises towards B, as about ln q.
 
-    The features are preceded by two numbers for the time: its cosine and sine in a period, or itself and 0.
+    The features are preceded by two numbers for the time: its cosine and sine in a period, or itself and 0. These
+    numbers are centred, wrapped and projected, which gives the inputs. Each layer reads the inputs, the sum of their
+    squares, and all earlier layers. The last layer's units are the experts, and λ = ln Σ exp(expert).
     """
 
     centres: list[float]  # of each of those numbers
     wraps: list[float]  # the period of each, or 0
-    projection: list[float]  # (number, input)
-    weights: list[float]  # of each layer in turn, as (unit, what it reads and then a bias)
+    projection: list[float]  # (number, input), or only its diagonal
+    layers: tuple[int, int, int, int]  # the inputs, the units of two hidden layers that may have none, and the experts
+    weights: list[float]  # of each layer in turn, as (what it reads and then a bias, unit)
     period: float
     sign: float  # of the given λ
     a_edge: float  # as sign times the given λ
@@ -34,17 +37,31 @@ class Fit:
         """The four numbers that say where A and B are."""
         return self.sign, self.a_edge, self.b_edge, self.cut
 
+    @property
+    def _diagonal(self) -> bool:
+        return len(self.projection) == len(self.centres) == self.layers[0]
+
+    @property
+    def uses_time(self) -> bool:
+        return any(self.projection[: 2 if self._diagonal else 2 * self.layers[0]])
+
+    @property
+    def work_rows(self) -> int:
+        """The number of rows that `kernels.network` needs to work in."""
+        return 1 + len(self.centres) + self.layers[0] + (sum(self.layers) + 4) // 2
+
     @functools.cached_property
     def constants(self) -> Array:
         """The whole fit as one array for compiled code. It begins with the `edges`."""
-        head = *self.edges, self.period, len(self.centres)
-        packed = np.array([*self.weights, 0.0], np.float32).view(float)
-        return np.concatenate([head, packed, self.centres, self.wraps, self.projection])
+        head = *self.edges, self.period, len(self.centres), self._diagonal, *self.layers
+        turns = [1 / wrap if wrap else 0.0 for wrap in self.wraps]
+        packed = np.array([*self.weights, *[0.0] * (len(self.weights) % 2)], np.float32).view(float)
+        return np.concatenate([head, self.centres, self.wraps, turns, self.projection, packed])
 
     def __call__(self, features: Array, time: Array | float = 0.0) -> Array:
         """Evaluate the learned λ for each row of a (state, feature) array."""
         from farm.kernels.network import on_rows
 
-        values = np.empty(len(features))
-        on_rows(self.constants, np.ascontiguousarray(features, float), np.zeros(len(values)) + time, values)
+        values, rows = np.empty(len(features)), np.require(features, float, ["C", "W"])
+        on_rows(self.constants, self.work_rows, rows, np.zeros(len(values)) + time, values)
         return values

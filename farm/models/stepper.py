@@ -30,7 +30,7 @@ from farm.models.comparison import UNORDERED, differs, overflows, widened
 from farm.models.engine import Pause
 from farm.models.fit import Fit
 from farm.models.question import Question
-from farm.models.regions import Given, GivenFeatures, Products, StateFunction
+from farm.models.regions import MOST_FEATURES, Given, GivenFeatures, Products, StateFunction
 from farm.models.replay_log import current_replay_log
 from farm.models.serial import SerialModel
 from farm.models.workspace import Workspace, WorkspaceEngine, compile_features, compile_loops, seed
@@ -298,6 +298,12 @@ class Stepper(SerialModel):
         if not model._compiled and (reason := model.disagreement_near_start()):
             raise InputError(f"At the start, {reason}. {model._comparing_advice}")
         return model, notes
+
+    @property
+    def has_features(self) -> bool:
+        """Whether there are features. By default they are the numbers of a state that is one plain array."""
+        start = self.plain(self.start)
+        return self.question.features is not None or (start.dtype.kind in "biuf" and start.size <= MOST_FEATURES)
 
     @functools.cached_property
     def _fill_features(self) -> Callable[[Array, Array, Array], None] | None:

@@ -168,7 +168,7 @@ class VectorModel(LoopModel):
 
     @property
     def _learned_rows(self) -> int:
-        return network.WORK_ROWS + (self.question.fit.features if self.question.fit else 0)
+        return self.question.fit.work_rows if self.question.fit else 0
 
     def _learned_source(self, order: list[str], names: dict[str, Any]) -> list[str]:
         """Write the statements that score by a learned λ, and add what they call to `names`.
@@ -177,7 +177,7 @@ class VectorModel(LoopModel):
         """
         assert self.question.fit
         work = self._own_places()[0] + self._own_memory()[0] * LANES
-        fit, features = work + self._learned_rows * LANES, work + network.WORK_ROWS * LANES
+        fit, features = work + self._learned_rows * LANES, work + network.FEATURES * LANES
         names |= {"carray": numba.carray, "network": network.on_lanes}
         reading = [f"{cell(features + i * LANES)} = {coordinate(i)}" for i in range(self._size)]
         if self.question.features:

@@ -50,7 +50,7 @@ class Workspace(NamedTuple):
         whole = start.copy()
         state, clock = (whole["state"][0], whole["time"]) if clocked else (whole, np.zeros(1))
         floats = () if has_nan(start) else float_parts(state)
-        constants, rows = (fit.constants, np.zeros(network.WORK_ROWS + fit.features)) if fit else (np.zeros(0),) * 2
+        constants, rows = (fit.constants, np.zeros(fit.work_rows)) if fit else (np.zeros(0),) * 2
         return cls(state, np.random.Generator(bits), words, floats, whole, clock, constants, rows, np.zeros(memo + 1))
 
     def remembered(self) -> Array:
@@ -142,7 +142,7 @@ def _learned_order(model: Model, prepared: Callable[[Any], Any]) -> Any:
     @inline
     def learned(on: Workspace) -> tuple[float, tuple[float, ...]]:
         on.rows[network.TIME] = on.clock[0]
-        write(on.state, on.clock[0], on.rows, network.WORK_ROWS, 1)
+        write(on.state, on.clock[0], on.rows, network.FEATURES, 1)
         network.on_one(on.fit, on.rows)
         return on.rows[network.VALUE], (on.fit[0], on.fit[1], on.fit[2], on.fit[3])
 

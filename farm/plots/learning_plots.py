@@ -3,9 +3,8 @@
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
-from scipy.special import expit
 
-from farm.adaptation.committor.network_fit import CEILING
+from farm.adaptation.committor.training import committor_from
 from farm.arrays import Array
 from farm.plots.drawing import BLUE, ORANGE, label
 from farm.records import Picture
@@ -19,9 +18,9 @@ def _truncated(name: str, most: int) -> str:
 
 
 def committor_map(picture: Picture, routes: list[Array], ax: Axes) -> Axes:
-    """Draw the learned committor at the survey's cells, and over it the `routes`, each (frame, shown feature)."""
+    """Draw the learned committor at frames of the survey, and over it the `routes`, each (frame, shown feature)."""
     *places, learned = np.array(picture.cells).T
-    committor = np.minimum(CEILING * expit(learned), 1)
+    committor = committor_from(learned)
     names = [_truncated(picture.names[each], 32) for each in picture.shown]
     ax.spines[["top", "right"]].set_visible(False)
     if len(places) == 1:

@@ -123,9 +123,9 @@ class _Paragraph:
         if design.learned and verdict and verdict.fit:
             name, fit, time = "λ′", verdict.fit, " and, where it mattered, the time" if design.clocked else ""
             yield (
-                "The interfaces were defined by a learned order parameter λ′: a neural network that read "
-                f"{counted(fit.features, 'feature')} of the state{time}. It was fitted to the committor of a Markov "
-                "model of short exploratory trajectories, none of which entered the estimate."
+                f"The interfaces were defined by a learned order parameter λ′, which read "
+                f"{counted(fit.features, 'feature')} of the state{time}. It was {verdict.guide}, and came from a "
+                "fit of the committor to exploratory trajectories, none of which entered the estimate."
             )
             if fit.cut < FAR:
                 yield f"For the sampling, A was narrowed to its part with λ′ < {exact(fit.cut, 3)}."

@@ -19,7 +19,7 @@ _POINTS_PER_RARE_ONE = 0.5
 """A run that large sees a few of the points that carry a quarter of the rate, so its families show them."""
 HOPELESS_RARITY, _POINTS_IF_HOPELESS = 25_000, 20
 """Points that rare lie in a channel of their own. One must be seen many times before a family gets through from it."""
-_WORTH_LEARNING = 3.0  # times fewer steps
+WORTH_LEARNING = 3.0  # times fewer steps
 _DISAGREEING = 30.0
 """An unbiased estimate is so many times too high in under 1 run in 30, however poor it is. Too low is common."""
 
@@ -55,7 +55,7 @@ def _too_rare(values: dict[str, Any], design: Design, verdict: OrderCheck) -> It
             remedy = "Add `features` that tell such points apart"
         rarity = float(f"{verdict.rarity:.2g}")
         yield notice("rare_points", where=design.sign * verdict.where, rarity=rarity, points=points, remedy=remedy)
-    elif not design.learned and (verdict.gain or 0) >= _WORTH_LEARNING:
+    elif not design.learned and (verdict.gain or 0) >= WORTH_LEARNING:
         yield notice("slow_order", gain=verdict.gain)
 
 

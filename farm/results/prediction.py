@@ -9,7 +9,6 @@ from scipy.special import chdtrc
 from farm import theory
 from farm.arrays import Array
 from farm.kernels.score import FAR, shown_levels
-from farm.methods.base import Method
 from farm.methods.table import METHODS
 from farm.notices import Notice, notice
 from farm.records import Design
@@ -97,13 +96,16 @@ def predict(values: dict[str, Any], summary: Summary, design: Design) -> dict[st
         return more | _predicted_variables(values | more, summary, design)
 
 
-def too_hopeful(values: dict[str, Any], method: Method, checked: bool) -> Iterator[Notice]:
+def too_hopeful(values: dict[str, Any], design: Design, checked: bool) -> Iterator[Notice]:
     """Warn if the families scatter clearly more than uncorrelated stages would. A survey may have `checked` λ."""
     with np.errstate(all="ignore"):
         predicted, measured = np.float64(values["predicted_variance"]), np.float64(values["family_variance"])
-        excess = measured / method.compounded(predicted, values["block_points"].mean())
+        excess = measured / METHODS[design.method].compounded(predicted, values["block_points"].mean())
         freedom = _degrees_of_freedom(values)
         significant = HOPEFUL < excess < np.inf and freedom >= 1 and chdtrc(freedom, freedom * excess / _USUAL) < 1e-3
     if significant:
         code = "poor_order" if excess > _ALARMING and not checked else "correlated_paths"
-        yield notice(code, ratio=measured / predicted)
+        remedy = "Learn λ (learn = true) from features that include it, or give a better one"
+        if design.learned:
+            remedy = "Add it to the `features`. If they hold it already, ask for a smaller `error`"
+        yield notice(code, ratio=measured / predicted, remedy=remedy)

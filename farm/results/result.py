@@ -6,7 +6,6 @@ import numpy as np
 import xarray as xr
 
 from farm.kernels.score import shown_levels
-from farm.methods.table import METHODS
 from farm.notices import notice, warning_attributes
 from farm.results.datasets import BOUNDS, described
 from farm.results.diagnostics import warnings_for
@@ -62,7 +61,7 @@ def values_of(store: Store) -> dict[str, Any]:
             *values.get("outcome_warnings", ()),
             *too_early(values, manifest.settings.get("times")),
             *order_warnings(values, manifest),
-            *too_hopeful(values, METHODS[design.method], checked),
+            *too_hopeful(values, design, checked),
             *warnings,
         ]
     if (calibration := manifest.calibration) and calibration.volume and design.steady:

@@ -41,6 +41,17 @@ def _notice(text: str, doubt: bool) -> Notice:
     return Notice("earlier_doubt" if doubt else "earlier_note", text)
 
 
+def _fit(stored: dict[str, Any]) -> dict[str, Any]:
+    """Convert a learned λ of format 3, whose layers each read only the one before. It gives the same bits."""
+    layers, weights, rest = (6, 16, 8, 1), list[float](), np.array(stored["weights"])
+    for number, (reads, units) in enumerate(itertools.pairwise(layers)):
+        own, rest = rest[: units * (reads + 1)].reshape(units, reads + 1).T, rest[units * (reads + 1) :]
+        # Weights of 0 stand for the sum of squares, which follows the inputs, and for the layers that were not read.
+        unread = np.zeros((1 + sum(layers[:number]), units))
+        weights += np.vstack([unread, own] if number else [own[:-1], unread, own[-1:]]).ravel().tolist()
+    return stored | {"layers": layers, "weights": weights}
+
+
 def upgraded(attributes: dict[str, Any]) -> dict[str, Any]:
     """Convert the root's attributes from any earlier format to today's."""
     new = {name: value for name, value in attributes.items() if value is not None}
@@ -59,6 +70,8 @@ def upgraded(attributes: dict[str, Any]) -> dict[str, Any]:
         # Format 3 joined two warnings into one text.
         texts = re.split(" (?=The run took)", attributes["shortfall"])
         new["shortfall"] = [_notice(text, doubt=False) for text in texts]
+    if fit := new.get("verdict", {}).get("fit"):
+        new["verdict"] = new["verdict"] | {"fit": _fit(fit)}
     if speed := new.get("speed"):
         new["speed"] = speed | {"step_cost": "high" if speed["costly"] else "tiny" if speed["lanes"] > 1 else "low"}
     return new

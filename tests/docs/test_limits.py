@@ -5,12 +5,12 @@ import pytest
 from exact.quadrature import Chain
 
 import farm
-from farm.adaptation.committor.survey import Survey
 from farm.config.files import read_workflow
 from farm.config.resolved import ResolvedSettings
 from farm.config.settings import sampling_from
 from farm.config.sweep import axes_from
 from farm.kernels import maths
+from farm.sampling.preparation.survey import Survey
 
 SMALL = {"interfaces": [0.5, 1, 1.5], "points": 100, "trials": 3, "seed": 1}
 

@@ -22,9 +22,9 @@ from reference import (
 )
 
 import farm
-from farm.adaptation.committor.geometry import FeatureTransform
+from farm.adaptation.committor.geometry import Geometry
 from farm.config.files import read_workflow
-from farm.records import OrderCheck
+from farm.records import Design, OrderCheck
 from farm.sampling import stages
 from farm.sampling.preparation import order_check
 from farm.store.store import Store
@@ -160,7 +160,7 @@ def test_a_stepper_with_features_that_wrap_are_huge_constant_or_idle():
 def test_a_jump_is_told_from_two_humps():
     normal = np.random.default_rng(1).normal(size=2000)
     features = np.column_stack([(170 + 20 * normal + 180) % 360 - 180, normal + 20 * (np.arange(2000) % 2), normal])
-    assert FeatureTransform.of(features, 0, 0).wraps[2:].tolist() == [360, 0, 0]
+    assert Geometry.of(features, Design(1, "ffs", (0.0, 1.0), 0.0, (1.0,))).wraps[2:].tolist() == [360, 0, 0]
 
 
 def test_a_survey_that_was_not_asked_for_cannot_stop_a_run():

@@ -1,1 +1,1 @@
-"""Learning an order parameter, and judging a given one: a survey, its Markov model, and a fit. NumPy and SciPy only."""
+"""Learning the committor from weighted ensembles, and judging an order parameter by it."""

@@ -1,22 +1,21 @@
-"""How far apart two states are, in whatever units their features come, and which cell's centre is nearest.
+"""The shape of the basin in its features, whatever their units, and the simple guides that follow from it."""
 
-The unit of distance is how far noise moves a state in one burst. So two states are close if bursts from them end in
-the same places. A direction counts for less if where a burst ends says little about where it began, as with a fast or
-idle coordinate.
-"""
-
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import cKDTree
 
 from farm.arrays import Array
-from farm.kernels.native import kernel
+from farm.kernels.score import FAR
+from farm.models.fit import Fit
+from farm.records import Design
 
-_KEPT_DIRECTIONS = 4
-_FINEST = 1e-3  # of the noise's variance over the whole variance
-_MEMORY = 0.6
-"""A burst lasts until the basin's slowest motion has this much left of its correlation."""
+_MOST_DECORRELATED = 32  # features; undoing the correlations of more would cost a step as much as the network does
+MOST_DIRECTIONS = 16  # that are climbed, each both ways; the distance from the basin stands in for the others
+_CHANCE_CORRELATION = 4.0  # standard errors
+_INPUT_RANGE = 3.0  # the largest input of most frames; the units of the network bend between −1 and 1
+_FURTHER_SHARE = 1e-3  # of the variance on the way to B, which is added to that in the basin
+_RIDGE = 1e-4  # on the correlations, for features that are sums of others
 
 
 def rounded(values: Array) -> Array:
@@ -38,129 +37,107 @@ def _centre_and_period(values: Array) -> tuple[float, float]:
     return values.mean(), 0.0
 
 
-class FeatureTransform(NamedTuple):
-    """Turns features and the time into plain numbers around 0, as `Fit` does."""
+class Geometry(NamedTuple):
+    """Where the basin is, in the two numbers of the time and the features: see `Fit`."""
 
     centres: Array
     wraps: Array
-    period: float
-    time_noise: float  # stands in for noise in the two numbers of the time; 0 if time plays no part
+    design: Design
 
     @classmethod
-    def of(cls, features: Array, period: float, time_noise: float) -> "FeatureTransform":
-        centres, wraps = np.array([(0.0, 0.0), (0.0, 0.0), *map(_centre_and_period, features.T)]).T
-        return cls(centres, wraps, period, time_noise)
+    def of(cls, features: Array, design: Design) -> "Geometry":
+        time = (design.deadline or 0.0) / 2, 0.0
+        centres, wraps = np.array([time, (0.0, 0.0), *map(_centre_and_period, features.T)]).T
+        return cls(centres, wraps, design)
 
-    def __call__(self, features: Array, time: Array) -> Array:
-        angle = 2 * np.pi * time / (self.period or 1)
-        clock = np.stack([np.cos(angle), np.sin(angle)] if self.period else [time, 0 * time], axis=-1)
-        offsets = np.concatenate([clock * bool(self.time_noise), features], axis=-1) - self.centres
-        turns = np.rint(np.divide(offsets, self.wraps, out=np.zeros(offsets.shape), where=self.wraps > 0))
-        return np.asarray(np.nan_to_num(offsets - turns * self.wraps, posinf=0.0))
+    def offsets(self, features: Array, time: Array) -> Array:
+        """Turn features and times into offsets from the centres, as a `Fit` does."""
+        period = self.design.period
+        angle = 2 * np.pi * time / (period or 1)
+        clock = np.column_stack([np.cos(angle), np.sin(angle)] if period else [time, 0 * time])
+        offsets = np.hstack([clock, features]) - self.centres
+        if (wrapping := self.wraps > 0).any():
+            offsets[:, wrapping] -= np.rint(offsets[:, wrapping] / self.wraps[wrapping]) * self.wraps[wrapping]
+        return offsets
 
+    def fit(self, projection: Array, hidden: int, experts: int, weights: Array) -> Fit:
+        """Make a `Fit` that leaves A as it is. A `projection` of one dimension is a diagonal."""
+        design = self.design
+        return Fit(
+            centres=self.centres.tolist(),
+            wraps=self.wraps.tolist(),
+            projection=projection.ravel().tolist(),
+            layers=(projection.shape[-1], hidden, 0, experts),
+            weights=weights.tolist(),
+            period=design.period or 0.0,
+            sign=design.sign,
+            a_edge=design.sign * design.basin,
+            b_edge=design.sign * design.interfaces[-1],
+            cut=FAR,
+        )
 
-def _whitening(covariance: Array) -> Array:
-    """Find the directions, as columns, along which the variance is 1. Constant and redundant features get none."""
-    scale = np.sqrt(np.diag(covariance))
-    scale = np.divide(1, scale, out=np.zeros(len(scale)), where=scale > 0)
-    values, vectors = np.linalg.eigh(covariance * scale * scale[:, None])
-    kept = values > 1e-9
-    return np.asarray(scale[:, None] * vectors[:, kept] / np.sqrt(values[kept]))
+    def distance(self, projection: Array) -> Fit:
+        """Make the guide that is the square of the distance from the basin's centre."""
+        return self.fit(projection, 0, 1, np.append(np.zeros(projection.shape[-1]), [1.0, 0.0]))
 
-
-def _covariance(rows: Array) -> Array:
-    # A constant feature must come out as exactly 0, which its mean's rounding could spoil.
-    centred = (rows - rows.mean(axis=0)) * (np.ptp(rows, axis=0) > 1e-12 * abs(rows).max(axis=0))
-    return np.asarray(centred.T @ centred / len(rows))
-
-
-def burst_frames(walks: Array, order: Array) -> float:
-    """Find how many frames of the (walker, frame, feature) walks a burst should last; inf if they are too short."""
-    # Where walkers differ for good, as by their starts, that is no motion.
-    walks = walks - walks.mean(axis=1, keepdims=True)
-    white = walks @ _whitening(_covariance(walks.reshape(-1, walks.shape[-1])))
-    order = order - order.mean(axis=1)[:, None]
-    white, lags = white - white.mean(axis=(0, 1)), np.unique(np.geomspace(1, walks.shape[1] // 6, 12).astype(int))
-    if not white.shape[-1]:
-        return 1.0
-
-    def decay_time(memory: list[float]) -> float:
-        for lag, left in zip(lags, memory, strict=True):
-            if left < _MEMORY:
-                return float(lag * np.log(_MEMORY) / np.log(max(left, 0.01)))
-        return np.inf
-
-    pairs = [
-        (white[:, :-lag].reshape(-1, white.shape[-1]), white[:, lag:].reshape(-1, white.shape[-1])) for lag in lags
-    ]
-    memories = np.array([np.linalg.svd(early.T @ late / len(early), compute_uv=False) for early, late in pairs])
-    # The slowest motion may be an idle one, so the next, or λ's own, sets a limit.
-    limits = [decay_time(list(memories[:, 1]))] if white.shape[-1] > 1 and not order.any() else []
-    if order.any():
-        limits = [decay_time([(order[:, :-lag] * order[:, lag:]).mean() / order.var() for lag in lags])]
-    return float(rounded(np.array(min([decay_time(list(memories[:, 0])), *(8 * limit for limit in limits)]))))
+    def along(self, direction: Array) -> Fit:
+        """Make the guide that rises in one direction."""
+        return self.fit(direction[:, None], 0, 1, np.array([1.0, 0.0, 0.0]))
 
 
-class Metric(NamedTuple):
-    """Columns that turn transformed features into coordinates, with the most telling first."""
+def whitening(basin: Array, samples: float, further: Array | None = None) -> Array:
+    """Find a projection under which the basin's offsets are uncorrelated, with a variance of 1. It leaves out the time.
 
-    whole: Array  # all directions, each in units of its noise
-    weights: Array  # how much each counts
-
-    @classmethod
-    def of(cls, transform: FeatureTransform, expected: Array, noise: Array, ways: Array) -> "Metric":
-        """Fit the metric to the places where bursts end on average, `expected`, and the `noise` of ends about those.
-
-        The rows of `ways` are known to lead to B, so they count even while few cells lie along them.
-        """
-        spread = _covariance(noise)
-        spread[[0, 1], [0, 1]] += transform.time_noise**2 * np.array([1, bool(transform.period)])
-        white = _whitening(_covariance(expected) + ways.T @ ways + spread)
-        shares, turn = np.linalg.eigh(white.T @ spread @ white)
-        shares = np.clip(shares, _FINEST, 1 - 1e-6)
-        whole, signal = white @ turn / np.sqrt(shares), np.sqrt((1 - shares) / shares)
-        whole *= np.sign(whole[abs(whole).argmax(axis=0), np.arange(whole.shape[1])])
-        full = min(3 if transform.time_noise else 2, len(signal))
-        return cls(rounded(whole), rounded(np.minimum(signal / signal[full - 1], 1) ** 2) if full else signal)
-
-    @classmethod
-    def of_walks(cls, transform: FeatureTransform, early: Array, late: Array) -> "Metric":
-        """Fit the metric to `early` and `late` frames of walks. With no cells yet, a linear fit predicts the ends."""
-        white = (early - early.mean(axis=0)) @ _whitening(_covariance(early))
-        expected = late.mean(axis=0) + white @ (white.T @ (late - late.mean(axis=0)) / len(early))
-        return cls.of(transform, expected, (late - expected) * (np.ptp(late, axis=0) > 0), late[:0])
-
-    @property
-    def kept(self) -> Array:
-        """The directions in which cells are laid out."""
-        count = min(int((self.weights > 0.15).sum()), _KEPT_DIRECTIONS)
-        return np.asarray((self.whole * self.weights)[:, :count])
+    `samples` is about how many of them are independent. Correlations that chance explains are ignored, and the
+    projection is then a diagonal. A feature that never moves in the basin gets its scale from offsets `further` out.
+    """
+    basin = basin[:, 2:] - basin[:, 2:].mean(axis=0)
+    covariance = basin.T @ basin / len(basin)
+    if further is not None:
+        covariance += _FURTHER_SHARE * further[:, 2:].T @ further[:, 2:] / len(further)
+    spread = np.sqrt(np.diag(covariance))
+    if further is None:
+        # Any change in such a feature is news, and so counts as far.
+        spread = np.where(spread > 0, spread, 1e-3)
+    scale = np.divide(1, spread, out=np.zeros(len(spread)), where=spread > 0)
+    correlation = covariance * scale * scale[:, None]
+    np.fill_diagonal(correlation, 0.0)
+    if len(scale) > _MOST_DECORRELATED or abs(correlation).max() < _CHANCE_CORRELATION / np.sqrt(samples):
+        return rounded(np.append([0.0, 0.0], scale))
+    values, axes = np.linalg.eigh(correlation + np.eye(len(scale)))
+    projection = np.zeros((len(scale) + 2, len(scale)))
+    projection[2:] = scale[:, None] * (axes / np.sqrt(np.maximum(values, 0) + _RIDGE)) @ axes.T
+    return rounded(projection)
 
 
-def nearest(points: Array, centres: Array) -> tuple[Array, Array]:
-    """Find each point's cell, which is that of the nearest centre, and its distance from that centre."""
-    distance, cell = cKDTree(centres).query(points)
-    return cell, distance
+def projected(offsets: Array, projection: Array) -> Array:
+    return np.asarray(offsets * projection if projection.ndim == 1 else offsets @ projection)
 
 
-@kernel
-def claim(points: Array, centres: Array, first: int, cell: Array, distance: Array) -> None:
-    """Give new centres, numbered from `first`, the points that are nearer to them than to their own."""
-    for i in range(len(points)):
-        best = distance[i] ** 2
-        for j in range(len(centres)):
-            square = 0.0
-            for axis in range(points.shape[1]):
-                square += (points[i, axis] - centres[j, axis]) ** 2
-            if square < best:
-                best, cell[i], distance[i] = square, first + j, np.sqrt(square)
+def network_inputs(projection: Array, further: Array, design: Design, timed: bool) -> Array:
+    """Scale a whitening so that offsets `further` out suit the network, and add the time to it if that counts."""
+    projection = projection * _INPUT_RANGE / (np.quantile(abs(projected(further, projection)).max(axis=1), 0.95) or 1)
+    if timed:
+        clock = np.array([1.0, 1.0] if design.period else [4 / (design.deadline or 1), 0.0])
+        if projection.ndim == 1:
+            return rounded(np.append(clock, projection[2:]))
+        projection = np.hstack([np.eye(len(projection), 2) * clock, projection])
+    return rounded(projection)
 
 
-def farthest(points: Array, distance: Array, radius: float, most: int) -> Array:
-    """Pick up to `most` new centres, each the point that is then farthest from all others, and beyond `radius`."""
-    chosen: list[int] = []
-    cell, distance = np.zeros(len(points), np.int64), distance.copy()
-    while len(points) and len(chosen) < most and distance[best := int(distance.argmax())] > radius:
-        chosen.append(best)
-        claim(points, points[best : best + 1], 0, cell, distance)
-    return np.array(chosen, np.int64)
+def directions(projection: Array, rng: np.random.Generator) -> Array:
+    """Choose directions to climb in, as rows: each whitened feature up and down, or random ones if those are many."""
+    features = len(projection) - 2
+    mixing = np.eye(features) if features <= MOST_DIRECTIONS else rng.normal(size=(features, MOST_DIRECTIONS))
+    if projection.ndim == 1:
+        chosen = projection * np.vstack([np.zeros((2, mixing.shape[1])), mixing]).T
+    else:
+        chosen = (projection @ mixing).T
+    return np.vstack([chosen, -chosen])
+
+
+def rescaled(fit: Fit, slope: float, offset: float) -> Fit:
+    """Turn a fit that has no hidden layer and one expert into `slope` times itself plus `offset`."""
+    weights = slope * np.array(fit.weights)
+    weights[-1] += offset
+    return dataclasses.replace(fit, weights=weights.tolist())

@@ -1,100 +1,112 @@
-"""What the survey says of a given λ.
+"""What the survey's frames say of a given λ, and what a run keeps of a learned one.
 
-On each of its interfaces, the survey knows where paths first arrive and how likely each is to go on to B. If much of
-the rate comes from points that are very rare there, a run of the usual size sees none of them. It then comes out low,
-and nothing in it shows that. The *rarity* is n if the best one point in n carries a given part of the rate.
+If much of the rate comes from points that are very rare at their value of λ, a run of the usual size sees none of
+them. It then comes out low, and nothing in it shows that. The *rarity* is n if the best one point in n carries a tenth
+of the rate.
 """
 
-from typing import NamedTuple
+import dataclasses
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from farm.adaptation.committor.bursts import ALIVE, ARRIVED
-from farm.adaptation.committor.markov import MarkovStateModel
-from farm.adaptation.committor.survey import Survey
+from farm.adaptation.committor.ensembles import Frames
+from farm.adaptation.committor.geometry import Geometry, rescaled
 from farm.arrays import Array
 from farm.models.fit import Fit
+from farm.records import Picture
 
-_LEVELS = 12
-_SHARE, _SLIVER = 0.1, 0.01
-"""Shares of the rate. A refined survey weighs a channel only to a factor of a few, and a rough one to dozens."""
-_SUSPECT_RARITY = 2500
-"""A λ is suspect if the points that carry `_SLIVER` of the rate are rarer than this. A good λ has about 300."""
-
-
-class Judgement(NamedTuple):
-    rarity: float  # at the worst interface, one point in so many belongs to those that carry a tenth of the rate
-    where: float  # that interface, as sign times λ
-    gain: float  # about how many times fewer steps the committor would need
+_SHARE = 0.1  # of the rate
+_NEARLY_THERE = 0.7  # once the committor is so large, any λ will do
+_PASSED = 0.02  # of the paths' time on the way up; a range of λ in which they spend less is not judged
+_CORE = 0.8  # of the basin's states in the given A, this share stays in A
+_MOST_SHOWN = 700  # frames
 
 
-def _rarity_and_spread(chain: MarkovStateModel, order: Array, levels: Array, part: float) -> tuple[Array, Array]:
-    """Find at each level the rarity for this `part` of the rate, and the committor's mean square over squared mean."""
-    arrived, ends = chain.moves.fate == ARRIVED, chain.ends
-    passages = [chain.first_passages(arrived | ((chain.moves.fate == ALIVE) & (order >= level))) for level in levels]
-    reach = np.log([max(chance.sum(), chain.p_b) for chance in passages])
-    # A burst overshoots an interface, and would not in a run. This takes off what it gains by that.
-    ends = ends * np.exp(np.where(arrived, np.log(chain.p_b), np.interp(order, levels, reach)))
-    by_level = []
-    for chance in passages:
-        used = np.flatnonzero(chance * ends)
-        used = used[np.argsort(-ends[used], kind="stable")]
-        share, value = chance[used] / chance.sum(), ends[used] / ends[used[0]]
-        flux = np.cumsum(share * value)
-        rarity = 1 / np.interp(part * flux[-1], [0, *flux], [0, *np.cumsum(share)])
-        by_level.append((rarity, (share * value**2).sum() / flux[-1] ** 2))
-    rarity, spread = np.array(by_level).T
-    return rarity, spread
+class Weighted(NamedTuple):
+    """Frames with weights that add up to 1, so that they sample the steady state."""
+
+    frames: Frames
+    weight: Array
+
+    def by(self, guide: Fit | None) -> "Weighted":
+        """Put a guide's values in the place of the given λ's."""
+        if guide is None:
+            return self
+        return self._replace(frames=self.frames._replace(order=guide(self.frames.features, self.frames.time)))
 
 
-def _assess(chain: MarkovStateModel, order: Array, first: float, part: float = _SHARE) -> tuple[float, float, float]:
-    """Find an order parameter's greatest rarity from `first` on, its level, and the relative cost of a given error."""
-    moves, ends = chain.moves, chain.ends
-    # Only the way up counts: once the committor is large, any λ will do.
-    climbing = (moves.fate == ALIVE) & (ends > 0) & (ends < 0.7)
-    weight = np.sqrt(chain.visits[moves.origin] * moves.chance * ends)[climbing]
-    if not weight.any():
-        return 1.0, first, 1.0
-    low, high = np.quantile(order[climbing], [0.02, 0.98], weights=weight, method="inverted_cdf")
-    levels = np.linspace(max(low, first), max(high, first), _LEVELS)
-    rarity, spread = _rarity_and_spread(chain, order, levels, part)
-    return float(rarity.max()), float(levels[rarity.argmax()]), float(np.sqrt(spread).mean() ** 2)
+def _ranges(values: Array, weight: Array) -> Array:
+    """Cut the values of a guide into ranges that are each e times rarer than the last. Return their edges."""
+    ranked = np.argsort(-values, kind="stable")
+    beyond = np.cumsum(weight[ranked])
+    places = np.searchsorted(beyond[:-1], np.exp(-np.arange(1, 2 - math.log(beyond[0]))))
+    return np.unique(values[ranked[places]])
 
 
-def _chain_from_given_a(survey: Survey) -> MarkovStateModel:
-    """Rebuild the Markov model with excursions that begin and end in the given A, unless those never reach B."""
-    chain, seen = survey.chain, survey.moved
-    # A trial ends in A. If A holds states that are well on the way, their rarity falls on the first interface.
-    leaving = survey.core | survey.seen.in_a[survey.centres]
-    if not leaving.any():
-        return chain
-    given = MarkovStateModel(chain.moves, chain.visits * leaving, survey.core[chain.moves.target] | seen.in_a)
-    return given if given.p_b > 0 else chain
+def rarity_of(usual: Weighted, on_paths: Weighted, committor: Array, surplus: float) -> tuple[float, float]:
+    """Find a guide's greatest rarity, and its value where that is. Both sets of frames have that value as `order`.
+
+    The guide's own frames show how `usual` each value is. Those `on_paths` come from a learned guide, with their
+    `committor`, and reach ground that this one may never see. If the fit puts a `surplus` of so many times too much
+    weight on the way to B, a smaller share of that stands for a tenth of the rate.
+    """
+    edges, weight = _ranges(usual.frames.order, usual.weight), on_paths.weight
+    often = np.bincount(np.searchsorted(edges, usual.frames.order, "right"), usual.weight, len(edges) + 1)
+    ranges = np.searchsorted(edges, on_paths.frames.order, "right")
+    paths, worst = weight * committor * (committor < _NEARLY_THERE), (1.0, float(edges[0]))
+    for number in np.flatnonzero(np.bincount(ranges, paths) > _PASSED * paths.sum()):
+        inside = np.flatnonzero((ranges == number) & (paths > 0))
+        inside = inside[np.argsort(-committor[inside], kind="stable")]
+        carried = np.cumsum(np.append(0, paths[inside]))
+        best = np.interp(_SHARE / surplus * carried[-1], carried, np.cumsum(np.append(0, weight[inside])))
+        worst = max(worst, (float(often[number] / best), float(edges[max(number - 1, 0)])))
+    return worst
 
 
-def _has_side_way(survey: Survey) -> bool:
-    """Whether a climb got to B while λ rose less than half as much as on another."""
-    rise = survey.exits - survey.seen.order[survey.basin].mean()
-    return bool(len(rise) and rise.min() < rise.max() / 2)
+def like_the_network(simple: Fit, network: Fit, frames: Frames) -> Fit:
+    """Stretch and shift a simple guide, so that its values are about those of the network at these frames."""
+    own, wanted = (fit(frames.features, frames.time) for fit in (simple, network))
+    (low, high), (start, end) = (np.quantile(values, [0.05, 0.95]) for values in (own, wanted))
+    slope = (end - start) / (high - low) if high > low and end > start else 1.0
+    return rescaled(simple, slope, start - slope * low)
 
 
-def is_suspect(survey: Survey, first: float) -> bool:
-    """Whether a rough survey sees enough against the given λ to be worth refining."""
-    if _has_side_way(survey):
-        return True
-    return _assess(_chain_from_given_a(survey), survey.moved.order, first, _SLIVER)[0] > _SUSPECT_RARITY
+def with_smaller_a(fit: Fit, basin: Frames, in_a: Array) -> Fit:
+    """Leave out of A the states from which B is unusually likely.
+
+    A trial ends in A, so it could never climb through such states. The rate does not depend on what A is.
+    """
+    inside = in_a if in_a.any() else ~in_a
+    values, counts = np.unique(fit(basin.features[inside], basin.time[inside]), return_counts=True)
+    at = int(np.searchsorted(counts.cumsum(), _CORE * inside.sum()))
+    # Halfway to the next value, since a discrete model has few.
+    return dataclasses.replace(fit, cut=float(values[at : at + 2].mean() + 1e-9))
 
 
-def judge_given(survey: Survey, first: float) -> Judgement:
-    """Judge the given λ against the committor. `first` is the first interface, as sign times λ."""
-    chain, (rarity, where, cost) = survey.chain, _assess(_chain_from_given_a(survey), survey.moved.order, first)
-    if _has_side_way(survey):
-        # There λ helps no more than brute force, and the survey may misjudge the way's share a thousandfold.
-        rarity, where = max((rarity, where), (1 / (_SHARE * chain.p_b), first))
-    return Judgement(rarity, where, cost / _assess(chain, np.log(np.maximum(chain.ends, 1e-300)), -np.inf)[2])
+def _four_digits(values: Array) -> list[Any]:
+    return list(np.vectorize(lambda value: float(f"{value:.4g}"))(values).tolist())
 
 
-def judge_fit(survey: Survey, fit: Fit) -> tuple[float, float]:
-    """Find the greatest rarity of a learned λ, and the level at which it is."""
-    seen = survey.moved
-    return _assess(survey.chain, fit(np.nan_to_num(seen.features), seen.time), -np.inf)[:2]
+def picture_of(
+    fit: Fit, geometry: Geometry, basin: Frames, frames: Frames, names: list[str], has_order: bool
+) -> Picture:
+    """Gather what the report shows of a fit: its λ at some of the `frames` that it guided, and what it depends on.
+
+    A feature's importance is how much λ varies on the way to B when that feature alone moves by its own noise.
+    """
+    some = np.random.default_rng(0).permutation(len(frames.time))[: 3 * _MOST_SHOWN]
+    features, time, order, _ = (column[some] for column in frames)
+    values = fit(features, time)
+    noise = geometry.offsets(basin.features, basin.time)[:, 2:].std(axis=0)
+    noise = np.where(noise > 0, noise, geometry.offsets(features, time)[:, 2:].std(axis=0)) / 2
+    moved = (fit(features + step, time) - fit(features - step, time) for step in np.diag(noise))
+    importance = np.array([math.sqrt(np.mean(change**2)) for change in moved]) + 1e-300
+    shown = sorted(np.argsort(-importance, kind="stable")[:2].tolist())
+    grid = np.linspace(values.min(), values.max(), 40)
+    near = np.exp(-0.5 * ((values - grid[:, None]) / (grid[1] - grid[0] or 1)) ** 2) + 1e-300
+    given = np.column_stack([grid, fit.sign * near @ order / near.sum(axis=1)])
+    cells = np.column_stack([features[:, shown], values])[:_MOST_SHOWN]
+    shares, given_order = _four_digits(importance / importance.sum()), _four_digits(given) if has_order else []
+    return Picture(names, shares, shown, _four_digits(noise[shown]), _four_digits(cells), given_order)

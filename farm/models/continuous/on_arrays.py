@@ -11,7 +11,7 @@ from farm.arrays import Array
 from farm.kernels.maths import with_members
 from farm.kernels.native import kernel
 from farm.models.base import Coarseness, Model
-from farm.models.regions import MOST_FEATURES, StateFunction
+from farm.models.regions import StateFunction
 from farm.models.stepper import Stepper
 
 ArrayStep = Callable[[Callable[[StateFunction], Any]], tuple[Callable[..., float], int]]
@@ -99,10 +99,6 @@ class OnArrays(Stepper):
     @property
     def kind(self) -> str:
         return self._model.kind
-
-    @property
-    def has_features(self) -> bool:
-        return self.question.features is not None or self._model.start.size <= MOST_FEATURES
 
     def describe(self) -> dict[str, Any]:
         return self._model.describe()

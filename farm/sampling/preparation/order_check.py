@@ -2,22 +2,28 @@
 
 import dataclasses
 import math
+from contextlib import suppress
 
 import numpy as np
 
 from farm.adaptation import tuning
+from farm.adaptation.committor import contest
+from farm.adaptation.committor.contest import GIVEN, NETWORK
+from farm.adaptation.committor.order_quality import like_the_network, picture_of, with_smaller_a
 from farm.adaptation.effort import effort_of
 from farm.adaptation.plans import plan_for
 from farm.errors import NoPathError
 from farm.methods.table import DEFAULT, METHODS
 from farm.models.base import Model
+from farm.models.fit import Fit
 from farm.notices import notice
 from farm.records import Calibration, Design, OrderCheck, PilotEstimates, learned_design
-from farm.results.order_check import HARMLESS_RARITY, HOPELESS_RARITY, points_needed
+from farm.results.order_check import HARMLESS_RARITY, HOPELESS_RARITY, WORTH_LEARNING, points_needed
 from farm.runtime.scheduler import Routine
 from farm.sampling.context import Goal, Run
 from farm.sampling.preparation.calibration import measure_basin
 from farm.sampling.preparation.pilot import first_pilot
+from farm.sampling.preparation.survey import Survey, SurveyFailed
 
 
 def _unchecked(reason: str) -> OrderCheck:
@@ -57,35 +63,59 @@ class _OrderChooser:
     """Runs a survey, and decides from it between the given λ and a learned one."""
 
     def __init__(self, run: Run, design: Design, calibration: Calibration, goal: Goal) -> None:
-        # SciPy's graphs and optimisers take a while to import, and many runs need none.
-        from farm.sampling.preparation.survey import Surveyor
-
         self.run, self.design, self.calibration, self.goal = run, design, calibration, goal
-        self.asked = goal.learn or not run.model.question.has_order
-        self.surveyor = Surveyor(run, design, calibration, needed=self.asked)
-        self.survey, self.more_steps = self.surveyor.survey, 0
+        self.asked = bool(goal.learn or not run.model.question.has_order)
+        self.survey, self.more_steps = Survey(run, design, calibration, needed=self.asked), 0
         self.most = (goal.budget or math.inf) / tuning.PREPARATION_SHARE
+        self._frames = tuning.CONTEST_FRAMES * effort_of(run.model, design).survey_share
 
-    def _explore(self, budget: float) -> Routine[None]:
-        self.survey.budget = min(budget, self.most)
-        yield from self.surveyor.follow(self.survey.look())
-        yield from self.surveyor.follow(self.survey.explore())
+    def _steps_at(self, price: float) -> float:
+        """Foresee the steps that the goal would take at this price."""
+        goal = self.goal
+        if goal.points:
+            return price * goal.points * goal.blocks / tuning.VARIANCE_PER_POINT
+        return min(price / goal.error**2 if goal.error else math.inf, goal.budget or math.inf)
+
+    def _hold_contest(self) -> Routine[None]:
+        """Refit and compare the guides, for as long as a better λ could repay that."""
+        survey = self.survey
+        names, steps = list(survey.guides), survey.scales.lag * self._frames
+        for _ in range(tuning.CONTEST_ROUNDS):
+            steps = min(steps, (self.most - survey.steps) / (len(names) + 1) / 2)
+            yield from survey.compete(names, steps, tuning.SWEEPS)
+            names, price = contest.survivors(survey.outcomes), min(contest.prices(survey.outcomes).values())
+            steps = min(tuning.CONTEST_FAMILIES * price, 2 * steps)
+            share = tuning.SURVEY_SHARES[min(survey.rounds, len(tuning.SURVEY_SHARES)) - 1]
+            if survey.steps + len(names) * steps > min(share * self._steps_at(price), self.most):
+                break
 
     def _judge_given(self) -> OrderCheck:
-        from farm.adaptation.committor.order_quality import judge_given
+        rarity, where = self.survey.rarity(GIVEN)
+        # The price of a λ that misses a channel is too low, since its ensembles never met that.
+        gain = contest.gain(self.survey.outcomes, self.survey.best_learned()) if rarity <= HOPELESS_RARITY else None
+        return OrderCheck("", rarity, where, gain)
 
-        return OrderCheck("", *judge_given(self.survey, self.design.sign * self.design.interfaces[0]))
+    def _frozen(self, name: str) -> Fit:
+        """Make the guide of this name the λ of a run."""
+        survey = self.survey
+        fit = survey.guides[name]
+        assert fit
+        if name != NETWORK:
+            fit = like_the_network(fit, survey.network, survey.latest[name].frames)
+        # A λ that changes with the time could keep a trial waiting for very long to get below any cut.
+        if survey.setting.timed or self.design.without_a:
+            return fit
+        return with_smaller_a(fit, survey.basin, survey.in_a)
 
-    def _learn(self, check: str, rival: float | None = None) -> Routine[OrderCheck]:
-        """Fit a λ to the survey, give it to the run, and calibrate for it. `check` and `rival` go into the record."""
-        from farm.adaptation.committor.order_quality import judge_fit
-
+    def _adopt(self, name: str, check: str, rival: float = 0.0) -> Routine[OrderCheck]:
+        """Give the run the guide of this name, and calibrate for it. `check` and `rival` go into the record."""
         run, survey, known = self.run, self.survey, self.calibration
-        survey.budget = self.most
-        if not survey.refined:
-            yield from self.surveyor.follow(survey.refine())
-        fit, picture = yield from self.surveyor.fit()
-        gain = self._judge_given().gain if run.model.question.has_order else None
+        fit, has_order, outcome = self._frozen(name), run.model.question.has_order, survey.outcomes[name]
+        frames = survey.latest[name].frames
+        picture = picture_of(fit, survey.geometry, survey.basin, frames, run.model.feature_names(), has_order)
+        gain = self._judge_given().gain if has_order else None
+        if outcome.arrived and outcome.families >= contest.FAMILIES_TO_COMPARE and self.design.steady:
+            rival = max(rival, outcome.flux)
         run.use_learned(fit)
         # The basin is the same, so only how often the new first interface is crossed has to be measured.
         design = dataclasses.replace(
@@ -93,69 +123,85 @@ class _OrderChooser:
         )
         again, _ = yield from measure_basin(run, design, placing=False)
         self.more_steps += again.steps
-        if not survey.closed:
-            check += " The survey met its limits before it had covered all ground, so a channel may have gone unseen."
         # The learned A may leave out a side basin that the calibration never saw. Walkers need time to fill it.
-        settling = (
-            0 if survey.timed else min(survey.settling_steps(), tuning.MOST_FURTHER_EQUILIBRATION * known.equilibration)
-        )
+        settling = 0 if survey.setting.timed else round(tuning.PATHS_TO_SETTLE * survey.scales.duration)
         calibration = dataclasses.replace(
             known, interval=again.interval, first=None, rounds=[], equilibration=max(known.equilibration, settling)
         )
-        return OrderCheck(check, *judge_fit(survey, fit), gain, rival, fit, picture, calibration)
+        check = f"{check} The best guide was {name}."
+        return OrderCheck(check, 0.0, 0.0, gain, rival or None, fit, picture, calibration, guide=name)
 
     def learn_as_asked(self) -> Routine[OrderCheck]:
         """Learn λ, because the user asked for that or gave none."""
-        yield from self._explore(math.inf)
-        if self.survey.found_b:
-            return (yield from self._learn("λ was learned from a survey."))
+        survey = self.survey
+        if (yield from survey.explore(self.most)):
+            yield from self._hold_contest()
+            if not contest.given_is_better(survey.outcomes, name := survey.best_learned()):
+                return (yield from self._adopt(name, "λ was learned from a survey."))
+            self.run.note(notice("given_order_better"))
+            # The network has done worse than the given λ, and so is no judge of it.
+            check = "λ was learned from a survey, but the given one was measured to be cheaper, and was kept."
+            return OrderCheck(check, gain=contest.gain(survey.outcomes, name), unused_fit=self._frozen(name))
         if not self.run.model.question.has_order:
+            more = "Raise the `budget`, of which a survey gets a third. Or check" if self.goal.budget else "Check"
             raise NoPathError(
-                f"The survey found no way to B in {self.survey.steps:,} steps, so no λ could be learned. Check that B "
+                f"The survey found no way to B in {survey.steps:,} steps, so no λ could be learned. {more} that B "
                 "can be reached, and that the `features` change on the way there. Or give the model an `order`."
             )
-        self.run.note(notice("survey_found_no_way", steps=self.survey.steps))
+        self.run.note(notice("survey_found_no_way", steps=survey.steps))
         return _unchecked("the survey did not reach B")
+
+    def _is_untrusted(self, verdict: OrderCheck, points: float) -> bool:
+        """Whether the given λ has points that are too rare for a run with so many."""
+        affordable = verdict.rarity < tuning.AFFORDABLE_RARITY and not self.goal.points
+        trusted = points_needed(verdict.rarity) <= points or affordable
+        return verdict.rarity > HARMLESS_RARITY and (verdict.rarity > HOPELESS_RARITY or not trusted)
+
+    def _replace_given(self, points: float) -> Routine[OrderCheck | None]:
+        """Learn a λ in the place of a suspect one, unless the better fit clears that."""
+        run, design, survey = self.run, self.design, self.survey
+        yield from self._hold_contest()
+        verdict, name = self._judge_given(), survey.best_learned()
+        if not (self._is_untrusted(verdict, points) and survey.outcomes[name].arrived):
+            return None
+        assert run.first_pilot
+        problem, self.more_steps = run.first_pilot
+        check = (
+            f"The given λ cannot be trusted, so λ was learned: at λ = {design.sign * verdict.where:.3g}, a tenth "
+            f"of the rate may come from one point in {float(f'{verdict.rarity:.2g}'):,.0f}. The interfaces are "
+            "values of the learned λ."
+        )
+        return (yield from self._adopt(name, check, math.prod(problem.p) * design.stride / problem.point_cost))
 
     def check_given(self) -> Routine[OrderCheck]:
         """Check the given λ, and replace it if it cannot be trusted and the settings allow that."""
-        from farm.adaptation.committor.order_quality import is_suspect
-
         run, design, goal, survey = self.run, self.design, self.goal, self.survey
         may_replace = goal.placing and goal.learn is None
         if goal.placing or not goal.points:
             try:
                 run.first_pilot = yield from first_pilot(run, design, self.calibration, goal)
             except NoPathError:
-                if may_replace:
-                    yield from self._explore(math.inf)
-                    if survey.found_b and not self.surveyor.failed:
-                        return (yield from self._learn("No path got to B along the given λ, so λ was learned."))
+                with suppress(SurveyFailed):
+                    if may_replace and (yield from survey.explore(self.most)):
+                        yield from self._hold_contest()
+                        check = "No path got to B along the given λ, so λ was learned."
+                        return (yield from self._adopt(survey.best_learned(), check))
                 raise
         points, steps = _run_size(design, self.calibration, goal, run.first_pilot and run.first_pilot[0])
         if survey.least_steps() > min(steps, self.most):
             return _unchecked("a survey would cost more than the run")
-        yield from self._explore(steps)
-        if survey.found_b and is_suspect(survey, design.sign * design.interfaces[0]):
-            yield from self.surveyor.follow(survey.refine())
-        if self.surveyor.failed:
-            return _unchecked("the model raised an error in the survey, which learn = true would show")
-        # A survey that is not complete cannot clear λ, but what it has seen may be enough to condemn it.
-        if not survey.closed and not (survey.found_b and self._judge_given().rarity > HOPELESS_RARITY):
-            return _unchecked(f"the survey had not covered all ways to B after {survey.steps:,} steps")
-        verdict = self._judge_given()
-        trusted = points_needed(verdict.rarity) <= points or (
-            verdict.rarity < tuning.AFFORDABLE_RARITY and not goal.points
-        )
-        if may_replace and verdict.rarity > HARMLESS_RARITY and (verdict.rarity > HOPELESS_RARITY or not trusted):
-            assert run.first_pilot
-            problem, self.more_steps = run.first_pilot
-            check = (
-                f"The given λ cannot be trusted, so λ was learned: at λ = {design.sign * verdict.where:.3g}, a tenth "
-                f"of the rate may come from one point in {float(f'{verdict.rarity:.2g}'):,.0f}. The interfaces are "
-                "values of the learned λ."
-            )
-            return (yield from self._learn(check, math.prod(problem.p) * design.stride / problem.point_cost))
+        if not (yield from survey.explore(min(tuning.MOST_CHECKING * steps, self.most))):
+            return _unchecked(f"the survey had found no way to B after {survey.steps:,} steps")
+        # A small round clears most λ. One that it does not clear gets a larger, and a better fit.
+        for size, sweeps in ((1 / 2, tuning.FIRST_SWEEPS), (1, tuning.SWEEPS)):
+            yield from survey.compete([GIVEN], min(size * survey.scales.lag * self._frames, self.most / 4), sweeps)
+            verdict = self._judge_given()
+            if verdict.rarity <= HARMLESS_RARITY and (verdict.gain or 0) < WORTH_LEARNING:
+                break
+        if may_replace and self._is_untrusted(verdict, points):
+            if learned := (yield from self._replace_given(points)):
+                return learned
+            verdict = self._judge_given()
         kept = "and found poor. It was kept, as the settings ask" if verdict.rarity > HOPELESS_RARITY else "and kept"
         return dataclasses.replace(verdict, check=f"The given λ was checked against a survey, {kept}.")
 
@@ -173,7 +219,10 @@ def choose_order(run: Run, design: Design, calibration: Calibration, goal: Goal)
             verdict = _unchecked(reason)
         else:
             chooser = _OrderChooser(run, design, calibration, goal)
-            verdict = yield from chooser.learn_as_asked() if chooser.asked else chooser.check_given()
+            try:
+                verdict = yield from chooser.learn_as_asked() if chooser.asked else chooser.check_given()
+            except SurveyFailed:
+                verdict = _unchecked("the model raised an error in the survey, which learn = true would show")
             steps = chooser.survey.steps + chooser.more_steps
             if verdict.fit:
                 run.first_pilot = None

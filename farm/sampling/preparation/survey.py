@@ -1,6 +1,11 @@
-"""Doing a survey's volleys and its fit as stages of the store, so that they are farmed out and resumed."""
+"""The survey: it climbs out of the basin along many guides, fits the committor, and lets the guides compete.
+
+Its walks, ensembles and fits are stages of the store, so they are farmed out and resumed like other work.
+"""
 
 import dataclasses
+import functools
+import math
 import zlib
 from collections.abc import Callable
 from functools import partial
@@ -8,75 +13,222 @@ from typing import Any
 
 import numpy as np
 
-from farm.adaptation.committor.bursts import Observations, fire_volley, try_volley
-from farm.adaptation.committor.network_fit import Microstates, cells_of, frozen, picture_of, train
-from farm.adaptation.committor.survey import Exploring, Survey
-from farm.arrays import RowWriter, Tallies
+from farm.adaptation.committor import contest
+from farm.adaptation.committor.contest import DISTANCE, GIVEN, NETWORK, SCALED_DISTANCE, Scales
+from farm.adaptation.committor.ensembles import (
+    ALIVE,
+    Ensemble,
+    Frames,
+    Outcome,
+    Setting,
+    look_at_basin,
+    outcomes_from,
+    run_ensembles,
+    tolerantly,
+)
+from farm.adaptation.committor.geometry import MOST_DIRECTIONS, Geometry, directions, network_inputs, whitening
+from farm.adaptation.committor.order_quality import Weighted, rarity_of
+from farm.adaptation.committor.training import Lesson, as_fit, committor_from
+from farm.adaptation.effort import effort_of
+from farm.arrays import Array, Tallies
 from farm.kernels import streams
-from farm.models.base import Model
 from farm.models.fit import Fit
-from farm.records import Calibration, Design, Picture
+from farm.records import Calibration, Design
 from farm.runtime.scheduler import Routine
+from farm.sampling.basin import by_walker
 from farm.sampling.context import Run
+from farm.sampling.preparation.survey_frames import StoredEnsembles, fit_network
 from farm.sampling.stages import StageRunner
 from farm.store.stages import StageFolder
 from farm.store.tables import Table
 
+_LOOK_FRAMES = 16  # of each walker in the basin, over half as long as it took to equilibrate
+_LOOK_WALKERS = 12, 48, 256  # for each feature, and the fewest and most; the basin's shape is then known to a tenth
+_MOST_NUMBERS = 2**22  # the features of all frames of one round, which a fit must hold in memory
+_MOST_FRAMES = 20_000, 2**18  # the range of that limit, in frames
+_FLOOR = 1 / 30  # of the committor, as a share of the chance of arriving during one frame
+_LENGTHENING = 2.0  # at most, of the ensembles from one round to the next, while much weight is still on its way
 
-class Surveyor:
+
+class SurveyFailed(Exception):
+    """The model raised an error in a survey that nobody asked for."""
+
+
+class Survey:
+    """Call `explore`, and then `compete` as often as it is worth it."""
+
     def __init__(self, run: Run, design: Design, calibration: Calibration, needed: bool) -> None:
-        """Unless the survey is `needed`, an error in the model only ends it, and sets `failed`."""
-        self.run, self.needed, self.failed = run, needed, False
-        self.design = dataclasses.replace(design, seed=int(streams.key(design.seed, streams.Use.SURVEY)))
-        self.survey = Survey(run.model, design, calibration)
-        self._runner: StageRunner | None = None
-        self._stages: list[StageFolder] = []
+        """Unless the survey is `needed`, an error in the model only ends it, with SurveyFailed."""
+        self.run, self._needed, self._calibration = run, needed, calibration
+        self._share, episodes = effort_of(run.model, design).survey_share, calibration.too_short_for_a_basin
+        design = dataclasses.replace(design, seed=int(streams.key(design.seed, streams.Use.SURVEY)))
+        self.setting = Setting(design, episodes or (run.model.uses_time and design.clocked), episodes)
+        self._episode = calibration.episode if episodes else 0
+        self._features = run.model.features(run.model.start[None]).shape[1]
+        self._walkers = int(np.clip(_LOOK_WALKERS[0] * self._features, *_LOOK_WALKERS[1:]) * self._share)
+        self.steps = self.rounds = self._stages = 0
+        self.guides: dict[str, Fit | None] = {}
+        self.outcomes: dict[str, Outcome] = {}  # of all rounds, but the network's only since it was last fitted
+        self.latest: dict[str, Weighted] = {}  # each guide's frames from its last round
+        self._stored: list[StoredEnsembles] = []
+        self._weights: Array | None = None
+
+    @functools.cached_property
+    def _runner(self) -> StageRunner:
+        return StageRunner(self.run, self.run.store.part("survey"))
+
+    @property
+    def _key(self) -> Array:
+        """The key of the next stage."""
+        return streams.key(self.setting.design.seed, streams.Use.SURVEY, self._stages)
 
     def _complete(
-        self, label: str, given: bytes, total: int, task: Callable[..., Tallies], **sizing: Any
-    ) -> Routine[list[Tallies]]:
-        """A stage is named by what it is `given`, so that none is ever taken for another."""
-        self._runner = self._runner or StageRunner(self.run, self.run.store.part("survey"))
-        stage = self._runner.folder.stage(f"{label}_{len(self._stages):04d}_{zlib.crc32(given):08x}")
-        self._stages.append(stage)
-        self.run.progress.expect(label, "bursts" if label == "survey" else "fits", total, open_ended=True)
-        return (yield from self._runner.complete(stage, label, total, task, **sizing))
+        self, label: str, given: Any, total: int, task: Callable[..., Tallies], **sizing: Any
+    ) -> Routine[tuple[StageFolder, Tallies]]:
+        """Do a stage. It is named by the numbers that it is `given`, so that none is ever taken for another."""
+        stage = self._runner.folder.stage(f"{label}_{self._stages:04d}_{zlib.crc32(repr(given).encode()):08x}")
+        self._stages, weight = self._stages + 1, sizing.get("steps", 1)
+        self.run.progress.expect(label, "fits" if label == "fit" else "steps", total * weight, open_ended=True)
+        task = task if self._needed else partial(tolerantly, task)
+        batches = yield from self._runner.complete(stage, label, total, task, weight, **sizing)
+        self.steps += sum(int(batch["spent"]) for batch in batches)
+        if any("failed" in batch for batch in batches):
+            raise SurveyFailed
+        return stage, by_walker(batches)
 
-    def follow(self, exploring: Exploring) -> Routine[None]:
-        volley, model = None if self.failed else next(exploring, None), self.run.model
-        while volley is not None:
-            key = streams.key(self.design.seed, streams.Use.SURVEY, len(self._stages))
-            frames, spread = Table(self._stages, "frame"), self.survey.timed and not self.survey.short_deadline
-            task = partial(
-                fire_volley if self.needed else try_volley,
-                design=self.design,
-                volley=volley,
-                key=key,
-                frames=frames,
-                spread=spread,
-            )
-            given = volley.lags.tobytes() + (b"" if volley.rows is None else volley.rows.tobytes())
-            steps = float(volley.lags[-1])
-            batches = yield from self._complete("survey", given, volley.bursts, task, steps=steps, grain=model.lanes)
-            if any("failed" in batch for batch in batches):
-                self.failed = True
-                return
-            seen = Observations(
-                *(np.concatenate([batch[f"walker_{name}"] for batch in batches]) for name in Observations._fields)
-            )
-            try:
-                volley = exploring.send(seen)
-            except StopIteration:
-                return
+    def _look_lags(self) -> tuple[list[int], list[int]]:
+        """Choose the steps between frames in the basin: those that sample it, and then some that double."""
+        if self._episode:
+            return [math.ceil(self._episode / _LOOK_FRAMES / 2)] * _LOOK_FRAMES, []
+        stride = max(1, self._calibration.equilibration // (2 * _LOOK_FRAMES))
+        return [stride * _LOOK_FRAMES // 2, *[stride] * _LOOK_FRAMES], [1, *(2**n for n in range(stride.bit_length()))]
 
-    def fit(self) -> Routine[tuple[Fit, Picture]]:
-        model, survey = self.run.model, self.survey
-        cells, projection = cells_of(survey)
-        task = partial(_train, cells=cells, key=int(streams.key(self.design.seed, streams.Use.SURVEY)))
-        (found,) = yield from self._complete("fit", survey.centres.tobytes(), 1, task)
-        fit = frozen(survey, self.design, projection, found["walker_weights"][0])
-        return fit, picture_of(survey, fit, model.feature_names(), model.question.has_order)
+    def least_steps(self) -> float:
+        """Estimate the steps of the look at the basin and the first climbs, if its features forget quickly."""
+        climb = contest.climb(None, self._calibration.decorrelation_steps / 256, 0, self._episode, self._share)
+        climbs = 2 * min(self._features, MOST_DIRECTIONS) + 2
+        return self._walkers * sum(map(sum, self._look_lags())) + climbs * climb.steps
 
+    def _look(self) -> Routine[Callable[[Fit | None], float]]:
+        """Walk in the basin and find its shape. Return a function that gives the lag for a climb along a guide."""
+        sampling, doubling = self._look_lags()
+        lags = np.array(sampling + doubling)
+        task = partial(look_at_basin, setting=self.setting, lags=lags, key=self._key)
+        sizing = {"steps": int(lags.sum()), "grain": self.run.model.lanes}
+        stage, found = yield from self._complete("survey", (self._walkers, sampling), self._walkers, task, **sizing)
+        seen, self._starts = Frames(*(found[f"walker_{name}"] for name in Frames._fields)), Table([stage], "walker")
+        typical = (
+            seen.fate == ALIVE if (seen.fate[:, : len(sampling)] == ALIVE).any() else np.ones(seen.fate.shape, bool)
+        )
+        typical[:, len(sampling) :] = False
+        self.basin, self.in_a = Frames(*(column[typical] for column in seen)), found["walker_in_a"][typical]
+        self.geometry = Geometry.of(self.basin.features, self.setting.design)
+        features, time, order, _ = (column[:, len(sampling) - 1 :] for column in seen)
 
-def _train(_model: Model, _out: RowWriter, _first: int, _stop: int, cells: Microstates, key: int) -> Tallies:
-    return {"walker_weights": train(cells, key)[None], "spent": np.array(0)}
+        def lag_for(guide: Fit | None) -> float:
+            values = guide(features.reshape(-1, self._features), time.ravel()).reshape(time.shape) if guide else order
+            return contest.lag_for(values[:, 0], values[:, 1:], np.cumsum(doubling))
+
+        return lag_for
+
+    def _run(self, ensembles: list[Ensemble]) -> Routine[StoredEnsembles]:
+        starts = {"basin": self._starts, "basin_size": self._walkers}
+        task = partial(run_ensembles, setting=self.setting, ensembles=ensembles, key=self._key, **starts)
+        steps = sum(each.steps for each in ensembles) // len(ensembles)
+        stage, found = yield from self._complete("survey", ensembles, len(ensembles), task, steps=steps)
+        return StoredEnsembles(stage, ensembles, outcomes_from(found))
+
+    def _whitening(self, further: Array | None = None) -> Array:
+        # The frames are about half a relaxation time apart.
+        offsets = self.geometry.offsets(self.basin.features, self.basin.time)
+        return whitening(offsets, len(offsets) / 4, further)
+
+    def explore(self, budget: float) -> Routine[bool]:
+        """Climb along guides that owe nothing to a fit, for longer each time. Return whether any got to B."""
+        lag_for = yield from self._look()
+        geometry, projection, rng = self.geometry, self._whitening(), np.random.default_rng(int(self._key))
+        guides: list[Fit | None] = [geometry.distance(projection), *map(geometry.along, directions(projection, rng))]
+        if self.run.model.question.has_order:
+            guides.append(None)
+        lags = contest.climbing_lags(np.array(list(map(lag_for, guides))), self._calibration.decorrelation_steps / 16)
+        for attempt in range(contest.CLIMB_ATTEMPTS):
+            pairs = zip(guides, lags.tolist(), strict=True)
+            climbs = [contest.climb(guide, lag, attempt, self._episode, self._share) for guide, lag in pairs]
+            if self.steps + sum(each.steps for each in climbs) > budget:
+                break
+            stored = yield from self._run(climbs)
+            if any(each.arrived for each in stored.outcomes):
+                self._stored, self.scales = [stored], Scales.of(stored.outcomes, float(lags[0]), self._episode)
+                if self._episode or contest.were_unhurried(stored.outcomes):
+                    break
+        if self._stored:
+            self._choose_guides(self._stored[0])
+        return bool(self._stored)
+
+    def _choose_guides(self, climbs: StoredEnsembles) -> None:
+        """Make the simple guides, and the projection that gives the network's inputs."""
+        frames, geometry = climbs.alive(np.array([each.arrived for each in climbs.outcomes])).frames, self.geometry
+        further = geometry.offsets(frames.features, frames.time)
+        projection = self._whitening(further)
+        if self.run.model.question.has_order:
+            self.guides[GIVEN] = None
+        self.guides[SCALED_DISTANCE] = geometry.distance(projection)
+        if self._features > 1:
+            self.guides[DISTANCE] = geometry.distance(np.append([0.0, 0.0], np.ones(self._features)))
+        self._projection = network_inputs(projection, further, self.setting.design, self.setting.timed)
+
+    def _refit(self, sweeps: int) -> Routine[None]:
+        """Fit the network to all frames so far, going on from its last weights."""
+        floor, basin = _FLOOR * self.scales.flux * self.scales.lag, self.basin
+        lesson = Lesson(
+            self.geometry,
+            self._projection,
+            basin.features,
+            basin.time,
+            floor,
+            sweeps,
+            self._weights,
+            self.setting.episodes,
+        )
+        task = partial(fit_network, stored=list(self._stored), scales=self.scales, lesson=lesson, key=int(self._key))
+        given = sweeps, self.scales, [each.stage.name for each in self._stored]
+        _, found = yield from self._complete("fit", given, 1, task)
+        self._weights = weights = found["walker_weights"][0]
+        self.guides[NETWORK] = self.network = as_fit(lesson, weights)
+
+    def compete(self, names: list[str], steps: float, sweeps: int) -> Routine[None]:
+        """Refit the network, and run it and the guides of these names for about so many steps each."""
+        yield from self._refit(sweeps)
+        names = [*dict.fromkeys([*names, NETWORK])]
+        steps = min(steps, self.scales.lag * np.clip(_MOST_NUMBERS / self._features, *_MOST_FRAMES) / len(names))
+        orders = {name: self.scales.ensembles(self.guides[name], steps) for name in names}
+        stored = yield from self._run([each for name in names for each in orders[name]])
+        owners = np.array([name for name in names for _ in orders[name]])
+        self._stored.append(stored)
+        self.outcomes.pop(NETWORK, None)
+        for name in names:
+            own = (stored.outcomes[number] for number in np.flatnonzero(owners == name))
+            self.outcomes[name] = functools.reduce(Outcome.joined, own, self.outcomes.get(name, Outcome()))
+            self.latest[name] = stored.alive(owners == name)
+        self.rounds += 1
+        self._rescale()
+
+    def _rescale(self) -> None:
+        """Measure the scales anew, and allow for paths that take longer than the ensembles did."""
+        if any(each.arrived for each in self.outcomes.values()):
+            self.scales = Scales.of(self.outcomes.values(), self.scales.basin_lag, self._episode)
+        frames, weight = self.latest[NETWORK]
+        self._committor = committor_from(self.network(frames.features, frames.time))
+        # By Little's law, the weight that is on its way to B is the flux times the duration of a path.
+        self._surplus = max(1.0, weight @ self._committor / (self.scales.flux * self.scales.duration))
+        # The first fit is still hopeful everywhere.
+        if self.rounds > 1 and not self._episode:
+            self.scales = self.scales._replace(duration=self.scales.duration * min(self._surplus, _LENGTHENING))
+
+    def rarity(self, name: str) -> tuple[float, float]:
+        """Find a guide's greatest rarity as the network sees it, and the guide's value where that is."""
+        usual, on_paths = (self.latest[each].by(self.guides[name]) for each in (name, NETWORK))
+        return rarity_of(usual, on_paths, self._committor, self._surplus)
+
+    def best_learned(self) -> str:
+        return contest.best_learned(self.outcomes, {name: self.rarity(name)[0] for name in self.outcomes})

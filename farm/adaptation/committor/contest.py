@@ -1,0 +1,177 @@
+"""Comparing guides by what their ensembles measured, and sizing the next ensembles from that.
+
+A guide's *price* is its steps times the relative variance of its flux into B. That variance is one over the effective
+number of families, as in a run's error bar.
+"""
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from farm.adaptation.committor.ensembles import Ensemble, Outcome
+from farm.arrays import Array
+from farm.models.fit import Fit
+
+GIVEN, NETWORK = "the given λ", "a neural network"
+DISTANCE, SCALED_DISTANCE = "the distance from the basin", "the distance from the basin, in units of its width"
+"""The guides of the contest, by the words that a result has for them."""
+
+CLIMB_ATTEMPTS = 5
+_CLIMB_WALKERS, _CLIMB_FRAMES, _CLIMB_DEPTH = 64, 72, 20.0  # † about three walkers for each factor of e
+_CLIMB_GROWTH = 1.4  # of each of those and of the lag, from one attempt to the next
+_MEMORY = 0.7  # a climb's lag lasts until its guide has this much of its correlation left, in the basin
+_LONGEST_LAG = 8  # times that of the distance from the basin; a slower feature would take most of the steps
+_UNHURRIED = 0.8  # of a climb's span; paths that take longer would have taken longer still, had there been time
+
+_FRAMES_PER_FOLD = 3.5  # with fewer, ln q changes by over 1 between frames, and arrivals get a heavy tail
+_PATHS_PER_SPAN = 3.0  # an ensemble lasts as long as so many paths, since none arrives during the first
+_MOST_FRAMES = 600  # of one walker; beyond that the lag grows
+_FEWEST_EPISODE_FRAMES = 24
+_WALKERS_PER_DEPTH = 2, 16  # the fewest in an ensemble, and the usual number
+_LEAST_DEPTH = 4  # for an event that is hardly rare
+
+_OUTCLASSED = 4.0  # times the best price, at which a guide drops out
+_SIMPLER = 1.2  # times the network's price, for which a simple guide is preferred: its steps take less time
+_AGREEING_RARITY = 150  # † up to this the network sees no channel that a guide lacks; a perfect guide has about 25
+_WORTH_KEEPING = 1.5  # times cheaper than all learned guides, for which the given λ is kept though learning was asked
+FAMILIES_TO_COMPARE = 8  # with fewer, a price is not known to a factor of two
+
+
+def lag_for(before: Array, after: Array, lags: Array) -> float:
+    """Find the steps in which a guide begins to forget, from its values `before` and (walker, lag) `after`; or NaN."""
+    if not (len(lags) and np.ptp(after) > 0):
+        return math.nan
+    # The mean square change also serves for a guide that is seldom anything but constant.
+    memory = 1 - ((after - before[:, None]) ** 2).mean(axis=0) / (2 * after.var())
+    if not len(lost := np.flatnonzero(memory < _MEMORY)):
+        return float(lags[-1])
+    return float(max(1, lags[lost[0]] * math.log(_MEMORY) / math.log(max(memory[lost[0]], 0.2))))
+
+
+def climbing_lags(measured: Array, otherwise: float) -> Array:
+    """Fill in the lags of guides that never moved in the basin, and limit the others by the first one's."""
+    known = measured[~np.isnan(measured)]
+    lags = np.nan_to_num(measured, nan=float(np.median(known)) if len(known) else max(1, otherwise))
+    return np.asarray(np.minimum(lags, _LONGEST_LAG * lags[0]))
+
+
+def _to_the_deadline(orders: Ensemble, episode: int) -> Ensemble:
+    """Spread an ensemble's frames over an episode, with a third to spare in case its steps differ in length."""
+    lag = math.ceil(episode / orders.frames)
+    return orders._replace(lag=lag, frames=math.ceil(4 / 3 * episode / lag))
+
+
+def climb(guide: Fit | None, lag: float, attempt: int, episode: int, share: float) -> Ensemble:
+    """Size a climb, with a `share` of the usual walkers. If an `episode` has so many steps, it lasts for that."""
+    growth = _CLIMB_GROWTH**attempt
+    walkers, frames = round(_CLIMB_WALKERS * share * growth), round(_CLIMB_FRAMES * growth)
+    if episode:
+        # There is no more time to be had, so the walkers grow instead.
+        return _to_the_deadline(Ensemble(guide, round(walkers * growth**2), 1, frames, _CLIMB_DEPTH * growth), episode)
+    return Ensemble(guide, walkers, max(1, round(lag * growth)), frames, _CLIMB_DEPTH * growth)
+
+
+def were_unhurried(outcomes: Iterable[Outcome]) -> bool:
+    """Whether climbs that reached B had time enough for the paths that matter."""
+    found = [each for each in outcomes if each.arrived]
+    haste = [each.duration / each.span for each in found]
+    return bool(np.average(haste, weights=[each.flux for each in found]) < _UNHURRIED)
+
+
+class Scales(NamedTuple):
+    """How rare the event is, and how long it takes."""
+
+    flux: float  # into B, per step
+    duration: float  # the steps of a path
+    basin_lag: float  # that of the climb along the distance from the basin
+    episode: int  # the steps until the deadline, if ensembles must last for just that; otherwise 0
+
+    @classmethod
+    def of(cls, outcomes: Iterable[Outcome], basin_lag: float, episode: int) -> "Scales":
+        """Take the scales from the ensembles that found most, since a poor guide nearly always finds too little."""
+        found = [each for each in outcomes if each.arrived]
+        weights = np.array([each.flux * each.families for each in found])
+        flux, duration = np.average([(each.flux, each.duration) for each in found], axis=0, weights=weights).tolist()
+        return cls(flux, duration, basin_lag, episode)
+
+    @property
+    def fold(self) -> float:
+        """The steps in which the committor grows by a factor of e, along a path to B."""
+        return self.duration / max(-math.log(self.flux * self.duration), _LEAST_DEPTH)
+
+    @property
+    def lag(self) -> int:
+        steep = self.fold / _FRAMES_PER_FOLD
+        if self.episode:
+            return math.ceil(self.episode / np.clip(self.episode / steep, _FEWEST_EPISODE_FRAMES, _MOST_FRAMES))
+        return max(round(min(steep, self.basin_lag)), math.ceil(_PATHS_PER_SPAN * self.duration / _MOST_FRAMES))
+
+    def ensembles(self, guide: Fit | None, steps: float) -> list[Ensemble]:
+        """Size a guide's ensembles, so that they take about so many steps in all."""
+        depth, (fewest, usual) = max(-math.log(self.flux * self.lag), _LEAST_DEPTH) + 1, _WALKERS_PER_DEPTH
+        orders = Ensemble(
+            guide, 0, self.lag, math.ceil((self.episode or _PATHS_PER_SPAN * self.duration) / self.lag), depth
+        )
+        if self.episode:
+            orders = _to_the_deadline(orders, self.episode)
+        walkers = max(steps / (orders.lag * orders.frames), fewest * depth)
+        count = max(1, round(walkers / (usual * depth)))
+        return [orders._replace(walkers=math.ceil(walkers / count))] * count
+
+
+def prices(outcomes: Mapping[str, Outcome]) -> dict[str, float]:
+    """Work out each guide's price. One that found clearly less than another has missed something, and pays for that."""
+    found = [each for each in outcomes.values() if each.arrived]
+    least = max((each.flux * math.exp(-2 / math.sqrt(each.families)) for each in found), default=0.0)
+    return {
+        name: each.steps / each.families * max(1, least / each.flux) ** 2 if each.arrived else math.inf
+        for name, each in outcomes.items()
+    }
+
+
+def survivors(outcomes: Mapping[str, Outcome]) -> list[str]:
+    """Name the guides that may yet win. The network always may, since it is refitted."""
+    price = prices(outcomes)
+    return [name for name in price if name == NETWORK or price[name] <= _OUTCLASSED * min(price.values())]
+
+
+def _clearly_cheaper(one: str, other: str, outcomes: Mapping[str, Outcome]) -> bool:
+    """Whether one guide is cheaper than another beyond chance, and not for having found less."""
+    own, others, price = outcomes[one], outcomes[other], prices(outcomes)
+    if not (own.arrived and others.arrived):
+        return own.arrived
+    chance = math.exp(2 * math.sqrt(1 / own.families + 1 / others.families))
+    return price[other] > max(chance, _WORTH_KEEPING) * price[one] and own.flux > others.flux / _WORTH_KEEPING
+
+
+def best_learned(outcomes: Mapping[str, Outcome], rarities: Mapping[str, float]) -> str:
+    """Name the best guide other than the given λ. `rarities` are those of the guides, as the network sees them.
+
+    A short contest may not meet a slow channel, and would then favour a guide that ignores it. So a simple guide must
+    either be one that the network finds no fault with, or be so much cheaper that the network cannot be believed.
+    """
+    price = prices(outcomes)
+    simple = [
+        name
+        for name in outcomes
+        if name not in (GIVEN, NETWORK)
+        and (
+            (rarities[name] <= _AGREEING_RARITY and price[name] <= _SIMPLER * price[NETWORK])
+            or _clearly_cheaper(name, NETWORK, outcomes)
+        )
+    ]
+    return min(simple, key=price.__getitem__, default=NETWORK)
+
+
+def given_is_better(outcomes: Mapping[str, Outcome], learned: str) -> bool:
+    return GIVEN in outcomes and _clearly_cheaper(GIVEN, learned, outcomes)
+
+
+def gain(outcomes: Mapping[str, Outcome], learned: str) -> float | None:
+    """Measure how many times fewer steps a learned guide takes than the given λ. None if too few paths arrived."""
+    if any(not outcomes[name].arrived or outcomes[name].families < FAMILIES_TO_COMPARE for name in (GIVEN, learned)):
+        return None
+    price = prices(outcomes)
+    return price[GIVEN] / price[learned]

@@ -1,0 +1,171 @@
+"""Fitting the network of `kernels/network.py` to the committor, from frames that descend from one another.
+
+The committor of a state is the mean of the committor a little later, and is 1 in B. So each frame's target is the
+mean value of its children, which comes in part from the fit so far, and in part from their own children. This is
+temporal-difference learning. It needs no weights, and so can pool the frames of any guides and of any runs.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit
+from threadpoolctl import threadpool_limits
+
+from farm.adaptation.committor.ensembles import ALIVE, ARRIVED
+from farm.adaptation.committor.geometry import Geometry, projected
+from farm.arrays import Array
+from farm.kernels.native import kernel
+from farm.models.fit import Fit
+
+CEILING = 1.05
+"""A learned λ is ln(q/(1.05 − q)) for the committor q: its logit, but finite in B."""
+HIDDEN, EXPERTS = 32, 12  # an expert can follow one channel, since the committors of channels add up
+_BASIN_SHARE = 0.95  # of the basin's frames lie below the value under which a frame counts as typical of it
+_BATCH, _UPDATES = 256, 40  # frames in an update of the weights, and updates in a sweep, which renews the targets
+_ROUGH_SWEEPS = 3  # with which a new network is brought near to the first guess
+_RATE, _ROUGH_RATE = 0.01, 0.03  # of Adam
+_DECAY = 0.03  # of the weights, times the rate; it leaves the distance from the basin where the frames say nothing
+_STEEPEST = 20.0  # times the fit, beyond which a target pulls no harder
+f32 = np.float32
+
+
+class Forest(NamedTuple):
+    """Frames with their descent. A parent comes before its children."""
+
+    features: Array
+    time: Array
+    fate: Array
+    parent: Array  # −1 for a root
+    trials: Array  # fired from each frame; those that left no frame have failed
+    forgetting: Array
+    """The share of each frame's value that comes from the fit, and not from its children. It is also the chance that
+    a frame which is typical of the basin counts as a return to it. So no A is needed, and the fit has no edge there."""
+    guess: Array  # at the committor, before there is any fit
+
+
+def committor_from(values: Array) -> Array:
+    """Convert values of a learned λ to the committor."""
+    return np.asarray(np.minimum(CEILING * expit(values), 1))
+
+
+@kernel
+def _back_up(own: Array, kept: Array, parent: Array, trials: Array, share: Array, floor: float) -> Array:
+    """Compute each frame's target, from the last to the first. Of its value only the part `kept` is passed on."""
+    targets = np.zeros(len(own))
+    for frame in range(len(own) - 1, -1, -1):
+        value = own[frame]
+        if trials[frame] > 0:
+            targets[frame] = floor + targets[frame] / trials[frame]
+            value += share[frame] * (targets[frame] - value)
+        if parent[frame] >= 0:
+            targets[parent[frame]] += kept[frame] * max(value - floor, 0.0)
+    return targets
+
+
+def targets_of(forest: Forest, committor: Array, typical: float, floor: float) -> Array:
+    """Compute each frame's target from a `committor`, which is `typical` of the basin up to this value."""
+    own = np.where(forest.fate == ALIVE, committor, forest.fate == ARRIVED)
+    kept = 1 - forest.forgetting * (own <= typical)
+    return _back_up(own, kept, forest.parent, forest.trials, 1 - forest.forgetting, floor)
+
+
+class Network:
+    """The weights of a network with one hidden layer, and their training by Adam."""
+
+    def __init__(self, inputs: int, weights: Array) -> None:
+        self.weights, self._updates = weights.astype(f32), 0
+        self._gradient, self._mean, self._square = np.zeros((3, len(weights)), f32)
+        split = (inputs + 2) * HIDDEN
+        self._hidden, self._experts, self._by_hidden, self._by_experts = (
+            part.reshape(-1, units)
+            for whole in (self.weights, self._gradient)
+            for part, units in ((whole[:split], HIDDEN), (whole[split:], EXPERTS))
+        )
+
+        self._decay = np.full(len(weights), _DECAY, f32)
+        self._decay[split:].reshape(-1, EXPERTS)[[inputs, -1]] = 0
+
+    @classmethod
+    def new(cls, inputs: int, level: float, rng: np.random.Generator) -> "Network":
+        """Make a network that is about `level` everywhere."""
+        hidden = rng.normal(size=(inputs + 2, HIDDEN)) / math.sqrt(inputs)
+        experts = rng.normal(size=(inputs + HIDDEN + 2, EXPERTS)) * 0.1
+        hidden[-2], hidden[-1], experts[inputs], experts[-1] = (
+            0,
+            rng.normal(size=HIDDEN) * 0.7,
+            0,
+            level - math.log(EXPERTS),
+        )
+        return cls(inputs, np.append(hidden, experts))
+
+    def update(self, rows: Array, targets: Array, rate: float, roughly: bool) -> None:
+        """Take one step towards the `targets` of some rows. Each has the inputs and the sum of their squares."""
+        reads = rows.shape[1]
+        raised = np.maximum(rows @ self._hidden[:-1] + (self._hidden[-1] + 1), 0)
+        slope = np.minimum(raised, 2) / 2
+        units = slope * (slope - 2) + raised
+        experts = self._experts[:reads].T @ rows.T + self._experts[reads:-1].T @ units.T + self._experts[-1][:, None]
+        largest = experts.max(axis=0)
+        shares = np.exp(np.maximum(experts - largest, -30))
+        total = shares.sum(axis=0)
+        ratio = targets * (1 + np.exp(np.minimum(-largest, 700), dtype=float) / total) / CEILING
+        # The gamma deviance fits the mean of the targets. Least squares on their logarithms would fit less, but is
+        # far quicker from a poor start.
+        pull = np.clip(-np.log(ratio), -2, 2) if roughly else 1 - np.minimum(ratio, _STEEPEST)
+        shares *= (pull / total / len(rows)).astype(f32)
+        through = (shares.T @ self._experts[reads:-1].T) * slope
+        self._by_experts[:reads], self._by_experts[reads:-1] = (shares @ rows).T, (shares @ units).T
+        self._by_experts[-1] = shares.sum(axis=1)
+        self._by_hidden[:-1], self._by_hidden[-1] = rows.T @ through, through.sum(axis=0)
+        self._updates += 1
+        self._mean += 0.1 * (self._gradient - self._mean)
+        self._square += 0.01 * (self._gradient**2 - self._square)
+        step = rate * math.sqrt(1 - 0.99**self._updates) / (1 - 0.9**self._updates)
+        self.weights -= rate * self._decay * self.weights
+        self.weights -= step * self._mean / (np.sqrt(self._square) + 1e-5)
+
+
+class Lesson(NamedTuple):
+    """All that a fit needs beside the frames."""
+
+    geometry: Geometry
+    projection: Array
+    basin: Array  # features
+    basin_time: Array
+    floor: float  # of the committor; without one, its logarithm would run off to −∞
+    sweeps: int
+    weights: Array | None  # of an earlier fit, to go on from
+    episodes: bool  # only the deadline ends a path, and never the basin
+
+
+def train(forest: Forest, lesson: Lesson, key: int) -> Array:
+    """Fit the network to the frames, and return its weights."""
+    rng, geometry = np.random.default_rng(key), lesson.geometry
+    parents = np.flatnonzero(forest.trials > 0)
+    inputs = projected(geometry.offsets(forest.features[parents], forest.time[parents]), lesson.projection).astype(f32)
+    rows, size = np.column_stack([inputs, (inputs**2).sum(axis=1)]), inputs.shape[1]
+    fresh = lesson.weights is None
+    network = (
+        Network.new(size, math.log(lesson.floor) / 2, rng) if lesson.weights is None else Network(size, lesson.weights)
+    )
+    # With several threads, sums could be taken in another order.
+    with threadpool_limits(1):
+        for sweep in range(lesson.sweeps):
+            if roughly := fresh and sweep < _ROUGH_SWEEPS:
+                committor, typical = forest.guess, 0.0
+            else:
+                fit = as_fit(lesson, network.weights)
+                committor = committor_from(fit(forest.features, forest.time))
+                typical = float(committor_from(np.quantile(fit(lesson.basin, lesson.basin_time), _BASIN_SHARE)))
+            typical = 0.0 if lesson.episodes else typical
+            targets = targets_of(forest, committor, typical, lesson.floor)[parents]
+            # The rate falls to 0 over the second half, which averages out the noise.
+            rate = _ROUGH_RATE if roughly else _RATE * min(1, 2.2 * (1 - sweep / lesson.sweeps))
+            for chosen in rng.integers(len(parents), size=(_UPDATES, _BATCH)):
+                network.update(rows[chosen], targets[chosen], rate, roughly)
+    return network.weights.astype(float)
+
+
+def as_fit(lesson: Lesson, weights: Array) -> Fit:
+    return lesson.geometry.fit(lesson.projection, HIDDEN, EXPERTS, weights)

@@ -1,0 +1,66 @@
+"""Reading a survey's stored frames: for a fit, which is a task, and for judging guides."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from farm.adaptation.committor.contest import Scales
+from farm.adaptation.committor.ensembles import ALIVE, Ensemble, Frames, Outcome
+from farm.adaptation.committor.order_quality import Weighted
+from farm.adaptation.committor.training import Forest, Lesson, train
+from farm.arrays import Array, RowWriter, Tallies
+from farm.models.base import Model
+from farm.store.stages import StageFolder
+from farm.store.tables import Table
+
+_OPTIMISM = 3.0
+"""† The first guess at a frame's committor is so many times what would make it as important as any other. The fit
+lowers that wherever walkers were seen to fall back. So it stays high in a side basin, which is then explored."""
+
+
+class StoredEnsembles(NamedTuple):
+    """Some ensembles whose frames lie end to end in a stage."""
+
+    stage: StageFolder
+    ensembles: list[Ensemble]
+    outcomes: list[Outcome]
+
+    @property
+    def sizes(self) -> Array:
+        """The number of frames of each."""
+        pairs = zip(self.ensembles, self.outcomes, strict=True)
+        return np.array([orders.walkers * (1 + outcome.span // orders.lag) for orders, outcome in pairs])
+
+    def column(self, name: str) -> Array:
+        return np.concatenate([part for _, part in Table([self.stage], "frame").parts(name)])
+
+    def alive(self, chosen: Array) -> Weighted:
+        """Read the frames that are still on their way, of the ensembles for which `chosen` is true."""
+        rows = np.flatnonzero(np.repeat(chosen, self.sizes) & (self.column("fate") == ALIVE))
+        weight = self.column("weight")[rows]
+        return Weighted(Frames(*(self.column(name)[rows] for name in Frames._fields)), weight / weight.sum())
+
+
+def _forest(stored: list[StoredEnsembles], scales: Scales) -> Forest:
+    names = "features", "time", "fate", "back", "weight"
+    features, time, fate, back, weight = (np.concatenate([each.column(name) for each in stored]) for name in names)
+    sizes, parent = np.concatenate([each.sizes for each in stored]), np.where(back, np.arange(len(back)) - back, -1)
+    orders = [orders for each in stored for orders in each.ensembles]
+    per_depth = np.repeat([each.walkers / each.depth for each in orders], sizes)
+    guess = np.minimum(_OPTIMISM * scales.flux * scales.duration / (per_depth * weight), 0.5)
+    forgetting = np.repeat([-np.expm1(-each.lag / scales.fold) for each in orders], sizes)
+    return Forest(features, time, fate, parent, np.bincount(parent + 1, minlength=len(back) + 1)[1:], forgetting, guess)
+
+
+def fit_network(
+    _model: Model,
+    _out: RowWriter,
+    _first: int,
+    _stop: int,
+    stored: list[StoredEnsembles],
+    scales: Scales,
+    lesson: Lesson,
+    key: int,
+) -> Tallies:
+    """The task that fits the network to all the `stored` frames."""
+    return {"walker_weights": train(_forest(stored, scales), lesson, key)[None], "spent": np.array(0)}
