@@ -20,6 +20,7 @@ from farm.records import Picture
 _SHARE = 0.1  # of the rate
 _NEARLY_THERE = 0.7  # once the committor is so large, any λ will do
 _PASSED = 0.02  # of the paths' time on the way up; a range of λ in which they spend less is not judged
+_TIME_SPANS = 16
 _CORE = 0.8  # of the basin's states in the given A, this share stays in A
 _MOST_SHOWN = 700  # frames
 
@@ -29,6 +30,9 @@ class Weighted(NamedTuple):
 
     frames: Frames
     weight: Array
+
+    def part(self, rows: Array) -> "Weighted":
+        return Weighted(Frames(*(column[rows] for column in self.frames)), self.weight[rows] / self.weight[rows].sum())
 
     def by(self, guide: Fit | None) -> "Weighted":
         """Put a guide's values in the place of the given λ's."""
@@ -63,6 +67,19 @@ def rarity_of(usual: Weighted, on_paths: Weighted, committor: Array, surplus: fl
         best = np.interp(_SHARE / surplus * carried[-1], carried, np.cumsum(np.append(0, weight[inside])))
         worst = max(worst, (float(often[number] / best), float(edges[max(number - 1, 0)])))
     return worst
+
+
+def rarity_at_equal_times(usual: Weighted, on_paths: Weighted, committor: Array, surplus: float) -> tuple[float, float]:
+    """Find the median of the rarities in some spans of time before a near deadline.
+
+    That the time counts too is no fault of a λ, and the run's moving interfaces allow for it.
+    """
+    edges = np.quantile(on_paths.frames.time, np.linspace(0, 1, _TIME_SPANS + 1)[1:-1])
+    (own, others), found = (np.searchsorted(edges, each.frames.time) for each in (usual, on_paths)), []
+    for span in np.intersect1d(own, others):
+        rows = others == span
+        found.append(rarity_of(usual.part(own == span), on_paths.part(rows), committor[rows], surplus))
+    return sorted(found)[len(found) // 2]
 
 
 def like_the_network(simple: Fit, network: Fit, frames: Frames) -> Fit:

@@ -26,6 +26,9 @@ _BATCH, _UPDATES = 256, 40  # frames in an update of the weights, and updates in
 _ROUGH_SWEEPS = 3  # with which a new network is brought near to the first guess
 _RATE, _ROUGH_RATE = 0.01, 0.03  # of Adam
 _DECAY = 0.03  # of the weights, times the rate; it leaves the distance from the basin where the frames say nothing
+_MOST_IMPORTANT = 2.0
+"""Times its first guess, which a frame's committor may be before a near deadline. The committor is then too steep for
+the network in places, and what that overestimates would add up from frame to frame."""
 _STEEPEST = 20.0  # times the fit, beyond which a target pulls no harder
 f32 = np.float32
 
@@ -145,21 +148,22 @@ def train(forest: Forest, lesson: Lesson, key: int) -> Array:
     parents = np.flatnonzero(forest.trials > 0)
     inputs = projected(geometry.offsets(forest.features[parents], forest.time[parents]), lesson.projection).astype(f32)
     rows, size = np.column_stack([inputs, (inputs**2).sum(axis=1)]), inputs.shape[1]
-    fresh = lesson.weights is None
-    network = (
-        Network.new(size, math.log(lesson.floor) / 2, rng) if lesson.weights is None else Network(size, lesson.weights)
-    )
+    if lesson.weights is None:
+        network, rough_sweeps = Network.new(size, math.log(lesson.floor) / 2, rng), _ROUGH_SWEEPS
+    else:
+        network, rough_sweeps = Network(size, lesson.weights), 0
     # With several threads, sums could be taken in another order.
     with threadpool_limits(1):
         for sweep in range(lesson.sweeps):
-            if roughly := fresh and sweep < _ROUGH_SWEEPS:
-                committor, typical = forest.guess, 0.0
+            if roughly := sweep < rough_sweeps:
+                targets = targets_of(forest, forest.guess, 0.0, lesson.floor)[parents]
             else:
                 fit = as_fit(lesson, network.weights)
-                committor = committor_from(fit(forest.features, forest.time))
                 typical = float(committor_from(np.quantile(fit(lesson.basin, lesson.basin_time), _BASIN_SHARE)))
-            typical = 0.0 if lesson.episodes else typical
-            targets = targets_of(forest, committor, typical, lesson.floor)[parents]
+                committor = committor_from(fit(forest.features, forest.time))
+                if lesson.episodes:
+                    typical, committor = 0.0, np.minimum(committor, _MOST_IMPORTANT * forest.guess)
+                targets = targets_of(forest, committor, typical, lesson.floor)[parents]
             # The rate falls to 0 over the second half, which averages out the noise.
             rate = _ROUGH_RATE if roughly else _RATE * min(1, 2.2 * (1 - sweep / lesson.sweeps))
             for chosen in rng.integers(len(parents), size=(_UPDATES, _BATCH)):

@@ -27,7 +27,7 @@ from farm.adaptation.committor.ensembles import (
     tolerantly,
 )
 from farm.adaptation.committor.geometry import MOST_DIRECTIONS, Geometry, directions, network_inputs, whitening
-from farm.adaptation.committor.order_quality import Weighted, rarity_of
+from farm.adaptation.committor.order_quality import Weighted, rarity_at_equal_times, rarity_of
 from farm.adaptation.committor.training import Lesson, as_fit, committor_from
 from farm.adaptation.effort import effort_of
 from farm.arrays import Array, Tallies
@@ -47,6 +47,7 @@ _LOOK_WALKERS = 12, 48, 256  # for each feature, and the fewest and most; the ba
 _MOST_NUMBERS = 2**22  # the features of all frames of one round, which a fit must hold in memory
 _MOST_FRAMES = 20_000, 2**18  # the range of that limit, in frames
 _FLOOR = 1 / 30  # of the committor, as a share of the chance of arriving during one frame
+_USUAL_DEPTH = 14  # factors of e in the committor, beyond which a fit gets more sweeps
 _LENGTHENING = 2.0  # at most, of the ensembles from one round to the next, while much weight is still on its way
 
 
@@ -179,6 +180,8 @@ class Survey:
 
     def _refit(self, sweeps: int) -> Routine[None]:
         """Fit the network to all frames so far, going on from its last weights."""
+        # A sweep carries what is known at B back by about one factor of e in the committor.
+        sweeps = round(sweeps * max(1, self.scales.duration / self.scales.fold / _USUAL_DEPTH))
         floor, basin = _FLOOR * self.scales.flux * self.scales.lag, self.basin
         lesson = Lesson(
             self.geometry,
@@ -220,7 +223,9 @@ class Survey:
         frames, weight = self.latest[NETWORK]
         self._committor = committor_from(self.network(frames.features, frames.time))
         # By Little's law, the weight that is on its way to B is the flux times the duration of a path.
-        self._surplus = max(1.0, weight @ self._committor / (self.scales.flux * self.scales.duration))
+        self._surplus = max(
+            1.0, weight @ self._committor / (self.scales.flux * (self._episode or self.scales.duration))
+        )
         # The first fit is still hopeful everywhere.
         if self.rounds > 1 and not self._episode:
             self.scales = self.scales._replace(duration=self.scales.duration * min(self._surplus, _LENGTHENING))
@@ -228,7 +233,11 @@ class Survey:
     def rarity(self, name: str) -> tuple[float, float]:
         """Find a guide's greatest rarity as the network sees it, and the guide's value where that is."""
         usual, on_paths = (self.latest[each].by(self.guides[name]) for each in (name, NETWORK))
-        return rarity_of(usual, on_paths, self._committor, self._surplus)
+        judge = rarity_at_equal_times if self._episode else rarity_of
+        return judge(usual, on_paths, self._committor, self._surplus)
 
     def best_learned(self) -> str:
-        return contest.best_learned(self.outcomes, {name: self.rarity(name)[0] for name in self.outcomes})
+        """Name the best guide other than the given λ. Where the time counts, only the network knows of it."""
+        simple = self.outcomes.keys() - {GIVEN, NETWORK}
+        rarities = {name: math.inf if self.setting.timed else self.rarity(name)[0] for name in simple}
+        return contest.best_learned(self.outcomes, rarities)

@@ -47,7 +47,7 @@ def _forest(stored: list[StoredEnsembles], scales: Scales) -> Forest:
     sizes, parent = np.concatenate([each.sizes for each in stored]), np.where(back, np.arange(len(back)) - back, -1)
     orders = [orders for each in stored for orders in each.ensembles]
     per_depth = np.repeat([each.walkers / each.depth for each in orders], sizes)
-    guess = np.minimum(_OPTIMISM * scales.flux * scales.duration / (per_depth * weight), 0.5)
+    guess = np.minimum(_OPTIMISM * scales.flux * (scales.episode or scales.duration) / (per_depth * weight), 0.5)
     forgetting = np.repeat([-np.expm1(-each.lag / scales.fold) for each in orders], sizes)
     return Forest(features, time, fate, parent, np.bincount(parent + 1, minlength=len(back) + 1)[1:], forgetting, guess)
 
