@@ -17,6 +17,8 @@ from farm.models.fit import Fit
 _MOSTLY_CORRELATED = 2  # an `excess` from which correlations make most of the variance
 _SHOWING_RARE_FAMILIES = 50  # degrees of freedom, with which a pilot has met some of its rare and heavy families
 
+_WORTH_NAMING = 1.25  # times fewer steps; with enough trials, nearly any feature has some slight effect
+
 Chances = tuple[tuple[float, ...], ...]
 """For each stage, the chance that a trial is killed at each earlier interface, going down."""
 
@@ -152,6 +154,7 @@ class BlockGroup:
     first: int  # the group ends where the next begins
     design: Design
     schedule: Schedule | None  # None in a store of an earlier format, until it is resumed
+    fit: Fit | None = None  # the learned λ, if it has been refined since the survey
 
 
 def learned_design(design: Design, fit: Fit) -> Design:
@@ -217,6 +220,23 @@ class OrderCheck:
     calibration: Calibration | None = None  # for the learned λ
     guide: str = "a neural network"  # what the learned λ is, in words
     unused_fit: Fit | None = None  # one that was asked for, and lost to the given λ
+
+
+@dataclass(frozen=True)
+class TrialCheck:
+    """What a run's own trials say of its λ: see `adaptation.committor.regression`."""
+
+    names: list[str]  # of the features
+    named: list[int]  # those that predict success beyond λ, the clearest first
+    chances: list[float]  # for each feature, of so strong a sign by luck
+    spreads: list[float]  # at each interface, the committor's mean square over its squared mean, due to those
+    saving: float  # how many times fewer steps a λ that knew them would take
+    blocks: int  # that were finished then
+
+    @property
+    def missed(self) -> list[str]:
+        """The names of the features that λ misses, if that costs enough to matter."""
+        return [self.names[each] for each in self.named] if self.saving >= _WORTH_NAMING else []
 
 
 @dataclass(frozen=True)

@@ -42,6 +42,7 @@ class Effort(NamedTuple):
     doublings: int = 2  # † of a run that has met its error, while its result is in doubt
 
     # The defaults of the analyses
+    checked_points: int = 2000  # at each interface, whose features are computed to check λ by the trials
     plotted_paths: int = 1000
     stationary_trials: int = 10_000
     stationary_walkers: int = 1024
@@ -79,6 +80,7 @@ EFFORTS = {
         forecast_pilots=0,
         harmless_tree_points=1e5,
         doublings=1,
+        checked_points=500,
         plotted_paths=10,
         stationary_trials=100,
         stationary_walkers=32,

@@ -53,6 +53,7 @@ WALKER_BYTES = 2**28  # the states of all of a block's walkers, which a task may
 MOST_UNASKED_FEATURES = 32  # a survey of more is slow, and seldom complete
 AFFORDABLE_RARITY = 2000  # † a run to a target error keeps a λ of this rarity, since it can grow to meet such points
 MOST_CHECKING = 2  # † times the steps of the run, which the climbs may take if they were not asked for
+CHECKING_SHARE = 0.25  # † of the steps of the run, for each guide in a full round of that check
 CONTEST_FRAMES = 40_000  # † of each guide in the first round; the network needs about so many for each few channels
 CONTEST_FAMILIES = 40  # that a round aims at, which measure a price to about a quarter
 CONTEST_ROUNDS = 4  # at most; the fit gains little after the third
@@ -61,9 +62,18 @@ SURVEY_SHARES = (
     1.0,
     0.3,
 )  # of the goal's steps at the contest's price, within which round 2, 3 or more is held
+UNSETTLED_SURPLUS = 5  # † times more weight on the way to B than arrivals bear out, for which another round is held
 FIRST_SWEEPS, SWEEPS = 10, 14  # † of a fit: the first that checks a given λ, and any other
 PATHS_TO_SETTLE = 2  # † durations of a path, for walkers to fill a side basin that a learned A leaves out
 PREPARATION_SHARE = 3  # the survey and the pilot may each take one part in so many of a budget
+
+# Refining a learned λ between groups of blocks
+
+ERROR_TO_REFINE = 0.025  # from here down, a part of the run has more to teach than the survey had
+SHARE_BEFORE_REFINING = 0.2  # of the planned points, for the first group of such a run
+GROWTH_TO_REFINE = 2.0  # times the points so far; a smaller round could gain little
+REFINING_POINTS = 10  # times the points that a check draws at each interface
+WORTH_REFINING = 1.1  # times fewer steps, by points that were held out of the fit
 
 # Placing the interfaces
 

@@ -18,6 +18,7 @@ from farm.kernels.buffers import SUCCESS, UNDECIDED
 from farm.methods.common.pruning import own_keys
 from farm.methods.ffs import trials_per_block
 from farm.methods.table import METHODS
+from farm.models.fit import Fit
 from farm.notices import Notice, notice
 from farm.records import Design, Unit
 from farm.results.pooling import CROSSINGS, MANY_BLOCKS, TIME
@@ -201,7 +202,8 @@ class _TreeLineages:
 class Genealogy:
     """The finished blocks of a run, which may still be going on."""
 
-    def __init__(self, store: Store) -> None:
+    def __init__(self, store: Store, one_order: bool = False) -> None:
+        """With `one_order`, a run that refined its λ gives only the blocks with the `fit` that had most points."""
         self.store, self.manifest = store, store.run_manifest()
         self.design, units = self.manifest.design, store.finished_units(self.manifest)
         if not METHODS[self.design.method].fires_trials:
@@ -212,6 +214,12 @@ class Genealogy:
             raise InputError('This run has keep = "tallies", so it stores no paths. Start a new run without that.')
         if not units:
             raise InputError("No block of this run has finished yet. Wait for it, or resume it with `farm run`.")
+        self.fit: Fit | None = None
+        finished, fits = len(units), [self.manifest.group_of(unit).fit for unit in units]
+        if one_order and any(fits):
+            sizes = [unit.blocks * unit.points for unit in units]
+            self.fit = max(fits, key=lambda fit: sum(size for size, own in zip(sizes, fits, strict=True) if own == fit))
+            units = [unit for unit, own in zip(units, fits, strict=True) if own == self.fit]
         blocks, families = sum(unit.blocks for unit in units), 0
         self.units: list[StoredUnit] = []
         for unit in units:
@@ -221,7 +229,7 @@ class Genealogy:
         totals = np.concatenate([stored.summary["total"] for stored in self.units]).sum(axis=0)
         self.time, self.reaching = float(totals[TIME]), np.asarray(totals[CROSSINGS:])
         self.warnings: list[Notice] = []
-        if len(units) < len(self.manifest.units) or not self.manifest.complete:
+        if finished < len(self.manifest.units) or not self.manifest.complete:
             self.warnings.append(notice("incomplete", progress=f"only its {blocks:,} finished blocks are used"))
         if undecided := sum(int(stored.summary["undecided"].sum()) for stored in self.units):
             self.warnings.append(notice("slow_paths_missing", count=undecided))

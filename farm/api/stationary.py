@@ -104,12 +104,14 @@ def stationary(
         >>> print(float(profile.free_energy.idxmin()))  # the bottom of the well
         -1.0
     """
-    runs = [Genealogy(Store(given)) for given in (store, reverse) if given is not None]
+    runs = [Genealogy(Store(given), one_order=True) for given in (store, reverse) if given is not None]
     if any(run.design.clocked for run in runs):
         raise InputError("A run with a deadline or a period has no stationary distribution. See farm.simulate.")
     warnings = [*(warning for run in runs for warning in run.warnings), *(_check_opposite(*runs) if runs[1:] else ())]
     purposes = "The stationary distribution", "The reverse run, whose model goes in reverse_model=,"
     models = list(map(needed_model, (run.store for run in runs), (model, reverse_model), purposes))
+    # Fresh trials from a point must end at the interfaces of its own λ.
+    models = [known.ready(False, run.fit)[0] if run.fit else known for known, run in zip(models, runs, strict=True)]
     effort = effort_of(models[0], runs[0].design)
     trials = whole_number("trials", effort.stationary_trials if trials is None else trials)
     check_fits(128 * trials * runs[0].design.stages, "The starts of the trials", "Lower `trials`.")

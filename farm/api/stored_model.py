@@ -1,5 +1,6 @@
 """Gets back the model that made a store. A store may come from anyone, so nothing in it names code to run."""
 
+import dataclasses
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -41,8 +42,19 @@ def from_workflow(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -
     return load_model(workflow.tables["model"], workflow.path.parent)
 
 
-def known_model(store: Store, given: GivenModel) -> Model | None:
-    """Return the run's model, checked and prepared, or None if it was not given and the store cannot rebuild it."""
+def _without_features(recorded: dict[str, Any]) -> dict[str, Any]:
+    return recorded | {
+        kind: {name: text for name, text in parts.items() if not name.startswith("features")}
+        for kind, parts in recorded.items()
+        if isinstance(parts, dict)
+    }
+
+
+def known_model(store: Store, given: GivenModel, any_features: bool = False) -> Model | None:
+    """Return the run's model, checked and prepared, or None if it was not given and the store cannot rebuild it.
+
+    With `any_features`, it may have other features than the run had.
+    """
     manifest = store.run_manifest()
     if isinstance(given, str | os.PathLike):
         given = from_workflow(given)
@@ -52,7 +64,13 @@ def known_model(store: Store, given: GivenModel) -> Model | None:
         given = load_model(manifest.model, Path.cwd())
     if not isinstance(given, Model):
         raise InputError(f"model must be one such as farm.SDE(...) or a workflow file, not a {type(given).__name__}.")
-    if not (changes := changed_parts(manifest, present := fingerprint(given))):
+    present = fingerprint(given)
+    if any_features:
+        present, manifest = (
+            _without_features(present),
+            dataclasses.replace(manifest, fingerprint=_without_features(manifest.fingerprint)),
+        )
+    if not (changes := changed_parts(manifest, present)):
         model = _with_clock_and_fit(given, manifest)
         if not (changes := hidden_changes(store, manifest, model, present)):
             return model.with_first_kernels() if manifest.design.first_kernels else model
@@ -71,9 +89,9 @@ def as_in_run(given: Model, manifest: RunManifest) -> Model:
     return model.with_first_kernels() if manifest.design.first_kernels else model
 
 
-def needed_model(store: Store, given: GivenModel, purpose: str) -> Model:
+def needed_model(store: Store, given: GivenModel, purpose: str, any_features: bool = False) -> Model:
     """Return the run's model as `known_model` does, or raise InputError to say that `purpose` needs it."""
-    if (model := known_model(store, given)) is None:
+    if (model := known_model(store, given, any_features)) is None:
         raise InputError(f"{purpose} needs the run's model, and a store holds no code. {HOW_TO_GIVE}")
     return model
 

@@ -65,9 +65,12 @@ def learned_order(path: str | os.PathLike[str]) -> Callable[..., Array]:
         >>> print(near_a < near_b)
         True
     """
-    verdict = Store(path).run_manifest().verdict
+    manifest = Store(path).run_manifest()
+    verdict = manifest.verdict
     if not (verdict and (fit := verdict.fit or verdict.unused_fit)):
         raise InputError(f"The run in {path} has not learned an order parameter. Run it with learn = true.")
+    if manifest.groups and manifest.groups[-1].fit:
+        fit = manifest.groups[-1].fit
     timed = fit.uses_time
 
     def order(features: Any, time: Any = None) -> Array:

@@ -1,4 +1,4 @@
-"""`farm paths` and `farm report`."""
+"""`farm paths`, `farm report` and `farm check-order`."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -64,3 +64,25 @@ def report(folder: Path, workflow: Path | None, overrides: tuple[str, ...], as_j
         options.print_json({"report": str(written)})
     else:
         click.echo(f"Wrote {written}")
+
+
+@click.command("check-order")
+@options.folder
+@click.option("--workflow", type=options.PATH, metavar="FILE", help="The run's workflow. Its features may be new.")
+@click.option("--feature", "features", multiple=True, metavar="FORMULA", help="A feature to try. Give it for each.")
+@options.overrides
+@options.as_json
+def check_order(
+    folder: Path, workflow: Path | None, features: tuple[str, ...], overrides: tuple[str, ...], as_json: bool
+) -> None:
+    """Say which features predict a trial's success beyond λ, from the stored trials. It takes no steps."""
+    from farm.api import order_check
+
+    with options.stdout_reserved():
+        found = order_check.check_order(
+            folder, features=features or None, model=_model_from_workflow(workflow, overrides)
+        )
+    if as_json:
+        options.print_dataset(found)
+    else:
+        click.echo(found.order_check)

@@ -42,8 +42,13 @@ class Fit:
         return len(self.projection) == len(self.centres) == self.layers[0]
 
     @property
+    def matrix(self) -> Array:
+        """The projection, with one dimension if it is a diagonal."""
+        return np.reshape(self.projection, -1 if self._diagonal else (len(self.centres), -1))
+
+    @property
     def uses_time(self) -> bool:
-        return any(self.projection[: 2 if self._diagonal else 2 * self.layers[0]])
+        return bool(self.matrix[:2].any())
 
     @property
     def work_rows(self) -> int:

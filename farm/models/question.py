@@ -20,6 +20,8 @@ class Question:
     features: Features | None = None  # the numbers to learn λ from, if they are not the state's own
     weights: Mapping[str, float] | None = None  # λ as a weighted sum of the counts of some species
     fit: Fit | None = None  # a learned λ, which takes the place of the given one in the score
+    names: Mapping[str, Any] = field(default_factory=dict, compare=False)  # that a formula may use
+    size: int = 0  # of a state that a formula may index
     clocked: bool = False  # states carry the time: see `configurations.clock`
 
     @classmethod
@@ -32,6 +34,8 @@ class Question:
             has_order=order is not None,
             regions=Regions(in_a, in_b, names, size),
             features=None if features is None else Features(features, names, size),
+            names=names,
+            size=size,
         )
 
     @property

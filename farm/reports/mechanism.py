@@ -1,5 +1,6 @@
 """What a report shows of the paths: their plots, the committors, the critical λ, and what was learned."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from farm.analysis.channels import channels
 from farm.analysis.committors import halfway, tree_committors
 from farm.analysis.ensemble import Ensemble
 from farm.analysis.genealogy import Genealogy
+from farm.analysis.trial_sample import check_by_trials
 from farm.api.execution import Execution
 from farm.api.paths import sample_size, with_trajectories
 from farm.api.stored_model import HOW_TO_GIVE, check_replayable
@@ -23,11 +25,14 @@ from farm.plots import panels
 from farm.reports.subject import Subject
 from farm.reports.words import exact, measured
 from farm.results.digits import with_error
+from farm.results.order_check import trial_check_text
+from farm.runtime.tasks import model_errors
 from farm.store.manifest import RunManifest
 from farm.store.store import Store
 
 _FRAME_BYTES = 2**27
 _ROUTES = 6
+_CHECKED_FEATURES = 8  # that are listed
 _POINTS_FOR_A_MEAN = 100
 
 
@@ -74,6 +79,27 @@ def _learned_order_section(manifest: RunManifest, model: Model | None, paths: xr
     return {"learning": list(panels.learning_panels(picture, routes)), "channels": rows}
 
 
+def _trial_check_section(genealogy: Genealogy, model: Model | None) -> dict[str, Any]:
+    """Say what the run's own trials show of λ. With the model that is found out now, and otherwise as the run did."""
+    found = genealogy.manifest.trial_check
+    if model and model.has_features and model.features(model.start[None]).shape[1] > 1:
+        with suppress(FarmError), model_errors():
+            found = check_by_trials(genealogy, model, model, effort_of(model, genealogy.design).checked_points)
+    if not found:
+        return {}
+    rows = [
+        {
+            "feature": found.names[each],
+            "chance of so strong a sign by luck": f"{found.chances[each]:.1g}"
+            if found.chances[each] > 1e-9
+            else "below 1e-9",
+            "λ misses it": "yes" if found.missed and each in found.named else "no",
+        }
+        for each in np.argsort(found.chances, kind="stable")[:_CHECKED_FEATURES]
+    ]
+    return {"trial_check": trial_check_text(found), "checked_features": rows}
+
+
 def _critical_order(genealogy: Genealogy, committors: xr.Dataset, model: Model) -> dict[str, str]:
     """Make the headline's row on the λ, or the cluster size, at which the mean committor is a half."""
     design = genealogy.design
@@ -108,9 +134,13 @@ def mechanism(
         which = "given" if model.question.has_order else "learned"
         notes.append(f"In the plots of paths, λ is the {which} order parameter.")
     path_panels = panels.path_panels(paths, subject.has_coordinates)
-    return _learned_order_section(manifest, model, paths) | {
-        "mechanism": [*path_panels, panels.committor_panel(committors, manifest.design.deadline)],
-        "notes": notes,
-        "duration": measured(paths.path_duration, paths.path_duration_error),
-        "critical": _critical_order(genealogy, committors, ordered) if ordered else {},
-    }
+    return (
+        _learned_order_section(manifest, model, paths)
+        | _trial_check_section(genealogy, model)
+        | {
+            "mechanism": [*path_panels, panels.committor_panel(committors, manifest.design.deadline)],
+            "notes": notes,
+            "duration": measured(paths.path_duration, paths.path_duration_error),
+            "critical": _critical_order(genealogy, committors, ordered) if ordered else {},
+        }
+    )

@@ -133,7 +133,7 @@ def report(
     target = checked_target(f"{name}.html" if out is None else out, (".html", ".htm"), opened.path)
     count = None if count is None else whole_number("count", count)
     try:
-        known = known_model(opened, model)
+        known = known_model(opened, model, any_features=not opened.run_manifest().design.learned)
     except InputError:
         # A model that the user did not give must not cost them the report.
         if model is not None:

@@ -9,7 +9,7 @@ import numpy as np
 from farm.kernels.score import shown_levels
 from farm.methods.table import METHODS
 from farm.notices import Notice, notice
-from farm.records import Design, OrderCheck
+from farm.records import Design, OrderCheck, TrialCheck
 from farm.results.datasets import order_used
 from farm.store.manifest import RunManifest
 
@@ -20,6 +20,7 @@ _POINTS_PER_RARE_ONE = 0.5
 HOPELESS_RARITY, _POINTS_IF_HOPELESS = 25_000, 20
 """Points that rare lie in a channel of their own. One must be seen many times before a family gets through from it."""
 WORTH_LEARNING = 3.0  # times fewer steps
+_CLEAR_GAIN = 2.0  # a smaller one is within the noise of its measurement
 _DISAGREEING = 30.0
 """An unbiased estimate is so many times too high in under 1 run in 30, however poor it is. Too low is common."""
 
@@ -27,6 +28,18 @@ _DISAGREEING = 30.0
 def points_needed(rarity: float) -> float:
     """Count the points that an interface needs, for a run to be sure of meeting those of this rarity."""
     return rarity * (_POINTS_IF_HOPELESS if rarity > HOPELESS_RARITY else _POINTS_PER_RARE_ONE)
+
+
+def trial_check_text(found: TrialCheck) -> str:
+    """Say in a sentence or two what the run's own trials show of its λ."""
+    if found.missed:
+        said = (
+            f"In the run's own trials, {', '.join(found.missed)} predicted success beyond λ. A λ that took account of "
+            f"that would need about {found.saving:.2g} times fewer steps."
+        )
+    else:
+        said = "In the run's own trials, no feature clearly predicted success beyond λ."
+    return f"{said} They cannot show a channel that no trial entered."
 
 
 def order_values(manifest: RunManifest) -> dict[str, Any]:
@@ -37,9 +50,11 @@ def order_values(manifest: RunManifest) -> dict[str, Any]:
         given = np.array(verdict.picture.given if verdict.picture and verdict.picture.given else [[0.0, np.nan]])
         levels = np.where(np.isfinite(levels), np.interp(levels, *given.T), np.nan)
     check = verdict.check
-    if verdict.gain and not design.learned:
-        saving = f"take about {verdict.gain:.2g} times fewer steps" if verdict.gain >= 1.5 else "save little"
+    if verdict.gain and not (design.learned or verdict.unused_fit):
+        saving = f"take roughly {verdict.gain:.2g} times fewer steps" if verdict.gain >= _CLEAR_GAIN else "save little"
         check += f" With learn = true, the run would {saving}."
+    if manifest.trial_check:
+        check += f" {trial_check_text(manifest.trial_check)}"
     gain = np.nan if verdict.gain is None else verdict.gain
     return {"given_order": levels, "learning_gain": gain, "order_check": check} | order_used(design)
 
@@ -65,6 +80,11 @@ def order_warnings(values: dict[str, Any], manifest: RunManifest) -> Iterator[No
     if not (verdict and METHODS[design.method].fires_trials and values["rate"] > 0):
         return
     yield from _too_rare(values, design, verdict)
+    if (found := manifest.trial_check) and found.missed:
+        remedy = "Ask for a smaller `error`, for which λ is refined"
+        if not design.learned:
+            remedy = "Put it into `order`, or set learn = true"
+        yield notice("order_misses_feature", features=", ".join(found.missed), saving=found.saving, remedy=remedy)
     per_step = values["p_b"] * values["crossings"] / values["basin_steps"]
     ratio = max((verdict.rival or 0) / per_step, math.prod(problem.p) / values["p_b"] if problem else 0)
     if ratio > _DISAGREEING:

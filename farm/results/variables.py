@@ -21,7 +21,9 @@ VARIABLES = (
     Variable("p_b_error", (), "Its standard error"),
     Variable("interfaces", _INTERFACE, "λ_i"),
     Variable("given_order", _INTERFACE, "The same in the given λ: if λ was learned, about its mean on paths there"),
-    Variable("learning_gain", (), "How many times fewer steps a learned λ needs than the given one, by the survey"),
+    Variable(
+        "learning_gain", (), "How many times fewer steps a learned λ needs than the given one, as the survey measured"
+    ),
     Variable("p_reach", _INTERFACE, "The probability that a crossing of λ₀ goes on to λ_i"),
     Variable("p_reach_error", _INTERFACE, "Its standard error"),
     Variable("families", _INTERFACE, "The effective number of independent families that arrive"),

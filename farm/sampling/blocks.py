@@ -10,6 +10,7 @@ from farm.adaptation.effort import effort_of
 from farm.adaptation.schedule import schedule_for
 from farm.errors import RunError
 from farm.methods.table import METHODS
+from farm.models.fit import Fit
 from farm.notices import notice
 from farm.records import BlockGroup, Calibration, Design, Schedule, Unit
 from farm.results.estimates import estimate, steps_of
@@ -21,7 +22,9 @@ from farm.sampling.units import run_unit, workload
 from farm.store.manifest import RunManifest
 
 
-def add_blocks(run: Run, manifest: RunManifest, calibration: Calibration, count: int, points: int) -> None:
+def add_blocks(
+    run: Run, manifest: RunManifest, calibration: Calibration, count: int, points: int, fit: Fit | None = None
+) -> None:
     """Put `count` more blocks of the latest design in the manifest, with their schedule, and join them into units."""
     model, design, first = run.model, manifest.design, manifest.blocks
     stop, schedule = first + count, schedule_for(model, design, calibration, points, first)
@@ -35,7 +38,7 @@ def add_blocks(run: Run, manifest: RunManifest, calibration: Calibration, count:
         manifest.groups, manifest.units = [BlockGroup(0, design, schedule)], [Unit(0, 1, points)]
         first, schedule = 1, schedule_for(model, design, calibration, points, 1)
     if first < stop:
-        manifest.groups.append(BlockGroup(first, design, schedule))
+        manifest.groups.append(BlockGroup(first, design, schedule, fit))
         manifest.units += [Unit(at, min(size, stop - at), points) for at in range(first, stop, size)]
     for unit in manifest.units[known:]:
         # Only a copy of another store over this one can have left it here.
@@ -53,7 +56,7 @@ def run_units(run: Run, manifest: RunManifest, units: list[Unit]) -> Routine[Non
 
     def counted(unit: Unit) -> Routine[None]:
         folder = run.store.unit(unit)
-        yield from run_unit(run, folder, *recorded(unit))
+        yield from run_unit(run.with_fit(manifest.group_of(unit).fit), folder, *recorded(unit))
         run.count_in(folder.summary())
 
     for unit in units:

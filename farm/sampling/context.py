@@ -1,5 +1,6 @@
 """What all the routines of one run share."""
 
+import dataclasses
 import functools
 from collections import defaultdict
 from dataclasses import dataclass, field
@@ -49,6 +50,7 @@ class Run:
     budget: int | None = None
     prepared: int = 0  # the steps so far that are in no block
     _said: set[str] = field(default_factory=set)
+    _refined: "Run | None" = None
     _sums: dict[str, Any] = field(default_factory=dict)
 
     def count_in(self, summary: Tallies) -> None:
@@ -89,6 +91,15 @@ class Run:
         self.model = self.model.with_learned(fit)
         self.model.prepare()
         self.shipped, self.costs = self.shipped.like(self.model), defaultdict(Cost)
+
+    def with_fit(self, fit: Fit | None) -> "Run":
+        """Return the run as the blocks with this refined λ see it. With None, that is the run itself."""
+        if fit is None:
+            return self
+        if not (self._refined and self._refined.model.question.fit == fit):
+            self._refined = dataclasses.replace(self, _refined=None)
+            self._refined.use_learned(fit)
+        return self._refined
 
     @property
     def manifest(self) -> RunManifest:

@@ -11,6 +11,7 @@ from farm.results.diagnostics import trapped
 from farm.runtime.scheduler import Routine
 from farm.sampling.blocks import sample
 from farm.sampling.context import Goal, Run
+from farm.sampling.own_trials import check_costly_order
 from farm.sampling.preparation.calibration import calibrate
 from farm.sampling.preparation.order_check import choose_order
 from farm.sampling.preparation.pilot import pilot, placed_as, planned_design, refine_for_forecast
@@ -61,6 +62,7 @@ def full_run(run: Run, asked: Design, goal: Goal) -> Routine[None]:
     if design.steady:
         for warning in trapped(run.store.summary(run.manifest), design.interfaces, calibration.decorrelation_steps):
             run.note(warning, now=False)
+    yield from check_costly_order(run)
     if design.keep == "tallies":
         run.store.part("warming").folder.remove()
     with run.store.editing() as manifest:

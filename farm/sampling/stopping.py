@@ -1,5 +1,6 @@
 """The stopping rule: a run to a target error or a budget adds blocks in rounds, until it has met that goal."""
 
+import dataclasses
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -9,6 +10,7 @@ from farm.adaptation.effort import effort_of
 from farm.adaptation.plans import disk_per_point
 from farm.adaptation.schedule import schedule_for
 from farm.errors import RunError
+from farm.models.fit import Fit
 from farm.notices import Notice, notice
 from farm.records import Calibration, Design, Plan, Schedule
 from farm.results.estimates import estimate, steps_of
@@ -16,6 +18,8 @@ from farm.results.result import values_of
 from farm.runtime.scheduler import Routine
 from farm.sampling.blocks import add_blocks, run_units
 from farm.sampling.context import Goal, Run
+from farm.sampling.own_trials import can_refine, refined_order
+from farm.sampling.preparation.calibration import measure_basin
 from farm.store.manifest import RunManifest
 
 
@@ -45,6 +49,8 @@ class Rounds:
         if not self.goal.error:
             return math.inf
         points = self.plan.points_for(self.goal.error)
+        if can_refine(self.run) and self.goal.error <= tuning.ERROR_TO_REFINE:
+            return tuning.SHARE_BEFORE_REFINING * points
         families = self._schedule(points).families
         if families >= tuning.FAMILIES_TO_MEASURE:
             return tuning.MEASURING_SHARE * points
@@ -138,6 +144,31 @@ class Rounds:
             )
         return blocks
 
+    def _order_for(self, points: float) -> Routine[Fit | None]:
+        """Find the refined λ, if any, for a round of so many points. Only a large round is worth a new fit."""
+        manifest = self.run.manifest
+        if not manifest.groups:
+            return None
+        so_far = sum(unit.blocks * unit.points for unit in manifest.units)
+        if can_refine(self.run) and points >= tuning.GROWTH_TO_REFINE * so_far:
+            return (yield from refined_order(self.run))
+        return manifest.groups[-1].fit
+
+    def _calibration_for(self, fit: Fit | None) -> Routine[tuple[Calibration, int]]:
+        """Measure how often the first interface of a new λ is crossed. Also return the steps that this took."""
+        groups = self.run.manifest.groups
+        if fit is None:
+            return self.calibration, 0
+        if fit == groups[-1].fit and groups[-1].schedule:
+            return dataclasses.replace(self.calibration, interval=groups[-1].schedule.interval), 0
+        design = dataclasses.replace(
+            self.design, equilibration=self.calibration.decorrelation_steps // 8, warm_walkers=0
+        )
+        self.run.store.part("calibration").folder.remove()
+        found, _ = yield from measure_basin(self.run.with_fit(fit), design, placing=False)
+        self.run.store.part("calibration").folder.remove()
+        return dataclasses.replace(self.calibration, interval=found.interval), found.steps
+
     def until_goal(self) -> Routine[None]:
         """Finish the blocks that the manifest has, and add rounds of more for as long as the goal asks for them."""
         run, finished = self.run, 0
@@ -149,8 +180,12 @@ class Rounds:
             if not (points := self._next_points(run.manifest)):
                 break
             blocks = max(self._blocks_for(points), 1 if finished else self.goal.blocks)
+            fit = yield from self._order_for(points)
+            calibration, steps = yield from self._calibration_for(fit)
             with run.store.editing() as manifest:
-                add_blocks(run, manifest, self.calibration, blocks, math.ceil(points / blocks))
+                if steps:
+                    manifest.preparation_steps["learning"] += steps
+                add_blocks(run, manifest, calibration, blocks, math.ceil(points / blocks), fit)
                 manifest.rounds += 1
         shortfall = list(self._shortfall())
         with run.store.editing() as manifest:

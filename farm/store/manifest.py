@@ -8,7 +8,18 @@ from typing import Any
 import pydantic
 
 from farm.notices import Notice
-from farm.records import Behaviour, BlockGroup, Calibration, Design, OrderCheck, PilotEstimates, Plan, Speed, Unit
+from farm.records import (
+    Behaviour,
+    BlockGroup,
+    Calibration,
+    Design,
+    OrderCheck,
+    PilotEstimates,
+    Plan,
+    Speed,
+    TrialCheck,
+    Unit,
+)
 
 
 @dataclass
@@ -25,6 +36,7 @@ class RunManifest:
     identity: int = 0  # marks the run's batches and summaries; 0 if it began in an earlier format, and they have none
     calibration: Calibration | None = None
     verdict: OrderCheck | None = None  # of the survey
+    trial_check: TrialCheck | None = None  # of a model that is too costly for a survey
     climb: list[int] = field(default_factory=list)  # the points of the first pilot, and the most it may have
     ample: bool = False  # whether that pilot places interfaces for a precise run
     problem: PilotEstimates | None = None

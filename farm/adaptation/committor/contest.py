@@ -36,6 +36,8 @@ _OUTCLASSED = 4.0  # times the best price, at which a guide drops out
 _SIMPLER = 1.2  # times the network's price, for which a simple guide is preferred: its steps take less time
 _AGREEING_RARITY = 150  # † up to this the network sees no channel that a guide lacks; a perfect guide has about 25
 _WORTH_KEEPING = 1.5  # times cheaper than all learned guides, for which the given λ is kept though learning was asked
+_NOTICEABLE = 1e-3  # † of the flux; a climb that found so much may have a channel of a few percent
+_MOST_REVISITED = 3  # climbs, in a round
 FAMILIES_TO_COMPARE = 8  # with fewer, a price is not known to a factor of two
 
 
@@ -105,7 +107,7 @@ class Scales(NamedTuple):
     def lag(self) -> int:
         steep = self.fold / _FRAMES_PER_FOLD
         if self.episode:
-            return math.ceil(self.episode / np.clip(self.episode / steep, _FEWEST_EPISODE_FRAMES, _MOST_FRAMES))
+            return math.ceil(self.episode / min(max(self.episode / steep, _FEWEST_EPISODE_FRAMES), _MOST_FRAMES))
         return max(round(min(steep, self.basin_lag)), math.ceil(_PATHS_PER_SPAN * self.duration / _MOST_FRAMES))
 
     def ensembles(self, guide: Fit | None, steps: float) -> list[Ensemble]:
@@ -119,6 +121,12 @@ class Scales(NamedTuple):
         walkers = max(steps / (orders.lag * orders.frames), fewest * depth)
         count = max(1, round(walkers / (usual * depth)))
         return [orders._replace(walkers=math.ceil(walkers / count))] * count
+
+
+def worth_revisiting(outcomes: Mapping[int, Outcome], flux: float) -> list[int]:
+    """Choose, of some climbs by their numbers, those that found most and enough to matter beside this `flux`."""
+    ranked = sorted(outcomes, key=lambda number: -outcomes[number].flux)
+    return [number for number in ranked[:_MOST_REVISITED] if outcomes[number].flux > _NOTICEABLE * flux]
 
 
 def prices(outcomes: Mapping[str, Outcome]) -> dict[str, float]:

@@ -82,7 +82,7 @@ class Outcome(NamedTuple):
     def _tamed(self) -> Array:
         """The arrivals, with the largest few cut down to the next. One lucky family must not decide a contest."""
         ranked = np.sort(self.arrivals)[::-1]
-        return np.minimum(self.arrivals, ranked[min(_OUTLIERS, len(ranked) // 8)])
+        return np.asarray(np.minimum(self.arrivals, ranked[min(_OUTLIERS, len(ranked) // 8)]))
 
     @property
     def families(self) -> float:
@@ -203,8 +203,8 @@ def _climb(model: Model, out: RowWriter, setting: Setting, orders: Ensemble, sta
         out.append("")
     columns = map(np.concatenate, zip(*rows, strict=True))
     out.append("frame", **dict(zip((*Frames._fields, "weight", "back"), columns, strict=True)))
-    span, won = (len(rows) - 1) * orders.lag, arrivals > 0
-    return Outcome(count * span, span, arrivals[won], aged[won] / arrivals[won])
+    span, some = (len(rows) - 1) * orders.lag, arrivals > 0
+    return Outcome(count * span, span, arrivals[some], aged[some] / arrivals[some])
 
 
 def run_ensembles(

@@ -37,6 +37,16 @@ def _centre_and_period(values: Array) -> tuple[float, float]:
     return values.mean(), 0.0
 
 
+def offsets_from(centres: Array, wraps: Array, period: float, features: Array, time: Array) -> Array:
+    """Turn features and times into offsets from the centres, as a `Fit` does."""
+    angle = 2 * np.pi * time / (period or 1)
+    clock = np.column_stack([np.cos(angle), np.sin(angle)] if period else [time, 0 * time])
+    offsets: Array = np.hstack([clock, features]) - centres
+    if (wrapping := wraps > 0).any():
+        offsets[:, wrapping] -= np.rint(offsets[:, wrapping] / wraps[wrapping]) * wraps[wrapping]
+    return offsets
+
+
 class Geometry(NamedTuple):
     """Where the basin is, in the two numbers of the time and the features: see `Fit`."""
 
@@ -51,14 +61,7 @@ class Geometry(NamedTuple):
         return cls(centres, wraps, design)
 
     def offsets(self, features: Array, time: Array) -> Array:
-        """Turn features and times into offsets from the centres, as a `Fit` does."""
-        period = self.design.period
-        angle = 2 * np.pi * time / (period or 1)
-        clock = np.column_stack([np.cos(angle), np.sin(angle)] if period else [time, 0 * time])
-        offsets = np.hstack([clock, features]) - self.centres
-        if (wrapping := self.wraps > 0).any():
-            offsets[:, wrapping] -= np.rint(offsets[:, wrapping] / self.wraps[wrapping]) * self.wraps[wrapping]
-        return offsets
+        return offsets_from(self.centres, self.wraps, self.design.period or 0.0, features, time)
 
     def fit(self, projection: Array, hidden: int, experts: int, weights: Array) -> Fit:
         """Make a `Fit` that leaves A as it is. A `projection` of one dimension is a diagonal."""

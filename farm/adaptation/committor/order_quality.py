@@ -7,19 +7,22 @@ of the rate.
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from farm.adaptation.committor.ensembles import Frames
 from farm.adaptation.committor.geometry import Geometry, rescaled
+from farm.adaptation.committor.training import committor_from
 from farm.arrays import Array
 from farm.models.fit import Fit
 from farm.records import Picture
 
 _SHARE = 0.1  # of the rate
 _NEARLY_THERE = 0.7  # once the committor is so large, any λ will do
-_PASSED = 0.02  # of the paths' time on the way up; a range of λ in which they spend less is not judged
+_CLIMBS_SHORTFALL = 10  # † a climb has few walkers, and may well find so many times less than its channel carries
+_FAR_OUT, _COVERING = 0.6, 0.03  # a quantile of a climb's frames, and the share of the network's that should pass it
 _TIME_SPANS = 16
 _CORE = 0.8  # of the basin's states in the given A, this share stays in A
 _MOST_SHOWN = 700  # frames
@@ -30,15 +33,27 @@ class Weighted(NamedTuple):
 
     frames: Frames
     weight: Array
+    committor: Array = np.zeros(0)  # by the network, once it has `judged` them
 
     def part(self, rows: Array) -> "Weighted":
-        return Weighted(Frames(*(column[rows] for column in self.frames)), self.weight[rows] / self.weight[rows].sum())
+        committor = self.committor[rows] if len(self.committor) else self.committor
+        return Weighted(
+            Frames(*(column[rows] for column in self.frames)), self.weight[rows] / self.weight[rows].sum(), committor
+        )
+
+    def judged(self, network: Fit) -> "Weighted":
+        return self._replace(committor=committor_from(network(self.frames.features, self.frames.time)))
 
     def by(self, guide: Fit | None) -> "Weighted":
         """Put a guide's values in the place of the given λ's."""
         if guide is None:
             return self
         return self._replace(frames=self.frames._replace(order=guide(self.frames.features, self.frames.time)))
+
+    @property
+    def paths(self) -> Array:
+        """The weight of each frame that goes on to B, if that is still in doubt."""
+        return np.asarray(self.weight * self.committor * (self.committor < _NEARLY_THERE))
 
 
 def _ranges(values: Array, weight: Array) -> Array:
@@ -49,37 +64,55 @@ def _ranges(values: Array, weight: Array) -> Array:
     return np.unique(values[ranked[places]])
 
 
-def rarity_of(usual: Weighted, on_paths: Weighted, committor: Array, surplus: float) -> tuple[float, float]:
-    """Find a guide's greatest rarity, and its value where that is. Both sets of frames have that value as `order`.
+def _weight_of_best(sample: Weighted, inside: Array, carried: float) -> float:
+    """Find the weight of the best frames `inside` a range that carry so much to B; infinite if all carry less."""
+    paths = sample.paths
+    rows = np.flatnonzero(inside & (paths > 0))
+    rows = rows[np.argsort(-sample.committor[rows], kind="stable")]
+    totals = (np.cumsum(np.append(0, column[rows])) for column in (paths, sample.weight))
+    return float(np.interp(carried, *totals, right=np.inf))
 
-    The guide's own frames show how `usual` each value is. Those `on_paths` come from a learned guide, with their
-    `committor`, and reach ground that this one may never see. If the fit puts a `surplus` of so many times too much
-    weight on the way to B, a smaller share of that stands for a tenth of the rate.
+
+def rarity_of(usual: Weighted, on_paths: Weighted, climbs: Sequence[Weighted], surplus: float) -> tuple[float, float]:
+    """Find a guide's greatest rarity, and its value where that is. All frames have that value as their `order`.
+
+    The guide's own frames show how `usual` each value is. Those `on_paths` are the network's, and reach ground that
+    this guide may never see. If the network puts a `surplus` of so many times too much weight on the way to B, a
+    smaller share of that stands for a tenth of the rate. The `climbs` may know a channel that the network neglects.
     """
-    edges, weight = _ranges(usual.frames.order, usual.weight), on_paths.weight
-    often = np.bincount(np.searchsorted(edges, usual.frames.order, "right"), usual.weight, len(edges) + 1)
-    ranges = np.searchsorted(edges, on_paths.frames.order, "right")
-    paths, worst = weight * committor * (committor < _NEARLY_THERE), (1.0, float(edges[0]))
-    for number in np.flatnonzero(np.bincount(ranges, paths) > _PASSED * paths.sum()):
-        inside = np.flatnonzero((ranges == number) & (paths > 0))
-        inside = inside[np.argsort(-committor[inside], kind="stable")]
-        carried = np.cumsum(np.append(0, paths[inside]))
-        best = np.interp(_SHARE / surplus * carried[-1], carried, np.cumsum(np.append(0, weight[inside])))
-        worst = max(worst, (float(often[number] / best), float(edges[max(number - 1, 0)])))
+    edges = _ranges(usual.frames.order, usual.weight)
+    own, ranges, *others = (np.searchsorted(edges, each.frames.order, "right") for each in (usual, on_paths, *climbs))
+    often, paths = np.bincount(own, usual.weight, len(edges) + 1), np.bincount(ranges, on_paths.paths, len(edges) + 1)
+    worst = 1.0, float(edges[0])
+    for number in np.flatnonzero(often).tolist():
+        carried = _SHARE / surplus * max(paths[number], paths.mean())
+        best = [_weight_of_best(on_paths, ranges == number, carried)]
+        for climb, its_ranges in zip(climbs, others, strict=True):
+            best.append(_CLIMBS_SHORTFALL * _weight_of_best(climb, its_ranges == number, carried / _CLIMBS_SHORTFALL))
+        if min(best) > 0:
+            worst = max(worst, (float(often[number] / min(best)), float(edges[max(number - 1, 0)])))
     return worst
 
 
-def rarity_at_equal_times(usual: Weighted, on_paths: Weighted, committor: Array, surplus: float) -> tuple[float, float]:
+def rarity_at_equal_times(
+    usual: Weighted, on_paths: Weighted, climbs: Sequence[Weighted], surplus: float
+) -> tuple[float, float]:
     """Find the median of the rarities in some spans of time before a near deadline.
 
     That the time counts too is no fault of a λ, and the run's moving interfaces allow for it.
     """
-    edges = np.quantile(on_paths.frames.time, np.linspace(0, 1, _TIME_SPANS + 1)[1:-1])
-    (own, others), found = (np.searchsorted(edges, each.frames.time) for each in (usual, on_paths)), []
-    for span in np.intersect1d(own, others):
-        rows = others == span
-        found.append(rarity_of(usual.part(own == span), on_paths.part(rows), committor[rows], surplus))
-    return sorted(found)[len(found) // 2]
+    edges, found = np.quantile(on_paths.frames.time, np.linspace(0, 1, _TIME_SPANS + 1)[1:-1]), []
+    own, spans, *others = (np.searchsorted(edges, each.frames.time) for each in (usual, on_paths, *climbs))
+    for span in np.intersect1d(own, spans):
+        then = [climb.part(its == span) for climb, its in zip(climbs, others, strict=True) if span in its]
+        found.append(rarity_of(usual.part(own == span), on_paths.part(spans == span), then, surplus))
+    return sorted(found)[len(found) // 2] if found else (1.0, 0.0)
+
+
+def is_covered(climb: Weighted, guide: Fit | None, on_paths: Weighted) -> bool:
+    """Whether the network's frames `on_paths` go where a climb along this guide went, on its way to B."""
+    far = np.quantile(climb.by(guide).frames.order, _FAR_OUT)
+    return bool(np.mean(on_paths.by(guide).frames.order >= far) >= _COVERING)
 
 
 def like_the_network(simple: Fit, network: Fit, frames: Frames) -> Fit:

@@ -13,7 +13,7 @@ from scipy.special import expit
 from threadpoolctl import threadpool_limits
 
 from farm.adaptation.committor.ensembles import ALIVE, ARRIVED
-from farm.adaptation.committor.geometry import Geometry, projected
+from farm.adaptation.committor.geometry import Geometry, offsets_from, projected
 from farm.arrays import Array
 from farm.kernels.native import kernel
 from farm.models.fit import Fit
@@ -22,13 +22,13 @@ CEILING = 1.05
 """A learned λ is ln(q/(1.05 − q)) for the committor q: its logit, but finite in B."""
 HIDDEN, EXPERTS = 32, 12  # an expert can follow one channel, since the committors of channels add up
 _BASIN_SHARE = 0.95  # of the basin's frames lie below the value under which a frame counts as typical of it
-_BATCH, _UPDATES = 256, 40  # frames in an update of the weights, and updates in a sweep, which renews the targets
+BATCH, UPDATES = 256, 40  # frames in an update of the weights, and updates in a sweep, which renews the targets
 _ROUGH_SWEEPS = 3  # with which a new network is brought near to the first guess
 _RATE, _ROUGH_RATE = 0.01, 0.03  # of Adam
-_DECAY = 0.03  # of the weights, times the rate; it leaves the distance from the basin where the frames say nothing
+_DECAY = 0.1  # of the weights, times the rate; it leaves the distance from the basin where the frames say nothing
 _MOST_IMPORTANT = 2.0
-"""Times its first guess, which a frame's committor may be before a near deadline. The committor is then too steep for
-the network in places, and what that overestimates would add up from frame to frame."""
+"""† Times its first guess, which a frame may pass on to its parent. What the network overestimates, where it has few
+frames or the committor is too steep for it, would otherwise feed on itself."""
 _STEEPEST = 20.0  # times the fit, beyond which a target pulls no harder
 f32 = np.float32
 
@@ -142,16 +142,20 @@ class Lesson(NamedTuple):
     episodes: bool  # only the deadline ends a path, and never the basin
 
 
+def input_rows(fit: Fit, features: Array, time: Array) -> Array:
+    """Compute what the first layer of a fit reads: its inputs, and the sum of their squares."""
+    inputs = projected(offsets_from(np.array(fit.centres), np.array(fit.wraps), fit.period, features, time), fit.matrix)
+    return np.column_stack([inputs, (inputs**2).sum(axis=1)]).astype(f32)
+
+
 def train(forest: Forest, lesson: Lesson, key: int) -> Array:
     """Fit the network to the frames, and return its weights."""
-    rng, geometry = np.random.default_rng(key), lesson.geometry
-    parents = np.flatnonzero(forest.trials > 0)
-    inputs = projected(geometry.offsets(forest.features[parents], forest.time[parents]), lesson.projection).astype(f32)
-    rows, size = np.column_stack([inputs, (inputs**2).sum(axis=1)]), inputs.shape[1]
+    rng, parents, size = np.random.default_rng(key), np.flatnonzero(forest.trials > 0), lesson.projection.shape[-1]
     if lesson.weights is None:
         network, rough_sweeps = Network.new(size, math.log(lesson.floor) / 2, rng), _ROUGH_SWEEPS
     else:
         network, rough_sweeps = Network(size, lesson.weights), 0
+    rows = input_rows(as_fit(lesson, network.weights), forest.features[parents], forest.time[parents])
     # With several threads, sums could be taken in another order.
     with threadpool_limits(1):
         for sweep in range(lesson.sweeps):
@@ -161,14 +165,18 @@ def train(forest: Forest, lesson: Lesson, key: int) -> Array:
                 fit = as_fit(lesson, network.weights)
                 typical = float(committor_from(np.quantile(fit(lesson.basin, lesson.basin_time), _BASIN_SHARE)))
                 committor = committor_from(fit(forest.features, forest.time))
-                if lesson.episodes:
-                    typical, committor = 0.0, np.minimum(committor, _MOST_IMPORTANT * forest.guess)
-                targets = targets_of(forest, committor, typical, lesson.floor)[parents]
+                committor = np.minimum(committor, _MOST_IMPORTANT * forest.guess)
+                targets = targets_of(forest, committor, 0.0 if lesson.episodes else typical, lesson.floor)[parents]
             # The rate falls to 0 over the second half, which averages out the noise.
             rate = _ROUGH_RATE if roughly else _RATE * min(1, 2.2 * (1 - sweep / lesson.sweeps))
-            for chosen in rng.integers(len(parents), size=(_UPDATES, _BATCH)):
+            for chosen in rng.integers(len(parents), size=(UPDATES, BATCH)):
                 network.update(rows[chosen], targets[chosen], rate, roughly)
     return network.weights.astype(float)
+
+
+def is_trainable(fit: Fit) -> bool:
+    """Whether a fit has the layers of a `Network`."""
+    return fit.layers[1:] == (HIDDEN, 0, EXPERTS)
 
 
 def as_fit(lesson: Lesson, weights: Array) -> Fit:

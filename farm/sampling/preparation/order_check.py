@@ -36,7 +36,7 @@ def _why_not_survey(model: Model, design: Design, goal: Goal) -> str | None:
     if goal.learn is False and not goal.error:
         return "`learn` is false"
     if not model.has_features:
-        return "the model has no `features` to survey it by"
+        return "the model has no `features` to check it by"
     if not effort_of(model, design).surveys_unasked:
         return "a costly model is surveyed only with learn = true"
     if model.features(model.start[None]).shape[1] > tuning.MOST_UNASKED_FEATURES:
@@ -86,6 +86,8 @@ class _OrderChooser:
             names, price = contest.survivors(survey.outcomes), min(contest.prices(survey.outcomes).values())
             steps = min(tuning.CONTEST_FAMILIES * price, 2 * steps)
             share = tuning.SURVEY_SHARES[min(survey.rounds, len(tuning.SURVEY_SHARES)) - 1]
+            if survey.surplus > tuning.UNSETTLED_SURPLUS:
+                share = math.inf
             if survey.steps + len(names) * steps > min(share * self._steps_at(price), self.most):
                 break
 
@@ -194,7 +196,8 @@ class _OrderChooser:
             return _unchecked(f"the survey had found no way to B after {survey.steps:,} steps")
         # A small round clears most λ. One that it does not clear gets a larger, and a better fit.
         for size, sweeps in ((1 / 2, tuning.FIRST_SWEEPS), (1, tuning.SWEEPS)):
-            yield from survey.compete([GIVEN], min(size * survey.scales.lag * self._frames, self.most / 4), sweeps)
+            each = min(size * survey.scales.lag * self._frames, size * tuning.CHECKING_SHARE * steps, self.most / 4)
+            yield from survey.compete([GIVEN], each, sweeps)
             verdict = self._judge_given()
             if verdict.rarity <= HARMLESS_RARITY and (verdict.gain or 0) < WORTH_LEARNING:
                 break

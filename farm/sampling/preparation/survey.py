@@ -27,8 +27,8 @@ from farm.adaptation.committor.ensembles import (
     tolerantly,
 )
 from farm.adaptation.committor.geometry import MOST_DIRECTIONS, Geometry, directions, network_inputs, whitening
-from farm.adaptation.committor.order_quality import Weighted, rarity_at_equal_times, rarity_of
-from farm.adaptation.committor.training import Lesson, as_fit, committor_from
+from farm.adaptation.committor.order_quality import Weighted, is_covered, rarity_at_equal_times, rarity_of
+from farm.adaptation.committor.training import Lesson, as_fit
 from farm.adaptation.effort import effort_of
 from farm.arrays import Array, Tallies
 from farm.kernels import streams
@@ -48,6 +48,8 @@ _MOST_NUMBERS = 2**22  # the features of all frames of one round, which a fit mu
 _MOST_FRAMES = 20_000, 2**18  # the range of that limit, in frames
 _FLOOR = 1 / 30  # of the committor, as a share of the chance of arriving during one frame
 _USUAL_DEPTH = 14  # factors of e in the committor, beyond which a fit gets more sweeps
+_ASTRAY = 100  # a network with this `surplus` is no judge of other guides; a side basin explains up to about 30
+_REVISITING = 3  # a climb that is revisited gets one part in so many of the steps of a guide
 _LENGTHENING = 2.0  # at most, of the ensembles from one round to the next, while much weight is still on its way
 
 
@@ -72,6 +74,7 @@ class Survey:
         self.outcomes: dict[str, Outcome] = {}  # of all rounds, but the network's only since it was last fitted
         self.latest: dict[str, Weighted] = {}  # each guide's frames from its last round
         self._stored: list[StoredEnsembles] = []
+        self._climbs: dict[int, Weighted] = {}  # the latest frames of each climb that got to B, by its number
         self._weights: Array | None = None
 
     @functools.cached_property
@@ -133,7 +136,7 @@ class Survey:
         return lag_for
 
     def _run(self, ensembles: list[Ensemble]) -> Routine[StoredEnsembles]:
-        starts = {"basin": self._starts, "basin_size": self._walkers}
+        starts: dict[str, Any] = {"basin": self._starts, "basin_size": self._walkers}
         task = partial(run_ensembles, setting=self.setting, ensembles=ensembles, key=self._key, **starts)
         steps = sum(each.steps for each in ensembles) // len(ensembles)
         stage, found = yield from self._complete("survey", ensembles, len(ensembles), task, steps=steps)
@@ -168,8 +171,9 @@ class Survey:
 
     def _choose_guides(self, climbs: StoredEnsembles) -> None:
         """Make the simple guides, and the projection that gives the network's inputs."""
-        frames, geometry = climbs.alive(np.array([each.arrived for each in climbs.outcomes])).frames, self.geometry
-        further = geometry.offsets(frames.features, frames.time)
+        geometry, frames = self.geometry, climbs.alive(range(len(climbs.ensembles)))
+        self._climbs = {number: own for number, own in frames.items() if climbs.outcomes[number].arrived}
+        further = np.vstack([geometry.offsets(own.frames.features, own.frames.time) for own in self._climbs.values()])
         projection = self._whitening(further)
         if self.run.model.question.has_order:
             self.guides[GIVEN] = None
@@ -199,20 +203,42 @@ class Survey:
         self._weights = weights = found["walker_weights"][0]
         self.guides[NETWORK] = self.network = as_fit(lesson, weights)
 
+    def _neglected_climbs(self) -> list[int]:
+        """Find the climbs that got to B by ground which the network's ensembles have left alone.
+
+        A fit that is too low in a channel sends no walkers there, and so would never learn better.
+        """
+        if NETWORK not in self.latest:
+            return []
+        _, ensembles, outcomes = self._stored[0]
+        neglected = {
+            number: outcomes[number]
+            for number, frames in self._climbs.items()
+            if not is_covered(frames, ensembles[number].guide, self.latest[NETWORK])
+        }
+        return contest.worth_revisiting(neglected, self.scales.flux)
+
     def compete(self, names: list[str], steps: float, sweeps: int) -> Routine[None]:
         """Refit the network, and run it and the guides of these names for about so many steps each."""
         yield from self._refit(sweeps)
-        names = [*dict.fromkeys([*names, NETWORK])]
+        names, neglected = [*dict.fromkeys([*names, NETWORK])], self._neglected_climbs()
         steps = min(steps, self.scales.lag * np.clip(_MOST_NUMBERS / self._features, *_MOST_FRAMES) / len(names))
-        orders = {name: self.scales.ensembles(self.guides[name], steps) for name in names}
-        stored = yield from self._run([each for name in names for each in orders[name]])
-        owners = np.array([name for name in names for _ in orders[name]])
+        orders: dict[str | int, list[Ensemble]] = {
+            name: self.scales.ensembles(self.guides[name], steps) for name in names
+        }
+        for number in neglected:
+            orders[number] = self.scales.ensembles(self._stored[0].ensembles[number].guide, steps / _REVISITING)
+        stored = yield from self._run([each for own in orders.values() for each in own])
+        owners = [owner for owner, own in orders.items() for _ in own]
         self._stored.append(stored)
         self.outcomes.pop(NETWORK, None)
-        for name in names:
-            own = (stored.outcomes[number] for number in np.flatnonzero(owners == name))
-            self.outcomes[name] = functools.reduce(Outcome.joined, own, self.outcomes.get(name, Outcome()))
-            self.latest[name] = stored.alive(owners == name)
+        for owner, frames in stored.alive(owners).items():
+            if isinstance(owner, int):
+                self._climbs[owner] = frames
+            else:
+                own = (outcome for each, outcome in zip(owners, stored.outcomes, strict=True) if each == owner)
+                self.outcomes[owner] = functools.reduce(Outcome.joined, own, self.outcomes.get(owner, Outcome()))
+                self.latest[owner] = frames
         self.rounds += 1
         self._rescale()
 
@@ -220,24 +246,25 @@ class Survey:
         """Measure the scales anew, and allow for paths that take longer than the ensembles did."""
         if any(each.arrived for each in self.outcomes.values()):
             self.scales = Scales.of(self.outcomes.values(), self.scales.basin_lag, self._episode)
-        frames, weight = self.latest[NETWORK]
-        self._committor = committor_from(self.network(frames.features, frames.time))
+        self._climbs = {number: frames.judged(self.network) for number, frames in self._climbs.items()}
+        _, weight, committor = self.latest[NETWORK] = self.latest[NETWORK].judged(self.network)
         # By Little's law, the weight that is on its way to B is the flux times the duration of a path.
-        self._surplus = max(
-            1.0, weight @ self._committor / (self.scales.flux * (self._episode or self.scales.duration))
-        )
+        self.surplus = max(1.0, weight @ committor / (self.scales.flux * (self._episode or self.scales.duration)))
         # The first fit is still hopeful everywhere.
         if self.rounds > 1 and not self._episode:
-            self.scales = self.scales._replace(duration=self.scales.duration * min(self._surplus, _LENGTHENING))
+            self.scales = self.scales._replace(duration=self.scales.duration * min(self.surplus, _LENGTHENING))
 
     def rarity(self, name: str) -> tuple[float, float]:
         """Find a guide's greatest rarity as the network sees it, and the guide's value where that is."""
-        usual, on_paths = (self.latest[each].by(self.guides[name]) for each in (name, NETWORK))
+        samples = self.latest[name], self.latest[NETWORK], *self._climbs.values()
+        usual, on_paths, *climbs = (each.by(self.guides[name]) for each in samples)
         judge = rarity_at_equal_times if self._episode else rarity_of
-        return judge(usual, on_paths, self._committor, self._surplus)
+        return judge(usual, on_paths, climbs, self.surplus)
 
     def best_learned(self) -> str:
         """Name the best guide other than the given λ. Where the time counts, only the network knows of it."""
         simple = self.outcomes.keys() - {GIVEN, NETWORK}
+        if self.surplus > _ASTRAY:
+            return contest.best_learned(self.outcomes, dict.fromkeys(simple, 0.0))
         rarities = {name: math.inf if self.setting.timed else self.rarity(name)[0] for name in simple}
         return contest.best_learned(self.outcomes, rarities)

@@ -1,6 +1,7 @@
 """Reading a survey's stored frames: for a fit, which is a task, and for judging guides."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from farm.models.base import Model
 from farm.store.stages import StageFolder
 from farm.store.tables import Table
 
+Owner = TypeVar("Owner")
 _OPTIMISM = 3.0
 """† The first guess at a frame's committor is so many times what would make it as important as any other. The fit
 lowers that wherever walkers were seen to fall back. So it stays high in a side basin, which is then explored."""
@@ -34,11 +36,14 @@ class StoredEnsembles(NamedTuple):
     def column(self, name: str) -> Array:
         return np.concatenate([part for _, part in Table([self.stage], "frame").parts(name)])
 
-    def alive(self, chosen: Array) -> Weighted:
-        """Read the frames that are still on their way, of the ensembles for which `chosen` is true."""
-        rows = np.flatnonzero(np.repeat(chosen, self.sizes) & (self.column("fate") == ALIVE))
-        weight = self.column("weight")[rows]
-        return Weighted(Frames(*(self.column(name)[rows] for name in Frames._fields)), weight / weight.sum())
+    def alive(self, owners: Sequence[Owner]) -> dict[Owner, Weighted]:
+        """Read the frames that are still on their way, joining the ensembles that have the same one of `owners`."""
+        whole = Weighted(Frames(*map(self.column, Frames._fields)), self.column("weight"))
+        sizes, alive = self.sizes, whole.frames.fate == ALIVE
+        return {
+            owner: whole.part(np.repeat([each == owner for each in owners], sizes) & alive)
+            for owner in dict.fromkeys(owners)
+        }
 
 
 def _forest(stored: list[StoredEnsembles], scales: Scales) -> Forest:
