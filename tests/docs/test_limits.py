@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from exact.quadrature import Chain
 
 import farm
 from farm.config.files import read_workflow
@@ -10,7 +9,6 @@ from farm.config.resolved import ResolvedSettings
 from farm.config.settings import sampling_from
 from farm.config.sweep import axes_from
 from farm.kernels import maths
-from farm.sampling.preparation.survey import Survey
 
 SMALL = {"interfaces": [0.5, 1, 1.5], "points": 100, "trials": 3, "seed": 1}
 
@@ -148,23 +146,3 @@ def test_sbml_files_load_at_their_limits(tmp_path):
     assert_is_the_limit(lambda n: load(f"<apply><plus/>{'<ci>X</ci>' * n}</apply>"), 2000, "2,000 operands")
     assert_is_the_limit(lambda n: load(edit=annotated(n)), 300, "nested more than 300")
     assert_is_the_limit(lambda n: load(edit=lambda text: text.ljust(n)), 10**8, "100")
-
-
-@pytest.mark.exhaustive
-def test_a_survey_ends_at_3000_cells(monkeypatch):
-    sizes, solve = [], Survey._solve
-    monkeypatch.setattr(Survey, "_solve", lambda it: (solve(it), sizes.append((len(it.centres), it.fired.sum()))))
-    model = farm.SDE(
-        lambda s: (s[0] - s[0] ** 3, -s[1] / 2, -s[2] / 2, -s[3] / 2, -s[4] / 2),
-        noise=0.2,
-        dt=0.1,
-        start=(-1, 0, 0, 0, 0),
-        order="x",
-    )
-    result = farm.run(model, interfaces={"from": -0.9, "to": 0.8}, learn=True, points=3000, seed=1)
-    assert sizes[-1][0] == 3000
-    assert sizes[-1][1] <= 80_000
-    # Four slow, idle coordinates have used up the cells. The run must say so.
-    assert "The survey met its limits" in result.order_check
-    exact = Chain(lambda x: x - x**3, 0.2, 0.1, -1.0, [-0.9, 0.8], -1.6).exact()["rate"]
-    assert abs(result.rate - exact) < 3.5 * result.rate_error < 0.3 * exact

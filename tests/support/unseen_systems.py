@@ -86,4 +86,30 @@ def side_door():
     return Case(model, None, exact)
 
 
-ALL = {"dogleg": dogleg, "gated-gene": gated_gene, "sheared-race": sheared_race, "side-door": side_door}
+def limit_cycle():
+    """The basin is a circle that is gone round quickly, and B lies outside it."""
+
+    def force(x, y):
+        square = x * x + y * y
+        outwards = -0.5 * (square - 1) * (3 - square) / (1 + square)
+        return outwards * x, outwards * y
+
+    def drift(s):
+        # A turn by a fixed angle in each step changes no radius, so the exact rate is that without it.
+        fx, fy = force(s[0], s[1])
+        x, y = s[0] + dt * fx, s[1] + dt * fy
+        return (cosine * x - sine * y - s[0]) / dt, (sine * x + cosine * y - s[1]) / dt
+
+    noise, dt, cosine, sine = 0.2, 0.05, math.cos(0.2), math.sin(0.2)
+    exact = sde.radial(lambda r: force(r, 0)[0], 2, noise, dt, 1.0, [0.0, 2.2]).rate
+    model = farm.SDE(drift, noise=noise, dt=dt, start=(1, 0), in_a="abs(x^2 + y^2 - 1) < 0.3", in_b="x^2 + y^2 >= 4.84")
+    return Case(model, None, exact)
+
+
+ALL = {
+    "limit-cycle": limit_cycle,
+    "dogleg": dogleg,
+    "gated-gene": gated_gene,
+    "sheared-race": sheared_race,
+    "side-door": side_door,
+}

@@ -7,7 +7,7 @@ end reflects.
 import itertools
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, stats
 
 from exact.passage import Passage
 
@@ -40,6 +40,16 @@ def _kernel(means, spread, nodes, weights):
 def line(drift, noise, dt, start, cuts):
     axis = Axis(cuts, start, noise, dt)
     return Passage(axis.step(drift(axis.x)), axis.x, np.full(len(axis.x), dt), axis.start, axis.in_b)
+
+
+def radial(drift, dimensions, noise, dt, start, cuts):
+    """The distance from the origin, under a `drift` along it. After a step, its square has a non-central χ² law."""
+    axis = Axis(cuts, start, noise, dt)
+    radius, means = axis.x / axis.spread, (axis.x + drift(axis.x) * dt)[:, None] / axis.spread
+    step = stats.ncx2.pdf(radius**2, dimensions, means**2) * radius * axis.weights
+    step[step < 1e-100] = 0
+    step /= step.sum(axis=1, keepdims=True)
+    return Passage(step, axis.x, np.full(len(axis.x), dt), axis.start, axis.in_b)
 
 
 def plane(drift, noise, dt, start, cuts, reach):
