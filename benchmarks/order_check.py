@@ -2,8 +2,8 @@
 
 python benchmarks/order_check.py
 
-A light atom hops between two wells along x, and λ is its x. A heavy one, which moves slowly, may act as a gate: the
-further out it is along y, the lower the barrier.
+A light atom hops between two wells along x, and λ is its x. A heavier one, which relaxes far more slowly, may act as
+a gate: the further out it is along y, the lower the barrier.
 """
 
 import contextlib
@@ -19,9 +19,9 @@ NAMES = "the light atom's x", "its y", "the heavy atom's x", "its y, the gate"
 
 def gated_hop(coupling):
     system = openmm.System()
-    for mass in (12.0, 600.0):
+    for mass in (12.0, 30.0):
         system.addParticle(mass)
-    hop = f"(12 - {coupling} * tanh(y2 / 0.1)) * (1 - (x1 / 0.1)^2)^2"
+    hop = f"(15 - {coupling} * y2 / 0.1) * (1 - (x1 / 0.1)^2)^2"
     force = openmm.CustomCompoundBondForce(2, f"{hop} + 500 * (y1^2 + z1^2) + 125 * (x2^2 + y2^2 + z2^2)")
     force.addBond([0, 1])
     system.addForce(force)
@@ -37,16 +37,16 @@ def gated_hop(coupling):
 
 
 def named(model, seed):
-    settings = {"interfaces": [-0.075, -0.05, -0.025, 0.07], "points": 300, "trials": [4, 4, 2], "walkers": 32}
+    settings = {"interfaces": [-0.075, -0.05, -0.025, 0.07], "points": 300, "trials": [4, 3, 1], "walkers": 32}
     with tempfile.TemporaryDirectory() as out, contextlib.redirect_stderr(io.StringIO()):
-        result = farm.run(model, **settings, equilibration=100, seed=seed, workers=1, out=out)
+        result = farm.run(model, **settings, equilibration=150, seed=seed, workers=1, out=out)
         found = farm.check_order(out, model=model)
     assert found.missed.any() == ("order_misses_feature" in result.warning_codes)
     return [name for name, missed in zip(NAMES, found.missed.values, strict=True) if missed], float(found.saving)
 
 
 if __name__ == "__main__":
-    for coupling, seeds in ((4.0, 5), (0.0, 20)):
+    for coupling, seeds in ((3.5, 4), (0.0, 20)):
         model = gated_hop(coupling)
         for seed in range(1, seeds + 1):
             print(f"coupling {coupling}, seed {seed}:", *named(model, seed), flush=True)

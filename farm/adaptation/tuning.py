@@ -56,13 +56,12 @@ MOST_CHECKING = 2  # † times the steps of the run, which the climbs may take i
 CHECKING_SHARE = 0.25  # † of the steps of the run, for each guide in a full round of that check
 CONTEST_FRAMES = 40_000  # † of each guide in the first round; the network needs about so many for each few channels
 CONTEST_FAMILIES = 40  # that a round aims at, which measure a price to about a quarter
-CONTEST_ROUNDS = 4  # at most; the fit gains little after the third
+CONTEST_ROUNDS = 4, 7  # at most, as the fit gains little after the third; and while it waits for a long way to end
 SURVEY_SHARES = (
     math.inf,
     1.0,
     0.3,
 )  # of the goal's steps at the contest's price, within which round 2, 3 or more is held
-UNSETTLED_SURPLUS = 5  # † times more weight on the way to B than arrivals bear out, for which another round is held
 FIRST_SWEEPS, SWEEPS = 10, 14  # † of a fit: the first that checks a given λ, and any other
 PATHS_TO_SETTLE = 2  # † durations of a path, for walkers to fill a side basin that a learned A leaves out
 PREPARATION_SHARE = 3  # the survey and the pilot may each take one part in so many of a budget

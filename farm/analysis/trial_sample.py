@@ -78,9 +78,10 @@ def trial_sample(
             bounds = design.trial_bounds(min(level, design.stages - 1))
             # A point that is past the next interface already, or in B, is no better than one just on it.
             scores = np.minimum(model.score_by(design.thresholds, states), bounds.target)
-            parts.append((features(states), clock_of(states) if design.clocked else np.zeros(len(states)), scores))
+            time = clock_of(states) if design.clocked else np.zeros(len(states))
+            parts.append((features(states), time, scores, scores == bounds.target))
         if not parts:
-            return Points(features(model.start[None])[:0], np.zeros(0), np.zeros(0))
+            return Points(features(model.start[None])[:0], *np.zeros((3, 0)))
         points = Points(*map(np.concatenate, zip(*parts, strict=True)))
         if not np.isfinite(points.features).all():
             raise InputError(f"A feature is NaN or infinite at a point of interface {level}. Make `features` finite.")

@@ -104,7 +104,7 @@ def run(
         deadline: Ask for the probability of having reached B by this time, in place of a steady rate.
         times: With a deadline, the times at which to report that probability. The default is 20 evenly spaced times.
         period: The period of a model that is driven in a cycle. The rate is then the average over one period.
-        learn: True learns λ from a survey of short trajectories, and False keeps the model's own. "auto" learns if the
+        learn: True learns λ from a survey of the ways to B, and False keeps the model's own. "auto" learns if the
             model has no `order`, or if the run places the interfaces and the survey shows that λ cannot be trusted.
         prune: Whether to save steps by ending some trials that are on their way back to A. The rate stays right. A
             number is the chance of ending a trial at each earlier interface that it falls past, and a list gives those

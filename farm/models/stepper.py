@@ -149,11 +149,12 @@ class Stepper(SerialModel):
         start: The state to start from, which must be in A. It is an array. Or it is a dict, a list or an object of your
             own class, whose parts may change their length.
         order: The order parameter λ, one number that measures the progress from A to B. Give a function of the state,
-            or a formula of `state[i]`. With `in_a`, `in_b` and `features` you can leave it out, and it is learned.
+            or a formula of `state[i]`. With `in_a` and `in_b` you can leave it out, and it is learned.
         in_a: A function of the state, or a formula, that is true in A. Without it, A is all that lies before the first
             interface.
         in_b: The same for B, which otherwise begins at the last interface. A dict of them names several products.
-        features: The numbers to learn λ from, as a function of the state or a list of formulas.
+        features: The numbers to learn λ from, as a function of the state or a list of formulas. The default is the
+            numbers of an array state, if there are at most 1,000.
         starts: A list of states to start from, in place of `start`.
 
     Example:

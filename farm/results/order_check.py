@@ -66,7 +66,7 @@ def _too_rare(values: dict[str, Any], design: Design, verdict: OrderCheck) -> It
     points = values["successes"][level - 1] if level else min(values["fired"][0], values["block_points"].sum())
     if points < points_needed(verdict.rarity) and verdict.rarity > HARMLESS_RARITY:
         remedy = "Set learn = true, or use a better λ"
-        if design.learned:
+        if design.learned or verdict.unused_fit:
             remedy = "Add `features` that tell such points apart"
         rarity = float(f"{verdict.rarity:.2g}")
         yield notice("rare_points", where=design.sign * verdict.where, rarity=rarity, points=points, remedy=remedy)
@@ -83,7 +83,7 @@ def order_warnings(values: dict[str, Any], manifest: RunManifest) -> Iterator[No
     if (found := manifest.trial_check) and found.missed:
         remedy = "Ask for a smaller `error`, for which λ is refined"
         if not design.learned:
-            remedy = "Put it into `order`, or set learn = true"
+            remedy = "Put it into `order`" if verdict.unused_fit else "Put it into `order`, or set learn = true"
         yield notice("order_misses_feature", features=", ".join(found.missed), saving=found.saving, remedy=remedy)
     per_step = values["p_b"] * values["crossings"] / values["basin_steps"]
     ratio = max((verdict.rival or 0) / per_step, math.prod(problem.p) / values["p_b"] if problem else 0)

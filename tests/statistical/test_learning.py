@@ -11,7 +11,7 @@ import unseen_systems
 from exact.quadrature import Chain
 from helpers import MODEL_FILE, SMALL, assert_same_bits, farm_command, farm_json
 from marks import exhaustive, mainly_ffs
-from networks import toggle_switch
+from networks import passage_rate, toggle_switch
 from reference import (
     BROWNIAN_DEADLINES,
     DOUBLE_WELL,
@@ -312,3 +312,23 @@ def test_slow_idle_coordinates_do_not_crowd_out_the_one_that_matters():
     )
     exact = Chain(lambda x: x - x**3, 0.2, 0.1, -1.0, [-0.9, 0.8], -1.6).exact()["rate"]
     assert_learned(farm.run(model, error=0.05, seed=1), exact, 2e4)
+
+
+@pytest.mark.long
+def test_a_way_that_is_very_steep():
+    model = farm.Reactions({"-> X": 5, "X ->": 1}, start={"X": 5}, in_a="X <= 5", in_b="X >= 35")
+    assert_learned(farm.run(model, error=0.1, seed=1), passage_rate(lambda _: 5, 5, 35))
+
+
+@pytest.mark.long
+def test_a_small_budget_does_not_let_a_missed_channel_pass():
+    """Any of six species may get to 17, and λ counts only one."""
+    names = [f"{letter}x" for letter in "ABCDEF"]
+    model = farm.Reactions(
+        {text: constant for name in names for text, constant in ((f"-> {name}", 3), (f"{name} ->", 1))},
+        start=dict.fromkeys(names, 3),
+        order="Ax",
+        in_a=" and ".join(f"{name} <= 5" for name in names),
+        in_b=" or ".join(f"{name} >= 17" for name in names),
+    )
+    assert "order_replaced" in farm.run(model, budget=2e6, error=0.1, seed=1).warning_codes

@@ -52,8 +52,8 @@ def test_a_good_order_is_cleared(tmp_path):
 def one_stage(rng, slope, count=400):
     features, trials = rng.normal(size=(count, 6)), np.full(count, 2)
     chance = 0.1 * np.exp(slope * features[:, 3].clip(-2.5, 2.5) - slope**2 / 2)
-    none = Points(features[:0], np.zeros(0), np.zeros(0))
-    points = Points(features, np.zeros(count), rng.exponential(size=count))
+    none = Points(features[:0], *np.zeros((3, 0)))
+    points = Points(features, np.zeros(count), rng.exponential(size=count), np.zeros(count, bool))
     stage = StageSample(points, trials, rng.binomial(trials, chance), none, np.zeros(0, int))
     return regress([stage], Costs(np.array([0.1]), np.ones(1), 1.0))
 

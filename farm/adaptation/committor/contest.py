@@ -60,9 +60,9 @@ def climbing_lags(measured: Array, otherwise: float) -> Array:
 
 
 def _to_the_deadline(orders: Ensemble, episode: int) -> Ensemble:
-    """Spread an ensemble's frames over an episode, with a third to spare in case its steps differ in length."""
+    """Spread an ensemble's frames over an episode."""
     lag = math.ceil(episode / orders.frames)
-    return orders._replace(lag=lag, frames=math.ceil(4 / 3 * episode / lag))
+    return orders._replace(lag=lag, frames=math.ceil(episode / lag))
 
 
 def climb(guide: Fit | None, lag: float, attempt: int, episode: int, share: float) -> Ensemble:
@@ -73,6 +73,21 @@ def climb(guide: Fit | None, lag: float, attempt: int, episode: int, share: floa
         # There is no more time to be had, so the walkers grow instead.
         return _to_the_deadline(Ensemble(guide, round(walkers * growth**2), 1, frames, _CLIMB_DEPTH * growth), episode)
     return Ensemble(guide, walkers, max(1, round(lag * growth)), frames, _CLIMB_DEPTH * growth)
+
+
+def steep_climb(guide: Fit | None, lag: float, attempt: int, share: float) -> Ensemble:
+    """Size a climb for a way that is too steep or too high for the others, whose lags only grow."""
+    growth = _CLIMB_GROWTH**attempt
+    walkers, frames = round(_CLIMB_WALKERS * share * growth**2), round(_CLIMB_FRAMES * growth)
+    return Ensemble(guide, walkers, max(1, round(lag / growth)), frames, _CLIMB_DEPTH * growth**1.5)
+
+
+def within(climbs: list[Ensemble], steps: float) -> list[Ensemble]:
+    """Take walkers from climbs until they fit into so many steps, or until there are hardly any left."""
+    share = min(1.0, steps / sum(each.steps for each in climbs))
+    return [
+        each._replace(walkers=max(round(share * each.walkers), min(round(each.depth), each.walkers))) for each in climbs
+    ]
 
 
 def were_unhurried(outcomes: Iterable[Outcome]) -> bool:

@@ -27,6 +27,7 @@ ALIVE, ARRIVED, LOST = 0, 1, 2
 """What has become of a walker by a frame. It is lost if it has passed the deadline or broken."""
 _BULK = 0.3  # a walker with at least this much weight further out is back in the basin, and begins a new family
 _MOST_SPLIT = 4  # the leader's weight is cut by at most this factor at a time, so that its copies can part first
+_MOST_EPISODE_FRAMES = 1000
 _OUTLIERS = 2  # families
 _DESCENT = 0.6  # of its frames, by which an ensemble may have got to its full depth
 
@@ -179,11 +180,13 @@ def resample(heights: Array, weights: Array, count: int, least: float, uniform: 
 def _climb(model: Model, out: RowWriter, setting: Setting, orders: Ensemble, states: Array, key: Array) -> Outcome:
     """Run one ensemble from these states. Each frame is stored with its weight, and how far back its parent is."""
     count, rng = orders.walkers, np.random.default_rng(int(key))
+    # Where steps differ in length, the rare paths may take many more of them until the deadline than usual ones do.
+    most = _MOST_EPISODE_FRAMES if setting.episodes else orders.frames
     weights, parents = np.full(count, 1 / count), np.arange(count)
     seen, family = _observe(model, setting, states, np.zeros(count, np.int8)), np.arange(count)
-    rows, (arrivals, aged) = [(*seen, weights, np.zeros(count, np.int32))], np.zeros((2, count * orders.frames))
-    keys, arrived = streams.children(streams.children(key, np.arange(orders.frames))[:, None], np.arange(count)), 0.0
-    for frame in range(1, orders.frames + 1):
+    rows, (arrivals, aged) = [(*seen, weights, np.zeros(count, np.int32))], np.zeros((2, count * most))
+    frame_keys, arrived = streams.children(key, np.arange(most)), 0.0
+    for frame in range(1, most + 1):
         if not len(alive := np.flatnonzero(seen.fate == ALIVE)):
             break
         heights = orders.guide(seen.features, seen.time) if orders.guide else seen.order
@@ -193,7 +196,8 @@ def _climb(model: Model, out: RowWriter, setting: Setting, orders: Ensemble, sta
         parents, weights, further = resample(heights[alive], weights[alive], count, least, rng.random())
         parents = alive[parents]
         family = np.where(further > _BULK, (frame - 1) * count + parents, family[parents])
-        states, fate = _walk(model, setting.design, states[parents], keys[frame - 1], orders.lag)
+        keys = streams.children(frame_keys[frame - 1], np.arange(count))
+        states, fate = _walk(model, setting.design, states[parents], keys, orders.lag)
         seen, states = _observe(model, setting, states, fate), _without_deadline(setting, states)
         rows.append((*seen, weights, (count + np.arange(count) - parents).astype(np.int32)))
         if len(won := np.flatnonzero(fate == ARRIVED)):
@@ -203,8 +207,8 @@ def _climb(model: Model, out: RowWriter, setting: Setting, orders: Ensemble, sta
         out.append("")
     columns = map(np.concatenate, zip(*rows, strict=True))
     out.append("frame", **dict(zip((*Frames._fields, "weight", "back"), columns, strict=True)))
-    span, some = (len(rows) - 1) * orders.lag, arrivals > 0
-    return Outcome(count * span, span, arrivals[some], aged[some] / arrivals[some])
+    steps, some = count * (len(rows) - 1) * orders.lag, arrivals > 0
+    return Outcome(steps, orders.frames * orders.lag, arrivals[some], aged[some] / arrivals[some])
 
 
 def run_ensembles(

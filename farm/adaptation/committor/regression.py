@@ -25,6 +25,7 @@ class Points(NamedTuple):
     features: Array
     time: Array
     level: Array  # λ, as the run has it; each is past its interface by a little
+    past: Array  # whether it is past the next one too, so that its trials cannot fail
 
 
 class StageSample(NamedTuple):
@@ -73,7 +74,9 @@ def spread_from(predicted: Array, observed: Array, weight: Array) -> float:
 
 def _terms(values: Array, usual: Array) -> Array:
     """Make two columns for each of some `values`: itself and its square, in units of how much `usual` ones vary."""
-    varying = np.ptp(usual, axis=0) > 1e-12 * abs(usual).max(axis=0)
+    size = np.maximum(abs(usual).max(axis=0), 1e-300)
+    values, usual = values / size, usual / size
+    varying = np.ptp(usual, axis=0) > 1e-12
     scaled = np.clip(
         (values - usual.mean(axis=0)) * varying / np.where(varying, usual.std(axis=0), 1), -_FURTHEST, _FURTHEST
     )
@@ -83,16 +86,26 @@ def _terms(values: Array, usual: Array) -> Array:
 def _columns(points: Points, usual: Points, named: Sequence[int]) -> Array:
     """Make the columns of a regression on λ, the time and the `named` features."""
     own, others = (np.column_stack([each.level, each.time, each.features[:, list(named)]]) for each in (points, usual))
-    return np.column_stack([np.ones(len(own)), _terms(own, others)])
+    return np.column_stack([np.ones(len(own)), points.past, _terms(own, others)])
+
+
+def _chance_of(groups: Sequence[Array]) -> float:
+    """Find the chance that the sums of some groups of (point, term) scores are so far from 0 by luck."""
+    squares, freedom = 0.0, 0
+    for scores in groups:
+        fitted, _, rank, _ = np.linalg.lstsq(scores, np.ones(len(scores)), rcond=1e-6)
+        squares, freedom = squares + float((scores @ fitted).sum()), freedom + int(rank)
+    # Chances too small for a double must still keep their order.
+    return max(float(chdtrc(freedom, squares)), 1e-280 / (1 + squares)) if freedom else 1.0
 
 
 def _chances(stages: Sequence[StageSample], named: Sequence[int]) -> Array:
     """Test each feature against the `named` ones and λ. Return the chance of so strong a sign by luck alone.
 
-    It is a score test with robust variances, for the feature and its square, summed over the interfaces.
+    It is a score test with robust variances, for the feature and its square. It is made twice: for an effect that is
+    alike at all interfaces, and for one that differs between them.
     """
-    count = stages[0].points.features.shape[1]
-    squares, freedom = np.zeros(count), np.zeros(count)
+    count, scores = stages[0].points.features.shape[1], []
     for stage in stages:
         if len(stage.trials) < _FEWEST_POINTS or not np.ptp(stage.successes / stage.trials):
             continue
@@ -101,14 +114,12 @@ def _chances(stages: Sequence[StageSample], named: Sequence[int]) -> Array:
         both = np.hstack([stage.successes[:, None] / root, terms])
         left = both - known @ np.linalg.lstsq(known, both, rcond=1e-9)[0]
         # A feature that λ already holds leaves only rounding errors.
-        scores = left[:, :1] * left[:, 1:] * (left[:, 1:].std(axis=0) > 1e-6 * terms.std(axis=0))
-        for feature in range(count):
-            own = scores[:, [feature, count + feature]]
-            fitted, _, rank, _ = np.linalg.lstsq(own, np.ones(len(own)), rcond=1e-6)
-            squares[feature], freedom[feature] = squares[feature] + (own @ fitted).sum(), freedom[feature] + rank
-    chances = np.where(freedom > 0, chdtrc(np.maximum(freedom, 1), squares), 1.0)
-    # Chances too small for a double must still keep their order.
-    return np.asarray(np.where(chances < 1e-280, 1e-280 / (1 + squares), chances))
+        scores.append(left[:, :1] * left[:, 1:] * (left[:, 1:].std(axis=0) > 1e-6 * terms.std(axis=0)))
+    chances = np.ones(count)
+    for feature in range(count if scores else 0):
+        own = [each[:, [feature, count + feature]] for each in scores]
+        chances[feature] = min(1.0, 2 * _chance_of(own), 2 * _chance_of([np.vstack(own)]))
+    return chances
 
 
 def _poisson_fit(columns: Array, values: Array, weight: Array) -> Array:

@@ -80,13 +80,16 @@ class _OrderChooser:
         """Refit and compare the guides, for as long as a better λ could repay that."""
         survey = self.survey
         names, steps = list(survey.guides), survey.scales.lag * self._frames
-        for _ in range(tuning.CONTEST_ROUNDS):
+        usual, most = tuning.CONTEST_ROUNDS
+        for number in range(most):
+            if number >= usual and not survey.is_waiting:
+                break
             steps = min(steps, (self.most - survey.steps) / (len(names) + 1) / 2)
             yield from survey.compete(names, steps, tuning.SWEEPS)
             names, price = contest.survivors(survey.outcomes), min(contest.prices(survey.outcomes).values())
             steps = min(tuning.CONTEST_FAMILIES * price, 2 * steps)
             share = tuning.SURVEY_SHARES[min(survey.rounds, len(tuning.SURVEY_SHARES)) - 1]
-            if survey.surplus > tuning.UNSETTLED_SURPLUS:
+            if survey.is_unsettled:
                 share = math.inf
             if survey.steps + len(names) * steps > min(share * self._steps_at(price), self.most):
                 break
@@ -136,19 +139,21 @@ class _OrderChooser:
     def learn_as_asked(self) -> Routine[OrderCheck]:
         """Learn λ, because the user asked for that or gave none."""
         survey = self.survey
-        if (yield from survey.explore(self.most)):
+        if (yield from survey.explore(self.most, self.goal.budget or math.inf)):
             yield from self._hold_contest()
             if not contest.given_is_better(survey.outcomes, name := survey.best_learned()):
                 return (yield from self._adopt(name, "λ was learned from a survey."))
             self.run.note(notice("given_order_better"))
-            # The network has done worse than the given λ, and so is no judge of it.
             check = "λ was learned from a survey, but the given one was measured to be cheaper, and was kept."
-            return OrderCheck(check, gain=contest.gain(survey.outcomes, name), unused_fit=self._frozen(name))
+            # A network that has done worse is no judge of the given λ, unless it may have met a far slower channel.
+            rarity, where = survey.rarity(GIVEN) if survey.is_unsettled else (0.0, 0.0)
+            return OrderCheck(check, rarity, where, contest.gain(survey.outcomes, name), unused_fit=self._frozen(name))
         if not self.run.model.question.has_order:
-            more = "Raise the `budget`, of which a survey gets a third. Or check" if self.goal.budget else "Check"
+            more = "Raise the `budget`. Or check" if self.goal.budget else "Check"
             raise NoPathError(
                 f"The survey found no way to B in {survey.steps:,} steps, so no λ could be learned. {more} that B "
-                "can be reached, and that the `features` change on the way there. Or give the model an `order`."
+                "can be reached, and that the `features` change on the way there. Or give the model an `order`, which "
+                "an event with a chance below about 1e-50 needs in any case."
             )
         self.run.note(notice("survey_found_no_way", steps=survey.steps))
         return _unchecked("the survey did not reach B")
@@ -184,15 +189,19 @@ class _OrderChooser:
                 run.first_pilot = yield from first_pilot(run, design, self.calibration, goal)
             except NoPathError:
                 with suppress(SurveyFailed):
-                    if may_replace and (yield from survey.explore(self.most)):
+                    if may_replace and (yield from survey.explore(self.most, goal.budget or math.inf)):
                         yield from self._hold_contest()
                         check = "No path got to B along the given λ, so λ was learned."
                         return (yield from self._adopt(survey.best_learned(), check))
                 raise
         points, steps = _run_size(design, self.calibration, goal, run.first_pilot and run.first_pilot[0])
-        if survey.least_steps() > min(steps, self.most):
+        if survey.least_steps() > steps:
             return _unchecked("a survey would cost more than the run")
-        if not (yield from survey.explore(min(tuning.MOST_CHECKING * steps, self.most))):
+        if survey.least_steps() > self.most:
+            return _unchecked("a survey would take over a third of the `budget`")
+        allowed = min(tuning.MOST_CHECKING * steps, self.most)
+        if not (yield from survey.explore(allowed, allowed)):
+            run.note(notice("check_unfinished", steps=survey.steps))
             return _unchecked(f"the survey had found no way to B after {survey.steps:,} steps")
         # A small round clears most λ. One that it does not clear gets a larger, and a better fit.
         for size, sweeps in ((1 / 2, tuning.FIRST_SWEEPS), (1, tuning.SWEEPS)):

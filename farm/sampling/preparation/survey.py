@@ -48,8 +48,11 @@ _MOST_NUMBERS = 2**22  # the features of all frames of one round, which a fit mu
 _MOST_FRAMES = 20_000, 2**18  # the range of that limit, in frames
 _FLOOR = 1 / 30  # of the committor, as a share of the chance of arriving during one frame
 _USUAL_DEPTH = 14  # factors of e in the committor, beyond which a fit gets more sweeps
+_UNSETTLED = 5  # † times more weight on the way to B than the arrivals bear out
 _ASTRAY = 100  # a network with this `surplus` is no judge of other guides; a side basin explains up to about 30
 _REVISITING = 3  # a climb that is revisited gets one part in so many of the steps of a guide
+_STEEP_FROM = 2  # the attempt from which steep climbs join the others, if none has got to B
+_CLIMBING_SHARE = 0.6  # of what is left of the survey's budget, for one attempt
 _LENGTHENING = 2.0  # at most, of the ensembles from one round to the next, while much weight is still on its way
 
 
@@ -147,8 +150,11 @@ class Survey:
         offsets = self.geometry.offsets(self.basin.features, self.basin.time)
         return whitening(offsets, len(offsets) / 4, further)
 
-    def explore(self, budget: float) -> Routine[bool]:
-        """Climb along guides that owe nothing to a fit, for longer each time. Return whether any got to B."""
+    def explore(self, budget: float, limit: float) -> Routine[bool]:
+        """Climb along guides that owe nothing to a fit, for longer each time. Return whether any got to B.
+
+        They are thinned out to suit the `budget`. Until one gets to B they may overrun that, up to the `limit`.
+        """
         lag_for = yield from self._look()
         geometry, projection, rng = self.geometry, self._whitening(), np.random.default_rng(int(self._key))
         guides: list[Fit | None] = [geometry.distance(projection), *map(geometry.along, directions(projection, rng))]
@@ -158,7 +164,11 @@ class Survey:
         for attempt in range(contest.CLIMB_ATTEMPTS):
             pairs = zip(guides, lags.tolist(), strict=True)
             climbs = [contest.climb(guide, lag, attempt, self._episode, self._share) for guide, lag in pairs]
-            if self.steps + sum(each.steps for each in climbs) > budget:
+            if attempt >= _STEEP_FROM and not (self._stored or self._episode):
+                # The distance from the basin, and the given λ if there is one, lead to most places.
+                climbs += [contest.steep_climb(guides[end], lags[end], attempt, self._share) for end in (0, -1)]
+            climbs = contest.within(climbs, _CLIMBING_SHARE * (budget - self.steps))
+            if attempt and self.steps + sum(each.steps for each in climbs) > (budget if self._stored else limit):
                 break
             stored = yield from self._run(climbs)
             if any(each.arrived for each in stored.outcomes):
@@ -244,6 +254,7 @@ class Survey:
 
     def _rescale(self) -> None:
         """Measure the scales anew, and allow for paths that take longer than the ensembles did."""
+        before = self.scales.duration
         if any(each.arrived for each in self.outcomes.values()):
             self.scales = Scales.of(self.outcomes.values(), self.scales.basin_lag, self._episode)
         self._climbs = {number: frames.judged(self.network) for number, frames in self._climbs.items()}
@@ -252,7 +263,18 @@ class Survey:
         self.surplus = max(1.0, weight @ committor / (self.scales.flux * (self._episode or self.scales.duration)))
         # The first fit is still hopeful everywhere.
         if self.rounds > 1 and not self._episode:
-            self.scales = self.scales._replace(duration=self.scales.duration * min(self.surplus, _LENGTHENING))
+            duration = self.scales.duration * min(self.surplus, _LENGTHENING)
+            self.scales = self.scales._replace(duration=_LENGTHENING**2 * before if self.is_waiting else duration)
+
+    @property
+    def is_unsettled(self) -> bool:
+        """Whether the network still hopes for far more than has arrived."""
+        return self.surplus > _UNSETTLED
+
+    @property
+    def is_waiting(self) -> bool:
+        """Whether nothing has arrived by the way that the network hopes for, which may be a far longer one."""
+        return self.is_unsettled and not self.outcomes[NETWORK].arrived
 
     def rarity(self, name: str) -> tuple[float, float]:
         """Find a guide's greatest rarity as the network sees it, and the guide's value where that is."""

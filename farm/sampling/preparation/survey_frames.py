@@ -31,7 +31,7 @@ class StoredEnsembles(NamedTuple):
     def sizes(self) -> Array:
         """The number of frames of each."""
         pairs = zip(self.ensembles, self.outcomes, strict=True)
-        return np.array([orders.walkers * (1 + outcome.span // orders.lag) for orders, outcome in pairs])
+        return np.array([orders.walkers + outcome.steps // orders.lag for orders, outcome in pairs])
 
     def column(self, name: str) -> Array:
         return np.concatenate([part for _, part in Table([self.stage], "frame").parts(name)])
