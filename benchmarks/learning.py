@@ -66,6 +66,7 @@ ROWS = {
     "schlogl-false": (schlogl, False, 100),
     **{name: (make, "auto", 20) for name, make in unseen_systems.ALL.items()},
     **{name: (make, "auto", 100) for name, make in many_dimensions.ALL.items()},
+    **{name: (make, "auto", 5) for name, make in many_dimensions.LATER.items()},
 }
 
 

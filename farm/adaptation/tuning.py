@@ -52,7 +52,7 @@ WALKER_BYTES = 2**28  # the states of all of a block's walkers, which a task may
 
 MOST_UNASKED_FEATURES = 32  # a survey of more is slow, and seldom complete
 AFFORDABLE_RARITY = 2000  # † a run to a target error keeps a λ of this rarity, since it can grow to meet such points
-MOST_CHECKING = 2  # † times the steps of the run, which the climbs may take if they were not asked for
+MOST_CHECKING = 2, 20  # † times the foreseen steps of the run, for unasked climbs: as a rule, and until one gets to B
 CHECKING_SHARE = 0.25  # † of the steps of the run, for each guide in a full round of that check
 CONTEST_FRAMES = 40_000  # † of each guide in the first round; the network needs about so many for each few channels
 CONTEST_FAMILIES = 40  # that a round aims at, which measure a price to about a quarter

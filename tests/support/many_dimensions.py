@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from exact import sde
 from systems import Case
 
 import farm
@@ -58,6 +59,94 @@ def spins():
     model = farm.Stepper(step, start=start, in_a=lambda state: state.sum() <= -38, in_b=lambda state: state.sum() >= 34)
     return Case(model, None, SPINS_RATE)
 
+
+def passage_time(birth, death, start, end):
+    """The mean time for a count to rise from `start` to `end`."""
+    waits = [1 / birth(0)]
+    for count in range(1, end):
+        waits.append((1 + death(count) * waits[-1]) / birth(count))
+    return sum(waits[start:])
+
+
+def overflowing_tanks():
+    """Eight species with different means and lifetimes. B is reached when any is far above its mean."""
+    tanks = [(f"T{i}", 2 + i, 0.5 + 0.25 * i, round(2 + i + 7.4 * (2 + i) ** 0.5 + 2)) for i in range(8)]
+    reactions = {}
+    for name, mean, speed, _ in tanks:
+        reactions |= {f"-> {name}": mean * speed, f"{name} ->": speed}
+    model = farm.Reactions(
+        reactions,
+        start={name: mean for name, mean, *_ in tanks},
+        in_a=" and ".join(f"{name} <= {mean + 3}" for name, mean, *_ in tanks),
+        in_b=" or ".join(f"{name} >= {top}" for name, *_, top in tanks),
+    )
+    # They are independent, and each overflows so seldom that the rates add up.
+    rate = sum(speed / passage_time(lambda _, mean=mean: mean, float, mean, top) for _, mean, speed, top in tanks)
+    return Case(model, None, rate)
+
+
+def ball_in_mixed_units():
+    """A parabolic well in 20 dimensions, whose coordinates are in units from 1 to 10,000."""
+    names, units = [f"x{i}" for i in range(20)], 10.0 ** (np.arange(20) % 5)
+    square = " + ".join(f"({name} / {unit}) ** 2" for name, unit in zip(names, units.tolist(), strict=True))
+    drift = from_source(names, [f"return ({', '.join(f'-{name}' for name in names)})"])
+    in_a, in_b = (from_source(names, [f"return {square} {test}"]) for test in ("< 20", ">= 72.25"))
+    model = farm.SDE(drift, noise=2**0.5 * units, dt=0.02, start=np.zeros(20), in_a=in_a, in_b=in_b)
+    return Case(model, None, sde.radial(lambda r: -r, 20, 2**0.5, 0.02, 4.4, [0.5, 8.5]).rate)
+
+
+def needle():
+    """A double well along one oblique direction among 30, all the others of which are as slow and wider."""
+    names, axis = [f"x{i}" for i in range(30)], np.random.default_rng(11).normal(size=30)
+    axis /= np.linalg.norm(axis)
+    along = f"u = {combination(axis, names)}"
+    pulls = ", ".join(f"{factor!r} * pull - 0.5 * {name}" for factor, name in zip(axis.tolist(), names, strict=True))
+    drift = from_source(names, [along, "pull = 1.5 * u - u * u * u", f"return ({pulls})"])
+    in_a, in_b = (from_source(names, [along, f"return u {test}"]) for test in ("< -0.9", ">= 0.8"))
+    model = farm.SDE(drift, noise=0.22, dt=0.04, start=-axis, in_a=in_a, in_b=in_b)
+    return Case(model, None, sde.line(lambda x: x - x**3, 0.22, 0.04, -1.0, [-1.8, 0.8]).rate)
+
+
+def warped_well():
+    """A double well that the five features show only mixed with curved functions of four idle coordinates."""
+
+    def drift(s):
+        return s[0] - s[0] ** 3, -s[1] / 4, -s[2] / 2, -s[3], -2 * s[4]
+
+    def features(s):
+        return s[0] + 3 * s[1] ** 2 + math.sin(4 * s[2]) / 2, s[1], s[2], s[3] * (1 + s[0] ** 2), s[4] + s[1] * s[2]
+
+    regions = {"in_a": "state[0] < -0.9", "in_b": "state[0] >= 0.8"}
+    model = farm.SDE(drift, noise=0.2, dt=0.04, start=(-1, 0, 0, 0, 0), features=features, **regions)
+    return Case(model, None, sde.line(lambda x: x - x**3, 0.2, 0.04, -1.0, [-1.8, 0.8]).rate)
+
+
+def epidemic():
+    """Fifty people who infect each other and recover. The features say who is ill, and B is that nobody is."""
+
+    def step(ill, rng):
+        person = int(50 * rng.random())
+        if ill[person]:
+            ill[person] = rng.random() >= 0.4
+        else:
+            ill[person] = ill[int(50 * rng.random())]
+        return 1 / 50
+
+    start = np.array([1] * 30 + [0] * 20)
+    model = farm.Stepper(step, start=start, in_a=lambda ill: ill.sum() >= 29, in_b=lambda ill: ill.sum() == 0)
+    # Counted by those who are well.
+    time = passage_time(lambda well: 0.4 * (50 - well), lambda well: well * (50 - well) / 50, 20, 50)
+    return Case(model, None, 1 / time)
+
+
+LATER = {
+    "tanks": overflowing_tanks,
+    "mixed-units": ball_in_mixed_units,
+    "needle": needle,
+    "warped-well": warped_well,
+    "epidemic": epidemic,
+}
+"""Made up after the learner's design was fixed."""
 
 ALL = {
     "race-6": lambda: race(6),

@@ -69,8 +69,8 @@ def _weight_of_best(sample: Weighted, inside: Array, carried: float) -> float:
     paths = sample.paths
     rows = np.flatnonzero(inside & (paths > 0))
     rows = rows[np.argsort(-sample.committor[rows], kind="stable")]
-    totals = (np.cumsum(np.append(0, column[rows])) for column in (paths, sample.weight))
-    return float(np.interp(carried, *totals, right=np.inf))
+    so_far, weights = (np.cumsum(np.append(0, column[rows])) for column in (paths, sample.weight))
+    return float(np.interp(carried, so_far, weights, right=np.inf))
 
 
 def rarity_of(usual: Weighted, on_paths: Weighted, climbs: Sequence[Weighted], surplus: float) -> tuple[float, float]:

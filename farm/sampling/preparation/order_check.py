@@ -199,8 +199,7 @@ class _OrderChooser:
             return _unchecked("a survey would cost more than the run")
         if survey.least_steps() > self.most:
             return _unchecked("a survey would take over a third of the `budget`")
-        allowed = min(tuning.MOST_CHECKING * steps, self.most)
-        if not (yield from survey.explore(allowed, allowed)):
+        if not (yield from survey.explore(*(min(times * steps, self.most) for times in tuning.MOST_CHECKING))):
             run.note(notice("check_unfinished", steps=survey.steps))
             return _unchecked(f"the survey had found no way to B after {survey.steps:,} steps")
         # A small round clears most λ. One that it does not clear gets a larger, and a better fit.
