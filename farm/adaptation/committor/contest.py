@@ -23,6 +23,7 @@ _CLIMB_WALKERS, _CLIMB_FRAMES, _CLIMB_DEPTH = 64, 72, 20.0  # † about three wa
 _CLIMB_GROWTH = 1.4  # of each of those and of the lag, from one attempt to the next
 _MEMORY = 0.7  # a climb's lag lasts until its guide has this much of its correlation left, in the basin
 _LONGEST_LAG = 8  # times that of the distance from the basin; a slower feature would take most of the steps
+_SPARE_DEPTH = 3  # † factors of e beyond the flux that was found, without which a lesser channel could not arrive
 _UNHURRIED = 0.8  # of a climb's span; paths that take longer would have taken longer still, had there been time
 
 _FRAMES_PER_FOLD = 3.5  # with fewer, ln q changes by over 1 between frames, and arrivals get a heavy tail
@@ -90,11 +91,11 @@ def within(climbs: list[Ensemble], steps: float) -> list[Ensemble]:
     ]
 
 
-def were_unhurried(outcomes: Iterable[Outcome]) -> bool:
-    """Whether climbs that reached B had time enough for the paths that matter."""
+def were_enough(climbs: list[Ensemble], outcomes: list[Outcome], flux: float) -> bool:
+    """Whether climbs that found this `flux` had time for the paths that matter, and depth for lesser channels."""
     found = [each for each in outcomes if each.arrived]
-    haste = [each.duration / each.span for each in found]
-    return bool(np.average(haste, weights=[each.flux for each in found]) < _UNHURRIED)
+    haste = np.average([each.duration / each.span for each in found], weights=[each.flux for each in found])
+    return bool(haste < _UNHURRIED and climbs[0].depth > _SPARE_DEPTH - math.log(flux * climbs[0].lag))
 
 
 class Scales(NamedTuple):
@@ -169,22 +170,26 @@ def _clearly_cheaper(one: str, other: str, outcomes: Mapping[str, Outcome]) -> b
     return price[other] > max(chance, _WORTH_KEEPING) * price[one] and own.flux > others.flux / _WORTH_KEEPING
 
 
+def _found_more(one: Outcome, other: Outcome) -> bool:
+    """Whether one guide found more flux than another, by over a standard error."""
+    if not (one.arrived and other.arrived):
+        return one.arrived
+    return one.flux > other.flux * math.exp(math.sqrt(1 / one.families + 1 / other.families))
+
+
 def best_learned(outcomes: Mapping[str, Outcome], rarities: Mapping[str, float]) -> str:
     """Name the best guide other than the given λ. `rarities` are those of the guides, as the network sees them.
 
-    A short contest may not meet a slow channel, and would then favour a guide that ignores it. So a simple guide must
-    either be one that the network finds no fault with, or be so much cheaper that the network cannot be believed.
+    A short contest may not meet a slow channel, and would then favour a guide that ignores it. So a simple guide that
+    is about as cheap wins only if the network finds no fault with it, or has itself missed more.
     """
     price = prices(outcomes)
-    simple = [
-        name
-        for name in outcomes
-        if name not in (GIVEN, NETWORK)
-        and (
-            (rarities[name] <= _AGREEING_RARITY and price[name] <= _SIMPLER * price[NETWORK])
-            or _clearly_cheaper(name, NETWORK, outcomes)
-        )
-    ]
+
+    def wins(name: str) -> bool:
+        sound = rarities[name] <= _AGREEING_RARITY or _found_more(outcomes[name], outcomes[NETWORK])
+        return (sound and price[name] <= _SIMPLER * price[NETWORK]) or _clearly_cheaper(name, NETWORK, outcomes)
+
+    simple = [name for name in outcomes if name not in (GIVEN, NETWORK) and wins(name)]
     return min(simple, key=price.__getitem__, default=NETWORK)
 
 

@@ -129,9 +129,12 @@ def network_inputs(projection: Array, further: Array, design: Design, timed: boo
 
 
 def directions(projection: Array, rng: np.random.Generator) -> Array:
-    """Choose directions to climb in, as rows: each whitened feature up and down, or random ones if those are many."""
+    """Choose directions to climb in, as rows: each whitened feature up and down, or mixtures if those are many."""
     features = len(projection) - 2
-    mixing = np.eye(features) if features <= MOST_DIRECTIONS else rng.normal(size=(features, MOST_DIRECTIONS))
+    mixing = np.eye(features)
+    if features > MOST_DIRECTIONS:
+        # Many features are often of one kind, such as spins, and then their sum is what changes on the way.
+        mixing = np.column_stack([np.ones(features), rng.normal(size=(features, MOST_DIRECTIONS - 1))])
     if projection.ndim == 1:
         chosen = projection * np.vstack([np.zeros((2, mixing.shape[1])), mixing]).T
     else:

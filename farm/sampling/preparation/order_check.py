@@ -141,6 +141,8 @@ class _OrderChooser:
         survey = self.survey
         if (yield from survey.explore(self.most, self.goal.budget or math.inf)):
             yield from self._hold_contest()
+        # A `budget` may cut the contest short, and the climbs have shown that there is a way.
+        if survey.found_b or (survey.rounds and self.goal.budget):
             if not contest.given_is_better(survey.outcomes, name := survey.best_learned()):
                 return (yield from self._adopt(name, "λ was learned from a survey."))
             self.run.note(notice("given_order_better"))
@@ -207,7 +209,7 @@ class _OrderChooser:
             each = min(size * survey.scales.lag * self._frames, size * tuning.CHECKING_SHARE * steps, self.most / 4)
             yield from survey.compete([GIVEN], each, sweeps)
             verdict = self._judge_given()
-            if verdict.rarity <= HARMLESS_RARITY and (verdict.gain or 0) < WORTH_LEARNING:
+            if survey.found_b and verdict.rarity <= HARMLESS_RARITY and (verdict.gain or 0) < WORTH_LEARNING:
                 break
         if may_replace and self._is_untrusted(verdict, points):
             if learned := (yield from self._replace_given(points)):

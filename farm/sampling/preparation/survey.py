@@ -49,6 +49,7 @@ _MOST_FRAMES = 20_000, 2**18  # the range of that limit, in frames
 _FLOOR = 1 / 30  # of the committor, as a share of the chance of arriving during one frame
 _USUAL_DEPTH = 14  # factors of e in the committor, beyond which a fit gets more sweeps
 _UNSETTLED = 5  # † times more weight on the way to B than the arrivals bear out
+_DEEPENING = 20  # times less flux is expected, after a round in which nothing arrived
 _ASTRAY = 100  # a network with this `surplus` is no judge of other guides; a side basin explains up to about 30
 _REVISITING = 3  # a climb that is revisited gets one part in so many of the steps of a guide
 _STEEP_FROM = 2  # the attempt from which steep climbs join the others, if none has got to B
@@ -173,7 +174,7 @@ class Survey:
             stored = yield from self._run(climbs)
             if any(each.arrived for each in stored.outcomes):
                 self._stored, self.scales = [stored], Scales.of(stored.outcomes, float(lags[0]), self._episode)
-                if self._episode or contest.were_unhurried(stored.outcomes):
+                if self._episode or contest.were_enough(climbs, stored.outcomes, self.scales.flux):
                     break
         if self._stored:
             self._choose_guides(self._stored[0])
@@ -255,16 +256,24 @@ class Survey:
     def _rescale(self) -> None:
         """Measure the scales anew, and allow for paths that take longer than the ensembles did."""
         before = self.scales.duration
-        if any(each.arrived for each in self.outcomes.values()):
+        if self.found_b:
             self.scales = Scales.of(self.outcomes.values(), self.scales.basin_lag, self._episode)
+        else:
+            # The climbs' scales came from a heavy walker that got to B by luck, and so were too hopeful.
+            self.scales = self.scales._replace(flux=self.scales.flux / _DEEPENING, duration=_LENGTHENING * before)
         self._climbs = {number: frames.judged(self.network) for number, frames in self._climbs.items()}
         _, weight, committor = self.latest[NETWORK] = self.latest[NETWORK].judged(self.network)
         # By Little's law, the weight that is on its way to B is the flux times the duration of a path.
         self.surplus = max(1.0, weight @ committor / (self.scales.flux * (self._episode or self.scales.duration)))
         # The first fit is still hopeful everywhere.
-        if self.rounds > 1 and not self._episode:
+        if self.found_b and self.rounds > 1 and not self._episode:
             duration = self.scales.duration * min(self.surplus, _LENGTHENING)
             self.scales = self.scales._replace(duration=_LENGTHENING**2 * before if self.is_waiting else duration)
+
+    @property
+    def found_b(self) -> bool:
+        """Whether any guide of the contest has led to B."""
+        return any(each.arrived for each in self.outcomes.values())
 
     @property
     def is_unsettled(self) -> bool:
@@ -274,7 +283,7 @@ class Survey:
     @property
     def is_waiting(self) -> bool:
         """Whether nothing has arrived by the way that the network hopes for, which may be a far longer one."""
-        return self.is_unsettled and not self.outcomes[NETWORK].arrived
+        return not self.found_b or (self.is_unsettled and not self.outcomes[NETWORK].arrived)
 
     def rarity(self, name: str) -> tuple[float, float]:
         """Find a guide's greatest rarity as the network sees it, and the guide's value where that is."""
