@@ -220,6 +220,8 @@ def test_a_given_order_is_not_replaced_by_a_worse_one(tmp_path):
     assert (result.order_used, "given_order_better" in result.warning_codes) == ("given", True)
     assert_matches(result, "rate", Chain(lambda x: x - x**3, 0.2, 0.1, -1.0, [-0.9, 0.8], -1.6).exact()["rate"], 0.1)
     assert np.isfinite(farm.learned_order(tmp_path)([0.0, 0.0]))
+    unasked = farm.run(model, interfaces={"from": -0.9, "to": 0.8}, error=0.05, seed=1)
+    assert (result.reliable, unasked.reliable, "do not show the way" in unasked.order_check) == (True, True, True)
 
 
 @pytest.mark.long

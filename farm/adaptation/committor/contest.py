@@ -33,6 +33,7 @@ _FEWEST_EPISODE_FRAMES = 24
 _WALKERS_PER_DEPTH = 2, 16  # the fewest in an ensemble, and the usual number
 _LEAST_DEPTH = 4  # for an event that is hardly rare
 
+_CREDIBLE_ARRIVALS = 4, 12  # families, however light: so many show a way beside a guide that has so many
 _OUTCLASSED = 4.0  # times the best price, at which a guide drops out
 _SIMPLER = 1.2  # times the network's price, for which a simple guide is preferred: its steps take less time
 _AGREEING_RARITY = 150  # † up to this the network sees no channel that a guide lacks; a perfect guide has about 25
@@ -143,6 +144,20 @@ def worth_revisiting(outcomes: Mapping[int, Outcome], flux: float) -> list[int]:
     """Choose, of some climbs by their numbers, those that found most and enough to matter beside this `flux`."""
     ranked = sorted(outcomes, key=lambda number: -outcomes[number].flux)
     return [number for number in ranked[:_MOST_REVISITED] if outcomes[number].flux > _NOTICEABLE * flux]
+
+
+def credible(outcomes: Mapping[str, Outcome]) -> dict[str, Outcome]:
+    """Drop the arrivals of guides that had very few, if another had many.
+
+    A guide that is blind to the way gets there only by luck, with a heavy walker, and then seems to have found most.
+    """
+    fewest, many = _CREDIBLE_ARRIVALS
+    if all(len(each.arrivals) < many for each in outcomes.values()):
+        return dict(outcomes)
+    return {
+        name: each if len(each.arrivals) >= fewest else Outcome(each.steps, each.span)
+        for name, each in outcomes.items()
+    }
 
 
 def prices(outcomes: Mapping[str, Outcome]) -> dict[str, float]:

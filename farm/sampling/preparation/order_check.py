@@ -211,6 +211,8 @@ class _OrderChooser:
             verdict = self._judge_given()
             if survey.found_b and verdict.rarity <= HARMLESS_RARITY and (verdict.gain or 0) < WORTH_LEARNING:
                 break
+        if survey.is_blind:
+            return _unchecked("the `features` do not show the way to B")
         if may_replace and self._is_untrusted(verdict, points):
             if learned := (yield from self._replace_given(points)):
                 return learned

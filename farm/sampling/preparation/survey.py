@@ -28,7 +28,7 @@ from farm.adaptation.committor.ensembles import (
 )
 from farm.adaptation.committor.geometry import MOST_DIRECTIONS, Geometry, directions, network_inputs, whitening
 from farm.adaptation.committor.order_quality import Weighted, is_covered, rarity_at_equal_times, rarity_of
-from farm.adaptation.committor.training import Lesson, as_fit
+from farm.adaptation.committor.training import Lesson, as_fit, committor_from
 from farm.adaptation.effort import effort_of
 from farm.arrays import Array, Tallies
 from farm.kernels import streams
@@ -50,6 +50,7 @@ _FLOOR = 1 / 30  # of the committor, as a share of the chance of arriving during
 _USUAL_DEPTH = 14  # factors of e in the committor, beyond which a fit gets more sweeps
 _UNSETTLED = 5  # † times more weight on the way to B than the arrivals bear out
 _DEEPENING = 20  # times less flux is expected, after a round in which nothing arrived
+_BLIND = 30  # times the chance of arriving while a path lasts, as the committor of a usual state in the basin
 _ASTRAY = 100  # a network with this `surplus` is no judge of other guides; a side basin explains up to about 30
 _REVISITING = 3  # a climb that is revisited gets one part in so many of the steps of a guide
 _STEEP_FROM = 2  # the attempt from which steep climbs join the others, if none has got to B
@@ -75,7 +76,8 @@ class Survey:
         self._walkers = int(np.clip(_LOOK_WALKERS[0] * self._features, *_LOOK_WALKERS[1:]) * self._share)
         self.steps = self.rounds = self._stages = 0
         self.guides: dict[str, Fit | None] = {}
-        self.outcomes: dict[str, Outcome] = {}  # of all rounds, but the network's only since it was last fitted
+        self._totals: dict[str, Outcome] = {}  # of all rounds, but the network's only since it was last fitted
+        self.outcomes: dict[str, Outcome] = {}  # those, as far as they are credible
         self.latest: dict[str, Weighted] = {}  # each guide's frames from its last round
         self._stored: list[StoredEnsembles] = []
         self._climbs: dict[int, Weighted] = {}  # the latest frames of each climb that got to B, by its number
@@ -242,15 +244,15 @@ class Survey:
         stored = yield from self._run([each for own in orders.values() for each in own])
         owners = [owner for owner, own in orders.items() for _ in own]
         self._stored.append(stored)
-        self.outcomes.pop(NETWORK, None)
+        self._totals.pop(NETWORK, None)
         for owner, frames in stored.alive(owners).items():
             if isinstance(owner, int):
                 self._climbs[owner] = frames
             else:
                 own = (outcome for each, outcome in zip(owners, stored.outcomes, strict=True) if each == owner)
-                self.outcomes[owner] = functools.reduce(Outcome.joined, own, self.outcomes.get(owner, Outcome()))
+                self._totals[owner] = functools.reduce(Outcome.joined, own, self._totals.get(owner, Outcome()))
                 self.latest[owner] = frames
-        self.rounds += 1
+        self.outcomes, self.rounds = contest.credible(self._totals), self.rounds + 1
         self._rescale()
 
     def _rescale(self) -> None:
@@ -278,7 +280,14 @@ class Survey:
     @property
     def is_unsettled(self) -> bool:
         """Whether the network still hopes for far more than has arrived."""
-        return self.surplus > _UNSETTLED
+        return self.surplus > _UNSETTLED and not self.is_blind
+
+    @property
+    def is_blind(self) -> bool:
+        """Whether the network cannot tell the basin from the way to B, as when the features lack what changes there."""
+        usual = committor_from(np.median(self.network(self.basin.features, self.basin.time)))
+        hopeful = usual > _BLIND * self.scales.flux * (self._episode or self.scales.duration)
+        return bool(hopeful) and not self.outcomes[NETWORK].arrived
 
     @property
     def is_waiting(self) -> bool:
