@@ -132,7 +132,7 @@ def test_a_channel_along_another_direction_is_found(name, seed):
     assert_learned(farm.run(case.model, error=0.05, seed=seed), case.rate)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_the_toggle_switch():
     result = farm.run(toggle_switch(), interfaces=TOGGLE_SWITCH["interfaces"], learn=True, error=0.1, seed=1)
     assert_learned(result, TOGGLE_SWITCH["rate"])

@@ -129,7 +129,7 @@ def archives(tmp_path_factory):
         (
             "3/learned",
             "rate from x < −0.7 to x ≥ 0.2",
-            "network that read 2 features.*narrowed.*λ′ = −5.64, ",
+            "which read 2 features.*a neural network.*narrowed.*λ′ = −5.64, ",
             "pruned",
         ),
         exhaustive("3/objects", "model “colony”", "simulation steps", "Euler"),
