@@ -37,6 +37,8 @@ def trial_check_text(found: TrialCheck) -> str:
             f"In the run's own trials, {', '.join(found.missed)} predicted success beyond λ. A λ that took account of "
             f"that would need about {found.saving:.2g} times fewer steps."
         )
+    elif found.named:
+        said = "In the run's own trials, features predicted success beyond λ only slightly, too little to save much."
     else:
         said = "In the run's own trials, no feature clearly predicted success beyond λ."
     return f"{said} They cannot show a channel that no trial entered."

@@ -102,7 +102,13 @@ def test_a_precise_run_refines_its_order_and_stays_right(tmp_path, monkeypatch):
     assert_matches(result, "rate", case.rate, 0.025)
     paths = farm.paths(tmp_path / "whole", trajectories=True, count=20, model=case.model)
     assert (paths.state.values[:, -1, 0] >= 0.9).all()
-    profile = farm.stationary(tmp_path / "whole", bins=[-1.5, -0.5, 0.0], trials=2000, model=case.model)
+    profile = farm.stationary(
+        tmp_path / "whole",
+        coordinate=lambda states: states[:, 0],
+        bins=[-1.5, -0.5, 0.0],
+        trials=2000,
+        model=case.model,
+    )
     assert profile.density[0] > 10 * profile.density[1] > 0
 
     def stopping(shipped, stage, *rest):
