@@ -27,7 +27,7 @@ REMEDY = (
 )
 _REMEMBERED = 2**16
 """Energies, which take about 12 MB."""
-_SHARE = 0.005
+_SHARE = 0.002
 """Of an engine's time may go into reading λ again, and into restoring the start."""
 _FREE = 0.02
 """Seconds that may go into them in any case, so that a new engine's first restores are checked."""
@@ -91,6 +91,7 @@ class Checker:
         self._missed: set[int] = set()
         self._alone = simulation.lammps.extract_setting("world_size") == 1
         self._readings, self._spent, self._born = 0, 0.0, time.process_time()
+        self._not_before = 0.0
         if not simulation.setup.fix_energies:
             self._remember(_name_of(standard.start), standard.energy, 0.0)
 
@@ -107,7 +108,11 @@ class Checker:
         # Ranks must agree, so they count readings. Reading λ again costs less than one.
         if not self._alone:
             return self._spent <= _SHARE * self._readings
-        return self._spent <= _FREE + _SHARE * (time.process_time() - self._born)
+        # The processor's time is slow to read, so it is left alone until enough of it can have passed.
+        if (now := time.monotonic()) < self._not_before:
+            return False
+        self._not_before = now + (self._spent - _FREE) / _SHARE - (time.process_time() - self._born)
+        return self._not_before <= now
 
     def restore(self, snapshot: Snapshot, values: Array, key: int, now: float) -> None:
         """Restore a state, which was saved with these `values` of λ and the watched variables, and check it."""

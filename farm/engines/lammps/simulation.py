@@ -1,5 +1,6 @@
 """A LAMMPS instance that has been set up: taking time steps, and saving and restoring all that they depend on."""
 
+import ctypes
 import itertools
 import re
 from collections.abc import Iterator
@@ -24,6 +25,9 @@ from farm.hosting.server import LAMMPS_SEEDS, engine_seed
 _STOP = "farm_stop"
 _EMPTY = -1e20
 """What LAMMPS gives as the largest of no numbers, such as the sizes of no clusters."""
+_SCALAR_READER = ctypes.CFUNCTYPE(
+    ctypes.POINTER(ctypes.c_double), ctypes.c_void_p, ctypes.c_char_p, ctypes.c_int, ctypes.c_int
+)
 
 
 class Simulation:
@@ -34,6 +38,7 @@ class Simulation:
         self._file, self._leads = scratch / "farm.restart", lammps.extract_setting("world_rank") == 0
         self._held = {style_of(fix).partition("/")[0] for fix in setup.fixes} & {"rigid", "shake", "rattle"}
         self._free: Array | None = None
+        self._extract_scalar = _SCALAR_READER(("lammps_extract_compute", lammps.lib))
         self.atoms: Atoms
         self.seed(0)
 
@@ -60,7 +65,10 @@ class Simulation:
 
     @property
     def energy(self) -> float:
-        return float(self.lammps.extract_compute("thermo_pe", 0, 0))
+        # It is read twice in each trial, and the Python wrapper takes several times as long as LAMMPS.
+        if found := self._extract_scalar(self.lammps.lmp, b"thermo_pe", 0, 0):
+            return float(found[0])
+        return float(self.lammps.extract_compute("thermo_pe", 0, 0))  # raises the error
 
     @property
     def checked_energy(self) -> float:
