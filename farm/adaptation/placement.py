@@ -10,6 +10,7 @@ import numpy as np
 
 from farm.adaptation import tuning
 from farm.arrays import Array, RowReader, RowWriter, Tallies
+from farm.kernels.buffers import SUCCESS
 from farm.kernels.score import FAR
 from farm.methods.ffs import Stage, slices
 from farm.models.base import Model
@@ -17,16 +18,33 @@ from farm.models.checks import check_trials
 
 
 def scout(model: Model, out: RowWriter, first: int, stop: int, stage: Stage, collection: RowReader) -> Tallies:
-    """The task that fires a range of scouts, and returns the highest score of each. The stage must end in B."""
-    peaks, spent = [], 0
+    """The task that fires a range of scouts, and returns the highest score and the steps of each. The stage must end in B."""
+    peaks, steps = [], []
     for _, rows, parents, keys in slices(model, stage, first, stop):
         states = collection.take("state", rows)
         trials = model.fire(states, parents, keys, stage.bounds, True)
         check_trials(model, trials, states, parents, keys, lambda _: f"A scout of the pilot, at stage {stage.number},")
         peaks.append(trials.peak)
-        spent += int(trials.steps.sum())
+        steps.append(trials.steps)
         out.append("trial")
-    return {"peak": np.concatenate(peaks), "spent": np.array(spent)}
+    each = np.concatenate(steps)
+    return {"peak": np.concatenate(peaks), "scout_steps": each, "spent": np.array(each.sum(dtype=np.int64))}
+
+
+def repeat_scouts(
+    model: Model, out: RowWriter, first: int, stop: int, stage: Stage, collection: RowReader, passed: Array
+) -> Tallies:
+    """The task that fires again those of a range of scouts that `passed` the stage's target, to stop them there."""
+    spent = 0
+    for _, rows, parents, keys in slices(model, stage, first, stop):
+        chosen, first = passed[first : first + len(keys)], first + len(keys)
+        if chosen.any():
+            trials = model.fire(collection.take("state", rows), parents[chosen], keys[chosen], stage.bounds)
+            won = trials.outcome == SUCCESS
+            out.append("point", state=trials.state[won], family=collection.take("family", rows)[parents[chosen][won]])
+            spent += int(trials.steps.sum())
+        out.append("trial")
+    return {"spent": np.array(spent)}
 
 
 def _tidy(level: float, gap: float) -> float:

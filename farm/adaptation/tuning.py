@@ -57,12 +57,10 @@ CHECKING_SHARE = 0.25  # † of the steps of the run, for each guide in a full r
 CONTEST_FRAMES = 40_000  # † of each guide in the first round; the network needs about so many for each few channels
 CONTEST_FAMILIES = 40  # that a round aims at, which measure a price to about a quarter
 CONTEST_ROUNDS = 4, 7  # at most, as the fit gains little after the third; and while it waits for a long way to end
-SURVEY_SHARES = (
-    math.inf,
-    1.0,
-    0.3,
-)  # of the goal's steps at the contest's price, within which round 2, 3 or more is held
-FIRST_SWEEPS, SWEEPS = 10, 14  # † of a fit: the first that checks a given λ, and any other
+SURVEY_SHARES = math.inf, 1.0, 0.12
+"""Of the goal's steps at the contest's price, within which round 2, 3 or more is held. A run is about twice as cheap."""
+SWEEPS = 14  # † of a fit
+CHECKING_ROUNDS = (0.5, 10), (1.0, SWEEPS)  # † the size and the sweeps of each round that checks a given λ
 PATHS_TO_SETTLE = 2  # † durations of a path, for walkers to fill a side basin that a learned A leaves out
 PREPARATION_SHARE = 3  # the survey and the pilot may each take one part in so many of a budget
 

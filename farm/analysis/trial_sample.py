@@ -104,8 +104,10 @@ def trial_sample(
 
 
 def check_by_trials(genealogy: Genealogy, model: Model, described_by: Model, count: int) -> TrialCheck:
-    """Regress the trials of the run's `model` on the features of another, which may be the same."""
+    """Regress the trials of the run's `model` on the features of another. The genealogy must have `one_order`."""
+    if genealogy.fit:
+        model = model.ready(False, genealogy.fit)[0]
     found = regress(trial_sample(genealogy, model, described_by.features, count), costs_of(genealogy))
-    blocks = sum(stored.unit.blocks for stored in genealogy.units)
+    blocks = sum(unit.blocks for unit in genealogy.store.finished_units(genealogy.manifest))
     chances, spreads = found.chances.tolist(), found.spreads.tolist()
     return TrialCheck(described_by.feature_names(), found.named, chances, spreads, found.saving, blocks)

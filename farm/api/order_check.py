@@ -66,7 +66,7 @@ def check_order(
         ['y']
     """
     opened = Store(store)
-    genealogy = Genealogy(opened)
+    genealogy = Genealogy(opened, one_order=True)
     if not genealogy.reaching[1] > 0:
         raise NoPathError("No trial succeeded, so the trials say nothing of λ. `farm show` says more.")
     known = needed_model(opened, model, "Checking λ", any_features=not genealogy.design.learned)

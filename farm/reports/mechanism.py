@@ -84,7 +84,8 @@ def _trial_check_section(genealogy: Genealogy, model: Model | None) -> dict[str,
     found = genealogy.manifest.trial_check
     if model and model.has_features and model.features(model.start[None]).shape[1] > 1:
         with suppress(FarmError), model_errors():
-            found = check_by_trials(genealogy, model, model, effort_of(model, genealogy.design).checked_points)
+            count = effort_of(model, genealogy.design).checked_points
+            found = check_by_trials(Genealogy(genealogy.store, one_order=True), model, model, count)
     if not found:
         return {}
     rows = [

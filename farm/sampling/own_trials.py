@@ -16,7 +16,8 @@ from farm.kernels import streams
 from farm.methods.table import METHODS
 from farm.models.base import Model
 from farm.models.fit import Fit
-from farm.records import Design
+from farm.notices import Notice, notice
+from farm.records import Design, TrialCheck
 from farm.runtime.scheduler import Routine, Work
 from farm.runtime.shipping import Shipped
 from farm.runtime.tasks import Done, in_store, model_errors
@@ -24,22 +25,32 @@ from farm.sampling.context import Run
 from farm.store.store import Store
 
 
-def _task(shipped: Shipped, store: Store, function: Callable[[Genealogy, Model], Any], *_: int) -> Done:
-    """Call a function of the finished blocks on a worker. It is an extra, so an error only makes it None."""
+def _task(shipped: Shipped, store: Store, function: Callable[[Store, Model], Any], *_: int) -> Done:
+    """Call a function of the finished blocks on a worker. It is an extra, so an error becomes its value."""
     began = time.perf_counter()
     try:
         with in_store(store.root), model_errors():
-            value = function(Genealogy(store), shipped.get())
-    except FarmError:
-        value = None
+            value = function(store, shipped.get())
+    except FarmError as error:
+        value = notice("trials_unused", error=str(error))
     return Done(value, time.perf_counter() - began, 0)
+
+
+def _on_a_worker(run: Run, label: str, function: Callable[[Store, Model], Any]) -> Routine[Any]:
+    """Return the value of a function of the finished blocks. If it fails, warn and return None."""
+    (found,) = yield Work(label, partial(_task, run.shipped, run.store, function))
+    if isinstance(found, Notice):
+        run.note(found)
+        return None
+    return found
 
 
 def _has_paths(design: Design) -> bool:
     return design.keep != "tallies" and METHODS[design.method].fires_trials
 
 
-def _check(genealogy: Genealogy, model: Model) -> Any:
+def _check(store: Store, model: Model) -> TrialCheck:
+    genealogy = Genealogy(store, one_order=True)
     return check_by_trials(genealogy, model, model, effort_of(model, genealogy.design).checked_points)
 
 
@@ -51,13 +62,14 @@ def check_costly_order(run: Run) -> Routine[None]:
     ):
         return
     if not (manifest.trial_check and manifest.trial_check.blocks == manifest.blocks):
-        (found,) = yield Work("checking λ", partial(_task, run.shipped, run.store, _check))
+        found = yield from _on_a_worker(run, "checking λ", _check)
         with run.store.editing() as manifest:
             manifest.trial_check = found
 
 
-def _refine(genealogy: Genealogy, model: Model) -> tuple[Fit, float]:
+def _refine(store: Store, model: Model) -> tuple[Fit, float]:
     assert model.question.fit
+    genealogy = Genealogy(store)
     count = tuning.REFINING_POINTS * effort_of(model, genealogy.design).checked_points
     key = streams.key(genealogy.design.seed, streams.Use.SURVEY, 0, genealogy.manifest.blocks)
     return refined(
@@ -75,5 +87,5 @@ def refined_order(run: Run) -> Routine[Fit | None]:
     Each block is unbiased whatever λ it is given, so choosing that from earlier blocks adds no bias.
     """
     latest = run.manifest.groups[-1].fit
-    (found,) = yield Work("refining λ", partial(_task, run.with_fit(latest).shipped, run.store, _refine))
+    found = yield from _on_a_worker(run.with_fit(latest), "refining λ", _refine)
     return found[0] if found and found[1] >= tuning.WORTH_REFINING else latest

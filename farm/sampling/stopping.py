@@ -19,7 +19,7 @@ from farm.runtime.scheduler import Routine
 from farm.sampling.blocks import add_blocks, run_units
 from farm.sampling.context import Goal, Run
 from farm.sampling.own_trials import can_refine, refined_order
-from farm.sampling.preparation.calibration import measure_basin
+from farm.sampling.preparation.calibration import measure_interval
 from farm.store.manifest import RunManifest
 
 
@@ -161,13 +161,8 @@ class Rounds:
             return self.calibration, 0
         if fit == groups[-1].fit and groups[-1].schedule:
             return dataclasses.replace(self.calibration, interval=groups[-1].schedule.interval), 0
-        design = dataclasses.replace(
-            self.design, equilibration=self.calibration.decorrelation_steps // 8, warm_walkers=0
-        )
-        self.run.store.part("calibration").folder.remove()
-        found, _ = yield from measure_basin(self.run.with_fit(fit), design, placing=False)
-        self.run.store.part("calibration").folder.remove()
-        return dataclasses.replace(self.calibration, interval=found.interval), found.steps
+        interval, steps = yield from measure_interval(self.run.with_fit(fit), self.design, self.calibration)
+        return dataclasses.replace(self.calibration, interval=interval), steps
 
     def until_goal(self) -> Routine[None]:
         """Finish the blocks that the manifest has, and add rounds of more for as long as the goal asks for them."""

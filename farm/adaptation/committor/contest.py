@@ -26,7 +26,7 @@ _LONGEST_LAG = 8  # times that of the distance from the basin; a slower feature 
 _SPARE_DEPTH = 3  # † factors of e beyond the flux that was found, without which a lesser channel could not arrive
 _UNHURRIED = 0.8  # of a climb's span; paths that take longer would have taken longer still, had there been time
 
-_FRAMES_PER_FOLD = 3.5  # with fewer, ln q changes by over 1 between frames, and arrivals get a heavy tail
+_FRAMES_PER_E_FOLDING = 3.5  # with fewer, ln q changes by over 1 between frames, and arrivals get a heavy tail
 _PATHS_PER_SPAN = 3.0  # an ensemble lasts as long as so many paths, since none arrives during the first
 _MOST_FRAMES = 600  # of one walker; beyond that the lag grows
 _FEWEST_EPISODE_FRAMES = 24
@@ -41,6 +41,10 @@ _WORTH_KEEPING = 1.5  # times cheaper than all learned guides, for which the giv
 _NOTICEABLE = 1e-3  # † of the flux; a climb that found so much may have a channel of a few percent
 _MOST_REVISITED = 3  # climbs, in a round
 FAMILIES_TO_COMPARE = 8  # with fewer, a price is not known to a factor of two
+
+_UNSETTLED = 5  # † times more weight on the way to B than the arrivals bear out
+_ASTRAY = 100  # the same, from which a network is no judge of other guides; a side basin explains up to about 30
+_BLIND = 30  # times the chance of arriving while a path lasts, as the committor of a usual state in the basin
 
 
 def lag_for(before: Array, after: Array, lags: Array) -> float:
@@ -116,13 +120,18 @@ class Scales(NamedTuple):
         return cls(flux, duration, basin_lag, episode)
 
     @property
-    def fold(self) -> float:
+    def chance(self) -> float:
+        """That of arriving while a path lasts. By Little's law it is also the weight that is on its way to B."""
+        return self.flux * (self.episode or self.duration)
+
+    @property
+    def e_folding(self) -> float:
         """The steps in which the committor grows by a factor of e, along a path to B."""
         return self.duration / max(-math.log(self.flux * self.duration), _LEAST_DEPTH)
 
     @property
     def lag(self) -> int:
-        steep = self.fold / _FRAMES_PER_FOLD
+        steep = self.e_folding / _FRAMES_PER_E_FOLDING
         if self.episode:
             return math.ceil(self.episode / min(max(self.episode / steep, _FEWEST_EPISODE_FRAMES), _MOST_FRAMES))
         return max(round(min(steep, self.basin_lag)), math.ceil(_PATHS_PER_SPAN * self.duration / _MOST_FRAMES))
@@ -138,6 +147,35 @@ class Scales(NamedTuple):
         walkers = max(steps / (orders.lag * orders.frames), fewest * depth)
         count = max(1, round(walkers / (usual * depth)))
         return [orders._replace(walkers=math.ceil(walkers / count))] * count
+
+
+class NetworkCheck(NamedTuple):
+    """The network's committor against what has arrived. Both numbers are in units of `Scales.chance`."""
+
+    overestimate: float = 1.0  # the weight that it expects to arrive; at least 1
+    in_basin: float = 0.0  # its committor of a usual state in the basin
+    arrived: bool = False  # by its own ensembles
+    found_b: bool = False  # by those of any guide
+
+    @property
+    def is_blind(self) -> bool:
+        """Whether it cannot tell the basin from the way to B, as when the features lack what changes there."""
+        return self.in_basin > _BLIND and not self.arrived
+
+    @property
+    def is_unsettled(self) -> bool:
+        """Whether it still hopes for far more than has arrived."""
+        return self.overestimate > _UNSETTLED and not self.is_blind
+
+    @property
+    def is_astray(self) -> bool:
+        """Whether it is too far off to judge other guides."""
+        return self.overestimate > _ASTRAY
+
+    @property
+    def is_waiting(self) -> bool:
+        """Whether nothing has arrived by the way that it hopes for, which may be a far longer one."""
+        return not self.found_b or (self.is_unsettled and not self.arrived)
 
 
 def worth_revisiting(outcomes: Mapping[int, Outcome], flux: float) -> list[int]:

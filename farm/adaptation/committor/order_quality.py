@@ -73,11 +73,13 @@ def _weight_of_best(sample: Weighted, inside: Array, carried: float) -> float:
     return float(np.interp(carried, so_far, weights, right=np.inf))
 
 
-def rarity_of(usual: Weighted, on_paths: Weighted, climbs: Sequence[Weighted], surplus: float) -> tuple[float, float]:
+def rarity_of(
+    usual: Weighted, on_paths: Weighted, climbs: Sequence[Weighted], overestimate: float
+) -> tuple[float, float]:
     """Find a guide's greatest rarity, and its value where that is. All frames have that value as their `order`.
 
     The guide's own frames show how `usual` each value is. Those `on_paths` are the network's, and reach ground that
-    this guide may never see. If the network puts a `surplus` of so many times too much weight on the way to B, a
+    this guide may never see. If the network has an `overestimate` of the weight on the way to B, a
     smaller share of that stands for a tenth of the rate. The `climbs` may know a channel that the network neglects.
     """
     edges = _ranges(usual.frames.order, usual.weight)
@@ -85,7 +87,7 @@ def rarity_of(usual: Weighted, on_paths: Weighted, climbs: Sequence[Weighted], s
     often, paths = np.bincount(own, usual.weight, len(edges) + 1), np.bincount(ranges, on_paths.paths, len(edges) + 1)
     worst = 1.0, float(edges[0])
     for number in np.flatnonzero(often).tolist():
-        carried = _SHARE / surplus * max(paths[number], paths.mean())
+        carried = _SHARE / overestimate * max(paths[number], paths.mean())
         best = [_weight_of_best(on_paths, ranges == number, carried)]
         for climb, its_ranges in zip(climbs, others, strict=True):
             best.append(_CLIMBS_SHORTFALL * _weight_of_best(climb, its_ranges == number, carried / _CLIMBS_SHORTFALL))
@@ -95,7 +97,7 @@ def rarity_of(usual: Weighted, on_paths: Weighted, climbs: Sequence[Weighted], s
 
 
 def rarity_at_equal_times(
-    usual: Weighted, on_paths: Weighted, climbs: Sequence[Weighted], surplus: float
+    usual: Weighted, on_paths: Weighted, climbs: Sequence[Weighted], overestimate: float
 ) -> tuple[float, float]:
     """Find the median of the rarities in some spans of time before a near deadline.
 
@@ -105,7 +107,7 @@ def rarity_at_equal_times(
     own, spans, *others = (np.searchsorted(edges, each.frames.time) for each in (usual, on_paths, *climbs))
     for span in np.intersect1d(own, spans):
         then = [climb.part(its == span) for climb, its in zip(climbs, others, strict=True) if span in its]
-        found.append(rarity_of(usual.part(own == span), on_paths.part(spans == span), then, surplus))
+        found.append(rarity_of(usual.part(own == span), on_paths.part(spans == span), then, overestimate))
     return sorted(found)[len(found) // 2] if found else (1.0, 0.0)
 
 

@@ -25,6 +25,11 @@ _BASIN_SHARE = 0.95  # of the basin's frames lie below the value under which a f
 BATCH, UPDATES = 256, 40  # frames in an update of the weights, and updates in a sweep, which renews the targets
 _ROUGH_SWEEPS = 3  # with which a new network is brought near to the first guess
 _RATE, _ROUGH_RATE = 0.01, 0.03  # of Adam
+_MOMENTUM, _SMOOTHING = 0.1, 0.01  # the share of each new gradient in Adam's mean, and in its mean square
+_FIRST_BIASES, _FIRST_EXPERTS = (
+    0.7,
+    0.1,
+)  # spreads at the start: the units bend all over the inputs, the experts are flat
 _DECAY = 0.1  # of the weights, times the rate; it leaves the distance from the basin where the frames say nothing
 _MOST_IMPORTANT = 2.0
 """† Times its first guess, which a frame may pass on to its parent. What the network overestimates, where it has few
@@ -33,7 +38,7 @@ _STEEPEST = 20.0  # times the fit, beyond which a target pulls no harder
 f32 = np.float32
 
 
-class Forest(NamedTuple):
+class LinkedFrames(NamedTuple):
     """Frames with their descent. A parent comes before its children."""
 
     features: Array
@@ -66,11 +71,11 @@ def _back_up(own: Array, kept: Array, parent: Array, trials: Array, share: Array
     return targets
 
 
-def targets_of(forest: Forest, committor: Array, typical: float, floor: float) -> Array:
+def targets_of(frames: LinkedFrames, committor: Array, typical: float, floor: float) -> Array:
     """Compute each frame's target from a `committor`, which is `typical` of the basin up to this value."""
-    own = np.where(forest.fate == ALIVE, committor, forest.fate == ARRIVED)
-    kept = 1 - forest.forgetting * (own <= typical)
-    return _back_up(own, kept, forest.parent, forest.trials, 1 - forest.forgetting, floor)
+    own = np.where(frames.fate == ALIVE, committor, frames.fate == ARRIVED)
+    kept = 1 - frames.forgetting * (own <= typical)
+    return _back_up(own, kept, frames.parent, frames.trials, 1 - frames.forgetting, floor)
 
 
 class Network:
@@ -93,10 +98,10 @@ class Network:
     def new(cls, inputs: int, level: float, rng: np.random.Generator) -> "Network":
         """Make a network that is about `level` everywhere."""
         hidden = rng.normal(size=(inputs + 2, HIDDEN)) / math.sqrt(inputs)
-        experts = rng.normal(size=(inputs + HIDDEN + 2, EXPERTS)) * 0.1
+        experts = rng.normal(size=(inputs + HIDDEN + 2, EXPERTS)) * _FIRST_EXPERTS
         hidden[-2], hidden[-1], experts[inputs], experts[-1] = (
             0,
-            rng.normal(size=HIDDEN) * 0.7,
+            rng.normal(size=HIDDEN) * _FIRST_BIASES,
             0,
             level - math.log(EXPERTS),
         )
@@ -122,14 +127,14 @@ class Network:
         self._by_experts[-1] = shares.sum(axis=1)
         self._by_hidden[:-1], self._by_hidden[-1] = rows.T @ through, through.sum(axis=0)
         self._updates += 1
-        self._mean += 0.1 * (self._gradient - self._mean)
-        self._square += 0.01 * (self._gradient**2 - self._square)
-        step = rate * math.sqrt(1 - 0.99**self._updates) / (1 - 0.9**self._updates)
+        self._mean += _MOMENTUM * (self._gradient - self._mean)
+        self._square += _SMOOTHING * (self._gradient**2 - self._square)
+        step = rate * math.sqrt(1 - (1 - _SMOOTHING) ** self._updates) / (1 - (1 - _MOMENTUM) ** self._updates)
         self.weights -= rate * self._decay * self.weights
         self.weights -= step * self._mean / (np.sqrt(self._square) + 1e-5)
 
 
-class Lesson(NamedTuple):
+class FitSettings(NamedTuple):
     """All that a fit needs beside the frames."""
 
     geometry: Geometry
@@ -148,27 +153,27 @@ def input_rows(fit: Fit, features: Array, time: Array) -> Array:
     return np.column_stack([inputs, (inputs**2).sum(axis=1)]).astype(f32)
 
 
-def train(forest: Forest, lesson: Lesson, key: int) -> Array:
+def train(frames: LinkedFrames, settings: FitSettings, key: int) -> Array:
     """Fit the network to the frames, and return its weights."""
-    rng, parents, size = np.random.default_rng(key), np.flatnonzero(forest.trials > 0), lesson.projection.shape[-1]
-    if lesson.weights is None:
-        network, rough_sweeps = Network.new(size, math.log(lesson.floor) / 2, rng), _ROUGH_SWEEPS
+    rng, parents, size = np.random.default_rng(key), np.flatnonzero(frames.trials > 0), settings.projection.shape[-1]
+    if settings.weights is None:
+        network, rough_sweeps = Network.new(size, math.log(settings.floor) / 2, rng), _ROUGH_SWEEPS
     else:
-        network, rough_sweeps = Network(size, lesson.weights), 0
-    rows = input_rows(as_fit(lesson, network.weights), forest.features[parents], forest.time[parents])
+        network, rough_sweeps = Network(size, settings.weights), 0
+    rows = input_rows(as_fit(settings, network.weights), frames.features[parents], frames.time[parents])
     # With several threads, sums could be taken in another order.
     with threadpool_limits(1):
-        for sweep in range(lesson.sweeps):
+        for sweep in range(settings.sweeps):
             if roughly := sweep < rough_sweeps:
-                targets = targets_of(forest, forest.guess, 0.0, lesson.floor)[parents]
+                targets = targets_of(frames, frames.guess, 0.0, settings.floor)[parents]
             else:
-                fit = as_fit(lesson, network.weights)
-                typical = float(committor_from(np.quantile(fit(lesson.basin, lesson.basin_time), _BASIN_SHARE)))
-                committor = committor_from(fit(forest.features, forest.time))
-                committor = np.minimum(committor, _MOST_IMPORTANT * forest.guess)
-                targets = targets_of(forest, committor, 0.0 if lesson.episodes else typical, lesson.floor)[parents]
+                fit = as_fit(settings, network.weights)
+                typical = float(committor_from(np.quantile(fit(settings.basin, settings.basin_time), _BASIN_SHARE)))
+                committor = committor_from(fit(frames.features, frames.time))
+                committor = np.minimum(committor, _MOST_IMPORTANT * frames.guess)
+                targets = targets_of(frames, committor, 0.0 if settings.episodes else typical, settings.floor)[parents]
             # The rate falls to 0 over the second half, which averages out the noise.
-            rate = _ROUGH_RATE if roughly else _RATE * min(1, 2.2 * (1 - sweep / lesson.sweeps))
+            rate = _ROUGH_RATE if roughly else _RATE * min(1, 2.2 * (1 - sweep / settings.sweeps))
             for chosen in rng.integers(len(parents), size=(UPDATES, BATCH)):
                 network.update(rows[chosen], targets[chosen], rate, roughly)
     return network.weights.astype(float)
@@ -179,5 +184,5 @@ def is_trainable(fit: Fit) -> bool:
     return fit.layers[1:] == (HIDDEN, 0, EXPERTS)
 
 
-def as_fit(lesson: Lesson, weights: Array) -> Fit:
-    return lesson.geometry.fit(lesson.projection, HIDDEN, EXPERTS, weights)
+def as_fit(settings: FitSettings, weights: Array) -> Fit:
+    return settings.geometry.fit(settings.projection, HIDDEN, EXPERTS, weights)

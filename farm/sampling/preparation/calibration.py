@@ -1,5 +1,6 @@
 """The routine for the calibration, which farms out the rounds of walking that a `Calibrator` asks for."""
 
+import dataclasses
 from functools import partial
 
 from farm.adaptation import tuning
@@ -67,6 +68,15 @@ def measure_basin(run: Run, design: Design, placing: bool) -> Routine[tuple[Cali
         calibrator.judge(found)
     assert rounds.previous is not None
     return with_volume(calibrator.result, run.model, rounds.previous, calibrator.walkers), calibrator.warnings
+
+
+def measure_interval(run: Run, design: Design, known: Calibration) -> Routine[tuple[float, int]]:
+    """Measure the steps between crossings for a new λ, in a basin that is `known`. Also return the steps of that."""
+    brief = dataclasses.replace(design, equilibration=known.decorrelation_steps // tuning.PARTS, warm_walkers=0)
+    run.store.part("calibration").folder.remove()
+    found, _ = yield from measure_basin(run, brief, placing=False)
+    run.store.part("calibration").folder.remove()
+    return found.interval, found.steps
 
 
 def _keep_warm_walkers(run: Run, design: Design, found: Calibration) -> Routine[None]:

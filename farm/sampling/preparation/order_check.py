@@ -21,7 +21,7 @@ from farm.records import Calibration, Design, OrderCheck, PilotEstimates, learne
 from farm.results.order_check import HARMLESS_RARITY, HOPELESS_RARITY, WORTH_LEARNING, points_needed
 from farm.runtime.scheduler import Routine
 from farm.sampling.context import Goal, Run
-from farm.sampling.preparation.calibration import measure_basin
+from farm.sampling.preparation.calibration import measure_interval
 from farm.sampling.preparation.pilot import first_pilot
 from farm.sampling.preparation.survey import Survey, SurveyFailed
 
@@ -82,14 +82,15 @@ class _OrderChooser:
         names, steps = list(survey.guides), survey.scales.lag * self._frames
         usual, most = tuning.CONTEST_ROUNDS
         for number in range(most):
-            if number >= usual and not survey.is_waiting:
+            if number >= usual and not survey.check.is_waiting:
                 break
-            steps = min(steps, (self.most - survey.steps) / (len(names) + 1) / 2)
+            # Half of what is left stays for a later round. The network joins the names.
+            steps = min(steps, (self.most - survey.steps) / 2 / (len(names) + 1))
             yield from survey.compete(names, steps, tuning.SWEEPS)
             names, price = contest.survivors(survey.outcomes), min(contest.prices(survey.outcomes).values())
             steps = min(tuning.CONTEST_FAMILIES * price, 2 * steps)
             share = tuning.SURVEY_SHARES[min(survey.rounds, len(tuning.SURVEY_SHARES)) - 1]
-            if survey.is_unsettled:
+            if survey.check.is_unsettled:
                 share = math.inf
             if survey.steps + len(names) * steps > min(share * self._steps_at(price), self.most):
                 break
@@ -122,16 +123,12 @@ class _OrderChooser:
         if outcome.arrived and outcome.families >= contest.FAMILIES_TO_COMPARE and self.design.steady:
             rival = max(rival, outcome.flux)
         run.use_learned(fit)
-        # The basin is the same, so only how often the new first interface is crossed has to be measured.
-        design = dataclasses.replace(
-            learned_design(self.design, fit), equilibration=known.decorrelation_steps // 8, warm_walkers=0
-        )
-        again, _ = yield from measure_basin(run, design, placing=False)
-        self.more_steps += again.steps
+        interval, steps = yield from measure_interval(run, learned_design(self.design, fit), known)
+        self.more_steps += steps
         # The learned A may leave out a side basin that the calibration never saw. Walkers need time to fill it.
         settling = 0 if survey.setting.timed else round(tuning.PATHS_TO_SETTLE * survey.scales.duration)
         calibration = dataclasses.replace(
-            known, interval=again.interval, first=None, rounds=[], equilibration=max(known.equilibration, settling)
+            known, interval=interval, first=None, rounds=[], equilibration=max(known.equilibration, settling)
         )
         check = f"{check} The best guide was {name}."
         return OrderCheck(check, 0.0, 0.0, gain, rival or None, fit, picture, calibration, guide=name)
@@ -142,13 +139,13 @@ class _OrderChooser:
         if (yield from survey.explore(self.most, self.goal.budget or math.inf)):
             yield from self._hold_contest()
         # A `budget` may cut the contest short, and the climbs have shown that there is a way.
-        if survey.found_b or (survey.rounds and self.goal.budget):
+        if survey.check.found_b or (survey.rounds and self.goal.budget):
             if not contest.given_is_better(survey.outcomes, name := survey.best_learned()):
                 return (yield from self._adopt(name, "λ was learned from a survey."))
             self.run.note(notice("given_order_better"))
             check = "λ was learned from a survey, but the given one was measured to be cheaper, and was kept."
             # A network that has done worse is no judge of the given λ, unless it may have met a far slower channel.
-            rarity, where = survey.rarity(GIVEN) if survey.is_unsettled else (0.0, 0.0)
+            rarity, where = survey.rarity(GIVEN) if survey.check.is_unsettled else (0.0, 0.0)
             return OrderCheck(check, rarity, where, contest.gain(survey.outcomes, name), unused_fit=self._frozen(name))
         if not self.run.model.question.has_order:
             more = "Raise the `budget`. Or check" if self.goal.budget else "Check"
@@ -205,18 +202,22 @@ class _OrderChooser:
             run.note(notice("check_unfinished", steps=survey.steps))
             return _unchecked(f"the survey had found no way to B after {survey.steps:,} steps")
         # A small round clears most λ. One that it does not clear gets a larger, and a better fit.
-        for size, sweeps in ((1 / 2, tuning.FIRST_SWEEPS), (1, tuning.SWEEPS)):
-            each = min(size * survey.scales.lag * self._frames, size * tuning.CHECKING_SHARE * steps, self.most / 4)
+        for size, sweeps in tuning.CHECKING_ROUNDS:
+            each = size * min(survey.scales.lag * self._frames, tuning.CHECKING_SHARE * steps)
+            each = min(each, self.most / (2 * len(tuning.CHECKING_ROUNDS)))  # two guides in each round
             yield from survey.compete([GIVEN], each, sweeps)
             verdict = self._judge_given()
-            if survey.found_b and verdict.rarity <= HARMLESS_RARITY and (verdict.gain or 0) < WORTH_LEARNING:
+            if survey.check.found_b and verdict.rarity <= HARMLESS_RARITY and (verdict.gain or 0) < WORTH_LEARNING:
                 break
-        if survey.is_blind:
+        if survey.check.is_blind:
             return _unchecked("the `features` do not show the way to B")
         if may_replace and self._is_untrusted(verdict, points):
             if learned := (yield from self._replace_given(points)):
                 return learned
             verdict = self._judge_given()
+        if not survey.check.found_b and verdict.rarity <= HOPELESS_RARITY:
+            run.note(notice("check_unfinished", steps=survey.steps))
+            return _unchecked(f"the survey's guides had not led to B after {survey.steps:,} steps")
         kept = "and found poor. It was kept, as the settings ask" if verdict.rarity > HOPELESS_RARITY else "and kept"
         return dataclasses.replace(verdict, check=f"The given λ was checked against a survey, {kept}.")
 

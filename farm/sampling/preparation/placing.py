@@ -2,13 +2,14 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
 from farm.adaptation import tuning
 from farm.adaptation.effort import effort_of
-from farm.adaptation.placement import next_level, scout
+from farm.adaptation.placement import next_level, repeat_scouts, scout
 from farm.adaptation.schedule import schedule_for
 from farm.arrays import Tallies
 from farm.errors import NoPathError
@@ -56,7 +57,7 @@ class PlacingPilot:
         self._collection = self.runner.folder.crossings(len(basin.windows))
         self._points, self._roots = unit.points, Roots.of(design, unit, basin)
         while self.levels[-1] != design.interfaces[-1]:
-            yield from self._pass((yield from self._place()) if placing else design.interfaces[len(self.levels)])
+            yield from self._place() if placing else self._pass(design.interfaces[len(self.levels)])
         point_cost = design.stride * float(basin.steps[0] / basin.reached[..., 0].sum())
         return PilotEstimates(
             self.levels, self.p, [0.0] * len(self.p), self.trial_cost, point_cost, 2.0, speed=design.speed
@@ -69,36 +70,48 @@ class PlacingPilot:
             self._points**2 / (np.bincount(self._collection.take("family", np.arange(self._points))) ** 2).sum()
         )
 
-    def _fire(self, scouting: bool, target: float, attempt: int) -> Routine[tuple[list[Tallies], Table, int]]:
-        """Fire scouts or trials from the latest interface. Return their tallies, their end points and their number."""
-        number, kind = len(self.levels) - 1, "scouts" if scouting else "trials"
+    def _stage(self, target: float, attempt: int) -> ffs.Stage:
+        """Make the stage from the latest interface to `target`. Each attempt fires four times as many as the last."""
+        number, last = len(self.levels) - 1, self.design.interfaces[-1]
+        # The points at `target` are needed, and a last stage would keep none.
         design = dataclasses.replace(
-            self.design, interfaces=(*self.levels, self.design.interfaces[-1]), trials=(4.0**attempt,) * (number + 1)
+            self.design, interfaces=(*self.levels, last), trials=(4.0**attempt,) * (number + 1), keep="points"
         )
         roots = None if number else self._roots
-        stage = ffs.Stage(design, self.unit, number, self.schedule.families, np.array([self._points]), roots, target)
-        if not scouting:
-            # The points at `target` are needed, and a last stage keeps none.
-            stage = stage._replace(design=dataclasses.replace(design, keep="points"))
-        folder = self.runner.folder.stage(f"{kind}_{number:04d}_{attempt}")
+        return ffs.Stage(design, self.unit, number, self.schedule.families, np.array([self._points]), roots, target)
+
+    def _fire(
+        self, kind: str, stage: ffs.Stage, task: Callable[..., Tallies]
+    ) -> Routine[tuple[list[Tallies], Table, int]]:
+        """Fire a stage's scouts or trials. Return their tallies, their end points and their steps."""
+        folder = self.runner.folder.stage(f"{kind}_{stage.number:04d}_{stage.trials}")
         self.run.progress.expect(labelled(kind, pilot=True), "trials", stage.trials)
-        task = partial(scout if scouting else ffs.fire_stage, stage=stage, collection=self._collection)
-        steps = 2 * self.trial_cost[-1] if number else self.schedule.interval
+        task = partial(task, stage=stage, collection=self._collection)
+        steps = 2 * self.trial_cost[-1] if stage.number else self.schedule.interval
         batches = yield from self.runner.complete(
             folder, kind, stage.trials, task, steps=steps, grain=self.run.model.lanes
         )
-        self.steps += sum(int(batch["spent"]) for batch in batches)
-        return batches, Table([folder], "point"), stage.trials
+        spent = sum(int(batch["spent"]) for batch in batches)
+        self.steps += spent
+        return batches, Table([folder], "point"), spent
 
-    def _place(self) -> Routine[float]:
-        """Choose the next interface from how far scouts get."""
+    def _place(self) -> Routine[None]:
+        """Choose the next interface from how far scouts get, and go on to it."""
         sign, last = self.design.sign, self.design.interfaces[-1]
         for attempt in range(tuning.PLACING_ATTEMPTS if len(self.levels) < tuning.MOST_PLACED_STAGES else 0):
-            batches, _, _ = yield from self._fire(True, last, attempt)
-            peaks = np.concatenate([batch["peak"] for batch in batches])
+            batches, _, _ = yield from self._fire("scouts", self._stage(last, attempt), scout)
+            peaks, steps = (np.concatenate([batch[name] for batch in batches]) for name in ("peak", "scout_steps"))
             level = next_level(peaks, sign * self.levels[-1], sign * last, tuning.FEWEST_PASSING, self._precise)
-            if level is not None:
-                return sign * level + 0.0
+            if level is None:
+                continue
+            target = sign * level + 0.0
+            if not self.run.model.repeatable:
+                return (yield from self._pass(target))
+            # The scouts are trials too. Those that failed took most of the steps, and need not be fired again.
+            stage = self._stage(target, attempt)
+            passed = peaks >= stage.bounds.target
+            _, reached, spent = yield from self._fire("trials", stage, partial(repeat_scouts, passed=passed))
+            return self._go_on(stage, reached, spent + int(steps[~passed].sum()))
         goal = "B can be reached" if self.design.region_b else f"λ can reach {last:g}"
         goal += " by the deadline" if self.design.deadline else ""
         raise NoPathError(
@@ -108,21 +121,27 @@ class PlacingPilot:
         )
 
     def _pass(self, target: float) -> Routine[None]:
-        """Fire trials to the next interface, and make their successes the new collection."""
+        """Fire trials to the next interface, more of them if too few succeed, and go on to it."""
         for attempt in range(tuning.PLACING_ATTEMPTS):
-            batches, reached, fired = yield from self._fire(False, target, attempt)
+            stage = self._stage(target, attempt)
+            _, reached, spent = yield from self._fire("trials", stage, ffs.fire_stage)
             if len(reached) >= tuning.FEWEST_PASSING / 2:
                 break
+        self._go_on(stage, reached, spent)
+
+    def _go_on(self, stage: ffs.Stage, reached: Table, steps: int) -> None:
+        """Note what a stage measured, and make the points that it `reached` the new collection."""
+        assert stage.target is not None
         if not len(reached):
             raise NoPathError(
-                f"No path reached B: in the pilot, none of {fired:,} trials passed stage {len(self.p)}, from interface "
-                f"{level_name(self.levels, len(self.p))} to {level_name([0, target], 1)}. Add interfaces in that gap, "
-                "or leave the placing to the program, with interfaces = { from = …, to = … }."
+                f"No path reached B: in the pilot, none of {stage.trials:,} trials passed stage {stage.number}, from "
+                f"interface {level_name(self.levels, stage.number)} to {level_name([0, stage.target], 1)}. Add "
+                "interfaces in that gap, or leave the placing to the program, with interfaces = { from = …, to = … }."
             )
         self._collection, self._points = reached, len(reached)
-        self.levels.append(target)
-        self.p.append(len(reached) / fired)
-        self.trial_cost.append(sum(int(batch["spent"]) for batch in batches) / fired)
+        self.levels.append(stage.target)
+        self.p.append(len(reached) / stage.trials)
+        self.trial_cost.append(steps / stage.trials)
 
 
 def best_of_speeds(

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from farm.adaptation.committor import contest
-from farm.adaptation.committor.contest import DISTANCE, GIVEN, NETWORK, SCALED_DISTANCE, Scales
+from farm.adaptation.committor.contest import DISTANCE, GIVEN, NETWORK, SCALED_DISTANCE, NetworkCheck, Scales
 from farm.adaptation.committor.ensembles import (
     ALIVE,
     Ensemble,
@@ -28,7 +28,7 @@ from farm.adaptation.committor.ensembles import (
 )
 from farm.adaptation.committor.geometry import MOST_DIRECTIONS, Geometry, directions, network_inputs, whitening
 from farm.adaptation.committor.order_quality import Weighted, is_covered, rarity_at_equal_times, rarity_of
-from farm.adaptation.committor.training import Lesson, as_fit, committor_from
+from farm.adaptation.committor.training import FitSettings, as_fit, committor_from
 from farm.adaptation.effort import effort_of
 from farm.arrays import Array, Tallies
 from farm.kernels import streams
@@ -44,14 +44,15 @@ from farm.store.tables import Table
 
 _LOOK_FRAMES = 16  # of each walker in the basin, over half as long as it took to equilibrate
 _LOOK_WALKERS = 12, 48, 256  # for each feature, and the fewest and most; the basin's shape is then known to a tenth
+_LAGS_IF_QUICK, _LAGS_IF_UNKNOWN = (
+    256,
+    16,
+)  # in the steps that showed the basin to be settled, about 16 relaxation times
 _MOST_NUMBERS = 2**22  # the features of all frames of one round, which a fit must hold in memory
 _MOST_FRAMES = 20_000, 2**18  # the range of that limit, in frames
 _FLOOR = 1 / 30  # of the committor, as a share of the chance of arriving during one frame
 _USUAL_DEPTH = 14  # factors of e in the committor, beyond which a fit gets more sweeps
-_UNSETTLED = 5  # † times more weight on the way to B than the arrivals bear out
 _DEEPENING = 20  # times less flux is expected, after a round in which nothing arrived
-_BLIND = 30  # times the chance of arriving while a path lasts, as the committor of a usual state in the basin
-_ASTRAY = 100  # a network with this `surplus` is no judge of other guides; a side basin explains up to about 30
 _REVISITING = 3  # a climb that is revisited gets one part in so many of the steps of a guide
 _STEEP_FROM = 2  # the attempt from which steep climbs join the others, if none has got to B
 _CLIMBING_SHARE = 0.6  # of what is left of the survey's budget, for one attempt
@@ -82,6 +83,8 @@ class Survey:
         self._stored: list[StoredEnsembles] = []
         self._climbs: dict[int, Weighted] = {}  # the latest frames of each climb that got to B, by its number
         self._weights: Array | None = None
+        self.check = NetworkCheck()
+        self._rarities: dict[str, tuple[float, float]] = {}  # since the last round
 
     @functools.cached_property
     def _runner(self) -> StageRunner:
@@ -115,7 +118,9 @@ class Survey:
 
     def least_steps(self) -> float:
         """Estimate the steps of the look at the basin and the first climbs, if its features forget quickly."""
-        climb = contest.climb(None, self._calibration.decorrelation_steps / 256, 0, self._episode, self._share)
+        climb = contest.climb(
+            None, self._calibration.decorrelation_steps / _LAGS_IF_QUICK, 0, self._episode, self._share
+        )
         climbs = 2 * min(self._features, MOST_DIRECTIONS) + 2
         return self._walkers * sum(map(sum, self._look_lags())) + climbs * climb.steps
 
@@ -163,13 +168,16 @@ class Survey:
         guides: list[Fit | None] = [geometry.distance(projection), *map(geometry.along, directions(projection, rng))]
         if self.run.model.question.has_order:
             guides.append(None)
-        lags = contest.climbing_lags(np.array(list(map(lag_for, guides))), self._calibration.decorrelation_steps / 16)
+        lags = contest.climbing_lags(
+            np.array(list(map(lag_for, guides))), self._calibration.decorrelation_steps / _LAGS_IF_UNKNOWN
+        )
         for attempt in range(contest.CLIMB_ATTEMPTS):
             pairs = zip(guides, lags.tolist(), strict=True)
             climbs = [contest.climb(guide, lag, attempt, self._episode, self._share) for guide, lag in pairs]
             if attempt >= _STEEP_FROM and not (self._stored or self._episode):
                 # The distance from the basin, and the given λ if there is one, lead to most places.
-                climbs += [contest.steep_climb(guides[end], lags[end], attempt, self._share) for end in (0, -1)]
+                ends = (0, -1) if self.run.model.question.has_order else (0,)
+                climbs += [contest.steep_climb(guides[end], lags[end], attempt, self._share) for end in ends]
             climbs = contest.within(climbs, _CLIMBING_SHARE * (budget - self.steps))
             if attempt and self.steps + sum(each.steps for each in climbs) > (budget if self._stored else limit):
                 break
@@ -198,9 +206,9 @@ class Survey:
     def _refit(self, sweeps: int) -> Routine[None]:
         """Fit the network to all frames so far, going on from its last weights."""
         # A sweep carries what is known at B back by about one factor of e in the committor.
-        sweeps = round(sweeps * max(1, self.scales.duration / self.scales.fold / _USUAL_DEPTH))
+        sweeps = round(sweeps * max(1, self.scales.duration / self.scales.e_folding / _USUAL_DEPTH))
         floor, basin = _FLOOR * self.scales.flux * self.scales.lag, self.basin
-        lesson = Lesson(
+        settings = FitSettings(
             self.geometry,
             self._projection,
             basin.features,
@@ -210,11 +218,13 @@ class Survey:
             self._weights,
             self.setting.episodes,
         )
-        task = partial(fit_network, stored=list(self._stored), scales=self.scales, lesson=lesson, key=int(self._key))
+        task = partial(
+            fit_network, stored=list(self._stored), scales=self.scales, settings=settings, key=int(self._key)
+        )
         given = sweeps, self.scales, [each.stage.name for each in self._stored]
         _, found = yield from self._complete("fit", given, 1, task)
         self._weights = weights = found["walker_weights"][0]
-        self.guides[NETWORK] = self.network = as_fit(lesson, weights)
+        self.guides[NETWORK] = self.network = as_fit(settings, weights)
 
     def _neglected_climbs(self) -> list[int]:
         """Find the climbs that got to B by ground which the network's ensembles have left alone.
@@ -256,55 +266,37 @@ class Survey:
         self._rescale()
 
     def _rescale(self) -> None:
-        """Measure the scales anew, and allow for paths that take longer than the ensembles did."""
-        before = self.scales.duration
-        if self.found_b:
+        """Measure the scales anew, check the network, and allow for paths that take longer than the ensembles did."""
+        before, found_b = self.scales.duration, any(each.arrived for each in self.outcomes.values())
+        if found_b:
             self.scales = Scales.of(self.outcomes.values(), self.scales.basin_lag, self._episode)
         else:
             # The climbs' scales came from a heavy walker that got to B by luck, and so were too hopeful.
             self.scales = self.scales._replace(flux=self.scales.flux / _DEEPENING, duration=_LENGTHENING * before)
         self._climbs = {number: frames.judged(self.network) for number, frames in self._climbs.items()}
         _, weight, committor = self.latest[NETWORK] = self.latest[NETWORK].judged(self.network)
-        # By Little's law, the weight that is on its way to B is the flux times the duration of a path.
-        self.surplus = max(1.0, weight @ committor / (self.scales.flux * (self._episode or self.scales.duration)))
+        usual = float(committor_from(np.median(self.network(self.basin.features, self.basin.time))))
+        overestimate = max(1.0, weight @ committor / self.scales.chance)
+        self.check = NetworkCheck(overestimate, usual / self.scales.chance, self.outcomes[NETWORK].arrived, found_b)
+        self._rarities = {}
         # The first fit is still hopeful everywhere.
-        if self.found_b and self.rounds > 1 and not self._episode:
-            duration = self.scales.duration * min(self.surplus, _LENGTHENING)
-            self.scales = self.scales._replace(duration=_LENGTHENING**2 * before if self.is_waiting else duration)
-
-    @property
-    def found_b(self) -> bool:
-        """Whether any guide of the contest has led to B."""
-        return any(each.arrived for each in self.outcomes.values())
-
-    @property
-    def is_unsettled(self) -> bool:
-        """Whether the network still hopes for far more than has arrived."""
-        return self.surplus > _UNSETTLED and not self.is_blind
-
-    @property
-    def is_blind(self) -> bool:
-        """Whether the network cannot tell the basin from the way to B, as when the features lack what changes there."""
-        usual = committor_from(np.median(self.network(self.basin.features, self.basin.time)))
-        hopeful = usual > _BLIND * self.scales.flux * (self._episode or self.scales.duration)
-        return bool(hopeful) and not self.outcomes[NETWORK].arrived
-
-    @property
-    def is_waiting(self) -> bool:
-        """Whether nothing has arrived by the way that the network hopes for, which may be a far longer one."""
-        return not self.found_b or (self.is_unsettled and not self.outcomes[NETWORK].arrived)
+        if found_b and self.rounds > 1 and not self._episode:
+            duration = self.scales.duration * min(overestimate, _LENGTHENING)
+            self.scales = self.scales._replace(duration=_LENGTHENING**2 * before if self.check.is_waiting else duration)
 
     def rarity(self, name: str) -> tuple[float, float]:
         """Find a guide's greatest rarity as the network sees it, and the guide's value where that is."""
-        samples = self.latest[name], self.latest[NETWORK], *self._climbs.values()
-        usual, on_paths, *climbs = (each.by(self.guides[name]) for each in samples)
-        judge = rarity_at_equal_times if self._episode else rarity_of
-        return judge(usual, on_paths, climbs, self.surplus)
+        if name not in self._rarities:
+            samples = self.latest[name], self.latest[NETWORK], *self._climbs.values()
+            usual, on_paths, *climbs = (each.by(self.guides[name]) for each in samples)
+            judge = rarity_at_equal_times if self._episode else rarity_of
+            self._rarities[name] = judge(usual, on_paths, climbs, self.check.overestimate)
+        return self._rarities[name]
 
     def best_learned(self) -> str:
         """Name the best guide other than the given λ. Where the time counts, only the network knows of it."""
         simple = self.outcomes.keys() - {GIVEN, NETWORK}
-        if self.surplus > _ASTRAY:
+        if self.check.is_astray:
             return contest.best_learned(self.outcomes, dict.fromkeys(simple, 0.0))
         rarities = {name: math.inf if self.setting.timed else self.rarity(name)[0] for name in simple}
         return contest.best_learned(self.outcomes, rarities)

@@ -8,7 +8,7 @@ import numpy as np
 from farm.adaptation.committor.contest import Scales
 from farm.adaptation.committor.ensembles import ALIVE, Ensemble, Frames, Outcome
 from farm.adaptation.committor.order_quality import Weighted
-from farm.adaptation.committor.training import Forest, Lesson, train
+from farm.adaptation.committor.training import FitSettings, LinkedFrames, train
 from farm.arrays import Array, RowWriter, Tallies
 from farm.models.base import Model
 from farm.store.stages import StageFolder
@@ -46,15 +46,17 @@ class StoredEnsembles(NamedTuple):
         }
 
 
-def _forest(stored: list[StoredEnsembles], scales: Scales) -> Forest:
+def _linked_frames(stored: list[StoredEnsembles], scales: Scales) -> LinkedFrames:
     names = "features", "time", "fate", "back", "weight"
     features, time, fate, back, weight = (np.concatenate([each.column(name) for each in stored]) for name in names)
     sizes, parent = np.concatenate([each.sizes for each in stored]), np.where(back, np.arange(len(back)) - back, -1)
     orders = [orders for each in stored for orders in each.ensembles]
     per_depth = np.repeat([each.walkers / each.depth for each in orders], sizes)
-    guess = np.minimum(_OPTIMISM * scales.flux * (scales.episode or scales.duration) / (per_depth * weight), 0.5)
-    forgetting = np.repeat([-np.expm1(-each.lag / scales.fold) for each in orders], sizes)
-    return Forest(features, time, fate, parent, np.bincount(parent + 1, minlength=len(back) + 1)[1:], forgetting, guess)
+    guess = np.minimum(_OPTIMISM * scales.chance / (per_depth * weight), 0.5)
+    forgetting = np.repeat([-np.expm1(-each.lag / scales.e_folding) for each in orders], sizes)
+    return LinkedFrames(
+        features, time, fate, parent, np.bincount(parent + 1, minlength=len(back) + 1)[1:], forgetting, guess
+    )
 
 
 def fit_network(
@@ -64,8 +66,8 @@ def fit_network(
     _stop: int,
     stored: list[StoredEnsembles],
     scales: Scales,
-    lesson: Lesson,
+    settings: FitSettings,
     key: int,
 ) -> Tallies:
     """The task that fits the network to all the `stored` frames."""
-    return {"walker_weights": train(_forest(stored, scales), lesson, key)[None], "spent": np.array(0)}
+    return {"walker_weights": train(_linked_frames(stored, scales), settings, key)[None], "spent": np.array(0)}
