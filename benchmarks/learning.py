@@ -18,6 +18,7 @@ import farm
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests/support"))
 import many_dimensions
 import networks
+import slow_networks
 import systems
 import unseen_systems
 from reference import MAIER_STEIN, SCHLOGL_RATE, TOGGLE_SWITCH
@@ -67,6 +68,7 @@ ROWS = {
     **{name: (make, "auto", 20) for name, make in unseen_systems.ALL.items()},
     **{name: (make, "auto", 100) for name, make in many_dimensions.ALL.items()},
     **{name: (make, "auto", 5) for name, make in many_dimensions.LATER.items()},
+    **{name: (make, "auto", 100) for name, make in slow_networks.ALL.items()},
 }
 
 

@@ -11,12 +11,14 @@ import numpy as np
 from pydantic import Field
 
 from farm.arrays import Array
+from farm.configurations.clock import without_clock
 from farm.kernels.score import FAR, Thresholds, TrialBounds, WalkerBounds
-from farm.models.fit import Fit
+from farm.models.fit import Fit, Forcing, forcing_coordinates
 
 _MOSTLY_CORRELATED = 2  # an `excess` from which correlations make most of the variance
 _SHOWING_RARE_FAMILIES = 50  # degrees of freedom, with which a pilot has met some of its rare and heavy families
 
+_RELAXATIONS_TO_SETTLE = 16  # in the round of walking that first shows no memory
 _WORTH_NAMING = 1.25  # times fewer steps; with enough trials, nearly any feature has some slight effect
 
 Chances = tuple[tuple[float, ...], ...]
@@ -54,6 +56,7 @@ class Design:
     step_cost: str = "auto"
     first_kernels: bool = False  # the first release began these blocks: see `Model.with_first_kernels`
     warm_walkers: int = 0  # of a calibration whose walkers go on into the basin run
+    forced: tuple[str, ...] = ()  # the names of the slow reactions that are forced
 
     @property
     def stages(self) -> int:
@@ -85,6 +88,15 @@ class Design:
     def thresholds(self) -> Thresholds:
         scored = self.clocked or self.region_a or self.region_b
         return Thresholds(self.sign, self.basin, self.interfaces[-1], scored, self.deadline, self.speed)
+
+    def plain(self, states: Array) -> Array:
+        """Strip stored states of their clock and their forcing, as `Model.plain` does."""
+        states = without_clock(states) if self.clocked else states
+        return states[..., : -forcing_coordinates(len(self.forced))] if self.forced else states
+
+    def proposing(self, states: Array) -> Array:
+        """Whether each of some stored states is in the middle of forcing a reaction."""
+        return states[:, self.plain(states).shape[1]] > 0 if self.forced else np.zeros(len(states), bool)
 
     def trial_bounds(self, stage: int) -> TrialBounds:
         return self.thresholds.trial_bounds(self.interfaces[stage + 1], self.max_steps)
@@ -161,6 +173,10 @@ def learned_design(design: Design, fit: Fit) -> Design:
     """Turn a design into one for a learned λ. Only its first and last interface are placed."""
     first = fit.cut if fit.cut < FAR else -FAR
     changes: dict[str, Any] = {"interfaces": (first, FAR), "basin": -FAR, "trials": design.trials[:1]}
+    if fit.forcing:
+        changes["forced"] = fit.forcing.names
+    if isinstance(design.prune, tuple):
+        changes |= {"prune": 0.0, "pruning": ()}  # they were for the user's interfaces
     return dataclasses.replace(design, region_a=not design.without_a, learned=True, **changes)
 
 
@@ -181,11 +197,19 @@ class Calibration:
     volume_error: float | None = None
     rounds: list[list[int]] = field(default_factory=list)  # the walkers and steps of each, if the walkers go on
     relaxed: bool = True  # whether `decorrelation_steps` was measured, and is not just the time that was spent
+    forcing: Forcing | None = None  # of the reactions that are too slow to have been sampled
 
     @property
     def too_short_for_a_basin(self) -> bool:
         """Whether the deadline comes before λ has forgotten its start."""
         return 0 < self.episode <= self.decorrelation_steps
+
+    @property
+    def relaxation(self) -> float:
+        """About the steps in which the basin forgets, or those of an episode if it has no time for that."""
+        if self.too_short_for_a_basin:
+            return self.episode
+        return max(self.decorrelation_steps, self.equilibration) / _RELAXATIONS_TO_SETTLE
 
     def applied(self, design: Design) -> Design:
         """Put the first interface and the edge of A into a design, if they were chosen here."""

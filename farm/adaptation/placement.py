@@ -18,7 +18,7 @@ from farm.models.checks import check_trials
 
 
 def scout(model: Model, out: RowWriter, first: int, stop: int, stage: Stage, collection: RowReader) -> Tallies:
-    """The task that fires a range of scouts, and returns the highest score and the steps of each. The stage must end in B."""
+    """The task that fires a range of scouts, to B, and returns the highest score and the steps of each."""
     peaks, steps = [], []
     for _, rows, parents, keys in slices(model, stage, first, stop):
         states = collection.take("state", rows)

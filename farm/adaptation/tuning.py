@@ -58,11 +58,16 @@ CONTEST_FRAMES = 40_000  # † of each guide in the first round; the network nee
 CONTEST_FAMILIES = 40  # that a round aims at, which measure a price to about a quarter
 CONTEST_ROUNDS = 4, 7  # at most, as the fit gains little after the third; and while it waits for a long way to end
 SURVEY_SHARES = math.inf, 1.0, 0.12
-"""Of the goal's steps at the contest's price, within which round 2, 3 or more is held. A run is about twice as cheap."""
+"""Of the goal's steps at the contest's price, within which round 2, 3 or more is held. A run costs about half."""
 SWEEPS = 14  # † of a fit
 CHECKING_ROUNDS = (0.5, 10), (1.0, SWEEPS)  # † the size and the sweeps of each round that checks a given λ
 PATHS_TO_SETTLE = 2  # † durations of a path, for walkers to fill a side basin that a learned A leaves out
 PREPARATION_SHARE = 3  # the survey and the pilot may each take one part in so many of a budget
+
+# Forcing slow reactions. What counts as slow is in `models.reactions.forcing`.
+
+FORCED_SHARES = 1e-4, 3e-3  # † of the rate, up to which forcing is dropped: by the rough climbs, and by the contest
+MOST_FORCED = 24  # each adds four reactions to the network, and a few percent to the steps
 
 # Refining a learned λ between groups of blocks
 

@@ -13,7 +13,7 @@ from scipy.special import betaincinv, ndtri
 from farm.analysis.genealogy import Genealogy, Layer, Lineages, StoredUnit
 from farm.analysis.weighted import GROUPS, POINTS, Sample, family_mean
 from farm.arrays import Array
-from farm.configurations.clock import clock_of, without_clock
+from farm.configurations.clock import clock_of
 from farm.errors import NoPathError
 from farm.kernels.score import shown_levels
 from farm.notices import notice, warning_attributes
@@ -93,7 +93,8 @@ def tree_committors(genealogy: Genealogy, count: int) -> xr.Dataset:
     points = {name: np.concatenate([drawn[name] for drawn in samples]) for name in samples[0]}
     levels = np.repeat(np.arange(design.stages), [len(drawn["row"]) for drawn in samples])
     states = np.concatenate([genealogy.take(i, "state", own["stored"], own["row"]) for i, own in enumerate(samples)])
-    clock, states = (clock_of(states), without_clock(states)) if design.clocked else (None, states)
+    clock = clock_of(states) if design.clocked else None
+    proposing, states = design.proposing(states), design.plain(states)
     variables = {
         "interfaces": ("interface", shown_levels(design.interfaces[:-1]), "λ_i, without the edge of B"),
         "committor_mean": ("interface", mean, "The mean committor of all points at λ_i"),
@@ -107,6 +108,9 @@ def tree_committors(genealogy: Genealogy, count: int) -> xr.Dataset:
         "weight": ("point", points["weight"], "Its share of its interface"),
         "family": ("point", points["family"], "Points of different families are independent"),
     }
+    if design.forced:
+        meaning = "Whether a slow reaction was being forced, so that the committor is not that of the counts alone"
+        variables["forcing"] = ("point", proposing, meaning)
     if clock is not None:
         variables["time"] = ("point", clock, "The model's time there")
     coordinates = {"interface": np.arange(design.stages), "point": np.arange(len(levels))}

@@ -8,7 +8,7 @@ import xarray as xr
 from farm.analysis.genealogy import Genealogy, StoredUnit
 from farm.analysis.weighted import GROUPS, PATHS, Sample, effective_number, family_mean
 from farm.arrays import Array
-from farm.configurations.clock import clock_of, without_clock
+from farm.configurations.clock import clock_of
 from farm.errors import NoPathError
 from farm.kernels.score import shown_levels
 from farm.notices import notice, warning_attributes
@@ -75,7 +75,7 @@ class Ensemble:
         times = np.concatenate([_passage_times(stored, sample["row"][own]) for _, stored, own in self.by_unit()])
         states = np.stack([self.column("state", level) for level in range(design.stages + 1)], axis=1)
         began = clock_of(states[:, 0]) if design.clocked else None
-        states = without_clock(states) if design.clocked else states
+        states = design.plain(states)
         mean, error = family_mean(self._times, self._weights)
         families = effective_number(self._weights)
         if families < FEW_FAMILIES:

@@ -15,12 +15,12 @@ from farm.analysis.genealogy import StoredUnit
 from farm.analysis.replay import PieceFrames, Pieces, ranges
 from farm.analysis.weighted import THINNING
 from farm.arrays import Array
-from farm.configurations.clock import without_clock
 from farm.errors import RunError
 from farm.kernels import streams
 from farm.kernels.score import WalkerBounds
 from farm.methods.common.sources import source_of
 from farm.models.base import Model
+from farm.records import Design
 from farm.results.datasets import described, state_dimensions
 from farm.store.stages import StageFolder
 from farm.store.tables import Table
@@ -174,7 +174,7 @@ def joined(
     every: int,
     arrived: Array,
     order: Array,
-    clocked: bool,
+    design: Design,
 ) -> dict[str, Any]:
     """Join the pieces into paths, given each path's state in B and its λ. Return the variables along `frame`."""
     counts, lengths = [source.pieces(every).counts for source in sources], np.ones(len(arrived), np.int64)
@@ -197,7 +197,7 @@ def joined(
         filled[source.paths] += count[source.piece]
         clock[source.paths] += cut.duration[source.piece]
     states[ends], time[ends], orders[ends] = arrived, clock, order
-    states = without_clock(states) if clocked else states
+    states = design.plain(states)
     variables = {
         "frame_path": ("frame", path, "The path that the frame is in"),
         "frame_time": ("frame", time, "The time since the path crossed the first interface; negative before"),

@@ -21,7 +21,6 @@ from farm.api.stored_model import GivenModel, check_replayable, known_model, nee
 from farm.arrays import Array
 from farm.config.settings import seed_from
 from farm.configurations.arrays import size_of
-from farm.configurations.clock import at_time
 from farm.configurations.objects import packed_states, unpacked_states
 from farm.errors import InputError, whole_number
 from farm.kernels import streams
@@ -88,7 +87,7 @@ def with_trajectories(
         check_replays(sources, cuts)
     arrived = ensemble.column("state", genealogy.design.stages)
     order = model.shown_order(arrived) if model else np.full(len(arrived), np.nan)
-    frames = joined(sources, cuts, every, arrived, order, genealogy.design.clocked)
+    frames = joined(sources, cuts, every, arrived, order, genealogy.design)
     return _with_species(dataset.assign(frames).assign_attrs(every=every), model, genealogy.manifest.species)
 
 
@@ -248,16 +247,15 @@ def shoot(
     """
     manifest, trials = Store(store).run_manifest(), whole_number("trials", trials)
     design, known = manifest.design, needed_model(Store(store), model, "Shooting")
-    states = plain = _checked_states(states, known)
+    plain = _checked_states(states, known)
     if design.clocked != (time is not None):
         raise InputError(
             "Give `time`, the model's time at the states, if and only if the run has a deadline or a period."
         )
-    if design.clocked:
-        times = numbers("time", time)
-        if times.ndim > 1 or times.size not in (1, len(states)):
-            raise InputError(f"time must be one number, or one for each of the {len(states):,} states.")
-        states = at_time(known._with_clock(plain), times)
+    times = numbers("time", time if design.clocked else 0.0)
+    if times.ndim > 1 or times.size not in (1, len(plain)):
+        raise InputError(f"time must be one number, or one for each of the {len(plain):,} states.")
+    states = known.from_plain(plain, times)
     if not (finite := np.isfinite(known.order(states))).all():
         raise InputError(f"At state {finite.argmin()}, {known.why_broken(plain[finite.argmin()])}.")
     seed = seed_from(seed)

@@ -18,11 +18,11 @@ import numpy as np
 
 from farm.arrays import Array
 from farm.configurations.arrays import size_of
-from farm.configurations.clock import clock_of, in_records, without_clock
+from farm.configurations.clock import at_time, clock_of, in_records, without_clock
 from farm.errors import InputError
 from farm.kernels.buffers import Frames, Recording, Trials, Walk, Walkers
 from farm.kernels.score import ScoreParameters, Thresholds, TrialBounds, WalkerBounds
-from farm.models.fit import Fit
+from farm.models.fit import Fit, Forcing
 from farm.models.question import Question
 from farm.notices import Notice, notice
 from farm.usercode.fingerprint import fingerprint_of
@@ -51,6 +51,9 @@ class Model(ABC):
 
     leaps = False
     """Whether it is natural for λ to cross a wide range in one step."""
+
+    forces = False
+    """Whether it knows the chance of each kind of step, and so can find and force its `slow_reactions`."""
 
     moving_interfaces = True
     """Whether its trials can follow interfaces that move with time."""
@@ -164,15 +167,30 @@ class Model(ABC):
     def with_question(self, question: Question) -> "Model":
         """Copy the dynamics, to ask them another question. The copy is not yet prepared."""
         copied = copy.copy(self)
-        if question.clocked != self.question.clocked:
-            starts = self.plain(self.starts)
-            copied._start_from(list(self._with_clock(starts) if question.clocked else starts))
         copied.question = question
+        if (question.clocked, question.forcing) != (self.question.clocked, self.question.forcing):
+            copied._start_from(list(copied.from_plain(self.plain(self.starts))))
         return copied
 
     def with_learned(self, fit: Fit) -> "Model":
         """Copy the model, with a score that comes from this fit."""
-        return self.with_question(dataclasses.replace(self.question, fit=fit))
+        model = self.with_forcing(fit.forcing) if fit.forcing else self
+        return model.with_question(dataclasses.replace(model.question, fit=fit))
+
+    def slow_reactions(self, basin: Array, relaxation: float, span: float) -> Forcing | None:
+        """Find the steps that could be forced, and that are too rare to be sampled in or near these `basin` states.
+
+        The `relaxation` time is in steps. `span` is the deadline or the period, or 0.
+        """
+        return None
+
+    def with_forcing(self, forcing: Forcing) -> "Model":
+        """Copy the model, with its `slow_reactions` forced. It then learns from its own numbers, which show those."""
+        return self.with_question(dataclasses.replace(self.question, forcing=forcing, features=None))
+
+    def forced_in(self, states: Array) -> Array:
+        """Find which forced reactions have fired since A, or are over halfway to that, as (state, reaction)."""
+        return np.zeros((len(states), 0), bool)
 
     def ready(self, clocked: bool, fit: Fit | None = None) -> tuple["Model", list[Notice]]:
         """Return the prepared model that runs in this one's place, and what the user should be told about it."""
@@ -199,6 +217,10 @@ class Model(ABC):
     def plain(self, states: Array) -> Array:
         """Strip states of their clock, if they have one, which gives them as the user knows them."""
         return without_clock(states) if self.question.clocked else states
+
+    def from_plain(self, states: Array, time: Array | float = 0.0) -> Array:
+        """Undo `plain`, with any clock at this time."""
+        return at_time(self._with_clock(states), time) if self.question.clocked else states
 
     def _view(self, state: Array) -> Any:
         """Convert a plain state to the form in which the user's functions get it."""

@@ -1,4 +1,4 @@
-"""A learned order parameter as data: a small network of the features, frozen as lists of numbers."""
+"""A learned order parameter as data: a small network of the features, and any forcing that it needs."""
 
 import functools
 from dataclasses import dataclass
@@ -6,6 +6,22 @@ from dataclasses import dataclass
 import numpy as np
 
 from farm.arrays import Array
+
+
+@dataclass(frozen=True)
+class Forcing:
+    """The slow reactions of a network that are forced, and how: see `reactions.forcing`."""
+
+    reactions: tuple[int, ...]  # their places in the network
+    names: tuple[str, ...]
+    share: float  # of the total propensity, at which each is proposed
+    total: float  # stands in for that total in a network that is large, or has events or the time
+    length: int  # the steps of a proposal that succeeds
+
+
+def forcing_coordinates(reactions: int) -> int:
+    """Count the coordinates that follow the counts in a state, if so many reactions are forced."""
+    return 2 + reactions if reactions else 0
 
 
 @dataclass(frozen=True)
@@ -27,6 +43,7 @@ class Fit:
     a_edge: float  # as sign times the given λ
     b_edge: float
     cut: float  # A is the part of the given A in which the learned λ is below this
+    forcing: Forcing | None = None  # the features are then the counts, moved on by any proposal that is under way
 
     @property
     def features(self) -> int:

@@ -127,7 +127,7 @@ class LoopModel(Model):
 
     def _at_time(self, state: Array, t: float) -> Array:
         """Make a batch of one state from a plain one."""
-        return at_time(self._with_clock(state[None]), t) if self.question.clocked else state[None]
+        return self.from_plain(state[None], t)
 
     def _score_differs(self, state: Array, t: float) -> str | None:
         """Name the first part of the question whose value at this plain state is not that of plain Python."""

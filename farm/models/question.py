@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from farm.kernels.score import place_with_fit, scored
-from farm.models.fit import Fit
+from farm.models.fit import Fit, Forcing
 from farm.models.regions import Features, Regions, StateFunction
 from farm.usercode.inspection import is_users_callable
 
@@ -20,6 +20,7 @@ class Question:
     features: Features | None = None  # the numbers to learn λ from, if they are not the state's own
     weights: Mapping[str, float] | None = None  # λ as a weighted sum of the counts of some species
     fit: Fit | None = None  # a learned λ, which takes the place of the given one in the score
+    forcing: Forcing | None = None  # of slow reactions
     names: Mapping[str, Any] = field(default_factory=dict, compare=False)  # that a formula may use
     size: int = 0  # of a state that a formula may index
     clocked: bool = False  # states carry the time: see `configurations.clock`

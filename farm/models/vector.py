@@ -91,6 +91,14 @@ class VectorModel(LoopModel):
     def _order_source(self) -> list[str]:
         """Write statements that set `value` to the current lane's λ."""
 
+    def _default_feature_source(self) -> list[str]:
+        """Write an expression for each of the current lane's features, where the user gives none."""
+        return list(map(coordinate, range(self._size)))
+
+    def _closing_source(self) -> list[str]:
+        """Write any statements that follow the score."""
+        return []
+
     def _own_memory(self) -> tuple[int, Array]:
         """Return how many rows of memory a step needs for itself, and the constants that it reads from there."""
         return 0, np.zeros(0)
@@ -154,6 +162,7 @@ class VectorModel(LoopModel):
             f"if memory[{lanes.MOVE}] != 0.0:",
             *(f"    {line}" for line in step_lines),
             *score_lines,
+            *self._closing_source(),
             "return 1",
         ]
         exec("\n    ".join(["def advance(memory):", *body]), names)
@@ -179,7 +188,7 @@ class VectorModel(LoopModel):
         work = self._own_places()[0] + self._own_memory()[0] * LANES
         fit, features = work + self._learned_rows * LANES, work + network.FEATURES * LANES
         names |= {"carray": numba.carray, "network": network.on_lanes}
-        reading = [f"{cell(features + i * LANES)} = {coordinate(i)}" for i in range(self._size)]
+        reading = [f"{cell(features + i * LANES)} = {each}" for i, each in enumerate(self._default_feature_source())]
         if self.question.features:
             names["write"] = self.question.features.writer(
                 self._start_argument, partial(jitted, stand_ins=self._stand_ins)
@@ -226,21 +235,23 @@ class VectorModel(LoopModel):
     def score(self, states: Array, sign: float, scoring: ScoreParameters) -> Array:
         return self._measure(states, sign, scoring, lanes.ORDER)
 
+    def _fixed_normals(self) -> Array:
+        """Make rows of normal variates, one for each coordinate, that are the same in every run."""
+        from scipy.special import ndtri
+
+        rows = np.arange(max(64, 2**16 // self._size))[:, None]
+        keys = streams.key(0, streams.Use.CHECK, rows, np.arange(self._size))
+        return np.asarray(ndtri(((keys >> np.uint64(11)) + 0.5) / 2.0**53))
+
     def _scattered(self, normal: Array, scale: float) -> Array:
         """Scatter plain states around the start, from normal variates."""
         return np.asarray(self.plain(self.start) + scale * normal)
 
     def direction(self) -> float:
         """Find which way λ goes to B, by trying states ever further from the start until some are in B."""
-        from scipy.special import ndtri
-
-        keys = streams.key(
-            0, streams.Use.CHECK, np.arange(max(64, 2**16 // self._size))[:, None], np.arange(self._size)
-        )
-        normal, start = ndtri(((keys >> np.uint64(11)) + 0.5) / 2.0**53), self.order(self.start[None])[0]
+        normal, start = self._fixed_normals(), self.order(self.start[None])[0]
         for power in range(-20, 40):
-            states = self._scattered(normal, 2.0**power)
-            states = self._with_clock(states) if self.question.clocked else states
+            states = self.from_plain(self._scattered(normal, 2.0**power))
             if (arrived := self.score(states, 1.0, ScoreParameters()) >= FAR).sum() >= 8:
                 return -1.0 if np.median(self.order(states[arrived])) < start else 1.0
         return 1.0

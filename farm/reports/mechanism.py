@@ -17,7 +17,6 @@ from farm.api.execution import Execution
 from farm.api.paths import sample_size, with_trajectories
 from farm.api.stored_model import HOW_TO_GIVE, check_replayable
 from farm.arrays import Array
-from farm.configurations.clock import at_time
 from farm.errors import FarmError, InputError, RunError
 from farm.kernels.score import shown_levels
 from farm.models.base import Model
@@ -59,9 +58,7 @@ def _learned_order_section(manifest: RunManifest, model: Model | None, paths: xr
         return {"learning": list(panels.learning_panels(picture, []))}
 
     def shown_features(states: Array, times: Array) -> Array:
-        if model and model.question.clocked:
-            states = at_time(model._with_clock(states), times)
-        return np.asarray((model.features(states) if model else states)[:, picture.shown])
+        return np.asarray((model.features(model.from_plain(states, times)) if model else states)[:, picture.shown])
 
     began = paths.start_time.values if "start_time" in paths else np.zeros(paths.sizes["path"])
     states, times = paths.state.values, (began[:, None] + paths.time.values).ravel()

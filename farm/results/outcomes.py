@@ -28,6 +28,7 @@ def outcome_variables(design: Design) -> list[Variable]:
 def outcome_coordinates(design: Design) -> dict[str, Array]:
     coordinates = {
         "product": np.array(design.products, dtype=object),
+        "reaction": np.array(design.forced, dtype=object),
         "time": np.array(design.times),
         "phase": (np.arange(PHASES if design.period else 0) + 0.5) / PHASES,
     }
@@ -113,6 +114,14 @@ def _by_phase(values: dict[str, Any], share: Ratio, rate: Ratio) -> dict[str, An
     return {"rate_by_phase": value, "rate_by_phase_error": error}
 
 
+def _by_reaction(values: dict[str, Any], share: Ratio) -> dict[str, Any]:
+    """Compute the share of the rate that went through each forced reaction, and its error."""
+    value, error = share.value[::2], share.error[::2]
+    # Where all arrivals agree there is no scatter, yet the next family could have come another way.
+    agreed = (value == 0) | (share.value[1::2] == 0) | np.isnan(error)
+    return {"forced_share": value, "forced_share_error": np.where(agreed, 1 / values["families"][-1], error)}
+
+
 def outcomes(values: dict[str, Any], summary: Summary, design: Design) -> dict[str, Any]:
     """Compute the variables by product, time and phase from the usual `values`. Warnings are `outcome_warnings`."""
     columns = Columns.of(design)
@@ -123,13 +132,17 @@ def outcomes(values: dict[str, Any], summary: Summary, design: Design) -> dict[s
         own, whole, widen = _pooled_outcomes(summary), pooling.pooled(summary), scatter_ratio(summary)
         shares = _outcome_ratio(own, whole, -1, own["with_all"], widen)
         rates = _outcome_ratio(own, whole, TIME, own["with_time"], widen)
-        product, time, phase = ([Ratio(*(part[kind] for part in of)) for of in (shares, rates)] for kind in columns)
+        product, time, phase, forced = (
+            [Ratio(*(part[kind] for part in of)) for of in (shares, rates)] for kind in columns
+        )
         if design.products:
             more |= _by_product(values, design, product[0], product[1], _unseen_rate(values, summary))
         if design.deadline:
             more |= _by_deadline(values, design, design.deadline, *time)
         if design.period:
             more |= _by_phase(values, *phase)
+        if design.forced:
+            more |= _by_reaction(values, forced[0])
     return more
 
 

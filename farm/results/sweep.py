@@ -38,12 +38,12 @@ def _warnings(manifest: StudyManifest, runs: list[dict[str, Any] | None]) -> lis
 
 
 def _labels(runs: list[dict[str, Any]]) -> dict[str, list[Any]]:
-    """Collect the products, times and phases that any run has."""
+    """Collect the products, reactions, times and phases that any run has."""
     seen: dict[str, dict[Any, None]] = {}
     for run in runs:
         for name, values in run["coordinates"].items():
             seen.setdefault(name, {}).update(dict.fromkeys(values.tolist()))
-    return {name: list(values) if name == "product" else sorted(values) for name, values in seen.items()}
+    return {name: list(values) if name in ("product", "reaction") else sorted(values) for name, values in seen.items()}
 
 
 def _stacked(

@@ -90,6 +90,10 @@ OUTCOME_VARIABLES = {
         Variable("probability_by_time_error", ("time",), "Its standard error"),
         Variable("interface_speed", (), "The speed at which the inner interfaces move, to be at λ_i at the deadline"),
     ),
+    "forced": (
+        Variable("forced_share", ("reaction",), "The share of the rate that went through this slow reaction"),
+        Variable("forced_share_error", ("reaction",), "Its standard error"),
+    ),
     "period": (
         Variable("rate_by_phase", ("phase",), "The rate of arrivals in B in each part of the period"),
         Variable("rate_by_phase_error", ("phase",), "Its standard error"),

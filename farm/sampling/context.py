@@ -88,7 +88,11 @@ class Run:
 
     def use_learned(self, fit: Fit) -> None:
         """Go on with a learned λ."""
-        self.model = self.model.with_learned(fit)
+        self.use_model(self.model.with_learned(fit))
+
+    def use_model(self, model: Model) -> None:
+        """Go on with the same dynamics under another question."""
+        self.model = model
         self.model.prepare()
         self.shipped, self.costs = self.shipped.like(self.model), defaultdict(Cost)
 

@@ -50,6 +50,7 @@ def _settle_design(run: Run, design: Design, calibration: Calibration, goal: Goa
 def full_run(run: Run, asked: Design, goal: Goal) -> Routine[None]:
     """Take a run from wherever its store has got to its end. Each step skips what the manifest already has."""
     asked, calibration = yield from _calibrate_and_choose_order(run, asked, goal)
+    goal = goal._replace(placing=goal.placing or asked.learned)
     if not run.manifest.groups:
         yield from _settle_design(run, asked, calibration, goal)
     design, plan = run.manifest.design, run.manifest.plan
@@ -72,5 +73,6 @@ def full_run(run: Run, asked: Design, goal: Goal) -> Routine[None]:
 def only_pilot(run: Run, design: Design, goal: Goal) -> Routine[PilotEstimates]:
     """Prepare a run without sampling it, and return the figures for a forecast."""
     design, calibration = yield from _calibrate_and_choose_order(run, design, goal)
+    goal = goal._replace(placing=goal.placing or design.learned)
     estimates = yield from pilot(run, design, calibration, goal, measuring_variance=True)
     return (yield from refine_for_forecast(run, design, calibration, estimates, goal))

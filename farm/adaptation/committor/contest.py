@@ -184,6 +184,13 @@ def worth_revisiting(outcomes: Mapping[int, Outcome], flux: float) -> list[int]:
     return [number for number in ranked[:_MOST_REVISITED] if outcomes[number].flux > _NOTICEABLE * flux]
 
 
+def forced_share(outcomes: Iterable[Outcome]) -> float:
+    """Estimate the share of the flux that goes through forced reactions, by the most that was found each way."""
+    found = [(each.forced / each.span, each.arrivals.sum() / each.span) for each in outcomes if each.arrived]
+    forced = max((own for own, _ in found), default=0.0)
+    return forced and forced / (forced + max(whole - own for own, whole in found))
+
+
 def credible(outcomes: Mapping[str, Outcome]) -> dict[str, Outcome]:
     """Drop the arrivals of guides that had very few, if another had many.
 

@@ -70,10 +70,13 @@ class Outcome(NamedTuple):
     span: int = 0  # the steps of one walker, summed over the ensembles
     arrivals: Array = np.zeros(0)  # the weight that each family brought to B
     durations: Array = np.zeros(0)  # the mean steps of each one's paths from the basin
+    forced: float = 0.0  # the weight that came to B by way of a forced reaction
 
     def joined(self, other: "Outcome") -> "Outcome":
         arrivals, durations = np.append(self.arrivals, other.arrivals), np.append(self.durations, other.durations)
-        return Outcome(self.steps + other.steps, self.span + other.span, arrivals, durations)
+        return Outcome(
+            self.steps + other.steps, self.span + other.span, arrivals, durations, self.forced + other.forced
+        )
 
     @property
     def arrived(self) -> bool:
@@ -185,7 +188,7 @@ def _climb(model: Model, out: RowWriter, setting: Setting, orders: Ensemble, sta
     weights, parents = np.full(count, 1 / count), np.arange(count)
     seen, family = _observe(model, setting, states, np.zeros(count, np.int8)), np.arange(count)
     rows, (arrivals, aged) = [(*seen, weights, np.zeros(count, np.int32))], np.zeros((2, count * most))
-    frame_keys, arrived = streams.children(key, np.arange(most)), 0.0
+    frame_keys, arrived, forced = streams.children(key, np.arange(most)), 0.0, 0.0
     for frame in range(1, most + 1):
         if not len(alive := np.flatnonzero(seen.fate == ALIVE)):
             break
@@ -197,18 +200,20 @@ def _climb(model: Model, out: RowWriter, setting: Setting, orders: Ensemble, sta
         parents = alive[parents]
         family = np.where(further > _BULK, (frame - 1) * count + parents, family[parents])
         keys = streams.children(frame_keys[frame - 1], np.arange(count))
+        # A walker that arrives starts again, and no longer shows how it came.
+        were_forced = model.forced_in(states).any(axis=1)[parents]
         states, fate = _walk(model, setting.design, states[parents], keys, orders.lag)
         seen, states = _observe(model, setting, states, fate), _without_deadline(setting, states)
         rows.append((*seen, weights, (count + np.arange(count) - parents).astype(np.int32)))
         if len(won := np.flatnonzero(fate == ARRIVED)):
             np.add.at(arrivals, family[won], weights[won])
-            arrived += weights[won].sum()
+            arrived, forced = arrived + weights[won].sum(), forced + weights[won] @ were_forced[won]
             np.add.at(aged, family[won], weights[won] * (frame - family[won] // count) * orders.lag)
         out.append("")
     columns = map(np.concatenate, zip(*rows, strict=True))
     out.append("frame", **dict(zip((*Frames._fields, "weight", "back"), columns, strict=True)))
     steps, some = count * (len(rows) - 1) * orders.lag, arrivals > 0
-    return Outcome(steps, orders.frames * orders.lag, arrivals[some], aged[some] / arrivals[some])
+    return Outcome(steps, orders.frames * orders.lag, arrivals[some], aged[some] / arrivals[some], forced)
 
 
 def run_ensembles(
@@ -234,9 +239,9 @@ def run_ensembles(
         outcomes.append(_climb(model, out, setting, orders, states, own))
     return {
         "walker_counts": np.array([(each.steps, each.span, len(each.arrivals)) for each in outcomes]),
-        # An array without rows is not stored, so there is one to spare.
+        # The first row of each ensemble has its forced weight.
         "walker_families": np.vstack(
-            [np.column_stack([(0, *each.arrivals), (0, *each.durations)]) for each in outcomes]
+            [np.column_stack([(each.forced, *each.arrivals), (0, *each.durations)]) for each in outcomes]
         ),
         "spent": np.array(sum(each.steps for each in outcomes)),
     }
@@ -246,7 +251,10 @@ def outcomes_from(tallies: Tallies) -> list[Outcome]:
     """Read the outcome of each ensemble from the tallies of `run_ensembles`."""
     counts = tallies["walker_counts"]
     families = np.split(tallies["walker_families"], np.cumsum(counts[:-1, 2] + 1))
-    return [Outcome(steps, span, *own[1:].T) for (steps, span, _), own in zip(counts.tolist(), families, strict=True)]
+    return [
+        Outcome(steps, span, own[1:, 0], own[1:, 1], own[0, 0])
+        for (steps, span, _), own in zip(counts.tolist(), families, strict=True)
+    ]
 
 
 def tolerantly(task: Callable[..., Tallies], *arguments: Any) -> Tallies:

@@ -142,5 +142,13 @@ def with_volume(found: Calibration, model: Model, last: RowReader, walkers: int)
     return dataclasses.replace(found, volume=float(volumes.mean()), volume_error=float(error))
 
 
+def with_slow_reactions(found: Calibration, model: Model, design: Design, last: RowReader, walkers: int) -> Calibration:
+    """Add to a calibration the reactions that could be forced, from where the walkers of its `last` round ended."""
+    if not model.forces or model.question.fit:
+        return found
+    states, span = last.take("walker_state", np.arange(walkers)), design.deadline or design.period or 0.0
+    return dataclasses.replace(found, forcing=model.slow_reactions(states, found.relaxation, span))
+
+
 def watched_places(model: Model, design: Design) -> Array:
     return numbers_in(model.plain(model.start[None]), _most_watched(design))[1]

@@ -1,4 +1,4 @@
-"""Sorting the arrivals in B: by product, by time before a deadline, and by phase in a period."""
+"""Sorting the arrivals in B: by product, by time before a deadline, by phase in a period, and by forced reaction."""
 
 from typing import NamedTuple
 
@@ -18,21 +18,28 @@ class Columns(NamedTuple):
     product: slice
     time: slice
     phase: slice
+    forced: slice  # each reaction is a kind, with a column for having fired and one for not
 
     @classmethod
     def of(cls, design: Design) -> "Columns":
         # The last time column is for arrivals after the last of the `times`.
         times = len(design.times) + 1 if design.times else 0
-        ends = np.cumsum([0, len(design.products), times, PHASES if design.period else 0])
+        ends = np.cumsum([0, len(design.products), times, PHASES if design.period else 0, 2 * len(design.forced)])
         return cls(*map(slice, ends.tolist(), ends[1:].tolist()))
 
     @property
     def size(self) -> int:
-        return int(self.phase.stop)
+        return int(self.forced.stop)
+
+    @property
+    def first_kind(self) -> slice:
+        """Some columns whose sum is all the arrivals."""
+        kinds = *self[:-1], slice(self.forced.start, self.forced.start + 2)
+        return next(each for each in kinds if each.stop > each.start)
 
 
 def columns_of(model: Model, design: Design, arrived: Array) -> Array:
-    """Find the product, time and phase columns of states that have arrived in B, as an (arrival, kind) array."""
+    """Find the columns of states that have arrived in B, as an (arrival, kind) array."""
     columns, found = Columns.of(design), []
     if design.products:
         found.append(design.thresholds.product(model.score_by(design.thresholds, arrived)))
@@ -42,6 +49,8 @@ def columns_of(model: Model, design: Design, arrived: Array) -> Array:
         # The middle of the last step, which no rounding moves into another bin.
         phase = (clock_of(arrived) - (design.time_step or 0) / 2) / design.period % 1
         found.append(columns.phase.start + (phase * PHASES).astype(np.int64) % PHASES)
+    if design.forced:
+        found.append(columns.forced.start + 2 * np.arange(len(design.forced)) + ~model.forced_in(arrived))
     return np.column_stack(found).astype(np.int16)
 
 

@@ -93,8 +93,7 @@ def _by_start(basin: FluxTally, unit: Unit) -> Tallies:
 def outcome_sums(design: Design, basin: FluxTally, found: FamilyWeights, weights: Array) -> Tallies:
     """Make the sums of `summarise` for each product, time and phase, as (block, column). The times are cumulative."""
     columns, weights = Columns.of(design), weights.astype(float)
-    kind = next(each for each in columns if each.stop > each.start)
-    arrived = weights[..., kind].sum(axis=-1, keepdims=True)
+    arrived = weights[..., columns.first_kind].sum(axis=-1, keepdims=True)
     weights[..., columns.time] = weights[..., columns.time].cumsum(axis=-1)
     whole, total = arrived.sum(axis=1, keepdims=True), found.arrivals[-1].sum(axis=-1)[:, None, None]
     share, scale = ratio_or_zero(weights.sum(axis=1, keepdims=True), whole), ratio_or_zero(total, whole)

@@ -22,19 +22,23 @@ from farm.expressions.intervals import over_time
 from farm.expressions.trees import TIME, Expression, Unreadable, evaluate, variable, written
 from farm.kernels import lanes
 from farm.kernels.native import LANES
-from farm.kernels.score import ScoreParameters
+from farm.kernels.score import IN_A, ScoreParameters
 from farm.models.continuous.base import check_order
+from farm.models.fit import Forcing, forcing_coordinates
 from farm.models.question import Question
 from farm.models.reactions import inlined, tabled, typed
+from farm.models.reactions.forcing import changes_of, forced_network, slow_reactions
 from farm.models.reactions.network import MOST_MOLECULES, Network, assigned_values
 from farm.models.reactions.timetable import Timetable
 from farm.models.regions import Given, GivenFeatures, Products
-from farm.models.vector import VectorModel, cell, coordinate
+from farm.models.vector import VectorModel, cell, coordinate, lane_loop
 from farm.notices import Notice, notice
 
 MOST_REACTIONS = 100_000
 _LONGEST_TUPLE = 40
 """With more species, formulas read the counts where they lie: a long tuple is slow to compile."""
+_SCATTERED, _SCATTERS = 1024, 2.0 ** np.arange(16)
+"""So many counts are scattered around the start, by each of these spreads, to find reactions that are slow there."""
 
 Table = Mapping[str, int]
 Order = Mapping[str, float] | Given | None
@@ -107,7 +111,7 @@ class Reactions(VectorModel):
         3e-06
     """
 
-    _normals, leaps = 0, True
+    _normals, leaps, forces = 0, True, True
     _unpickled = (*VectorModel._unpickled, "_step", "_timetable")
 
     def __init__(
@@ -412,8 +416,60 @@ class Reactions(VectorModel):
     @functools.cached_property
     def _step(self) -> inlined.InlinedStep | tabled.TabledStep:
         """The writer of the step: straight-line code for a small network, and tables for any other."""
-        kind = inlined.InlinedStep if inlined.fits(self._network) else tabled.TabledStep
-        return kind(self._network, self.question.clocked)
+        network = forced_network(self._network, self.question.forcing) if self.question.forcing else self._network
+        kind = inlined.InlinedStep if inlined.fits(network) else tabled.TabledStep
+        return kind(network, self.question.clocked)
+
+    def slow_reactions(self, basin: Array, relaxation: float, span: float) -> Forcing | None:
+        normal = self._fixed_normals()[:_SCATTERED]
+        times = np.linspace(0, span, len(normal))
+        elsewhere = [(self._scattered(normal, scale), times) for scale in _SCATTERS]
+        clocks = np.minimum(self._times(basin), span) if self._network.timed else np.zeros(len(basin))
+        return slow_reactions(self._network, (self.plain(basin), clocks), elsewhere, relaxation)
+
+    def plain(self, states: Array) -> Array:
+        return np.ascontiguousarray(states[..., : len(self.species)])
+
+    def from_plain(self, states: Array, time: Array | float = 0.0) -> Array:
+        if forcing := self.question.forcing:
+            states = np.pad(states, ((0, 0), (0, forcing_coordinates(len(forcing.reactions)))))
+        return super().from_plain(states, time)
+
+    def forced_in(self, states: Array) -> Array:
+        if not (forcing := self.question.forcing):
+            return super().forced_in(states)
+        proposed, survived, *fired = states[:, len(self.species) : self._size].T
+        nearly = (proposed == np.arange(1, len(fired) + 1)[:, None]) & (2 * survived > forcing.length)
+        return np.asarray(nearly | (np.array(fired) > 0)).T
+
+    def features(self, states: Array) -> Array:
+        found, count = super().features(states), len(self.species)
+        if self.question.forcing and not self.question.features:
+            found += (
+                changes_of(self._network, self.question.forcing)[states[:, count].astype(int)] * states[:, [count + 1]]
+            )
+        return found
+
+    def _default_feature_source(self) -> list[str]:
+        count = len(self.species)
+        counts = list(map(coordinate, range(count)))
+        if self.question.forcing:
+            for number, i in np.argwhere(changes := changes_of(self._network, self.question.forcing)).tolist():
+                counts[i] += (
+                    f" + ({coordinate(count)} == {number}.0) * {float(changes[number, i])!r} * {coordinate(count + 1)}"
+                )
+        return counts
+
+    def _closing_source(self) -> list[str]:
+        """Write statements that clear what no reaction can: a past proposal's steps, and in A the forced firings."""
+        if not self.question.forcing:
+            return []
+        proposed, survived, *fired = map(coordinate, range(len(self.species), self._size))
+        lines = [f"{survived} *= {proposed} > 0.0"]
+        # Only a learned A leaves out the states just after a firing.
+        if self.question.fit:
+            lines += [f"{count} *= {cell(lanes.ORDER)} != {IN_A!r}" for count in fired]
+        return lane_loop(lines)
 
     def _own_memory(self) -> tuple[int, Array]:
         return self._step.rows, self._step.constants
@@ -424,7 +480,7 @@ class Reactions(VectorModel):
     @property
     def _reads_tuple(self) -> bool:
         """Whether the kernel gives the user's functions a tuple of counts, rather than a view of the memory."""
-        return any(callable(function) or self._size <= _LONGEST_TUPLE for function in self._state_functions())
+        return any(callable(function) or len(self.species) <= _LONGEST_TUPLE for function in self._state_functions())
 
     def _functions(self) -> dict[str, Any]:
         names = self._step.functions() | {"numba": numba}
@@ -437,9 +493,9 @@ class Reactions(VectorModel):
 
     def _state_source(self) -> list[str]:
         if self._reads_tuple:
-            return [f"state = Counts({', '.join(map(coordinate, range(self._size)))})"]
+            return [f"state = Counts({', '.join(map(coordinate, range(len(self.species))))})"]
         first = lanes.STATE // LANES
-        view = f"numba.carray(memory, ({first + self._size}, {LANES}))[{first}:, lane]"
+        view = f"numba.carray(memory, ({first + len(self.species)}, {LANES}))[{first}:, lane]"
         return [f"state = {view if self._state_functions() else 0.0}"]
 
     def _order_source(self) -> list[str]:

@@ -5,7 +5,7 @@ from functools import partial
 
 from farm.adaptation import tuning
 from farm.adaptation.effort import effort_of
-from farm.adaptation.equilibration.base import Calibrator, walk_parts, with_volume
+from farm.adaptation.equilibration.base import Calibrator, walk_parts, with_slow_reactions, with_volume
 from farm.adaptation.equilibration.episodes import EpisodeCalibrator
 from farm.adaptation.equilibration.stationary import EquilibrationDetector
 from farm.adaptation.equilibration.warm_up import WarmUp
@@ -67,7 +67,8 @@ def measure_basin(run: Run, design: Design, placing: bool) -> Routine[tuple[Cali
             check_leaps(run, design, leaps, found["walker_arrivals"].sum())
         calibrator.judge(found)
     assert rounds.previous is not None
-    return with_volume(calibrator.result, run.model, rounds.previous, calibrator.walkers), calibrator.warnings
+    result = with_volume(calibrator.result, run.model, rounds.previous, calibrator.walkers)
+    return with_slow_reactions(result, run.model, design, rounds.previous, calibrator.walkers), calibrator.warnings
 
 
 def measure_interval(run: Run, design: Design, known: Calibration) -> Routine[tuple[float, int]]:

@@ -16,6 +16,7 @@ from farm.errors import NoPathError
 from farm.methods.table import DEFAULT, METHODS
 from farm.models.base import Model
 from farm.models.fit import Fit
+from farm.models.regions import MOST_FEATURES
 from farm.notices import notice
 from farm.records import Calibration, Design, OrderCheck, PilotEstimates, learned_design
 from farm.results.order_check import HARMLESS_RARITY, HOPELESS_RARITY, WORTH_LEARNING, points_needed
@@ -62,12 +63,16 @@ def _run_size(
 class _OrderChooser:
     """Runs a survey, and decides from it between the given λ and a learned one."""
 
-    def __init__(self, run: Run, design: Design, calibration: Calibration, goal: Goal) -> None:
+    def __init__(self, run: Run, design: Design, calibration: Calibration, goal: Goal, needed: bool) -> None:
+        """Unless the survey is `needed`, an error in the model only ends it."""
         self.run, self.design, self.calibration, self.goal = run, design, calibration, goal
-        self.asked = bool(goal.learn or not run.model.question.has_order)
-        self.survey, self.more_steps = Survey(run, design, calibration, needed=self.asked), 0
+        self.survey, self.more_steps = Survey(run, design, calibration, needed), 0
         self.most = (goal.budget or math.inf) / tuning.PREPARATION_SHARE
         self._frames = tuning.CONTEST_FRAMES * effort_of(run.model, design).survey_share
+
+    @property
+    def steps(self) -> int:
+        return self.survey.steps + self.more_steps
 
     def _steps_at(self, price: float) -> float:
         """Foresee the steps that the goal would take at this price."""
@@ -109,7 +114,9 @@ class _OrderChooser:
         if name != NETWORK:
             fit = like_the_network(fit, survey.network, survey.latest[name].frames)
         # A λ that changes with the time could keep a trial waiting for very long to get below any cut.
-        if survey.setting.timed or self.design.without_a:
+        # But A must not hold a state in which a reaction is being forced.
+        fit = dataclasses.replace(fit, forcing=self.run.model.question.forcing)
+        if (survey.setting.timed and not fit.forcing) or self.design.without_a:
             return fit
         return with_smaller_a(fit, survey.basin, survey.in_a)
 
@@ -119,7 +126,7 @@ class _OrderChooser:
         fit, has_order, outcome = self._frozen(name), run.model.question.has_order, survey.outcomes[name]
         frames = survey.latest[name].frames
         picture = picture_of(fit, survey.geometry, survey.basin, frames, run.model.feature_names(), has_order)
-        gain = self._judge_given().gain if has_order else None
+        gain = self._judge_given().gain if has_order and not fit.forcing else None
         if outcome.arrived and outcome.families >= contest.FAMILIES_TO_COMPARE and self.design.steady:
             rival = max(rival, outcome.flux)
         run.use_learned(fit)
@@ -156,6 +163,25 @@ class _OrderChooser:
             )
         self.run.note(notice("survey_found_no_way", steps=survey.steps))
         return _unchecked("the survey did not reach B")
+
+    def try_forcing(self) -> Routine[OrderCheck | None]:
+        """Learn a λ for the forced model, if its slow reactions carry any of the rate. Otherwise return None."""
+        run, survey, forcing = self.run, self.survey, self.run.model.question.forcing
+        assert forcing
+        names = ", ".join(map(repr, forcing.names))
+        if not (yield from survey.explore(self.most, self.goal.budget or math.inf)):
+            run.note(notice("slow_reactions_unchecked", names=names))
+            return None
+        if survey.forced_share > tuning.FORCED_SHARES[0]:
+            yield from self._hold_contest()
+        if survey.forced_share <= tuning.FORCED_SHARES[bool(survey.rounds)]:
+            run.note(notice("slow_reactions_idle", names=names), now=False)
+        elif self.goal.learn is False:
+            run.note(notice("slow_reactions_missed", names=names, share=survey.forced_share))
+        else:
+            check = f"Slow reactions carry part of the rate, so they were forced, and λ was learned to follow them: {names}."
+            return (yield from self._adopt(survey.best_learned(), check))
+        return None
 
     def _is_untrusted(self, verdict: OrderCheck, points: float) -> bool:
         """Whether the given λ has points that are too rare for a run with so many."""
@@ -222,29 +248,53 @@ class _OrderChooser:
         return dataclasses.replace(verdict, check=f"The given λ was checked against a survey, {kept}.")
 
 
+def _with_forcing(
+    run: Run, design: Design, calibration: Calibration, goal: Goal
+) -> Routine[tuple[OrderCheck | None, int]]:
+    """Survey the model with its slow reactions forced, and keep it so only if they matter. Also return the steps."""
+    assert calibration.forcing
+    unforced, names = run.model, ", ".join(map(repr, calibration.forcing.names[: tuning.MOST_FORCED]))
+    if len(calibration.forcing.names) > tuning.MOST_FORCED or unforced.plain(unforced.start).size > MOST_FEATURES:
+        run.note(notice("slow_reactions_unchecked", names=f"{names} and any others"))
+        return None, 0
+    run.use_model(unforced.with_forcing(calibration.forcing))
+    chooser = _OrderChooser(run, design, calibration, goal, needed=True)
+    if not (verdict := (yield from chooser.try_forcing())):
+        run.use_model(unforced)
+    return verdict, chooser.steps
+
+
+def _decide(run: Run, design: Design, calibration: Calibration, goal: Goal) -> Routine[tuple[OrderCheck, int]]:
+    """Decide which λ the run uses. Also return the steps that this took."""
+    if not METHODS[design.method].fires_trials:
+        return OrderCheck("Brute force does not depend on λ."), 0
+    steps, asked = 0, bool(goal.learn or not run.model.question.has_order)
+    if calibration.forcing:
+        forced, steps = yield from _with_forcing(run, design, calibration, goal)
+        if forced:
+            return forced, steps
+    if not asked and (reason := _why_not_survey(run.model, design, goal)):
+        return _unchecked(reason), steps
+    chooser = _OrderChooser(run, design, calibration, goal, needed=asked)
+    try:
+        verdict = yield from chooser.learn_as_asked() if asked else chooser.check_given()
+    except SurveyFailed:
+        verdict = _unchecked("the model raised an error in the survey, which learn = true would show")
+    return verdict, steps + chooser.steps
+
+
 def choose_order(run: Run, design: Design, calibration: Calibration, goal: Goal) -> Routine[tuple[Design, Calibration]]:
     """Return the design and calibration for the λ that the run uses. If that is learned, the run's model gets it."""
     if (verdict := run.manifest.verdict) is None:
         if run.manifest.problem or run.manifest.groups:
             # The interfaces are settled, so it is too late for another λ.
             return design, calibration
-        steps = 0
-        if not METHODS[design.method].fires_trials:
-            verdict = OrderCheck("Brute force does not depend on λ.")
-        elif run.model.question.has_order and not goal.learn and (reason := _why_not_survey(run.model, design, goal)):
-            verdict = _unchecked(reason)
-        else:
-            chooser = _OrderChooser(run, design, calibration, goal)
-            try:
-                verdict = yield from chooser.learn_as_asked() if chooser.asked else chooser.check_given()
-            except SurveyFailed:
-                verdict = _unchecked("the model raised an error in the survey, which learn = true would show")
-            steps = chooser.survey.steps + chooser.more_steps
-            if verdict.fit:
-                run.first_pilot = None
-                run.store.remove_pilot()
-                if not chooser.asked:
-                    run.note(notice("order_replaced", text=verdict.check))
+        verdict, steps = yield from _decide(run, design, calibration, goal)
+        if verdict.fit:
+            run.first_pilot = None
+            run.store.remove_pilot()
+            if run.model.question.has_order and not goal.learn:
+                run.note(notice("order_replaced", text=verdict.check))
         with run.store.editing() as manifest:
             manifest.verdict, manifest.preparation_steps["learning"] = verdict, steps
     for name in ("survey", "calibration"):

@@ -54,6 +54,7 @@ _FLOOR = 1 / 30  # of the committor, as a share of the chance of arriving during
 _USUAL_DEPTH = 14  # factors of e in the committor, beyond which a fit gets more sweeps
 _DEEPENING = 20  # times less flux is expected, after a round in which nothing arrived
 _REVISITING = 3  # a climb that is revisited gets one part in so many of the steps of a guide
+_FRAMES_PER_PROPOSAL = 16  # at most, in a climb, so that it has time to force several reactions in a row
 _STEEP_FROM = 2  # the attempt from which steep climbs join the others, if none has got to B
 _CLIMBING_SHARE = 0.6  # of what is left of the survey's budget, for one attempt
 _LENGTHENING = 2.0  # at most, of the ensembles from one round to the next, while much weight is still on its way
@@ -83,7 +84,7 @@ class Survey:
         self._stored: list[StoredEnsembles] = []
         self._climbs: dict[int, Weighted] = {}  # the latest frames of each climb that got to B, by its number
         self._weights: Array | None = None
-        self.check = NetworkCheck()
+        self.check, self.forced_share = NetworkCheck(), 0.0
         self._rarities: dict[str, tuple[float, float]] = {}  # since the last round
 
     @functools.cached_property
@@ -99,7 +100,9 @@ class Survey:
         self, label: str, given: Any, total: int, task: Callable[..., Tallies], **sizing: Any
     ) -> Routine[tuple[StageFolder, Tallies]]:
         """Do a stage. It is named by the numbers that it is `given`, so that none is ever taken for another."""
-        stage = self._runner.folder.stage(f"{label}_{self._stages:04d}_{zlib.crc32(repr(given).encode()):08x}")
+        stage = self._runner.folder.stage(
+            f"{label}_{self._stages:04d}_{zlib.crc32(repr((given, self.run.model.question.forcing)).encode()):08x}"
+        )
         self._stages, weight = self._stages + 1, sizing.get("steps", 1)
         self.run.progress.expect(label, "fits" if label == "fit" else "steps", total * weight, open_ended=True)
         task = task if self._needed else partial(tolerantly, task)
@@ -171,6 +174,8 @@ class Survey:
         lags = contest.climbing_lags(
             np.array(list(map(lag_for, guides))), self._calibration.decorrelation_steps / _LAGS_IF_UNKNOWN
         )
+        if forcing := self.run.model.question.forcing:
+            lags = np.maximum(lags, forcing.length / _FRAMES_PER_PROPOSAL)
         for attempt in range(contest.CLIMB_ATTEMPTS):
             pairs = zip(guides, lags.tolist(), strict=True)
             climbs = [contest.climb(guide, lag, attempt, self._episode, self._share) for guide, lag in pairs]
@@ -184,6 +189,10 @@ class Survey:
             stored = yield from self._run(climbs)
             if any(each.arrived for each in stored.outcomes):
                 self._stored, self.scales = [stored], Scales.of(stored.outcomes, float(lags[0]), self._episode)
+                self.forced_share = contest.forced_share(stored.outcomes)
+                # A way through several slow reactions is long and deep, and a first attempt may not get to its end.
+                if forcing and not (attempt or self.forced_share):
+                    continue
                 if self._episode or contest.were_enough(climbs, stored.outcomes, self.scales.flux):
                     break
         if self._stored:
@@ -264,6 +273,8 @@ class Survey:
                 self.latest[owner] = frames
         self.outcomes, self.rounds = contest.credible(self._totals), self.rounds + 1
         self._rescale()
+        if self.check.found_b:
+            self.forced_share = contest.forced_share(self.outcomes.values())
 
     def _rescale(self) -> None:
         """Measure the scales anew, check the network, and allow for paths that take longer than the ensembles did."""

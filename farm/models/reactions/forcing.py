@@ -1,0 +1,107 @@
+"""Forcing slow reactions, by turning each firing into many small steps that splitting can work on.
+
+Splitting cannot make one step likelier. So a slow reaction is *proposed* at a raised rate b in place of its propensity
+a. Time then stands still for n steps, each of which the proposal survives with the chance (a/b)^(1/n). If it survives
+all, the reaction fires. That is thinning, done slowly: it fires at the rate a, and the counts follow the same law as
+before. So no point needs a weight, and all methods and error bars hold as they are.
+
+After the counts, a forced state has the number from 1 of the proposed reaction or 0, the steps that the proposal has
+survived, and how often each forced reaction has fired since the state was last in A.
+"""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from farm.arrays import Array
+from farm.expressions.trees import Expression, apply, evaluate, parameter, variable
+from farm.models.fit import Forcing
+from farm.models.reactions import inlined
+from farm.models.reactions.network import Network, Reaction
+
+_SLOW = 0.01  # † firings in a relaxation time; the calibration would see about 20 of a reaction that is just so fast
+_PROPOSALS = 0.1  # in a relaxation time, so that each forced reaction adds at most a few percent to the steps
+_PROPOSAL_LENGTH = 4  # relaxation times, in steps. Its chance then falls about as fast as that of a climb out of A
+_SHORTEST_PROPOSAL = 64  # steps
+_INSTANT = 1e40  # the rate of a proposal's steps, beside which no other reaction fires and no time passes
+_PROPOSED, _SURVIVED = " proposed", " survived"  # no species can have these names
+
+
+def _propensities(network: Network, states: Array, times: Array) -> Array:
+    """Compute all propensities at some counts, as (reaction, state). One that is not valid there is 0."""
+    counts = dict(zip(network.initial, states.T, strict=True))
+    found = np.array([evaluate(reaction.law(), counts, times) + 0 * times for reaction in network.reactions])
+    return np.where(np.isfinite(found) & (found > 0), found, 0.0)
+
+
+def slow_reactions(
+    network: Network, basin: tuple[Array, Array], elsewhere: list[tuple[Array, Array]], relaxation: float
+) -> Forcing | None:
+    """Find the reactions that seldom fire in the `basin`, and that are possible but slow there or `elsewhere`.
+
+    Both are counts with their times. The `relaxation` time is in steps.
+    """
+    usual = _propensities(network, *basin)
+    if not (total := float(np.median(usual.sum(axis=0)))):
+        return None
+    least = _SLOW * total / relaxation
+    rare = np.flatnonzero(usual.mean(axis=1) < least)
+    few = dataclasses.replace(network, reactions=[network.reactions[j] for j in rare])
+    slow = np.zeros(len(rare), bool)
+    for states, times in [basin, *elsewhere] if len(rare) else []:
+        found = _propensities(few, states, times)
+        slow |= ((found > 0) & (found < least)).any(axis=1)
+    chosen = [j for j in rare[slow].tolist() if network.reactions[j].changes]
+    if not chosen:
+        return None
+    names = tuple(network.reactions[j].text for j in chosen)
+    length = max(_SHORTEST_PROPOSAL, math.ceil(_PROPOSAL_LENGTH * relaxation))
+    return Forcing(tuple(chosen), names, _PROPOSALS / relaxation, total, length)
+
+
+def _only_if(condition: Expression, law: Expression) -> Expression:
+    return apply("if", condition, law, 0)
+
+
+def forced_network(network: Network, forcing: Forcing) -> Network:
+    """Rewrite a network so that its slow reactions go through proposals."""
+    # As a share of all reactions, proposals do not slow down a state in which little else can happen.
+    total = parameter("", forcing.total)
+    if inlined.fits(network):
+        total = apply("+", *(each.law(_constant_of(each)) for each in network.reactions))
+    raised, length = parameter("", forcing.share) * total, parameter("", forcing.length)
+    reactions, fired = list(network.reactions), []
+    for number, index in enumerate(forcing.reactions, 1):
+        reaction = reactions[index]
+        law, own = reaction.law(_constant_of(reaction)), {_PROPOSED: number}
+        slow = apply("and", apply(">", law, 0), apply("<", law, raised))
+        proposed = apply("==", variable(_PROPOSED), number)
+        going = apply("and", proposed, apply("<", variable(_SURVIVED), length))
+        survival = apply("min", apply("exp", apply("log", law / raised) / length), 1)
+        fired.append(f" fired {number}")
+        reactions[index] = reaction._replace(rate=apply("if", slow, 0, law))
+        reactions += [
+            Reaction(reaction.text, {}, own, _only_if(slow, raised)),
+            Reaction(reaction.text, {}, {_SURVIVED: 1}, _only_if(going, survival * _INSTANT)),
+            Reaction(reaction.text, own, {}, _only_if(going, (-survival + 1) * _INSTANT)),
+            Reaction(
+                reaction.text,
+                reaction.reactants | own,
+                reaction.products | {fired[-1]: 1},
+                apply("if", apply("and", proposed, apply(">=", variable(_SURVIVED), length)), _INSTANT, 0),
+            ),
+        ]
+    initial = network.initial | dict.fromkeys([_PROPOSED, _SURVIVED, *fired], 0.0)
+    return dataclasses.replace(network, reactions=reactions, initial=initial)
+
+
+def _constant_of(reaction: Reaction) -> Expression | None:
+    """Make a constant of mass action a parameter, so that another value needs no other kernel."""
+    return None if isinstance(reaction.rate, Expression) else parameter("", reaction.rate)
+
+
+def changes_of(network: Network, forcing: Forcing) -> Array:
+    """Tabulate the change of each count in one step of each proposal. Row 0 is for no proposal."""
+    rows = [[network.reactions[index].change(name) for name in network.initial] for index in forcing.reactions]
+    return np.vstack([np.zeros(len(network.initial)), rows]) / forcing.length
