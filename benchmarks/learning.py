@@ -18,6 +18,7 @@ import farm
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests/support"))
 import many_dimensions
 import networks
+import probabilities
 import slow_networks
 import systems
 import unseen_systems
@@ -69,12 +70,14 @@ ROWS = {
     **{name: (make, "auto", 100) for name, make in many_dimensions.ALL.items()},
     **{name: (make, "auto", 5) for name, make in many_dimensions.LATER.items()},
     **{name: (make, "auto", 100) for name, make in slow_networks.ALL.items()},
+    **{name: (make, "auto", 20) for name, make in probabilities.ALL.items()},
 }
 
 
 def one(case, learn, seed, error):
     with contextlib.redirect_stderr(io.StringIO()):
-        result = farm.run(case.model, interfaces=case.interfaces, learn=learn, error=error, seed=seed, workers=1)
+        settings = {"interfaces": case.interfaces, "learn": learn, "error": error, **case.settings}
+        result = farm.run(case.model, **settings, seed=seed, workers=1)
     # Where the reference was sampled, its own error widens the interval.
     reach = np.hypot(np.log(result.rate_interval[1] / result.rate), 1.96 * case.rate_error)
     return {

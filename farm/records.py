@@ -18,7 +18,7 @@ from farm.models.fit import Fit, Forcing, forcing_coordinates
 _MOSTLY_CORRELATED = 2  # an `excess` from which correlations make most of the variance
 _SHOWING_RARE_FAMILIES = 50  # degrees of freedom, with which a pilot has met some of its rare and heavy families
 
-_RELAXATIONS_TO_SETTLE = 16  # in the round of walking that first shows no memory
+RELAXATIONS_TO_SETTLE = 16  # in the round of walking that first shows no memory
 _WORTH_NAMING = 1.25  # times fewer steps; with enough trials, nearly any feature has some slight effect
 
 Chances = tuple[tuple[float, ...], ...]
@@ -56,6 +56,8 @@ class Design:
     step_cost: str = "auto"
     first_kernels: bool = False  # the first release began these blocks: see `Model.with_first_kernels`
     warm_walkers: int = 0  # of a calibration whose walkers go on into the basin run
+    roulette: bool = False  # the pruning is that of a deadline: see `adaptation.pruning.roulette_chances`
+    from_start: bool = False
     forced: tuple[str, ...] = ()  # the names of the slow reactions that are forced
 
     @property
@@ -73,7 +75,12 @@ class Design:
     @property
     def steady(self) -> bool:
         """Whether the first points come from a steady flux out of A, and not from episodes that begin at the start."""
-        return not self.deadline
+        return not (self.deadline or self.from_start)
+
+    @property
+    def time_per_start(self) -> float:
+        """What a rate is multiplied by to give the probability that was asked for; 0 if a rate was."""
+        return 1.0 if self.from_start else self.deadline or 0.0
 
     @property
     def region_b(self) -> bool:
@@ -83,6 +90,11 @@ class Design:
     def without_a(self) -> bool:
         """Whether only the deadline ends a trial that fails."""
         return abs(self.basin) >= FAR and not self.region_a
+
+    @property
+    def begins_at_start(self) -> bool:
+        """Whether the first points are as good as the starts themselves, so that there is no flux to measure."""
+        return self.without_a or self.from_start
 
     @property
     def thresholds(self) -> Thresholds:
@@ -209,7 +221,7 @@ class Calibration:
         """About the steps in which the basin forgets, or those of an episode if it has no time for that."""
         if self.too_short_for_a_basin:
             return self.episode
-        return max(self.decorrelation_steps, self.equilibration) / _RELAXATIONS_TO_SETTLE
+        return max(self.decorrelation_steps, self.equilibration) / RELAXATIONS_TO_SETTLE
 
     def applied(self, design: Design) -> Design:
         """Put the first interface and the edge of A into a design, if they were chosen here."""
@@ -261,6 +273,14 @@ class TrialCheck:
     def missed(self) -> list[str]:
         """The names of the features that λ misses, if that costs enough to matter."""
         return [self.names[each] for each in self.named] if self.saving >= _WORTH_NAMING else []
+
+
+class Evidence(NamedTuple):
+    """Signs of a way to B that splitting cannot find. Each is the most that any part of the run has shown."""
+
+    least_rate: float = 0.0  # that the arrivals of a plain walk allow
+    usual_change: float = 0.0  # of λ in one step, which one stage saw many times
+    largest_change: float = 0.0
 
 
 @dataclass(frozen=True)

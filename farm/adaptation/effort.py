@@ -19,6 +19,7 @@ class Effort(NamedTuple):
     crossings_per_walker: int = 4  # † in its last round, to know how often they come
     episode_crossings: int = 32  # the same in all, with a deadline
     most_episode_walkers: int = 2**16  # that it tries, to find those crossings
+    excursions: int = 256  # trajectories from the start, with `from_start`; the long ones that count are few
     patience: int = 512  # decorrelation times that a walker waits for its first crossing, before the run is refused
     steps_until_trapped: int = 2**23  # in all, before walkers that have stopped crossing are taken to be trapped
 
@@ -33,8 +34,8 @@ class Effort(NamedTuple):
     surveys_unasked: bool = True  # † λ is checked even without learn = true
     survey_share: float = 1.0  # † of the usual walkers in a survey
     pilot_points: int = 200  # at least; fewer would place the interfaces by luck
-    speed_pilot_points: int = 1000  # for each speed of moving interfaces that is tried, as those are compared
-    interface_speeds: tuple[float, ...] = (0.0, 0.25, 0.5, 0.75)  # in shares of the way to B, by the deadline
+    speed_pilot_growth: float = 5.0  # times its points, for the pilots that compare speeds of moving interfaces
+    interface_speeds: tuple[float, ...] = (0.06, 0.25, 0.5, 0.75)  # in shares of the way to B, by the deadline
     forecast_pilots: int = 3  # further ones that `farm plan` may run, to find rare and heavy families
 
     # The sampling
@@ -66,6 +67,7 @@ EFFORTS = {
     "high": Effort(
         warm_start=True,
         episode_crossings=8,
+        excursions=16,
         most_episode_walkers=256,
         steps_until_trapped=2**16,
         fewest_walkers=8,
@@ -75,8 +77,8 @@ EFFORTS = {
         surveys_unasked=False,
         survey_share=0.5,
         pilot_points=100,
-        speed_pilot_points=0,
-        interface_speeds=(0.0, 0.5),
+        speed_pilot_growth=1.0,
+        interface_speeds=(0.06, 0.5),
         forecast_pilots=0,
         harmless_tree_points=1e5,
         doublings=1,

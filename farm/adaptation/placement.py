@@ -10,8 +10,9 @@ import numpy as np
 
 from farm.adaptation import tuning
 from farm.arrays import Array, RowReader, RowWriter, Tallies
-from farm.kernels.buffers import SUCCESS
 from farm.kernels.score import FAR
+from farm.methods.common.pruning import Pruning
+from farm.methods.common.trials import fire_trials
 from farm.methods.ffs import Stage, slices
 from farm.models.base import Model
 from farm.models.checks import check_trials
@@ -22,7 +23,8 @@ def scout(model: Model, out: RowWriter, first: int, stop: int, stage: Stage, col
     peaks, steps = [], []
     for _, rows, parents, keys in slices(model, stage, first, stop):
         states = collection.take("state", rows)
-        trials = model.fire(states, parents, keys, stage.bounds, True)
+        pruning = Pruning.of(stage.design, stage.number)
+        trials = model.fire(states, parents, keys, stage.bounds, True, pruning.floors(keys) if pruning else None)
         check_trials(model, trials, states, parents, keys, lambda _: f"A scout of the pilot, at stage {stage.number},")
         peaks.append(trials.peak)
         steps.append(trials.steps)
@@ -39,10 +41,11 @@ def repeat_scouts(
     for _, rows, parents, keys in slices(model, stage, first, stop):
         chosen, first = passed[first : first + len(keys)], first + len(keys)
         if chosen.any():
-            trials = model.fire(collection.take("state", rows), parents[chosen], keys[chosen], stage.bounds)
-            won = trials.outcome == SUCCESS
-            out.append("point", state=trials.state[won], family=collection.take("family", rows)[parents[chosen][won]])
-            spent += int(trials.steps.sum())
+            fired = collection.take("state", rows), parents[chosen], keys[chosen]
+            shots = fire_trials(model, stage.design, stage.number, *fired, lambda _: "of the pilot", stage.bounds)
+            family = collection.take("family", rows)[shots.parents[shots.won]]
+            out.append("point", state=shots.trials.state[shots.won], family=family)
+            spent += int(shots.trials.steps.sum())
         out.append("trial")
     return {"spent": np.array(spent)}
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from farm import theory
 from farm.adaptation import tuning
-from farm.adaptation.pruning import best_chances, pruned, unpruned
+from farm.adaptation.pruning import best_chances, pruned, roulette_chances, unpruned
 from farm.arrays import Array
 from farm.methods.base import Method, reach_from
 from farm.methods.common.pruning import chances_for
@@ -61,7 +61,9 @@ def estimates_from(summary: Summary, design: Design) -> PilotEstimates | None:
             degrees_of_freedom=float(found["families"][-1] - 1),
             p_b_spread=float(found["p_b_error"] / found["p_b"]),
         )
-    return unpruned(problem, design.pruning, design.basin, found["fired"]) if design.pruning else problem
+    if design.pruning and not design.roulette:
+        return unpruned(problem, design.pruning, design.basin, found["fired"])
+    return problem
 
 
 def _cost_and_variance(problem: PilotEstimates, method: Method, trials: Array, design: Design) -> tuple[Array, Array]:
@@ -101,14 +103,17 @@ def plan_for(problem: PilotEstimates, method: Method, design: Design) -> Plan:
         variance = method.variances(p, k, 0 * k, k, design.choice, design.weighting).sum() / design.stride
         # Without an A, the basin run for trials stops after one step, and brute force does not.
         walked = problem.point_cost
-        if design.without_a:
+        if design.begins_at_start:
             walked += float(reach_from(p) @ problem.trial_cost)
         return Plan(method.name, problem, (1.0,) * len(problem.p), walked, float(variance) + problem.flux_variance)
-    if design.prune == "auto":
-        chances = best_chances(problem, design.basin)
+    if design.roulette:
+        chances = roulette_chances(problem.p, len(problem.p))
     else:
-        chances = chances_for(design.prune, len(problem.p))
-    problem = pruned(problem, chances, design.basin)
+        if design.prune == "auto":
+            chances = best_chances(problem, design.basin)
+        else:
+            chances = chances_for(design.prune, len(problem.p))
+        problem = pruned(problem, chances, design.basin)
     cautious = dataclasses.replace(
         problem,
         p=np.minimum(problem.p, 1 - tuning.LEAST_FAILURE).tolist(),
@@ -124,6 +129,8 @@ def plan_for(problem: PilotEstimates, method: Method, design: Design) -> Plan:
 
 def best_plan(problem: PilotEstimates, method: Method, design: Design, movable: bool) -> Plan:
     """Find the best plan for one method. If the interfaces are `movable`, drop those that clearly do not pay."""
+    if design.roulette:
+        return plan_for(problem, method, design)  # its costs hold only for the interfaces at which they were measured
     plans = [plan_for(problem.merged(every), method, design) for every in ((1, 2, 3) if movable else (1,))]
     best = min(plans, key=lambda plan: plan.cost * plan.variance * (1.0 if plan is plans[0] else tuning.WORTH_MERGING))
     if not (movable and method.fires_trials) or not design.steady:

@@ -12,7 +12,7 @@ import numpy as np
 
 from farm.adaptation import tuning
 from farm.arrays import Array
-from farm.methods.common.pruning import weights_from
+from farm.methods.common.pruning import HEAVIEST_BY_ROULETTE, weights_from
 from farm.records import Chances, PilotEstimates
 
 
@@ -96,3 +96,13 @@ def unpruned(
     prior = tuning.IMAGINED_RETURNS
     returning = (fired @ measured.excess_weight + prior * measured.returning) / (fired @ expected + prior)
     return dataclasses.replace(problem, trial_cost=cost.tolist(), returning=float(returning))
+
+
+def roulette_chances(p: Sequence[float], stages: int) -> Chances:
+    """Choose the pruning of so many stages for a deadline without an A, from the chances `p` of all but the last.
+
+    A trial's weight rises as its chance falls, so that the product stays about the same. The pilot prunes so too, and
+    measures the costs as they will be.
+    """
+    kills = [round(1 - min(max(each, 1 / HEAVIEST_BY_ROULETTE), 1), 2) for each in p]
+    return tuple(tuple(kills[1:stage][::-1][: tuning.DEEPEST_PRUNING]) for stage in range(stages))

@@ -42,7 +42,7 @@ def _longest_window(model: Model, interval: float) -> int:
 
 def _episode_schedule(model: Model, design: Design, calibration: Calibration, needed: int) -> Schedule:
     """Schedule walkers that run from the start to the deadline, again and again."""
-    effort, one_step = effort_of(model, design), METHODS[design.method].fires_trials and design.without_a
+    effort, one_step = effort_of(model, design), METHODS[design.method].fires_trials and design.begins_at_start
     interval, length = (1.0, 1) if one_step else (calibration.interval, calibration.episode)
     episodes = needed if one_step else _with_margin(needed) * interval / length
     walkers = design.walkers or _brief_walker_count(model, effort, episodes)

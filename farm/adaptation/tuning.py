@@ -18,9 +18,13 @@ MEMORY = 0.3  # † the correlation between neighbouring parts above which a ser
 STOPPED = 1e-4  # a coordinate without noise has equilibrated once it moves by this share of the way that it has come
 CROSSINGS_TO_JUDGE = 4  # † per walker in a round; fewer could not show a drift
 STEPS_FOR_COORDINATES = 2**25  # † after these, a coordinate that still drifts gives a warning and no longer delays
+STEPS_FOR_EPISODE_COORDINATES = 2**15  # the same for one walker with a deadline, where it only costs time
 STEPS_WITHOUT_CROSSING = 2**32  # about a minute of the fastest models, after which a run is refused
 STEPS_WITHOUT_TIME = 2**16  # a step may take no time, as a rejected move does, but not so many in a row
 ROUNDS_UNTIL_TRAPPED = 3  # in a row with walkers that have stopped crossing; one or two may be chance
+LONGEST_EXCURSION = (
+    2**18
+)  # steps, for which the calibration follows a trajectory from the start; it only sizes a survey
 FEWEST_CROSSINGS = 50  # that any run needs after its calibration; only used to foresee an overrun budget
 
 # Walkers that go on from the calibration into the basin run
@@ -47,6 +51,7 @@ MOST_OVERRUN = 30  # times its planned steps, after which a block that still lac
 EPISODE_WINDOWS = 8  # short windows waste little on a walker whose episode has ended
 LONGEST_WINDOW = 2**22  # steps; no task should take much longer than a second for a fast model
 WALKER_BYTES = 2**28  # the states of all of a block's walkers, which a task may have to hold
+LUCKY_ARRIVALS = 1e-4  # † the chance, at the least rate that a plain walk allows, of as many arrivals as it had
 
 # The check of λ
 
@@ -92,6 +97,10 @@ MOST_PLACED_STAGES = 1000  # a λ that needs more does not follow the transition
 PILOT_POINTS_PER_PRECISION = 0.05  # times 1/error²: a small share of what the run itself will need
 MOST_PILOT_POINTS = 2000  # more would not place the interfaces any better
 FEWEST_PILOT_POINTS = 32  # on a tight budget
+EPISODE_PILOT_POINTS = 4  # times 1/error², at most, without a basin run: a run has about six times as many
+MOST_SPEED_PILOT_POINTS = 1000  # which tell apart speeds whose costs differ by half
+DEARER_PILOT = 2  # times the steps per point of one that got to B, at which a pilot with another speed is given up
+SHORT_OF_TIME = 0.9  # of the deadline; if most paths arrive after that, faster interfaces are tried
 PILOT_POINT_COST = 15  # a guess at what a point costs on its way to B, in waits for a crossing
 PILOT_HASTE = 4  # its equilibration is so many times shorter, since rough figures need only a few relaxation times
 PRECISE_ERROR = 0.03  # from here down, a run fires enough trials to gain from an interface past the barrier

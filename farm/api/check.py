@@ -107,7 +107,9 @@ def check(workflow: Workflow) -> Iterator[Finding]:
     design = dataclasses.replace(design, seed=seed or 0)
     yield from (_warning_finding(note) for note in notes)
     place = f", at λ = {model.order(model.start[None])[0]:.6g}" if model.question.has_order else ""
-    yield Finding("starts_in_a", True, f"starts {'outside B' if design.deadline else 'in A'}{place}")
+    in_a = bool(design.thresholds.in_a(model.score_by(design.thresholds, model.start[None]))[0])
+    where = "outside B" if design.deadline else "in A" if in_a else "outside A"
+    yield Finding("starts_in_a", in_a or bool(design.deadline), f"starts {where}{place}")
     with model_errors():
         check_noise(model)
         yield Finding("stochastic", True, "is stochastic: two seeds give two trajectories")
@@ -115,4 +117,5 @@ def check(workflow: Workflow) -> Iterator[Finding]:
             yield Finding("repeats", True, "repeats from a seed")
         else:
             yield Finding("repeats", False, "does not repeat from a seed", "unrepeatable")
-        yield from _basin_findings(model, design)
+        if not design.from_start:
+            yield from _basin_findings(model, design)

@@ -60,6 +60,7 @@ def run(
     deadline: float | None = None,
     times: Sequence[float] | None = None,
     period: float | None = None,
+    from_start: bool = False,
     learn: bool | str = "auto",
     prune: bool | str | float | Sequence[Sequence[float]] = "auto",
     method: str = DEFAULT.name,
@@ -104,6 +105,8 @@ def run(
         deadline: Ask for the probability of having reached B by this time, in place of a steady rate.
         times: With a deadline, the times at which to report that probability. The default is 20 evenly spaced times.
         period: The period of a model that is driven in a cycle. The rate is then the average over one period.
+        from_start: Ask for the probability of reaching B before A, in place of a rate. The model's start may then lie
+            anywhere. One that is in A is walked until it has left.
         learn: True learns λ from a survey of the ways to B, and False keeps the model's own. "auto" learns if the
             model has no `order`, or if the run places the interfaces and the survey shows that λ cannot be trusted.
         prune: Whether to save steps by ending some trials that are on their way back to A. The rate stays right. A

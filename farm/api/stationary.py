@@ -105,6 +105,10 @@ def stationary(
         -1.0
     """
     runs = [Genealogy(Store(given), one_order=True) for given in (store, reverse) if given is not None]
+    if any(run.design.from_start for run in runs):
+        raise InputError(
+            "A run with from_start has no basin run, and so no stationary distribution. Make one without it."
+        )
     if any(run.design.clocked for run in runs):
         raise InputError("A run with a deadline or a period has no stationary distribution. See farm.simulate.")
     warnings = [*(warning for run in runs for warning in run.warnings), *(_check_opposite(*runs) if runs[1:] else ())]

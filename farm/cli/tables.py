@@ -145,18 +145,22 @@ def print_result(result: xr.Dataset) -> None:
     if products := product_rows(result):
         out.print(table(list(products[0]), (list(row.values()) for row in products)))
     name = "probability" if "probability" in result else "rate"
-    if name == "probability":
+    if "reaction" in result.coords:
+        shares = map(with_error, result.forced_share.values, result.forced_share_error.values)
+        out.print(table(("forced reaction", "share"), zip(result.reaction.values, shares, strict=True)))
+    if "probability_by_time" in result:
         times = (f"{time:.6g}" for time in result.time.values)
         curve = map(with_error, result.probability_by_time.values, result.probability_by_time_error.values)
         out.print(table(("by the time", "probability"), zip(times, curve, strict=True)))
     low, high = result[f"{name}_interval"].values
-    out.print(f"flux  {with_error(result.flux, result.flux_error)}")
-    out.print(f"P_B   {with_error(result.p_b, result.p_b_error)}")
+    if "from_start" not in result.attrs:
+        out.print(f"flux  {with_error(result.flux, result.flux_error)}")
+        out.print(f"P_B   {with_error(result.p_b, result.p_b_error)}")
     if "volume" in result:
         density, volume = with_error(result.rate_per_volume, result.rate_per_volume_error), number(result.volume)
         out.print(f"rate per volume  {density}   in a box of {volume}", soft_wrap=True)
     interval = f"   95% interval {number(low, '.4e')} to {number(high, '.4e')}" if math.isfinite(low) else ""
-    about = {"deadline": " by the time {:g}", "period": " over a period of {:g}"}
+    about = {"deadline": " by the time {:g}", "period": " over a period of {:g}", "from_start": " of B before A"}
     title = name + "".join(text.format(result.attrs[key]) for key, text in about.items() if key in result.attrs)
     out.print(f"{title}  {with_error(result[name], result[f'{name}_error'])}{interval}", style="bold", soft_wrap=True)
 

@@ -18,7 +18,7 @@ from farm.config.settings import (
 )
 from farm.configurations.clock import LATE
 from farm.errors import InputError
-from farm.kernels.score import FAR, Thresholds, shown_levels
+from farm.kernels.score import FAR, shown_levels
 from farm.methods.common.pruning import chances_for
 from farm.methods.table import METHODS
 from farm.models.base import Model
@@ -28,6 +28,7 @@ from farm.records import Design
 
 _USUAL_CHANCE = 0.5
 _TIMES = 20
+_FROM_START = "Or ask for the chance of B before A, with from_start."
 
 
 def _learns_order(sampling: Sampling, model: Model) -> bool:
@@ -35,6 +36,11 @@ def _learns_order(sampling: Sampling, model: Model) -> bool:
 
 
 def _check_model_fits_settings(sampling: Sampling, model: Model, prefix: str) -> None:
+    if model.uses_time and sampling.from_start:
+        raise InputError(
+            f"The model uses the time, so {prefix}from_start cannot serve. Set {prefix}deadline in its place, and name "
+            'both ends as products, as in in_b = {"event": …, "failure": …}.'
+        )
     if model.uses_time and not (sampling.deadline or sampling.period):
         raise InputError(
             f"The model uses the time, so it has no steady rate of its own. Set {prefix}period if it is driven "
@@ -139,13 +145,11 @@ def _check_sizes(sampling: Sampling, design: Design, prefix: str) -> None:
 def _pruning_fields(sampling: Sampling, model: Model, stages: int, prefix: str) -> dict[str, Any]:
     """Work out the design's `prune` and `pruning`. "auto" is left only where a planner will be there to choose."""
     asked, planned = sampling.prune, sampling.block_points is None
-    obstacle = None
-    if sampling.max_steps:
-        obstacle = f"a trial that runs into {prefix}max_steps would have no weight. Remove one of the two"
-    elif not model.prunable:
-        obstacle = "the program reports λ only where it stops. Remove it, or have the program write every step"
-    if asked not in ("auto", False) and obstacle:
-        raise InputError(f"{prefix}prune cannot be used, since {obstacle}.")
+    if asked not in ("auto", False) and not model.prunable:
+        raise InputError(
+            f"{prefix}prune cannot be used, since the program reports λ only where it stops. Remove it, or have the "
+            "program write every step."
+        )
     if isinstance(asked, list):
         if len(asked) != stages or any(len(own) > stage for stage, own in enumerate(asked)):
             raise InputError(
@@ -154,18 +158,20 @@ def _pruning_fields(sampling: Sampling, model: Model, stages: int, prefix: str) 
             )
         asked = tuple(map(tuple, asked))
     elif isinstance(asked, bool | str):
-        # Before a deadline, a trial that fails has seldom fallen.
-        choosing = planned and asked and not obstacle and not sampling.deadline
+        choosing = planned and asked and model.prunable
         asked = "auto" if choosing else _USUAL_CHANCE if asked is True else 0.0
     if not METHODS[sampling.method].fires_trials and not planned:
         asked = 0.0
     return {"prune": asked, "pruning": () if asked == "auto" else chances_for(asked, stages)}
 
 
-def _check_starts(model: Model, thresholds: Thresholds) -> None:
-    """Refuse a start that is outside A, or with a deadline one that is in B."""
+def _check_starts(model: Model, design: Design) -> None:
+    """Refuse a start that is outside A for a rate, or in B for a deadline."""
+    thresholds = design.thresholds
     scores = model.score_by(thresholds, model.starts)
-    wrong = ~np.isfinite(scores) | (thresholds.in_b(scores) if thresholds.deadline else ~thresholds.in_a(scores))
+    wrong = ~np.isfinite(scores)
+    if not design.from_start:
+        wrong |= thresholds.in_b(scores) if design.deadline else ~thresholds.in_a(scores)
     if not wrong.any():
         return
     at = int(wrong.argmax())
@@ -175,11 +181,29 @@ def _check_starts(model: Model, thresholds: Thresholds) -> None:
     if thresholds.in_b(scores)[at] and thresholds.scored:
         raise InputError(f"The model's {name} is in B already. Move it, or make B smaller.")
     if model.question.regions.a:
-        raise InputError(f"The model's {name} is outside A: in_a is false there. Move it into A, or widen in_a.")
+        raise InputError(
+            f"The model's {name} is outside A: in_a is false there. Move it into A, or widen in_a. {_FROM_START}"
+        )
     raise InputError(
         f"The model's {name} has λ = {thresholds.sign * scores[at]:g}, which is outside A (λ "
         f"{'<' if thresholds.sign > 0 else '>'} {thresholds.a_edge:g}). Move `start` into A, or move `basin` and "
-        "the first of the `interfaces` beyond it. Interfaces go from A to B."
+        f"the first of the `interfaces` beyond it. Interfaces go from A to B. {_FROM_START}"
+    )
+
+
+def _from_edge_of_a(design: Design, placing: bool) -> Design:
+    """Make the edge of A the first interface, since a start counts from there on. That may add a stage."""
+    if design.interfaces[0] == design.basin:
+        return design
+    if placing:
+        return dataclasses.replace(design, interfaces=(design.basin, design.interfaces[-1]))
+    pruning = ((), *design.pruning) if design.pruning else ()
+    return dataclasses.replace(
+        design,
+        interfaces=(design.basin, *design.interfaces),
+        trials=(design.trials[0], *design.trials),
+        prune=pruning if isinstance(design.prune, tuple) else design.prune,
+        pruning=pruning,
     )
 
 
@@ -227,7 +251,9 @@ class ResolvedSettings(NamedTuple):
         if deadline and (design.time_step or 0) > deadline * LATE:
             raise InputError(f"{prefix}deadline is {deadline:g}, and one step takes {design.time_step:g}. Raise it.")
         _check_sizes(sampling, design, prefix)
-        _check_starts(model, design.thresholds)
+        _check_starts(model, design)
+        if design.from_start:
+            design = _from_edge_of_a(design, placing=learns or sampling.placing)
         points = sampling.block_points or tuning.VARIANCE_PER_POINT / (sampling.error or 1e-3) ** 2
         walkers = warm_walkers(model, design, points * design.stride, sampling.budget)
         design = dataclasses.replace(design, warm_walkers=walkers)

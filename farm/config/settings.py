@@ -161,6 +161,7 @@ class Sampling(Strict):
     deadline: Duration | None = None
     times: Annotated[list[_Time], BeforeValidator(_as_list), Field(min_length=1, max_length=MOST_TIMES)] | None = None
     period: Duration | None = None
+    from_start: Annotated[bool, BeforeValidator(truth)] = False
     learn: Annotated[bool | Literal["auto"], BeforeValidator(_as_auto_or_bool)] = "auto"
     prune: Annotated[Any, BeforeValidator(_as_prune_setting)] = "auto"
     step_cost: Annotated[Literal["auto", "low", "medium", "high"], BeforeValidator(as_word)] = "auto"
@@ -260,6 +261,18 @@ def _check_time_keys(sampling: Sampling, prefix: str) -> None:
             f"{prefix}deadline asks for a probability from the start, and {prefix}period for a steady rate. Remove "
             f"one; with a deadline, a driven model needs no period."
         )
+    if sampling.from_start:
+        for key in ("deadline", "period", "equilibration"):
+            if getattr(sampling, key):
+                raise InputError(
+                    f"{prefix}from_start asks whether B comes before A, however long that takes, so there is no "
+                    f"{prefix}{key}. Remove one of the two."
+                )
+        if not METHODS[sampling.method].fires_trials:
+            raise InputError(
+                f"Brute force has no {prefix}from_start. Use FFS with a list of interfaces that has only the edges "
+                "of A and B, which is the same."
+            )
     if sampling.deadline and sampling.equilibration:
         raise InputError(
             f"With {prefix}deadline the clock runs from the start, so there is no {prefix}equilibration. Remove it, "

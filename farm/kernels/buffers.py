@@ -9,6 +9,8 @@ from farm.arrays import Array
 
 FAILURE, SUCCESS, UNDECIDED, BROKEN = 0, 1, 2, 3
 """How a trial ends: back in A, at its target, at `max_steps`, or with a state or order parameter that is not finite."""
+LARGEST_KEPT = 20
+"""Changes of λ. A kind of step that is taken so often has been sampled."""
 
 
 class Walkers(NamedTuple):
@@ -45,11 +47,12 @@ class WalkLog(NamedTuple):
     mean: Array  # of the score over the steps
     peak: Array  # of the score
     leaps: Array  # arrivals in B from A in one step
+    largest: Array  # the largest changes of λ in one step, of all walkers, rising. The lanes leave it at 0
 
     @classmethod
     def empty(cls, count: int, levels: int) -> "WalkLog":
         reached, leaps = np.zeros((count, levels), np.int64), np.zeros(count, np.int64)
-        return cls(np.zeros(count), reached, np.zeros(count), np.full(count, -np.inf), leaps)
+        return cls(np.zeros(count), reached, np.zeros(count), np.full(count, -np.inf), leaps, np.zeros(LARGEST_KEPT))
 
 
 class Walk(NamedTuple):
@@ -59,7 +62,7 @@ class Walk(NamedTuple):
 
 
 class Trials(NamedTuple):
-    """How each trial of a batch ended. `state` is meaningful only for those that succeeded or broke."""
+    """How each trial of a batch ended. `state` is not meaningful for those that failed."""
 
     state: Array
     outcome: Array
@@ -68,12 +71,15 @@ class Trials(NamedTuple):
     peak: Array  # the highest score on the way; empty unless asked for
     floor: Array  # given beforehand: the score below which the trial fails. If empty, that is the edge of A
     lowest: Array  # the lowest score after a step; empty without floors
+    largest: Array  # as in `WalkLog`
 
     @classmethod
     def empty(cls, start: Array, count: int, peaks: bool, floors: Array | None = None) -> "Trials":
         state, floors = np.empty((count, *start.shape), start.dtype), np.zeros(0) if floors is None else floors
         outcome, steps, peak = np.empty(count, np.int8), np.empty(count, np.uint32), np.empty(count if peaks else 0)
-        return cls(state, outcome, steps, np.empty(count), peak, floors, np.full(len(floors), np.inf))
+        return cls(
+            state, outcome, steps, np.empty(count), peak, floors, np.full(len(floors), np.inf), np.zeros(LARGEST_KEPT)
+        )
 
 
 class Frames(NamedTuple):

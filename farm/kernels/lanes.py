@@ -184,7 +184,7 @@ def fire(
     machine: Machine, states: Array, scores: Array, parents: Array, keys: Array, bounds: TrialBounds, out: Trials
 ) -> int:
     """Run the trials into `out`. It stops at the first that breaks and returns its index; otherwise −1."""
-    end_state, outcome, steps, time, peak, floor, lowest = out
+    end_state, outcome, steps, time, peak, floor, lowest, _ = out
     memory = new_memory(machine, bounds.sign, bounds.scoring, states[0])
     for i in range(LANES):
         memory[LOW + i], memory[HIGH + i] = bounds.basin, bounds.target

@@ -36,6 +36,15 @@ def build_loops(
     `score(engine, λ, sign, scoring)` gives the score of its present state.
     """
 
+    @decorate
+    def keep_largest(largest: Array, change: float) -> float:
+        """Put a change of λ in the place of the least of the `largest`, and return the least of those now."""
+        place = 1
+        while place < len(largest) and largest[place] < change:
+            largest[place - 1], place = largest[place], place + 1
+        largest[place - 1] = change
+        return float(largest[0])
+
     def measure(engine: Any, states: Array, key: Any, orders: Array) -> None:
         for i in range(len(states)):
             orders[i] = begin(engine, states[i], key)
@@ -47,13 +56,16 @@ def build_loops(
     def fire(engine: Any, states: Array, parents: Array, keys: Array, bounds: TrialBounds, out: Trials) -> int:
         """Run the trials into `out`. Return the index of the first that broke, or −1."""
         sign, basin, target, max_steps, scoring = bounds
-        end_state, outcome, lengths, times, peaks, floors, lowest = out
+        end_state, outcome, lengths, times, peaks, floors, lowest, largest = out
         for trial in range(len(keys)):
-            peak = order = score(engine, begin(engine, states[parents[trial]], keys[trial]), sign, scoring)
+            before, least = begin(engine, states[parents[trial]], keys[trial]), float(largest[0])
+            peak = order = score(engine, before, sign, scoring)
             steps, time, low, floor = 0, 0.0, math.inf, float(floors[trial]) if len(floors) else basin
             while floor <= order < target and steps < max_steps:
                 order, passed = advance(engine)
-                order, steps, time = score(engine, order, sign, scoring), steps + 1, time + passed
+                if abs(order - before) > least:
+                    least = keep_largest(largest, abs(order - before))
+                before, order, steps, time = order, score(engine, order, sign, scoring), steps + 1, time + passed
                 if order > peak:
                     peak = order
                 if order < low:
@@ -65,7 +77,7 @@ def build_loops(
             outcome[trial], lengths[trial], times[trial] = BROKEN if broken else ending, steps, time
             if len(peaks):
                 peaks[trial] = peak
-            if ending == SUCCESS or broken:
+            if ending != FAILURE or broken:
                 save(engine, end_state, trial)
             if broken:
                 return trial
@@ -85,12 +97,14 @@ def build_loops(
         sign, basin, levels, scoring, kept = bounds
         crossed = 0
         for walker in range(len(keys)):
-            begin(engine, walkers.state[walker], keys[walker])
+            before, least = begin(engine, walkers.state[walker], keys[walker]), float(log.largest[0])
             level, away = int(walkers.level[walker]), int(walkers.away[walker])
             time, total, peak, next_level = 0.0, 0.0, -math.inf, float(levels[level])
             for step in range(1, steps + 1):
                 order, passed = advance(engine)
-                order = score(engine, order, sign, scoring)
+                if abs(order - before) > least:
+                    least = keep_largest(log.largest, abs(order - before))
+                before, order = order, score(engine, order, sign, scoring)
                 if not math.isfinite(order) or ((step == steps or order >= levels[-1]) and holds_nan(engine)):
                     save(engine, walkers.state, walker)
                     return crossed, walker, step
@@ -110,7 +124,7 @@ def build_loops(
                         level += 1
                     if level == len(levels):
                         key = np.uint64(streams.child(keys[walker], step))
-                        begin(engine, starts[key % np.uint64(len(starts))], key)
+                        before = begin(engine, starts[key % np.uint64(len(starts))], key)
                         log.leaps[walker] += away == 1
                         level, away = 0, 0
                     next_level = float(levels[level])

@@ -52,6 +52,9 @@ class Model(ABC):
     leaps = False
     """Whether it is natural for λ to cross a wide range in one step."""
 
+    diffuses = False
+    """Whether noise moves it by any amount in each step. Others may take turns, as between odd and even counts."""
+
     forces = False
     """Whether it knows the chance of each kind of step, and so can find and force its `slow_reactions`."""
 

@@ -18,6 +18,7 @@ from farm.kernels.jit import recompile_helpers
 from farm.kernels.score import ScoreParameters, TrialBounds, WalkerBounds
 from farm.models.base import Model
 from farm.models.comparison import COMPILING_ADVICE, TRUSTING, differs
+from farm.models.jumps import note_changes
 from farm.models.question import NO_EDGES
 from farm.usercode.inspection import place_of
 
@@ -86,6 +87,7 @@ class LoopModel(Model):
             if found <= room or expected is None:
                 break
             room = 2 * found
+        note_changes(log.largest)
         return Walk(moved, self._by_walker(Crossings(*(part[:found] for part in crossings)), len(keys)), log)
 
     def _by_walker(self, crossings: Crossings, walkers: int) -> Crossings:
@@ -110,6 +112,7 @@ class LoopModel(Model):
             trials.outcome[broken] = BROKEN
         elif self._has_compiled_python and not os.environ.get(TRUSTING):
             self._compare_in_passing(states[parents[0]], int(keys[0]), bounds.target, time.perf_counter() - began)
+        note_changes(trials.largest)
         return trials
 
     @property

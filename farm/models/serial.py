@@ -17,6 +17,7 @@ from farm.kernels.score import ScoreParameters, TrialBounds, WalkerBounds
 from farm.kernels.serial_loops import Loops, build_loops
 from farm.models.checks import check_noise
 from farm.models.engine import Engine, LoggableEngine, PausableEngine, Pause, Reseeding, ScoringEngine, TimedEngine
+from farm.models.jumps import note_changes
 from farm.models.loop_model import LoopModel
 from farm.models.question import NO_EDGES
 from farm.models.replay_log import ReplayLog, current_replay_log
@@ -235,6 +236,7 @@ class SerialModel(LoopModel):
         )
         if broken >= 0:
             raise BrokenWalker(broken, step, moved.state[broken])
+        note_changes(log.largest)
         return Walk(moved, Crossings(*(part[:found] for part in crossings)), log), recorder.recording(self.start)
 
     def record_trials(
@@ -244,11 +246,12 @@ class SerialModel(LoopModel):
         trials.outcome[:] = 0
         for i in range(len(keys)):
             recorder, one = Recorder(engine), slice(i, i + 1)
-            out = Trials(*(part[one] for part in trials))
+            out = Trials(*(part[one] for part in trials))._replace(largest=trials.largest)
             if self._plain.fire(recorder, states, parents[one], keys[one], bounds, out) >= 0:
                 break
             if trials.outcome[i] == SUCCESS:
                 recordings[i] = recorder.recording(self.start)
+        note_changes(trials.largest)
 
         def recording(chosen: Array) -> Frames:
             parts = zip(Frames.empty(self.start, 0), *(recordings[i] for i in chosen), strict=True)

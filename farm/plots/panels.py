@@ -40,7 +40,7 @@ def _panel(title: str, note: str, draw: Callable[..., Any]) -> Panel:
 
 
 def result_panels(result: xr.Dataset) -> Iterator[Panel]:
-    if "probability" in result and result.rate > 0:
+    if "probability_by_time" in result and result.rate > 0:
         note = "The band is the 95% interval. The curve begins once enough paths had arrived to measure it."
         yield _panel("Probability by time", note, partial(result_plots.probability_by_time, result))
     if "rate_by_phase" in result and result.rate > 0:

@@ -26,7 +26,7 @@ def _definitions(subject: Subject) -> dict[str, str]:
     if subject.has_order:
         rows["Given order parameter λ" if design.learned else "Order parameter λ"] = subject.order_in_words or _CODE
     if subject.has_a:
-        rows["State A, where trials fail" if design.deadline else "Initial state A"] = subject.a() or _CODE
+        rows["Initial state A" if design.steady else "State A, where trials fail"] = subject.a() or _CODE
     rows["Final state B"] = listed(subject.products, "or") if subject.products else subject.b() or _CODE
     return {name: text for name, text in rows.items() if text}
 
@@ -36,13 +36,18 @@ def _figures(subject: Subject, result: xr.Dataset, mechanism: dict[str, Any]) ->
     design, unit, rows = subject.design, f" {subject.time_unit}" if subject.time_unit else "", {}
     if "volume" in result:
         rows["Rate per volume"] = measured(result.rate_per_volume, result.rate_per_volume_error)
-    if not design.deadline and (rate := float(result.rate)) > 0:
+    if design.steady and (rate := float(result.rate)) > 0:
         rows["Mean waiting time, 1/rate"] = measured(1 / rate, float(result.rate_error) / rate / rate) + unit
     if "duration" in mechanism:
-        origin = "the start" if design.without_a else "the first interface"
+        origin = "the start" if design.begins_at_start else "the first interface"
         rows[f"Mean time of a path from {origin} to B"] = mechanism["duration"] + unit
     rows |= mechanism.get("critical", {})
-    if not design.without_a:
+    for index, reaction in enumerate(design.forced):
+        own = result.isel(reaction=index)
+        rows[f"Share through the forced reaction {reaction}"] = measured(own.forced_share, own.forced_share_error)
+    if design.steady and result.unseen_rate > 0:
+        rows["A direct jump to B would have gone unseen below the rate"] = number(result.unseen_rate, ".1g")
+    if not design.begins_at_start:
         name, scale = "Flux through the first interface", 1.0
         if design.deadline:
             name, scale = "Crossings of the first interface by the deadline", design.deadline
@@ -75,7 +80,7 @@ def headline(
 ) -> dict[str, Any]:
     design, blocks = subject.design, result.sizes["block"]
     name, label = "rate", f"Rate, per {subject.time_unit or 'unit of the model’s time'}"
-    if design.deadline:
+    if not design.steady:
         name, label = "probability", "Probability"
     facts = [METHODS[design.method].title, f"seed {result.seed}", state]
     top: dict[str, Any] = {"model": subject.name, "question": subject.question, "definitions": _definitions(subject)}
@@ -98,7 +103,7 @@ def headline(
 
 def _stage_row(design: Design, stage: int, p: str, trials: Any, successes: Any) -> dict[str, str]:
     gap = stage_name(design.interfaces, stage).replace("-", "−")
-    gap = gap.replace("A", "start") if design.without_a else gap
+    gap = gap.replace("A", "start") if design.begins_at_start else gap
     began, passed = ("trials", "successes") if METHODS[design.method].fires_trials else ("began", "got through")
     levels = "learned λ" if design.learned else "λ"
     return {"stage": str(stage), levels: gap, "probability": p, began: whole(trials), passed: whole(successes)}

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from farm.kernels.score import FAR, LONGEST_TRIAL
-from farm.methods.common.pruning import HEAVIEST, Pruning
+from farm.methods.common.pruning import Pruning, heaviest_in
 from farm.methods.table import DEFAULT, METHODS
 from farm.reports import references
 from farm.reports.references import Reference
@@ -43,7 +43,7 @@ class _Paragraph:
         self.subject, self.result, self.summary = subject, result, summary
         self.manifest, self.design, self.method = subject.manifest, subject.design, METHODS[subject.design.method]
         self.cited: list[Reference] = []
-        self.quantity = "probability" if self.design.deadline else "rate"
+        self.quantity = "rate" if self.design.steady else "probability"
 
     def _cite(self, *papers: Reference) -> str:
         """Add papers to the list of references, and return their numbers in brackets."""
@@ -93,7 +93,8 @@ class _Paragraph:
             yield f"The order parameter λ was {order}." if order else "Progress was measured by an order parameter λ."
         # Up to a deadline, only trials end in A.
         if subject.has_a and (self.method.fires_trials or not self.design.deadline):
-            yield f"The initial state A was defined {a}, and the final state B {b}."
+            state = "state" if self.design.from_start else "initial state"
+            yield f"The {state} A was defined {a}, and the final state B {b}."
         else:
             yield f"The final state B was defined {b}."
 
@@ -104,6 +105,8 @@ class _Paragraph:
         what = "The rate of transitions from A to B"
         if design.deadline:
             what = f"The probability of having reached B by {subject.time(design.deadline)}"
+        elif design.from_start:
+            what = "The probability of reaching B before A"
         elif design.period:
             what += f", averaged over the driving period of {subject.time(design.period).removeprefix('t = ')},"
         if not self.method.fires_trials:
@@ -127,9 +130,14 @@ class _Paragraph:
                 f"{counted(fit.features, 'feature')} of the state{time}. It was {verdict.guide}, and came from a "
                 "fit of the committor to exploratory trajectories, none of which entered the estimate."
             )
+            if design.forced:
+                yield (
+                    f"Slow reactions ({listed(design.forced)}) were proposed at a raised rate and accepted by "
+                    "thinning, in many small steps that λ′ could follow. This left the counts' law unchanged."
+                )
             if fit.cut < FAR:
                 yield f"For the sampling, A was narrowed to its part with λ′ < {exact(fit.cut, 3)}."
-        origin = "the start" if design.without_a else "the edge of A"
+        origin = "the start" if design.begins_at_start else "the edge of A"
         places = [origin] if abs(design.interfaces[0]) >= FAR else []
         shown = [exact(level, 3 if design.learned else 6) for level in levels]
         if len(levels) > _MOST_LISTED:
@@ -151,6 +159,10 @@ class _Paragraph:
         design, result, several = self.design, self.result, self.subject.several_starts
         crossings, time = int(result.crossings), float(self.summary["total"][:, 0].sum())
         points, arrivals = whole(result.block_points.sum()), float(result.successes[-1])
+        if design.from_start:
+            start = "drawn at random from a list of start states" if several else "the start state"
+            yield f"The {points} starting points were {start}, walked on until outside A where necessary."
+            return
         if design.deadline:
             start = f"{'start states drawn at random from a list' if several else 'the start state'} at t = 0"
             episodes = counted(time / design.deadline, "trajectory", "trajectories")
@@ -199,7 +211,7 @@ class _Paragraph:
             yield (
                 "Trials that fell back past an earlier interface were pruned with a probability of "
                 f"{'' if alike else 'up to '}{exact(max(chances), 3)}, and the survivors were reweighted to avoid "
-                f"bias, until their weight reached {HEAVIEST}."
+                f"bias, until their weight reached {heaviest_in(design)}."
             )
 
     def effort(self) -> Iterator[str]:
@@ -237,7 +249,7 @@ class _Paragraph:
 
     def outcome(self) -> Iterator[str]:
         result, name = self.result, self.quantity
-        unit = "" if self.design.deadline else f" per {self.subject.time_unit or 'unit time'}"
+        unit = f" per {self.subject.time_unit or 'unit time'}" if self.design.steady else ""
         low, high = result[f"{name}_interval"].values
         interval = f" (95% confidence interval {span(low, high)})" if math.isfinite(low) else ""
         yield f"The {name} was {measured(result[name], result[f'{name}_error'])}{unit}{interval}."
@@ -272,7 +284,7 @@ def _left_to_the_author(subject: Subject) -> list[str]:
         "what the features are": subject.design.learned,
         "how A is defined": subject.has_a and not subject.a(),
         "how B is defined": not all(subject.products.values() or [subject.b()]),
-        "the start states": subject.several_starts or subject.design.deadline,
+        "the start states": subject.several_starts or not subject.design.steady,
     }
     return _applicable(missing)
 

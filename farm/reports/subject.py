@@ -170,5 +170,7 @@ class Subject:
         a, b = (text if text and len(text) <= _LONGEST_IN_A_TITLE else name for text, name in ((a, "A"), (b, "B")))
         if self.design.deadline:
             return f"probability of reaching {b} by {self.time(self.design.deadline)}"
+        if self.design.from_start:
+            return f"probability of reaching {b} before {a}"
         driven = f", averaged over a period of {exact(self.design.period)}" if self.design.period else ""
         return f"rate from {a} to {b}{driven}"

@@ -9,7 +9,7 @@ from farm.kernels.score import level_name
 from farm.methods.base import Method
 from farm.methods.table import METHODS
 from farm.notices import Notice, notice
-from farm.records import Design
+from farm.records import Design, Evidence
 from farm.results.estimates import scatter_ratio
 from farm.results.pooling import MANY_BLOCKS, Summary, means_disagree
 
@@ -17,6 +17,9 @@ FEW_FAMILIES = 10
 """With fewer effective families, the error bar is itself too uncertain to rely on."""
 _BOTTLENECK = 0.01  # a stage that passes less than this share of its trials is worth splitting
 _NOT_RARE = 0.05  # from this share of the crossings reaching B, brute force does as well
+_CONTRADICTING = 3.0  # times the rate; a walk that has not settled yet may well arrive somewhat more often
+_OUTLYING = 2.5  # times the usual largest change of λ; with Gaussian or exponential tails, that is out of reach
+_SHARE_OF_THE_WAY = 1 / 6  # from A to B; a smaller jump lands where trials go anyway
 
 
 def _stage_text(values: dict[str, Any], stage: int) -> str:
@@ -160,3 +163,18 @@ def warnings_for(values: dict[str, Any], summary: Summary, design: Design) -> li
             *_weak_error_bar(values, summary, method),
             *_wasted_work(values, method),
         ]
+
+
+def missed_jumps(values: dict[str, Any], summary: Summary, evidence: Evidence) -> Iterator[Notice]:
+    """Warn if a plain walk, or one step far beyond all others, speaks for a much higher rate."""
+    rate = np.nan_to_num(np.fmax(values["rate"], values["rate_interval"][1]))
+    if evidence.least_rate > _CONTRADICTING * rate > 0:
+        yield notice("walks_disagree", least=evidence.least_rate)
+    levels = values["given_order"][np.isfinite(values["given_order"])]
+    jump, way = evidence.largest_change, np.ptp(levels) if len(levels) > 1 else np.inf
+    whole_time = values["steps"] * summary["total"][:, 0].sum() / values["basin_steps"]
+    if (
+        jump > max(_OUTLYING * evidence.usual_change, _SHARE_OF_THE_WAY * way)
+        and 0 < _CONTRADICTING * rate * whole_time < 1
+    ):
+        yield notice("rare_jump", jump=jump, usual=evidence.usual_change, rate=1 / whole_time)

@@ -33,7 +33,7 @@ def stage_name(interfaces: Any, stage: int) -> str:
 
 def product_rows(result: Any, typeset: bool = False) -> list[dict[str, str]]:
     """Format a result's products as the rows of a table. With a deadline, probabilities replace the rates."""
-    scale, heading = (result.deadline, "probability") if "probability" in result else (1.0, "rate")
+    scale, heading = (result.attrs.get("deadline", 1.0), "probability") if "probability" in result else (1.0, "rate")
     rows = []
     for index, name in enumerate(result["product"].values if "product" in result.coords else ()):
         own = result.isel(product=index)

@@ -90,15 +90,12 @@ def _by_product(values: dict[str, Any], design: Design, share: Ratio, rate: Rati
 
 
 def _by_deadline(values: dict[str, Any], design: Design, deadline: float, share: Ratio, rate: Ratio) -> dict[str, Any]:
-    """Compute the probability of having reached B by the deadline, and by each earlier time."""
+    """Compute the probability of having reached B by each time up to the deadline."""
     # The last column has all the arrivals, and so may earlier ones.
     known = (rate.degrees_of_freedom >= _FEWEST_FOR_A_TIME - 1) | (share.value == share.value[-1])
     curve = np.where(known, np.minimum(share.value * values["rate"] * deadline, 1), np.nan)[:-1]
     error, at_once = curve * rate.relative_error[:-1], np.array(design.times) * LATE < (design.time_step or 1e-300)
     return {
-        "probability": np.minimum(values["rate"] * deadline, 1),
-        "probability_error": values["rate_error"] * deadline,
-        "probability_interval": np.minimum(values["rate_interval"] * deadline, 1),
         "probability_by_time": np.where(at_once, 0.0, curve),
         "probability_by_time_error": np.where(at_once, 0.0, error),
         "interface_speed": design.speed,
@@ -126,19 +123,28 @@ def outcomes(values: dict[str, Any], summary: Summary, design: Design) -> dict[s
     """Compute the variables by product, time and phase from the usual `values`. Warnings are `outcome_warnings`."""
     columns = Columns.of(design)
     more: dict[str, Any] = {}
+    with np.errstate(all="ignore"):
+        plain_time = summary["total"][:, TIME].sum()
+        more["unseen_rate"] = _NONE_SEEN / plain_time if design.steady else _unseen_rate(values, summary)
+    if time := design.time_per_start:
+        more |= {
+            "probability": np.minimum(values["rate"] * time, 1),
+            "probability_error": values["rate_error"] * time,
+            "probability_interval": np.minimum(values["rate_interval"] * time, 1),
+        }
     if not columns.size:
-        return {}
+        return more
     with np.errstate(all="ignore"):
         own, whole, widen = _pooled_outcomes(summary), pooling.pooled(summary), scatter_ratio(summary)
         shares = _outcome_ratio(own, whole, -1, own["with_all"], widen)
         rates = _outcome_ratio(own, whole, TIME, own["with_time"], widen)
-        product, time, phase, forced = (
+        product, by_time, phase, forced = (
             [Ratio(*(part[kind] for part in of)) for of in (shares, rates)] for kind in columns
         )
         if design.products:
             more |= _by_product(values, design, product[0], product[1], _unseen_rate(values, summary))
         if design.deadline:
-            more |= _by_deadline(values, design, design.deadline, *time)
+            more |= _by_deadline(values, design, design.deadline, *by_time)
         if design.period:
             more |= _by_phase(values, *phase)
         if design.forced:

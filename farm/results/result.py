@@ -8,7 +8,7 @@ import xarray as xr
 from farm.kernels.score import shown_levels
 from farm.notices import notice, warning_attributes
 from farm.results.datasets import BOUNDS, described
-from farm.results.diagnostics import warnings_for
+from farm.results.diagnostics import missed_jumps, warnings_for
 from farm.results.estimates import estimate, steps_of
 from farm.results.order_check import order_values, order_warnings
 from farm.results.outcomes import outcome_coordinates, outcome_variables, outcomes, too_early
@@ -58,6 +58,7 @@ def values_of(store: Store) -> dict[str, Any]:
         checked = bool(manifest.verdict and manifest.verdict.rarity and not design.learned)
         warnings = [
             *warnings_for(values, summary, design),
+            *missed_jumps(values, summary, manifest.evidence),
             *values.get("outcome_warnings", ()),
             *too_early(values, manifest.settings.get("times")),
             *order_warnings(values, manifest),
@@ -76,7 +77,7 @@ def values_of(store: Store) -> dict[str, Any]:
         "method": design.method,
         "variables": variables,
         "coordinates": coordinates,
-        "question": {name: value for name in ("deadline", "period") if (value := getattr(design, name))},
+        "question": {name: value for name in ("deadline", "period", "from_start") if (value := getattr(design, name))},
         "basin": float(shown_levels([design.basin])[0]),
         "seed": design.seed,
         "complete": complete,

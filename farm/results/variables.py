@@ -15,6 +15,7 @@ VARIABLES = (
     Variable("rate", (), "k_AB over all blocks, per unit of the model's time"),
     Variable("rate_error", (), "Its standard error"),
     Variable("rate_interval", ("bound",), "Its 95% interval, which also covers both outcomes of undecided trials"),
+    Variable("unseen_rate", (), "The rate below which a direct jump to B would have gone unseen, with 95% confidence"),
     Variable("flux", (), "Φ, the crossings of the first interface per unit time"),
     Variable("flux_error", (), "Its standard error"),
     Variable("p_b", (), "P_B, the probability that such a crossing goes on to B"),
@@ -80,12 +81,14 @@ OUTCOME_VARIABLES = {
         Variable("product_rate_error", _PRODUCT, "Its standard error"),
         Variable("product_rate_interval", (*_PRODUCT, "bound"), "Its 95% interval; from 0 if no path arrived there"),
     ),
-    "deadline": (
+    "time_per_start": (
         Variable(
-            "probability", (), "The probability of having reached B by the deadline; `rate` is this over the deadline"
+            "probability", (), "That of reaching B by the deadline, or before A. `rate` is this over any deadline"
         ),
         Variable("probability_error", (), "Its standard error"),
         Variable("probability_interval", ("bound",), "Its 95% interval"),
+    ),
+    "deadline": (
         Variable("probability_by_time", ("time",), "The same by each time; NaN where too few paths had arrived"),
         Variable("probability_by_time_error", ("time",), "Its standard error"),
         Variable("interface_speed", (), "The speed at which the inner interfaces move, to be at λ_i at the deadline"),

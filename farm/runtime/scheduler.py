@@ -16,12 +16,13 @@ from typing import Any, TypeVar
 
 from farm.errors import FarmError, RunError
 from farm.runtime.executors import Executor, Graph, dask_task
-from farm.runtime.progress import Progress, task_name
+from farm.runtime.progress import Progress, duration, task_name
 from farm.runtime.sizing import WORTH_A_CORE, Cost, Load, batch_size
 from farm.runtime.tasks import Done
 
 Value = TypeVar("Value")
 _MOST_AHEAD = 16
+_STALLED, _STALLED_SECONDS = 100, 30.0  # times a batch's foreseen time, and at least as long as compiling may take
 
 
 @dataclass(eq=False)
@@ -101,6 +102,7 @@ class Scheduler:
         # They count down, since Dask runs a graph's highest key first, and the first batches are the largest.
         self._names = map(f"{secrets.token_hex(3)}{{:08x}}".format, itertools.count(16**8 - 1, -1))
         self._result: list[Any] = []
+        self._last_end, self._said_stalled = time.monotonic(), False
 
     def run(self, routine: Routine[Value]) -> Value:
         self._resume(routine, None, None)
@@ -114,8 +116,29 @@ class Scheduler:
             if time.monotonic() - tended > 0.1:
                 tended, self._progress.cluster = time.monotonic(), self._executor.tend(self._backlog())
             self._progress.refresh()
+            self._mention_stalled_trials()
             for key, value in self._executor.wait(0.25):
                 self._receive(key, value)
+
+    def _mention_stalled_trials(self) -> None:
+        """Say so, once, if no task has ended for far longer than any batch of trials that is running should take."""
+        progress, now = self._progress, time.monotonic()
+        if not progress.slots or progress.cluster.get("waiting"):
+            self._last_end = now
+        if self._said_stalled or now - self._last_end < _STALLED_SECONDS:
+            return
+        foreseen: dict[str, float] = {}
+        for waiter, first, stop in self._running.values():
+            if (work := waiter.work) and (meter := progress.meters.get(work.label)) and meter.unit == "trials":
+                seconds = (stop - first) * (work.seconds_each() or math.inf)
+                foreseen[work.label] = max(foreseen.get(work.label, 0.0), seconds)
+        if foreseen and now - self._last_end > _STALLED * max(foreseen.values()):
+            self._said_stalled = True
+            progress.say(
+                f"Warning: Trials of {next(iter(foreseen))} have run for {duration(now - self._last_end)}, far longer "
+                "than any before. One may be in a trap between A and B. To end such trials, start afresh with "
+                "`max_steps`, or name the trap as a product in in_b."
+            )
 
     def _backlog(self) -> float:
         """Estimate the core-seconds of work left, but no more than would keep busy the cores that it can use now."""
@@ -208,7 +231,7 @@ class Scheduler:
         if isinstance(done, BaseException):
             raise RunError(f"The task {key} failed: {type(done).__name__}: {done}. Finished work is kept.") from done
         waiter, first, stop = self._running.pop(key)
-        work = waiter.work
+        work, self._last_end = waiter.work, time.monotonic()
         assert work is not None
         # Of tasks that start together the short ones end first, so the last few alone would mislead.
         memory = max(4, self._progress.slots)

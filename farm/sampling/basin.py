@@ -75,6 +75,7 @@ def run_basin(runner: StageRunner, design: Design, unit: Unit, schedule: Schedul
             basin.add(by_walker(batches))
             leaps = Leaps(*(n + sum(int(each.get(name, 0)) for each in batches) for name, n in leaps._asdict().items()))
         previous, index = Table([stage], "walker"), index + 1
+    run.note_arrivals(int(basin.reached[..., -1].sum()), float(basin.time.sum()))
     check_leaps(run, design, leaps, basin.reached[..., -1].sum())
     return basin
 
@@ -97,7 +98,7 @@ def _check_still_crossing(design: Design, unit: Unit, basin: FluxTally) -> None:
     schedule, slowest = basin.schedule, int((basin.steps * basin.open).argmax())
     # A block that needs very few crossings may well be late by chance.
     planned = max((schedule.needed + tuning.MOST_OVERRUN) * schedule.interval, schedule.walkers * schedule.window)
-    if basin.open[slowest] and basin.steps[slowest] > tuning.MOST_OVERRUN * planned:
+    if basin.open[slowest] and not design.from_start and basin.steps[slowest] > tuning.MOST_OVERRUN * planned:
         raise NoPathError(
             f"Block {unit.first + slowest} has crossed the first interface, {level_name(design.interfaces, 0)}, only "
             f"{basin.reached[slowest, :, 0].sum():,} times in {basin.steps[slowest]:,} steps, far less often than at "

@@ -2,11 +2,13 @@
 
 import dataclasses
 import functools
+import operator
 from collections import defaultdict
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import gammaincinv
 
 from farm.adaptation import tuning
 from farm.adaptation.effort import step_cost_of
@@ -14,7 +16,7 @@ from farm.arrays import Tallies
 from farm.models.base import Model
 from farm.models.fit import Fit
 from farm.notices import Notice
-from farm.records import PilotEstimates, Speed
+from farm.records import Evidence, PilotEstimates, Speed
 from farm.results import pooling
 from farm.runtime.progress import Progress
 from farm.runtime.shipping import Shipped
@@ -50,6 +52,7 @@ class Run:
     budget: int | None = None
     prepared: int = 0  # the steps so far that are in no block
     _said: set[str] = field(default_factory=set)
+    _evidence: Evidence = field(default_factory=Evidence)
     _refined: "Run | None" = None
     _sums: dict[str, Any] = field(default_factory=dict)
 
@@ -71,6 +74,17 @@ class Run:
         if now:
             self._said.add(warning.text)
             self.progress.say(f"Warning: {warning.text}")
+
+    def note_evidence(self, found: Evidence) -> None:
+        """Keep the larger of each sign so far and of that `found`. So a stage may be read again, and in any order."""
+        if any(map(operator.gt, found, self._evidence)):
+            with self.store.editing() as manifest:
+                self._evidence = manifest.evidence = Evidence(*map(max, found, manifest.evidence))
+
+    def note_arrivals(self, count: int, time: float) -> None:
+        """Note that a plain walk got to B so often in so much time."""
+        if count and time > 0:
+            self.note_evidence(Evidence(least_rate=float(gammaincinv(count, tuning.LUCKY_ARRIVALS) / time)))
 
     def count_preparation(self, steps: int) -> None:
         self.prepared += steps

@@ -21,7 +21,9 @@ from farm.sampling.stopping import Rounds
 def _calibrate_and_choose_order(run: Run, design: Design, goal: Goal) -> Routine[tuple[Design, Calibration]]:
     """Settle what A, the first interface and λ are."""
     calibration = yield from calibrate(run, design, goal.placing)
-    design, calibration = yield from choose_order(run, calibration.applied(design), calibration, goal)
+    design = calibration.applied(design)
+    design = dataclasses.replace(design, roulette=design.prune == "auto" and design.without_a)
+    design, calibration = yield from choose_order(run, design, calibration, goal)
     manifest = run.manifest
     if manifest.problem is None and not manifest.groups and manifest.design != design:
         manifest.design = design
@@ -32,7 +34,8 @@ def _calibrate_and_choose_order(run: Run, design: Design, goal: Goal) -> Routine
 def _settle_design(run: Run, design: Design, calibration: Calibration, goal: Goal) -> Routine[None]:
     """Let the pilot choose the interfaces and trials that the user left open, and record the design."""
     if goal.points is None:
-        measuring = (goal.error or 0) < tuning.ROUGH_ERROR
+        # Episodes need no equilibration, so there a first round can measure the variance at no extra cost.
+        measuring = design.steady and (goal.error or 0) < tuning.ROUGH_ERROR
         estimates = yield from pilot(run, design, calibration, goal, measuring_variance=measuring)
         with run.store.editing() as manifest:
             plan = manifest.plan or best_plan(estimates, METHODS[design.method], design, goal.placing)

@@ -9,7 +9,9 @@ import numpy as np
 
 from farm.arrays import Tallies
 from farm.errors import Damaged, RunError
+from farm.models.jumps import gathered_changes, largest_of
 from farm.notices import notice
+from farm.records import Evidence
 from farm.runtime.scheduler import Routine, Together, Work
 from farm.runtime.tasks import Done, in_store, reporting_damage, run_batch
 from farm.sampling.context import Run
@@ -18,6 +20,7 @@ from farm.store.stages import Receipt, StageFolder
 from farm.store.units import IDENTITY, UnitFolder
 
 _ATTEMPTS = 4  # at work that keeps finding damage
+_LARGEST = "largest_changes"
 _FEW_FILES, _FEW_BYTES = 64, 2**24
 """Less than this is not worth tidying before the unit ends. More is: packing all at once needs twice the disk."""
 
@@ -46,8 +49,10 @@ def labelled(label: str, pilot: bool) -> str:
 
 
 def _marked(do: Callable[..., Tallies], identity: int, *arguments: Any) -> Tallies:
-    """Do a batch's work, and add the identity of its run to its tallies."""
-    return do(*arguments) | {IDENTITY: np.array(identity)}
+    """Do a batch's work, and add to its tallies the identity of its run and any largest changes of λ."""
+    with gathered_changes() as largest:
+        tallies = do(*arguments) | {IDENTITY: np.array(identity)}
+    return tallies | {_LARGEST: largest} if largest[-1] else tallies
 
 
 def _pack(packing: Packing, shares: range, first: int, stop: int) -> Done:
@@ -156,6 +161,8 @@ class StageRunner:
         self._unpacked[-1].size += sum(each.size for each in receipts)
         if self.pilot or not self._keep:
             run.count_preparation(sum(int(each.tallies["spent"]) for each in receipts))
+        largest = largest_of(*(each.tallies[_LARGEST] for each in receipts if _LARGEST in each.tallies))
+        run.note_evidence(Evidence(usual_change=float(largest[0]), largest_change=float(largest[-1])))
         return [each.tallies for each in receipts]
 
     def _fill(

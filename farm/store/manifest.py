@@ -13,6 +13,7 @@ from farm.records import (
     BlockGroup,
     Calibration,
     Design,
+    Evidence,
     OrderCheck,
     PilotEstimates,
     Plan,
@@ -37,6 +38,7 @@ class RunManifest:
     calibration: Calibration | None = None
     verdict: OrderCheck | None = None  # of the survey
     trial_check: TrialCheck | None = None  # of a model that is too costly for a survey
+    evidence: Evidence = field(default_factory=Evidence)
     climb: list[int] = field(default_factory=list)  # the points of the first pilot, and the most it may have
     ample: bool = False  # whether that pilot places interfaces for a precise run
     problem: PilotEstimates | None = None

@@ -1,6 +1,8 @@
 """Models with known answers: deadlines, driving, products and poor order parameters. Benchmarks use them too."""
 
 import math
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -95,6 +97,7 @@ class Case(NamedTuple):
     interfaces: dict | None
     rate: float
     rate_error: float = 0.0  # relative, if it was sampled
+    settings: Mapping = MappingProxyType({})  # of the run, such as a deadline
 
 
 ACROSS = {"from": -0.85, "to": 0.9}

@@ -16,10 +16,11 @@ from farm.arrays import Array, RowReader, RowWriter, Tallies
 from farm.configurations.clock import at_time, clock_of
 from farm.errors import Damaged, InputError, RunError
 from farm.kernels import streams
-from farm.kernels.buffers import BrokenWalker, Walkers
+from farm.kernels.buffers import SUCCESS, UNDECIDED, BrokenWalker, Walkers
 from farm.kernels.score import FAR, WalkerBounds
 from farm.methods.common.sources import at_phase, expired, source_of
 from farm.models.base import Model
+from farm.models.checks import check_trials
 from farm.models.fit import Fit
 from farm.records import Design
 
@@ -104,11 +105,31 @@ class Outcome(NamedTuple):
         return float(self._tamed.sum() / self.span)
 
 
+def _walk_from_starts(
+    model: Model, design: Design, states: Array, keys: Array, steps: int, starts: Array
+) -> tuple[Array, Array]:
+    """Advance walkers that go back to one of the `starts` when they reach A or B. Return their states and fates.
+
+    That makes a steady state of the trajectories from the start, and the ways from that to B are the same.
+    """
+    bounds = design.thresholds.trial_bounds(design.interfaces[-1], steps)
+    parents = np.arange(len(keys))
+    trials = model.fire(states, parents, keys, bounds)
+    check_trials(model, trials, states, parents, keys, lambda _: "A walker of the survey")
+    ended = trials.outcome != UNDECIDED
+    trials.state[ended] = starts[(keys[ended] % np.uint64(len(starts))).astype(np.int64)]
+    return trials.state, (ARRIVED * (trials.outcome == SUCCESS)).astype(np.int8)
+
+
 def _walk(model: Model, design: Design, states: Array, keys: Array, steps: int) -> tuple[Array, Array]:
     """Advance walkers that know no A, and return their states and fates. One that reaches B restarts.
 
     The survey goes where no path may ever go, so a walker that breaks is only a dead end. It stays where it was.
     """
+    if design.from_start:
+        starts = model.starts[~design.thresholds.in_a(model.score_by(design.thresholds, model.starts))]
+        if len(starts):
+            return _walk_from_starts(model, design, states, keys, steps, starts)
     bounds: WalkerBounds = design.thresholds.walker_bounds(design.interfaces[-1:])
     bounds = bounds._replace(basin=-FAR if design.deadline else -np.inf)
     ends, fate, parts = np.array(states), np.zeros(len(keys), np.int8), [np.arange(len(keys))]

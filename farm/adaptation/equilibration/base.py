@@ -122,7 +122,7 @@ def walk_parts(
         }
         if not design.steady:
             own["expired"] = expired(design, walkers.state)
-        elif not model.opaque:
+        if not model.opaque and (design.steady or not model.question.has_order):
             watched = model.plain(model.without_timetable(walkers.state))
             own["coordinates"] = numbers_in(watched, _most_watched(design))[0]
         found.append(own)

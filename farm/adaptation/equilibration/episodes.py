@@ -11,7 +11,7 @@ import numpy as np
 
 from farm.adaptation import tuning
 from farm.adaptation.equilibration.base import Calibrator, not_stationary
-from farm.arrays import Tallies
+from farm.arrays import Array, Tallies
 from farm.errors import NoPathError
 from farm.kernels.score import FAR
 from farm.models.base import Model
@@ -49,6 +49,14 @@ class EpisodeCalibrator(Calibrator):
         step = self.design.time_step
         return max(1, math.floor(self.design.thresholds.scoring.deadline / step) if step else math.ceil(measured))
 
+    def _has_forgotten(self, found: Tallies, going: Array) -> bool:
+        """Whether the walkers that are still `going` have forgotten their past: in λ, or else in all coordinates."""
+        series = found["mean"]
+        # A count of products never forgets, and must not hold up a long deadline.
+        if "coordinates" in found and self.length < tuning.STEPS_FOR_EPISODE_COORDINATES:
+            series = found["coordinates"]
+        return not not_stationary(series[going], np.zeros(going.sum(), np.int64), driven=True).any()
+
     def _judge(self, found: Tallies) -> None:
         """Conclude once the crossings are known, or else lengthen the round, add walkers or begin with a new A."""
         design, over, count = self.design, found["expired"], int(found["crossings"].sum())
@@ -59,9 +67,7 @@ class EpisodeCalibrator(Calibrator):
         self._time += float(found["time"][going].sum(axis=1).mean()) if going.any() else 0.0
         left = (design.deadline or 0) / self._time if self._time else math.inf
         if going.mean() > 0.9 and left >= 2:
-            if not self._relaxed and not not_stationary(
-                found["mean"][going], np.zeros(going.sum(), np.int64), driven=True
-            ):
+            if not self._relaxed and self._has_forgotten(found, going):
                 self._relaxed, self._mean = self.length, float(found["mean"][going].mean())
             inside = self._mean < design.sign * design.interfaces[-1]
             if self._relaxed and self._choosing and design.without_a and self.model.question.has_order and inside:

@@ -22,7 +22,12 @@ from farm.records import Calibration, Design
 def warm_walkers(model: Model, design: Design, crossings: float, budget: float | None) -> int:
     """Count the walkers to calibrate with, for a run that needs about so many crossings. 0 if they will not go on."""
     starts, usual = len(model.starts), tuning.USUAL_WARM_WALKERS
-    if not effort_of(model, design).warm_start or design.clocked or starts > tuning.MOST_WARM_STARTS:
+    if (
+        not effort_of(model, design).warm_start
+        or design.clocked
+        or design.from_start
+        or starts > tuning.MOST_WARM_STARTS
+    ):
         return 0
     few, many = tuning.CROSSINGS_PER_WARM_WALKER
     wanted = max(min(crossings / few, usual), crossings / many)

@@ -15,10 +15,10 @@ import numpy as np
 from farm.arrays import Array, RowReader, RowWriter, Tallies
 from farm.errors import NoPathError
 from farm.kernels import streams
-from farm.kernels.buffers import Walk, Walkers
+from farm.kernels.buffers import Crossings, Walk, Walkers, WalkLog
 from farm.kernels.score import WalkerBounds
 from farm.methods.common.outcomes import Columns, columns_of, count_in
-from farm.methods.common.sources import WAITING, source_of
+from farm.methods.common.sources import WAITING, Starts, source_of
 from farm.models.base import Model
 from farm.models.checks import naming_broken
 from farm.records import Design, Schedule, Unit
@@ -42,7 +42,8 @@ class Leaps(NamedTuple):
                 # An ordinary arrival is just past the edge of B, so that must lie further off.
                 if design.sign * design.interfaces[-1] < seam - turn / 8:
                     at_seam |= (seam - turn / 8 < peak) & (peak <= seam * (1 + 1e-6))
-        return cls(int(leaps.sum()), len(peak), int(at_seam.sum()))
+        # Peaks that are all the same come from a λ that is cut off there.
+        return cls(int(leaps.sum()), len(peak), len(np.unique(peak[at_seam])))
 
     def are_many(self, model: Model, design: Design, arrivals: int) -> bool:
         """Whether leaps make over a tenth of the arrivals in B, in a model where they are not natural."""
@@ -118,7 +119,7 @@ def walk_window(
     """The task of the basin run: move a range of walkers through one window, and store their crossings."""
     schedule, design, count, source = window.schedule, window.design, stop - first, source_of(model, window.design)
     time, reached = np.zeros(count), np.zeros((count, len(window.bounds.levels)), np.int64)
-    moved, resting, leaps = np.zeros(count, bool), np.zeros(count, bool), np.zeros(len(Leaps._fields), np.int64)
+    moved, resting, leaps = np.zeros(count, np.int64), np.zeros(count, bool), np.zeros(len(Leaps._fields), np.int64)
     # Only brute force keeps the crossings of a later level than the first, and those are its arrivals.
     outcomes = np.zeros((count, Columns.of(design).size if window.bounds.kept else 0), np.int32)
     together = _walkers_at_once(model, window)
@@ -135,12 +136,16 @@ def walk_window(
         if len(moving):
             walkers.away[moving[waiting[moving]]] = 0
             own, places = Walkers(*(part[moving] for part in walkers)), rows[moving] - first
-            walk, frames[moving] = _walk(model, out, own, keys[moving], rows[moving], window, bool(outcomes.size))
+            if isinstance(source, Starts):
+                walk, moved[places] = _first_outside_a(source, own, keys[moving], window)
+            else:
+                walk, frames[moving] = _walk(model, out, own, keys[moving], rows[moving], window, bool(outcomes.size))
+                moved[places] = 1
             source.end_window(walk.walkers, keys[moving], window.steps, schedule)
             for part, new in zip(walkers, walk.walkers, strict=True):
                 part[moving] = new
             time[places], reached[places] = source.counted_time(walk.log.time, waiting[moving]), walk.log.reached
-            moved[places], resting[places] = True, walk.walkers.away == WAITING
+            resting[places] = walk.walkers.away == WAITING
             leaps += Leaps.of(design, walk.log.leaps, walk.log.peak)
             if window.segment is not None:
                 family = block * schedule.families + schedule.family(window.segment, member)
@@ -177,6 +182,14 @@ def _walk(
             return walk, len(frames.time) // len(keys)
         expected = int(window.steps / window.schedule.interval * len(keys)) if keep else None
         return model.walk(walkers, keys, window.steps, window.bounds, expected), 0
+
+
+def _first_outside_a(source: Starts, walkers: Walkers, keys: Array, window: Window) -> tuple[Walk, Array]:
+    """Take each walker's first state outside A as a crossing, at which its paths begin. Also count its steps."""
+    left, log = source.leave_a(walkers.state, keys), WalkLog.empty(len(keys), len(window.bounds.levels))
+    log.reached[:, 0], none = 1, np.zeros(len(keys), np.int64)
+    # Even a start that is outside A has to be handled and stored.
+    return Walk(walkers, Crossings(left.state, np.arange(len(keys)), none, none), log), np.maximum(left.steps, 1)
 
 
 def _save_crossings(out: RowWriter, walk: Walk, rows: Array, families: Array) -> None:

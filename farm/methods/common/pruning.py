@@ -14,12 +14,14 @@ import numpy as np
 
 from farm.arrays import Array
 from farm.kernels import streams
-from farm.kernels.buffers import SUCCESS, Trials
+from farm.kernels.buffers import FAILURE, Trials
 from farm.kernels.native import kernel
 from farm.records import Chances, Design
 
 HEAVIEST = 16
 """A trial that weighs this much is left alone. Rare successes of any weight would make the error bar too small."""
+HEAVIEST_BY_ROULETTE = 64
+"""The same with a deadline and no A. Only more roulette can end a trial there before its time is up."""
 _FATE, _ROUNDING, _COPIES = 2**62 + 3, 2**62 + 4, 2**62 + 5
 """Children of a trial's key."""
 
@@ -32,10 +34,14 @@ def chances_for(prune: float | Sequence[Sequence[float]], stages: int) -> Chance
     return tuple((prune,) * min(stage, 100) for stage in range(stages)) if prune else ()
 
 
-def weights_from(chances: Sequence[float]) -> Array:
+def heaviest_in(design: Design) -> int:
+    return HEAVIEST_BY_ROULETTE if design.roulette else HEAVIEST
+
+
+def weights_from(chances: Sequence[float], heaviest: float = HEAVIEST) -> Array:
     """Compute the weight of a trial that has been spared at 1, 2, … interfaces with these chances of a kill."""
     with np.errstate(over="ignore"):
-        return np.asarray(np.minimum(np.cumprod(1 / (1 - np.array(chances, float))), HEAVIEST))
+        return np.asarray(np.minimum(np.cumprod(1 / (1 - np.array(chances, float))), heaviest))
 
 
 @kernel
@@ -52,14 +58,14 @@ def _floors(keys: Array, levels: Array, weights: Array) -> Array:
 
 @kernel
 def _copies(keys: Array, outcome: Array, lowest: Array, levels: Array, weights: Array) -> Array:
-    """Count the points that each trial earns: its weight rounded at random if it succeeded, and otherwise 0."""
+    """Count the trials that each stands for: its weight rounded at random, or 0 if it failed."""
     copies = np.empty(len(keys), np.uint8)
     for trial in range(len(keys)):
         passed = 0
         for level in levels[:-1]:
             passed += lowest[trial] < level
         rounding = streams.uniform(streams.child(keys[trial], _ROUNDING))
-        copies[trial] = int(weights[passed] + rounding) * (outcome[trial] == SUCCESS)
+        copies[trial] = int(weights[passed] + rounding) * (outcome[trial] != FAILURE)
     return copies
 
 
@@ -73,7 +79,7 @@ class Pruning(NamedTuple):
     def of(cls, design: Design, stage: int) -> "Pruning | None":
         chances, basin = design.pruning[stage] if design.pruning else (), design.sign * design.basin
         levels = design.sign * np.array(design.interfaces[:stage][::-1][: len(chances)])
-        weights = np.append(1.0, weights_from(chances[: np.count_nonzero(levels > basin)]))
+        weights = np.append(1.0, weights_from(chances[: np.count_nonzero(levels > basin)], heaviest_in(design)))
         rises = np.flatnonzero(np.diff(weights))
         return cls(np.append(levels[rises], basin), np.append(1.0, weights[rises + 1])) if len(rises) else None
 
@@ -82,7 +88,7 @@ class Pruning(NamedTuple):
         return _floors(keys, self.levels, self.weights)
 
     def copies(self, keys: Array, trials: Trials) -> Array:
-        """The points that each trial has earned."""
+        """The trials that each success or undecided one stands for."""
         return _copies(keys, trials.outcome, trials.lowest, self.levels, self.weights)
 
 

@@ -1,4 +1,4 @@
-"""Where the first points come from: a steady flux out of A, or episodes that begin at the start.
+"""Where the first points come from: a steady flux out of A, episodes up to a deadline, or the starts themselves.
 
 A source says where basin walkers begin, when they rest, and what their time counts for. Nothing after the basin run
 depends on which source it had.
@@ -10,13 +10,18 @@ import numpy as np
 
 from farm.arrays import Array, Tallies
 from farm.configurations.clock import at_time, clock_of
+from farm.errors import NoPathError
 from farm.kernels import streams
-from farm.kernels.buffers import Walkers
+from farm.kernels.buffers import SUCCESS, Trials, Walkers
+from farm.kernels.score import LONGEST_TRIAL
 from farm.models.base import Model
+from farm.models.checks import check_trials
 from farm.records import Design, Schedule
 
 WAITING = -1
 """In place of a walker's steps since A, while it waits for a window in which it may begin."""
+_STEPS_TO_LEAVE = 2**26  # a start that takes longer is in a rare event of its own
+_NEXT_START = 2**62 + 6  # a child of a walker's key that no step can be
 
 
 class Source(ABC):
@@ -87,10 +92,40 @@ class Episodes(Source):
         return np.where(began, self.design.deadline or 0.0, 0.0)
 
     def window_tallies(self, moved: Array, waiting: Array) -> Tallies:
-        return {"walker_moved": moved, "walker_running": moved & ~waiting}
+        return {"walker_moved": moved, "walker_running": (moved > 0) & ~waiting}
+
+
+class Starts(Episodes):
+    """Episodes that end as soon as they are outside A, which is where most begin. Each counts as one unit of time.
+
+    So the rate is the probability of reaching B before A. There is no walk: `leave_a` takes its place.
+    """
+
+    def leave_a(self, states: Array, keys: Array) -> Trials:
+        """Move on any of the states that are in A, until they have left it."""
+        most = min(self.design.max_basin_steps or _STEPS_TO_LEAVE, LONGEST_TRIAL)
+        bounds = self.design.thresholds.trial_bounds(self.design.interfaces[0], most)._replace(basin=-np.inf)
+        parents = np.arange(len(keys))
+        left = self.model.fire(states, parents, keys, bounds)
+        check_trials(self.model, left, states, parents, keys, lambda _: "A start in A")
+        if (left.outcome != SUCCESS).any():
+            raise NoPathError(
+                f"A start in A had not left it after {most:,} steps. Give starts outside A, make A smaller, or raise "
+                "`max_basin_steps`."
+            )
+        return left
+
+    def end_window(self, walkers: Walkers, keys: Array, steps: int, schedule: Schedule) -> None:
+        walkers.state[:] = self._drawn_starts(streams.children(keys, _NEXT_START))
+        walkers.away[:] = WAITING
+
+    def counted_time(self, elapsed: Array, began: Array) -> Array:
+        return np.ones(len(began))
 
 
 def source_of(model: Model, design: Design) -> Source:
+    if design.from_start:
+        return Starts(model, design)
     return SteadyFlux(model, design) if design.steady else Episodes(model, design)
 
 

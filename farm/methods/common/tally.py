@@ -51,8 +51,9 @@ def _count(
     won = open_ = won_steps = open_steps = all_steps = 0
     for trial in range(len(parents)):
         success, undecided, length = outcome[trial] == SUCCESS, outcome[trial] == UNDECIDED, steps[trial] + 0
-        won, won_steps = won + (copies[trial] + 0 if len(copies) else success + 0), won_steps + length * success
-        open_, open_steps = open_ + undecided, open_steps + length * undecided
+        count = copies[trial] + 0 if len(copies) else 1
+        won, won_steps = won + count * success, won_steps + length * success
+        open_, open_steps = open_ + count * undecided, open_steps + length * undecided
         all_steps += length
         row = u64(parents[trial] + 1)
         totals[row, 0], totals[row, 1], totals[row, 2] = trial + 1, won, open_
@@ -110,7 +111,7 @@ class Tally:
     def add(self, stage: int, shots: FiredTrials, family: Array, ranks: Array | None = None) -> Array:
         """Count trials, and return each point's (failures, successes, undecided).
 
-        With pruning, the successes are the points earned, and the failures what is left: that may be below 0.
+        With pruning, successes and undecided trials count by their weights. The failures are the rest, perhaps below 0.
 
         Give the points' `ranks` if the first and the last may have more trials elsewhere: their pairs are then
         counted when the tallies are merged.
@@ -121,6 +122,7 @@ class Tally:
             trials.outcome, shots.copies, trials.steps, shots.parents, own, int(ranks is not None), *tables
         )
         if len(heavy := np.flatnonzero(shots.copies > 1)):
+            heavy = heavy[trials.outcome[heavy] == SUCCESS]
             copies = shots.copies[heavy].astype(np.int64)
             np.add.at(self.copy_pairs[stage], own[shots.parents[heavy]] // self.families, copies * (copies - 1))
         if ranks is not None:

@@ -21,7 +21,7 @@ class FiredTrials(NamedTuple):
     parents: Array
     keys: Array
     recording: Recording | None
-    copies: Array  # the points that each trial has earned; empty if that is one for each success
+    copies: Array  # the trials that each stands for, if it has not failed; empty if that is always one
 
     @property
     def won(self) -> Array:
@@ -33,7 +33,9 @@ class FiredTrials(NamedTuple):
         """Make the stored columns along `trial`, given the `rows` of the points that the trials were fired from."""
         found = {"trial_parent": rows.take(self.parents), "trial_outcome": self.trials.outcome}
         if design.pruning:
-            found["trial_points"] = self.copies if len(self.copies) else (self.trials.outcome == SUCCESS).view(np.uint8)
+            found["trial_points"] = (self.trials.outcome == SUCCESS) * (
+                self.copies if len(self.copies) else np.uint8(1)
+            )
         return found
 
     def end_points(self, chosen: Array, rows: Array, family: Array) -> dict[str, Array]:

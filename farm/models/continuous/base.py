@@ -131,6 +131,7 @@ def check_order(order: StateFunction, start: Any) -> None:
 class ContinuousModel(VectorModel):
     """Coordinates that move in steps of `dt`. A subclass writes its scheme twice: for a lane, and for arrays."""
 
+    diffuses = True
     dt: float
     _dynamics: dict[str, StateFunction]
     _takes_arrays: bool

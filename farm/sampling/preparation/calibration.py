@@ -7,6 +7,7 @@ from farm.adaptation import tuning
 from farm.adaptation.effort import effort_of
 from farm.adaptation.equilibration.base import Calibrator, walk_parts, with_slow_reactions, with_volume
 from farm.adaptation.equilibration.episodes import EpisodeCalibrator
+from farm.adaptation.equilibration.excursions import calibration_from, run_excursions
 from farm.adaptation.equilibration.stationary import EquilibrationDetector
 from farm.adaptation.equilibration.warm_up import WarmUp
 from farm.arrays import Tallies
@@ -56,8 +57,21 @@ def _calibrator_for(run: Run, design: Design, placing: bool) -> Calibrator:
     return (WarmUp if design.warm_walkers else EquilibrationDetector)(run.model, design)
 
 
+def _measure_excursions(run: Run, design: Design) -> Routine[Calibration]:
+    """Run some trajectories from the start, which is all the calibration that `from_start` needs."""
+    runner, count = StageRunner(run, run.store.part("calibration")), effort_of(run.model, design).excursions
+    run.progress.expect("calibration", "trials", count)
+    stage, task = runner.folder.window(0), partial(run_excursions, design=design)
+    found = calibration_from(
+        run.model, by_walker((yield from runner.complete(stage, "calibration", count, task, grain=run.model.lanes)))
+    )
+    return with_slow_reactions(found, run.model, design, Table([stage], "walker"), count)
+
+
 def measure_basin(run: Run, design: Design, placing: bool) -> Routine[tuple[Calibration, list[Notice]]]:
     """Walk until the calibrator has its result, and return that with its warnings."""
+    if design.from_start:
+        return (yield from _measure_excursions(run, design)), []
     calibrator, rounds = _calibrator_for(run, design, placing), _CalibrationWalk(run, design)
     while calibrator.result is None:
         rounds.previous = None if calibrator.afresh else rounds.previous
@@ -65,6 +79,9 @@ def measure_basin(run: Run, design: Design, placing: bool) -> Routine[tuple[Cali
         if "walker_leaps" in found:
             leaps = Leaps.of(design, found["walker_leaps"], found["walker_peak"])
             check_leaps(run, design, leaps, found["walker_arrivals"].sum())
+        # With a deadline, a round is a part of each walker's one episode.
+        time = calibrator.walkers * design.deadline if design.deadline else float(found["walker_time"].sum())
+        run.note_arrivals(int(found["walker_arrivals"].sum()), time)
         calibrator.judge(found)
     assert rounds.previous is not None
     result = with_volume(calibrator.result, run.model, rounds.previous, calibrator.walkers)
@@ -73,6 +90,8 @@ def measure_basin(run: Run, design: Design, placing: bool) -> Routine[tuple[Cali
 
 def measure_interval(run: Run, design: Design, known: Calibration) -> Routine[tuple[float, int]]:
     """Measure the steps between crossings for a new λ, in a basin that is `known`. Also return the steps of that."""
+    if design.begins_at_start:
+        return known.interval, 0  # the first points are the starts, whatever λ is
     brief = dataclasses.replace(design, equilibration=known.decorrelation_steps // tuning.PARTS, warm_walkers=0)
     run.store.part("calibration").folder.remove()
     found, _ = yield from measure_basin(run, brief, placing=False)

@@ -116,7 +116,7 @@ class _OrderChooser:
         # A λ that changes with the time could keep a trial waiting for very long to get below any cut.
         # But A must not hold a state in which a reaction is being forced.
         fit = dataclasses.replace(fit, forcing=self.run.model.question.forcing)
-        if (survey.setting.timed and not fit.forcing) or self.design.without_a:
+        if (survey.setting.timed and not fit.forcing) or self.design.begins_at_start:
             return fit
         return with_smaller_a(fit, survey.basin, survey.in_a)
 
@@ -179,7 +179,7 @@ class _OrderChooser:
         elif self.goal.learn is False:
             run.note(notice("slow_reactions_missed", names=names, share=survey.forced_share))
         else:
-            check = f"Slow reactions carry part of the rate, so they were forced, and λ was learned to follow them: {names}."
+            check = f"Slow reactions matter, so they were forced, and λ was learned to follow them: {names}."
             return (yield from self._adopt(survey.best_learned(), check))
         return None
 

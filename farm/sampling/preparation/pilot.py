@@ -118,6 +118,8 @@ def first_pilot(run: Run, design: Design, calibration: Calibration, goal: Goal) 
     if not run.manifest.climb:
         error, most = goal.error or 1, _ANY_POINTS
         fewest = effort_of(run.model, design).pilot_points
+        if goal.error and not design.steady:
+            fewest = int(np.clip(tuning.EPISODE_PILOT_POINTS / error**2, tuning.FEWEST_PILOT_POINTS, fewest))
         usual = int(np.clip(tuning.PILOT_POINTS_PER_PRECISION / error**2, fewest, tuning.MOST_PILOT_POINTS))
         if goal.budget:
             steps = (goal.budget - run.prepared) / tuning.PREPARATION_SHARE

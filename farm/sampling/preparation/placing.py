@@ -10,8 +10,10 @@ import numpy as np
 from farm.adaptation import tuning
 from farm.adaptation.effort import effort_of
 from farm.adaptation.placement import next_level, repeat_scouts, scout
+from farm.adaptation.pruning import roulette_chances
 from farm.adaptation.schedule import schedule_for
 from farm.arrays import Tallies
+from farm.configurations.clock import clock_of
 from farm.errors import NoPathError
 from farm.kernels import streams
 from farm.kernels.score import FAR, level_name
@@ -45,6 +47,7 @@ class PlacingPilot:
         self.schedule = schedule_for(run.model, self.design, calibration, points, 0)
         self.runner = StageRunner(run, run.store.part(f"pilot_climb{name}"), pilot=True)
         self.levels, self.steps = [design.interfaces[0]], 0
+        self.most_steps = math.inf  # after which it gives up
         self.p: list[float] = []
         self.trial_cost: list[float] = []
 
@@ -70,6 +73,12 @@ class PlacingPilot:
             self._points**2 / (np.bincount(self._collection.take("family", np.arange(self._points))) ** 2).sum()
         )
 
+    @property
+    def lateness(self) -> float:
+        """The share of the deadline by which half of the points had got to the last interface so far."""
+        states = self._collection.take("state", np.arange(self._points))
+        return float(np.median(clock_of(states))) / (self.design.deadline or math.inf)
+
     def _stage(self, target: float, attempt: int) -> ffs.Stage:
         """Make the stage from the latest interface to `target`. Each attempt fires four times as many as the last."""
         number, last = len(self.levels) - 1, self.design.interfaces[-1]
@@ -77,6 +86,8 @@ class PlacingPilot:
         design = dataclasses.replace(
             self.design, interfaces=(*self.levels, last), trials=(4.0**attempt,) * (number + 1), keep="points"
         )
+        if design.roulette:
+            design = dataclasses.replace(design, pruning=roulette_chances(self.p, number + 1))
         roots = None if number else self._roots
         return ffs.Stage(design, self.unit, number, self.schedule.families, np.array([self._points]), roots, target)
 
@@ -84,6 +95,8 @@ class PlacingPilot:
         self, kind: str, stage: ffs.Stage, task: Callable[..., Tallies]
     ) -> Routine[tuple[list[Tallies], Table, int]]:
         """Fire a stage's scouts or trials. Return their tallies, their end points and their steps."""
+        if self.steps > self.most_steps:
+            raise NoPathError(f"The pilot had not reached B after {self.steps:,} steps.")
         folder = self.runner.folder.stage(f"{kind}_{stage.number:04d}_{stage.trials}")
         self.run.progress.expect(labelled(kind, pilot=True), "trials", stage.trials)
         task = partial(task, stage=stage, collection=self._collection)
@@ -105,11 +118,11 @@ class PlacingPilot:
             if level is None:
                 continue
             target = sign * level + 0.0
-            if not self.run.model.repeatable:
-                return (yield from self._pass(target))
-            # The scouts are trials too. Those that failed took most of the steps, and need not be fired again.
             stage = self._stage(target, attempt)
             passed = peaks >= stage.bounds.target
+            if passed.sum() < tuning.FEWEST_PASSING or not self.run.model.repeatable:
+                return (yield from self._pass(target))
+            # The scouts are trials too. Those that failed took most of the steps, and need not be fired again.
             _, reached, spent = yield from self._fire("trials", stage, partial(repeat_scouts, passed=passed))
             return self._go_on(stage, reached, spent + int(steps[~passed].sum()))
         goal = "B can be reached" if self.design.region_b else f"λ can reach {last:g}"
@@ -140,7 +153,8 @@ class PlacingPilot:
             )
         self._collection, self._points = reached, len(reached)
         self.levels.append(stage.target)
-        self.p.append(len(reached) / stage.trials)
+        # The copies that pruning makes may outnumber the trials.
+        self.p.append(min(len(reached) / stage.trials, 1.0))
         self.trial_cost.append(steps / stage.trials)
 
 
@@ -149,19 +163,26 @@ def best_of_speeds(
 ) -> Routine[tuple[PilotEstimates, int]]:
     """Place interfaces that move at each of several speeds, and return the best with the steps of all.
 
-    When time is short, being early counts as much as being far. Each pilot has from `points` to a quarter of `most`.
+    When time is short, being early counts as much as being far. A first pilot of so many `points` shows whether it is.
+    If so, larger ones of up to a quarter of `most` are compared.
     """
     effort, start = effort_of(run.model, design), float(run.model.order(run.model.start[None])[0])
-    points = max(points, min(effort.speed_pilot_points, most // 4))
-    candidates, failures, steps, edge = [], [], 0, design.interfaces[-1]
-    for number, share in enumerate(effort.interface_speeds if run.model.moving_interfaces else (0.0,)):
-        speed = float(f"{share * max(design.sign * (edge - start), 0) / (design.deadline or 1):.3g}")
-        placer = PlacingPilot(run, dataclasses.replace(design, speed=speed), calibration, points, str(number))
+    shares = effort.interface_speeds if run.model.moving_interfaces else (0.0,)
+    larger = max(points, min(round(effort.speed_pilot_growth * points), tuning.MOST_SPEED_PILOT_POINTS, most // 4))
+    candidates, failures, steps, limit, edge = [], [], 0, math.inf, design.interfaces[-1]
+    for number, share in enumerate(shares):
+        distance = max(design.sign * (edge - start), 0) if abs(edge) < FAR else 0.0
+        moving = dataclasses.replace(design, speed=float(f"{share * distance / (design.deadline or 1):.3g}"))
+        placer = PlacingPilot(run, moving, calibration, larger if number else points, str(number))
+        placer.most_steps = limit
         try:
             estimates = yield from placer.go_to_b(placing=True)
+            if not number and placer.lateness < tuning.SHORT_OF_TIME:
+                return estimates, placer.steps
             # A pilot that misses the paths that matter finds a low probability, and may well have many families.
             merit = math.log(placer.families / placer.steps) + float(np.log(estimates.p).sum()) / 2
             candidates.append((merit, estimates))
+            limit = min(limit, tuning.DEARER_PILOT * placer.steps * larger / placer.unit.points)
         except NoPathError as error:
             failures.append(error)
         steps += placer.steps

@@ -131,6 +131,9 @@ class Survey:
         """Walk in the basin and find its shape. Return a function that gives the lag for a climb along a guide."""
         sampling, doubling = self._look_lags()
         lags = np.array(sampling + doubling)
+        if not self.run.model.diffuses:
+            # Frames at an even pace could all meet the same turn, and the others would then seem far from the basin.
+            lags[1 : len(sampling) : 2] += 1
         task = partial(look_at_basin, setting=self.setting, lags=lags, key=self._key)
         sizing = {"steps": int(lags.sum()), "grain": self.run.model.lanes}
         stage, found = yield from self._complete("survey", (self._walkers, sampling), self._walkers, task, **sizing)
@@ -150,6 +153,8 @@ class Survey:
         return lag_for
 
     def _run(self, ensembles: list[Ensemble]) -> Routine[StoredEnsembles]:
+        if not self.run.model.diffuses:
+            ensembles = [each._replace(lag=each.lag | 1) for each in ensembles]  # odd, to meet both turns
         starts: dict[str, Any] = {"basin": self._starts, "basin_size": self._walkers}
         task = partial(run_ensembles, setting=self.setting, ensembles=ensembles, key=self._key, **starts)
         steps = sum(each.steps for each in ensembles) // len(ensembles)

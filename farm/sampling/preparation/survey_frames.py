@@ -15,6 +15,7 @@ from farm.store.stages import StageFolder
 from farm.store.tables import Table
 
 Owner = TypeVar("Owner")
+_MOST_FITTED = 2**19  # frames of one stage. Long climbs have millions, mostly of ways that lead nowhere
 _OPTIMISM = 3.0
 """† The first guess at a frame's committor is so many times what would make it as important as any other. The fit
 lowers that wherever walkers were seen to fall back. So it stays high in a side basin, which is then explored."""
@@ -46,17 +47,29 @@ class StoredEnsembles(NamedTuple):
         }
 
 
+def _worth_fitting(stored: StoredEnsembles) -> Array:
+    """Choose a stage's ensembles, those that got to B first, until they have the most frames that a fit should read."""
+    ranked = np.argsort([-each.flux if each.arrived else 0.0 for each in stored.outcomes], kind="stable")
+    chosen = np.zeros(len(ranked), bool)
+    chosen[ranked] = np.cumsum(stored.sizes[ranked]) - stored.sizes[ranked] < _MOST_FITTED
+    return chosen
+
+
 def _linked_frames(stored: list[StoredEnsembles], scales: Scales) -> LinkedFrames:
-    names = "features", "time", "fate", "back", "weight"
-    features, time, fate, back, weight = (np.concatenate([each.column(name) for each in stored]) for name in names)
-    sizes, parent = np.concatenate([each.sizes for each in stored]), np.where(back, np.arange(len(back)) - back, -1)
+    chosen = [_worth_fitting(each) for each in stored]
+    rows = [np.repeat(own, each.sizes) for each, own in zip(stored, chosen, strict=True)]
+    features, time, fate, back, weight = (
+        np.concatenate([each.column(name)[own] for each, own in zip(stored, rows, strict=True)])
+        for name in ("features", "time", "fate", "back", "weight")
+    )
+    sizes = np.concatenate([each.sizes * own for each, own in zip(stored, chosen, strict=True)])
+    parent = np.where(back, np.arange(len(back)) - back, -1)
     orders = [orders for each in stored for orders in each.ensembles]
     per_depth = np.repeat([each.walkers / each.depth for each in orders], sizes)
     guess = np.minimum(_OPTIMISM * scales.chance / (per_depth * weight), 0.5)
     forgetting = np.repeat([-np.expm1(-each.lag / scales.e_folding) for each in orders], sizes)
-    return LinkedFrames(
-        features, time, fate, parent, np.bincount(parent + 1, minlength=len(back) + 1)[1:], forgetting, guess
-    )
+    trials = np.bincount(parent + 1, minlength=len(back) + 1)[1:]
+    return LinkedFrames(features, time, fate, parent, trials, forgetting, guess)
 
 
 def fit_network(
