@@ -68,7 +68,7 @@ ROWS = {
     "schlogl-false": (schlogl, False, 100),
     **{name: (make, "auto", 20) for name, make in unseen_systems.ALL.items()},
     **{name: (make, "auto", 100) for name, make in many_dimensions.ALL.items()},
-    **{name: (make, "auto", 5) for name, make in many_dimensions.LATER.items()},
+    **{name: (make, "auto", 5) for name, make in (many_dimensions.AWKWARD | many_dimensions.LATER).items()},
     **{name: (make, "auto", 100) for name, make in slow_networks.ALL.items()},
     **{name: (make, "auto", 20) for name, make in probabilities.ALL.items()},
 }

@@ -125,6 +125,7 @@ def plan(
     deadline: float | None = None,
     times: Sequence[float] | None = None,
     period: float | None = None,
+    from_start: bool = False,
     learn: bool | str = "auto",
     prune: bool | str | float | Sequence[Sequence[float]] = "auto",
     method: str = DEFAULT.name,

@@ -145,7 +145,12 @@ def _changed_behaviour(store: Store, manifest: RunManifest, model: Model, suspic
     A `suspicion` is returned unless stored trials clear it.
     """
     repeatable = model.repeatable and all(note.code != "unrepeatable" for note in manifest.notes)
-    if changed := _changed_start(manifest.behaviour, model, steps_too=repeatable):
+    unforced = model
+    if model.question.forcing:
+        # The first steps were recorded before anything was forced.
+        unforced = model.with_question(dataclasses.replace(model.question, forcing=None, fit=None))
+        unforced.prepare()
+    if changed := _changed_start(manifest.behaviour, unforced, steps_too=repeatable):
         return suspicion or changed
     # An engine's steps are costly, and so chaotic that another processor would not repeat them.
     same_noise = all(manifest.versions[name] == versions()[name] for name in ("numba", "numpy"))

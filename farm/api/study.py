@@ -194,6 +194,7 @@ def study(
     deadline: float | None = None,
     times: Sequence[float] | None = None,
     period: float | None = None,
+    from_start: bool = False,
     learn: bool | str = "auto",
     prune: bool | str | float | Sequence[Sequence[float]] = "auto",
     method: str = DEFAULT.name,

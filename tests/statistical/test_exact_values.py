@@ -2,6 +2,7 @@
 
 import networks
 import numpy as np
+import probabilities
 import pytest
 from exact import master, sde
 from reference import (
@@ -146,3 +147,17 @@ def test_a_race_of_births_has_binomial_shares():
 
     network = master.Network([("", "X", 3), ("", "Y", 2)], {"X": 0}, most, lambda n: most(n) >= 5)
     assert_close(network.share(network.counts["X"] >= 5), stats.binom.sf(4, 9, 0.6), 1e-10)
+
+
+@pytest.mark.exhaustive
+def test_yeast_polarization():
+    reactions = [("", "R", 0.0038), ("R", "", 4e-4), ("R", "L", 0.084), ("L", "R", 0.01), ("", "L", 3.21)]
+    reactions += [("L G", "A", 0.011), ("A", "G", 0.1)]
+    network = master.Network(
+        reactions,
+        {"R": 50, "G": 50},
+        lambda n: n["A"],
+        lambda n: n["A"] == 50,
+        lambda n: (n["R"] < 54) & (n["L"] < 120),
+    )
+    assert_close(network.arrived_by(20), 20 * probabilities.yeast().rate, 1e-3)

@@ -141,7 +141,6 @@ def test_a_written_plan_that_does_not_prune_drops_the_key(tmp_path):
         ({"prune": "sometimes"}, '"auto", true, false'),
         ({"prune": [0.5, 0.5]}, "a list of those chances for each stage"),
         ({"prune": [[], [0.5]]}, "a list for each of the 7 stages"),
-        ({"prune": 0.5, "max_steps": 1000}, "max_steps would have no weight"),
     ],
 )
 def test_pruning_that_makes_no_sense_is_refused(keys, message):
@@ -155,3 +154,15 @@ def test_copies_of_successes_do_not_make_failures_look_trapped():
     result = farm.run(farm.double_well(), interfaces=interfaces, points=3000, trials=2, prune=0.5, seed=1)
     assert (result.successes > 0.99 * result.fired).any()
     assert not [each for each in result.warnings if "trapped" in each]
+
+
+def test_undecided_trials_count_by_their_weights():
+    """Pruning ends most long trials, and those that it spares must stand in for them."""
+    keys = {"interfaces": [-0.7, -0.6, -0.5, -0.4, -0.3, 0.7], "points": 20_000, "max_steps": 80, "seed": 1}
+    plain, pruned = (farm.run(farm.maier_stein(), **keys, prune=prune) for prune in (False, 0.5))
+    counts = np.array([plain.undecided[-1], pruned.undecided[-1]])
+    # A weight is at most 16, and few reach that.
+    assert counts.min() > 1000
+    assert abs(counts[0] - counts[1]) < 4 * np.sqrt(8 * counts.sum())
+    assert pruned.steps < 0.9 * plain.steps
+    assert pruned.rate_interval[0] < MAIER_STEIN["rate"] < pruned.rate_interval[1]

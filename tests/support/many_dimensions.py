@@ -4,6 +4,8 @@ import math
 
 import numpy as np
 from exact import sde
+from exact.passage import Passage
+from scipy import stats
 from systems import Case
 
 import farm
@@ -139,12 +141,88 @@ def epidemic():
     return Case(model, None, 1 / time)
 
 
-LATER = {
+def bead_chain():
+    """Eight beads on springs, whose centre sits in a double well. Each bead moves far more than the centre does."""
+    names = [f"x{i}" for i in range(8)]
+    centre = f"u = ({' + '.join(names)}) / 8"
+    springs = (" + ".join(f"{names[j]} - {names[i]}" for j in (i - 1, i + 1) if 0 <= j < 8) for i in range(8))
+    drift = from_source(names, [centre, f"return ({', '.join(f'u - u * u * u + 2 * ({own})' for own in springs)})"])
+    in_a, in_b = (from_source(names, [centre, f"return u {test}"]) for test in ("< -0.9", ">= 0.8"))
+    model = farm.SDE(drift, noise=0.2 * 8**0.5, dt=0.04, start=-np.ones(8), in_a=in_a, in_b=in_b)
+    return Case(model, None, sde.line(lambda x: x - x**3, 0.2, 0.04, -1.0, [-1.8, 0.8]).rate)
+
+
+def collapsing_shell():
+    """A particle in 15 dimensions that wanders all over a spherical shell, and seldom gets to its centre."""
+    names = [f"x{i}" for i in range(15)]
+    radius = f"r = math.sqrt({' + '.join(f'{name} * {name}' for name in names)})"
+    drift = from_source(names, [radius, f"return ({', '.join(f'-{name}' for name in names)})"])
+    in_a, in_b = (from_source(names, [radius, f"return r {test}"]) for test in ("> 3.6", "<= 0.9"))
+    model = farm.SDE(drift, noise=2**0.5, dt=0.01, start=np.ones(15), in_a=in_a, in_b=in_b)
+    # The radius alone is a chain, whose steps have a noncentral χ² distribution.
+    edges, variance = np.linspace(0, 9, 901), 2 * 0.01
+    middles = (edges[1:] + edges[:-1]) / 2
+    below = stats.ncx2.cdf(edges**2 / variance, 15, (0.99 * middles[:, None]) ** 2 / variance)
+    step = np.diff(below) / below[:, [-1]]
+    return Case(model, None, Passage(step, middles, np.full(900, 0.01), 387, middles < 0.9).rate)
+
+
+def ion_channels():
+    """Thirty channels that open and close by themselves. The features say which are open, and B is that 22 are."""
+
+    def step(is_open, rng):
+        is_open[int(30 * rng.random())] = rng.random() < 0.25
+        return 1 / 30
+
+    start = np.array([1] * 7 + [0] * 23)
+    model = farm.Stepper(step, start=start, in_a=lambda own: own.sum() <= 8, in_b=lambda own: own.sum() >= 22)
+    return Case(model, None, 1 / passage_time(lambda count: 0.25 * (30 - count), lambda count: 0.75 * count, 7, 22))
+
+
+def conveyor():
+    """Molecules enter at one of ten places, move along, and decay anywhere. B is that there are 45 in all."""
+    names = [f"P{i}" for i in range(10)]
+    reactions = {"-> P0": 18, **{f"{name} ->": 1 for name in names}}
+    reactions |= {f"{name} -> {names[(i + 1) % 10]}": 3 for i, name in enumerate(names)}
+    total = " + ".join(names)
+    model = farm.Reactions(reactions, start={"P0": 18}, in_a=f"{total} <= 20", in_b=f"{total} >= 45")
+    return Case(model, None, 1 / passage_time(lambda _: 18, float, 18, 45))
+
+
+def hare_and_tortoise():
+    """Two wells race: a fast one that is deep, and one four times slower that is shallow. Three coordinates idle."""
+
+    def fast(x):
+        return 1.2 * (x - x**3)
+
+    def slow(x):
+        return 0.3 * (x - x**3)
+
+    def drift(s):
+        return 1.2 * (s[0] - s[0] ** 3), 0.3 * (s[1] - s[1] ** 3), -s[2], -0.2 * s[3], -3 * s[4]
+
+    regions = {"in_a": "state[0] < -0.8 and state[1] < -0.8", "in_b": "state[0] >= 0.8 or state[1] >= 0.8"}
+    model = farm.SDE(drift, noise=(0.21, 0.112, 1, 1, 1), dt=0.04, start=(-1, -1, 0, 0, 0), **regions)
+    # Each flips so seldom that the rates add up.
+    rates = (sde.line(pull, noise, 0.04, -1.0, [-1.8, 0.8]).rate for pull, noise in ((fast, 0.21), (slow, 0.112)))
+    return Case(model, None, sum(rates))
+
+
+AWKWARD = {
     "tanks": overflowing_tanks,
     "mixed-units": ball_in_mixed_units,
     "needle": needle,
     "warped-well": warped_well,
     "epidemic": epidemic,
+}
+"""The learner did badly on these at first, and was changed for them."""
+
+LATER = {
+    "bead-chain": bead_chain,
+    "shell": collapsing_shell,
+    "ion-channels": ion_channels,
+    "conveyor": conveyor,
+    "hare-and-tortoise": hare_and_tortoise,
 }
 """Made up after the learner's design was fixed."""
 
