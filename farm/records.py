@@ -256,6 +256,7 @@ class OrderCheck:
     calibration: Calibration | None = None  # for the learned λ
     guide: str = "a neural network"  # what the learned λ is, in words
     unused_fit: Fit | None = None  # one that was asked for, and lost to the given λ
+    forced_share: float = 0.0  # of the rate, that went through forced reactions in the survey
 
 
 @dataclass(frozen=True)

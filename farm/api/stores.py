@@ -76,6 +76,8 @@ def learned_order(path: str | os.PathLike[str]) -> Callable[..., Array]:
     def order(features: Any, time: Any = None) -> Array:
         rows = np.asarray(features, float)
         rows = rows[..., None] if fit.features == 1 and rows.ndim < 2 else rows
+        if fit.forcing and rows.shape[-1:] == (fit.features - 1,):
+            rows = np.concatenate([rows, 0 * rows[..., :1]], axis=-1)  # nothing is being proposed
         if timed and time is None and rows.shape[-1:] == (fit.features + 1,):
             rows, time = rows[..., :-1], rows[..., -1]
         if rows.shape[-1:] != (fit.features,) or (timed and time is None):

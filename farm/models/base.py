@@ -180,10 +180,12 @@ class Model(ABC):
         model = self.with_forcing(fit.forcing) if fit.forcing else self
         return model.with_question(dataclasses.replace(model.question, fit=fit))
 
-    def slow_reactions(self, basin: Array, relaxation: float, span: float) -> Forcing | None:
+    def slow_reactions(
+        self, basin: Array, relaxation: float, deadline: float | None, period: float | None
+    ) -> Forcing | None:
         """Find the steps that could be forced, and that are too rare to be sampled in or near these `basin` states.
 
-        The `relaxation` time is in steps. `span` is the deadline or the period, or 0.
+        The `relaxation` time is in steps.
         """
         return None
 

@@ -14,8 +14,9 @@ class Forcing:
 
     reactions: tuple[int, ...]  # their places in the network
     names: tuple[str, ...]
-    share: float  # of the total propensity, at which each is proposed
-    total: float  # stands in for that total in a network that is large, or has events or the time
+    shares: tuple[float, ...]  # of the total propensity, at which each is proposed
+    total: float  # stands in for most of that total in a network that is large, or has events or the time
+    least: float  # a rate of proposals that is added to that
     length: int  # the steps of a proposal that succeeds
 
 
@@ -43,7 +44,7 @@ class Fit:
     a_edge: float  # as sign times the given λ
     b_edge: float
     cut: float  # A is the part of the given A in which the learned λ is below this
-    forcing: Forcing | None = None  # the features are then the counts, moved on by any proposal that is under way
+    forcing: Forcing | None = None  # the features are then the counts, moved on by any proposal, and how far that is
 
     @property
     def features(self) -> int:

@@ -54,7 +54,7 @@ def _learned_order_section(manifest: RunManifest, model: Model | None, paths: xr
     if not (manifest.verdict and (picture := manifest.verdict.picture)):
         return {}
     own_numbers = not any(part.startswith("features") for part in manifest.fingerprint["parts"])
-    if paths is None or not (model or own_numbers):
+    if paths is None or not (model or (own_numbers and not manifest.design.forced)):
         return {"learning": list(panels.learning_panels(picture, []))}
 
     def shown_features(states: Array, times: Array) -> Array:

@@ -21,6 +21,7 @@ HOPELESS_RARITY, _POINTS_IF_HOPELESS = 25_000, 20
 """Points that rare lie in a channel of their own. One must be seen many times before a family gets through from it."""
 WORTH_LEARNING = 3.0  # times fewer steps
 _CLEAR_GAIN = 2.0  # a smaller one is within the noise of its measurement
+_WAY_THAT_COUNTS, _LOST_WAY = 0.05, 0.3  # of the rate by the survey, and of that by the run
 _DISAGREEING = 30.0
 """An unbiased estimate is so many times too high in under 1 run in 30, however poor it is. Too low is common."""
 
@@ -76,12 +77,22 @@ def _too_rare(values: dict[str, Any], design: Design, verdict: OrderCheck) -> It
         yield notice("slow_order", gain=verdict.gain)
 
 
+def _lost_way(values: dict[str, Any], surveyed: float) -> Iterator[Notice]:
+    """Warn if the run has hardly any arrivals with a forced reaction, or without one, though the survey had many."""
+    shares, margin = values["forced_share"], values["forced_share_error"].max()
+    for way, found, expected in (("through", shares.sum(), surveyed), ("without", 1 - shares.max(), 1 - surveyed)):
+        if expected > _WAY_THAT_COUNTS and found + margin < _LOST_WAY * expected:
+            yield notice("way_lost", way=way, expected=expected, found=found)
+
+
 def order_warnings(values: dict[str, Any], manifest: RunManifest) -> Iterator[Notice]:
     """Warn if the survey found fault with λ, or if it or the pilot found a far higher rate than the run."""
     design, verdict, problem = manifest.design, manifest.verdict, manifest.problem
     if not (verdict and METHODS[design.method].fires_trials and values["rate"] > 0):
         return
     yield from _too_rare(values, design, verdict)
+    if design.forced:
+        yield from _lost_way(values, verdict.forced_share)
     if (found := manifest.trial_check) and found.missed:
         remedy = "Ask for a smaller `error`, for which λ is refined"
         if not design.learned:

@@ -7,6 +7,7 @@ import time
 import numpy as np
 import pytest
 import slow_networks
+from exact import master
 from helpers import assert_same_bits, farm_command, farm_json
 from marks import exhaustive
 from reference import assert_matches
@@ -14,6 +15,7 @@ from reference import assert_matches
 import farm
 from farm.kernels import streams
 from farm.models.fit import Forcing
+from farm.results.order_check import _lost_way
 from farm.runtime import scheduler
 from farm.sampling import stages
 
@@ -41,7 +43,7 @@ def test_forcing_leaves_the_law_of_the_counts_as_it_is(timed):
     """Both reactions are below the raised rate, so every firing goes through a proposal. X is Poisson."""
     birth = {"propensity": "2 + 2 * (t > 0.5)"} if timed else 3
     model = farm.Reactions({"-> X": birth, "X ->": 1, "-> Y": 50}, start={"X": 0}, order="X")
-    forced = model.ready(timed)[0].with_forcing(Forcing((0, 1), ("birth", "death"), 0.3, 55.0, 8))
+    forced = model.ready(timed)[0].with_forcing(Forcing((0, 1), ("birth", "death"), (0.3, 0.3), 55.0, 0.0, 8))
     forced.prepare()
     keys = streams.key(1, streams.Use.CHECK, np.arange(20_000))
     states = forced.sample(np.repeat(forced.start[None], len(keys), axis=0), keys, np.array([1.0]))[:, 0]
@@ -90,6 +92,46 @@ def test_a_deadline_and_from_start_force_too():
 
 
 @pytest.mark.long
+def test_a_fast_reaction_that_hardly_ever_wins_is_forced():
+    """As in proofreading: a complex forms all the time, and nearly always falls apart before it acts."""
+    reactions = [("", "P", 10), ("P", "", 1), ("Off", "On", 1), ("On", "Off", 1e6), ("On", "Off" + " P" * 40, 0.1)]
+    assert_matches(*run_and_solve(reactions), 0.1)
+
+
+@pytest.mark.long
+def test_a_forced_way_and_an_ordinary_one_are_both_kept():
+    reactions = [("", "P", 10), ("P", "", 1), ("Off", "On", 2e-4), ("On", "Off", 1), ("On", "On" + " P" * 40, 1e-4)]
+    result, name, exact = run_and_solve(reactions)
+    assert_matches(result, name, exact, 0.1)
+    assert_matches(result, "forced_share", 2e-8 / exact)
+
+
+def run_and_solve(reactions):
+    """Find the rate at which P gets from 10 to 35, by a run and from the master equation."""
+    start = {"P": 10, "Off": 1}
+    table = {" -> ".join(side.replace(" ", " + ") for side in sides): constant for *sides, constant in reactions}
+    model = farm.Reactions(table, start=start, order="P")
+    result = farm.run(model, interfaces={"from": 14, "to": 35}, error=0.1, seed=1)
+    assert result.reliable
+    return result, "rate", master.Network(reactions, start, lambda n: n["P"], lambda n: n["P"] >= 35).rate
+
+
+@pytest.mark.long
+def test_with_a_deadline_even_the_only_possible_reaction_may_be_slow():
+    model = farm.Reactions({"N -> H": 1e-7, "H -> C": 1e-6}, start={"N": 5}, in_b="C >= 1")
+    assert_matches(farm.run(model, deadline=50, error=0.1, seed=1), "probability", 5e-7 * 1e-6 * 50**2 / 2, 0.1)
+
+
+def test_a_way_that_the_survey_had_and_the_run_lacks_is_a_doubt():
+    def lost(share, surveyed):
+        values = {"forced_share": np.array([share]), "forced_share_error": np.array([0.01])}
+        return [each.is_doubt for each in _lost_way(values, surveyed)]
+
+    assert lost(0.0, 0.6) == lost(1.0, 0.6) == [True]
+    assert lost(0.4, 0.6) == lost(0.0, 0.01) == lost(1.0, 0.99) == []
+
+
+@pytest.mark.long
 def test_a_slow_reaction_that_leads_nowhere_is_not_forced():
     model = farm.Reactions({"-> X": 10, "X ->": 1, "-> Y": 1e-7, "Y ->": 1}, start={"X": 10}, order="X")
     result = farm.run(model, interfaces=[14, 18, 22, 26, 30], trials=20, seed=1)
@@ -121,7 +163,7 @@ def test_a_forced_run_resumes_to_the_same_bits_and_has_plain_paths(tmp_path, mon
     assert_matches(whole, "rate", PROMOTER.rate)
     paths = farm.paths(out, count=20, trajectories=True, model=PROMOTER.model)
     assert paths.frame_state.shape[1] == paths.state.shape[2] == farm.committors(out).state.shape[1] == 3
-    assert (paths.state[:, -1, 2] == 1).all()
+    assert (np.bincount(paths.frame_path, paths.frame_state[:, 2]) > 0).all()
     assert (paths.frame_state[:, 1:].sum(axis=1) == 1).all()
     shots = farm.shoot(out, [[20, 1, 0], [140, 0, 1]], model=PROMOTER.model)
     assert shots.committor[0] == 0

@@ -39,6 +39,7 @@ _SIMPLER = 1.2  # times the network's price, for which a simple guide is preferr
 _AGREEING_RARITY = 150  # † up to this the network sees no channel that a guide lacks; a perfect guide has about 25
 _WORTH_KEEPING = 1.5  # times cheaper than all learned guides, for which the given λ is kept though learning was asked
 _NOTICEABLE = 1e-3  # † of the flux; a climb that found so much may have a channel of a few percent
+_WORTH_FOLLOWING, _NEGLECTED = 0.01, 0.2  # † of all flux for a way to count, and of its own for a guide to find
 _MOST_REVISITED = 3  # climbs, in a round
 FAMILIES_TO_COMPARE = 8  # with fewer, a price is not known to a factor of two
 
@@ -119,6 +120,13 @@ class Scales(NamedTuple):
         flux, duration = np.average([(each.flux, each.duration) for each in found], axis=0, weights=weights).tolist()
         return cls(flux, duration, basin_lag, episode)
 
+    def fine_enough_for(self, outcomes: Iterable[Outcome]) -> "Scales":
+        """Shorten the lag, if the way that these outcomes took is steeper than most."""
+        if not (found := [each for each in outcomes if each.arrived]):
+            return self
+        steep = Scales.of(found, self.basin_lag, self.episode).e_folding / _FRAMES_PER_E_FOLDING
+        return self._replace(basin_lag=min(self.basin_lag, steep))
+
     @property
     def chance(self) -> float:
         """That of arriving while a path lasts. By Little's law it is also the weight that is on its way to B."""
@@ -184,11 +192,26 @@ def worth_revisiting(outcomes: Mapping[int, Outcome], flux: float) -> list[int]:
     return [number for number in ranked[:_MOST_REVISITED] if outcomes[number].flux > _NOTICEABLE * flux]
 
 
-def forced_share(outcomes: Iterable[Outcome]) -> float:
-    """Estimate the share of the flux that goes through forced reactions, by the most that was found each way."""
-    found = [(each.forced / each.span, each.arrivals.sum() / each.span) for each in outcomes if each.arrived]
-    forced = max((own for own, _ in found), default=0.0)
-    return forced and forced / (forced + max(whole - own for own, whole in found))
+def flux_by_way(outcomes: Iterable[Outcome]) -> Array:
+    """Find the most flux that any of some outcomes shows without a forced reaction, and with one.
+
+    One that rests on very few families is marked down, since a heavy walker may have been lucky.
+    """
+    found = np.zeros(2)
+    for each in outcomes:
+        for forced in (False, True):
+            if (own := each.by_way(forced)).arrived:
+                flux = own.flux * min(1, len(own.arrivals) / _CREDIBLE_ARRIVALS[0])
+                found[int(forced)] = max(found[int(forced)], flux)
+    return found
+
+
+def neglected_way(known: Array, own: Outcome) -> bool | None:
+    """Say whether the way that a guide neglects is the forced one, given the flux that is `known` each way; or None."""
+    for forced, found in enumerate(flux_by_way([own])):
+        if known[forced] > _WORTH_FOLLOWING * known.sum() and found < _NEGLECTED * known[forced]:
+            return bool(forced)
+    return None
 
 
 def credible(outcomes: Mapping[str, Outcome]) -> dict[str, Outcome]:

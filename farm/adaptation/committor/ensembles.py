@@ -29,6 +29,7 @@ ALIVE, ARRIVED, LOST = 0, 1, 2
 _BULK = 0.3  # a walker with at least this much weight further out is back in the basin, and begins a new family
 _MOST_SPLIT = 4  # the leader's weight is cut by at most this factor at a time, so that its copies can part first
 _MOST_EPISODE_FRAMES = 1000
+_SPENT = 0.01  # of the least weight that is split, as all that is left of an ensemble
 _OUTLIERS = 2  # families
 _DESCENT = 0.6  # of its frames, by which an ensemble may have got to its full depth
 
@@ -71,13 +72,18 @@ class Outcome(NamedTuple):
     span: int = 0  # the steps of one walker, summed over the ensembles
     arrivals: Array = np.zeros(0)  # the weight that each family brought to B
     durations: Array = np.zeros(0)  # the mean steps of each one's paths from the basin
-    forced: float = 0.0  # the weight that came to B by way of a forced reaction
+    forced: Array = np.zeros(0)  # the part of each one's weight that came by way of a forced reaction
 
     def joined(self, other: "Outcome") -> "Outcome":
         arrivals, durations = np.append(self.arrivals, other.arrivals), np.append(self.durations, other.durations)
         return Outcome(
-            self.steps + other.steps, self.span + other.span, arrivals, durations, self.forced + other.forced
+            self.steps + other.steps, self.span + other.span, arrivals, durations, np.append(self.forced, other.forced)
         )
+
+    def by_way(self, forced: bool) -> "Outcome":
+        """Keep the families that mostly came through a forced reaction, or else the others."""
+        own = (self.forced > self.arrivals / 2) == forced
+        return Outcome(self.steps, self.span, self.arrivals[own], self.durations[own], self.forced[own])
 
     @property
     def arrived(self) -> bool:
@@ -208,10 +214,11 @@ def _climb(model: Model, out: RowWriter, setting: Setting, orders: Ensemble, sta
     most = _MOST_EPISODE_FRAMES if setting.episodes else orders.frames
     weights, parents = np.full(count, 1 / count), np.arange(count)
     seen, family = _observe(model, setting, states, np.zeros(count, np.int8)), np.arange(count)
-    rows, (arrivals, aged) = [(*seen, weights, np.zeros(count, np.int32))], np.zeros((2, count * most))
-    frame_keys, arrived, forced = streams.children(key, np.arange(most)), 0.0, 0.0
+    rows, (arrivals, aged, forced) = [(*seen, weights, np.zeros(count, np.int32))], np.zeros((3, count * most))
+    frame_keys, arrived = streams.children(key, np.arange(most)), 0.0
     for frame in range(1, most + 1):
-        if not len(alive := np.flatnonzero(seen.fate == ALIVE)):
+        # Before a deadline, a few walkers of ever less weight can be kept alive for very long.
+        if weights[alive := np.flatnonzero(seen.fate == ALIVE)].sum() < _SPENT * math.exp(-orders.depth):
             break
         heights = orders.guide(seen.features, seen.time) if orders.guide else seen.order
         depth = min(orders.depth, 3 + orders.depth * frame / (_DESCENT * orders.frames))
@@ -222,19 +229,20 @@ def _climb(model: Model, out: RowWriter, setting: Setting, orders: Ensemble, sta
         family = np.where(further > _BULK, (frame - 1) * count + parents, family[parents])
         keys = streams.children(frame_keys[frame - 1], np.arange(count))
         # A walker that arrives starts again, and no longer shows how it came.
-        were_forced = model.forced_in(states).any(axis=1)[parents]
+        were_forced = model.forced_in(states)[parents].any(axis=1)
         states, fate = _walk(model, setting.design, states[parents], keys, orders.lag)
         seen, states = _observe(model, setting, states, fate), _without_deadline(setting, states)
         rows.append((*seen, weights, (count + np.arange(count) - parents).astype(np.int32)))
         if len(won := np.flatnonzero(fate == ARRIVED)):
             np.add.at(arrivals, family[won], weights[won])
-            arrived, forced = arrived + weights[won].sum(), forced + weights[won] @ were_forced[won]
+            np.add.at(forced, family[won], weights[won] * were_forced[won])
+            arrived += weights[won].sum()
             np.add.at(aged, family[won], weights[won] * (frame - family[won] // count) * orders.lag)
         out.append("")
     columns = map(np.concatenate, zip(*rows, strict=True))
     out.append("frame", **dict(zip((*Frames._fields, "weight", "back"), columns, strict=True)))
     steps, some = count * (len(rows) - 1) * orders.lag, arrivals > 0
-    return Outcome(steps, orders.frames * orders.lag, arrivals[some], aged[some] / arrivals[some], forced)
+    return Outcome(steps, orders.frames * orders.lag, arrivals[some], aged[some] / arrivals[some], forced[some])
 
 
 def run_ensembles(
@@ -260,10 +268,8 @@ def run_ensembles(
         outcomes.append(_climb(model, out, setting, orders, states, own))
     return {
         "walker_counts": np.array([(each.steps, each.span, len(each.arrivals)) for each in outcomes]),
-        # The first row of each ensemble has its forced weight.
-        "walker_families": np.vstack(
-            [np.column_stack([(each.forced, *each.arrivals), (0, *each.durations)]) for each in outcomes]
-        ),
+        # An array without rows is not stored, so there is one to spare.
+        "walker_families": np.vstack([np.column_stack([(0, *column) for column in each[2:]]) for each in outcomes]),
         "spent": np.array(sum(each.steps for each in outcomes)),
     }
 
@@ -272,10 +278,7 @@ def outcomes_from(tallies: Tallies) -> list[Outcome]:
     """Read the outcome of each ensemble from the tallies of `run_ensembles`."""
     counts = tallies["walker_counts"]
     families = np.split(tallies["walker_families"], np.cumsum(counts[:-1, 2] + 1))
-    return [
-        Outcome(steps, span, own[1:, 0], own[1:, 1], own[0, 0])
-        for (steps, span, _), own in zip(counts.tolist(), families, strict=True)
-    ]
+    return [Outcome(steps, span, *own[1:].T) for (steps, span, _), own in zip(counts.tolist(), families, strict=True)]
 
 
 def tolerantly(task: Callable[..., Tallies], *arguments: Any) -> Tallies:

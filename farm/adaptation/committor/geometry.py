@@ -13,7 +13,7 @@ from farm.records import Design
 _MOST_DECORRELATED = 32  # features; undoing the correlations of more would cost a step as much as the network does
 MOST_DIRECTIONS = 16  # that are climbed, each both ways; the distance from the basin stands in for the others
 _CHANCE_CORRELATION = 4.0  # standard errors
-_INPUT_RANGE = 3.0  # the largest input of most frames; the units of the network bend between −1 and 1
+INPUT_RANGE = 3.0  # the largest input of most frames; the units of the network bend between −1 and 1
 _FURTHER_SHARE = 1e-3  # of the variance on the way to B, which is added to that in the basin
 _RIDGE = 1e-4  # on the correlations, for features that are sums of others
 
@@ -119,7 +119,7 @@ def projected(offsets: Array, projection: Array) -> Array:
 
 def network_inputs(projection: Array, further: Array, design: Design, timed: bool) -> Array:
     """Scale a whitening so that offsets `further` out suit the network, and add the time to it if that counts."""
-    projection = projection * _INPUT_RANGE / (np.quantile(abs(projected(further, projection)).max(axis=1), 0.95) or 1)
+    projection = projection * INPUT_RANGE / (np.quantile(abs(projected(further, projection)).max(axis=1), 0.95) or 1)
     if timed:
         clock = np.array([1.0, 1.0] if design.period else [4 / (design.deadline or 1), 0.0])
         if projection.ndim == 1:
@@ -139,6 +139,7 @@ def directions(projection: Array, rng: np.random.Generator) -> Array:
         chosen = projection * np.vstack([np.zeros((2, mixing.shape[1])), mixing]).T
     else:
         chosen = (projection @ mixing).T
+    chosen = chosen[chosen.any(axis=1)]
     return np.vstack([chosen, -chosen])
 
 

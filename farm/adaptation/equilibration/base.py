@@ -20,6 +20,8 @@ from farm.models.checks import naming_broken
 from farm.notices import Notice
 from farm.records import Calibration, Design
 
+_HARDLY_BEGUN = tuning.FIRST_ROUND // 2  # steps of an episode
+
 
 def not_stationary(
     series: Array, group: Array, start: Array | float | None = None, driven: bool = False, recent: Array | None = None
@@ -146,8 +148,11 @@ def with_slow_reactions(found: Calibration, model: Model, design: Design, last: 
     """Add to a calibration the reactions that could be forced, from where the walkers of its `last` round ended."""
     if not model.forces or model.question.fit:
         return found
-    states, span = last.take("walker_state", np.arange(walkers)), design.deadline or design.period or 0.0
-    return dataclasses.replace(found, forcing=model.slow_reactions(states, found.relaxation, span))
+    states = last.take("walker_state", np.arange(walkers))
+    if design.deadline and found.episode <= _HARDLY_BEGUN:
+        states = model.starts  # the walkers have gone on far beyond the deadline
+    forcing = model.slow_reactions(states, found.relaxation, design.deadline, design.period)
+    return dataclasses.replace(found, forcing=forcing)
 
 
 def watched_places(model: Model, design: Design) -> Array:

@@ -15,17 +15,24 @@ import math
 import numpy as np
 
 from farm.arrays import Array
-from farm.expressions.trees import Expression, apply, evaluate, parameter, variable
+from farm.expressions.trees import Expression, apply, evaluate, parameter, variable, variables
 from farm.models.fit import Forcing
 from farm.models.reactions import inlined
 from farm.models.reactions.network import Network, Reaction
 
 _SLOW = 0.01  # † firings in a relaxation time; the calibration would see about 20 of a reaction that is just so fast
 _PROPOSALS = 0.1  # in a relaxation time, so that each forced reaction adds at most a few percent to the steps
-_PROPOSAL_LENGTH = 4  # relaxation times, in steps. Its chance then falls about as fast as that of a climb out of A
-_SHORTEST_PROPOSAL = 64  # steps
+_SELDOM_POSSIBLE = 1 / 8  # of the steps; such a reaction is proposed more often while it is possible, up to this far
+_MOST_PROPOSED = 0.25  # of the steps
+_BY_A_DEADLINE = 0.5  # proposals at least, even if nothing else happens
+_PROPOSAL_LENGTH = 1.5  # relaxation times, in steps. Its chance then falls about as fast as that of a climb out of A
+_SHORTEST_PROPOSAL = 48  # steps
+_MOST_RIVALS = 16
 _INSTANT = 1e40  # the rate of a proposal's steps, beside which no other reaction fires and no time passes
 _PROPOSED, _SURVIVED = " proposed", " survived"  # no species can have these names
+
+Sample = tuple[Array, Array]
+"""Some plain states, and their times."""
 
 
 def _propensities(network: Network, states: Array, times: Array) -> Array:
@@ -35,29 +42,40 @@ def _propensities(network: Network, states: Array, times: Array) -> Array:
     return np.where(np.isfinite(found) & (found > 0), found, 0.0)
 
 
-def slow_reactions(
-    network: Network, basin: tuple[Array, Array], elsewhere: list[tuple[Array, Array]], relaxation: float
-) -> Forcing | None:
-    """Find the reactions that seldom fire in the `basin`, and that are possible but slow there or `elsewhere`.
+def _shares(propensities: Array, least_total: float) -> Array:
+    """Compute each reaction's chance of being the next step, as if something always happened at `least_total`."""
+    return np.asarray(propensities / np.maximum(propensities.sum(axis=0), max(least_total, 1e-300)))
 
-    Both are counts with their times. The `relaxation` time is in steps.
+
+def slow_reactions(
+    network: Network, basin: Sample, near: Sample, far: list[Sample], relaxation: float, deadline: float
+) -> Forcing | None:
+    """Find the reactions that seldom fire in the `basin`, and that are possible but slow there, `near` it or `far` off.
+
+    The `relaxation` time is in steps. The `deadline` is infinite if there is none.
     """
     usual = _propensities(network, *basin)
-    if not (total := float(np.median(usual.sum(axis=0)))):
+    total, least_share = float(np.median(usual.sum(axis=0))), _SLOW / relaxation
+    # Even the only possible reaction is slow, if the deadline is likely to come first.
+    least = max(least_share * total, _SLOW / deadline)
+    rare = np.flatnonzero(_shares(usual, relaxation / deadline).mean(axis=1) < least_share)
+    if not len(rare):
         return None
-    least = _SLOW * total / relaxation
-    rare = np.flatnonzero(usual.mean(axis=1) < least)
+    # A reaction may be fast, and yet hardly ever win against one that is far faster.
+    shares = _shares(np.hstack([usual, _propensities(network, *near)]), relaxation / deadline)[rare]
+    slow = ((shares > 0) & (shares < least_share)).any(axis=1)
     few = dataclasses.replace(network, reactions=[network.reactions[j] for j in rare])
-    slow = np.zeros(len(rare), bool)
-    for states, times in [basin, *elsewhere] if len(rare) else []:
+    for states, times in far:
         found = _propensities(few, states, times)
         slow |= ((found > 0) & (found < least)).any(axis=1)
     chosen = [j for j in rare[slow].tolist() if network.reactions[j].changes]
     if not chosen:
         return None
     names = tuple(network.reactions[j].text for j in chosen)
+    possible = np.maximum((usual[chosen] > 0).mean(axis=1), _SELDOM_POSSIBLE)
+    raised = np.minimum(_PROPOSALS / relaxation / possible, _MOST_PROPOSED)
     length = max(_SHORTEST_PROPOSAL, math.ceil(_PROPOSAL_LENGTH * relaxation))
-    return Forcing(tuple(chosen), names, _PROPOSALS / relaxation, total, length)
+    return Forcing(tuple(chosen), names, tuple(raised.tolist()), total, _BY_A_DEADLINE / deadline, length)
 
 
 def _only_if(condition: Expression, law: Expression) -> Expression:
@@ -66,14 +84,14 @@ def _only_if(condition: Expression, law: Expression) -> Expression:
 
 def forced_network(network: Network, forcing: Forcing) -> Network:
     """Rewrite a network so that its slow reactions go through proposals."""
-    # As a share of all reactions, proposals do not slow down a state in which little else can happen.
-    total = parameter("", forcing.total)
-    if inlined.fits(network):
-        total = apply("+", *(each.law(_constant_of(each)) for each in network.reactions))
-    raised, length = parameter("", forcing.share) * total, parameter("", forcing.length)
+    length, small = parameter("", forcing.length), inlined.fits(network)
     reactions, fired = list(network.reactions), []
-    for number, index in enumerate(forcing.reactions, 1):
-        reaction = reactions[index]
+    for number, (index, share) in enumerate(zip(forcing.reactions, forcing.shares, strict=True), 1):
+        reaction = network.reactions[index]
+        # As a share of all reactions, proposals keep pace with the others in any state.
+        terms = [each.law(_constant_of(each)) for each in (network.reactions if small else _rivals(network, reaction))]
+        total = apply("+", parameter("", 0.0 if small else forcing.total), *terms)
+        raised = parameter("", share) * total + parameter("", forcing.least)
         law, own = reaction.law(_constant_of(reaction)), {_PROPOSED: number}
         slow = apply("and", apply(">", law, 0), apply("<", law, raised))
         proposed = apply("==", variable(_PROPOSED), number)
@@ -96,6 +114,13 @@ def forced_network(network: Network, forcing: Forcing) -> Network:
     return dataclasses.replace(network, reactions=reactions, initial=initial)
 
 
+def _rivals(network: Network, reaction: Reaction) -> list[Reaction]:
+    """List some of the reactions that use up what this one needs. Summing all would slow down a large network."""
+    needed = set(variables(reaction.law()))
+    rivals = [each for each in network.reactions if any(each.changes.get(name, 0) < 0 for name in needed)]
+    return [each for each in rivals if not each.law().timed][:_MOST_RIVALS]
+
+
 def _constant_of(reaction: Reaction) -> Expression | None:
     """Make a constant of mass action a parameter, so that another value needs no other kernel."""
     return None if isinstance(reaction.rate, Expression) else parameter("", reaction.rate)
@@ -104,4 +129,4 @@ def _constant_of(reaction: Reaction) -> Expression | None:
 def changes_of(network: Network, forcing: Forcing) -> Array:
     """Tabulate the change of each count in one step of each proposal. Row 0 is for no proposal."""
     rows = [[network.reactions[index].change(name) for name in network.initial] for index in forcing.reactions]
-    return np.vstack([np.zeros(len(network.initial)), rows]) / forcing.length
+    return np.asarray(np.vstack([np.zeros(len(network.initial)), rows]) / forcing.length)

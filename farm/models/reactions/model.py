@@ -420,12 +420,15 @@ class Reactions(VectorModel):
         kind = inlined.InlinedStep if inlined.fits(network) else tabled.TabledStep
         return kind(network, self.question.clocked)
 
-    def slow_reactions(self, basin: Array, relaxation: float, span: float) -> Forcing | None:
-        normal = self._fixed_normals()[:_SCATTERED]
-        times = np.linspace(0, span, len(normal))
-        elsewhere = [(self._scattered(normal, scale), times) for scale in _SCATTERS]
-        clocks = np.minimum(self._times(basin), span) if self._network.timed else np.zeros(len(basin))
-        return slow_reactions(self._network, (self.plain(basin), clocks), elsewhere, relaxation)
+    def slow_reactions(
+        self, basin: Array, relaxation: float, deadline: float | None, period: float | None
+    ) -> Forcing | None:
+        normal, counts = self._fixed_normals()[:_SCATTERED], self.plain(basin)
+        times = np.linspace(0, deadline or period or 0, len(normal))
+        near = np.maximum(counts[np.arange(len(normal)) % len(counts)] + normal.round(), 0), times
+        far = [(self._scattered(normal, scale), times) for scale in _SCATTERS]
+        usual = counts, np.linspace(0, times[-1], len(counts))
+        return slow_reactions(self._network, usual, near, far, relaxation, deadline or np.inf)
 
     def plain(self, states: Array) -> Array:
         return np.ascontiguousarray(states[..., : len(self.species)])
@@ -443,22 +446,25 @@ class Reactions(VectorModel):
         return np.asarray(nearly | (np.array(fired) > 0)).T
 
     def features(self, states: Array) -> Array:
-        found, count = super().features(states), len(self.species)
-        if self.question.forcing and not self.question.features:
-            found += (
-                changes_of(self._network, self.question.forcing)[states[:, count].astype(int)] * states[:, [count + 1]]
-            )
-        return found
+        found, forcing = super().features(states), self.question.forcing
+        if not forcing or self.question.features:
+            return found
+        proposed, survived = states[:, len(self.species)].astype(int), states[:, [len(self.species) + 1]]
+        return np.hstack([found + changes_of(self._network, forcing)[proposed] * survived, survived / forcing.length])
+
+    def feature_names(self) -> list[str]:
+        forced = self.question.forcing and not self.question.features
+        return [*super().feature_names(), "the share of a proposal"] if forced else super().feature_names()
 
     def _default_feature_source(self) -> list[str]:
-        count = len(self.species)
-        counts = list(map(coordinate, range(count)))
-        if self.question.forcing:
-            for number, i in np.argwhere(changes := changes_of(self._network, self.question.forcing)).tolist():
-                counts[i] += (
-                    f" + ({coordinate(count)} == {number}.0) * {float(changes[number, i])!r} * {coordinate(count + 1)}"
-                )
-        return counts
+        counts = list(map(coordinate, range(len(self.species))))
+        if not (forcing := self.question.forcing):
+            return counts
+        # The steps of a proposal that has just ended are not cleared until after the score.
+        proposed, survived = coordinate(len(counts)), coordinate(len(counts) + 1)
+        for number, i in np.argwhere(changes := changes_of(self._network, forcing)).tolist():
+            counts[i] += f" + ({proposed} == {number}.0) * {float(changes[number, i])!r} * {survived}"
+        return [*counts, f"({proposed} > 0.0) * {survived} / {forcing.length}.0"]
 
     def _closing_source(self) -> list[str]:
         """Write statements that clear what no reaction can: a past proposal's steps, and in A the forced firings."""

@@ -87,7 +87,7 @@ class _OrderChooser:
         names, steps = list(survey.guides), survey.scales.lag * self._frames
         usual, most = tuning.CONTEST_ROUNDS
         for number in range(most):
-            if number >= usual and not survey.check.is_waiting:
+            if number >= usual and not survey.check.is_waiting and survey.neglected_way is None:
                 break
             # Half of what is left stays for a later round. The network joins the names.
             steps = min(steps, (self.most - survey.steps) / 2 / (len(names) + 1))
@@ -95,7 +95,7 @@ class _OrderChooser:
             names, price = contest.survivors(survey.outcomes), min(contest.prices(survey.outcomes).values())
             steps = min(tuning.CONTEST_FAMILIES * price, 2 * steps)
             share = tuning.SURVEY_SHARES[min(survey.rounds, len(tuning.SURVEY_SHARES)) - 1]
-            if survey.check.is_unsettled:
+            if survey.check.is_unsettled or survey.neglected_way is not None:
                 share = math.inf
             if survey.steps + len(names) * steps > min(share * self._steps_at(price), self.most):
                 break
@@ -172,15 +172,15 @@ class _OrderChooser:
         if not (yield from survey.explore(self.most, self.goal.budget or math.inf)):
             run.note(notice("slow_reactions_unchecked", names=names))
             return None
-        if survey.forced_share > tuning.FORCED_SHARES[0]:
-            yield from self._hold_contest()
-        if survey.forced_share <= tuning.FORCED_SHARES[bool(survey.rounds)]:
+        if survey.forced_share <= tuning.IDLE_SHARE:
             run.note(notice("slow_reactions_idle", names=names), now=False)
         elif self.goal.learn is False:
             run.note(notice("slow_reactions_missed", names=names, share=survey.forced_share))
         else:
+            yield from self._hold_contest()
             check = f"Slow reactions matter, so they were forced, and λ was learned to follow them: {names}."
-            return (yield from self._adopt(survey.best_learned(), check))
+            verdict = yield from self._adopt(survey.best_learned(), check)
+            return dataclasses.replace(verdict, forced_share=survey.forced_share)
         return None
 
     def _is_untrusted(self, verdict: OrderCheck, points: float) -> bool:

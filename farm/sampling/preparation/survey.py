@@ -26,7 +26,14 @@ from farm.adaptation.committor.ensembles import (
     run_ensembles,
     tolerantly,
 )
-from farm.adaptation.committor.geometry import MOST_DIRECTIONS, Geometry, directions, network_inputs, whitening
+from farm.adaptation.committor.geometry import (
+    INPUT_RANGE,
+    MOST_DIRECTIONS,
+    Geometry,
+    directions,
+    network_inputs,
+    whitening,
+)
 from farm.adaptation.committor.order_quality import Weighted, is_covered, rarity_at_equal_times, rarity_of
 from farm.adaptation.committor.training import FitSettings, as_fit, committor_from
 from farm.adaptation.effort import effort_of
@@ -54,7 +61,7 @@ _FLOOR = 1 / 30  # of the committor, as a share of the chance of arriving during
 _USUAL_DEPTH = 14  # factors of e in the committor, beyond which a fit gets more sweeps
 _DEEPENING = 20  # times less flux is expected, after a round in which nothing arrived
 _REVISITING = 3  # a climb that is revisited gets one part in so many of the steps of a guide
-_FRAMES_PER_PROPOSAL = 16  # at most, in a climb, so that it has time to force several reactions in a row
+_FRAMES_PER_PROPOSAL = 12  # at most, in a climb, so that it has time to force several reactions in a row
 _STEEP_FROM = 2  # the attempt from which steep climbs join the others, if none has got to B
 _CLIMBING_SHARE = 0.6  # of what is left of the survey's budget, for one attempt
 _LENGTHENING = 2.0  # at most, of the ensembles from one round to the next, while much weight is still on its way
@@ -74,6 +81,8 @@ class Survey:
         design = dataclasses.replace(design, seed=int(streams.key(design.seed, streams.Use.SURVEY)))
         self.setting = Setting(design, episodes or (run.model.uses_time and design.clocked), episodes)
         self._episode = calibration.episode if episodes else 0
+        if episodes and (forcing := run.model.question.forcing):
+            self._episode += forcing.length * len(forcing.reactions)
         self._features = run.model.features(run.model.start[None]).shape[1]
         self._walkers = int(np.clip(_LOOK_WALKERS[0] * self._features, *_LOOK_WALKERS[1:]) * self._share)
         self.steps = self.rounds = self._stages = 0
@@ -84,7 +93,8 @@ class Survey:
         self._stored: list[StoredEnsembles] = []
         self._climbs: dict[int, Weighted] = {}  # the latest frames of each climb that got to B, by its number
         self._weights: Array | None = None
-        self.check, self.forced_share = NetworkCheck(), 0.0
+        self.check = NetworkCheck()
+        self._by_way = np.zeros(2)  # the most flux that was found without a forced reaction, and with one
         self._rarities: dict[str, tuple[float, float]] = {}  # since the last round
 
     @functools.cached_property
@@ -164,7 +174,11 @@ class Survey:
     def _whitening(self, further: Array | None = None) -> Array:
         # The frames are about half a relaxation time apart.
         offsets = self.geometry.offsets(self.basin.features, self.basin.time)
-        return whitening(offsets, len(offsets) / 4, further)
+        if not self.run.model.question.forcing:
+            return whitening(offsets, len(offsets) / 4, further)
+        # The share of a proposal falls to 0 as it fires, so no guide may climb by that. Only the network reads it.
+        projection = whitening(offsets[:, :-1], len(offsets) / 4, None if further is None else further[:, :-1])
+        return np.pad(projection, (0, 1))
 
     def explore(self, budget: float, limit: float) -> Routine[bool]:
         """Climb along guides that owe nothing to a fit, for longer each time. Return whether any got to B.
@@ -194,7 +208,7 @@ class Survey:
             stored = yield from self._run(climbs)
             if any(each.arrived for each in stored.outcomes):
                 self._stored, self.scales = [stored], Scales.of(stored.outcomes, float(lags[0]), self._episode)
-                self.forced_share = contest.forced_share(stored.outcomes)
+                self._by_way = np.maximum(self._by_way, contest.flux_by_way(stored.outcomes))
                 # A way through several slow reactions is long and deep, and a first attempt may not get to its end.
                 if forcing and not (attempt or self.forced_share):
                     continue
@@ -213,9 +227,11 @@ class Survey:
         if self.run.model.question.has_order:
             self.guides[GIVEN] = None
         self.guides[SCALED_DISTANCE] = geometry.distance(projection)
-        if self._features > 1:
+        if self._features > 1 and not self.run.model.question.forcing:
             self.guides[DISTANCE] = geometry.distance(np.append([0.0, 0.0], np.ones(self._features)))
         self._projection = network_inputs(projection, further, self.setting.design, self.setting.timed)
+        if self.run.model.question.forcing:
+            self._projection.flat[-1] = INPUT_RANGE
 
     def _refit(self, sweeps: int) -> Routine[None]:
         """Fit the network to all frames so far, going on from its last weights."""
@@ -248,6 +264,9 @@ class Survey:
         if NETWORK not in self.latest:
             return []
         _, ensembles, outcomes = self._stored[0]
+        if (forced := self.neglected_way) is not None:
+            found = {number: own for number in self._climbs if (own := outcomes[number].by_way(forced)).arrived}
+            return contest.worth_revisiting(found, 0.0)
         neglected = {
             number: outcomes[number]
             for number, frames in self._climbs.items()
@@ -258,6 +277,9 @@ class Survey:
     def compete(self, names: list[str], steps: float, sweeps: int) -> Routine[None]:
         """Refit the network, and run it and the guides of these names for about so many steps each."""
         yield from self._refit(sweeps)
+        if self.rounds and (forced := self.neglected_way) is not None:
+            # The guides that know the way stay in, so that the network gets frames of it.
+            names = [*names, *(name for name, own in self._totals.items() if own.by_way(forced).arrived)]
         names, neglected = [*dict.fromkeys([*names, NETWORK])], self._neglected_climbs()
         steps = min(steps, self.scales.lag * np.clip(_MOST_NUMBERS / self._features, *_MOST_FRAMES) / len(names))
         orders: dict[str | int, list[Ensemble]] = {
@@ -269,17 +291,17 @@ class Survey:
         owners = [owner for owner, own in orders.items() for _ in own]
         self._stored.append(stored)
         self._totals.pop(NETWORK, None)
+        revisited = {}
         for owner, frames in stored.alive(owners).items():
+            own = (outcome for each, outcome in zip(owners, stored.outcomes, strict=True) if each == owner)
             if isinstance(owner, int):
-                self._climbs[owner] = frames
+                self._climbs[owner], revisited[owner] = frames, functools.reduce(Outcome.joined, own)
             else:
-                own = (outcome for each, outcome in zip(owners, stored.outcomes, strict=True) if each == owner)
                 self._totals[owner] = functools.reduce(Outcome.joined, own, self._totals.get(owner, Outcome()))
                 self.latest[owner] = frames
         self.outcomes, self.rounds = contest.credible(self._totals), self.rounds + 1
         self._rescale()
-        if self.check.found_b:
-            self.forced_share = contest.forced_share(self.outcomes.values())
+        self._by_way = np.maximum(self._by_way, contest.flux_by_way([*self._totals.values(), *revisited.values()]))
 
     def _rescale(self) -> None:
         """Measure the scales anew, check the network, and allow for paths that take longer than the ensembles did."""
@@ -289,6 +311,8 @@ class Survey:
         else:
             # The climbs' scales came from a heavy walker that got to B by luck, and so were too hopeful.
             self.scales = self.scales._replace(flux=self.scales.flux / _DEEPENING, duration=_LENGTHENING * before)
+        if self._by_way.all():
+            self.scales = self.scales.fine_enough_for(each.by_way(False) for each in self._totals.values())
         self._climbs = {number: frames.judged(self.network) for number, frames in self._climbs.items()}
         _, weight, committor = self.latest[NETWORK] = self.latest[NETWORK].judged(self.network)
         usual = float(committor_from(np.median(self.network(self.basin.features, self.basin.time))))
@@ -299,6 +323,16 @@ class Survey:
         if found_b and self.rounds > 1 and not self._episode:
             duration = self.scales.duration * min(overestimate, _LENGTHENING)
             self.scales = self.scales._replace(duration=_LENGTHENING**2 * before if self.check.is_waiting else duration)
+
+    @property
+    def forced_share(self) -> float:
+        """The share of the flux that goes through forced reactions, by the most that was found each way."""
+        return float(self._by_way[1] / (self._by_way.sum() or 1))
+
+    @property
+    def neglected_way(self) -> bool | None:
+        """Whether the way that the network neglects is the forced one. None if it follows all that are known."""
+        return contest.neglected_way(self._by_way, self._totals[NETWORK]) if self._by_way.all() else None
 
     def rarity(self, name: str) -> tuple[float, float]:
         """Find a guide's greatest rarity as the network sees it, and the guide's value where that is."""
@@ -311,6 +345,9 @@ class Survey:
 
     def best_learned(self) -> str:
         """Name the best guide other than the given λ. Where the time counts, only the network knows of it."""
+        # A distance cannot weigh a forced way against an ordinary one, and is cheap just when it misses one.
+        if self.run.model.question.forcing and self.outcomes[NETWORK].arrived:
+            return NETWORK
         simple = self.outcomes.keys() - {GIVEN, NETWORK}
         if self.check.is_astray:
             return contest.best_learned(self.outcomes, dict.fromkeys(simple, 0.0))
