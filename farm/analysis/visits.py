@@ -30,7 +30,7 @@ def coordinates_of(model: Model, coordinate: Coordinate, states: Array) -> list[
     if coordinate is None:
         return [model.shown_order(states)]
     try:
-        answer = coordinate(unpacked_states(states, model.classes))
+        answer = coordinate(unpacked_states(model.plain(states), model.classes))
         columns = np.array(answer, float) if isinstance(answer, tuple) else np.atleast_2d(np.array(answer, float).T)
     except Exception as error:
         raise InputError(f"{raised_in('coordinate', error)}. It is given an array of many states.") from None

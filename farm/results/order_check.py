@@ -11,6 +11,7 @@ from farm.methods.table import METHODS
 from farm.notices import Notice, notice
 from farm.records import Design, OrderCheck, TrialCheck
 from farm.results.datasets import order_used
+from farm.results.diagnostics import FEW_FAMILIES
 from farm.store.manifest import RunManifest
 
 HARMLESS_RARITY = 400
@@ -79,9 +80,9 @@ def _too_rare(values: dict[str, Any], design: Design, verdict: OrderCheck) -> It
 
 def _lost_way(values: dict[str, Any], surveyed: float) -> Iterator[Notice]:
     """Warn if the run has hardly any arrivals with a forced reaction, or without one, though the survey had many."""
-    shares, margin = values["forced_share"], values["forced_share_error"].max()
+    shares, families = values["forced_share"], values["families"][-1]
     for way, found, expected in (("through", shares.sum(), surveyed), ("without", 1 - shares.max(), 1 - surveyed)):
-        if expected > _WAY_THAT_COUNTS and found + margin < _LOST_WAY * expected:
+        if expected > _WAY_THAT_COUNTS and found < min(_LOST_WAY * expected, FEW_FAMILIES / families):
             yield notice("way_lost", way=way, expected=expected, found=found)
 
 

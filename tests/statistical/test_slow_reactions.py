@@ -106,14 +106,33 @@ def test_a_forced_way_and_an_ordinary_one_are_both_kept():
     assert_matches(result, "forced_share", 2e-8 / exact)
 
 
+@pytest.mark.long
+def test_the_stationary_distribution_has_the_time_after_a_forced_firing(tmp_path):
+    reactions = [("", "P", 10), ("P", "", 1), ("Off", "On", 1e-6), ("On", "Off", 1), ("On", "On P", 40)]
+    model = network_of(reactions)
+    farm.run(model, interfaces={"from": 14, "to": 35}, error=0.05, seed=1, out=tmp_path)
+    found = farm.stationary(tmp_path, model=model, coordinate=lambda states: states[:, -1], bins=[-0.5, 0.5, 1.5])
+    exact = solved(reactions)
+    assert_matches(found.isel(x=1), "density", exact.rate * (exact.visits * exact.time) @ exact.counts["On"], 0.2)
+
+
+START = {"P": 10, "Off": 1}
+
+
+def network_of(reactions):
+    table = {" -> ".join(side.replace(" ", " + ") for side in sides): constant for *sides, constant in reactions}
+    return farm.Reactions(table, start=START, order="P")
+
+
+def solved(reactions):
+    return master.Network(reactions, START, lambda n: n["P"], lambda n: n["P"] >= 35)
+
+
 def run_and_solve(reactions):
     """Find the rate at which P gets from 10 to 35, by a run and from the master equation."""
-    start = {"P": 10, "Off": 1}
-    table = {" -> ".join(side.replace(" ", " + ") for side in sides): constant for *sides, constant in reactions}
-    model = farm.Reactions(table, start=start, order="P")
-    result = farm.run(model, interfaces={"from": 14, "to": 35}, error=0.1, seed=1)
+    result = farm.run(network_of(reactions), interfaces={"from": 14, "to": 35}, error=0.1, seed=1)
     assert result.reliable
-    return result, "rate", master.Network(reactions, start, lambda n: n["P"], lambda n: n["P"] >= 35).rate
+    return result, "rate", solved(reactions).rate
 
 
 @pytest.mark.long
@@ -124,11 +143,11 @@ def test_with_a_deadline_even_the_only_possible_reaction_may_be_slow():
 
 def test_a_way_that_the_survey_had_and_the_run_lacks_is_a_doubt():
     def lost(share, surveyed):
-        values = {"forced_share": np.array([share]), "forced_share_error": np.array([0.01])}
+        values = {"forced_share": np.array([share]), "families": np.array([200])}
         return [each.is_doubt for each in _lost_way(values, surveyed)]
 
     assert lost(0.0, 0.6) == lost(1.0, 0.6) == [True]
-    assert lost(0.4, 0.6) == lost(0.0, 0.01) == lost(1.0, 0.99) == []
+    assert lost(0.1, 0.6) == lost(0.0, 0.01) == lost(1.0, 0.99) == []
 
 
 @pytest.mark.long

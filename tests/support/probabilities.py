@@ -1,8 +1,4 @@
-"""Questions about a probability, by a deadline or before A, with exact answers. A case's `rate` is that of its result.
-
-The networks are standard tests of weighted stochastic simulation: see Kuwahara and Mura (2008), Gillespie, Roh and
-Petzold (2009), and Daigle, Roh, Gillespie and Petzold (2011).
-"""
+"""Probabilities by a deadline or before A, with exact answers. A case's `rate` is that of its result."""
 
 from systems import Case
 

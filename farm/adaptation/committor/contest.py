@@ -195,14 +195,13 @@ def worth_revisiting(outcomes: Mapping[int, Outcome], flux: float) -> list[int]:
 def flux_by_way(outcomes: Iterable[Outcome]) -> Array:
     """Find the most flux that any of some outcomes shows without a forced reaction, and with one.
 
-    One that rests on very few families is marked down, since a heavy walker may have been lucky.
+    Each counts at the low end of its error, or the luckiest would decide.
     """
     found = np.zeros(2)
     for each in outcomes:
         for forced in (False, True):
             if (own := each.by_way(forced)).arrived:
-                flux = own.flux * min(1, len(own.arrivals) / _CREDIBLE_ARRIVALS[0])
-                found[int(forced)] = max(found[int(forced)], flux)
+                found[int(forced)] = max(found[int(forced)], own.least_flux)
     return found
 
 
@@ -231,7 +230,7 @@ def credible(outcomes: Mapping[str, Outcome]) -> dict[str, Outcome]:
 def prices(outcomes: Mapping[str, Outcome]) -> dict[str, float]:
     """Work out each guide's price. One that found clearly less than another has missed something, and pays for that."""
     found = [each for each in outcomes.values() if each.arrived]
-    least = max((each.flux * math.exp(-2 / math.sqrt(each.families)) for each in found), default=0.0)
+    least = max((each.least_flux for each in found), default=0.0)
     return {
         name: each.steps / each.families * max(1, least / each.flux) ** 2 if each.arrived else math.inf
         for name, each in outcomes.items()

@@ -110,6 +110,11 @@ class Outcome(NamedTuple):
         """The weight that reached B, per step."""
         return float(self._tamed.sum() / self.span)
 
+    @property
+    def least_flux(self) -> float:
+        """The flux less two standard errors."""
+        return self.flux * math.exp(-2 / math.sqrt(self.families))
+
 
 def _walk_from_starts(
     model: Model, design: Design, states: Array, keys: Array, steps: int, starts: Array
