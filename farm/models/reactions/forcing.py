@@ -4,9 +4,6 @@ Splitting cannot make one step likelier. So a slow reaction is *proposed* at a r
 a. Time then stands still for n steps, each of which the proposal survives with the chance (a/b)^(1/n). If it survives
 all, the reaction fires. That is thinning, done slowly: it fires at the rate a, and the counts follow the same law as
 before. So no point needs a weight, and all methods and error bars hold as they are.
-
-After the counts, a forced state has the number from 1 of the proposed reaction or 0, the steps that the proposal has
-survived, and how often each forced reaction has fired since the state was last in A.
 """
 
 import dataclasses
@@ -124,9 +121,3 @@ def _rivals(network: Network, reaction: Reaction) -> list[Reaction]:
 def _constant_of(reaction: Reaction) -> Expression | None:
     """Make a constant of mass action a parameter, so that another value needs no other kernel."""
     return None if isinstance(reaction.rate, Expression) else parameter("", reaction.rate)
-
-
-def changes_of(network: Network, forcing: Forcing) -> Array:
-    """Tabulate the change of each count in one step of each proposal. Row 0 is for no proposal."""
-    rows = [[network.reactions[index].change(name) for name in network.initial] for index in forcing.reactions]
-    return np.asarray(np.vstack([np.zeros(len(network.initial)), rows]) / forcing.length)

@@ -22,16 +22,17 @@ from farm.expressions.intervals import over_time
 from farm.expressions.trees import TIME, Expression, Unreadable, evaluate, variable, written
 from farm.kernels import lanes
 from farm.kernels.native import LANES
-from farm.kernels.score import IN_A, ScoreParameters
+from farm.kernels.score import ScoreParameters
 from farm.models.continuous.base import check_order
-from farm.models.fit import Forcing, forcing_coordinates
+from farm.models.fit import Forcing
 from farm.models.question import Question
 from farm.models.reactions import inlined, tabled, typed
-from farm.models.reactions.forcing import changes_of, forced_network, slow_reactions
+from farm.models.reactions.forced_states import ForcedStates
+from farm.models.reactions.forcing import forced_network, slow_reactions
 from farm.models.reactions.network import MOST_MOLECULES, Network, assigned_values
 from farm.models.reactions.timetable import Timetable
 from farm.models.regions import Given, GivenFeatures, Products
-from farm.models.vector import VectorModel, cell, coordinate, lane_loop
+from farm.models.vector import VectorModel, cell, coordinate
 from farm.notices import Notice, notice
 
 MOST_REACTIONS = 100_000
@@ -112,7 +113,7 @@ class Reactions(VectorModel):
     """
 
     _normals, leaps, forces = 0, True, True
-    _unpickled = (*VectorModel._unpickled, "_step", "_timetable")
+    _unpickled = (*VectorModel._unpickled, "_step", "_timetable", "_forced")
 
     def __init__(
         self,
@@ -433,49 +434,30 @@ class Reactions(VectorModel):
     def plain(self, states: Array) -> Array:
         return np.ascontiguousarray(states[..., : len(self.species)])
 
+    @functools.cached_property
+    def _forced(self) -> ForcedStates | None:
+        return ForcedStates(self._network, self.question.forcing) if self.question.forcing else None
+
     def from_plain(self, states: Array, time: Array | float = 0.0) -> Array:
-        if forcing := self.question.forcing:
-            states = np.pad(states, ((0, 0), (0, forcing_coordinates(len(forcing.reactions)))))
-        return super().from_plain(states, time)
+        return super().from_plain(self._forced.from_counts(states) if self._forced else states, time)
 
     def forced_in(self, states: Array) -> Array:
-        if not (forcing := self.question.forcing):
-            return super().forced_in(states)
-        proposed, survived, *fired = states[:, len(self.species) : self._size].T
-        nearly = (proposed == np.arange(1, len(fired) + 1)[:, None]) & (2 * survived > forcing.length)
-        return np.asarray(nearly | (np.array(fired) > 0)).T
+        return self._forced.fired(states) if self._forced else super().forced_in(states)
 
     def features(self, states: Array) -> Array:
-        found, forcing = super().features(states), self.question.forcing
-        if not forcing or self.question.features:
-            return found
-        proposed, survived = states[:, len(self.species)].astype(int), states[:, [len(self.species) + 1]]
-        return np.hstack([found + changes_of(self._network, forcing)[proposed] * survived, survived / forcing.length])
-
-    def feature_names(self) -> list[str]:
-        forced = self.question.forcing and not self.question.features
-        return [*super().feature_names(), "the share of a proposal"] if forced else super().feature_names()
+        return (
+            self._forced.features(states) if self._forced and not self.question.features else super().features(states)
+        )
 
     def _default_feature_source(self) -> list[str]:
-        counts = list(map(coordinate, range(len(self.species))))
-        if not (forcing := self.question.forcing):
-            return counts
-        # The steps of a proposal that has just ended are not cleared until after the score.
-        proposed, survived = coordinate(len(counts)), coordinate(len(counts) + 1)
-        for number, i in np.argwhere(changes := changes_of(self._network, forcing)).tolist():
-            counts[i] += f" + ({proposed} == {number}.0) * {float(changes[number, i])!r} * {survived}"
-        return [*counts, f"({proposed} > 0.0) * {survived} / {forcing.length}.0"]
+        return self._forced.feature_source() if self._forced else super()._default_feature_source()
 
     def _closing_source(self) -> list[str]:
-        """Write statements that clear what no reaction can: a past proposal's steps, and in A the forced firings."""
-        if not self.question.forcing:
-            return []
-        proposed, survived, *fired = map(coordinate, range(len(self.species), self._size))
-        lines = [f"{survived} *= {proposed} > 0.0"]
-        # Only a learned A leaves out the states just after a firing.
-        if self.question.fit:
-            lines += [f"{count} *= {cell(lanes.ORDER)} != {IN_A!r}" for count in fired]
-        return lane_loop(lines)
+        return self._forced.clearing_source(learned=bool(self.question.fit)) if self._forced else []
+
+    def feature_names(self) -> list[str]:
+        forced = self._forced and not self.question.features
+        return [*super().feature_names(), "the share of a proposal"] if forced else super().feature_names()
 
     def _own_memory(self) -> tuple[int, Array]:
         return self._step.rows, self._step.constants
