@@ -27,7 +27,7 @@ from reference import assert_matches
 
 import farm
 from farm.kernels import streams
-from farm.kernels.buffers import SUCCESS, UNDECIDED, Walkers
+from farm.kernels.buffers import FAILURE, SUCCESS, UNDECIDED, Walkers
 from farm.kernels.score import TrialBounds, WalkerBounds
 from farm.models import replay_log
 
@@ -115,7 +115,8 @@ def test_trials_and_walkers_count_what_their_frames_show(case):
         inside = (basin <= x) & (x < levels[-1])
         assert inside[:-1].all()
         assert (outcome == UNDECIDED) == inside[-1] <= (steps == 6)
-        assert (outcome == SUCCESS) == (x[-1] >= levels[-1]) == (state.tobytes() == frames.state[-1].tobytes())
+        assert (outcome == SUCCESS) == (x[-1] >= levels[-1])
+        assert outcome == FAILURE or state.tobytes() == frames.state[-1].tobytes()
         assert time == pytest.approx(frames.time[-1])
 
 

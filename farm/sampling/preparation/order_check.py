@@ -87,7 +87,7 @@ class _OrderChooser:
         names, steps = list(survey.guides), survey.scales.lag * self._frames
         usual, most = tuning.CONTEST_ROUNDS
         for number in range(most):
-            if number >= usual and not survey.check.is_waiting and survey.neglected_way is None:
+            if number >= usual and not (survey.check.is_waiting or survey.is_untried):
                 break
             # Half of what is left stays for a later round. The network joins the names.
             steps = min(steps, (self.most - survey.steps) / 2 / (len(names) + 1))
@@ -95,13 +95,13 @@ class _OrderChooser:
             names, price = contest.survivors(survey.outcomes), min(contest.prices(survey.outcomes).values())
             steps = min(tuning.CONTEST_FAMILIES * price, 2 * steps)
             share = tuning.SURVEY_SHARES[min(survey.rounds, len(tuning.SURVEY_SHARES)) - 1]
-            if survey.check.is_unsettled or survey.neglected_way is not None:
+            if survey.check.is_unsettled or survey.is_untried:
                 share = math.inf
             if survey.steps + len(names) * steps > min(share * self._steps_at(price), self.most):
                 break
 
     def _judge_given(self) -> OrderCheck:
-        rarity, where = self.survey.rarity(GIVEN)
+        rarity, where = (0.0, 0.0) if self.survey.given_beats_network else self.survey.rarity(GIVEN)
         # The price of a λ that misses a channel is too low, since its ensembles never met that.
         gain = contest.gain(self.survey.outcomes, self.survey.best_learned()) if rarity <= HOPELESS_RARITY else None
         return OrderCheck("", rarity, where, gain)

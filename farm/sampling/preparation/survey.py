@@ -334,6 +334,26 @@ class Survey:
         """Whether the way that the network neglects is the forced one. None if it follows all that are known."""
         return contest.neglected_way(self._by_way, self._totals[NETWORK]) if self._by_way.all() else None
 
+    @property
+    def is_untried(self) -> bool:
+        """Whether the network has yet to show that it follows every known way, or can get to B before a near deadline.
+
+        There no distance can stand in for it, since those know nothing of the time.
+        """
+        own = self.outcomes[NETWORK]
+        few = not own.arrived or own.families < contest.FAMILIES_TO_COMPARE
+        return self.neglected_way is not None or (self.setting.episodes and few and not self.given_beats_network)
+
+    @property
+    def given_beats_network(self) -> bool:
+        """Whether the given λ has clearly done better before a near deadline. The network is then no judge of it.
+
+        Without a deadline it might be on a slow way whose end has not been seen.
+        """
+        given = self.outcomes.get(GIVEN, Outcome())
+        measured = given.arrived and given.families >= contest.FAMILIES_TO_COMPARE
+        return self.setting.episodes and measured and contest.given_is_better(self.outcomes, NETWORK)
+
     def rarity(self, name: str) -> tuple[float, float]:
         """Find a guide's greatest rarity as the network sees it, and the guide's value where that is."""
         if name not in self._rarities:

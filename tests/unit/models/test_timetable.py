@@ -84,7 +84,8 @@ def test_a_learned_order_ignores_the_timetable(read, tmp_path):
     model, out = read(**DAY_AND_NIGHT["an event each half day"]), tmp_path / "run.zarr"
     result = farm.run(model, interfaces=[12, 22], period=24, error=0.15, learn=True, seed=1, out=out)
     assert_matches(result, "rate", restarted_rate(22))
-    fit = Store(out).existing().verdict.fit
+    verdict = Store(out).existing().verdict
+    fit = verdict.fit or verdict.unused_fit
     rows = np.reshape(fit.projection, (len(fit.centres), -1))[2:]
     assert dict(zip(model.species, rows.any(axis=1), strict=True)) == {"X": True, "k": False, "due": False}
 
