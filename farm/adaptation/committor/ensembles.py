@@ -234,7 +234,7 @@ def _climb(model: Model, out: RowWriter, setting: Setting, orders: Ensemble, sta
         family = np.where(further > _BULK, (frame - 1) * count + parents, family[parents])
         keys = streams.children(frame_keys[frame - 1], np.arange(count))
         # A walker that arrives starts again, and no longer shows how it came.
-        were_forced = model.forced_in(states)[parents].any(axis=1)
+        were_forced = model.forced_in(states)[parents].sum(axis=1) > 0
         states, fate = _walk(model, setting.design, states[parents], keys, orders.lag)
         seen, states = _observe(model, setting, states, fate), _without_deadline(setting, states)
         rows.append((*seen, weights, (count + np.arange(count) - parents).astype(np.int32)))

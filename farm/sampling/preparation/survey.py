@@ -336,13 +336,11 @@ class Survey:
 
     @property
     def is_untried(self) -> bool:
-        """Whether the network has yet to show that it follows every known way, or can get to B before a near deadline.
-
-        There no distance can stand in for it, since those know nothing of the time.
-        """
+        """Whether the network has yet to follow a known way, or to show that it can judge a given λ by a deadline."""
         own = self.outcomes[NETWORK]
         few = not own.arrived or own.families < contest.FAMILIES_TO_COMPARE
-        return self.neglected_way is not None or (self.setting.episodes and few and not self.given_beats_network)
+        judging = self.setting.episodes and GIVEN in self.outcomes and not self.given_beats_network
+        return self.neglected_way is not None or (judging and few)
 
     @property
     def given_beats_network(self) -> bool:
@@ -351,7 +349,7 @@ class Survey:
         Without a deadline it might be on a slow way whose end has not been seen.
         """
         given = self.outcomes.get(GIVEN, Outcome())
-        measured = given.arrived and given.families >= contest.FAMILIES_TO_COMPARE
+        measured = given.arrived and given.families >= contest.FAMILIES_TO_COMPARE and not self.check.is_unsettled
         return self.setting.episodes and measured and contest.given_is_better(self.outcomes, NETWORK)
 
     def rarity(self, name: str) -> tuple[float, float]:
