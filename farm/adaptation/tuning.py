@@ -71,7 +71,7 @@ PREPARATION_SHARE = 3  # the survey and the pilot may each take one part in so m
 
 # Forcing slow reactions. What counts as slow is in `models.reactions.forcing`.
 
-IDLE_SHARE = 1e-4  # † of the rate, up to which forcing is dropped. The climbs may find a hundredth of what there is
+IDLE_SHARE = 1e-5  # † of the rate, up to which forcing is dropped. The climbs may find far less than there is
 MOST_FORCED = 24  # each adds four reactions to the network, and a few percent to the steps
 
 # Refining a learned λ between groups of blocks

@@ -59,6 +59,7 @@ class Ensemble(NamedTuple):
     lag: int  # steps between frames
     frames: int  # of each walker
     depth: float  # no weight is split below exp(−depth)
+    forced_first: bool = False  # walkers are ranked by their way through a forced reaction, and then by the guide
 
     @property
     def steps(self) -> int:
@@ -226,6 +227,10 @@ def _climb(model: Model, out: RowWriter, setting: Setting, orders: Ensemble, sta
         if weights[alive := np.flatnonzero(seen.fate == ALIVE)].sum() < _SPENT * math.exp(-orders.depth):
             break
         heights = orders.guide(seen.features, seen.time) if orders.guide else seen.order
+        if orders.forced_first:
+            share = seen.features[:, -1]
+            progress = np.where(model.forced_in(states).any(axis=1) & (share <= 0.5), 1.0, share)
+            heights = np.argsort(np.lexsort((heights, progress)))
         depth = min(orders.depth, 3 + orders.depth * frame / (_DESCENT * orders.frames))
         # Walkers that weigh less than what arrives in a frame cannot add much to that.
         least = max(math.exp(-depth), arrived / frame)

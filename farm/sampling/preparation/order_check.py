@@ -169,7 +169,9 @@ class _OrderChooser:
         run, survey, forcing = self.run, self.survey, self.run.model.question.forcing
         assert forcing
         names = ", ".join(map(repr, forcing.names))
-        if not (yield from survey.explore(self.most, self.goal.budget or math.inf)):
+        yield from survey.explore(self.most, self.goal.budget or math.inf)
+        # A reaction is cleared by paths that went through it and weighed little, and never by a lack of paths.
+        if not survey.forced_share:
             run.note(notice("slow_reactions_unchecked", names=names))
             return None
         if survey.forced_share <= tuning.IDLE_SHARE:

@@ -62,6 +62,7 @@ _USUAL_DEPTH = 14  # factors of e in the committor, beyond which a fit gets more
 _DEEPENING = 20  # times less flux is expected, after a round in which nothing arrived
 _REVISITING = 3  # a climb that is revisited gets one part in so many of the steps of a guide
 _FRAMES_PER_PROPOSAL = 12  # at most, in a climb, so that it has time to force several reactions in a row
+_FORCING_ATTEMPTS = 4  # † at least, while no climb has got to B through a forced reaction
 _STEEP_FROM = 2  # the attempt from which steep climbs join the others, if none has got to B
 _CLIMBING_SHARE = 0.6  # of what is left of the survey's budget, for one attempt
 _LENGTHENING = 2.0  # at most, of the ensembles from one round to the next, while much weight is still on its way
@@ -202,6 +203,11 @@ class Survey:
                 # The distance from the basin, and the given λ if there is one, lead to most places.
                 ends = (0, -1) if self.run.model.question.has_order else (0,)
                 climbs += [contest.steep_climb(guides[end], lags[end], attempt, self._share) for end in ends]
+            if forcing and self._stored and not self.forced_share:
+                # No guide leads through a slow reaction and then on to B, if that reaction only makes B likelier.
+                # That way is deep rather than long.
+                steep = map(partial(contest.steep_climb, attempt=attempt, share=self._share), guides, lags)
+                climbs += [each._replace(forced_first=True) for each in (climbs[:] if self._episode else steep)]
             climbs = contest.within(climbs, _CLIMBING_SHARE * (budget - self.steps))
             if attempt and self.steps + sum(each.steps for each in climbs) > (budget if self._stored else limit):
                 break
@@ -209,8 +215,8 @@ class Survey:
             if any(each.arrived for each in stored.outcomes):
                 self._stored, self.scales = [stored], Scales.of(stored.outcomes, float(lags[0]), self._episode)
                 self._by_way = np.maximum(self._by_way, contest.flux_by_way(stored.outcomes))
-                # A way through several slow reactions is long and deep, and a first attempt may not get to its end.
-                if forcing and not (attempt or self.forced_share):
+                # A way through slow reactions is long and deep. That nothing came by it shows little at first.
+                if forcing and not self.forced_share and attempt + 1 < _FORCING_ATTEMPTS:
                     continue
                 if self._episode or contest.were_enough(climbs, stored.outcomes, self.scales.flux):
                     break
