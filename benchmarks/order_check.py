@@ -46,7 +46,7 @@ def named(model, seed):
 
 
 if __name__ == "__main__":
-    for coupling, seeds in ((3.5, 4), (0.0, 20)):
+    for coupling, seeds in ((5.0, 8), (3.5, 4), (0.0, 20)):
         model = gated_hop(coupling)
         for seed in range(1, seeds + 1):
             print(f"coupling {coupling}, seed {seed}:", *named(model, seed), flush=True)

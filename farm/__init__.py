@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from farm.api.paths import paths as paths
     from farm.api.paths import shoot as shoot
     from farm.api.plan import plan as plan
+    from farm.api.points import points as points
     from farm.api.run import run as run
     from farm.api.simulate import replay as replay
     from farm.api.simulate import simulate as simulate

@@ -2,10 +2,26 @@
 
 import functools
 import tomllib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
+
+HOW_TO_APPLY = {
+    "revise": "Apply that with --revise (in Python, revise=True), which keeps the work that still holds.",
+    "new": "That is a new run: give it another --out.",
+    "both": "Try that with --revise (in Python, revise=True). A change that it cannot make needs another --out.",
+}
+"""What a warning ends with, by what its remedies need."""
+
+
+def more_sampling(settings: Mapping[str, Any]) -> str:
+    """Say how a run with these recorded settings gets more samples, as the start of a sentence."""
+    if settings.get("points"):
+        return "Raise `points`"
+    if settings.get("budget"):
+        return "Raise `budget` and lower `error`" if settings.get("error") else "Raise `budget`"
+    return "Lower `error`"
 
 
 class NoticeKind(NamedTuple):
@@ -17,6 +33,7 @@ class NoticeKind(NamedTuple):
     remedy: str
     severity: str = "note"
     more_points: str = ""
+    applies: str = ""
 
 
 @functools.cache
@@ -46,7 +63,9 @@ class Notice:
 
 def notice(code: str, /, **values: Any) -> Notice:
     """Make the warning with this code, filling its sentence in with the values."""
-    return Notice(code, registry()[code].text.format(**values))
+    kind = registry()[code]
+    text = kind.text.format(**values)
+    return Notice(code, f"{text} {HOW_TO_APPLY[kind.applies]}" if kind.applies else text)
 
 
 def warning_attributes(notices: Iterable[Notice]) -> dict[str, list[str]]:

@@ -168,6 +168,19 @@ class Schedule:
         return min(window * self.segments // self.planned, self.segments - 1)
 
 
+class Portion(NamedTuple):
+    """Some trials of one FFS stage that are fired together. A stage has just one, unless a revision has added more."""
+
+    trials: int  # per block
+    place: int = 0  # among the portions of its stage
+    source: int = 0  # the place of the portion, in the stage before, from whose successes it starts
+    revision: int = 0  # if not 0, the revision that gave it noise of its own
+
+
+Portions = tuple[tuple[Portion, ...], ...]
+"""Those of each stage."""
+
+
 @dataclass(frozen=True)
 class BlockGroup:
     """Consecutive blocks that were added together, with all that decides their work.
@@ -179,6 +192,17 @@ class BlockGroup:
     design: Design
     schedule: Schedule | None  # None in a store of an earlier format, until it is resumed
     fit: Fit | None = None  # the learned λ, if it has been refined since the survey
+    portions: Portions = ()  # of the first so many stages, after a revision; the group is then one unit
+    earlier_b: bool = False  # its basin walkers restarted at a B that has been moved since
+
+
+@dataclass(frozen=True)
+class TopUp:
+    """A stage that had few successes when the user asked for more trials, which that outcome may have prompted."""
+
+    stage: int
+    trials: int  # that it had then, in all blocks
+    successes: int
 
 
 def learned_design(design: Design, fit: Fit) -> Design:

@@ -33,6 +33,7 @@ class Effort(NamedTuple):
     # The survey and the pilot
     surveys_unasked: bool = True  # † λ is checked even without learn = true
     survey_share: float = 1.0  # † of the usual walkers in a survey
+    pilot_counts: bool = False  # it is the first block, and scouts choose its stages as it goes
     pilot_points: int = 200  # at least; fewer would place the interfaces by luck
     speed_pilot_growth: float = 5.0  # times its points, for the pilots that compare speeds of moving interfaces
     interface_speeds: tuple[float, ...] = (0.06, 0.25, 0.5, 0.75)  # in shares of the way to B, by the deadline
@@ -76,6 +77,7 @@ EFFORTS = {
         short_tasks=True,
         surveys_unasked=False,
         survey_share=0.5,
+        pilot_counts=True,
         pilot_points=100,
         speed_pilot_growth=1.0,
         interface_speeds=(0.06, 0.5),

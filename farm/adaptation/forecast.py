@@ -8,15 +8,20 @@ import numpy as np
 import xarray as xr
 from scipy.special import chdtri
 
+from farm.adaptation import tuning
 from farm.adaptation.plans import best_plan, disk_per_point, trials_fired
+from farm.arrays import Array
 from farm.kernels.score import FAR, shown_levels
 from farm.methods.table import BRUTE_FORCE, DEFAULT, METHODS
 from farm.records import Design, PilotEstimates, Plan, Speed
 from farm.results.datasets import described
+from farm.results.estimates import estimate
+from farm.results.pooling import Summary
 
 MARGIN = 1.1
 """A run aims a little below its target error, and overshoots by about this factor in steps."""
 _LONGEST_TRIAL = 6  # in mean trials: a stage cannot end before its longest
+_LEAST_GUESSED_CHANCE = 0.1  # of a stage that has not been tried
 _MEANINGS = {
     "interfaces": "λ_i; NaN after the last",
     "trials": "k_i; NaN after the last",
@@ -41,6 +46,50 @@ class Circumstances(NamedTuple):
     equilibration: int  # steps per walker
     workers: int
     free_bytes: int
+
+
+def _stages_ahead(design: Design, known: int, placing: bool) -> Array:
+    """Guess the width of each stage after the `known` ones, in units of the last of those."""
+    levels = shown_levels(design.interfaces)
+    with np.errstate(all="ignore"):
+        widths = np.diff(levels[known:]) / (levels[known] - levels[known - 1])
+    if not placing:
+        return np.where(np.isfinite(widths) & (widths > 0), widths, 1.0)
+    # Where B is a region, λ does not say how far off it is. The run is then taken to be halfway.
+    count = np.ceil(widths.sum()) if 0 < widths.sum() < np.inf else known
+    return np.ones(int(min(count, tuning.MOST_PLACED_STAGES)) if len(widths) else 0)
+
+
+def rough_estimates(summary: Summary, design: Design, placing: bool) -> PilotEstimates:
+    """Guess the figures for planning from blocks that have fired some stages, but in which no path has reached B.
+
+    The later stages are taken to be as steep in λ as the last that was passed, and their trials to take longer in
+    proportion to their distance from A. That overestimates the cost if the top of the barrier comes long before B.
+    """
+    found = estimate(summary)
+    known = int(np.count_nonzero(found["fired"]))
+    fired = found["fired"][:known]
+    p = np.clip(np.nan_to_num(found["p"][:known]), 1 / (1 + fired), 1)
+    steps = np.sum([summary[f"{kind}_steps"] for kind in ("success", "failure", "undecided")], axis=(0, 1))
+    cost = steps[:known] / fired
+    widths = _stages_ahead(design, known, placing)
+    # A wide stage lies mostly beyond the barrier, or its interfaces would be closer.
+    p = np.append(p, np.maximum(p[-1] ** widths, min(p.min(), _LEAST_GUESSED_CHANCE)))
+    cost = np.append(cost, cost[-1] * (1 + np.cumsum(widths) / known))
+    interfaces = list(design.interfaces)
+    if len(p) > design.stages:
+        step = interfaces[known] - interfaces[known - 1] if abs(interfaces[known - 1]) < FAR else design.sign
+        interfaces[known + 1 : -1] = (interfaces[known] + step * np.arange(1, len(widths))).tolist()
+    point_cost = float(design.stride * found["basin_steps"] / found["crossings"])
+    return PilotEstimates(
+        interfaces,
+        p.tolist(),
+        [0.0] * len(p),
+        cost.tolist(),
+        point_cost,
+        tuning.USUAL_FLUX_VARIANCE,
+        speed=design.speed,
+    )
 
 
 def _uncertainty(plan: Plan) -> float:

@@ -10,6 +10,7 @@ import numpy as np
 
 from farm.adaptation import tuning
 from farm.arrays import Array, RowReader, RowWriter, Tallies
+from farm.kernels.buffers import SUCCESS
 from farm.kernels.score import FAR
 from farm.methods.common.pruning import Pruning
 from farm.methods.common.trials import fire_trials
@@ -19,14 +20,14 @@ from farm.models.checks import check_trials
 
 
 def scout(model: Model, out: RowWriter, first: int, stop: int, stage: Stage, collection: RowReader) -> Tallies:
-    """The task that fires a range of scouts, to B, and returns the highest score and the steps of each."""
-    peaks, steps = [], []
+    """The task that fires a range of scouts, and returns the highest score and the steps of each."""
+    peaks, steps = [np.zeros(0)], [np.zeros(0, np.uint32)]
     for _, rows, parents, keys in slices(model, stage, first, stop):
         states = collection.take("state", rows)
         pruning = Pruning.of(stage.design, stage.number)
         trials = model.fire(states, parents, keys, stage.bounds, True, pruning.floors(keys) if pruning else None)
         check_trials(model, trials, states, parents, keys, lambda _: f"A scout of the pilot, at stage {stage.number},")
-        peaks.append(trials.peak)
+        peaks.append(np.where(trials.outcome == SUCCESS, np.fmax(trials.peak, stage.bounds.target), trials.peak))
         steps.append(trials.steps)
         out.append("trial")
     each = np.concatenate(steps)

@@ -5,6 +5,7 @@ Correlations between stages are not in the formulas. They enter as one measured 
 """
 
 import dataclasses
+import math
 
 import numpy as np
 
@@ -84,6 +85,12 @@ def _balanced(problem: PilotEstimates, method: Method) -> Array:
         max(problem.flux_variance + problem.landscape[0] / p[0] ** 2, tuning.LEAST_FLUX_VARIANCE) / problem.point_cost
     )
     return method.trials_for(np.sqrt((1 - p + np.array(problem.excess_weight or 0.0) / p) / p / cost / basin), p)
+
+
+def trials_for_stage(p: float, trial_steps: float, point_cost: float) -> float:
+    """Balance one stage's trials per point against the basin run, before the other stages are known."""
+    failing = max(1 - p, tuning.LEAST_FAILURE)
+    return math.sqrt(failing / p / max(trial_steps, 1.0) * point_cost / tuning.USUAL_FLUX_VARIANCE)
 
 
 def _improved(problem: PilotEstimates, method: Method, trials: Array, design: Design) -> Array:

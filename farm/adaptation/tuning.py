@@ -27,6 +27,8 @@ LONGEST_EXCURSION = (
 )  # steps, for which the calibration follows a trajectory from the start; it only sizes a survey
 FEWEST_CROSSINGS = 50  # that any run needs after its calibration; only used to foresee an overrun budget
 
+WALKS_INTO_A = 8  # from a start outside A; one that gets to B first so often is past the barrier
+
 # Walkers that go on from the calibration into the basin run
 
 FEWEST_WARM_WALKERS = 8  # † each becomes a family of the error bar
@@ -115,6 +117,16 @@ TIMED_STEPS = 50_000_000  # a forecast times so many, if they take seconds; in f
 SIZING_POINTS = 200  # for the rough chances from which the size of trees is foreseen
 EXPLODING_TREE = 300  # branches of one root at one interface; beyond that, most of them are wasted
 MOST_BRANCHES = 2e9  # of one tree, which is one task
+
+# Scouts that size the stages of blocks which count
+
+SIZING_SCOUTS, PLACING_SCOUTS = 12, 32  # at first, for a given interface and for one that they place
+POINTS_PER_SCOUT = 32  # a larger run can afford more
+FEWEST_SCOUTS_PASSING = 4  # the best trials go as the root of the chance, so a rough one will do
+SCOUTING_ATTEMPTS = 13  # each doubles the scouts, before the run is refused
+FEWEST_PILOT_SUCCESSES = 25  # † that a stage aims at, so that its paths hardly ever die
+LEAST_SUCCESSES_PER_POINT = 0.1  # a stage that passes nearly all must still keep most families
+USUAL_FLUX_VARIANCE = 2.0  # per point, until it is measured; crossings come in bursts
 
 # Planning the trials
 

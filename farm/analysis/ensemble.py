@@ -11,7 +11,7 @@ from farm.arrays import Array
 from farm.configurations.clock import clock_of
 from farm.errors import NoPathError
 from farm.kernels.score import shown_levels
-from farm.notices import notice, warning_attributes
+from farm.notices import more_sampling, notice, warning_attributes
 from farm.results.datasets import described, order_used, state_dimensions
 from farm.results.diagnostics import FEW_FAMILIES
 
@@ -53,7 +53,8 @@ class Ensemble:
                 np.add.at(self._weights, group, weight)
                 np.add.at(self._times, group, weight[:, None] * _passage_times(stored, rows))
         if not self.arrivals:
-            raise NoPathError("No path reached B, so there is none to trace. `farm show` says where they died.")
+            end = "B" if genealogy.reaches_b else f"interface {design.stages}"
+            raise NoPathError(f"No path reached {end}, so there is none to trace. `farm show` says where they died.")
         self.sample = sample.drawn()
         self.rows = np.empty((len(self.sample["row"]), design.stages + 1), np.int64)
         for number, stored, own in self.by_unit():
@@ -79,7 +80,9 @@ class Ensemble:
         mean, error = family_mean(self._times, self._weights)
         families = effective_number(self._weights)
         if families < FEW_FAMILIES:
-            warnings.append(notice("paths_few_families", families=families))
+            warnings.append(
+                notice("paths_few_families", families=families, more=more_sampling(self.genealogy.manifest.settings))
+            )
         along = "path", "interface"
         variables = {
             "path_duration": ((), mean[-1], "The mean time from the first interface to B, over all paths of the run"),
@@ -100,6 +103,8 @@ class Ensemble:
             variables["start_time"] = ("path", began, "The model's time when it crossed the first interface")
         coordinates = {"path": np.arange(len(times)), "interface": np.arange(design.stages + 1)}
         attributes = {"method": design.method, "basin": float(shown_levels([design.basin])[0]), "seed": design.seed}
+        if not self.genealogy.reaches_b:
+            attributes["until"] = design.stages
         return xr.Dataset(
             described(variables), coordinates, attributes | warning_attributes(warnings) | order_used(design)
         )

@@ -1,4 +1,4 @@
-"""Paths and simulations as CSV, and paths as extended XYZ or GROMACS's GRO."""
+"""Paths, points and simulations as CSV, and the first two as extended XYZ or GROMACS's GRO."""
 
 import csv
 import os
@@ -47,6 +47,9 @@ def replacing(path: Path) -> Iterator[TextIO]:
 
 def _columns_and_states(paths: xr.Dataset) -> tuple[dict[str, Array], Array]:
     """Tabulate paths as leading columns and states, with a row for each frame, or else for each interface point."""
+    if "point" in paths.dims:
+        names = "point", "weight", "family", "time"
+        return {name: paths[name].values for name in names if name in paths.variables}, paths.state.values
     if "frame_path" in paths:
         path, states = paths.frame_path.values, paths.frame_state.values
         own = {name: paths[f"frame_{name}"].values for name in ("time", "dwell", "order") if f"frame_{name}" in paths}

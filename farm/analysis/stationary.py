@@ -39,7 +39,8 @@ class Launches:
         samples = [Sample(count, design.seed, VISITS) for count in (walkers, *[trials] * design.stages)]
         self.time, self.amounts = np.zeros(GROUPS), np.zeros((design.stages + 1, GROUPS))
         for number, stored in enumerate(genealogy.units):
-            self._add_windows(number, stored, samples[0])
+            if stored.is_first_chain:
+                self._add_windows(number, stored, samples[0])
         for number, stored, lineages in genealogy.lineages():
             for level, amounts in enumerate(self.amounts):
                 layer = lineages.layer(level)

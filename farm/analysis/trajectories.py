@@ -91,6 +91,8 @@ def _window_steps(stage: StageFolder) -> int:
 
 def _basin_pieces(stored: StoredUnit, paths: Array, crossings: Array, model: Model | None) -> Iterator[StoredPieces]:
     """Yield the pieces of the basin run that lead from A to these crossings, from the last window back."""
+    if stored.walker_bounds is None:
+        return
     table = stored.table(0)
     counts = [len(Table([stored.folder.window(i)], "point")) for i in range(stored.windows.stop)]
     rows, crossing = np.unique(crossings, return_inverse=True)
@@ -118,7 +120,7 @@ def _basin_pieces(stored: StoredUnit, paths: Array, crossings: Array, model: Mod
                 partial(_read_rows, table, "state", rows[chosen])
                 if at_crossing
                 else partial(_checkpoints, stored, window, walkers, model),
-                stored.design.walker_bounds,
+                stored.walker_bounds,
                 stage,
                 walkers,
             )

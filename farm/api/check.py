@@ -109,6 +109,8 @@ def check(workflow: Workflow) -> Iterator[Finding]:
     place = f", at λ = {model.order(model.start[None])[0]:.6g}" if model.question.has_order else ""
     in_a = bool(design.thresholds.in_a(model.score_by(design.thresholds, model.start[None]))[0])
     where = "outside B" if design.deadline else "in A" if in_a else "outside A"
+    if design.steady and not in_a:
+        place += "; a run first follows it into A"
     yield Finding("starts_in_a", in_a or bool(design.deadline), f"starts {where}{place}")
     with model_errors():
         check_noise(model)

@@ -21,7 +21,9 @@ from farm.api.stored_model import GivenModel, check_replayable, known_model, nee
 from farm.arrays import Array
 from farm.config.settings import seed_from
 from farm.configurations.arrays import size_of
+from farm.configurations.files import files_among, is_table_file, states_in_table
 from farm.configurations.objects import packed_states, unpacked_states
+from farm.engines.molecular import MolecularModel
 from farm.errors import InputError, whole_number
 from farm.kernels import streams
 from farm.models.base import Model
@@ -40,28 +42,28 @@ def check_fits(size: float, what: str, remedy: str) -> None:
         raise InputError(f"{what} would take {size / 1e9:,.3g} GB, over a third of this machine's memory. {remedy}")
 
 
-def _bytes_per_state(genealogy: Genealogy) -> int:
+def bytes_per_state(genealogy: Genealogy) -> int:
     return size_of(genealogy.units[0].table(0).take("state", np.zeros(1, int))[0])
 
 
 def sample_size(genealogy: Genealogy, count: int | None, usual: int = 1000) -> int:
     """Choose how many points to draw at each interface: `count` if that fits in memory, or a default that does."""
-    point_bytes = (_bytes_per_state(genealogy) + 64) * (genealogy.design.stages + 1)
+    point_bytes = (bytes_per_state(genealogy) + 64) * (genealogy.design.stages + 1)
     if count is None:
         return max(1, min(usual, _SAMPLE_BYTES // point_bytes))
-    stored = sum(stored.summary["successes"].sum(axis=0) for stored in genealogy.units)
+    stored = sum(stored.successes.sum(axis=0) for stored in genealogy.units)
     count = whole_number("count", count)
     check_fits(min(count, np.max(stored)) * point_bytes, "The configurations", "Lower `count`.")
     return count
 
 
-def _with_species(dataset: xr.Dataset, model: Model | None, stored_names: list[str] | None = None) -> xr.Dataset:
+def with_species(dataset: xr.Dataset, model: Model | None, stored_names: list[str] | None = None) -> xr.Dataset:
     """Label the coordinates of the states with the model's species, or else with the stored names, if any."""
     species = getattr(model, "species", stored_names)
     return dataset.assign_coords(coordinate=list(species)) if species else dataset
 
 
-def _with_unpacked_states(dataset: xr.Dataset, model: Model | None) -> xr.Dataset:
+def with_unpacked_states(dataset: xr.Dataset, model: Model | None) -> xr.Dataset:
     for name in ("state", "frame_state"):
         if name in dataset and (old := dataset[name]).dtype.hasobject:
             states = unpacked_states(old.values, model.classes if model else {})
@@ -74,7 +76,7 @@ def with_trajectories(
 ) -> xr.Dataset:
     """Return the paths with their frames, read or replayed. `every` is raised to keep those near `most_bytes`."""
     genealogy, dataset = ensemble.genealogy, ensemble.dataset()
-    sources, size = pieces_of(ensemble, model), _bytes_per_state(genealogy)
+    sources, size = pieces_of(ensemble, model), bytes_per_state(genealogy)
     every = max(every, math.ceil(frames_in(sources, 1) * (size + 32) / most_bytes))
     check_fits(frames_in(sources, every) * (size + 32), "The trajectories", "Lower `count`, or raise `every`.")
     if genealogy.design.keep == "frames":
@@ -88,7 +90,7 @@ def with_trajectories(
     arrived = ensemble.column("state", genealogy.design.stages)
     order = model.shown_order(arrived) if model else np.full(len(arrived), np.nan)
     frames = joined(sources, cuts, every, arrived, order, genealogy.design)
-    return _with_species(dataset.assign(frames).assign_attrs(every=every), model, genealogy.manifest.species)
+    return with_species(dataset.assign(frames).assign_attrs(every=every), model, genealogy.manifest.species)
 
 
 @explained_like(run)
@@ -137,7 +139,7 @@ def paths(
         >>> print(paths.sizes["path"], float(first[0]) < -0.7, float(first[-1]) >= 0.7)
         20 True True
     """
-    genealogy, every = Genealogy(Store(store)), whole_number("every", every)
+    genealogy, every = Genealogy(Store(store), so_far=True), whole_number("every", every)
     target = None if out is None else export.checked_target(out, (".csv", ".xyz", ".gro"), genealogy.store.path)
     suffix = "" if target is None else target.suffix.lower()
     write_atoms = {".xyz": export.write_xyz, ".gro": export.write_gro}.get(suffix)
@@ -155,12 +157,12 @@ def paths(
     if trajectories:
         dataset = with_trajectories(ensemble, known, Execution(None, cluster, workers, progress=progress), every)
     else:
-        dataset = _with_species(ensemble.dataset(), known, genealogy.manifest.species)
+        dataset = with_species(ensemble.dataset(), known, genealogy.manifest.species)
     if known and (design := genealogy.design).products:
         product = design.thresholds.product(known.score_by(design.thresholds, ensemble.column("state", design.stages)))
         names = np.array(design.products, dtype=object)[product]
         dataset = dataset.assign(described({"product": ("path", names, "The product that it ends in")}))
-    dataset = _with_unpacked_states(dataset, known)
+    dataset = with_unpacked_states(dataset, known)
     if target is not None:
         with export.replacing(target) as file:
             write_atoms(dataset, file, known) if write_atoms else export.write_csv(dataset, file)
@@ -188,11 +190,23 @@ def committors(store: Place, *, count: int | None = None) -> xr.Dataset:
         [0.  0.2]
     """
     genealogy = Genealogy(Store(store))
-    return _with_unpacked_states(tree_committors(genealogy, sample_size(genealogy, count)), None)
+    return with_unpacked_states(tree_committors(genealogy, sample_size(genealogy, count)), None)
 
 
 def _checked_states(given: Any, model: Model) -> Array:
     """Turn the state or states that the user gave into an array with a row for each, or raise InputError."""
+    if files := files_among(given):
+        if not isinstance(model, MolecularModel):
+            raise InputError(
+                f"A {model.kind} model reads states only from a .csv or .npy file, and not from {files[0]}."
+            )
+        with model.using_engine():
+            return np.array([state for file in files for state in model.states_in(file)])
+    if is_table_file(given):
+        rows, species = states_in_table(given), getattr(model, "species", ())
+        if isinstance(rows[0], dict) and set(rows[0]) == set(species):
+            rows = [[row[name] for name in species] for row in rows]
+        given = rows
     if (like := model.plain(model.start)).dtype.hasobject:
         if not isinstance(given, list | tuple | np.ndarray | xr.DataArray) or not len(given):
             raise InputError("states must be a list of one or more of the model's states.")
@@ -227,7 +241,8 @@ def shoot(
 
     Args:
         store: The store of the run that says what A and B are.
-        states: One state of the model, or a list or an array of them.
+        states: One state of the model, or a list or an array of them. Or a `.csv` or `.npy` file with a row for each.
+            For molecular dynamics, give files of the kind that `farm.points` writes, as a list or as "points_*.data".
         trials: How many trials to fire from each state.
         time: The model's time at the states: one number, or one for each state. Give it only if the run has a deadline
             or a period.
@@ -264,4 +279,4 @@ def shoot(
     with execution.driver(known.ranks) as driver:
         farmed = FarmedModel(driver, known, execution.travels)
         counts = fire_shots(farmed, states, keys, trials, design.trial_bounds(design.stages - 1))
-    return _with_unpacked_states(_with_species(shot_committors(plain, *counts.T), known), known)
+    return with_unpacked_states(with_species(shot_committors(plain, *counts.T), known), known)

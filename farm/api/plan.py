@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from farm.adaptation.effort import EFFORTS
-from farm.adaptation.forecast import Circumstances, forecast
+from farm.adaptation.forecast import Circumstances, forecast, rough_estimates
 from farm.adaptation.plans import estimates_from
 from farm.adaptation.schedule import walker_count
 from farm.api.arguments import explained_like, sampling_keys, suggesting
@@ -27,6 +27,7 @@ from farm.records import PilotEstimates
 from farm.results.datasets import order_used
 from farm.results.diagnostics import bottleneck
 from farm.results.result import values_of
+from farm.results.so_far import SoFar
 from farm.runtime.clusters import cores, is_local
 from farm.sampling.run import only_pilot
 from farm.store.store import Store
@@ -73,7 +74,8 @@ def _forecast(
     error = None if core_hours else sampling.error
     budget = core_hours * 3600 / speed.seconds_per_step / speed.ranks if core_hours else sampling.budget
     dataset = forecast(estimates, given, error, budget, walkers_for)
-    if estimates.degrees_of_freedom < 10 or estimates.may_hide_variance:
+    is_guess = any(each.code == "forecast_before_b" for each in warnings)
+    if not is_guess and (estimates.degrees_of_freedom < 10 or estimates.may_hide_variance):
         warnings = [*warnings, notice("rough_forecast")]
     if budget and budget < 2 * preparation:
         warnings = [*warnings, notice("costly_preparation", steps=preparation)]
@@ -93,26 +95,38 @@ def from_pilot(request: RunRequest, execution: Execution, core_hours: float | No
         execution = dataclasses.replace(execution, workers=min(workers, cores(request.ranks)))
     with execution.driver(request.ranks, request.check) as driver:
         estimates = driver.run(only_pilot(*request.begin(driver.store, driver.progress)))
+        if estimates is None:
+            return _from_blocks(driver.store, request.sampling, workers, core_hours)
         stages = {"interfaces": shown_levels(estimates.interfaces), "p": np.array(estimates.p)}
         warnings = [*driver.store.run_manifest().notes, *bottleneck(stages)]
         return _forecast(driver.store, estimates, request.sampling, workers, core_hours, warnings)
 
 
+def _from_blocks(store: Store, sampling: Sampling, workers: int, core_hours: float | None) -> xr.Dataset:
+    """Forecast from the finished blocks of a run, or roughly from the stages so far if it has none."""
+    warnings, manifest = values_of(store)["warnings"], store.run_manifest()
+    summary, design, estimates = store.summary(manifest), manifest.design, None
+    if METHODS[design.method].fires_trials and manifest.speed:
+        if summary:
+            estimates = estimates_from(summary, design)
+        elif (so_far := SoFar.of(store, manifest)) and so_far.stages:
+            estimates = rough_estimates(so_far.summary, design, manifest.open_stage is not None and sampling.placing)
+            warnings = [*warnings, notice("forecast_before_b", interface=so_far.stages)]
+    if estimates is None:
+        raise InputError(
+            f"{store.path} holds no finished run of FFS, BG or RB in which paths reached B, and no stages to guess "
+            "from. Plan from the workflow instead, which runs a pilot."
+        )
+    return _forecast(store, estimates, sampling, workers, core_hours, warnings)
+
+
 def from_store(
     store: Store, error: float | None, budget: float | None, execution: Execution, core_hours: float | None = None
 ) -> xr.Dataset:
-    """Forecast from the finished blocks of a stored run."""
-    warnings, manifest = values_of(store)["warnings"], store.run_manifest()
-    summary = store.summary(manifest)
-    usable = summary and METHODS[manifest.design.method].fires_trials and manifest.speed
-    estimates = estimates_from(summary, manifest.design) if usable else None
-    if estimates is None:
-        raise InputError(
-            f"{store.path} holds no finished run of FFS, BG or RB in which paths reached B. Plan from the workflow "
-            "instead, which runs a pilot."
-        )
+    """Forecast from a stored run."""
+    manifest = store.run_manifest()
     workers = execution.slots(manifest.speed.ranks if manifest.speed else 1)
-    return _forecast(store, estimates, with_goal(manifest.settings, error, budget), workers, core_hours, warnings)
+    return _from_blocks(store, with_goal(manifest.settings, error, budget), workers, core_hours)
 
 
 @suggesting
@@ -144,6 +158,8 @@ def plan(
     choice: str = "even",
     weighting: str = "weighted",
     step_cost: str = "auto",
+    until: int | None = None,
+    revise: bool = False,
     workers: int | None = None,
     seed: int | None = None,
     out: str | os.PathLike[str] | None = None,
@@ -156,8 +172,8 @@ def plan(
     settings of `farm.run`.
 
     Args:
-        source: A model, for which a pilot is run. Or the store of a finished run, which has its own settings, so that
-            only `error`, `budget`, `workers` and `cluster` apply.
+        source: A model, for which a pilot is run. Or the store of a run, which has its own settings, so that
+            only `error`, `budget`, `workers` and `cluster` apply. If no path has reached B yet, the forecast is rough.
         error: The relative standard error to plan for. With neither this nor `budget`, it is 0.05, or the goal that the
             stored run had.
         budget: Plan for about this many steps, and forecast the error that they reach.

@@ -79,6 +79,8 @@ def run(
     choice: str = "even",
     weighting: str = "weighted",
     step_cost: str = "auto",
+    until: int | None = None,
+    revise: bool = False,
     seed: int | None = None,
     out: str | os.PathLike[str] | None = None,
     cluster: Any = "threads",
@@ -93,7 +95,7 @@ def run(
     run counts how often the model leaves A through the first interface. Then it fires short trials from each interface,
     to find the chance of reaching the next. Most runs need only `interfaces`, `error` and `out`.
 
-    The arguments from `interfaces` to `step_cost` are the *settings*. A workflow file has them under `[sampling]`.
+    The arguments from `interfaces` to `revise` are the *settings*. A workflow file has them under `[sampling]`.
 
     Args:
         model: The dynamics, such as a `farm.SDE`, a `farm.Reactions` or a `farm.LAMMPS`.
@@ -141,6 +143,11 @@ def run(
         step_cost: What a step of the model costs, which decides how much the run spends on preparing and checking.
             "low" is for about a microsecond, "high" for a millisecond or more, and "medium" for what lies between.
             "auto" goes by the kind of model.
+        until: Stop at the interface with this index, counted from 0, so that you can look at the run. The result then
+            has the stages so far, and no rate. The same call without `until` goes on from there.
+        revise: True applies changed settings to the run in `out`, and keeps all its work that still holds. You may
+            change `points`, `trials`, later `interfaces`, `learn` or the model's `in_b`, or go from `points` to
+            `error`.
         seed: A whole number that fixes all the random numbers. The same seed gives the same result on threads,
             processes and clusters. Without it, one is drawn and recorded in the result.
         out: The folder in which to keep the run, which is called its *store*. The same call again resumes it. Without

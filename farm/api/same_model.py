@@ -84,15 +84,15 @@ def _changed_start(recorded: Behaviour | None, model: Model, *, steps_too: bool 
 
 
 def _stored_trials(
-    store: Store, manifest: RunManifest, depth: _Depth, seconds_per_step: float
+    store: Store, manifest: RunManifest, depth: _Depth, seconds_per_step: float, stages: int
 ) -> Iterator[tuple[int, Array, dict[str, Array]]]:
     """Yield, for several interfaces of the first unit: its number, the starts of some short trials, and their ends."""
     unit = manifest.units[0]
     folder, design = store.unit(unit), manifest.group_of(unit).design
     method = METHODS[design.method]
-    for level in np.unique(np.linspace(1, design.stages, depth.interfaces).round().astype(int)).tolist():
+    for level in np.unique(np.linspace(1, stages, depth.interfaces).round().astype(int)).tolist():
         stage = folder.of_job(method.job_stage(level - 1))
-        if not stage.sealed():
+        if not stage.sealed() or manifest.to_set_aside:
             return
         # In a batch of trees, a parent is a row of the same batch. So only in the first is it a row of the table.
         points, rows = Table([stage], "point"), np.arange(min(stage.listing()[0][1].get("point", 0), _CANDIDATES))
@@ -139,8 +139,10 @@ def _any_trial_differs(model: Model, starts: Array, ends: dict[str, Array], boun
     )
 
 
-def _changed_behaviour(store: Store, manifest: RunManifest, model: Model, suspicion: list[str]) -> list[str]:
-    """Give a phrase if the model's first steps, or some stored trials, now come out differently.
+def _changed_behaviour(
+    store: Store, manifest: RunManifest, model: Model, suspicion: list[str], stages: int
+) -> list[str]:
+    """Give a phrase if the model's first steps, or some stored trials of so many `stages`, now come out differently.
 
     A `suspicion` is returned unless stored trials clear it.
     """
@@ -154,7 +156,11 @@ def _changed_behaviour(store: Store, manifest: RunManifest, model: Model, suspic
         return suspicion or changed
     # An engine's steps are costly, and so chaotic that another processor would not repeat them.
     same_noise = all(manifest.versions[name] == versions()[name] for name in ("numba", "numpy"))
-    if model.opaque or not (repeatable and same_noise and manifest.units) or manifest.design.keep == "tallies":
+    if (
+        model.opaque
+        or not (repeatable and same_noise and manifest.units and stages)
+        or manifest.design.keep == "tallies"
+    ):
         return suspicion
     if manifest.verdict and manifest.verdict.fit and not model.question.fit:
         model = model.with_learned(manifest.verdict.fit)
@@ -164,7 +170,7 @@ def _changed_behaviour(store: Store, manifest: RunManifest, model: Model, suspic
     depth, cleared = _ON_SUSPICION if suspicion else _ROUTINE, False
     # Damage is mended later, and a driver may be packing the stages just now.
     with suppress(Damaged, OSError, KeyError):
-        for level, starts, ends in _stored_trials(store, manifest, depth, model.seconds_per_step):
+        for level, starts, ends in _stored_trials(store, manifest, depth, model.seconds_per_step, stages):
             if _any_trial_differs(model, starts, ends, design.trial_bounds(level - 1)):
                 return suspicion or [f"a stored trial to interface {level} no longer ends as it did"]
             # Only trials that stayed out of A are stored, so they cannot show that A has shrunk.
@@ -187,14 +193,25 @@ def changed_parts(manifest: RunManifest, present: dict[str, Any]) -> list[str]:
 
 
 def hidden_changes(
-    store: Store, manifest: RunManifest, model: Model, present: dict[str, Any], table: dict[str, Any] | None = None
+    store: Store,
+    manifest: RunManifest,
+    model: Model,
+    present: dict[str, Any],
+    table: dict[str, Any] | None = None,
+    stages: int | None = None,
 ) -> list[str]:
-    """List, as phrases, the signs that a prepared model has changed although the parts of its fingerprint have not."""
+    """List, as phrases, the signs that a prepared model has changed although the parts of its fingerprint have not.
+
+    With `stages`, only the trials of the first so many are repeated.
+    """
     if os.environ.get(VOUCHING):
         return []
+    stages = manifest.design.stages if stages is None else stages
     changes = list(_changed_table(manifest.model, table))
     with model_errors():
-        changes = changes or _changed_behaviour(store, manifest, model, changed_contents(manifest.fingerprint, present))
+        changes = changes or _changed_behaviour(
+            store, manifest, model, changed_contents(manifest.fingerprint, present), stages
+        )
     return [f"{change} (if you are sure that the physics is the same, set {VOUCHING}=1)" for change in changes[:1]]
 
 

@@ -125,7 +125,8 @@ def stationary(
     execution = Execution(None, cluster, workers, progress=progress)
     with execution.driver(max(known.ranks for known in models)) as driver:
         for run, launch, known in zip(runs, launches, models, strict=True):
-            per_crossing = sum(stored.summary["basin_steps"].sum() for stored in run.units) / run.reaching[0]
+            units = (stored for stored in run.units if stored.is_first_chain)
+            per_crossing = sum(stored.summary["basin_steps"].sum() for stored in units) / run.reaching[0]
             farmed = FarmedModel(driver, known, execution.travels, coordinate)
             sides.append(visit(farmed, launch, grid, math.ceil(trials * per_crossing / walkers)))
     return profile(sides, grid, warnings)

@@ -10,6 +10,7 @@ from farm.runtime.jobs.commands import Refused, log_tail
 from farm.runtime.jobs.queues import JobStatus, Queue, queue_of
 from farm.store import lock
 from farm.store.jobs import JobFiles
+from farm.store.manifest import RunManifest
 from farm.store.store import Store
 
 _SECONDS_TO_STOP = 60.0
@@ -62,6 +63,8 @@ def status(folder: Path) -> dict[str, Any]:
         message = record["message"]
     elif state == "stopped" and record.get("state") == "complete":
         message = "The store holds only the pilot of `farm plan`."
+        if isinstance(manifest := store.manifest(), RunManifest) and manifest.units:
+            message = "The run stopped where `until` or `farm plan` asked. Without that, it goes on."
     elif state == "stopped" and queue:
         message = _why_driver_left(queue, record)
     return {

@@ -12,8 +12,10 @@ from farm.config.models import load_model
 from farm.errors import InputError
 from farm.kernels import streams
 from farm.models.base import Model, fingerprint
+from farm.sampling.revising.revision import PARTS_OF_FEATURES, PARTS_OF_THE_STATE
 from farm.store.manifest import RunManifest
 from farm.store.store import Store
+from farm.usercode.fingerprint import without_parts
 
 GivenModel = Model | str | os.PathLike[str] | None
 
@@ -42,14 +44,6 @@ def from_workflow(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -
     return load_model(workflow.tables["model"], workflow.path.parent)
 
 
-def _without_features(recorded: dict[str, Any]) -> dict[str, Any]:
-    return recorded | {
-        kind: {name: text for name, text in parts.items() if not name.startswith("features")}
-        for kind, parts in recorded.items()
-        if isinstance(parts, dict)
-    }
-
-
 def known_model(store: Store, given: GivenModel, any_features: bool = False) -> Model | None:
     """Return the run's model, checked and prepared, or None if it was not given and the store cannot rebuild it.
 
@@ -66,13 +60,15 @@ def known_model(store: Store, given: GivenModel, any_features: bool = False) -> 
         raise InputError(f"model must be one such as farm.SDE(...) or a workflow file, not a {type(given).__name__}.")
     present = fingerprint(given)
     if any_features:
-        present, manifest = (
-            _without_features(present),
-            dataclasses.replace(manifest, fingerprint=_without_features(manifest.fingerprint)),
-        )
+        parts = PARTS_OF_FEATURES + PARTS_OF_THE_STATE
+        present = without_parts(present, parts)
+        manifest = dataclasses.replace(manifest, fingerprint=without_parts(manifest.fingerprint, parts))
     if not (changes := changed_parts(manifest, present)):
         model = _with_clock_and_fit(given, manifest)
         if not (changes := hidden_changes(store, manifest, model, present)):
+            if "starts" in manifest.preparation_steps:
+                model = model.with_starts(store.moved_starts())
+                model.prepare()
             return model.with_first_kernels() if manifest.design.first_kernels else model
     raise InputError(
         f"This is not the model that made the run: {'; '.join(changes[:6])}. Give that one, with any --set it had."

@@ -13,6 +13,7 @@ from farm.arrays import Array
 from farm.errors import FarmError, InputError, NoPathError
 from farm.results.result import result_of
 from farm.runtime.jobs import earlier
+from farm.store import superseded as set_aside
 from farm.store.jobs import JobFiles
 from farm.store.lock import is_live
 from farm.store.manifest import RunManifest
@@ -91,6 +92,7 @@ def learned_order(path: str | os.PathLike[str]) -> Callable[..., Array]:
 
 def _slim_run(store: Store) -> None:
     """Record that one run keeps only tallies from now on, and delete the states that it no longer needs."""
+    set_aside.delete(store)
     with store.editing() as manifest:
         manifest.slim, manifest.design = True, dataclasses.replace(manifest.design, keep="tallies")
         manifest.groups = [
@@ -114,7 +116,7 @@ def _slim_runs(store: Store, runs: list[Store], complete: bool) -> None:
             claim.outcome = "stopped"
 
 
-def slim(path: str | os.PathLike[str]) -> None:
+def slim(path: str | os.PathLike[str], *, superseded: bool = False) -> None:
     """Delete the stored states of a run or a study, to free disk space. This cannot be undone.
 
     The result stays as it is, but paths can no longer be traced. An unfinished run resumes with the command that began
@@ -122,6 +124,7 @@ def slim(path: str | os.PathLike[str]) -> None:
 
     Args:
         path: The store of the run or the study. Nothing may be running in it.
+        superseded: True deletes only the work that revisions have set aside, and leaves the run's paths.
 
     Example:
         >>> result = farm.run(farm.maier_stein(), interfaces=[-0.7, -0.3, 0.7], trials=10, seed=1, out="run.zarr")
@@ -134,6 +137,12 @@ def slim(path: str | os.PathLike[str]) -> None:
     earlier.check_none_at_work(JobFiles(store))
     runs = [store] if isinstance(manifest, RunManifest) else list(map(store.run, manifest.study.runs))
     runs = [run for run in runs if run.existing()]
+    if superseded:
+        with store.claim() as claim:
+            for run in runs:
+                set_aside.delete(run)
+            claim.outcome = "complete" if manifest.complete else "stopped"
+        return
     try:
         _slim_runs(store, runs, manifest.complete)
     except FarmError as error:

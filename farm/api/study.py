@@ -213,6 +213,8 @@ def study(
     choice: str = "even",
     weighting: str = "weighted",
     step_cost: str = "auto",
+    until: int | None = None,
+    revise: bool = False,
     seed: int | None = None,
     out: str | os.PathLike[str] | None = None,
     cluster: Any = "threads",

@@ -34,6 +34,8 @@ cluster = click.option(
 )
 workers = click.option("--workers", type=click.IntRange(1), metavar="N", help="Threads, processes, jobs or tasks.")
 overwrite = click.option("--overwrite", is_flag=True, help="Delete the run in DIR, and start afresh.")
+revise = click.option("--revise", is_flag=True, help="Apply changed settings to DIR, and keep the work that holds.")
+until = click.option("--until", type=click.IntRange(0), metavar="N", help="Stop at interface N, counted from 0.")
 batch = click.option("--batch", type=click.IntRange(1), metavar="N", help="Trials per task. Default: sized from cost.")
 dry_run = click.option("--dry-run", is_flag=True, help="Print the job scripts of a cluster file, and run nothing.")
 _SHARED = ("workflow", "out", "cluster", "workers", "overrides", "overwrite", "batch", "as_json")
@@ -54,9 +56,17 @@ def running(command: Command) -> Command:
 
 def submitting(command: Command) -> Command:
     """Add the same flags as `running`, to a command that handles `dry_run` itself."""
-    for option in (as_json, dry_run, batch, overwrite, overrides, workers, cluster, out, workflow):
-        command = option(command)
-    return command
+
+    @functools.wraps(command)
+    def with_settings(*, revise: bool, until: int | None, overrides: tuple[str, ...], **flags: Any) -> None:
+        # As overrides, these two reach a driver job too.
+        overrides += ("sampling.revise=true",) * revise + (f"sampling.until={until}",) * (until is not None)
+        command(overrides=overrides, **flags)
+
+    decorated: Callable[..., None] = with_settings
+    for option in (as_json, dry_run, batch, overwrite, revise, until, overrides, workers, cluster, out, workflow):
+        decorated = option(decorated)
+    return cast(Command, decorated)
 
 
 def execution(workflow: Path, out: Path | None, **flags: Any) -> "Execution":

@@ -1,4 +1,4 @@
-"""`farm paths`, `farm report` and `farm check-order`."""
+"""`farm paths`, `farm points`, `farm report` and `farm check-order`."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -49,6 +49,31 @@ def paths(folder: Path, workflow: Path | None, overrides: tuple[str, ...], as_js
         options.print_dataset(summary, paths=traced.sizes["path"], frames=traced.sizes.get("frame"))
     else:
         print_paths(traced)
+
+
+@click.command()
+@options.folder
+@click.option("--interface", type=int, required=True, metavar="N", help="Its index, from 0.")
+@click.option("--out", type=options.PATH, metavar="FILE", help="Write .csv, .xyz, .data, .gro, .xml or .extxyz.")
+@click.option("--count", type=click.IntRange(1), metavar="N", help="The most points to draw, by weight.")
+@click.option("--workflow", type=options.PATH, metavar="FILE", help="The run's workflow, for all but .csv.")
+@options.overrides
+@options.as_json
+def points(folder: Path, workflow: Path | None, overrides: tuple[str, ...], as_json: bool, **flags: Any) -> None:
+    """Count the configurations at an interface, and write them as files. The run may be unfinished."""
+    from farm.api import points as collected
+
+    with options.stdout_reserved():
+        found = collected.points(folder, model=_model_from_workflow(workflow, overrides), **flags)
+    count = found.sizes["point"]
+    if as_json:
+        options.print_dataset(found.drop_vars("state"), points=count)
+        return
+    click.echo(f"{count:,} points at interface {found.interface}, from {len(set(found.family.values)):,} families")
+    if "file" in found:
+        click.echo(f"Wrote {found.file.values[0]}" + (f" to {found.file.values[-1]}" if count > 1 else ""))
+    elif flags["out"]:
+        click.echo(f"Wrote {flags['out']}")
 
 
 @click.command()

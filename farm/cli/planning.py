@@ -27,7 +27,7 @@ def plan(
 ) -> None:
     """Choose the method and its settings, and forecast the cost.
 
-    WORKFLOW is a workflow file, for which a pilot is run, or the store of a finished run. The wall time is for
+    WORKFLOW is a workflow file, for which a pilot is run, or the store of a run. The wall time is for
     the cores of --cluster and --workers. Here --out has no default: the pilot is kept only if it is given.
     """
     from farm.api import plan

@@ -8,6 +8,7 @@ import click
 
 from farm.cli import options
 from farm.errors import NoPathError
+from farm.notices import HOW_TO_APPLY
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -31,7 +32,8 @@ def compute_and_print(compute: Callable[[], "xr.Dataset"], execution: "Execution
     except NoPathError as error:
         if error.result is not None:
             _print_as_json_or_text(error.result, as_json)
-        error.args = (f"{error} A run with other settings needs --overwrite, or another --out.",)
+        if not str(error).endswith(tuple(HOW_TO_APPLY.values())):
+            error.args = (f"{error} {HOW_TO_APPLY['both']}",)
         raise
     click.echo(f"Stored in {execution.out}", err=True)
     _print_as_json_or_text(result, as_json)
@@ -74,9 +76,10 @@ def show(folder: Path, as_json: bool) -> None:
 
 @click.command()
 @options.folder
-def slim(folder: Path) -> None:
+@click.option("--superseded", is_flag=True, help="Delete only the work that revisions have set aside.")
+def slim(folder: Path, superseded: bool) -> None:
     """Delete a run's stored states, to free disk space. Its result stays, and its paths are lost for good."""
     from farm.api import stores
 
-    stores.slim(folder)
-    click.echo(f"{folder} now keeps only tallies.")
+    stores.slim(folder, superseded=superseded)
+    click.echo(f"{folder} now holds no superseded work." if superseded else f"{folder} now keeps only tallies.")

@@ -126,11 +126,26 @@ def _print_study(result: xr.Dataset) -> None:
         out.print(f"There are {len(mixed) - shown:,} more warnings of these kinds; --json gives all.", style="yellow")
 
 
+def _print_so_far(out: Console, result: xr.Dataset) -> None:
+    """Print a run that has no finished block, and so no rate."""
+    out.print(f"{METHODS[result.method].title}, seed {result.seed}: {int(result.steps):,} steps so far")
+    out.print(_stage_table(result))
+    _print_warnings(out, result.warnings)
+    if result.flux > 0 and "from_start" not in result.attrs:
+        out.print(f"flux  {with_error(result.flux, result.flux_error)}   from {int(result.crossings):,} crossings")
+    if (last := int(result.p_reach.count()) - 1) > 0:
+        reach = with_error(result.p_reach[last], result.p_reach_error[last])
+        out.print(f"chance of getting from interface 0 to {last}  {reach}", style="bold", soft_wrap=True)
+
+
 def print_result(result: xr.Dataset) -> None:
     if result.rate.ndim:
         _print_study(result)
         return
     out, blocks = console(), result.sizes["block"]
+    if not blocks:
+        _print_so_far(out, result)
+        return
     out.print(
         f"{METHODS[result.method].title}, seed {result.seed}: {blocks:,} {plural('block', blocks)}, "
         f"{int(result.block_points.sum()):,} points, {int(result.steps):,} steps"
@@ -167,9 +182,9 @@ def print_result(result: xr.Dataset) -> None:
 
 def print_paths(traced: xr.Dataset) -> None:
 
-    out = console()
+    out, end = console(), f"interface {traced.until}" if "until" in traced.attrs else "B"
     out.print(
-        f"{int(traced.arrivals):,} paths reached B, from about {float(traced.families):,.0f} independent families"
+        f"{int(traced.arrivals):,} paths reached {end}, from about {float(traced.families):,.0f} independent families"
     )
     levels = [level_name(traced.interfaces.values, i, ".5g") for i in range(1, traced.sizes["interface"])]
     columns = levels, traced.passage_time.values[1:], traced.passage_time_error.values[1:]
@@ -177,7 +192,9 @@ def print_paths(traced: xr.Dataset) -> None:
     out.print(table(("interface", "mean time from the first"), rows))
     _print_warnings(out, traced.warnings)
     if "frame" in traced.sizes:
-        out.print(f"Rebuilt {traced.sizes['path']:,} trajectories from A to B, with {traced.sizes['frame']:,} frames")
+        out.print(
+            f"Rebuilt {traced.sizes['path']:,} trajectories from A to {end}, with {traced.sizes['frame']:,} frames"
+        )
     out.print(f"path duration  {with_error(traced.path_duration, traced.path_duration_error)}", style="bold")
 
 

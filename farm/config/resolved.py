@@ -28,7 +28,6 @@ from farm.records import Design
 
 _USUAL_CHANCE = 0.5
 _TIMES = 20
-_FROM_START = "Or ask for the chance of B before A, with from_start."
 
 
 def _learns_order(sampling: Sampling, model: Model) -> bool:
@@ -133,6 +132,12 @@ def _check_sizes(sampling: Sampling, design: Design, prefix: str) -> None:
             f"{prefix}blocks times the stages is {sampling.blocks * stages:.3g}, and the limit is "
             f"{MOST_BLOCK_STAGES:,}. Use fewer blocks, with more points each."
         )
+    if (
+        sampling.until is not None
+        and not (sampling.placing or sampling.learn is True)
+        and sampling.until > stages + sampling.from_start
+    ):
+        raise InputError(f"{prefix}until is {sampling.until}, and the interfaces have the indices 0 to {stages}.")
     trials = max(design.trials) if METHODS[design.method].fires_trials else 0
     for key, factor in (("trials", trials), ("stride", design.stride)):
         if points * factor > MOST_PER_BLOCK:
@@ -166,28 +171,22 @@ def _pruning_fields(sampling: Sampling, model: Model, stages: int, prefix: str) 
 
 
 def _check_starts(model: Model, design: Design) -> None:
-    """Refuse a start that is outside A for a rate, or in B for a deadline."""
+    """Refuse a start that is broken, or in B. For a rate, a run walks any other start into A."""
     thresholds = design.thresholds
     scores = model.score_by(thresholds, model.starts)
-    wrong = ~np.isfinite(scores)
-    if not design.from_start:
-        wrong |= thresholds.in_b(scores) if design.deadline else ~thresholds.in_a(scores)
+    wrong = ~np.isfinite(scores) | (thresholds.in_b(scores) & (not design.from_start))
     if not wrong.any():
         return
     at = int(wrong.argmax())
     name = "start" if len(scores) == 1 else f"starts[{at}]"
     if not np.isfinite(scores[at]):
         raise InputError(f"At the model's {name}, {model.explain(model.starts[at])}.")
-    if thresholds.in_b(scores)[at] and thresholds.scored:
+    if thresholds.scored:
         raise InputError(f"The model's {name} is in B already. Move it, or make B smaller.")
-    if model.question.regions.a:
-        raise InputError(
-            f"The model's {name} is outside A: in_a is false there. Move it into A, or widen in_a. {_FROM_START}"
-        )
     raise InputError(
         f"The model's {name} has λ = {thresholds.sign * scores[at]:g}, which is outside A (λ "
-        f"{'<' if thresholds.sign > 0 else '>'} {thresholds.a_edge:g}). Move `start` into A, or move `basin` and "
-        f"the first of the `interfaces` beyond it. Interfaces go from A to B. {_FROM_START}"
+        f"{'<' if thresholds.sign > 0 else '>'} {thresholds.a_edge:g}) and in B. Move `start` into A. Interfaces go "
+        "from A to B."
     )
 
 

@@ -165,6 +165,8 @@ class Sampling(Strict):
     learn: Annotated[bool | Literal["auto"], BeforeValidator(_as_auto_or_bool)] = "auto"
     prune: Annotated[Any, BeforeValidator(_as_prune_setting)] = "auto"
     step_cost: Annotated[Literal["auto", "low", "medium", "high"], BeforeValidator(as_word)] = "auto"
+    until: Annotated[Whole, Field(ge=0, le=MOST_STAGES)] | None = None
+    revise: Annotated[bool, BeforeValidator(truth)] = False
 
     @property
     def placing(self) -> bool:
@@ -191,7 +193,9 @@ class Sampling(Strict):
 
     def recorded(self, design: Design) -> dict[str, Any]:
         """The settings in one spelling, so that two which mean the same compare equal. `design` is theirs."""
-        keys: dict[str, Any] = self.model_dump(by_alias=True) | {"points": self.block_points, "trials": None}
+        # `until` and `revise` say what one call does, and not what the run is.
+        keys: dict[str, Any] = self.model_dump(by_alias=True, exclude={"until", "revise"})
+        keys |= {"points": self.block_points, "trials": None}
         if self.block_points:
             keys["trials"] = design.trials[0] if self.placing or self.learn is True else list(design.trials)
         if not self.placing:
@@ -298,6 +302,12 @@ def sampling_from(values: Mapping[str, Any], table: str = "") -> Sampling:
     if isinstance(sampling.trials, list) and (sampling.placing or sampling.learn is True):
         raise InputError(
             f"{prefix}trials must be one number when the program places the interfaces, or left to `error`."
+        )
+    method = METHODS[sampling.method]
+    if sampling.until is not None and (not method.fires_trials or (sampling.until and method.job_stage(0) is None)):
+        raise InputError(
+            f"{prefix}until stops between two stages, and {method.short_title} goes through all stages at once. Use "
+            'method = "ffs".'
         )
     if isinstance(sampling.prune, list) and (sampling.placing or sampling.learn is True):
         raise InputError(f"{prefix}prune can be a list only if the interfaces are one. Give one chance, or true.")

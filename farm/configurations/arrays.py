@@ -2,11 +2,13 @@
 
 import contextlib
 import hashlib
+import os
 from typing import Any
 
 import numpy as np
 
 from farm.arrays import Array
+from farm.configurations.files import files_among, is_table_file, states_in_table
 from farm.errors import InputError
 
 MOST_STARTS = 10_000
@@ -56,11 +58,15 @@ def start_array(start: Any) -> Array:
 
 
 def one_or_many(start: Any, starts: Any, name: str = "start") -> list[Any]:
-    """The user's `start` or `starts`, as a list."""
+    """The user's `start` or `starts`, as a list. `starts` may be a table of states, or a pattern of files."""
     if (start is None) == (starts is None):
         raise InputError(f"Give the model either {name}, or starts for a list of them.")
     if starts is None:
         return [start]
+    if is_table_file(starts):
+        starts = states_in_table(starts, counting_alike=True)
+    elif isinstance(starts, str | os.PathLike):
+        starts = files_among(starts)
     listed = isinstance(starts, list | tuple) or np.ndim(starts) > 0
     if not listed or not 1 <= len(starts) <= MOST_STARTS:
         raise InputError(f"starts must be a list of from 1 to {MOST_STARTS:,} start states, not {starts!r:.60}.")

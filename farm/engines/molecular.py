@@ -1,5 +1,6 @@
 """What the MD models share: the frame that the user's functions are given, kicks, and export."""
 
+import contextlib
 import inspect
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
@@ -12,9 +13,12 @@ from farm import order as ready
 from farm.arrays import Array
 from farm.engines.hosted import HostedModel
 from farm.engines.kick import Kick
-from farm.errors import InputError, whole_number
+from farm.errors import InputError, RunError, whole_number
 from farm.order.frame import Frame as Frame
 from farm.order.frame import Particles
+
+POINT_SUFFIXES = ".data", ".gro", ".xml", ".extxyz"
+"""Those of the files that each engine can start from."""
 
 
 def _from_table(role: str, given: Any) -> Any:
@@ -52,8 +56,29 @@ class MolecularModel(HostedModel):
     _export_scale = 1
     """What `atoms` multiplies lengths by: 10 from nm to ångström."""
 
+    point_suffixes: tuple[str, ...]
+
     @abstractmethod
     def _frame(self, state: Array) -> Frame: ...
+
+    @abstractmethod
+    def point_text(self, state: Array, title: str) -> str:
+        """Write a plain state as the text of a file that the engine can start from."""
+
+    @abstractmethod
+    def _readings_in(self, file: str) -> list[Array]:
+        """Read the configurations in one of the engine's files, as the engine would report them."""
+
+    def states_in(self, file: str) -> list[Array]:
+        """Read plain states from one of the engine's files."""
+        try:
+            return [self._completed(each) for each in self._readings_in(file)]
+        except RunError as error:
+            raise InputError(f"{file}: {error}") from None
+
+    def using_engine(self) -> contextlib.closing[Any]:
+        """End the engine's process afterwards, if reading or writing files has started one."""
+        return contextlib.closing(self._engine)
 
     def _view(self, state: Array) -> Frame:
         """Make the read-only frame of a state that the user's functions are given."""

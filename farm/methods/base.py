@@ -14,7 +14,7 @@ from farm.methods.common.flux import FluxTally
 from farm.methods.common.resampling import Roots
 from farm.methods.common.summary import FamilyWeights
 from farm.methods.common.tally import Tally
-from farm.records import Design, Unit
+from farm.records import Design, Portion, Unit
 
 
 class TrialOrigin(NamedTuple):
@@ -24,6 +24,7 @@ class TrialOrigin(NamedTuple):
     unit: Unit
     families: int  # per block
     roots: Roots
+    portions: tuple[Portion, ...] = ()  # one for each stage, if the method `takes_portions`
 
 
 class Job(NamedTuple):
@@ -54,6 +55,9 @@ class Method(ABC):
     walk_label = "basin run"
     fires_trials = True
     """If not, the basin run is all that there is, and no point is stored."""
+
+    takes_portions = False
+    """Whether each stage fires the `TrialOrigin.portions`. A run can then be steered stage by stage."""
 
     trial_digits = 2
     """The significant digits of a planned k."""

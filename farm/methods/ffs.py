@@ -18,18 +18,20 @@ from farm.methods.common.summary import FamilyWeights, by_stages
 from farm.methods.common.tally import Tally, blocks_of
 from farm.methods.common.trials import fire_trials
 from farm.models.base import Model
-from farm.records import Design, Unit
+from farm.records import Design, Portion, Unit
 
 
 class FFS(Method):
     name, title, short_title = "ffs", "Forward flux sampling", "FFS"
+    takes_portions = True
 
     def sample(self, origin: TrialOrigin, crossings: RowReader, tally: Tally, steps: float) -> Loop:
         """Fire M_i trials from the collection at λ_i. Those that reach λ_i+1 are the collection there, and so on."""
-        design, unit, families, roots = origin
+        design, unit, families, roots, portions = origin
         collection, points = crossings, np.full(unit.blocks, unit.points)
-        for i, (label, _, trials) in enumerate(self.workload(design, unit)):
-            stage = Stage(design, unit, i, families, points, None if i else roots)
+        for i, (label, _, _) in enumerate(self.workload(design, unit)):
+            stage = Stage(design, unit, i, families, points, None if i else roots, portions[i])
+            trials = unit.blocks * stage.trials
             collection = yield Job(label, trials, partial(fire_stage, stage=stage, collection=collection), steps, i)
             points, steps = tally.successes(i), 2 * tally.steps(i) / trials
             if not points.any():
@@ -65,6 +67,7 @@ class Stage(NamedTuple):
     families: int  # per block
     points: Array  # how many each block has at this interface
     roots: Roots | None  # at the first interface only
+    portion: Portion
     target: float | None = None  # where the trials end, if the design's next interface is not yet placed
 
     @property
@@ -79,7 +82,7 @@ class Stage(NamedTuple):
     @property
     def trials(self) -> int:
         """The trials of each block. They are fixed in advance, since the first successes would favour short paths."""
-        return trials_per_block(self.design, self.unit.points, self.number)
+        return self.portion.trials
 
 
 def trials_per_block(design: Design, points: int, stage: int) -> int:
@@ -92,8 +95,9 @@ def slices(model: Model, stage: Stage, first: int, stop: int) -> Iterator[tuple[
     A point's rank is its number within its unit, and its row is where it is stored.
     """
     design, numbers, length = stage.design, stage.unit.numbers, slice_length(model.start)
-    choice_keys = streams.key(design.seed, streams.Use.CHOICE, numbers, stage.number)
-    trial_keys = streams.key(design.seed, streams.Use.TRIAL, numbers, stage.number)
+    stream = stage.number + (stage.portion.revision << 20) + (stage.portion.place << 40)
+    choice_keys = streams.key(design.seed, streams.Use.CHOICE, numbers, stream)
+    trial_keys = streams.key(design.seed, streams.Use.TRIAL, numbers, stream)
     for begin in range(first, stop, length):
         end, at_random = min(begin + length, stop), design.choice == "random"
         ranks, parents, keys = select(begin, end, stage.trials, stage.points, choice_keys, trial_keys, at_random)

@@ -175,6 +175,12 @@ class Model(ABC):
             copied._start_from(list(copied.from_plain(self.plain(self.starts))))
         return copied
 
+    def with_starts(self, states: Array) -> "Model":
+        """Copy the model, with these plain states as its starts. The copy is not yet prepared."""
+        copied = copy.copy(self)
+        copied._start_from(list(copied.from_plain(states)))
+        return copied
+
     def with_learned(self, fit: Fit) -> "Model":
         """Copy the model, with a score that comes from this fit."""
         model = self.with_forcing(fit.forcing) if fit.forcing else self

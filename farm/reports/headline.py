@@ -1,21 +1,16 @@
 """The numbers of a report: the question, the answer, whether it can be trusted, and the table of the stages."""
 
 import math
-from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
-from farm.errors import Damaged
 from farm.methods.table import METHODS
 from farm.records import Design
 from farm.reports.subject import Subject
 from farm.reports.words import counted, listed, measured, span, whole
 from farm.results.diagnostics import FEW_FAMILIES
 from farm.results.digits import number, product_rows, stage_name
-from farm.store.manifest import RunManifest
-from farm.store.store import Store
 
 _CODE = "given as code"
 
@@ -57,6 +52,16 @@ def _figures(subject: Subject, result: xr.Dataset, mechanism: dict[str, Any]) ->
     return {name: value for name, value in rows.items() if value != "–"}
 
 
+def _figures_so_far(subject: Subject, result: xr.Dataset) -> dict[str, str]:
+    rows = {}
+    if result.flux > 0 and subject.design.steady:
+        rows["Flux through the first interface"] = measured(result.flux, result.flux_error)
+    if (last := int(result.p_reach.count()) - 1) > 0:
+        name = f"Probability of getting from the first interface to interface {last}"
+        rows[name] = measured(result.p_reach[last], result.p_reach_error[last])
+    return rows | {"Cost so far": subject.steps(int(result.steps))}
+
+
 def _verdict(result: xr.Dataset, doubts: list[str]) -> dict[str, Any]:
     """Say whether the result is reliable, and why. `doubts` are the warnings that make it unreliable."""
     verdict, reasons = "Not reliable", doubts
@@ -86,7 +91,7 @@ def headline(
     top: dict[str, Any] = {"model": subject.name, "question": subject.question, "definitions": _definitions(subject)}
     top |= {"label": label, "quantity": name, "facts": facts}
     if not blocks:
-        return top | {"rate": "Not known yet", "warnings": result.warnings}
+        return top | {"rate": "Not known yet", "warnings": result.warnings, "figures": _figures_so_far(subject, result)}
     if METHODS[design.method].fires_trials:
         points = counted(int(result.block_points.sum()), "starting point")
         facts.insert(1, f"{points} in {blocks:,} blocks" if blocks > 1 else points)
@@ -132,15 +137,3 @@ def stages(result: xr.Dataset, design: Design) -> dict[str, Any]:
         for stage, (trials, successes, p, error) in enumerate(columns)
     ]
     return {"stages": rows, "stages_legend": _legend(design, with_given_order)}
-
-
-def stages_so_far(store: Store, manifest: RunManifest) -> Iterator[dict[str, str]]:
-    """Yield a row for each FFS stage that the first unit has finished."""
-    for unit in manifest.units[:1]:
-        for stage in range(manifest.design.stages):
-            try:
-                batches = store.unit(unit).interface(stage + 1).batches()
-                trials, successes = np.sum([batch["family_tally"].sum(axis=(0, 1, 2)) for batch in batches], axis=0)
-            except Damaged:
-                return
-            yield _stage_row(manifest.design, stage, measured(successes / max(trials, 1)), trials, successes)

@@ -221,7 +221,16 @@ class _Paragraph:
             goals = [f"a target relative standard error of {exact(100 * error)}%"] if error else []
             goals += [f"a budget of {self.subject.steps(settings['budget'])}"] if settings["budget"] else []
             pilot = ", with the help of a pilot run whose data did not enter the estimate"
+            if not self.manifest.problem:
+                pilot = ", each stage and each later block being sized before it was run"
             yield f"The amount of sampling was chosen for {listed(goals)}{pilot}."
+        if self.manifest.revisions:
+            widened = (
+                "; the confidence interval was widened to allow for this"
+                if "topped_up" in self.result.warning_codes
+                else ""
+            )
+            yield f"Settings were revised after earlier results of the run had been seen{widened}."
         if blocks > 1:
             yield f"The sampling was divided into {whole(blocks)} independent blocks, which were pooled."
 

@@ -17,7 +17,7 @@ from farm.errors import InputError, whole_number
 from farm.methods.table import METHODS
 from farm.models.base import Model
 from farm.plots import panels
-from farm.reports.headline import headline, stages, stages_so_far
+from farm.reports.headline import headline, stages
 from farm.reports.mechanism import mechanism
 from farm.reports.methods import methods
 from farm.reports.subject import Subject
@@ -41,7 +41,9 @@ def _how_to_repeat(manifest: RunManifest) -> dict[str, str]:
     else:
         how = "Save this as a workflow file, beside any files that it names, and give it to `farm run`."
         text = as_toml(manifest.seed, manifest.model, settings)
-    if manifest.versions["ffs-farm"] != build():
+    if manifest.revisions:
+        how = f"The run was revised on the way, so a new one will agree with it only within the errors. {how}"
+    elif manifest.versions["ffs-farm"] != build():
         how = f"Another version began this run, so a new one will agree with it only within the errors. {how}"
     # The version of the random streams is no package's, and that of ffs-farm implies it.
     versions = ", ".join(f"{name} {version}" for name, version in manifest.versions.items() if name != "streams")
@@ -67,16 +69,18 @@ def _status(store: Store, complete: bool) -> dict[str, Any]:
 def _contents(store: Store, name: str, model: Model | None, count: int | None, execution: Execution) -> dict[str, Any]:
     """Gather all the values that the template report.html shows."""
     manifest, result = store.run_manifest(), result_of(store)
+    values = values_of(store)
     subject, page = Subject(manifest, name), _status(store, result.complete) | _how_to_repeat(manifest)
     page |= {"name": name, "design": manifest.design, "fires_trials": METHODS[manifest.design.method].fires_trials}
     if result.sizes["block"]:
         page |= {"sampling": list(panels.result_panels(result))} | stages(result, manifest.design)
         page |= mechanism(store, subject, model, count, execution)
-    else:
-        page["stages"] = list(stages_so_far(store, manifest))
+    elif known := int(result.p.count()):
+        page |= stages(result, values["design"])
+        page["stages"] = page["stages"][:known]
     if result.complete and result.rate > 0:
         page |= methods(subject, result, store.summary(manifest))
-    doubts = [warning.text for warning in values_of(store)["warnings"] if warning.is_doubt]
+    doubts = [warning.text for warning in values["warnings"] if warning.is_doubt]
     return page | headline(subject, result, doubts, page["state"], page)
 
 

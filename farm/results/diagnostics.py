@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from farm.kernels.score import level_name
+from farm.kernels.score import FAR, level_name
 from farm.methods.base import Method
 from farm.methods.table import METHODS
 from farm.notices import Notice, notice
@@ -17,6 +17,8 @@ FEW_FAMILIES = 10
 """With fewer effective families, the error bar is itself too uncertain to rely on."""
 _BOTTLENECK = 0.01  # a stage that passes less than this share of its trials is worth splitting
 _NOT_RARE = 0.05  # from this share of the crossings reaching B, brute force does as well
+_NEAR_B = 0.1, 1 / 3  # of the way from A to B: the stretch before B that is looked at, at least and at most
+_FALLING_BACK = 0.25  # of the trials in that stretch; beyond a barrier, hardly any do
 _CONTRADICTING = 3.0  # times the rate; a walk that has not settled yet may well arrive somewhat more often
 _OUTLYING = 2.5  # times the usual largest change of λ; with Gaussian or exponential tails, that is out of reach
 _SHARE_OF_THE_WAY = 1 / 6  # from A to B; a smaller jump lands where trials go anyway
@@ -36,7 +38,7 @@ def _suggested_levels(values: dict[str, Any], stage: int) -> str:
     return ", ".join(f"{value:.4g}" for value in inner)
 
 
-def _no_path(values: dict[str, Any], method: Method) -> Iterator[Notice]:
+def _no_path(values: dict[str, Any], method: Method, design: Design) -> Iterator[Notice]:
     """Say where the paths died, if they all did."""
     dead = np.flatnonzero(values["p"] == 0)
     if not len(dead) or values["rate"] > 0:
@@ -44,12 +46,15 @@ def _no_path(values: dict[str, Any], method: Method) -> Iterator[Notice]:
     stage = int(dead[0])
     fired, undecided, gap = values["fired"][stage], values["undecided"][stage], _stage_text(values, stage)
     if not method.fires_trials:
-        yield notice("no_path", cause=f'no walker passed {gap}. Raise `points`, or use method = "ffs".')
+        yield notice("no_path", cause=f'no walker passed {gap}. {values["more"]}, or use method = "ffs".')
         return
+    more = f"{values['more']}{' or `trials`' if '`points`' in values['more'] else ''}"
     remedy = method.why_none_passed(stage, fired) or (
-        f"Add interfaces in that gap (say {_suggested_levels(values, stage)}) or raise `points` or `trials`. Or "
+        f"Add interfaces in that gap (say {_suggested_levels(values, stage)}) or {more.lower()}. Or "
         "leave the placing to the program, with interfaces = { from = …, to = … }."
     )
+    if design.learned:
+        remedy = f"{more}."
     if undecided > fired / 10:
         remedy = f"{undecided:,} of them ran into `max_steps`: raise it."
     yield notice("no_path", cause=f"none of the {fired:,} trials passed {gap}. {remedy}")
@@ -79,16 +84,16 @@ def _weak_error_bar(values: dict[str, Any], summary: Summary, method: Method) ->
     families = values["families"][-1]
     if families < FEW_FAMILIES:
         if not method.fires_trials or values["successes"][-1] < 2 * FEW_FAMILIES:
-            remedy = "Few paths arrived: raise `points`."
-        elif values["families"][0] < 2 * FEW_FAMILIES:
+            remedy = f"Few paths arrived: {values['more'].lower()}."
+        elif values["families"][0] < 2 * FEW_FAMILIES and "`points`" in values["more"]:
             remedy = "Raise `walkers` or `blocks`."
         else:
-            remedy = "Raise `points` or `blocks`; if that helps little, the order parameter misses a slow variable."
+            remedy = f"{values['more']}; if that helps little, the order parameter misses a slow variable."
         yield notice("few_families", families=families, remedy=remedy)
     elif _heavy_tail(summary):
-        yield notice("heavy_tail")
+        yield notice("heavy_tail", more=values["more"])
     if (excess := scatter_ratio(summary)) > 1:
-        yield notice("blocks_scatter", ratio=excess)
+        yield notice("blocks_scatter", ratio=excess, more=values["more"])
     if 0 < (dead := int((values["block_p_b"] == 0).sum())) < len(values["block_p_b"]):
         yield notice("dead_blocks", dead=dead, blocks=len(values["block_p_b"]))
 
@@ -118,11 +123,12 @@ def bottleneck(values: dict[str, Any]) -> Iterator[Notice]:
         yield notice("bottleneck", stage=where, p=values["p"][stage], between=between)
 
 
-def _wasted_work(values: dict[str, Any], method: Method) -> Iterator[Notice]:
+def _wasted_work(values: dict[str, Any], method: Method, design: Design) -> Iterator[Notice]:
     """Warn if a stage is a bottleneck, or if the event is so common that brute force would do."""
     if not method.fires_trials or not values["p_b"] > 0:
         return
-    yield from bottleneck(values)
+    if not design.learned:  # its interfaces are not the user's to choose
+        yield from bottleneck(values)
     if values["p_b"] > _NOT_RARE:
         yield notice("not_rare", p_b=values["p_b"])
 
@@ -135,7 +141,28 @@ def _unseen_time(values: dict[str, Any], method: Method) -> Iterator[Notice]:
     missed = np.nan_to_num(reach * values["trial_cost"]) * np.exp(-values["crossings"] * reach / 3)
     share = missed.sum() * values["crossings"] / values["basin_steps"]
     if share > max(0.01, values["rate_error"] / values["rate"] / 2):
-        yield notice("unseen_time", stage=_stage_text(values, int(missed.argmax())), share=share)
+        yield notice(
+            "unseen_time", stage=_stage_text(values, int(missed.argmax())), share=share, more=values["more"].lower()
+        )
+
+
+def _near_b(values: dict[str, Any], design: Design) -> Iterator[Notice]:
+    """Warn if trials still often fail just before a threshold B, so that they would from its edge too.
+
+    No trial goes beyond B, so that is all the evidence there is. A wide last stage gives none.
+    """
+    if design.region_b or design.learned or not values["rate"] > 0:
+        return
+    levels = values["interfaces"]
+    origin = next(level for level in (design.basin, *design.interfaces) if abs(level) < FAR)
+    left = (levels[-1] - levels[:-1]) / (levels[-1] - origin)
+    if not len(near := np.flatnonzero(left <= _NEAR_B[1])):
+        return
+    # A very narrow last stage passes nearly all, wherever it lies.
+    first = max(near[left[near] >= _NEAR_B[0]], default=near[0])
+    passing, spread = values["p"][first:].prod(), np.sqrt((1 / values["successes"][first:]).sum())
+    if passing * (1 + 2 * spread) < 1 - _FALLING_BACK:
+        yield notice("b_may_be_near", level=level_name(levels, int(first)), share=1 - passing)
 
 
 def trapped(summary: Summary, interfaces: Sequence[float], decorrelation_steps: int) -> Iterator[Notice]:
@@ -155,13 +182,14 @@ def warnings_for(values: dict[str, Any], summary: Summary, design: Design) -> li
     method = METHODS[design.method]
     with np.errstate(all="ignore"):
         return [
-            *_no_path(values, method),
+            *_no_path(values, method, design),
             *_undecided(values),
             *_drifting_flux(values, summary),
             *_disagreeing_starts(summary),
             *(_unseen_time(values, method) if design.steady else ()),
             *_weak_error_bar(values, summary, method),
-            *_wasted_work(values, method),
+            *_wasted_work(values, method, design),
+            *(_near_b(values, design) if design.steady and method.fires_trials else ()),
         ]
 
 

@@ -78,7 +78,7 @@ def _by_product(values: dict[str, Any], design: Design, share: Ratio, rate: Rati
             most = min(_NONE_SEEN / values["families"][-1], 1)
             warnings.append(notice("product_unseen", name=name, bound=bound, share=most))
         elif reached and families < FEW_FAMILIES <= values["families"][-1]:
-            warnings.append(notice("product_few_families", name=name, families=families))
+            warnings.append(notice("product_few_families", name=name, families=families, more=values["more"]))
     return {
         "product_share": value,
         "product_share_error": error,

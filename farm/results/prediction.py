@@ -41,10 +41,11 @@ def _degrees_of_freedom(values: dict[str, Any]) -> float:
     return float(arrivals.sum() ** 2 / (arrivals**2).sum() - 1)
 
 
-def _predicted_variables(values: dict[str, Any], summary: Summary, design: Design) -> dict[str, Any]:
-    """Predict cost, variance and acceptance by the theory, as means over points, since blocks may differ in size."""
-    method, p, trials = METHODS[design.method], np.minimum(values["p"], 1), values["trials"]
-    sizes, blocks = np.unique(values["block_points"], return_counts=True)
+def _predicted_variables(values: dict[str, Any], summary: Summary, design: Design, by_block: Array) -> dict[str, Any]:
+    """Predict cost, variance and acceptance by the theory, as means over points, since blocks may differ."""
+    method, p = METHODS[design.method], np.minimum(values["p"], 1)
+    kinds, blocks = np.unique(np.column_stack([values["block_points"], by_block]), axis=0, return_counts=True)
+    sizes, trials = kinds[:, 0].astype(np.int64), kinds[:, 1:]
     weights = sizes * blocks / (sizes * blocks).sum()
 
     def over_blocks(by_size: Array) -> Any:
@@ -75,8 +76,13 @@ def _predicted_variables(values: dict[str, Any], summary: Summary, design: Desig
     }
 
 
-def predict(values: dict[str, Any], summary: Summary, design: Design) -> dict[str, Any]:
-    """Compute the result's variables that come from the theory or serve it, from the measured `values`."""
+def predict(values: dict[str, Any], summary: Summary, design: Design, trials: Array | None = None) -> dict[str, Any]:
+    """Compute the result's variables that come from the theory or serve it, from the measured `values`.
+
+    `trials` are those of each block, if they may differ.
+    """
+    if trials is None:
+        trials = np.tile(values["trials"], (len(values["block_points"]), 1))
     with np.errstate(all="ignore"):
         family_variance = values["block_points"].sum() * (values["p_b_error"] / values["p_b"]) ** 2
         more = {
@@ -93,7 +99,7 @@ def predict(values: dict[str, Any], summary: Summary, design: Design) -> dict[st
             "trial_cost": ended / (values["fired"] - values["undecided"]),
             "cost_share": spent / (spent.sum() + values["basin_steps"]),
         }
-        return more | _predicted_variables(values | more, summary, design)
+        return more | _predicted_variables(values | more, summary, design, trials)
 
 
 def too_hopeful(values: dict[str, Any], design: Design, checked: bool) -> Iterator[Notice]:

@@ -1,22 +1,26 @@
 """A store's result, as plain values and as a Dataset."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from farm.arrays import Array
 from farm.kernels.score import shown_levels
-from farm.notices import notice, warning_attributes
+from farm.notices import Notice, more_sampling, notice, warning_attributes
+from farm.records import Design, TopUp
 from farm.results.datasets import BOUNDS, described
 from farm.results.diagnostics import missed_jumps, warnings_for
 from farm.results.estimates import estimate, steps_of
 from farm.results.order_check import order_values, order_warnings
 from farm.results.outcomes import outcome_coordinates, outcome_variables, outcomes, too_early
 from farm.results.prediction import predict, too_hopeful
+from farm.results.so_far import SoFar, pilot_so_far
 from farm.results.sweep import study_result
 from farm.results.variables import VARIABLES, VOLUME_VARIABLES
 from farm.store import studies
-from farm.store.manifest import StudyManifest
+from farm.store.manifest import RunManifest, StudyManifest
 from farm.store.store import Store
 
 
@@ -35,11 +39,46 @@ def _per_volume(values: dict[str, Any], volume: float, error: float) -> dict[str
     }
 
 
+def _trials_by_block(manifest: RunManifest, numbers: Array) -> Array:
+    """List the trials per point of these blocks, as (block, stage)."""
+    groups = np.searchsorted([group.first for group in manifest.groups], numbers, "right") - 1
+    return np.asarray(np.array([group.design.trials for group in manifest.groups], float)[groups])
+
+
+def _allow_for_top_ups(values: dict[str, Any], top_ups: list[TopUp]) -> list[Notice]:
+    """Widen the rate's interval, since trials were added to stages whose outcome the user had seen.
+
+    A choice by that outcome shifts it by up to about one of its errors, and it has only its share of the stage now.
+    """
+    grown = [each for each in top_ups if values["fired"][each.stage] > each.trials]
+    if not (grown and values["rate"] > 0):
+        return []
+    shifts = [each.trials / values["fired"][each.stage] / np.sqrt(each.successes + 1) for each in grown]
+    values["rate_interval"] = values["rate_interval"] * np.exp(np.array([-1, 1]) * sum(shifts))
+    largest = grown[int(np.argmax(shifts))]
+    return [notice("topped_up", stage=largest.stage, successes=largest.successes, share=np.expm1(sum(shifts)))]
+
+
+def _before_any_block(store: Store, manifest: RunManifest) -> tuple[Design, dict[str, Any], str] | None:
+    """Read what a run without a finished block has measured: its design, some variables, and a phrase on those."""
+    design = manifest.design
+    if so_far := SoFar.of(store, manifest):
+        return design, so_far.values(), f"it has reached interface {so_far.stages}, and has no rate yet"
+    if pilot := pilot_so_far(store, manifest):
+        design = dataclasses.replace(design, interfaces=pilot[0], trials=())
+        return design, pilot[1], "these stages are its pilot's, which do not count towards the rate"
+    return None
+
+
 def values_of(store: Store) -> dict[str, Any]:
-    """Compute a run's variables and attributes from its finished blocks. A run with none has only NaN."""
+    """Compute a run's variables and attributes from its finished blocks. A run with none has its stages so far."""
     manifest = store.run_manifest()
     design, summary, planned = manifest.design, store.summary(manifest), manifest.blocks
     finished = len(summary.get("number", ()))
+    progress = f"{finished} of its {planned or 'planned'} blocks have finished"
+    partial: dict[str, Any] = {}
+    if not summary and (found := _before_any_block(store, manifest)):
+        design, partial, progress = found
     sizes = {"interface": len(design.interfaces), "stage": design.stages, "bound": 2, "block": 0}
     variables, coordinates = [*VARIABLES, *outcome_variables(design)], outcome_coordinates(design)
     sizes |= {name: len(labels) for name, labels in coordinates.items()}
@@ -49,10 +88,14 @@ def values_of(store: Store) -> dict[str, Any]:
         values["trials"] = np.array(design.trials, dtype=float)
     values["steps"] = manifest.preparation
     values |= order_values(manifest)
+    if len(values["given_order"]) != len(design.interfaces):
+        values["given_order"] = values["interfaces"] * (np.nan if design.learned else 1.0)
+    values |= partial | {"steps": values["steps"] + partial.get("steps", 0)}
     warnings = [*manifest.notes, *manifest.shortfall]
     if summary:
-        values |= estimate(summary)
-        values |= predict(values, summary, design)
+        values |= estimate(summary) | {"more": more_sampling(manifest.settings)}
+        values |= predict(values, summary, design, _trials_by_block(manifest, summary["number"]))
+        warnings += _allow_for_top_ups(values, manifest.top_ups)
         values["steps"] += steps_of(summary)
         values |= outcomes(values, summary, design)
         checked = bool(manifest.verdict and manifest.verdict.rarity and not design.learned)
@@ -70,7 +113,6 @@ def values_of(store: Store) -> dict[str, Any]:
         values |= _per_volume(values, calibration.volume, calibration.volume_error or 0.0)
     complete = manifest.complete and finished == planned
     if not complete:
-        progress = f"{finished} of its {planned or 'planned'} blocks have finished"
         warnings.insert(0, notice("incomplete", progress=progress))
     return values | {
         "block": summary.get("number", np.zeros(0, np.int64)),
@@ -81,6 +123,7 @@ def values_of(store: Store) -> dict[str, Any]:
         "basin": float(shown_levels([design.basin])[0]),
         "seed": design.seed,
         "complete": complete,
+        "design": design,
         "reliable": bool(summary) and not any(warning.is_doubt for warning in warnings),
         "warnings": warnings,
     }

@@ -3,10 +3,12 @@
 import re
 import sys
 import time
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 _MOST_BARS = 14
+_QUIET_SECONDS = 30.0  # before a line whose count has not changed is printed again
 
 
 @dataclass
@@ -30,17 +32,25 @@ class Meter:
 class Progress:
     """Keeps the count and shows only messages; its subclasses show the rest."""
 
+    is_shown = False
+
     def __init__(self) -> None:
         self.meters: dict[str, Meter] = {}
         self.slots, self.ranks = 0, 1
         self.cluster: dict[str, Any] = {}
         self.estimate: dict[str, float] = {}
+        self.overdue = 0.0  # the seconds for which no task has ended, if that is far longer than was foreseen
+        self.has_finished_a_task = False
         self._waiting, self._open_ended = "", False
 
     def expect(self, label: str, unit: str, amount: float, open_ended: bool = False) -> None:
         """Add work to a meter. It is `open_ended` if only its outcome tells how much more will follow."""
         self._open_ended = open_ended
         self.meters.setdefault(label, Meter(unit)).total += amount
+
+    def forget(self, labels: Iterable[str]) -> None:
+        for label in labels:
+            self.meters.pop(label, None)
 
     def advance(self, label: str, amount: float) -> None:
         self.meters[label].done += amount
@@ -60,10 +70,12 @@ class Progress:
 
     def seconds_left(self) -> float | None:
         total, whole = self.core_seconds_left()
-        return total / self.slots if self.slots and whole and not self._open_ended else None
+        return total / self.slots if self.slots and whole and not (self._open_ended or self.overdue) else None
 
     def time_left(self) -> str:
         total, whole = self.core_seconds_left()
+        if self.overdue:
+            return f"unknown, as no task has ended for {duration(self.overdue)}"
         if self._open_ended or not self.slots or not (whole or total):
             return "unknown"
         return ("" if whole else "more than ") + duration(total / self.slots)
@@ -106,11 +118,14 @@ def duration(seconds: float | None) -> str:
 
 
 class ProgressLines(Progress):
-    """Prints a line now and then, less often as the run goes on."""
+    """Prints a line now and then, less often as the run goes on, and only if it has something new to say."""
+
+    is_shown = True
 
     def __init__(self) -> None:
         super().__init__()
         self._began, self._next = time.monotonic(), 0.0
+        self._last, self._said_at = "", 0.0
 
     def refresh(self) -> None:
         super().refresh()
@@ -119,10 +134,18 @@ class ProgressLines(Progress):
         if elapsed >= self._next and unfinished and (not self._waiting or elapsed >= self._next + 300):
             self._next = elapsed + min(max(elapsed / 5, 2), 300)
             label, meter = unfinished[0]
-            self.say(f"[{duration(elapsed)}] {label}: {meter}; time left: {self.time_left()}")
+            line, left = f"{label}: {meter}", f"time left: {self.time_left()}"
+            if not self.has_finished_a_task:
+                left = "the first tasks are starting, which may include compiling the model"
+            # The same count again is news only if it has lasted.
+            if line != self._last or elapsed >= max(_QUIET_SECONDS + self._said_at, 2 * self._said_at):
+                self._last, self._said_at = line, elapsed
+                self.say(f"[{duration(elapsed)}] {line}; {left}")
 
 
 class ProgressBars(Progress):
+    is_shown = True
+
     def __init__(self) -> None:
         from rich.console import Console
         from rich.live import Live

@@ -15,6 +15,7 @@ from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 from farm.errors import FarmError, RunError
+from farm.notices import HOW_TO_APPLY
 from farm.runtime.executors import Executor, Graph, dask_task
 from farm.runtime.progress import Progress, duration, task_name
 from farm.runtime.sizing import WORTH_A_CORE, Cost, Load, batch_size
@@ -23,6 +24,7 @@ from farm.runtime.tasks import Done
 Value = TypeVar("Value")
 _MOST_AHEAD = 16
 _STALLED, _STALLED_SECONDS = 100, 30.0  # times a batch's foreseen time, and at least as long as compiling may take
+_OVERDUE, _OVERDUE_SECONDS = 1.5, 3.0  # times all the work that is left; a longer wait shows the forecast to be wrong
 
 
 @dataclass(eq=False)
@@ -125,19 +127,24 @@ class Scheduler:
         progress, now = self._progress, time.monotonic()
         if not progress.slots or progress.cluster.get("waiting"):
             self._last_end = now
-        if self._said_stalled or now - self._last_end < _STALLED_SECONDS:
+        idle, progress.overdue = now - self._last_end, 0.0
+        if idle < _OVERDUE_SECONDS:
+            return
+        if progress.has_finished_a_task and idle > _OVERDUE * progress.core_seconds_left()[0]:
+            progress.overdue = idle
+        if self._said_stalled or idle < _STALLED_SECONDS:
             return
         foreseen: dict[str, float] = {}
         for waiter, first, stop in self._running.values():
             if (work := waiter.work) and (meter := progress.meters.get(work.label)) and meter.unit == "trials":
                 seconds = (stop - first) * (work.seconds_each() or math.inf)
                 foreseen[work.label] = max(foreseen.get(work.label, 0.0), seconds)
-        if foreseen and now - self._last_end > _STALLED * max(foreseen.values()):
+        if foreseen and idle > _STALLED * max(foreseen.values()):
             self._said_stalled = True
             progress.say(
-                f"Warning: Trials of {next(iter(foreseen))} have run for {duration(now - self._last_end)}, far longer "
-                "than any before. One may be in a trap between A and B. To end such trials, start afresh with "
-                "`max_steps`, or name the trap as a product in in_b."
+                f"Warning: Trials of {next(iter(foreseen))} have run for {duration(idle)}, far longer "
+                "than any before. One may be in a trap between A and B. To end such trials, stop the run, and set "
+                f"`max_steps` or name the trap as a product in in_b. {HOW_TO_APPLY['revise']}"
             )
 
     def _backlog(self) -> float:
@@ -232,6 +239,7 @@ class Scheduler:
             raise RunError(f"The task {key} failed: {type(done).__name__}: {done}. Finished work is kept.") from done
         waiter, first, stop = self._running.pop(key)
         work, self._last_end = waiter.work, time.monotonic()
+        self._progress.has_finished_a_task = True
         assert work is not None
         # Of tasks that start together the short ones end first, so the last few alone would mislead.
         memory = max(4, self._progress.slots)

@@ -3,17 +3,14 @@
 import math
 from functools import partial
 
-import numpy as np
-
 from farm.adaptation import tuning
 from farm.adaptation.effort import effort_of
-from farm.arrays import Tallies
 from farm.errors import NoPathError
 from farm.kernels.score import level_name
-from farm.methods.common.flux import FluxTally, Leaps, walk_window, window_of
+from farm.methods.common.flux import FluxTally, Leaps, by_walker, walk_window, window_of
 from farm.methods.table import METHODS
 from farm.notices import notice
-from farm.records import Design, Schedule, Unit
+from farm.records import BlockGroup, Design, Schedule, Unit
 from farm.runtime.progress import duration
 from farm.runtime.scheduler import Routine
 from farm.sampling.context import Run
@@ -28,12 +25,6 @@ BATCH_BYTES = 2**28
 _LONG_IDLE = 120.0  # seconds, from which idle cores are worth a word
 
 
-def by_walker(batches: list[Tallies], axis: int = 0) -> Tallies:
-    """Join the batches' arrays along `walker`. Only those that all have are kept, as format 1 lacks some."""
-    names = [name for name in batches[0] if name.startswith("walker_") and all(name in batch for batch in batches)]
-    return {name: np.concatenate([batch[name] for batch in batches], axis) for name in names}
-
-
 def check_leaps(run: Run, design: Design, leaps: Leaps, arrivals: int) -> None:
     """Warn if many walkers got from A to B in one step, or refuse the run if λ is plainly a wrapping angle."""
     if leaps.are_many(run.model, design, arrivals):
@@ -46,8 +37,10 @@ def warming_stage(run: Run, number: int) -> StageFolder:
     return run.store.part("warming").stage(f"round_{number:03d}")
 
 
-def run_basin(runner: StageRunner, design: Design, unit: Unit, schedule: Schedule) -> Routine[FluxTally]:
+def run_basin(runner: StageRunner, group: BlockGroup, unit: Unit) -> Routine[FluxTally]:
     """Walk a unit's walkers, a window at a time, until every block has its crossings."""
+    design, schedule = group.design, group.schedule
+    assert schedule
     run, method = runner.run, METHODS[design.method]
     basin = FluxTally(design, unit, schedule, method.walker_bounds(design), method.fires_trials)
     label = method.walk_label
@@ -75,8 +68,9 @@ def run_basin(runner: StageRunner, design: Design, unit: Unit, schedule: Schedul
             basin.add(by_walker(batches))
             leaps = Leaps(*(n + sum(int(each.get(name, 0)) for each in batches) for name, n in leaps._asdict().items()))
         previous, index = Table([stage], "walker"), index + 1
-    run.note_arrivals(int(basin.reached[..., -1].sum()), float(basin.time.sum()))
-    check_leaps(run, design, leaps, basin.reached[..., -1].sum())
+    if not group.earlier_b:
+        run.note_arrivals(int(basin.reached[..., -1].sum()), float(basin.time.sum()))
+        check_leaps(run, design, leaps, basin.reached[..., -1].sum())
     return basin
 
 

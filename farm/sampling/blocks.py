@@ -12,13 +12,13 @@ from farm.errors import RunError
 from farm.methods.table import METHODS
 from farm.models.fit import Fit
 from farm.notices import notice
-from farm.records import BlockGroup, Calibration, Design, Schedule, Unit
+from farm.records import BlockGroup, Calibration, Design, Unit
 from farm.results.estimates import estimate, steps_of
-from farm.runtime.scheduler import Routine, Together
-from farm.sampling.context import Run
+from farm.runtime.scheduler import Routine
+from farm.sampling.context import Goal, Run
 from farm.sampling.preparation.pilot import pilot_run
 from farm.sampling.preparation.placing import pilot_design
-from farm.sampling.units import run_unit, workload
+from farm.sampling.scouting import finish_units
 from farm.store.manifest import RunManifest
 
 
@@ -46,25 +46,6 @@ def add_blocks(
     manifest.complete = False
 
 
-def run_units(run: Run, manifest: RunManifest, units: list[Unit]) -> Routine[None]:
-    """Bring some of the manifest's units to their summaries, side by side, each by the design of its group."""
-
-    def recorded(unit: Unit) -> tuple[Design, Unit, Schedule]:
-        group = manifest.group_of(unit)
-        assert group.schedule
-        return group.design, unit, group.schedule
-
-    def counted(unit: Unit) -> Routine[None]:
-        folder = run.store.unit(unit)
-        yield from run_unit(run.with_fit(manifest.group_of(unit).fit), folder, *recorded(unit))
-        run.count_in(folder.summary())
-
-    for unit in units:
-        for work in workload(*recorded(unit)):
-            run.progress.expect(*work)
-    yield Together(map(counted, units))
-
-
 def _size_up_trees(run: Run, design: Design, calibration: Calibration, roots: int) -> Routine[None]:
     """Measure each stage's chance with a small FFS run, and warn or refuse if the trees are going to explode."""
     growth, folder = METHODS[design.method].largest_growth(design.trials), run.store.part("pilot_survey")
@@ -90,13 +71,17 @@ def _size_up_trees(run: Run, design: Design, calibration: Calibration, roots: in
     folder.folder.remove()
 
 
-def sample(run: Run, design: Design, calibration: Calibration, points: int, blocks: int) -> Routine[None]:
-    """Carry out a run whose size the user gave: so many blocks of so many points."""
-    yield from _size_up_trees(run, design, calibration, points * blocks)
+def sample(run: Run, design: Design, calibration: Calibration, goal: Goal) -> Routine[bool]:
+    """Carry out a run whose size the user gave. Return whether it is complete, and has not stopped at `until`."""
+    assert goal.points
+    wanted = goal.points * goal.blocks
+    yield from _size_up_trees(run, design, calibration, wanted)
     with run.store.editing() as manifest:
         # A run may be resumed with fewer blocks. None of those that go is finished.
-        while manifest.blocks > blocks:
+        while manifest.points > wanted and not manifest.revisions:
             run.store.unit(manifest.units.pop()).folder.remove()
         manifest.groups = [group for group in manifest.groups if group.first < manifest.blocks]
-        add_blocks(run, manifest, calibration, blocks - manifest.blocks, points)
-    yield from run_units(run, manifest, manifest.units)
+        if (lacking := wanted - manifest.points) > 0:
+            blocks = math.ceil(lacking / goal.points)
+            add_blocks(run, manifest, calibration, blocks, math.ceil(lacking / blocks))
+    return (yield from finish_units(run, manifest.units, goal))

@@ -35,6 +35,7 @@ class Goal(NamedTuple):
     placing: bool  # the design has only its first and last interface
     learn: bool | None  # None leaves it to the survey
     met: bool  # the store was complete with this same error and budget, and so is only checked
+    until: int | None = None  # the interface at which to stop for now
 
 
 @dataclass
@@ -50,6 +51,7 @@ class Run:
     first_pilot: tuple[PilotEstimates, int] | None = None  # and its steps, if the check of λ has already needed it
     thorough: bool = False  # whether to check every byte of the finished work
     budget: int | None = None
+    has_scouted: bool = False  # so the progress has counted some stages that will be read again
     prepared: int = 0  # the steps so far that are in no block
     _said: set[str] = field(default_factory=set)
     _evidence: Evidence = field(default_factory=Evidence)
@@ -126,6 +128,10 @@ class Run:
     @functools.cached_property
     def identity(self) -> int:
         return self.manifest.identity
+
+    def save_speed(self) -> None:
+        with self.store.editing() as manifest:
+            manifest.speed = self.speed()
 
     def speed(self) -> Speed | None:
         """Sum up the model's speed for the manifest, so that a later run can be planned from this one."""

@@ -118,6 +118,7 @@ class StageRunner:
     def __init__(self, run: Run, folder: UnitFolder, pilot: bool = False, keep: str | None = None) -> None:
         self.run, self.folder, self.pilot, self._keep = run, folder, pilot, keep
         self.stages: list[StageFolder] = []
+        self.unrelated: dict[StageFolder, list[StageFolder]] = {}  # the stages that were not built on each
         self._work: dict[StageFolder, tuple[Callable[..., Work], int]] = {}  # and its number of items
         self._unpacked: list[_Unpacked] = []  # oldest first
         self._resumed = bool(folder.folder.children())
@@ -154,8 +155,8 @@ class StageRunner:
         if not stage.matches(receipts):
             if self._resumed and (stage.sealed() is not None or not run.model.repeatable):
                 # Later stages were built on other bits, if this one was redone by a model that cannot repeat them.
-                self.folder.remove_stages(keep=self.stages)
-                self._resumed = False
+                self.folder.remove_stages(keep=self.stages + self.unrelated.get(stage, []))
+                self._resumed = stage in self.unrelated
             stage.seal(receipts)
         self._unpacked[-1].files += len(receipts)
         self._unpacked[-1].size += sum(each.size for each in receipts)
@@ -203,7 +204,7 @@ class StageRunner:
                 receipts, damaged = stage.recover(thorough=True, with_tables=True)
                 receipts = yield from self._fill(stage, receipts, damaged, [])
                 if not stage.matches(receipts):
-                    self.folder.remove_stages(keep=self.stages[: number + 1])
+                    self.folder.remove_stages(keep=self.stages[: number + 1] + self.unrelated.get(stage, []))
                     stage.seal(receipts)
                     raise RunError(
                         f"Part of {stage.folder.path} was damaged, and came out differently when it was redone. So "

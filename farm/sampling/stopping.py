@@ -7,19 +7,23 @@ from typing import Any
 
 from farm.adaptation import tuning
 from farm.adaptation.effort import effort_of
-from farm.adaptation.plans import disk_per_point
+from farm.adaptation.forecast import rough_estimates
+from farm.adaptation.plans import disk_per_point, estimates_from, plan_for
 from farm.adaptation.schedule import schedule_for
 from farm.errors import RunError
+from farm.methods.table import METHODS
 from farm.models.fit import Fit
 from farm.notices import Notice, notice
-from farm.records import Calibration, Design, Plan, Schedule
+from farm.records import Calibration, Schedule
 from farm.results.estimates import estimate, steps_of
 from farm.results.result import values_of
 from farm.runtime.scheduler import Routine
-from farm.sampling.blocks import add_blocks, run_units
+from farm.sampling.blocks import add_blocks
 from farm.sampling.context import Goal, Run
 from farm.sampling.own_trials import can_refine, refined_order
 from farm.sampling.preparation.calibration import measure_interval
+from farm.sampling.preparation.pilot import planned_design
+from farm.sampling.scouting import finish_units
 from farm.store.manifest import RunManifest
 
 
@@ -35,9 +39,30 @@ def _aim(families: float) -> float:
 class Rounds:
     """Adds blocks until the measured error meets the goal, or the budget is spent."""
 
-    def __init__(self, run: Run, design: Design, calibration: Calibration, plan: Plan, goal: Goal) -> None:
-        self.run, self.design, self.calibration, self.plan, self.goal = run, design, calibration, plan, goal
+    def __init__(self, run: Run, calibration: Calibration, goal: Goal) -> None:
+        self.run, self.goal, self._first_calibration = run, goal, calibration
         self.error = math.nan  # relative, so far
+
+    def _take_up_plan(self) -> None:
+        """Read the plan. If no pilot has left one, make it from the finished blocks, or guess if their paths died."""
+        run, calibration = self.run, self._first_calibration
+        manifest = run.manifest
+        if (plan := manifest.plan) is None:
+            design, summary, method = manifest.design, run.store.summary(manifest), METHODS[manifest.design.method]
+            measured = estimates_from(summary, design) if method.fires_trials else None
+            problem = measured or rough_estimates(summary, design, placing=False)
+            plan = dataclasses.replace(
+                plan_for(problem, method, design), passing=design.stride * calibration.interval / problem.point_cost
+            )
+            manifest.plan, manifest.design = plan, planned_design(design, plan)
+            run.store.save(manifest)
+        self.plan, self.design = plan, manifest.design
+        self.calibration = dataclasses.replace(calibration, interval=calibration.interval / plan.passing)
+
+    @property
+    def _is_replanned(self) -> bool:
+        """Whether new blocks will have other trials than the last ones, and so another cost and variance."""
+        return self.run.manifest.groups[-1].design.trials != self.design.trials
 
     def _schedule(self, points: float) -> Schedule:
         """Schedule the basin run that a new block of so many points would have."""
@@ -67,9 +92,12 @@ class Rounds:
             return math.inf
         if self.error <= target:
             return 1.0 if families < tuning.FAMILIES_TO_STOP or self._goes_on_in_doubt() else 0.0
-        if self.error < tuning.UNUSABLE_ERROR:
-            return (self.error / (_aim(families) * target)) ** 2 - 1
-        return tuning.BLIND_GROWTH
+        excess = (self.error / (_aim(families) * target)) ** 2
+        if self._is_replanned and math.isfinite(excess):
+            # Blocks count by their points. So the growth g must meet (1 + g)² = excess + planned × g.
+            planned = self.plan.points_for(_aim(families) * target) / values["block_points"].sum()
+            return float(planned / 2 - 1 + math.sqrt(max((planned / 2 - 1) ** 2 + excess - 1, 0)))
+        return excess - 1 if self.error < tuning.UNUSABLE_ERROR else tuning.BLIND_GROWTH
 
     def _goes_on_in_doubt(self) -> bool:
         """Whether to double a run that has met its error, for a doubt that more points could remove.
@@ -90,7 +118,8 @@ class Rounds:
         points, cost, spent = self._first_points(), self.plan.cost, manifest.preparation
         if summary:
             values = estimate(summary)
-            self.error, cost = float(values["rate_error"] / values["rate"]), values["cost"]
+            self.error = float(values["rate_error"] / values["rate"])
+            cost = cost if self._is_replanned else values["cost"]
             spent += steps_of(summary)
             points = 0 if self.goal.met else float(summary["points"].sum()) * self._growth(values, manifest.rounds)
         if not points:
@@ -149,8 +178,7 @@ class Rounds:
         manifest = self.run.manifest
         if not manifest.groups:
             return None
-        so_far = sum(unit.blocks * unit.points for unit in manifest.units)
-        if can_refine(self.run) and points >= tuning.GROWTH_TO_REFINE * so_far:
+        if can_refine(self.run) and points >= tuning.GROWTH_TO_REFINE * manifest.points:
             return (yield from refined_order(self.run))
         return manifest.groups[-1].fit
 
@@ -164,13 +192,18 @@ class Rounds:
         interval, steps = yield from measure_interval(self.run.with_fit(fit), self.design, self.calibration)
         return dataclasses.replace(self.calibration, interval=interval), steps
 
-    def until_goal(self) -> Routine[None]:
-        """Finish the blocks that the manifest has, and add rounds of more for as long as the goal asks for them."""
+    def until_goal(self) -> Routine[bool]:
+        """Finish the blocks that the manifest has, and add rounds of more for as long as the goal asks for them.
+
+        Return False if some blocks have stopped at the interface `until`.
+        """
         run, finished = self.run, 0
         with run.store.editing() as manifest:
             manifest.shortfall = []
         while True:
-            yield from run_units(run, manifest, manifest.units[finished:])
+            if not (yield from finish_units(run, manifest.units[finished:], self.goal)):
+                return False
+            self._take_up_plan()
             finished = len(manifest.units)
             if not (points := self._next_points(run.manifest)):
                 break
@@ -185,3 +218,4 @@ class Rounds:
         shortfall = list(self._shortfall())
         with run.store.editing() as manifest:
             manifest.shortfall = shortfall
+        return True

@@ -77,5 +77,7 @@ def full_study(store: Store, manifest: StudyManifest, progress: Progress, member
             progress.meters[_METER].seconds_each = (time.monotonic() - began) * progress.slots / fresh
 
     yield Together(one(member) for member in members)
-    manifest.complete = True
+    # Runs may have stopped at the interface `until`.
+    begun = (studies.begun_run(store, member.name) for member in members if member.name not in manifest.failures)
+    manifest.complete = all(run and run.run_manifest().complete for run in begun)
     store.save(manifest)

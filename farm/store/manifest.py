@@ -18,6 +18,7 @@ from farm.records import (
     PilotEstimates,
     Plan,
     Speed,
+    TopUp,
     TrialCheck,
     Unit,
 )
@@ -48,6 +49,11 @@ class RunManifest:
     preparation_steps: dict[str, int] = field(default_factory=dict)  # steps that are in no block
     units: list[Unit] = field(default_factory=list)
     groups: list[BlockGroup] = field(default_factory=list)
+    open_stage: int | None = None  # the first stage whose interface or trials are still to be chosen by scouts
+    revisions: list[str] = field(default_factory=list)  # what each kept and redid, in words
+    top_ups: list[TopUp] = field(default_factory=list)
+    to_set_aside: list[str] = field(default_factory=list)  # folders that the last revision has yet to move
+    kept_before_b: int | None = None  # the stages that were kept when a region B was changed, until that is verified
     rounds: int = 0
     first_met: int = 0  # the round in which the error first met its goal, if the run went on out of doubt
     notes: list[Notice] = field(default_factory=list)
@@ -58,6 +64,10 @@ class RunManifest:
     @property
     def blocks(self) -> int:
         return self.units[-1].first + self.units[-1].blocks if self.units else 0
+
+    @property
+    def points(self) -> int:
+        return sum(unit.blocks * unit.points for unit in self.units)
 
     def group_of(self, unit: Unit) -> BlockGroup:
         return self.groups[bisect.bisect_right(self.groups, unit.first, key=lambda group: group.first) - 1]

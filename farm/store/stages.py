@@ -142,6 +142,22 @@ class StageFolder(NamedTuple):
     def batches(self) -> Iterator[Batch]:
         return (self.batch(name) for name, _ in self.listing())
 
+    def finished_tallies(self) -> list[dict[str, Array]] | None:
+        """Read the tallies of the stage's batches, or return None if it is not finished."""
+        return None if self.sealed() is None else [batch.tallies() for batch in self.batches()]
+
+    def steps(self) -> int:
+        """Count the steps of the batches that the stage has so far, leaving out any that are damaged."""
+        total = 0
+        for name in pack.stages[self.name] if (pack := self.pack()) else self._loose_batches():
+            with suppress(Damaged):
+                total += int(self.batch(name)["spent"])
+        return total
+
+    @property
+    def is_begun(self) -> bool:
+        return bool(self.pack() or self.sealed() is not None or self._loose_batches() or self.begun())
+
     def _verified(self, name: str, thorough: bool) -> Batch:
         """Open a batch and check it, or raise Damaged. Only a `thorough` check reads its large columns."""
         batch = self.batch(name)

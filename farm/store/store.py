@@ -17,6 +17,8 @@ from farm.records import Unit
 from farm.store import groups, legacy, lock, nodes, results
 from farm.store.folder import Folder, disk_errors
 from farm.store.manifest import Manifest, RunManifest, attributes_from, manifest_from
+from farm.store.stages import StageFolder
+from farm.store.tables import column_of
 from farm.store.units import UnitFolder
 
 if TYPE_CHECKING:
@@ -30,7 +32,7 @@ _CHECKED_KEY, _CHECKSUM_KEY = "manifest_keys", "manifest_checksum"
 _DRIVER = "driver"
 _PILOT = re.compile(r"pilot_(climb\d?|forecast\d|survey|timing|\d)")
 OWN_GROUP = re.compile(
-    rf"blocks_\d{{6,}}_\d{{6,}}|{_PILOT.pattern}|calibration|warming|survey|runs|broken_trial|{_DRIVER}"
+    rf"blocks_\d{{6,}}_\d{{6,}}|{_PILOT.pattern}|calibration|warming|survey|starts|runs|superseded|broken_trial|{_DRIVER}"
 )
 """Matched whole, so that a user's folder with a like name is never removed."""
 _LITTER = {".DS_Store", "Thumbs.db", "desktop.ini"}
@@ -195,11 +197,25 @@ class Store:
         for name in filter(_PILOT.fullmatch, self.root.children()):
             (self.root / name).remove()
 
-    def remove_unfinished_preparation(self, manifest: RunManifest) -> None:
-        """Remove the stages of preparation whose conclusion the manifest does not have yet."""
-        self.remove_pilot()
-        for name in ("calibration", "survey") if manifest.calibration else ("calibration", "survey", "warming"):
-            (self.root / name).remove()
+    def unfinished_preparation(self, manifest: RunManifest) -> list[str]:
+        """Name the groups of preparation whose conclusion the manifest does not have yet."""
+        names = {"calibration", "survey"} if manifest.calibration else {"calibration", "survey", "warming"}
+        return [name for name in self.root.children() if name in names or _PILOT.fullmatch(name)]
+
+    @property
+    def starts_stage(self) -> StageFolder:
+        """The stage that has the model's starts, if any had to be walked into A."""
+        return self.part("starts").stage("in_a")
+
+    def moved_starts(self) -> Array:
+        return column_of(self.starts_stage, "state")
+
+    def save_pilot_stages(self, interfaces: list[float], trials: list[int], p: list[float]) -> None:
+        """Record how far a pilot that enters no estimate has got, for those who look at the run."""
+        (self.root / "pilot_climb").write({"interfaces": interfaces, "trials": trials, "p": p})
+
+    def pilot_stages(self) -> dict[str, Any]:
+        return (self.root / "pilot_climb").attributes() or {}
 
     def unit(self, unit: Unit) -> UnitFolder:
         return UnitFolder(self.root / f"blocks_{unit.first:06d}_{unit.first + unit.blocks:06d}")
@@ -210,7 +226,8 @@ class Store:
 
     def finished_units(self, manifest: RunManifest) -> list[Unit]:
         """List the units that have a summary, leaving out any that another run left in this folder."""
-        folders = ((unit, self.unit(unit)) for unit in manifest.units)
+        # Until a revision has moved them, the summaries may be those of other settings.
+        folders = ((unit, self.unit(unit)) for unit in manifest.units if not manifest.to_set_aside)
         return [unit for unit, folder in folders if folder.summarised and not folder.is_foreign(manifest.identity)]
 
     def summary(self, manifest: RunManifest) -> dict[str, Array]:

@@ -16,7 +16,7 @@ from farm.store.tables import Table
 
 IDENTITY = "run"
 """The name under which a batch or a summary has the identity of its run."""
-_SUMMARY = "summary"
+SUMMARY = "summary"
 _WINDOWS = "equilibration_", "window_"
 _BASIN = "interface_0000"
 
@@ -32,18 +32,18 @@ class UnitFolder(NamedTuple):
         """Locate a window of the basin run. They count from 0, and those of the equilibration are negative."""
         return self.stage(f"window_{index:05d}" if index >= 0 else f"equilibration_{-index:05d}")
 
-    def interface(self, index: int) -> StageFolder:
-        """Locate FFS's trials to an interface, and the points that they reached."""
-        return self.stage(f"interface_{index:04d}")
+    def interface(self, index: int, place: int = 0) -> StageFolder:
+        """Locate FFS's trials to an interface, and the points that they reached. Added portions have a `place`."""
+        return self.stage(f"interface_{index:04d}" + (f"_{place}" if place else ""))
 
     @property
     def trees(self) -> StageFolder:
         """The stage in which BG and RB keep the trials and points of all interfaces."""
         return self.stage("trees")
 
-    def of_job(self, stage: int | None) -> StageFolder:
+    def of_job(self, stage: int | None, place: int = 0) -> StageFolder:
         """Locate the batches of a method's job, from its stage or from None for one that goes through all."""
-        return self.trees if stage is None else self.interface(stage + 1)
+        return self.trees if stage is None else self.interface(stage + 1, place)
 
     def windows(self) -> range:
         """The indices of the windows that are there."""
@@ -57,7 +57,7 @@ class UnitFolder(NamedTuple):
         return Table([self.window(index) for index in range(windows)], "point")
 
     def remove_stages(self, keep: list[StageFolder]) -> None:
-        kept = {_SUMMARY, *(stage.name for stage in keep), *(stage.pack_folder.path.parent.name for stage in keep)}
+        kept = {SUMMARY, *(stage.name for stage in keep), *(stage.pack_folder.path.parent.name for stage in keep)}
         for name in set(self.folder.children()) - kept:
             (self.folder / name).remove()
 
@@ -68,27 +68,27 @@ class UnitFolder(NamedTuple):
     def write_summary(self, summary: dict[str, Array], stages: list[StageFolder], identity: int) -> None:
         """Write the unit's summary, which marks it as done."""
         self.list_stages(stages)
-        groups.write(self.folder / _SUMMARY, summary | {IDENTITY: np.array(identity)}, along="member")
+        groups.write(self.folder / SUMMARY, summary | {IDENTITY: np.array(identity)}, along="member")
 
     @property
     def summarised(self) -> bool:
-        return (self.folder / _SUMMARY).path.exists()
+        return (self.folder / SUMMARY).path.exists()
 
     def summary(self) -> dict[str, Array]:
-        tallies = groups.read(self.folder.path / _SUMMARY).tallies()
+        tallies = groups.read(self.folder.path / SUMMARY).tallies()
         return legacy.completed_summary({name: values for name, values in tallies.items() if name != IDENTITY})
 
     def is_foreign(self, identity: int) -> bool:
         """Whether the unit's summary was written by another run than that with this identity."""
         with suppress(Damaged):
-            return bool(groups.read(self.folder.path / _SUMMARY).counts.get(IDENTITY, 0) != identity)
+            return bool(groups.read(self.folder.path / SUMMARY).counts.get(IDENTITY, 0) != identity)
         return False
 
     def intact(self, thorough: bool) -> bool:
         """Whether the unit is done, with nothing lost since."""
         try:
-            groups.read(self.folder.path / _SUMMARY).verify(math.inf)
-            groups.check_metadata(self.folder.path / _SUMMARY)
+            groups.read(self.folder.path / SUMMARY).verify(math.inf)
+            groups.check_metadata(self.folder.path / SUMMARY)
             return all(self.stage(name).intact(thorough) for name in nodes.read_attributes(self.folder.path)["stages"])
         except (Damaged, KeyError):
             return False
@@ -112,4 +112,4 @@ class UnitFolder(NamedTuple):
 
     def reopen(self) -> None:
         """Delete the unit's summary, so that it counts as unfinished again."""
-        (self.folder.ensure() / _SUMMARY).remove()
+        (self.folder.ensure() / SUMMARY).remove()

@@ -11,7 +11,7 @@ import itertools
 import re
 import sys
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import PurePath
 from types import FunctionType, MethodType, ModuleType
 from typing import Any
@@ -254,3 +254,21 @@ def fingerprint_of(values: dict[str, Any]) -> dict[str, Any]:
     for name, value in values.items():
         flattener.add(name, value)
     return {"python": _PYTHON, "parts": flattener.parts, "sources": flattener.sources, "contents": flattener.contents}
+
+
+def _filtered(recorded: dict[str, Any], keeps: Callable[[str], bool]) -> dict[str, Any]:
+    return recorded | {
+        kind: {name: text for name, text in parts.items() if keeps(name)}
+        for kind, parts in recorded.items()
+        if isinstance(parts, dict)
+    }
+
+
+def only_parts(recorded: dict[str, Any], beginnings: tuple[str, ...]) -> dict[str, Any]:
+    """Cut a fingerprint down to the parts whose names have one of these beginnings."""
+    return _filtered(recorded, lambda name: name.startswith(beginnings))
+
+
+def without_parts(recorded: dict[str, Any], beginnings: tuple[str, ...]) -> dict[str, Any]:
+    """Leave out of a fingerprint the parts whose names have one of these beginnings."""
+    return _filtered(recorded, lambda name: not name.startswith(beginnings))

@@ -1,6 +1,7 @@
 """Molecular dynamics in ASE, from the user's Atoms, calculator and dynamics."""
 
 import inspect
+import io
 import os
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -61,6 +62,21 @@ def _shared_properties(atoms: Any) -> dict[str, Any]:
     """Collect what all states of these atoms share: every per-atom array but positions and momenta, and `pbc`."""
     arrays = {name: array for name, array in sorted(atoms.arrays.items()) if name not in ("positions", "momenta")}
     return arrays | {"masses": atoms.get_masses(), "pbc": atoms.pbc}
+
+
+def _read(file: str | os.PathLike[str]) -> list[Any]:
+    """Read all the frames of a file, without what each says of itself."""
+    import ase.io
+
+    try:
+        frames = list(ase.io.read(os.path.expanduser(file), ":", do_not_split_by_at_sign=True))
+    except Exception as error:
+        raise InputError(f"ASE cannot read {file}: {type(error).__name__}: {error}") from None
+    if not frames:
+        raise InputError(f"{file} holds no atoms.")
+    for each in frames:
+        each.info = {}
+    return frames
 
 
 def _checked_copy(atoms: Any, name: str) -> Any:
@@ -137,7 +153,8 @@ class ASE(MolecularModel):
             Without it, A is all that lies before the first interface.
         in_b: The same for B. A dict of them names several products. Without it, B begins at the last interface.
         features: What to learn λ from: a function of a frame that returns several numbers, or a list of functions.
-        starts: A list of `Atoms`, in place of `atoms`. They may differ only in positions, momenta and the cell.
+        starts: A list of `Atoms` or of files that ASE can read, or a pattern such as "points_*.extxyz", in place of
+            `atoms`. They may differ only in positions, momenta and the cell.
         kick: Noise for dynamics that have none, as `{"temperature": 300, "every": 100, "keep": 0.99}`. After that many
             time steps, each velocity is multiplied by `keep`, and gains a random part that holds the temperature, which
             is in kelvin.
@@ -156,6 +173,7 @@ class ASE(MolecularModel):
     """
 
     _name, _engine_class = "ASE", "farm.engines.ase.engine:AseEngine"
+    point_suffixes = (".extxyz",)
     without_noise = 'Use Langevin with friction, or add kick={"temperature": …, "every": …, "keep": …} to the model.'
     without_time = "ASE's dynamics are not given the time. Use OpenMM or LAMMPS for a driven system."
     unrepeatable = "Calculators repeat their bits on one CPU thread, if their reset() forgets all earlier steps."
@@ -185,7 +203,10 @@ class ASE(MolecularModel):
             raise InputError(f"order must be a function of a frame, or one from farm.order, not {order!r}.")
         self._set_question(order, in_a, in_b, features)
 
-        first, *others = one_or_many(atoms, starts, "atoms")
+        listed = one_or_many(atoms, starts, "atoms")
+        first, *others = (
+            it for each in listed for it in (_read(each) if isinstance(each, str | os.PathLike) else [each])
+        )
         self._template = first = _checked_copy(first, "atoms" if starts is None else "starts[0]")
         _constrain(first)
         others = [
@@ -228,6 +249,29 @@ class ASE(MolecularModel):
             "every": settings["every"],
             "kick": settings["kick"] and settings["kick"]._asdict(),
         }
+
+    def point_text(self, state: Array, title: str) -> str:
+        import ase.io
+
+        frame, text = self._frame(state), io.StringIO()
+        assert isinstance(frame, _FrameOfAtoms)
+        atoms = frame.to_ase()
+        atoms.info = {"comment": title}
+        ase.io.write(text, atoms, format="extxyz")
+        return text.getvalue()
+
+    def _readings_in(self, file: str) -> list[Array]:
+        readings = []
+        for given in _read(file):
+            # Few formats hold constraints, tags or masses, so those are the model's.
+            if not np.array_equal(given.numbers, (atoms := self._template.copy()).numbers):
+                raise InputError(f"{file} has other atoms than the model, or has them in another order.")
+            if given.cell.any():
+                atoms.set_cell(given.cell, apply_constraint=False)
+            atoms.set_positions(given.positions, apply_constraint=False)
+            atoms.set_momenta(given.get_momenta())
+            readings.append(packed(0, _checked_copy(atoms, file)))
+        return readings
 
     def _frame(self, state: Array) -> Frame:
         from ase.cell import Cell

@@ -76,7 +76,7 @@ class GROMACS(MolecularModel):
         in_b: The same for B. A dict of them names several products. Without it, B begins at the last interface.
         features: What to learn λ from: a function of a frame that returns several numbers, or a list of functions.
         starts: Several files to start from, in place of `gro`: structures, checkpoints (.cpt), or .trr files, of which
-            the last frame is taken.
+            the last frame is taken. A pattern such as "points_*.gro" names many.
         ranks: The number of MPI ranks that run each trial. They are all on one node.
         options: mdrun's own options for threads, GPUs and tables, such as "-ntomp 4 -nb gpu".
         files: Any other files that mdrun reads.
@@ -101,6 +101,7 @@ class GROMACS(MolecularModel):
     unrepeatable = "GROMACS repeats them on the CPU with -reprod, which farm gives unless `options` asks for a GPU."
 
     keeps_first_steps = False
+    point_suffixes = (".gro",)
 
     def __init__(
         self,
@@ -158,7 +159,8 @@ class GROMACS(MolecularModel):
         self._start_keys = {key: given.get(key) for key in ("gen-vel", "gen-seed", "continuation")}
         with before_the_run():
             find_gmx(name)
-            prepared: Prepared = self._engine.call("prepare", UserFiles(given, paths, firsts, Path.cwd(), maxwarn))
+            self._user_files = UserFiles(given, paths, firsts, Path.cwd(), maxwarn)
+            prepared: Prepared = self._engine.call("prepare", self._user_files)
             self._settings["setup"], self._atoms = prepared.setup, prepared.atoms
             self.timed_dynamics |= prepared.uses_time
             self._notes = () if prepared.setup.template else (notice("gromacs_grompp"),)
@@ -185,6 +187,13 @@ class GROMACS(MolecularModel):
         frame = Frame(snapshot.positions, snapshot.velocities, snapshot.box)
         frame.periodic = (True, True, self._settings["setup"].images.axes == 3)
         return frame
+
+    def point_text(self, state: Array, title: str) -> str:
+        return self.gro(state, title)
+
+    def _readings_in(self, file: str) -> list[Array]:
+        request = self._user_files._replace(starts=[_readable_path("states", file)])
+        return [state_of(each) for each in self._engine.call("prepare", request).starts]
 
     def _export_names(self, state: Array) -> list[str]:
         elements = dict(enumerate(_ELEMENTS, 1))

@@ -9,7 +9,7 @@ import numpy as np
 
 from farm.arrays import Array
 from farm.engines.kick import Kick
-from farm.engines.lammps import library
+from farm.engines.lammps import data_files, library
 from farm.engines.lammps.checking import Checker, Standard
 from farm.engines.lammps.following import Follower
 from farm.engines.lammps.layout import Snapshot, StateLayout
@@ -165,6 +165,18 @@ class LammpsEngine(HostedEngine):
             return "fixed edges"
         same = math.isclose(simulation.energy, other.energy, rel_tol=1e-5, abs_tol=1e-8)
         return None if same else "bonds or force field"
+
+    def data_text(self, state: Array) -> str:
+        """Write a state as the text of a data file."""
+        self.begin(state, 0)
+        data_files.write_data(self._simulation, file := self._scratch / "farm.data")
+        return file.read_text() if self.leads else ""
+
+    def state_from_data(self, like: Array, file: str) -> Array:
+        """Read a data file as a state. What it lacks, such as a thermostat's memory, is as in `like`."""
+        self.begin(like, 0)
+        snapshot = data_files.read_data(self._simulation, file, self._lammps.extract_setting("world_size"))
+        return state_of(self._layout, snapshot, self._order_and_watched())
 
     def begin(self, state: Array, key: int, time: float = 0.0) -> float:
         values = np.concatenate((state[: bool(self._order)], state[len(state) - len(self._watched) :]))

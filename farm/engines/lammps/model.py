@@ -12,6 +12,7 @@ from typing import Any
 
 from farm.arrays import Array
 from farm.configurations.arrays import one_or_many
+from farm.configurations.files import files_among
 from farm.engines.hosted import before_the_run, require_extra
 from farm.engines.lammps import script as script_reader
 from farm.engines.lammps.engine import Proven, Start, state_of
@@ -92,7 +93,8 @@ class LAMMPS(MolecularModel):
         features: What to learn λ from: a function of a frame that returns several numbers, a list of functions, or a
             list of formulas such as "v_size".
         starts: Values for the script's `${start}`, such as data files or seeds. The script is run once with each, to
-            give several starts.
+            give several starts. A script without `${start}` takes data files, whose atoms replace its own at its end. A
+            pattern such as "points_*.data" names many.
         kick: Noise for dynamics that have none, as `{"temperature": 300, "every": 100, "keep": 0.99}`. After that many
             time steps, each velocity is multiplied by `keep`, and gains a random part that holds the temperature, which
             is in the script's units.
@@ -115,6 +117,7 @@ class LAMMPS(MolecularModel):
     """
 
     _name, _engine_class = "LAMMPS", "farm.engines.lammps.engine:LammpsEngine"
+    point_suffixes = (".data",)
     without_noise = WITHOUT_NOISE
     without_time = "Drive a fix with a variable of the keyword `time`, as in `variable push equal sin(time)`."
     unrepeatable = (
@@ -159,7 +162,8 @@ class LAMMPS(MolecularModel):
         inputs.add_listed(folder, files)
         inputs.add_mentioned(folder, [*script_reader.words_read(commands), *given.values()], name)
         variants: list[dict[str, Any]] = [{"variables": given, "inputs": inputs}]
-        if starts is not None:
+        start_files = [] if script_reader.uses_start(commands) else files_among(starts)
+        if starts is not None and not start_files:
             script_reader.check_start_variable(commands)
             if "start" in given:
                 raise InputError("variables sets start, which `starts` sets. Take it out of variables.")
@@ -181,6 +185,9 @@ class LAMMPS(MolecularModel):
         self._variants = [(each["variables"].get("start"), dict(each["inputs"].hashes)) for each in variants]
         with before_the_run():
             self._follow((text, name, folder.absolute()), variants[1:])
+        self._start_files = [hashlib.sha256(Path(file).read_bytes()).hexdigest() for file in start_files]
+        if start_files:
+            self._start_from([state for file in start_files for state in self.states_in(file)])
 
     def _follow(self, script: tuple[str, str, Path], others: list[dict[str, Any]]) -> None:
         """Run and prove the script, run it again with the settings of the `others`, and take on all the starts."""
@@ -219,7 +226,7 @@ class LAMMPS(MolecularModel):
     def start_measures(self) -> list[float]:
         proven = self._settings["proven"]
         # Where the script's own steps end depends on the rounding.
-        if any(line.split()[:1] in (["run"], ["minimize"]) for line in proven.setup.script):
+        if self._start_files or any(line.split()[:1] in (["run"], ["minimize"]) for line in proven.setup.script):
             return []
         return [*super().start_measures(), float(proven.standard.energy)]
 
@@ -234,6 +241,8 @@ class LAMMPS(MolecularModel):
             "further files": further | settings["inputs"].namesakes,
             "also environment": settings["proven"].environment,
             "also potentials": self._potentials,
+            "start files": self._start_files,
+            "also watched variables": self._watched,
         }
         return {
             "script": self._commands,
@@ -242,6 +251,13 @@ class LAMMPS(MolecularModel):
             "order": self._order_function or settings["order"],
             "every": settings["every"],
         } | {name: value for name, value in optional.items() if value}
+
+    def point_text(self, state: Array, title: str) -> str:
+        first, rest = self._engine.call("data_text", state).split("\n", 1)
+        return f"{first}; {title}\n{rest}"
+
+    def _readings_in(self, file: str) -> list[Array]:
+        return [self._engine.call("state_from_data", self.plain(self.start), os.path.abspath(file))]
 
     def _frame(self, state: Array) -> Frame:
         snapshot = self._layout.without_restart(state)

@@ -95,13 +95,17 @@ def environment_read(commands: list[Command], formulas: list[str]) -> list[str]:
     return sorted(found)
 
 
+def uses_start(commands: list[Command]) -> list[Command]:
+    """List the commands that use ${start}."""
+    return [command for command in commands if re.search(r"\$\{start\}|\bv_start\b", command.text)]
+
+
 def check_start_variable(commands: list[Command]) -> None:
     """Check that ${start} is used, and only for what a state holds: one LAMMPS runs the walkers of all starts."""
-    users = [command for command in commands if re.search(r"\$\{start\}|\bv_start\b", command.text)]
-    if not users:
+    if not (users := uses_start(commands)):
         raise InputError(
             "starts gives the values of ${start}, which the script does not use. Write it where the starts differ, "
-            "as in `read_data ${start}`."
+            "as in `read_data ${start}`. Or give data files that exist."
         )
     for command in users:
         if command.words[0] not in _PLACING:

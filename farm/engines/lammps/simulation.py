@@ -178,6 +178,12 @@ class Simulation:
             self.lammps.command(clock)
             self.renew(snapshot.rows, self.setup.renewals)
 
+    def take_on(self, snapshot: Snapshot) -> None:
+        """Take on atoms and a box that come from elsewhere, and compute their forces. All else stays as it is."""
+        self.atoms.put_rows(snapshot.rows)
+        self._restore_box(snapshot)
+        self._run_commands([*self._seeded(self.setup.renewals), SET_UP])
+
     def _restore_box(self, snapshot: Snapshot) -> None:
         box, now, periodic = snapshot.box, self.box(), self.lammps.extract_box()[5]
         # An edge that is not periodic is either fixed, or found again from the atoms.

@@ -14,6 +14,7 @@ from farm.engines.hosted import before_the_run, require_extra
 from farm.engines.kick import Kick
 from farm.engines.molecular import MolecularModel, checked_every, ready_made
 from farm.engines.openmm import ramps, sending
+from farm.engines.openmm.files import as_state_xml, read_start
 from farm.errors import InputError
 from farm.models.regions import Given, GivenFeatures, Products
 from farm.notices import Notice, notice
@@ -171,6 +172,7 @@ class OpenMM(MolecularModel):
         features: What to learn λ from: a function of a frame that returns several numbers, or a list of functions.
         starts: Several starts, in place of `positions`. Each is an array of positions, an `openmm.State`, or a dict
             with "positions" and perhaps "velocities" and "box". A State's parameters take the place of the system's.
+            Files of States or .pdb files serve too, as a list or as a pattern such as "points_*.xml".
         time_parameter: The name of a global parameter of the forces. It is set to the time before each time step.
         kick: Noise for dynamics that have none, as `{"temperature": 300, "every": 100, "keep": 0.99}`. After that many
             time steps, each velocity is multiplied by `keep`, and gains a random part that holds the temperature, which
@@ -197,6 +199,7 @@ class OpenMM(MolecularModel):
 
     _name, _engine_class = "OpenMM", "farm.engines.openmm.engine:OpenMMEngine"
     _export_scale = 10
+    point_suffixes = (".xml",)
     without_noise = (
         'Add kick={"temperature": …, "every": …, "keep": …} to the model, or use a LangevinMiddleIntegrator with '
         "friction, a BrownianIntegrator or an AndersenThermostat."
@@ -240,6 +243,8 @@ class OpenMM(MolecularModel):
         force = sending.as_xml("order", order) if isinstance(order, openmm.Force) else None
         self._set_question(order, in_a, in_b, features)
 
+        if starts is not None:
+            starts = list(map(read_start, one_or_many(positions, starts, "positions")))
         count, self._given = system.getNumParticles(), _starts(system, positions, velocities, box, starts)
         self._names, (masses, charges) = ["X"] * count, _masses_and_charges(system)
         if topology is not None:
@@ -272,6 +277,7 @@ class OpenMM(MolecularModel):
             if time_parameter is not None:
                 self._set_time_parameter(time_parameter)
             temperature = _temperature([integrator, *system.getForces()]) or (kicks.temperature if kicks else 0.0)
+            self._temperature = temperature
             with before_the_run():
                 call, self._values = self._engine.call, self._values_of_states([None] if starts is None else starts)
                 for values in self._values if kicks else ():
@@ -402,6 +408,15 @@ class OpenMM(MolecularModel):
         parts |= {"positions": self._given[0].positions, "velocities": self._given[0].velocities}
         parts["also the values of States"] = repr([sorted(values.items()) for values in self._values])
         return parts | ({"starts": self._given} if len(self._given) > 1 else {})
+
+    def point_text(self, state: Array, title: str) -> str:
+        return as_state_xml(self._frame(state))
+
+    def _readings_in(self, file: str) -> list[Array]:
+        start = _start(read_start(file), f"{file}: ", len(self._names))
+        if start.box is None or not self._periodic:
+            start = start._replace(box=self._frame(self.plain(self.start)).box)
+        return [self._engine.call("first_state", *start, self._values[0], self._temperature, 1)]
 
     def _frame(self, state: Array) -> Frame:
         count = len(self._names)

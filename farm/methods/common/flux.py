@@ -96,6 +96,12 @@ def window_of(design: Design, unit: Unit, basin: "FluxTally", index: int, one_by
     )
 
 
+def by_walker(batches: list[Tallies], axis: int = 0) -> Tallies:
+    """Join the batches' arrays along `walker`. Only those that all have are kept, as format 1 lacks some."""
+    names = [name for name in batches[0] if name.startswith("walker_") and all(name in batch for batch in batches)]
+    return {name: np.concatenate([batch[name] for batch in batches], axis) for name in names}
+
+
 def load_walkers(previous: RowReader, rows: Array) -> Walkers:
     return Walkers(*(previous.take(f"walker_{name}", rows) for name in Walkers._fields))
 

@@ -101,6 +101,7 @@ class Tally:
         self.by_outcome = np.zeros((len(blocks), families, Columns.of(design).size), np.int64)
         self._design = design
         self._edges: list[tuple[int, int, int, int]] = []
+        self._merged: set[int | None] = set()
 
     def _own(self, family: Array) -> Array:
         return family.astype(np.int64) - self.first * self.families
@@ -159,17 +160,23 @@ class Tally:
         """Add the batches of one stage, or with None of all stages, to a tally of the whole unit."""
         stages = slice(None) if stage is None else slice(stage, stage + 1)
         edges: dict[tuple[int, int], Array] = {}
+        self._merged.add(stage)
         for batch in batches:
             blocks = slice(int(batch["first_member"]), int(batch["first_member"]) + batch["block_tally"].shape[1])
             self.by_family[stages, blocks] += batch["family_tally"]
             self.by_block[stages, blocks] += batch["block_tally"]
             self.copy_pairs[stages, blocks] += batch.get("twin_tally", 0)
             self.roots[blocks] += batch.get("root_tally", 0)
-            self.by_outcome[blocks] += batch.get("outcome_tally", 0)
+            # An earlier stage may have been the last one, before B was moved.
+            if stage in (None, self._design.stages - 1):
+                self.by_outcome[blocks] += batch.get("outcome_tally", 0)
             for edge in batch.get("edge_tally", ()):
                 edges[edge[0], edge[1]] = edges.get((edge[0], edge[1]), 0) + edge[2:]
         for (_, block), (decided, successes) in edges.items():
             self.by_block[stage, block, PAIRS:] += pair_counts(decided, successes)
+
+    def has_merged(self, stage: int | None) -> bool:
+        return stage in self._merged
 
     def steps(self, stage: int) -> int:
         return int(self.by_block[stage, :, 1:PAIRS].sum())

@@ -11,11 +11,11 @@ from farm.adaptation.equilibration.excursions import calibration_from, run_excur
 from farm.adaptation.equilibration.stationary import EquilibrationDetector
 from farm.adaptation.equilibration.warm_up import WarmUp
 from farm.arrays import Tallies
-from farm.methods.common.flux import Leaps
+from farm.methods.common.flux import Leaps, by_walker
 from farm.notices import Notice
 from farm.records import Calibration, Design
 from farm.runtime.scheduler import Routine
-from farm.sampling.basin import by_walker, check_leaps, warming_stage
+from farm.sampling.basin import check_leaps, warming_stage
 from farm.sampling.context import Run
 from farm.sampling.stages import StageRunner, packing_of
 from farm.store.tables import Table

@@ -1,4 +1,7 @@
-"""The pilots: small runs that place the interfaces and measure what planning needs. No estimate uses their data."""
+"""The pilots: small runs that place the interfaces and measure what planning needs. No estimate uses their data.
+
+A costly model has none of these: see `sampling.scouting`.
+"""
 
 import dataclasses
 import math
@@ -13,7 +16,7 @@ from farm.adaptation.plans import estimates_from, plan_for
 from farm.adaptation.schedule import schedule_for
 from farm.kernels.score import FAR
 from farm.methods.table import DEFAULT
-from farm.records import Calibration, Design, PilotEstimates, Plan, Unit
+from farm.records import BlockGroup, Calibration, Design, PilotEstimates, Plan, Unit
 from farm.results.estimates import steps_of
 from farm.results.pooling import Summary
 from farm.runtime.scheduler import Routine
@@ -38,10 +41,10 @@ def planned_design(design: Design, plan: Plan) -> Design:
 
 def pilot_run(run: Run, folder: UnitFolder, design: Design, calibration: Calibration, points: int) -> Routine[Summary]:
     """Run one block of a `pilot_design`, and return its summary."""
-    unit, schedule = Unit(0, 1, points), schedule_for(run.model, design, calibration, points, 0)
-    for work in workload(design, unit, schedule, pilot=True):
+    unit, group = Unit(0, 1, points), BlockGroup(0, design, schedule_for(run.model, design, calibration, points, 0))
+    for work in workload(group, unit, pilot=True):
         run.progress.expect(*work)
-    yield from run_unit(run, folder, design, unit, schedule, pilot=True)
+    yield from run_unit(run, folder, group, unit, pilot=True)
     return folder.summary()
 
 
@@ -102,8 +105,7 @@ def refine_for_forecast(
         yield from _follow_plans(
             run, design, calibration, estimates, timing, lambda plan, *_: math.ceil(tuning.TIMED_STEPS / plan.cost)
         )
-        with run.store.editing() as manifest:
-            manifest.speed = run.speed()
+        run.save_speed()
     run.store.remove_pilot()
     return estimates
 
@@ -113,20 +115,26 @@ def _hasty(calibration: Calibration) -> Calibration:
     return dataclasses.replace(calibration, equilibration=calibration.equilibration // tuning.PILOT_HASTE)
 
 
+def pilot_points(run: Run, design: Design, calibration: Calibration, goal: Goal) -> list[int]:
+    """Count the points of the first pilot, and the most that the budget would let it have."""
+    error, most = goal.error or 1, _ANY_POINTS
+    fewest = effort_of(run.model, design).pilot_points
+    if goal.error and not design.steady:
+        fewest = int(np.clip(tuning.EPISODE_PILOT_POINTS / error**2, tuning.FEWEST_PILOT_POINTS, fewest))
+    usual = int(np.clip(tuning.PILOT_POINTS_PER_PRECISION / error**2, fewest, tuning.MOST_PILOT_POINTS))
+    if goal.budget:
+        steps = (goal.budget - run.prepared) / tuning.PREPARATION_SHARE
+        most = max(tuning.FEWEST_PILOT_POINTS, int(steps / (tuning.PILOT_POINT_COST * calibration.interval)))
+    return [min(usual, most), most]
+
+
 def first_pilot(run: Run, design: Design, calibration: Calibration, goal: Goal) -> Routine[tuple[PilotEstimates, int]]:
     """Go from A to B once, placing the interfaces if they are open. Return the rough estimates and their steps."""
     if not run.manifest.climb:
-        error, most = goal.error or 1, _ANY_POINTS
-        fewest = effort_of(run.model, design).pilot_points
-        if goal.error and not design.steady:
-            fewest = int(np.clip(tuning.EPISODE_PILOT_POINTS / error**2, tuning.FEWEST_PILOT_POINTS, fewest))
-        usual = int(np.clip(tuning.PILOT_POINTS_PER_PRECISION / error**2, fewest, tuning.MOST_PILOT_POINTS))
-        if goal.budget:
-            steps = (goal.budget - run.prepared) / tuning.PREPARATION_SHARE
-            most = max(tuning.FEWEST_PILOT_POINTS, int(steps / (tuning.PILOT_POINT_COST * calibration.interval)))
         # The goal may change while the run is stopped, and stages that were begun must keep their size.
         with run.store.editing() as manifest:
-            manifest.climb, manifest.ample = [min(usual, most), most], error <= tuning.PRECISE_ERROR and not goal.budget
+            manifest.climb = pilot_points(run, design, calibration, goal)
+            manifest.ample = (goal.error or 1) <= tuning.PRECISE_ERROR and not goal.budget
     points, most = run.manifest.climb
     if goal.placing and calibration.too_short_for_a_basin and abs(design.interfaces[0]) >= FAR and not design.learned:
         return (yield from best_of_speeds(run, design, calibration, points, most))
@@ -142,7 +150,9 @@ def pilot(
         steps = more = 0
         if not (run.model.question.has_order or design.learned):
             # Brute force, which finds its own size round by round.
-            estimates = PilotEstimates(list(design.interfaces), [0.1], [0.0], [1.0], calibration.interval, 2.0)
+            estimates = PilotEstimates(
+                list(design.interfaces), [0.1], [0.0], [1.0], calibration.interval, tuning.USUAL_FLUX_VARIANCE
+            )
         else:
             estimates, steps = run.first_pilot or (yield from first_pilot(run, design, calibration, goal))
             if measuring_variance:

@@ -20,7 +20,7 @@ from farm.kernels.score import FAR, level_name
 from farm.methods import ffs
 from farm.methods.common.resampling import Roots
 from farm.methods.table import DEFAULT
-from farm.records import Calibration, Design, PilotEstimates, Unit
+from farm.records import BlockGroup, Calibration, Design, PilotEstimates, Portion, Unit
 from farm.runtime.scheduler import Routine
 from farm.sampling.basin import run_basin
 from farm.sampling.context import Run
@@ -50,12 +50,14 @@ class PlacingPilot:
         self.most_steps = math.inf  # after which it gives up
         self.p: list[float] = []
         self.trial_cost: list[float] = []
+        self._fired: list[int] = []
 
     def go_to_b(self, placing: bool) -> Routine[PilotEstimates]:
         """Measure every stage. With `placing`, each interface is chosen on the way, and otherwise it is given."""
         design, unit = self.design, self.unit
-        self.run.progress.expect(*workload(design, unit, self.schedule, pilot=True)[0])
-        basin = yield from run_basin(self.runner, design, unit, self.schedule)
+        group = BlockGroup(0, design, self.schedule)
+        self.run.progress.expect(*workload(group, unit, pilot=True)[0])
+        basin = yield from run_basin(self.runner, group, unit)
         self.steps += int(basin.steps[0]) + self.schedule.walkers * sum(self.schedule.equilibration)
         self._collection = self.runner.folder.crossings(len(basin.windows))
         self._points, self._roots = unit.points, Roots.of(design, unit, basin)
@@ -63,7 +65,13 @@ class PlacingPilot:
             yield from self._place() if placing else self._pass(design.interfaces[len(self.levels)])
         point_cost = design.stride * float(basin.steps[0] / basin.reached[..., 0].sum())
         return PilotEstimates(
-            self.levels, self.p, [0.0] * len(self.p), self.trial_cost, point_cost, 2.0, speed=design.speed
+            self.levels,
+            self.p,
+            [0.0] * len(self.p),
+            self.trial_cost,
+            point_cost,
+            tuning.USUAL_FLUX_VARIANCE,
+            speed=design.speed,
         )
 
     @property
@@ -83,13 +91,12 @@ class PlacingPilot:
         """Make the stage from the latest interface to `target`. Each attempt fires four times as many as the last."""
         number, last = len(self.levels) - 1, self.design.interfaces[-1]
         # The points at `target` are needed, and a last stage would keep none.
-        design = dataclasses.replace(
-            self.design, interfaces=(*self.levels, last), trials=(4.0**attempt,) * (number + 1), keep="points"
-        )
+        design = dataclasses.replace(self.design, interfaces=(*self.levels, last), keep="points")
         if design.roulette:
             design = dataclasses.replace(design, pruning=roulette_chances(self.p, number + 1))
-        roots = None if number else self._roots
-        return ffs.Stage(design, self.unit, number, self.schedule.families, np.array([self._points]), roots, target)
+        roots, portion = None if number else self._roots, Portion(4**attempt * self.unit.points)
+        families, points = self.schedule.families, np.array([self._points])
+        return ffs.Stage(design, self.unit, number, families, points, roots, portion, target)
 
     def _fire(
         self, kind: str, stage: ffs.Stage, task: Callable[..., Tallies]
@@ -156,6 +163,8 @@ class PlacingPilot:
         # The copies that pruning makes may outnumber the trials.
         self.p.append(min(len(reached) / stage.trials, 1.0))
         self.trial_cost.append(steps / stage.trials)
+        self._fired.append(stage.trials)
+        self.run.store.save_pilot_stages(self.levels, self._fired, self.p)
 
 
 def best_of_speeds(

@@ -39,10 +39,10 @@ from farm.adaptation.committor.training import FitSettings, as_fit, committor_fr
 from farm.adaptation.effort import effort_of
 from farm.arrays import Array, Tallies
 from farm.kernels import streams
+from farm.methods.common.flux import by_walker
 from farm.models.fit import Fit
 from farm.records import Calibration, Design
 from farm.runtime.scheduler import Routine
-from farm.sampling.basin import by_walker
 from farm.sampling.context import Run
 from farm.sampling.preparation.survey_frames import StoredEnsembles, fit_network
 from farm.sampling.stages import StageRunner

@@ -1,0 +1,87 @@
+"""Are steered runs unbiased, and do their intervals hold? Give the names of some rows, and optionally --seeds A-B.
+
+Each row steers the Maier–Stein model as a user would, once for each seed.
+"""
+
+import argparse
+import contextlib
+import io
+import tempfile
+
+import numpy as np
+
+import farm
+
+EXACT = 3.868e-3
+LEVELS = [-0.7, -0.5, -0.3, 0.0, 0.7]
+MODEL = farm.maier_stein()
+
+
+def topped_up(run):
+    run(interfaces=LEVELS, points=1000, trials=[2, 0.5, 2, 1])
+    return run(interfaces=LEVELS, points=1500, trials=[2, 3, 2, 1])
+
+
+def chosen_interfaces(run):
+    """Space each interface by how the stage before it fared, and redo a stage that fared badly with half the gap."""
+    levels = [-0.7, -0.5]
+    while True:
+        found = run(interfaces=[*levels, 0.7], points=1000, trials=2, until=len(levels) - 1)
+        p, gap = float(found.p[len(levels) - 2]), levels[-1] - levels[-2]
+        if p < 0.115:  # about the first stage's true chance, so that luck decides
+            levels[-1] = round(levels[-1] - gap / 2, 4)
+        elif levels[-1] > -0.1:
+            return run(interfaces=[*levels, 0.7], points=1000, trials=2)
+        else:
+            levels.append(round(min(levels[-1] + gap * np.log(0.25) / np.log(p), 0.2), 4))
+
+
+def pilot_counts(run):
+    return run(interfaces={"from": -0.7, "to": 0.7}, error=0.12, step_cost="high")
+
+
+def after_few_successes(expected):
+    """Top a stage up, to three times its trials, only if it had fewer successes than are expected."""
+
+    def steer(run):
+        k = expected / 0.29 / 1000
+        first = run(interfaces=LEVELS, points=1000, trials=[2, k, 0.3, 0.3], until=2)
+        return run(interfaces=LEVELS, points=1000, trials=[2, 3 * k if first.successes[1] < expected else k, 0.3, 0.3])
+
+    return steer
+
+
+ROWS = {"topped_up": topped_up, "chosen_interfaces": chosen_interfaces, "pilot_counts": pilot_counts}
+ROWS |= {f"after_{count}_successes": after_few_successes(count) for count in (3, 10, 20)}
+
+
+def steered(steer, seed):
+    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stderr(io.StringIO()):
+        try:
+            return steer(
+                lambda **keys: farm.run(MODEL, learn=False, seed=seed, out=folder, revise=True, workers=1, **keys)
+            )
+        except farm.NoPathError as error:
+            return error.result
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("rows", nargs="*", default=list(ROWS))
+    parser.add_argument("--seeds", default="1-500")
+    arguments = parser.parse_args()
+    first, last = map(int, arguments.seeds.split("-"))
+    for name in arguments.rows:
+        results = [steered(ROWS[name], seed) for seed in range(first, last + 1)]
+        ratios = np.nan_to_num([float(each.rate) / EXACT for each in results])
+        holds = np.array([each.rate_interval[0] <= EXACT <= each.rate_interval[1] for each in results])
+        widened = np.array(["topped_up" in each.warning_codes for each in results])
+        print(
+            f"{name}: mean {ratios.mean():.4f} ± {ratios.std(ddof=1) / len(ratios) ** 0.5:.4f} of the exact rate; "
+            f"{holds.sum()} of {len(holds)} intervals hold, and {holds[widened].sum()} of the {widened.sum()} widened",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    main()

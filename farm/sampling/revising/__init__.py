@@ -1,0 +1,1 @@
+"""Applying changed settings to a stored run, so that all its work that still holds is kept."""
