@@ -1,18 +1,21 @@
 """Are steered runs unbiased, and do their intervals hold? Give the names of some rows, and optionally --seeds A-B.
 
-Each row steers the Maier–Stein model as a user would, once for each seed.
+Each row steers the Maier–Stein model as a user would, once for each seed. The row `lammps` is run only if named.
 """
 
 import argparse
 import contextlib
 import io
 import tempfile
+from pathlib import Path
 
 import numpy as np
 
 import farm
+from farm.api.stored_model import from_workflow
+from farm.config.starters import write_starter
 
-EXACT = 3.868e-3
+EXACT = 3.86824e-3
 LEVELS = [-0.7, -0.5, -0.3, 0.0, 0.7]
 MODEL = farm.maier_stein()
 
@@ -65,6 +68,17 @@ def steered(steer, seed):
             return error.result
 
 
+def uncounted_share(seeds):
+    """Print the share of the LAMMPS starter's steps, at an error of 0.2, that are neither basin run nor trials."""
+    with tempfile.TemporaryDirectory() as folder:
+        write_starter("lammps", Path(folder))
+        model = from_workflow(Path(folder) / "workflow.toml")
+        for interfaces in ([1.32, 1.37, 1.42, 1.5, 1.7], {"from": 1.32, "to": 1.7}):
+            runs = [farm.run(model, interfaces=interfaces, error=0.2, seed=seed) for seed in seeds]
+            shares = [1 - float(each.cost * each.block_points.sum() / each.steps) for each in runs]
+            print(f"{interfaces}: {np.mean(shares):.0%} of the steps do not count, and at most {max(shares):.0%}")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("rows", nargs="*", default=list(ROWS))
@@ -72,6 +86,9 @@ def main():
     arguments = parser.parse_args()
     first, last = map(int, arguments.seeds.split("-"))
     for name in arguments.rows:
+        if name == "lammps":
+            uncounted_share(range(first, last + 1))
+            continue
         results = [steered(ROWS[name], seed) for seed in range(first, last + 1)]
         ratios = np.nan_to_num([float(each.rate) / EXACT for each in results])
         holds = np.array([each.rate_interval[0] <= EXACT <= each.rate_interval[1] for each in results])

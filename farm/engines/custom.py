@@ -19,7 +19,7 @@ class EngineModel(SerialModel):
 
     Args:
         engine: The class, or a function without arguments that makes an engine. Each worker thread calls it once.
-        start: The state to start from, as an array of numbers. It must be in A.
+        start: The state to start from, as an array of numbers, in or near A.
         in_a: A function of the state that is true inside A, or a formula of `order` and `state[i]`. Without it, A is
             all that lies before the first interface.
         in_b: The same for B. A dict of them names several products. Without it, B begins at the last interface.

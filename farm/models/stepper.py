@@ -146,7 +146,7 @@ class Stepper(SerialModel):
     Args:
         step: A function `step(state, rng)` that changes the state in place, and returns the time that passed. It must
             draw all its random numbers from `rng`, a NumPy Generator that is seeded for each trial.
-        start: The state to start from, which must be in A. It is an array. Or it is a dict, a list or an object of your
+        start: The state to start from, in or near A. It is an array. Or it is a dict, a list or an object of your
             own class, whose parts may change their length.
         order: The order parameter λ, one number that measures the progress from A to B. Give a function of the state,
             or a formula of `state[i]`. With `in_a` and `in_b` you can leave it out, and it is learned.

@@ -16,6 +16,8 @@ from scipy.sparse import linalg
 from systems import TRIPLE_WELL_RATE
 from tutorials import follow, quoted_rate
 
+from farm.api.stored_model import from_workflow
+
 
 @pytest.fixture(autouse=True)
 def empty_folder(tmp_path, monkeypatch):
@@ -90,6 +92,16 @@ def test_the_two_channels():
     assert z_of(result, TRIPLE_WELL_RATE) < 3.5
     assert abs(upper.average - upper_share(page["energy"])) < 3.5 * upper.average_error
     assert_quotes("two-channels.md", result)
+
+
+@pytest.mark.exhaustive
+def test_steering():
+    pytest.importorskip("lammps", reason="needs the lammps extra")
+    result = follow("steering.md")["result"]
+    assert result.reliable
+    assert not Path("bond.zarr/superseded/revision_001/blocks_000000_000001/interface_0001").exists()
+    plain = farm.run(from_workflow("bond.toml"), interfaces=result.interfaces.values, error=0.2, seed=2)
+    assert abs(result.rate - plain.rate) < 3.5 * np.hypot(result.rate_error, plain.rate_error)
 
 
 class TestOnSlurm:

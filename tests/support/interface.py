@@ -81,6 +81,7 @@ def _results(folder):
         "paths": paths,
         "path_average": farm.path_average(paths, paths.duration),
         "path_density": farm.path_density(paths),
+        "points": farm.points(out, interface=1),
         "committors": farm.committors(out),
         "shoot": farm.shoot(out, [0, 0], model=model),
         "stationary": farm.stationary(out, trials=50, model=model),

@@ -141,7 +141,7 @@ class ASE(MolecularModel):
     `to_ase()`. One that has a second required parameter is also given the time.
 
     Args:
-        atoms: The `ase.Atoms` to start from, which must be in A. It is copied with its momenta and constraints, but
+        atoms: The `ase.Atoms` to start from, in or near A. It is copied with its momenta and constraints, but
             without its calculator.
         calculator: A class, or a function without arguments, that makes the calculator. Each worker calls it once.
         dynamics: A function of `(atoms, rng)` that returns ASE's `Langevin`, `VelocityVerlet` or the like for those

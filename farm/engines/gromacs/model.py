@@ -64,7 +64,7 @@ class GROMACS(MolecularModel):
         mdp: The file of run parameters. The dynamics must draw random numbers: use `integrator = sd` or `bd`, or
             `tcoupl = v-rescale`. Each trial gets a new `ld-seed`.
         top: The topology file.
-        gro: The structure file. It is the start, and must be in A.
+        gro: The structure file. It is the start, in or near A.
         order: The order parameter λ: a function of a frame, or one from `farm.order`.
         every: The number of time steps between two readings of λ. A run counts each reading as one step.
         index: The index file, as for `grompp -n`.

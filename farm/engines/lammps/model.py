@@ -81,7 +81,7 @@ class LAMMPS(MolecularModel):
 
     Args:
         script: The path of an input script, or its text. It sets up the system and its fixes, and the state in which
-            it ends is the start, which must be in A. Each trial gives its thermostats new seeds.
+            it ends is the start, in or near A. Each trial gives its thermostats new seeds.
         order: The order parameter λ: the name of an equal-style variable, a formula such as those variables have, a
             function of a frame, or one from `farm.order`.
         every: The number of time steps between two readings of λ. A run counts each reading as one step.

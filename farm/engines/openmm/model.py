@@ -157,7 +157,7 @@ class OpenMM(MolecularModel):
     Args:
         system: The `openmm.System` to simulate. It is copied.
         integrator: Its integrator, which is copied too. The dynamics must draw random numbers, or have a `kick`.
-        positions: The positions to start from, which must be in A.
+        positions: The positions to start from, in or near A.
         order: The order parameter λ: a function of a frame, one from `farm.order`, or an `openmm.Force` whose energy
             is λ. The atoms do not feel that force.
         every: The number of time steps between two readings of λ. A run counts each reading as one step.

@@ -66,7 +66,7 @@ class Program(MayStop):
         command: The program and its arguments, as a list of words. It must hold `{seed}`, which becomes a new number
             from 1 to 900,000,000 in each call, or `{key}`, which becomes one of 64 bits. `{steps}` and `{ranks}`
             become those arguments, `{python}` the Python that runs farm, and `{time}` the model's time at `state.0`.
-        start: The state file to start from, which must be in A.
+        start: The state file to start from, in or near A.
         dt: The time that one step takes, unless `order.txt` gives it after each λ.
         steps: The number of steps in one call, by default 1. More make up for a program that is slow to start. For a
             program that stops by itself it is the most steps in a call, by default a million.

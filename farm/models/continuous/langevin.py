@@ -63,7 +63,7 @@ class Langevin(ContinuousModel):
         friction: The rate at which a velocity decays, per unit of time. It is given like `mass`.
         kT: The temperature, as an energy.
         dt: The time step.
-        start: The positions to start from, which must be in A: a number, or an array of any size and shape. The
+        start: The positions to start from, in or near A: a number, or an array of any size and shape. The
             velocities are drawn at the temperature kT.
         order: The order parameter λ, one number that measures the progress from A to B. Give a function of the state,
             or a formula of `x`, `y`, `z`, `vx`, `vy`, `vz` or `state[i]`. With both `in_a` and `in_b` you can leave it

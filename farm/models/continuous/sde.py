@@ -67,7 +67,7 @@ class SDE(ContinuousModel):
             coordinate and a column for each source of noise. Or give a function of the state that returns one of these.
             It is read at the start of each step, as in Itô's calculus.
         dt: The time step.
-        start: The state to start from, which must be in A. It is a number, or an array of any size and shape.
+        start: The state to start from, in or near A. It is a number, or an array of any size and shape.
         order: The order parameter λ, one number that measures the progress from A to B. Give a function of the state,
             or a formula of `x`, `y`, `z` or `state[i]`. With both `in_a` and `in_b` you can leave it out, and it is
             learned.

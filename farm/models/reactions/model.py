@@ -90,7 +90,7 @@ class Reactions(VectorModel):
         reactions: A dict from reactions, such as `"2 A + B -> C"`, to their rate constants. The propensity is the
             constant times n(n − 1)… for each reactant, with no factorial. A reaction with `<->` takes a forward and a
             backward constant. For any other law, give the whole propensity: `{"propensity": "10 * X / (K + X)"}`.
-        start: The counts to start from, such as `{"X": 82}`, which must be in A. Other species begin at 0.
+        start: The counts to start from, such as `{"X": 82}`, in or near A. Other species begin at 0.
         order: The order parameter λ, one number that measures the progress from A to B. Give weights on species, such
             as `{"X": 1, "Y": -1}`, or a formula, or a function that reads the counts as `state.X` or `state["X"]`. With
             both `in_a` and `in_b` you can leave it out, and it is learned.

@@ -31,7 +31,7 @@ def model(temperature=900.0):
         return Langevin(atoms, 10 * fs, temperature_K=temperature, friction=0.03 / fs, fixcm=False, rng=rng)
 
     return farm.ASE(
-        atoms,  # the start, which must be in A
+        atoms,  # the start, in or near A
         calculator=calculator,
         dynamics=dynamics,
         order=away,

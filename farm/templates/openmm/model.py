@@ -28,7 +28,7 @@ def model(barrier=12.0):
     return farm.OpenMM(
         system,
         integrator,
-        positions=[(0, 0, 0), (0.3, 0, 0)],  # the start, which must be in A
+        positions=[(0, 0, 0), (0.3, 0, 0)],  # the start, in or near A
         order=length,
         every=10,  # time steps between readings of λ
         platform="Reference",  # fastest for a few particles; for more, "CPU" (the default) or "CUDA"
