@@ -62,8 +62,8 @@ def points(
         interface: The index of the interface, from 0 for the first.
         count: The most points to return. If there are more, they are drawn by weight. The default is all.
         out: A file to which they are also written: `.csv`, or for molecular dynamics `.xyz`. Or name a kind that the
-            engine can start from: `.data` for LAMMPS, `.gro` for GROMACS, `.xml` for OpenMM or `.extxyz` for ASE. Each
-            point then gets a file of its own, as points_0000.data for points.data.
+            engine can start from. That is `.data` for LAMMPS, `.gro` for GROMACS, `.xml` for OpenMM or `.extxyz` for
+            ASE. Each point then gets a file of its own, as points_0000.data for points.data.
         model: The run's model, or its workflow file. Only the files of molecular dynamics need it.
 
     Returns:

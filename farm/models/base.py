@@ -260,6 +260,10 @@ class Model(ABC):
         """Measure at the start what neither noise nor the machine changes: λ, and any energy or force."""
         return [float(self.order(self.start[None])[0])]
 
+    def is_absorbing(self, state: Array) -> bool:
+        """Whether it is certain that nothing can happen in this plain state."""
+        return False
+
     def coarseness(self, states: Array) -> Coarseness | None:
         """Judge the time step at some plain states of the basin, if the model knows its own integrator."""
         return None

@@ -16,6 +16,7 @@ from scipy.sparse import linalg
 from systems import TRIPLE_WELL_RATE
 from tutorials import follow, quoted_rate
 
+import farm
 from farm.api.stored_model import from_workflow
 
 

@@ -182,7 +182,7 @@ def swapping(atoms, rng):
         ({"calculator": lambda: Springs(1e40)}, "blew up"),
         ({"calculator": EMT()}, "calculator must be a function that makes"),
         ({"calculator": lambda: Path("weights").read_text()}, r"FileNotFoundError.*, line.*`files`"),
-        ({"atoms": "CO"}, "must be an ase.Atoms"),
+        ({"atoms": 3}, "must be an ase.Atoms"),
         ({"atoms": chain(pbc=True)}, "no cell vector"),
         ({"atoms": chain(constraints.FixLinearTriatomic([(0, 1, 2)])), "kick": KICK}, "With FixLinearTriatomic"),
         ({"starts": [chain(), chain(masses=[2, 12, 16])]}, r"starts\[1\] differs .* masses"),

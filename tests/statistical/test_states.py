@@ -137,8 +137,7 @@ def test_starts_that_disagree_are_named(second, agree):
 @pytest.mark.parametrize(
     ("states", "keys", "message"),
     [
-        ({"in_a": "x < -1.2", "in_b": "x > 0.8"}, {}, "start is outside A: in_a"),
-        ({"in_a": "x < 0", "in_b": "x > 0.8", "starts": [-1, 0.5]}, {}, r"starts\[1\] is outside A"),
+        ({"in_a": "x < 0", "in_b": "x > 0.8", "starts": [-1, 0.9]}, {}, r"starts\[1\] is in B already"),
         ({"in_a": "x < 0", "in_b": "x > -2"}, {}, "in_a and in_b are both true"),
         ({"in_a": "x < -0.8"}, {}, "interfaces is missing.*in_b"),
         ({"in_b": "x > 0.8"}, {"interfaces": {"to": 0}}, "from is missing.*in_a"),

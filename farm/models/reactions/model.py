@@ -369,6 +369,10 @@ class Reactions(VectorModel):
             return f"λ is NaN or infinite {self._where(plain, time)}. Make `order` finite there, as log(1 + X) is at 0"
         return self.question.regions.overlap(self._view(plain), time, order) or self.why_broken(plain, time)
 
+    def is_absorbing(self, state: Array) -> bool:
+        counts = dict(zip(self.species, state.tolist(), strict=True))
+        return not self._network.timed and self._network.is_stuck(counts, 0.0)
+
     def _where(self, state: Array, time: float) -> str:
         """Write a state as a phrase for a message, such as "at X = 3, Y = 0"."""
         shown = ", ".join(f"{name} = {count:g}" for name, count in zip(self.species[:20], state, strict=False))

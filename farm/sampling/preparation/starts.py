@@ -7,7 +7,7 @@ import numpy as np
 from farm.adaptation import tuning
 from farm.adaptation.effort import effort_of
 from farm.arrays import Array, RowWriter, Tallies
-from farm.errors import RunError
+from farm.errors import InputError, RunError
 from farm.kernels import streams
 from farm.kernels.buffers import FAILURE, UNDECIDED
 from farm.kernels.score import LONGEST_TRIAL
@@ -44,6 +44,11 @@ def _walk_into_a(model: Model, design: Design, number: int) -> tuple[Array, int]
             if not design.thresholds.in_a(model.score_by(design.thresholds, end))[0]:
                 start = end
                 continue
+            if model.is_absorbing(model.plain(end)[0]):
+                raise InputError(
+                    f"The model's {name} is outside A, and once in A it is stuck. So there is no steady rate. Ask for "
+                    "the chance of B before A, with from_start."
+                )
             return end, spent
     raise RunError(
         f"The model's {name} is outside A, and in {tuning.WALKS_INTO_A} tries it did not get there before B. Move it "

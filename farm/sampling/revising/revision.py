@@ -213,6 +213,9 @@ class _Reviser:
             old, interfaces=self._interfaces(work), max_steps=asked.max_steps, products=asked.products
         )
         common = self._common_stages(new)
+        if self.asked.goal.placing and not self.was_placing:
+            # A last stage that no path has passed is the very one that needs more interfaces.
+            common = min(common, max(int(np.count_nonzero(each.count("successes"))) for each in work))
         if self.asked.goal.points:
             trials = asked.trials[:1] * new.stages if self.asked.goal.placing or self.fit else asked.trials
             assert asked.prune != "auto"

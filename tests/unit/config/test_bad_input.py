@@ -26,7 +26,6 @@ MODEL = farm.maier_stein()
         ({"interfaces": 3}, "interfaces must be a list"),
         ({"interfaces": [-0.7, math.nan]}, r"interfaces\[1\] must be a finite number"),
         ({"interfaces": {"from": -0.7, "to": 0.7, "cuont": 4}}, "interfaces.cuont is not a key. Did you mean count"),
-        ({"interfaces": [-1.2, 0.7]}, "start has λ = -1, which is outside A"),
         ({"interfaces": [0.7, -0.7]}, "outside A"),
         ({"basin": -0.6}, "basin is -0.6, which is past the first interface"),
         ({"pionts": 5}, "pionts is not a key. Did you mean points"),

@@ -61,8 +61,8 @@ def test_every_setting_that_a_warning_says_to_revise_is_taken(kind, tmp_path):
     ("code", "settings", "words", "change"),
     [
         ("few_families", {"points": 40, "trials": [3, 3, 3, 0.2]}, "raise `points`", {"points": 600}),
-        ("few_families", {"points": 600, "walkers": 4}, "Raise `walkers` or `blocks`", {"walkers": 64}),
-        ("few_families", {"points": 600, "walkers": 4}, "Raise `walkers` or `blocks`", {"blocks": 8}),
+        ("few_families", {"points": 200, "walkers": 1}, "Raise `walkers` or `blocks`", {"walkers": 64}),
+        ("few_families", {"points": 200, "walkers": 1}, "Raise `walkers` or `blocks`", {"blocks": 16}),
         ("few_families", {"budget": 1000}, "`budget`", {"budget": 10**6}),
         ("no_path", {"points": 20, "trials": [3, 0.05, 0.05, 0.05]}, "`trials`", {"trials": 20}),
         (

@@ -14,9 +14,9 @@ from farm.api.stored_model import from_workflow
 from farm.api.study import study_from
 from farm.cli.tables import print_result
 from farm.config.files import read_workflow
+from farm.methods import portions
 from farm.models.base import digest
 from farm.results.datasets import as_json
-from farm.sampling import units
 
 MODEL = farm.maier_stein()
 GRID = {"method": ["ffs", "rb"], "stages": [3, 7]}
@@ -64,7 +64,7 @@ def test_processes_give_the_same_bits(stored):
 
 
 def test_an_interrupted_study_shows_what_it_has_and_resumes(stored, tmp_path, monkeypatch, capsys):
-    summarise, calls = units.summarise, []
+    summarise, calls = portions.summarise, []
 
     def failing(*arguments):
         if len(calls) == 2:
@@ -73,7 +73,7 @@ def test_an_interrupted_study_shows_what_it_has_and_resumes(stored, tmp_path, mo
         return summarise(*arguments)
 
     with monkeypatch.context() as patch:
-        patch.setattr(units, "summarise", failing)
+        patch.setattr(portions, "summarise", failing)
         with pytest.raises(farm.RunError, match=r"^At scheme = \w+, n = \d: The disk failed"):
             farm.study(MODEL, GRID, **SMALL, blocks=2, out=tmp_path, workers=1)
     partial, before = farm.open(tmp_path), batches_in(tmp_path)
