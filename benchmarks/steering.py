@@ -25,18 +25,22 @@ def topped_up(run):
     return run(interfaces=LEVELS, points=1500, trials=[2, 3, 2, 1])
 
 
-def chosen_interfaces(run):
-    """Space each interface by how the stage before it fared, and redo a stage that fared badly with half the gap."""
+def chosen_interfaces(run, least=0.0):
+    """Space each interface by how the stage before it fared. Redo one that passes under `least` with half the gap."""
     levels = [-0.7, -0.5]
     while True:
         found = run(interfaces=[*levels, 0.7], points=1000, trials=2, until=len(levels) - 1)
         p, gap = float(found.p[len(levels) - 2]), levels[-1] - levels[-2]
-        if p < 0.115:  # about the first stage's true chance, so that luck decides
+        if p < least:
             levels[-1] = round(levels[-1] - gap / 2, 4)
         elif levels[-1] > -0.1:
             return run(interfaces=[*levels, 0.7], points=1000, trials=2)
         else:
             levels.append(round(min(levels[-1] + gap * np.log(0.25) / np.log(p), 0.2), 4))
+
+
+def redone_if_unlucky(run):
+    return chosen_interfaces(run, least=0.115)  # about the first stage's true chance, so that luck decides
 
 
 def pilot_counts(run):
@@ -55,6 +59,7 @@ def after_few_successes(expected):
 
 
 ROWS = {"topped_up": topped_up, "chosen_interfaces": chosen_interfaces, "pilot_counts": pilot_counts}
+ROWS |= {"redone_if_unlucky": redone_if_unlucky}
 ROWS |= {f"after_{count}_successes": after_few_successes(count) for count in (3, 10, 20)}
 
 

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from farm.api.paths import shoot as shoot
     from farm.api.plan import plan as plan
     from farm.api.points import points as points
+    from farm.api.rate_matrix import rate_matrix as rate_matrix
     from farm.api.run import run as run
     from farm.api.simulate import replay as replay
     from farm.api.simulate import simulate as simulate
@@ -35,6 +36,7 @@ if TYPE_CHECKING:
     from farm.errors import InputError as InputError
     from farm.errors import NoPathError as NoPathError
     from farm.errors import RunError as RunError
+    from farm.errors import TrapError as TrapError
     from farm.models.builtin import double_well as double_well
     from farm.models.builtin import maier_stein as maier_stein
     from farm.models.continuous.langevin import Langevin as Langevin

@@ -75,6 +75,31 @@ class NoPathError(FarmError, RuntimeError):
     result: Any = None
 
 
+class TrapError(NoPathError):
+    """Trials are caught in a long-lived or an absorbing state on the way to B. A command exits with status 3.
+
+    The attribute `configurations` has some states from there. `states` is what to give to `farm.rate_matrix`, or None.
+
+    Example:
+        This chain can die at n = 5.
+
+        >>> def step(state, rng):
+        ...     state[1] = max(state[1], state[0] == 5 and rng.random() < 0.1)
+        ...     if not state[1]:
+        ...         state[0] = state[0] + 1 if rng.random() < 0.3 else max(state[0] - 1, 0)
+        ...     return 1.0
+        >>> chain = farm.Stepper(step, start=[0, 0], order="state[0]")
+        >>> try:
+        ...     farm.run(chain, interfaces=[2, 4, 6, 8], learn=False, seed=1)
+        ... except farm.TrapError as error:
+        ...     print(error.configurations[0].tolist())
+        [5, 1]
+    """
+
+    states: dict[str, str] | None = None
+    configurations: Any = None
+
+
 def how_to_install(extra: str) -> str:
     return f"Install it with pip install '.[{extra}]' in the ffs-farm folder, or with pip install {_PACKAGES[extra]}."
 

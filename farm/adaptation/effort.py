@@ -43,6 +43,12 @@ class Effort(NamedTuple):
     harmless_tree_points: float = 1e7  # a run of branched growth that cannot exceed this is not sized up first
     doublings: int = 2  # † of a run that has met its error, while its result is in doubt
 
+    # Trials that take far too long
+    least_patience: int = 2**16  # steps; any trial may take so many
+    patience_in_rounds: int = 64  # times the steps in which the basin was seen to forget, if that is more
+    trap_walkers: int = 32  # that go on from such a trial, to see whether it is in a trap
+    trap_watch: int = 4  # times the patience, for which they do
+
     # The defaults of the analyses
     checked_points: int = 2000  # at each interface, whose features are computed to check λ by the trials
     plotted_paths: int = 1000
@@ -84,6 +90,10 @@ EFFORTS = {
         forecast_pilots=0,
         harmless_tree_points=1e5,
         doublings=1,
+        least_patience=2**11,
+        patience_in_rounds=16,
+        trap_walkers=8,
+        trap_watch=1,
         checked_points=500,
         plotted_paths=10,
         stationary_trials=100,

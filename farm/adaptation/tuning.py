@@ -25,6 +25,8 @@ ROUNDS_UNTIL_TRAPPED = 3  # in a row with walkers that have stopped crossing; on
 LONGEST_EXCURSION = (
     2**18
 )  # steps, for which the calibration follows a trajectory from the start; it only sizes a survey
+DEEP_IN_A = 0.99  # of the walkers' steps; a run that will learn a smaller A need not wait for them to leave such a one
+WAIT_FOR_CROSSINGS = 4  # † times the round in which they seemed settled, before it stops waiting
 FEWEST_CROSSINGS = 50  # that any run needs after its calibration; only used to foresee an overrun budget
 
 WALKS_INTO_A = 8  # from a start outside A; one that gets to B first so often is past the barrier
@@ -83,6 +85,26 @@ SHARE_BEFORE_REFINING = 0.2  # of the planned points, for the first group of suc
 GROWTH_TO_REFINE = 2.0  # times the points so far; a smaller round could gain little
 REFINING_POINTS = 10  # times the points that a check draws at each interface
 WORTH_REFINING = 1.1  # times fewer steps, by points that were held out of the fit
+
+# Trials that take far too long. The patience itself is in `effort`.
+
+MORE_PATIENCE = 4  # times as much, each time that such trials turn out to be merely slow
+LEAVING_A_TRAP = 1 / 16  # of the trajectories that are watched; more, and it is short-lived enough to be waited for
+TRAP_FRAMES = PARTS + 1  # of each; the first still remembers the start
+
+# The rates among several states
+
+USUAL_MATRIX_ERROR = 0.1  # if neither an error nor a budget is given
+ROUGH_RATE_ERROR = 0.25  # at most, of any rate; it shows what matters, and still has enough families for an error bar
+ROUGH_LOOSENESS = 4  # times the matrix's error, if that is less
+MAIN_EXIT = 0.8  # † of a state's arrivals; with less, using its first run for one exit would favour a lucky one
+SEARCH_SHARE = 2  # † times the survey that found a state's main exit, for a search for one that was not seen
+LONGEST_HOP = 2.5  # a run whose error is to fall by more than this factor first measures its price better
+FIRST_HOP = 1.5  # times that final error, for doing so
+ARRIVALS_AS_STARTS = 4  # walkers for each start that a state gets from the arrivals there
+FEWEST_ENTRIES = 32  # † trajectories from the arrivals by each way, to test that a state forgets that way
+ENTRY_WALKS = 1, 4, 16  # times the equilibration; a longer walk follows only while some memory remains
+BY_CHANCE = 1e-4  # † a sign of memory that is less likely than this counts
 
 # Placing the interfaces
 

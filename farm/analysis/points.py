@@ -8,6 +8,7 @@ import xarray as xr
 
 from farm.analysis.genealogy import Genealogy, Layer, StoredUnit
 from farm.analysis.weighted import POINTS, Sample
+from farm.arrays import Array
 from farm.configurations.clock import clock_of
 from farm.kernels.score import shown_levels
 from farm.notices import warning_attributes
@@ -31,6 +32,14 @@ def count_at(genealogy: Genealogy) -> int:
     return sum(len(stored.table(0)) for stored in genealogy.units)
 
 
+def point_variables(states: Array, family: Array, weight: Array) -> dict[str, tuple[Any, Any, str]]:
+    return {
+        "state": (("point", *state_dimensions(states, 1)), states, "The point's configuration"),
+        "family": ("point", family, "Points of different families are independent"),
+        "weight": ("point", weight, "Its share of the interface"),
+    }
+
+
 def last_points(genealogy: Genealogy, count: int) -> xr.Dataset:
     """Draw up to `count` points of the genealogy's last interface."""
     design = genealogy.design
@@ -39,14 +48,9 @@ def last_points(genealogy: Genealogy, count: int) -> xr.Dataset:
         sample.offer(*each)
     drawn = sample.drawn()
     stored = genealogy.take(design.stages, "state", drawn["stored"], drawn["row"])
-    states = design.plain(stored)
-    variables = {
-        "state": (("point", *state_dimensions(states, 1)), states, "The point's configuration"),
-        "family": ("point", drawn["family"], "Points of different families are independent"),
-        "weight": ("point", drawn["weight"], "Its share of the interface"),
-    }
+    variables = point_variables(design.plain(stored), drawn["family"], drawn["weight"])
     if design.clocked:
         variables["time"] = ("point", clock_of(stored), "The model's time there")
     attributes: dict[str, Any] = {"interface": design.stages, "level": float(shown_levels(design.interfaces)[-1])}
     attributes |= warning_attributes(genealogy.warnings) | order_used(design)
-    return xr.Dataset(described(variables), {"point": np.arange(len(states))}, attributes)
+    return xr.Dataset(described(variables), {"point": np.arange(len(stored))}, attributes)

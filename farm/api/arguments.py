@@ -29,7 +29,7 @@ def suggesting(function: Function) -> Function:
 
 def sampling_keys(arguments: Mapping[str, Any]) -> dict[str, Any]:
     """Pick from a function's `locals()` the sampling settings that are not at their defaults."""
-    given = ((key, arguments[key], field.default) for key, field in Sampling.model_fields.items())
+    given = ((key, arguments.get(key), field.default) for key, field in Sampling.model_fields.items())
     return {key: it for key, it, usual in given if it is not None and not (type(it) is type(usual) and it == usual)}
 
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from farm.adaptation.effort import effort_of, step_cost_of
+from farm.api.rate_matrix import matrix_from
 from farm.config.files import Workflow
 from farm.config.models import load_model
 from farm.config.resolved import ResolvedSettings
@@ -91,8 +92,14 @@ def _basin_findings(model: Model, design: Design) -> Iterator[Finding]:
 
 def check(workflow: Workflow) -> Iterator[Finding]:
     """Test a workflow's model, and yield each finding as it is made. What would stop a run raises here too."""
-    sampling, seed = workflow.sampling, workflow.seed
-    model = load_model(workflow.tables["model"], workflow.path.parent)
+    if "states" in workflow.tables:
+        # The first run of a rate matrix stands for all.
+        first = matrix_from(workflow, travels=False).runs[0]
+        model, sampling = first.model, first.sampling
+    else:
+        sampling = workflow.sampling
+        model = load_model(workflow.tables["model"], workflow.path.parent)
+    seed = workflow.seed
     size = len(model.start[0]) if model.start.dtype.hasobject else model.start.nbytes
     yield Finding("loads", True, f"loads: {model.kind}, with a state of {size:,} bytes")
     if isinstance(model, Reactions):

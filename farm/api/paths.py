@@ -193,7 +193,7 @@ def committors(store: Place, *, count: int | None = None) -> xr.Dataset:
     return with_unpacked_states(tree_committors(genealogy, sample_size(genealogy, count)), None)
 
 
-def _checked_states(given: Any, model: Model) -> Array:
+def checked_states(given: Any, model: Model) -> Array:
     """Turn the state or states that the user gave into an array with a row for each, or raise InputError."""
     if files := files_among(given):
         if not isinstance(model, MolecularModel):
@@ -203,10 +203,14 @@ def _checked_states(given: Any, model: Model) -> Array:
         with model.using_engine():
             return np.array([state for file in files for state in model.states_in(file)])
     if is_table_file(given):
-        rows, species = states_in_table(given), getattr(model, "species", ())
-        if isinstance(rows[0], dict) and set(rows[0]) == set(species):
-            rows = [[row[name] for name in species] for row in rows]
-        given = rows
+        given = states_in_table(given)
+    species = getattr(model, "species", ())
+    if species and isinstance(given, dict):
+        given = [given]
+    if species and isinstance(given, list) and all(isinstance(each, dict) for each in given):
+        if unknown := {name for each in given for name in each} - set(species):
+            raise InputError(f"{min(unknown)!r} is none of the species: {', '.join(species)}.")
+        given = [[each.get(name, 0) for name in species] for each in given]
     if (like := model.plain(model.start)).dtype.hasobject:
         if not isinstance(given, list | tuple | np.ndarray | xr.DataArray) or not len(given):
             raise InputError("states must be a list of one or more of the model's states.")
@@ -262,7 +266,7 @@ def shoot(
     """
     manifest, trials = Store(store).run_manifest(), whole_number("trials", trials)
     design, known = manifest.design, needed_model(Store(store), model, "Shooting")
-    plain = _checked_states(states, known)
+    plain = checked_states(states, known)
     if design.clocked != (time is not None):
         raise InputError(
             "Give `time`, the model's time at the states, if and only if the run has a deadline or a period."

@@ -10,7 +10,7 @@ import xarray as xr
 
 from farm.analysis import export
 from farm.analysis.genealogy import Genealogy
-from farm.analysis.points import count_at, last_points
+from farm.analysis.points import count_at, last_points, point_variables
 from farm.api.paths import Place, bytes_per_state, check_fits, with_species, with_unpacked_states
 from farm.api.stored_model import GivenModel, known_model, needed_model
 from farm.engines.molecular import POINT_SUFFIXES, MolecularModel
@@ -29,6 +29,24 @@ def _checked_index(interface: Any, stages: int) -> int:
     ):
         raise InputError(f"interface must be the index of one, a whole number from 0 to {stages}; it is {interface!r}.")
     return operator.index(interface) % (stages + 1)
+
+
+def _at_interface(store: Store, interface: Any, most: int | None) -> xr.Dataset:
+    genealogy = Genealogy(store, stages=_checked_index(interface, store.run_manifest().design.stages))
+    if not (stored := count_at(genealogy)):
+        raise NoPathError(f"No path reached interface {interface}. `farm show` says where they died.")
+    count = min(stored, most or stored)
+    check_fits(count * (bytes_per_state(genealogy) + 64), "The configurations", "Give a `count`.")
+    return last_points(genealogy, count)
+
+
+def _in_trap(store: Store, most: int | None) -> xr.Dataset:
+    store.run_manifest()
+    if (states := store.states("trap")) is None:
+        raise InputError(f"The run in {store.path} has met no trap. Give an `interface`.")
+    count = len(states := states[:most])
+    variables = point_variables(states, np.zeros(count, np.int64), np.full(count, 1 / count))
+    return xr.Dataset(described(variables), {"point": np.arange(count)}, {"interface": "trap"})
 
 
 def _write_engine_files(found: xr.Dataset, target: Path, model: Model) -> list[str]:
@@ -53,7 +71,13 @@ def _write_engine_files(found: xr.Dataset, target: Path, model: Model) -> list[s
 
 
 def points(
-    store: Place, *, interface: int, count: int | None = None, out: Place | None = None, model: GivenModel = None
+    store: Place,
+    *,
+    interface: int | None = None,
+    count: int | None = None,
+    out: Place | None = None,
+    model: GivenModel = None,
+    trap: bool = False,
 ) -> xr.Dataset:
     """Get the configurations that a run has collected at one interface. The run may be unfinished.
 
@@ -65,6 +89,7 @@ def points(
             engine can start from. That is `.data` for LAMMPS, `.gro` for GROMACS, `.xml` for OpenMM or `.extxyz` for
             ASE. Each point then gets a file of its own, as points_0000.data for points.data.
         model: The run's model, or its workflow file. Only the files of molecular dynamics need it.
+        trap: True gives the configurations of the trap that stopped the run, in place of an interface's.
 
     Returns:
         A Dataset with the `state`, `family` and `weight` of each `point`, and its `file` if each has one. The weights
@@ -78,17 +103,16 @@ def points(
     """
     opened = Store(store)
     target = None if out is None else export.checked_target(out, (".csv", ".xyz", *POINT_SUFFIXES), opened.path)
-    genealogy = Genealogy(opened, stages=_checked_index(interface, opened.run_manifest().design.stages))
-    if not (stored := count_at(genealogy)):
-        raise NoPathError(f"No path reached interface {interface}. `farm show` says where they died.")
-    count = stored if count is None else min(stored, whole_number("count", count))
-    check_fits(count * (bytes_per_state(genealogy) + 64), "The configurations", "Give a `count`.")
+    if trap == (interface is not None):
+        raise InputError("Give either the index of an `interface`, or `trap`.")
+    most = None if count is None else whole_number("count", count)
+    found = _in_trap(opened, most) if trap else _at_interface(opened, interface, most)
     suffix = ".csv" if target is None else target.suffix.lower()
     if suffix == ".csv":
         known = None if model is None else known_model(opened, model)
     else:
         known = needed_model(opened, model, f"Writing {suffix} files")
-    found = with_species(last_points(genealogy, count), known, genealogy.manifest.species)
+    found = with_species(found, known, opened.run_manifest().species)
     found = with_unpacked_states(found, known)
     if target is None:
         return found

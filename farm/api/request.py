@@ -12,11 +12,12 @@ from typing import Any
 from farm.api.same_model import behaviour_of, changed_parts, changes_since, hidden_changes, snapshot
 from farm.config.resolved import ResolvedSettings
 from farm.config.settings import DEFAULT_POINTS, Sampling, given_or_drawn
-from farm.errors import InputError
+from farm.errors import Damaged, InputError
 from farm.kernels import streams
 from farm.methods.table import METHODS
 from farm.models.base import Model, fingerprint
 from farm.records import BlockGroup, Design
+from farm.results.estimates import steps_of
 from farm.runtime.progress import Progress
 from farm.runtime.scheduler import Routine
 from farm.runtime.shipping import Shipped, versions
@@ -44,6 +45,14 @@ def _listed(changes: list[str]) -> str:
 
 def _different_run(store: Store, changes: list[str], remedy: str) -> InputError:
     return InputError(f"{store.path} holds a different run: {_listed(changes)}. {remedy}")
+
+
+def stored_steps(store: Store, manifest: RunManifest) -> int:
+    """Count the steps of a run's finished blocks. Damaged ones count as none, since they will be redone."""
+    with suppress(Damaged):
+        if summary := store.summary(manifest):
+            return steps_of(summary)
+    return 0
 
 
 def check_is_model(model: Any) -> None:
@@ -153,7 +162,7 @@ class RunRequest:
         Raise InputError if it is neither, or if no revision was asked for.
         """
         if not isinstance(manifest, RunManifest):
-            raise InputError(f"{store.path} holds a study, not a single run. {AFRESH}")
+            raise InputError(f"{store.path} holds {manifest.kind}, not a single run. {AFRESH}")
         settings = self._changed_settings(store, manifest)
         in_model = [self._changes_in(manifest, parts) for parts in _KINDS_OF_REVISABLE_PARTS]
         changes = [*settings.values(), *itertools.chain(*in_model)]
@@ -270,6 +279,8 @@ class RunRequest:
             shipped = shipped.like(model := model.with_first_kernels())
         # There is little reason to resume a complete run but to have it checked and mended.
         run = Run(model, shipped, store, progress, thorough=was_complete, budget=sampling.budget, prepared=spent)
+        if sampling.budget:
+            run.earlier_steps = spent + stored_steps(store, manifest)
         for note in self.notes:
             run.note(note)
         return run, design, self._goal(met)

@@ -16,7 +16,7 @@ from farm.runtime.jobs import earlier
 from farm.store import superseded as set_aside
 from farm.store.jobs import JobFiles
 from farm.store.lock import is_live
-from farm.store.manifest import RunManifest
+from farm.store.manifest import MatrixManifest, RunManifest
 from farm.store.store import Store
 
 
@@ -135,7 +135,15 @@ def slim(path: str | os.PathLike[str], *, superseded: bool = False) -> None:
     store = Store(path)
     manifest = store.manifest()
     earlier.check_none_at_work(JobFiles(store))
-    runs = [store] if isinstance(manifest, RunManifest) else list(map(store.run, manifest.study.runs))
+    if isinstance(manifest, MatrixManifest):
+        # The others have yet to give the starts of the states that they lead to.
+        runs = [
+            run
+            for each in manifest.exits
+            if (run := store.run(each.name)).states("arrivals") is not None or manifest.complete
+        ]
+    else:
+        runs = [store] if isinstance(manifest, RunManifest) else list(map(store.run, manifest.study.runs))
     runs = [run for run in runs if run.existing()]
     if superseded:
         with store.claim() as claim:

@@ -31,7 +31,7 @@ from farm.store.manifest import StudyManifest, Sweep
 from farm.store.store import Store
 
 
-def _run_seed(seed: int, name: str) -> int:
+def run_seed(seed: int, name: str) -> int:
     """Derive a run's seed from its name, so that runs are independent and none depends on what else is swept."""
     return int.from_bytes(hashlib.sha256(f"{seed} {name}".encode()).digest()[:6])
 
@@ -118,7 +118,7 @@ class Study:
         if manifest is None or overwrite:
             return self.seed
         if not isinstance(manifest, StudyManifest):
-            raise InputError(f"{store.path} holds a single run, not a study. {AFRESH}")
+            raise InputError(f"{store.path} holds {manifest.kind}, not a study. {AFRESH}")
         if (before := manifest.study.keys) != (keys := sorted(axis.path for axis in self.axes)):
             raise InputError(
                 f"{store.path} holds a study over {', '.join(before)}, and this one is over {', '.join(keys)}. "
@@ -132,7 +132,7 @@ class Study:
         """Raise InputError unless every run can start or resume in the store. Returns the study's seed."""
         seed = given_or_drawn(self._seed_to_continue(store, overwrite))
         for name, request in self.requests.items():
-            request.seed = _run_seed(seed, name)
+            request.seed = run_seed(seed, name)
             request.check(store.run(name), overwrite)
         return seed
 

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 import psutil  # type: ignore[import-untyped]
 
 from farm.api.execution import Execution
-from farm.config.files import Workflow, read_workflow
+from farm.config.files import ALL_TABLES, Workflow, read_workflow
 from farm.config.models import BUILT_IN
 from farm.errors import InputError, RunError
 from farm.runtime.executors import HandOver
@@ -71,16 +71,12 @@ class Submission:
         if record:
             workflow = Workflow(path, JobFiles(Store(execution.out)).submitted(record)["tables"], overrides)
         else:
-            workflow = read_workflow(path, overrides, also=("study",))
+            workflow = read_workflow(path, overrides, also=ALL_TABLES)
         # The model is not built here. If it is made in Python, `submit` learns its ranks, and passes them on.
         table = workflow.tables["model"]
         if table.get("use") in BUILT_IN and type(table.get("ranks")) is int:
             ranks = max(ranks, table["ranks"])
         return cls(workflow, execution, site.with_ranks(ranks), Store(execution.out), successor, record)
-
-    @property
-    def is_study(self) -> bool:
-        return "study" in self.workflow.tables
 
     def _driver_script(self, name: str) -> str:
         flags: dict[str, Any] = {"out": self.store.path, "cluster": self.site.path.absolute()}
@@ -99,11 +95,14 @@ class Submission:
 
     def asked(self) -> "Runnable":
         """Build the run or study. In a driver job, refuse a model whose files were edited since it was submitted."""
+        from farm.api.rate_matrix import matrix_from
         from farm.api.run import request_from
         from farm.api.same_model import changes_since
         from farm.api.study import study_from
 
-        asked = (study_from if self.is_study else request_from)(self.workflow, True)
+        tables = self.workflow.tables
+        make = matrix_from if "states" in tables else study_from if "study" in tables else request_from
+        asked: Runnable = make(self.workflow, True)
         submitted = JobFiles(self.store).submitted(self.record)["models"] if self.record else []
         for before, now in zip(submitted, asked.runs, strict=False):
             if changes := changes_since(before, now.model, now.fingerprint):

@@ -32,12 +32,12 @@ def init(kind: str, folder: Path) -> None:
 def check(workflow: Path, overrides: tuple[str, ...], as_json: bool) -> None:
     """Try a workflow's model for a few seconds, and say what would spoil a run."""
     from farm.api import check
-    from farm.config.files import read_workflow
+    from farm.config.files import ALL_TABLES, read_workflow
 
     findings: list[check.Finding] = []
     try:
         with options.stdout_reserved():
-            findings.extend(check.check(read_workflow(workflow, overrides, also=("study",))))
+            findings.extend(check.check(read_workflow(workflow, overrides, also=ALL_TABLES)))
     finally:
         for finding in () if as_json else findings:
             subject = "" if finding.name == "warnings" else "The model "
@@ -96,12 +96,12 @@ def simulate(workflow: Path, picture: Path | None, overrides: tuple[str, ...], a
     from farm.analysis.export import checked_target
     from farm.api import simulate
     from farm.cli.tables import console, table
-    from farm.config.files import read_workflow
+    from farm.config.files import ALL_TABLES, read_workflow
     from farm.config.models import load_model
     from farm.plots.simulation_plots import save_picture, series_of
     from farm.store.folder import disk_errors
 
-    source, pictures = read_workflow(workflow, overrides, also=("study",)), (".png", ".svg", ".pdf")
+    source, pictures = read_workflow(workflow, overrides, also=ALL_TABLES), (".png", ".svg", ".pdf")
     if flags["out"] and flags["out"].suffix.lower() in pictures and not picture:
         picture, flags["out"] = flags["out"], None
     picture = checked_target(picture or f"{workflow.stem}_simulation.png", pictures)

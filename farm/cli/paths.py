@@ -53,7 +53,8 @@ def paths(folder: Path, workflow: Path | None, overrides: tuple[str, ...], as_js
 
 @click.command()
 @options.folder
-@click.option("--interface", type=int, required=True, metavar="N", help="Its index, from 0.")
+@click.option("--interface", type=int, metavar="N", help="Its index, from 0.")
+@click.option("--trap", is_flag=True, help="Take those of the trap that stopped the run.")
 @click.option("--out", type=options.PATH, metavar="FILE", help="Write .csv, .xyz, .data, .gro, .xml or .extxyz.")
 @click.option("--count", type=click.IntRange(1), metavar="N", help="The most points to draw, by weight.")
 @click.option("--workflow", type=options.PATH, metavar="FILE", help="The run's workflow, for all but .csv.")
@@ -69,7 +70,8 @@ def points(folder: Path, workflow: Path | None, overrides: tuple[str, ...], as_j
     if as_json:
         options.print_dataset(found.drop_vars("state"), points=count)
         return
-    click.echo(f"{count:,} points at interface {found.interface}, from {len(set(found.family.values)):,} families")
+    where = f"at interface {found.interface}, from {len(set(found.family.values)):,} families"
+    click.echo(f"{count:,} points {'in the trap' if flags['trap'] else where}")
     if "file" in found:
         click.echo(f"Wrote {found.file.values[0]}" + (f" to {found.file.values[-1]}" if count > 1 else ""))
     elif flags["out"]:

@@ -1,4 +1,4 @@
-"""`farm run`, `farm study`, `farm show` and `farm slim`."""
+"""`farm run`, `farm study`, `farm rate-matrix`, `farm show` and `farm slim`."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -25,14 +25,16 @@ def _print_as_json_or_text(result: "xr.Dataset", as_json: bool) -> None:
         print_result(result)
 
 
-def compute_and_print(compute: Callable[[], "xr.Dataset"], execution: "Execution", as_json: bool) -> None:
+def compute_and_print(
+    compute: Callable[[], "xr.Dataset"], execution: "Execution", as_json: bool, revisable: bool = True
+) -> None:
     try:
         with options.stdout_reserved():
             result = compute()
     except NoPathError as error:
         if error.result is not None:
             _print_as_json_or_text(error.result, as_json)
-        if not str(error).endswith(tuple(HOW_TO_APPLY.values())):
+        if revisable and not str(error).endswith(tuple(HOW_TO_APPLY.values())):
             error.args = (f"{error} {HOW_TO_APPLY['both']}",)
         raise
     click.echo(f"Stored in {execution.out}", err=True)
@@ -60,6 +62,20 @@ def study(workflow: Path, overrides: tuple[str, ...], as_json: bool, **flags: An
 
     source, execution = read_workflow(workflow, overrides, also=("study",)), options.execution(workflow, **flags)
     compute_and_print(lambda: carry_out(study_from(source, execution.travels), execution), execution, as_json)
+
+
+@click.command("rate-matrix")
+@options.running
+def rate_matrix(workflow: Path, overrides: tuple[str, ...], as_json: bool, **flags: Any) -> None:
+    """Compute the rates among the regions under [states]. The same command again resumes it."""
+    from farm.api.rate_matrix import matrix_from
+    from farm.api.run import carry_out
+    from farm.config.files import ALL_TABLES, read_workflow
+
+    source, execution = read_workflow(workflow, overrides, also=ALL_TABLES), options.execution(workflow, **flags)
+    compute_and_print(
+        lambda: carry_out(matrix_from(source, execution.travels), execution), execution, as_json, revisable=False
+    )
 
 
 @click.command()

@@ -13,6 +13,7 @@ from rich.table import Table
 from farm.kernels.score import level_name
 from farm.methods.table import METHODS
 from farm.results.digits import number, product_rows, stage_name, verdict_on, with_error
+from farm.results.matrix_tables import pair_rows, population_rows, route_rows
 from farm.results.pooling import measured_variance
 from farm.runtime.progress import duration, plural
 
@@ -138,7 +139,19 @@ def _print_so_far(out: Console, result: xr.Dataset) -> None:
         out.print(f"chance of getting from interface 0 to {last}  {reach}", style="bold", soft_wrap=True)
 
 
+def _print_matrix(result: xr.Dataset) -> None:
+    out = console()
+    out.print(f"Rates among {result.sizes['state']} states, seed {result.seed}: {int(result.steps):,} steps")
+    out.print(verdict_on(result.reliable), style="bold" if result.reliable else "bold red", soft_wrap=True)
+    for rows in filter(None, (pair_rows(result), population_rows(result), route_rows(result))):
+        out.print(table(list(rows[0]), (list(row.values()) for row in rows)))
+    _print_warnings(out, result.warnings)
+
+
 def print_result(result: xr.Dataset) -> None:
+    if "passage_time_error" in result:
+        _print_matrix(result)
+        return
     if result.rate.ndim:
         _print_study(result)
         return

@@ -15,6 +15,8 @@ LARGEST_FILE = 10_000_000
 DEEPEST = 20
 _COMMA = "A comma inside a number could mean decimals or thousands: write 0.5 or 10000."
 _TABLES = ("model", "sampling")
+MATRIX_TABLES = "states", "starts"
+ALL_TABLES = "study", *MATRIX_TABLES
 _QUOTED = r""""(?:[^"\\\n]|\\.)*"|'[^'\n]*'"""
 
 
@@ -135,7 +137,7 @@ def _apply_override(tables: dict[str, Any], setting: str) -> None:
         tables[key] = value
     elif key in tables:
         del tables[key]
-    elif key not in ("seed", "study", "count", *Sampling.model_fields):
+    elif key not in ("seed", "study", "states", "count", *Sampling.model_fields):
         raise InputError(f"--set {name}= removes a key that the workflow does not have. {suggestion(key, tables)}")
 
 
@@ -148,11 +150,20 @@ def read_workflow(path: str | Path, overrides: Sequence[str] = (), also: tuple[s
     for name in tables:
         if name in Sampling.model_fields:
             raise InputError(f"{name} belongs under [sampling]; with --set, write sampling.{name}.")
-        if isinstance(tables.get("model"), dict) and name in tables["model"].keys() - {"seed", "study", *_TABLES}:
+        if isinstance(tables.get("model"), dict) and name in tables["model"].keys() - {
+            "seed",
+            "study",
+            *_TABLES,
+            *also,
+        }:
             raise InputError(f"{name} belongs under [model]; with --set, write model.{name}.")
         if name == "study" and name not in also:
             raise InputError(
                 f"{path} has a [study] table. Run it with `farm study`, or for one run add --set study= and an --out."
+            )
+        if name == "states" and name not in also:
+            raise InputError(
+                f"{path} has a [states] table. Run it with `farm rate-matrix`, or for one run add --set states=."
             )
         if name not in ("seed", *_TABLES, *also):
             raise InputError(

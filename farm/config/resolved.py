@@ -242,7 +242,7 @@ class ResolvedSettings(NamedTuple):
             "basin": basin,
             "trials": tuple(trials),
             "times": tuple(sampling.times or even),
-            "products": tuple(regions.products) if regions.named else (),
+            "products": tuple(regions.products) if regions.named and not model.question.only_first_product else (),
             "region_a": bool(regions.a),
             "time_step": model.time_step() if model.question.clocked else None,
         }

@@ -68,7 +68,7 @@ class Trials(NamedTuple):
     outcome: Array
     steps: Array
     time: Array
-    peak: Array  # the highest score on the way; empty unless asked for
+    peak: Array  # the highest score before any region B; empty unless asked for
     floor: Array  # given beforehand: the score below which the trial fails. If empty, that is the edge of A
     lowest: Array  # the lowest score after a step; empty without floors
     largest: Array  # as in `WalkLog`

@@ -14,7 +14,7 @@ from farm.arrays import Array
 from farm.kernels import streams
 from farm.kernels.buffers import BROKEN, FAILURE, SUCCESS, UNDECIDED, Crossings, Frames, Trials, Walkers, WalkLog
 from farm.kernels.native import LANES, as_bits, as_float, below, call, choose, inline, kernel, lowest_bit
-from farm.kernels.score import ScoreParameters, TrialBounds, WalkerBounds
+from farm.kernels.score import FAR, ScoreParameters, TrialBounds, WalkerBounds
 
 u64 = np.uint64
 (RNG0, RNG1, RNG2, RNG3, FIRST, SECOND, ORDER, CLOCK, LOW, HIGH, PEAK, TOTAL, SEEN, KNOWN, ZEROS, CONTROL, SEEDS) = (
@@ -183,7 +183,7 @@ def _outcome(score: float, floor: float, target: float) -> int:
 def fire(
     machine: Machine, states: Array, scores: Array, parents: Array, keys: Array, bounds: TrialBounds, out: Trials
 ) -> int:
-    """Run the trials into `out`. It stops at the first that breaks and returns its index; otherwise −1."""
+    """Run the trials into `out`. Return the index of the first that broke or was given up, or −1."""
     end_state, outcome, steps, time, peak, floor, lowest, _ = out
     memory = new_memory(machine, bounds.sign, bounds.scoring, states[0])
     for i in range(LANES):
@@ -223,7 +223,7 @@ def fire(
         now += 1
         if peaks:
             for i in range(LANES):
-                memory[PEAK + i] = max(memory[PEAK + i], memory[ORDER + i])
+                memory[PEAK + i] = max(memory[PEAK + i], choose(memory[ORDER + i] < FAR, memory[ORDER + i], -np.inf))
         if floors:
             for i in range(LANES):
                 memory[SEEN + i] = choose(memory[ORDER + i] < memory[SEEN + i], memory[ORDER + i], memory[SEEN + i])
@@ -246,7 +246,7 @@ def fire(
                 peak[trial] = memory[u64(PEAK) + lane]
             if floors:
                 lowest[trial] = memory[u64(SEEN) + lane]
-            if ending == BROKEN:
+            if ending == BROKEN or (bounds.gives_up and ending == UNDECIDED):
                 return int(np.int64(trial))
 
 

@@ -37,6 +37,7 @@ class TrialBounds(NamedTuple):
     target: float
     max_steps: int = LONGEST_TRIAL
     scoring: ScoreParameters = ScoreParameters()
+    gives_up: bool = False  # the whole batch stops at the first trial that gets to `max_steps`
 
 
 class WalkerBounds(NamedTuple):

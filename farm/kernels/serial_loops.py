@@ -9,7 +9,7 @@ import numpy as np
 from farm.arrays import Array
 from farm.kernels import streams
 from farm.kernels.buffers import BROKEN, FAILURE, SUCCESS, UNDECIDED, Crossings, Frames, Trials, Walkers, WalkLog
-from farm.kernels.score import TOO_LATE, ScoreParameters, TrialBounds, WalkerBounds
+from farm.kernels.score import FAR, TOO_LATE, ScoreParameters, TrialBounds, WalkerBounds
 
 
 class Loops(NamedTuple):
@@ -54,8 +54,8 @@ def build_loops(
             out[i] = score(engine, begin(engine, states[i], key), sign, scoring)
 
     def fire(engine: Any, states: Array, parents: Array, keys: Array, bounds: TrialBounds, out: Trials) -> int:
-        """Run the trials into `out`. Return the index of the first that broke, or −1."""
-        sign, basin, target, max_steps, scoring = bounds
+        """Run the trials into `out`. Return the index of the first that broke or was given up, or −1."""
+        sign, basin, target, max_steps, scoring, gives_up = bounds
         end_state, outcome, lengths, times, peaks, floors, lowest, largest = out
         for trial in range(len(keys)):
             before, least = begin(engine, states[parents[trial]], keys[trial]), float(largest[0])
@@ -66,7 +66,7 @@ def build_loops(
                 if abs(order - before) > least:
                     least = keep_largest(largest, abs(order - before))
                 before, order, steps, time = order, score(engine, order, sign, scoring), steps + 1, time + passed
-                if order > peak:
+                if peak < order < FAR:
                     peak = order
                 if order < low:
                     low = order
@@ -79,7 +79,7 @@ def build_loops(
                 peaks[trial] = peak
             if ending != FAILURE or broken:
                 save(engine, end_state, trial)
-            if broken:
+            if broken or (gives_up and ending == UNDECIDED):
                 return trial
         return -1
 

@@ -24,6 +24,7 @@ from farm.kernels.buffers import Frames, Recording, Trials, Walk, Walkers
 from farm.kernels.score import ScoreParameters, Thresholds, TrialBounds, WalkerBounds
 from farm.models.fit import Fit, Forcing
 from farm.models.question import Question
+from farm.models.regions import Regions
 from farm.notices import Notice, notice
 from farm.usercode.fingerprint import fingerprint_of
 from farm.usercode.inspection import short_hash
@@ -139,7 +140,7 @@ class Model(ABC):
 
     @property
     def has_features(self) -> bool:
-        return self.question.features is not None
+        return self.question.features is not None or self.question.order_is_feature
 
     def _times(self, states: Array) -> Array:
         return clock_of(states) if self.question.clocked else np.zeros(len(states))
@@ -147,6 +148,8 @@ class Model(ABC):
     def features(self, states: Array) -> Array:
         """Compute the (state, feature) array that λ is learned from. By default it has the states' own numbers."""
         plain, features = self.plain(states), self.question.features
+        if self.question.order_is_feature:
+            return self.order(states)[:, None]
         if features is None:
             return plain.reshape(len(states), -1).astype(float)
         rows = [features(self._view(state), t) for state, t in zip(plain, self._times(states).tolist(), strict=True)]
@@ -161,6 +164,8 @@ class Model(ABC):
         return self.question.fit(self.features(states), self._times(states)) if len(states) else np.zeros(0)
 
     def feature_names(self) -> list[str]:
+        if self.question.order_is_feature:
+            return ["λ"]
         count = self.features(self.start[None]).shape[1]
         if self.question.features is None:
             return list(getattr(self, "species", ())) or [f"state[{i}]" for i in range(count)]
@@ -174,6 +179,11 @@ class Model(ABC):
         if (question.clocked, question.forcing) != (self.question.clocked, self.question.forcing):
             copied._start_from(list(copied.from_plain(self.plain(self.starts))))
         return copied
+
+    def with_regions(self, in_a: Any, in_b: Any) -> "Model":
+        """Copy the model, with another A and B. The copy is not yet prepared."""
+        regions = Regions(in_a, in_b, self.question.names, self.question.size)
+        return self.with_question(dataclasses.replace(self.question, regions=regions))
 
     def with_starts(self, states: Array) -> "Model":
         """Copy the model, with these plain states as its starts. The copy is not yet prepared."""
@@ -367,6 +377,8 @@ def fingerprint(model: Model) -> dict[str, Any]:
     if len(model.starts) > 1:
         values["starts"] = model.starts
     values |= model.question.regions.describe()
+    if model.question.only_first_product:
+        values["only the first product"] = True
     if model.question.features:
         values["features"] = model.question.features.given
     return fingerprint_of(values | model.describe())

@@ -13,12 +13,25 @@ from farm.configurations.arrays import has_nan
 from farm.configurations.clock import LATE, at_time
 from farm.errors import RunError
 from farm.kernels import streams
-from farm.kernels.buffers import BROKEN, BrokenWalker, Crossings, Frames, Trials, Walk, Walkers, WalkLog
+from farm.kernels.buffers import (
+    BROKEN,
+    FAILURE,
+    SUCCESS,
+    UNDECIDED,
+    BrokenWalker,
+    Crossings,
+    Frames,
+    Trials,
+    Walk,
+    Walkers,
+    WalkLog,
+)
 from farm.kernels.jit import recompile_helpers
-from farm.kernels.score import ScoreParameters, TrialBounds, WalkerBounds
+from farm.kernels.score import FAR, ScoreParameters, TrialBounds, WalkerBounds
 from farm.models.base import Model
 from farm.models.comparison import COMPILING_ADVICE, TRUSTING, differs
 from farm.models.jumps import note_changes
+from farm.models.patience import Overdue, with_patience
 from farm.models.question import NO_EDGES
 from farm.usercode.inspection import place_of
 
@@ -47,7 +60,7 @@ class LoopModel(Model):
 
     @abstractmethod
     def _fire(self, states: Array, parents: Array, keys: Array, bounds: TrialBounds, out: Trials) -> int:
-        """Fire the trials into `out`. Return the index of one that broke, or −1."""
+        """Fire the trials into `out`. Return the index of one that broke or was given up, or −1."""
 
     @abstractmethod
     def _trace(self, states: Array, keys: Array, steps: Array, skip: Array, bounds: TrialBounds, out: Frames) -> None:
@@ -106,12 +119,23 @@ class LoopModel(Model):
         trials = Trials.empty(self.start, len(keys), peaks, floors)
         if not len(keys):
             return trials
-        began = time.perf_counter()
-        if (broken := self._fire(self._rows(states), parents, keys, bounds, trials)) >= 0:
-            trials.outcome[:] = 0
-            trials.outcome[broken] = BROKEN
-        elif self._has_compiled_python and not os.environ.get(TRUSTING):
+        began, bounds = time.perf_counter(), with_patience(bounds)
+        last = self._fire(self._rows(states), parents, keys, bounds, trials)
+        if last < 0 and self._has_compiled_python and not os.environ.get(TRUSTING):
             self._compare_in_passing(states[parents[0]], int(keys[0]), bounds.target, time.perf_counter() - began)
+        return self._concluded(trials, last, bounds)
+
+    def _concluded(self, trials: Trials, last: int, bounds: TrialBounds) -> Trials:
+        """Settle the outcomes of trials whose loop stopped early at the index `last`, or did not if that is −1."""
+        if last >= 0:
+            if bounds.gives_up and trials.outcome[last] == UNDECIDED:
+                raise Overdue(np.array(trials.state[last][None]), bounds)
+            trials.outcome[:] = 0
+            trials.outcome[last] = BROKEN
+        elif self.question.only_first_product and len(won := np.flatnonzero(trials.outcome == SUCCESS)):
+            elsewhere = won[self.score(trials.state[won], bounds.sign, bounds.scoring) > FAR]
+            trials.outcome[elsewhere] = FAILURE
+            trials.peak[trials.peak > FAR] = -np.inf  # they began there
         note_changes(trials.largest)
         return trials
 

@@ -24,6 +24,8 @@ class Question:
     names: Mapping[str, Any] = field(default_factory=dict, compare=False)  # that a formula may use
     size: int = 0  # of a state that a formula may index
     clocked: bool = False  # states carry the time: see `configurations.clock`
+    only_first_product: bool = False  # a trial that reaches another has failed, though a walker restarts there too
+    order_is_feature: bool = False  # an engine's λ is the one number to learn from
 
     @classmethod
     def of(

@@ -19,6 +19,7 @@ from farm.models.checks import check_noise
 from farm.models.engine import Engine, LoggableEngine, PausableEngine, Pause, Reseeding, ScoringEngine, TimedEngine
 from farm.models.jumps import note_changes
 from farm.models.loop_model import LoopModel
+from farm.models.patience import with_patience
 from farm.models.question import NO_EDGES
 from farm.models.replay_log import ReplayLog, current_replay_log
 from farm.notices import Notice, notice
@@ -72,7 +73,11 @@ class Scorer:
         place = self._where(self._model._state_for_user(self._engine), self.time, order) if self._where else 0.0
         learned, edges = 0.0, NO_EDGES
         if fit := self._question.fit:
-            learned, edges = float(fit(self._model.features(self.state()[None]), self.time)[0]), fit.edges
+            if self._question.order_is_feature:
+                features = np.array([[order]])
+            else:
+                features = self._model.features(self.state()[None])
+            learned, edges = float(fit(features, self.time)[0]), fit.edges
         return float(self._score(order, learned, place, self.time, sign, scoring, edges))
 
 
@@ -243,21 +248,21 @@ class SerialModel(LoopModel):
         self, states: Array, parents: Array, keys: Array, bounds: TrialBounds, floors: Array | None = None
     ) -> tuple[Trials, Recording]:
         trials, recordings, engine = Trials.empty(self.start, len(keys), False, floors), {}, self._engine_to_record()
-        trials.outcome[:] = 0
+        bounds, last = with_patience(bounds), -1
         for i in range(len(keys)):
             recorder, one = Recorder(engine), slice(i, i + 1)
             out = Trials(*(part[one] for part in trials))._replace(largest=trials.largest)
             if self._plain.fire(recorder, states, parents[one], keys[one], bounds, out) >= 0:
+                last = i
                 break
             if trials.outcome[i] == SUCCESS:
                 recordings[i] = recorder.recording(self.start)
-        note_changes(trials.largest)
 
         def recording(chosen: Array) -> Frames:
             parts = zip(Frames.empty(self.start, 0), *(recordings[i] for i in chosen), strict=True)
             return Frames(*map(np.concatenate, parts))
 
-        return trials, recording
+        return self._concluded(trials, last, bounds), recording
 
     def _trace(self, states: Array, keys: Array, steps: Array, skip: Array, bounds: TrialBounds, out: Frames) -> None:
         self._loops.trace(self._running, self._restarts(bounds.scoring), states, keys, steps, skip, bounds, out)

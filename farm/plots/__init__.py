@@ -1,5 +1,6 @@
 """Plots. Each draws on the matplotlib axis `ax`, or on the current one, and returns it."""
 
+from farm.plots.matrix_plots import states
 from farm.plots.path_plots import committors, density, durations, free_energy, paths, space_time
 from farm.plots.result_plots import (
     crossing_probability,
@@ -25,5 +26,6 @@ __all__ = [
     "rate_by_phase",
     "space_time",
     "stage_shares",
+    "states",
     "time_course",
 ]

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from farm.analysis.averages import path_density
 from farm.arrays import Array
 from farm.methods.table import METHODS
-from farm.plots import path_plots, result_plots
+from farm.plots import matrix_plots, path_plots, result_plots
 from farm.plots.drawing import BAND, label
 from farm.plots.learning_plots import committor_map, importance
 from farm.records import Picture
@@ -30,13 +30,18 @@ class Panel(NamedTuple):
     image: str  # a data URL
 
 
-def _panel(title: str, note: str, draw: Callable[..., Any]) -> Panel:
+def _panel(title: str, note: str, draw: Callable[..., Any], size: tuple[float, float] = (4.4, 3.2)) -> Panel:
     """Draw a picture as SVG with `draw(ax=…)`, small enough that its text can be read at the width of a phone."""
     with matplotlib.style.context(["default", {"font.size": 10.5, "svg.hashsalt": "farm"}]):
-        figure, image = Figure((4.4, 3.2), layout="constrained"), io.BytesIO()
+        figure, image = Figure(size, layout="constrained"), io.BytesIO()
         draw(ax=figure.subplots())
         figure.savefig(image, format="svg", dpi=200, metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
     return Panel(title, note, "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode())
+
+
+def graph_panel(rates: xr.Dataset) -> Panel:
+    note = "Each box is a state, with its population. Each arrow is a rate, and a wider one is faster."
+    return _panel("The states and their rates", note, partial(matrix_plots.states, rates), (6.0, 4.6))
 
 
 def result_panels(result: xr.Dataset) -> Iterator[Panel]:

@@ -1,6 +1,5 @@
 """`farm.report`: one HTML page on a run, with no script and nothing to fetch."""
 
-import importlib.resources
 import re
 from pathlib import Path
 from typing import Any
@@ -18,6 +17,7 @@ from farm.methods.table import METHODS
 from farm.models.base import Model
 from farm.plots import panels
 from farm.reports.headline import headline, stages
+from farm.reports.matrix import matrix_contents
 from farm.reports.mechanism import mechanism
 from farm.reports.methods import methods
 from farm.reports.subject import Subject
@@ -25,7 +25,7 @@ from farm.reports.words import whole
 from farm.results.result import result_of, values_of
 from farm.runtime.progress import duration
 from farm.store.lock import is_live
-from farm.store.manifest import RunManifest
+from farm.store.manifest import MatrixManifest, RunManifest
 from farm.store.store import Store
 from farm.version import build
 
@@ -84,11 +84,14 @@ def _contents(store: Store, name: str, model: Model | None, count: int | None, e
     return page | headline(subject, result, doubts, page["state"], page)
 
 
-def _render_html(page: dict[str, Any]) -> str:
-    source = importlib.resources.files("farm.reports").joinpath("report.html").read_text(encoding="utf-8")
-    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
+def _write_page(target: Path, template: str, page: dict[str, Any]) -> Path:
+    loader = jinja2.PackageLoader("farm.reports", "")
+    environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True)
     # Messages put keys and commands in backticks. Every second piece is one of those.
-    return environment.from_string(source).render(page, count=whole, pieces=re.compile(r"`([a-z_. ]+)`").split)
+    text = environment.get_template(template).render(page, count=whole, pieces=re.compile(r"`([a-z_. -]+)`").split)
+    with replacing(target) as file:
+        file.write(text)
+    return target
 
 
 def report(
@@ -104,7 +107,8 @@ def report(
     """Write a report on a run, as one HTML page that opens offline.
 
     The page gives the rate and whether it is reliable, plots of the sampling and of the paths, and a methods paragraph
-    with the papers to cite. The run may be unfinished, or have failed. Its store is only read.
+    with the papers to cite. The run may be unfinished, or have failed. Its store is only read. For a rate matrix, the
+    page has the graph of its states, all its numbers, and the main routes.
 
     Args:
         store: The folder of the run, as given to `farm.run` as `out`. For a study, give one of the stores in its
@@ -132,10 +136,14 @@ def report(
         run.html
     """
     opened = Store(store)
-    opened.run_manifest()  # refuses a study
+    if not isinstance(manifest := opened.manifest(), MatrixManifest):
+        opened.run_manifest()  # refuses a study
     name = opened.path.resolve().name.removesuffix(".zarr")
     target = checked_target(f"{name}.html" if out is None else out, (".html", ".htm"), opened.path)
     count = None if count is None else whole_number("count", count)
+    if isinstance(manifest, MatrixManifest):
+        page = matrix_contents(opened, manifest) | _status(opened, manifest.complete) | {"name": name}
+        return _write_page(target, "matrix.html", page)
     try:
         known = known_model(opened, model, any_features=not opened.run_manifest().design.learned)
     except InputError:
@@ -144,6 +152,4 @@ def report(
             raise
         known = None
     page = _contents(opened, name, known, count, Execution(None, cluster, workers, progress=progress))
-    with replacing(target) as file:
-        file.write(_render_html(page))
-    return target
+    return _write_page(target, "report.html", page)

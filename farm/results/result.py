@@ -16,11 +16,12 @@ from farm.results.estimates import estimate, steps_of
 from farm.results.order_check import order_values, order_warnings
 from farm.results.outcomes import outcome_coordinates, outcome_variables, outcomes, too_early
 from farm.results.prediction import predict, too_hopeful
+from farm.results.rate_matrix import matrix_result
 from farm.results.so_far import SoFar, pilot_so_far
 from farm.results.sweep import study_result
 from farm.results.variables import VARIABLES, VOLUME_VARIABLES
 from farm.store import studies
-from farm.store.manifest import RunManifest, StudyManifest
+from farm.store.manifest import MatrixManifest, RunManifest, StudyManifest
 from farm.store.store import Store
 
 
@@ -129,8 +130,15 @@ def values_of(store: Store) -> dict[str, Any]:
     }
 
 
+def exit_values(store: Store, manifest: MatrixManifest) -> dict[str, dict[str, Any]]:
+    """Compute the values of those runs of a rate matrix that have begun, by name."""
+    return {each.name: values_of(run) for each in manifest.exits if (run := studies.begun_run(store, each.name))}
+
+
 def result_of(store: Store) -> xr.Dataset:
     manifest = store.manifest()
+    if isinstance(manifest, MatrixManifest):
+        return matrix_result(manifest, exit_values(store, manifest))
     if isinstance(manifest, StudyManifest):
         runs = (studies.begun_run(store, name) for name in manifest.study.runs)
         return study_result(manifest, [values_of(run) if run else None for run in runs])

@@ -41,6 +41,7 @@ class Work:
     grain: int = 1  # batches are multiples of this
     most: int = 2**62  # items per batch
     as_given: bool = False  # each range is one batch
+    stops_at: Callable[[Any], bool] | None = None  # after a value for which this is true, no more is handed out
 
     @property
     def timed(self) -> float:
@@ -143,8 +144,8 @@ class Scheduler:
             self._said_stalled = True
             progress.say(
                 f"Warning: Trials of {next(iter(foreseen))} have run for {duration(idle)}, far longer "
-                "than any before. One may be in a trap between A and B. To end such trials, stop the run, and set "
-                f"`max_steps` or name the trap as a product in in_b. {HOW_TO_APPLY['revise']}"
+                "than any before. If one goes on for much longer, the run will look whether it is in a trap. To end "
+                f"such trials sooner, stop the run, and set `max_steps`. {HOW_TO_APPLY['revise']}"
             )
 
     def _backlog(self) -> float:
@@ -253,4 +254,7 @@ class Scheduler:
             meter.seconds_each = work.cost.each and (work.seconds_each() or 0.0) / work.weight
         waiter.values[first] = done.value
         waiter.running -= 1
+        if waiter.left and work.stops_at and work.stops_at(done.value):
+            waiter.left = 0
+            self._ready.remove(waiter)
         self._resume_if_done_waiting(waiter)

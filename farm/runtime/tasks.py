@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 from farm.arrays import Array
 from farm.errors import Damaged, FarmError, RunError
+from farm.models.patience import Overdue
 from farm.models.replay_log import logging_steps
 from farm.runtime.shipping import Shipped, versions
 from farm.store.batches import Writer
@@ -126,8 +127,8 @@ def run_batch(
 
 
 def reporting_damage(task: Callable[[int, int], Done], first: int, stop: int) -> Done:
-    """Run a task, and return damage to the store as its value and not its failure, since the driver can mend it."""
+    """Run a task, and return damage or an overdue trial as its value, since the driver can deal with those."""
     try:
         return task(first, stop)
-    except Damaged as damage:
-        return Done(damage.with_traceback(None), math.nan, 0)
+    except (Damaged, Overdue) as problem:
+        return Done(problem.with_traceback(None), math.nan, 0)

@@ -36,6 +36,8 @@ class Goal(NamedTuple):
     learn: bool | None  # None leaves it to the survey
     met: bool  # the store was complete with this same error and budget, and so is only checked
     until: int | None = None  # the interface at which to stop for now
+    later_error: float | None = None  # that it will probably be asked for later, and that its preparation should suit
+    search: float | None = None  # if given, the run ends unless a survey finds a way to B within so many steps
 
 
 @dataclass
@@ -53,6 +55,9 @@ class Run:
     budget: int | None = None
     has_scouted: bool = False  # so the progress has counted some stages that will be read again
     prepared: int = 0  # the steps so far that are in no block
+    earlier_steps: int = 0  # all that the store had when this driver began
+    patience: int | None = None  # see `traps.patience_of`
+    has_slow_trials: bool = False  # that has had to be raised
     _said: set[str] = field(default_factory=set)
     _evidence: Evidence = field(default_factory=Evidence)
     _refined: "Run | None" = None
@@ -85,7 +90,7 @@ class Run:
 
     def note_arrivals(self, count: int, time: float) -> None:
         """Note that a plain walk got to B so often in so much time."""
-        if count and time > 0:
+        if count and time > 0 and not self.model.question.only_first_product:
             self.note_evidence(Evidence(least_rate=float(gammaincinv(count, tuning.LUCKY_ARRIVALS) / time)))
 
     def count_preparation(self, steps: int) -> None:

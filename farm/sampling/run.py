@@ -28,7 +28,7 @@ from farm.store import superseded
 def _prepare(run: Run, design: Design, goal: Goal) -> Routine[tuple[Design, Calibration, Goal]]:
     """Settle what the starts, A, the first interface and λ are."""
     yield from bring_starts_into_a(run, design)
-    calibration = yield from calibrate(run, design, goal.placing)
+    calibration = yield from calibrate(run, design, goal)
     design = calibration.applied(design)
     design = dataclasses.replace(design, roulette=design.prune == "auto" and design.without_a)
     design, calibration = yield from choose_order(run, design, calibration, goal)
@@ -85,7 +85,9 @@ def _start_over_for_new_b(run: Run, asked: Design) -> None:
 
 def full_run(run: Run, asked: Design, goal: Goal) -> Routine[None]:
     """Take a run from wherever its store has got to its end. Each step skips what the manifest already has."""
-    design, calibration, settled_goal = yield from _prepare(run, asked, goal)
+    foreseen = goal._replace(error=goal.later_error or goal.error)
+    design, calibration, settled_goal = yield from _prepare(run, asked, foreseen)
+    settled_goal = settled_goal._replace(error=goal.error)
     if not run.manifest.groups:
         if _pilot_counts(run, design, settled_goal):
             _begin_counted_pilot(run, design, calibration, settled_goal)

@@ -10,10 +10,12 @@ import numpy as np
 from farm.arrays import Tallies
 from farm.errors import Damaged, RunError
 from farm.models.jumps import gathered_changes, largest_of
+from farm.models.patience import Overdue, patient_for
 from farm.notices import notice
 from farm.records import Evidence
 from farm.runtime.scheduler import Routine, Together, Work
 from farm.runtime.tasks import Done, in_store, reporting_damage, run_batch
+from farm.sampling import traps
 from farm.sampling.context import Run
 from farm.store.packing import Packing, in_packs
 from farm.store.stages import Receipt, StageFolder
@@ -48,9 +50,9 @@ def labelled(label: str, pilot: bool) -> str:
     return f"pilot {label}" if pilot else label
 
 
-def _marked(do: Callable[..., Tallies], identity: int, *arguments: Any) -> Tallies:
+def _marked(do: Callable[..., Tallies], identity: int, patience: int | None, *arguments: Any) -> Tallies:
     """Do a batch's work, and add to its tallies the identity of its run and any largest changes of λ."""
-    with gathered_changes() as largest:
+    with gathered_changes() as largest, patient_for(patience):
         tallies = do(*arguments) | {IDENTITY: np.array(identity)}
     return tallies | {_LARGEST: largest} if largest[-1] else tallies
 
@@ -133,10 +135,14 @@ class StageRunner:
         `weight`, and `sizing` goes to `Work`.
         """
         run, label = self.run, labelled(label, self.pilot)
-        task = partial(reporting_damage, partial(run_batch, run.shipped, stage, partial(_marked, do, run.identity)))
-        work = partial(
-            Work, label=label, task=task, cost=run.costs[label], step_cost=run.step_seconds, weight=weight, **sizing
-        )
+        shipped, cost = run.shipped, run.costs[label]
+
+        def work(**ranges: Any) -> Work:
+            marked = partial(_marked, do, run.identity, traps.patience_of(run))
+            task = partial(reporting_damage, partial(run_batch, shipped, stage, marked))
+            made = Work(label, task, cost=cost, step_cost=run.step_seconds, weight=weight, **sizing, **ranges)
+            return traps.watched(run, made)
+
         if stage in self._work:
             raise RunError(
                 f"The method asked for a second job, {label!r}, at a stage that has had one. Its batches would be "
@@ -179,14 +185,20 @@ class StageRunner:
             run.progress.say(f"Redoing {len(damaged)} missing or damaged batches in {stage.folder.path}.")
         # Cut as before, the batches match the seal again, and tasks find their checkpoints.
         known = stage.begun() if stage.sealed() is None else damaged + stage.begun()
-        for attempt in range(_ATTEMPTS):
+        attempt = 0
+        while True:
             done = [(each.first, each.stop) for each in receipts]
             again = list(_without_overlaps(known, done, total))
             routines = [*beside, _doing(work(ranges=again, as_given=True))] if again else [*beside]
             routines.append(_doing(work(ranges=list(_gaps(done + again, total)))))
             values = yield from _side_by_side(*routines) if len(routines) > 1 else routines[0]
             receipts, beside = receipts + [each for each in values if isinstance(each, Receipt)], []
-            if not (yield from self._mended(values, attempt)):
+            was_damaged = yield from self._mended(values, attempt)
+            attempt += was_damaged
+            was_overdue = yield from traps.look_into(run, [each for each in values if isinstance(each, Overdue)])
+            if sum(each.stop - each.first for each in receipts) < total:
+                traps.check_budget(run)
+            if not (was_damaged or was_overdue):
                 break
         if not all(each.repeatable for each in receipts):
             run.model.repeatable = False

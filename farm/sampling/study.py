@@ -35,7 +35,7 @@ def _naming_run_in_errors(label: str, task: Callable[[int, int], Done], first: i
         raise placed(error, label) if error.args else error from None
 
 
-def _guarded(routine: Routine[Any], label: str, failures: list[str]) -> Routine[None]:
+def guarded(routine: Routine[Any], label: str, failures: list[NoPathError]) -> Routine[None]:
     """Run a routine until it, or any that it started, finds that no path can reach B.
 
     The scheduler resumes each child itself, so a child's error does not pass through its parent: each is guarded.
@@ -47,12 +47,12 @@ def _guarded(routine: Routine[Any], label: str, failures: list[str]) -> Routine[
         except StopIteration:
             return
         except NoPathError as error:
-            failures.append(str(error))
+            failures.append(error)
             return
         except FarmError as error:
             raise placed(error, label) from None
         if isinstance(request, Together):
-            value = yield Together(_guarded(child, label, failures) for child in request.routines)
+            value = yield Together(guarded(child, label, failures) for child in request.routines)
         else:
             value = yield dataclasses.replace(request, task=partial(_naming_run_in_errors, label, request.task))
     routine.close()
@@ -65,11 +65,11 @@ def full_study(store: Store, manifest: StudyManifest, progress: Progress, member
 
     def one(member: Member) -> Routine[None]:
         nonlocal fresh
-        failures: list[str] = []
+        failures: list[NoPathError] = []
         new = studies.begun_run(store, member.name) is None
-        yield from _guarded(member.routine(store.run(member.name), progress), member.label, failures)
+        yield from guarded(member.routine(store.run(member.name), progress), member.label, failures)
         if failures:
-            manifest.failures[member.name] = failures[0]
+            manifest.failures[member.name] = str(failures[0])
             store.save(manifest)
         progress.advance(_METER, 1)
         if new:

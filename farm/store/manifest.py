@@ -3,7 +3,7 @@
 import bisect
 import functools
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 
 import pydantic
 
@@ -26,6 +26,8 @@ from farm.records import (
 
 @dataclass
 class RunManifest:
+    kind: ClassVar[str] = "a single run"
+
     seed: int
     settings: dict[str, Any]  # the [sampling] keys as given
     design: Design  # the latest, by which the result is reported
@@ -59,6 +61,7 @@ class RunManifest:
     notes: list[Notice] = field(default_factory=list)
     shortfall: list[Notice] = field(default_factory=list)  # warnings that the budget did not suffice
     complete: bool = False
+    patience: int = 0  # the steps that a trial may take before it is looked into, once some have proved slow
     slim: bool = False  # its states were dropped, and it keeps only tallies whatever its settings say
 
     @property
@@ -88,26 +91,79 @@ class Sweep:
 
 @dataclass
 class StudyManifest:
+    kind: ClassVar[str] = "a study"
+
     seed: int
     study: Sweep
     failures: dict[str, str] = field(default_factory=dict)  # why no path reached B, by run
     complete: bool = False
 
 
-Manifest = RunManifest | StudyManifest
+@dataclass
+class ExitRun:
+    """A run of a rate matrix, out of the state with the index `source`.
+
+    A state's first run ends in any other. Each further one counts only the arrivals in its `target`.
+    """
+
+    source: int
+    is_first: bool
+    target: int | None = None  # whose rate it gives. A first run gives one only if that has nearly all its arrivals
+    error: float | None = None  # that it now aims at, once that is less than the rough one
+    budget: int | None = None  # the same for its steps
+    search: int | None = None  # the most steps for its survey, if its exit has not been seen and may not exist
+    failure: str | None = None  # why it has no rate, as the code of a warning
+    lost_steps: int = 0  # of a survey that failed
+
+    @property
+    def name(self) -> str:
+        return f"from_{self.source}" if self.is_first else f"from_{self.source}_to_{self.target}"
+
+
+@dataclass(frozen=True)
+class Entries:
+    """What became of trajectories that had just entered a state."""
+
+    state: int
+    sources: list[int]  # that they came from
+    walkers: int  # from each
+    exits: list[list[int]]  # for each source, how many of them went on to each state
+    time: list[float]  # that those from each source spent in it
+    remembering: str | None  # a feature that still showed the source at the end
+    steps: int
+
+
+@dataclass
+class MatrixManifest:
+    kind: ClassVar[str] = "a rate matrix"
+
+    seed: int
+    states: list[str]
+    formulas: list[str | None]  # of the states that have one
+    settings: dict[str, Any]
+    model: dict[str, Any]  # its `snapshot`, with the states and their given starts
+    exits: list[ExitRun] = field(default_factory=list)
+    start_runs: dict[str, str] = field(default_factory=dict)  # the run whose arrivals each further state starts from
+    entries: list[Entries] = field(default_factory=list)
+    complete: bool = False
+
+
+Manifest = RunManifest | StudyManifest | MatrixManifest
 
 
 @functools.cache
-def _pydantic_adapter(study: bool) -> pydantic.TypeAdapter[Any]:
-    return pydantic.TypeAdapter(StudyManifest if study else RunManifest)
+def _pydantic_adapter(kind: type) -> pydantic.TypeAdapter[Any]:
+    return pydantic.TypeAdapter(kind)
 
 
 def manifest_from(attributes: dict[str, Any]) -> Manifest:
     """Read a manifest from attributes of today's format. Any that are not its own are ignored."""
-    manifest: Manifest = _pydantic_adapter("study" in attributes).validate_python(attributes)
+    kind = StudyManifest if "study" in attributes else MatrixManifest if "exits" in attributes else RunManifest
+    manifest: Manifest = _pydantic_adapter(kind).validate_python(attributes)
     return manifest
 
 
 def attributes_from(manifest: Manifest) -> dict[str, Any]:
     """Write a manifest as attributes that JSON can hold."""
-    return dict(_pydantic_adapter(isinstance(manifest, StudyManifest)).dump_python(manifest, by_alias=True))
+    kind: type = type(manifest)
+    return dict(_pydantic_adapter(kind).dump_python(manifest, by_alias=True))

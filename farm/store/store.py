@@ -32,7 +32,8 @@ _CHECKED_KEY, _CHECKSUM_KEY = "manifest_keys", "manifest_checksum"
 _DRIVER = "driver"
 _PILOT = re.compile(r"pilot_(climb\d?|forecast\d|survey|timing|\d)")
 OWN_GROUP = re.compile(
-    rf"blocks_\d{{6,}}_\d{{6,}}|{_PILOT.pattern}|calibration|warming|survey|starts|runs|superseded|broken_trial|{_DRIVER}"
+    rf"blocks_\d{{6,}}_\d{{6,}}|{_PILOT.pattern}|calibration|warming|survey|starts|runs|superseded|"
+    rf"broken_trial|trap|arrivals|entries|{_DRIVER}"
 )
 """Matched whole, so that a user's folder with a like name is never removed."""
 _LITTER = {".DS_Store", "Thumbs.db", "desktop.ini"}
@@ -56,7 +57,7 @@ def _root_text(attributes: dict[str, Any], **more: Any) -> str:
 
 
 class Store:
-    """The folder of one run, or of a study whose runs are stores inside it."""
+    """The folder of one run, or of a study or rate matrix whose runs are stores inside it."""
 
     def __init__(self, path: str | os.PathLike[str], scratch: Path | None = None) -> None:
         if not isinstance(path, str | os.PathLike):
@@ -94,7 +95,9 @@ class Store:
 
     def run_manifest(self) -> RunManifest:
         if not isinstance(manifest := self.manifest(), RunManifest):
-            raise InputError(f"{self.path} holds a study, not one run. Give one of the stores in its folder `runs`.")
+            raise InputError(
+                f"{self.path} holds {manifest.kind}, not one run. Give one of the stores in its folder `runs`."
+            )
         return manifest
 
     def existing(self) -> Manifest | None:
@@ -244,6 +247,16 @@ class Store:
     def broken(self) -> dict[str, Array] | None:
         folder = self.root / "broken_trial"
         return groups.read(folder.path).tallies() if folder.path.exists() else None
+
+    def save_states(self, name: str, states: Array, replacing: bool = False) -> None:
+        """Keep some plain states under a name: those of a "trap", or a run's "arrivals" in B."""
+        if replacing:
+            (self.root / name).remove()
+        groups.write(self.root / name, {"state": states}, "point")
+
+    def states(self, name: str) -> Array | None:
+        folder = self.root / name
+        return groups.read(folder.path).tallies()["state"] if folder.path.exists() else None
 
     def write_result(self, result: "xr.Dataset") -> None:
         """Put a Dataset at the root, for readers without ffs-farm."""

@@ -6,11 +6,11 @@ import re
 from typing import Any
 
 from farm.errors import InputError
-from farm.store.manifest import StudyManifest
+from farm.store.manifest import MatrixManifest, StudyManifest
 from farm.store.store import OWN_GROUP, Store
 
 
-def begin(store: Store, manifest: StudyManifest) -> None:
+def begin(store: Store, manifest: StudyManifest | MatrixManifest) -> None:
     store.save(manifest)
     (store.root / "runs").ensure()
 

@@ -16,7 +16,7 @@ from farm.arrays import Array, RowReader, RowWriter, Tallies
 from farm.configurations.clock import at_time, clock_of
 from farm.errors import Damaged, InputError, RunError
 from farm.kernels import streams
-from farm.kernels.buffers import SUCCESS, UNDECIDED, BrokenWalker, Walkers
+from farm.kernels.buffers import BROKEN, SUCCESS, UNDECIDED, BrokenWalker, Walkers
 from farm.kernels.score import FAR, WalkerBounds
 from farm.methods.common.sources import at_phase, expired, source_of
 from farm.models.base import Model
@@ -25,7 +25,7 @@ from farm.models.fit import Fit
 from farm.records import Design
 
 ALIVE, ARRIVED, LOST = 0, 1, 2
-"""What has become of a walker by a frame. It is lost if it has passed the deadline or broken."""
+"""What has become of a walker by a frame. It is lost if it is past the deadline, broken, or in the wrong product."""
 _BULK = 0.3  # a walker with at least this much weight further out is back in the basin, and begins a new family
 _MOST_SPLIT = 4  # the leader's weight is cut by at most this factor at a time, so that its copies can part first
 _MOST_EPISODE_FRAMES = 1000
@@ -133,6 +133,17 @@ def _walk_from_starts(
     return trials.state, (ARRIVED * (trials.outcome == SUCCESS)).astype(np.int8)
 
 
+def _walk_past_dead_ends(model: Model, design: Design, states: Array, keys: Array, steps: int) -> tuple[Array, Array]:
+    """Advance walkers of which only those count that reach the first product. Return their states and fates."""
+    bounds = design.thresholds.trial_bounds(design.interfaces[-1], steps)._replace(basin=-np.inf)
+    trials = model.fire(states, np.arange(len(keys)), keys, bounds)
+    if len(broken := np.flatnonzero(trials.outcome == BROKEN)):
+        raise BrokenWalker(broken[0])
+    ended = trials.outcome != UNDECIDED
+    trials.state[ended] = model.starts[(keys[ended] % np.uint64(len(model.starts))).astype(np.int64)]
+    return trials.state, np.where(trials.outcome == SUCCESS, ARRIVED, LOST * ended)
+
+
 def _walk(model: Model, design: Design, states: Array, keys: Array, steps: int) -> tuple[Array, Array]:
     """Advance walkers that know no A, and return their states and fates. One that reaches B restarts.
 
@@ -148,8 +159,11 @@ def _walk(model: Model, design: Design, states: Array, keys: Array, steps: int) 
     while parts:
         rows = parts.pop()
         try:
-            moved, _, log = model.walk(Walkers.at(states[rows]), keys[rows], steps, bounds, None)
-            ends[rows], fate[rows] = moved.state, ARRIVED * (log.reached[:, 0] > 0)
+            if model.question.only_first_product:
+                ends[rows], fate[rows] = _walk_past_dead_ends(model, design, states[rows], keys[rows], steps)
+            else:
+                moved, _, log = model.walk(Walkers.at(states[rows]), keys[rows], steps, bounds, None)
+                ends[rows], fate[rows] = moved.state, ARRIVED * (log.reached[:, 0] > 0)
         except BrokenWalker as error:
             fate[rows[error.args[0]]] = LOST
             parts += [part for part in np.array_split(np.delete(rows, error.args[0]), 2) if len(part)]

@@ -12,7 +12,7 @@ from farm.configurations.arrays import numbers_in
 from farm.errors import RunError
 from farm.kernels import streams
 from farm.kernels.buffers import Walkers
-from farm.kernels.score import FAR
+from farm.kernels.score import FAR, IN_A
 from farm.methods.common.flux import load_walkers, save_walkers
 from farm.methods.common.sources import at_phase, expired
 from farm.models.base import Model
@@ -122,6 +122,10 @@ def walk_parts(
             "peak": log.peak,
             "mean": design.sign * model.order(walkers.state) if model.question.scored else log.mean,
         }
+        if design.region_a:
+            own["share_in_a"] = log.mean / IN_A
+        if model.opaque and model.has_features and not model.question.has_order:
+            own["features"] = model.features(walkers.state)
         if not design.steady:
             own["expired"] = expired(design, walkers.state)
         if not model.opaque and (design.steady or not model.question.has_order):

@@ -34,8 +34,10 @@ def _clocks(coordinates: Array, group: Array, start: Array) -> Array:
 class EquilibrationDetector(Calibrator):
     """Doubles the rounds until one is stationary. Its walkers are thrown away afterwards."""
 
-    def __init__(self, model: Model, design: Design) -> None:
+    def __init__(self, model: Model, design: Design, will_learn: bool) -> None:
+        """If the run `will_learn` its λ, that brings a smaller A, and so the edge of this one need not be crossed."""
         super().__init__(model, design)
+        self._will_learn, self._settled_inside = will_learn and not design.period, 0
         self._group = cohorts(model, design, self.walkers)
         self._not_stationary = partial(not_stationary, group=self._group, driven=bool(design.period))
         # The lengths of the first rounds that were stationary: in λ, in the crossings too, and in the coordinates too.
@@ -57,6 +59,18 @@ class EquilibrationDetector(Calibrator):
                 self._mixed_through_b |= means_disagree(
                     *(np.bincount(self._group, values**power) for power in range(3))
                 )
+
+    def _has_settled_inside_a(self, found: Tallies, walked: int) -> bool:
+        """Whether walkers that hardly ever leave A have long since forgotten their start, and need not leave it."""
+        if not (self._will_learn and "share_in_a" in found and found["share_in_a"].mean() > tuning.DEEP_IN_A):
+            return False
+        watched = (found[name] for name in ("mean", "coordinates", "features") if name in found)
+        if not self._settled_inside and not any(self._not_stationary(series).any() for series in watched):
+            self._settled_inside = walked
+        if not 0 < tuning.WAIT_FOR_CROSSINGS * self._settled_inside <= walked:
+            return False
+        self._relaxed = self._all_settled = self._settled_inside
+        return True
 
     def _judge(self, found: Tallies) -> None:
         """Conclude if the round was stationary and had enough crossings, and otherwise double it."""
@@ -82,7 +96,9 @@ class EquilibrationDetector(Calibrator):
             ready = bool(self._all_settled or (self._settled and self._steps > tuning.STEPS_FOR_COORDINATES))
         if self.design.period and not self.design.time_step:
             ready = ready and found["time"].sum(axis=1).mean() >= 4 * self.design.period
-        if ready and count >= self.effort.crossings_per_walker * self.walkers:
+        if (ready and count >= self.effort.crossings_per_walker * self.walkers) or self._has_settled_inside_a(
+            found, length
+        ):
             self.result = self._conclude(found)
         else:
             self._give_up_if_lost(found)
@@ -110,7 +126,7 @@ class EquilibrationDetector(Calibrator):
         return Calibration(
             self._relaxed or equilibration,
             equilibration,
-            steps / int(found["crossings"].sum()),
+            steps / max(int(found["crossings"].sum()), 1),
             self._steps,
             design.sign * float(found["mean"].mean()),
             design.sign * self._peak,

@@ -46,8 +46,8 @@ def _in_parts(steps: float) -> int:
 class WarmUp(EquilibrationDetector):
     """Lengthens one history by a quarter at a time, until the whole of it is stationary."""
 
-    def __init__(self, model: Model, design: Design) -> None:
-        super().__init__(model, design)
+    def __init__(self, model: Model, design: Design, will_learn: bool) -> None:
+        super().__init__(model, design, will_learn)
         self.rounds: list[list[int]] = []
         self._history: Tallies = {}
         self._ends = np.zeros(0, np.int64)  # of the parts, in steps
@@ -91,7 +91,7 @@ class WarmUp(EquilibrationDetector):
             )
         else:
             ready = count >= 2 * tuning.FEWEST_WARM_WALKERS
-        if ready:
+        if ready or self._has_settled_inside_a(found, self.length):
             self.result = self._conclude_from_history(walked, count)
             return
         self._give_up_if_lost(found)

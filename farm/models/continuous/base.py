@@ -194,6 +194,12 @@ class ContinuousModel(VectorModel):
                     return f"{role}{place_of(self._by_role[role].given)}"
         return None
 
+    def with_regions(self, in_a: Any, in_b: Any) -> Model:
+        copied = super().with_regions(in_a, in_b)
+        assert isinstance(copied, ContinuousModel)
+        copied._choose_form()
+        return copied
+
     def _choose_form(self) -> None:
         """Find whether the user's functions take tuples, arrays or both. If neither, raise the likelier error."""
         as_array, short = self._first_failure(self.start), len(self.start) <= MOST_ON_LANES

@@ -12,11 +12,12 @@ from farm.adaptation.equilibration.stationary import EquilibrationDetector
 from farm.adaptation.equilibration.warm_up import WarmUp
 from farm.arrays import Tallies
 from farm.methods.common.flux import Leaps, by_walker
+from farm.methods.table import METHODS
 from farm.notices import Notice
 from farm.records import Calibration, Design
 from farm.runtime.scheduler import Routine
 from farm.sampling.basin import check_leaps, warming_stage
-from farm.sampling.context import Run
+from farm.sampling.context import Goal, Run
 from farm.sampling.stages import StageRunner, packing_of
 from farm.store.tables import Table
 
@@ -51,10 +52,10 @@ class _CalibrationWalk:
         return by_walker(found, axis=1)
 
 
-def _calibrator_for(run: Run, design: Design, placing: bool) -> Calibrator:
+def _calibrator_for(run: Run, design: Design, placing: bool, will_learn: bool) -> Calibrator:
     if not design.steady:
         return EpisodeCalibrator(run.model, design, placing)
-    return (WarmUp if design.warm_walkers else EquilibrationDetector)(run.model, design)
+    return (WarmUp if design.warm_walkers else EquilibrationDetector)(run.model, design, will_learn)
 
 
 def _measure_excursions(run: Run, design: Design) -> Routine[Calibration]:
@@ -68,11 +69,13 @@ def _measure_excursions(run: Run, design: Design) -> Routine[Calibration]:
     return with_slow_reactions(found, run.model, design, Table([stage], "walker"), count)
 
 
-def measure_basin(run: Run, design: Design, placing: bool) -> Routine[tuple[Calibration, list[Notice]]]:
+def measure_basin(
+    run: Run, design: Design, placing: bool, will_learn: bool = False
+) -> Routine[tuple[Calibration, list[Notice]]]:
     """Walk until the calibrator has its result, and return that with its warnings."""
     if design.from_start:
         return (yield from _measure_excursions(run, design)), []
-    calibrator, rounds = _calibrator_for(run, design, placing), _CalibrationWalk(run, design)
+    calibrator, rounds = _calibrator_for(run, design, placing, will_learn), _CalibrationWalk(run, design)
     while calibrator.result is None:
         rounds.previous = None if calibrator.afresh else rounds.previous
         found = yield from rounds.walk(calibrator.design, calibrator.walkers, calibrator.length)
@@ -115,10 +118,12 @@ def _keep_warm_walkers(run: Run, design: Design, found: Calibration) -> Routine[
             raise damage
 
 
-def calibrate(run: Run, design: Design, placing: bool) -> Routine[Calibration]:
+def calibrate(run: Run, design: Design, goal: Goal) -> Routine[Calibration]:
     """Return the run's calibration, measuring it first if the manifest has none."""
     if not (found := run.manifest.calibration):
-        found, warnings = yield from measure_basin(run, design, placing)
+        has_no_other = bool(goal.search) or not run.model.question.has_order
+        will_learn = has_no_other and METHODS[design.method].fires_trials
+        found, warnings = yield from measure_basin(run, design, goal.placing, will_learn)
         for warning in warnings:
             run.note(warning)
         with run.store.editing() as manifest:

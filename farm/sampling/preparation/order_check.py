@@ -12,7 +12,7 @@ from farm.adaptation.committor.contest import GIVEN, NETWORK
 from farm.adaptation.committor.order_quality import like_the_network, picture_of, with_smaller_a
 from farm.adaptation.effort import effort_of
 from farm.adaptation.plans import plan_for
-from farm.errors import NoPathError
+from farm.errors import NoPathError, TrapError
 from farm.methods.table import DEFAULT, METHODS
 from farm.models.base import Model
 from farm.models.fit import Fit
@@ -25,6 +25,10 @@ from farm.sampling.context import Goal, Run
 from farm.sampling.preparation.calibration import measure_interval
 from farm.sampling.preparation.pilot import first_pilot
 from farm.sampling.preparation.survey import Survey, SurveyFailed
+
+
+class NoWayFound(NoPathError):
+    """A goal's `search` has failed. The arguments are its steps, and whether a climb did once get to B."""
 
 
 def _unchecked(reason: str) -> OrderCheck:
@@ -68,6 +72,7 @@ class _OrderChooser:
         self.run, self.design, self.calibration, self.goal = run, design, calibration, goal
         self.survey, self.more_steps = Survey(run, design, calibration, needed), 0
         self.most = (goal.budget or math.inf) / tuning.PREPARATION_SHARE
+        self._search_limit = min(goal.budget or math.inf, goal.search or math.inf)
         self._frames = tuning.CONTEST_FRAMES * effort_of(run.model, design).survey_share
 
     @property
@@ -143,7 +148,7 @@ class _OrderChooser:
     def learn_as_asked(self) -> Routine[OrderCheck]:
         """Learn λ, because the user asked for that or gave none."""
         survey = self.survey
-        if (yield from survey.explore(self.most, self.goal.budget or math.inf)):
+        if (yield from survey.explore(self.most, self._search_limit)):
             yield from self._hold_contest()
         # A `budget` may cut the contest short, and the climbs have shown that there is a way.
         if survey.check.found_b or (survey.rounds and self.goal.budget):
@@ -154,6 +159,8 @@ class _OrderChooser:
             # A network that has done worse is no judge of the given λ, unless it may have met a far slower channel.
             rarity, where = survey.rarity(GIVEN) if survey.check.is_unsettled else (0.0, 0.0)
             return OrderCheck(check, rarity, where, contest.gain(survey.outcomes, name), unused_fit=self._frozen(name))
+        if self.goal.search:
+            raise NoWayFound(survey.steps, bool(survey.rounds))
         if not self.run.model.question.has_order:
             more = "Raise the `budget`. Or check" if self.goal.budget else "Check"
             raise NoPathError(
@@ -169,7 +176,7 @@ class _OrderChooser:
         run, survey, forcing = self.run, self.survey, self.run.model.question.forcing
         assert forcing
         names = ", ".join(map(repr, forcing.names))
-        yield from survey.explore(self.most, self.goal.budget or math.inf)
+        yield from survey.explore(self.most, self._search_limit)
         # A reaction is cleared by paths that went through it and weighed little, and never by a lack of paths.
         if not survey.forced_share:
             run.note(notice("slow_reactions_unchecked", names=names))
@@ -214,6 +221,8 @@ class _OrderChooser:
         if goal.placing or not goal.points:
             try:
                 run.first_pilot = yield from first_pilot(run, design, self.calibration, goal)
+            except TrapError:
+                raise
             except NoPathError:
                 with suppress(SurveyFailed):
                     if may_replace and (yield from survey.explore(self.most, goal.budget or math.inf)):
