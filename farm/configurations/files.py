@@ -55,7 +55,8 @@ def _rows_of_csv(path: Path, counting_alike: bool) -> list[Any]:
     weights = [float(row[headings.index("weight")]) for row in rows] if "weight" in headings else []
     if counting_alike and weights and np.ptp(weights) > 1e-9 * max(weights):
         raise ValueError(
-            "its rows have unequal weights, and starts count alike. Draw rows by weight, and drop that column"
+            "its rows have unequal weights, and starts count alike. Give `farm points` a smaller `count`, which draws "
+            "them by weight. Or drop that column"
         )
     if all(name.isdigit() for name in columns):
         return [[_number(row[columns[name]]) for name in sorted(columns, key=int)] for row in rows]

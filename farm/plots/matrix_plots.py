@@ -11,6 +11,7 @@ from farm.plots.drawing import BLUE, axis_for
 _INK, _FILL = "#1c2330", "#e3ecf7"
 _BEND = 0.16  # of an arrow's length, which parts it from the one that comes back
 _WIDTHS = 0.8, 4.0  # of the slowest and the fastest arrow, in points
+_LABEL_AT = 0.4  # of the way along an arrow, clear of the label of the one that comes back
 _MOST_LABELLED = 14  # arrows
 
 
@@ -47,7 +48,9 @@ def states(rates: xr.Dataset, ax: Axes | None = None) -> Axes:
     for name, population, place in zip(rates.state.values, rates.population.values, places, strict=True):
         text = name if np.isnan(population) else f"{name}\n{population:.3g}"
         box = {"boxstyle": "round,pad=0.6", "facecolor": _FILL, "edgecolor": BLUE}
-        drawn = ax.text(*place, text, ha="center", va="center", color=_INK, bbox=box, parse_math=False, zorder=2)
+        drawn = ax.text(
+            place[0], place[1], text, ha="center", va="center", color=_INK, bbox=box, parse_math=False, zorder=2
+        )
         boxes.append(drawn.get_bbox_patch())
     logs = np.log(values[seen])
     for (source, target), rate in zip(np.argwhere(seen), values[seen], strict=True):
@@ -60,8 +63,18 @@ def states(rates: xr.Dataset, ax: Axes | None = None) -> Axes:
         if len(logs) <= _MOST_LABELLED:
             aside = np.array([end[1] - start[1], start[0] - end[0]])
             box = {"boxstyle": "round,pad=0.15", "facecolor": "white", "edgecolor": "none"}
-            place = 0.58 * start + 0.42 * end + _BEND / 2 * aside
-            ax.text(*place, f"{rate:.2g}", ha="center", va="center", fontsize="small", color=_INK, bbox=box, zorder=4)
+            place = start + _LABEL_AT * (end - start) + 2 * _LABEL_AT * (1 - _LABEL_AT) * _BEND * aside
+            ax.text(
+                place[0],
+                place[1],
+                f"{rate:.2g}",
+                ha="center",
+                va="center",
+                fontsize="small",
+                color=_INK,
+                bbox=box,
+                zorder=4,
+            )
     ax.set(xlim=(-1.35, 1.35), ylim=(places[:, 1].min() - 0.35, places[:, 1].max() + 0.35), aspect="equal")
     ax.set_axis_off()
     return ax

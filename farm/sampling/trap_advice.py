@@ -13,7 +13,7 @@ from farm.configurations.objects import unpacked_states
 from farm.errors import TrapError
 from farm.kernels.score import FAR
 from farm.models.base import Model
-from farm.notices import HOW_TO_APPLY
+from farm.notices import HOW_TO_APPLY, Notice, notice
 from farm.records import Design
 from farm.sampling.context import Run
 
@@ -151,6 +151,12 @@ def _how_to_ask(states: dict[str, str], run: Run) -> str:
         return f"\n\nstates = {json.dumps(states)}\nrates = farm.rate_matrix(model, states, error={error:g})\n\n"
     table = tomli_w.dumps({"states": states})
     return f" Add this to the workflow, and give that to `farm rate-matrix` with another --out:\n\n{table}\n"
+
+
+def brief_trap(run: Run, frames: Array, lifetime: int) -> Notice:
+    """Make the note on a trap that trials leave after about so many steps."""
+    place, formula = _place_and_formula(run.model, frames.reshape(-1, *frames.shape[2:]))
+    return notice("brief_trap", place=place, steps=float(f"{lifetime:.1g}"), region=formula or place)
 
 
 def as_further_state(error: Trapped, source: str, states: list[str]) -> Trapped:

@@ -13,7 +13,6 @@ import numpy as np
 
 from farm.adaptation import tuning
 from farm.adaptation.effort import effort_of
-from farm.adaptation.equilibration.base import not_stationary
 from farm.arrays import Array
 from farm.errors import NoPathError
 from farm.kernels import streams
@@ -27,10 +26,15 @@ from farm.runtime.scheduler import Routine, Work
 from farm.runtime.shipping import Shipped
 from farm.runtime.tasks import Done, model_errors
 from farm.sampling.context import Run
-from farm.sampling.trap_advice import absorbed, trapped
+from farm.sampling.trap_advice import absorbed, brief_trap, trapped
 
 _LABEL = "slow trial"
+_BATCH_SHARE = 0.25  # of a budget, if all trials of a batch used up their patience; most take far less
 _STREAM = 2**61  # of the keys for starts, and the number of no walker
+
+
+class OutOfBudget(NoPathError):
+    """Slow trials have used up a run's budget."""
 
 
 def _first_patience(run: Run) -> int | None:
@@ -60,8 +64,8 @@ def _is_over_budget(run: Run, more: float = 0.0) -> bool:
     return bool(run.budget and _steps_so_far(run) + more > tuning.OVER_BUDGET * run.budget)
 
 
-def _out_of_budget(run: Run, steps: int | None) -> NoPathError:
-    return NoPathError(
+def _out_of_budget(run: Run, steps: int) -> OutOfBudget:
+    return OutOfBudget(
         f"Some trials take very long, up to {steps:,} steps or more, and the `budget` of {run.budget:,} cannot pay for "
         "enough of them. Raise it; finished work is kept. Or end such trials with `max_steps`. "
         + HOW_TO_APPLY["revise"]
@@ -80,11 +84,11 @@ def watched(run: Run, work: Work) -> Work:
     def stops_at(value: object) -> bool:
         return isinstance(value, Overdue) or (run.has_slow_trials and _is_over_budget(run))
 
-    most = work.most
-    if run.has_slow_trials and run.budget and run.patience:
-        # A batch of such trials must not take much of the budget, since it cannot be stopped.
-        most = min(most, max(1, round((tuning.OVER_BUDGET - 1) * run.budget / run.patience)))
-    return dataclasses.replace(work, stops_at=stops_at, most=most)
+    if not (run.has_slow_trials and run.budget and run.patience):
+        return dataclasses.replace(work, stops_at=stops_at)
+    # A batch of such trials must not take much of the budget, since it cannot be stopped.
+    most = min(work.most, max(1, round(_BATCH_SHARE * run.budget / run.patience)))
+    return dataclasses.replace(work, stops_at=stops_at, most=most, grain=min(work.grain, most))
 
 
 def _follow(shipped: Shipped, state: Array, bounds: TrialBounds, seed: int, first: int, stop: int) -> Done:
@@ -103,8 +107,10 @@ def _follow(shipped: Shipped, state: Array, bounds: TrialBounds, seed: int, firs
 
 
 def _remembers(values: Array, frames: Array) -> Array:
-    """Test whether each column of `values`, which has a row for each frame, drifts or is correlated in time."""
-    return not_stationary(values.reshape(*frames.shape[:2], -1), np.zeros(len(frames), np.int64))
+    """Test whether each column of `values`, which has a row for each frame, is correlated from frame to frame."""
+    series = values.reshape(*frames.shape[:2], -1)
+    series = (series - series.mean(axis=(0, 1))) * (np.ptp(series, axis=(0, 1)) > 0)
+    return np.asarray((series[:, 1:] * series[:, :-1]).mean(axis=(0, 1)) > tuning.MEMORY * series.var(axis=(0, 1)))
 
 
 def _forgets(model: Model, frames: Array, bounds: TrialBounds, by_score_alone: bool) -> bool:
@@ -116,6 +122,37 @@ def _forgets(model: Model, frames: Array, bounds: TrialBounds, by_score_alone: b
     return not any(_remembers(values, frames).any() for values in watched)
 
 
+def _examine(run: Run, state: Array, bounds: TrialBounds) -> Routine[None]:
+    """Follow trajectories from the state of an overdue trial. Raise TrapError if they stay, and forget their start."""
+    model, manifest, patience = run.model, run.manifest, bounds.max_steps
+    effort = effort_of(model, manifest.design)
+    walkers, lag = effort.trap_walkers, effort.trap_watch * patience // tuning.TRAP_FRAMES
+    steps = lag * tuning.TRAP_FRAMES
+    if _is_over_budget(run, walkers * steps):
+        raise _out_of_budget(run, patience)
+    edge = FAR if model.question.scored else bounds.scoring.edge
+    run.progress.expect(_LABEL, "trajectories", walkers, open_ended=True)
+    task = partial(
+        _follow, run.shipped, state, bounds._replace(target=edge, max_steps=lag, gives_up=False), manifest.seed
+    )
+    frames = np.concatenate(
+        (yield Work(_LABEL, task, [(0, walkers)], step_cost=run.step_seconds, steps=steps, grain=model.lanes))
+    )
+    if len(frames) < tuning.STAYING_A_WHILE * walkers:
+        return
+    is_long_lived = len(frames) >= (1 - tuning.LEAVING_A_TRAP) * walkers
+    # A feature may wander for ever, in a trap as elsewhere. So in the end it no longer counts.
+    is_third_look = patience >= tuning.MORE_PATIENCE**2 * (_first_patience(run) or 0)
+    with model_errors():
+        if is_long_lived and (model.plain(frames.reshape(-1, *state.shape[1:])) == model.plain(state)).all():
+            raise absorbed(run, state, steps)
+        if _forgets(model, frames, bounds, is_third_look):
+            if is_long_lived:
+                raise trapped(run, frames, walkers, steps)
+            if all(each.code != "brief_trap" for each in manifest.notes):
+                run.note(brief_trap(run, frames, round(steps / np.log(walkers / len(frames)))))
+
+
 def look_into(run: Run, overdue: list[Overdue]) -> Routine[bool]:
     """Raise TrapError if the first of some overdue trials is in a trap, and otherwise give the run more patience.
 
@@ -124,30 +161,11 @@ def look_into(run: Run, overdue: list[Overdue]) -> Routine[bool]:
     if not overdue:
         return False
     state, bounds = overdue[0].args
-    model, manifest, patience = run.model, run.manifest, bounds.max_steps
-    if manifest.patience <= patience:
-        effort = effort_of(model, manifest.design)
-        walkers, lag = effort.trap_walkers, effort.trap_watch * patience // tuning.TRAP_FRAMES
-        if _is_over_budget(run, walkers * lag * tuning.TRAP_FRAMES):
-            raise _out_of_budget(run, patience)
-        edge = FAR if model.question.scored else bounds.scoring.edge
-        to_b = bounds._replace(target=edge, max_steps=lag, gives_up=False)
-        run.progress.expect(_LABEL, "trajectories", walkers, open_ended=True)
-        task = partial(_follow, run.shipped, state, to_b, manifest.seed)
-        work = Work(_LABEL, task, [(0, walkers)], step_cost=run.step_seconds, steps=patience, grain=model.lanes)
-        frames = np.concatenate((yield work))
-        if len(frames) >= (1 - tuning.LEAVING_A_TRAP) * walkers:
-            states, steps = frames.reshape(-1, *frames.shape[2:]), lag * tuning.TRAP_FRAMES
-            # A feature may wander for ever, in a trap as elsewhere. So in the end it no longer counts.
-            is_third_look = patience >= tuning.MORE_PATIENCE**2 * (_first_patience(run) or 0)
-            with model_errors():
-                if (model.plain(states) == model.plain(state)).all():
-                    raise absorbed(run, state, steps)
-                if _forgets(model, frames, bounds, is_third_look):
-                    raise trapped(run, frames, walkers, steps)
-        run.progress.say(f"A trial has taken over {patience:,} steps. It is slow, but not trapped, so the run goes on.")
+    run.step_seconds.timed += len(overdue) * bounds.max_steps  # at least; batches that were given up report none
+    if run.manifest.patience <= bounds.max_steps:
+        yield from _examine(run, state, bounds)
         with run.store.editing() as manifest:
-            manifest.patience = max(manifest.patience, tuning.MORE_PATIENCE * patience)
+            manifest.patience = max(manifest.patience, tuning.MORE_PATIENCE * bounds.max_steps)
     run.patience = None
     patience_of(run)
     return True

@@ -25,6 +25,7 @@ from farm.sampling.context import Goal, Run
 from farm.sampling.preparation.calibration import measure_interval
 from farm.sampling.preparation.pilot import first_pilot
 from farm.sampling.preparation.survey import Survey, SurveyFailed
+from farm.sampling.traps import OutOfBudget
 
 
 class NoWayFound(NoPathError):
@@ -217,11 +218,11 @@ class _OrderChooser:
     def check_given(self) -> Routine[OrderCheck]:
         """Check the given λ, and replace it if it cannot be trusted and the settings allow that."""
         run, design, goal, survey = self.run, self.design, self.goal, self.survey
-        may_replace = goal.placing and goal.learn is None
+        may_replace = goal.placing and goal.learn is None and not run.manifest.groups
         if goal.placing or not goal.points:
             try:
                 run.first_pilot = yield from first_pilot(run, design, self.calibration, goal)
-            except TrapError:
+            except (TrapError, OutOfBudget):
                 raise
             except NoPathError:
                 with suppress(SurveyFailed):
@@ -279,7 +280,7 @@ def _decide(run: Run, design: Design, calibration: Calibration, goal: Goal) -> R
     """Decide which λ the run uses. Also return the steps that this took."""
     if not METHODS[design.method].fires_trials:
         return OrderCheck("Brute force does not depend on λ."), 0
-    steps, asked = 0, bool(goal.learn or not run.model.question.has_order)
+    steps, asked = 0, bool(goal.learn or not run.model.question.has_order) and not run.manifest.groups
     if calibration.forcing:
         forced, steps = yield from _with_forcing(run, design, calibration, goal)
         if forced:
@@ -297,8 +298,11 @@ def _decide(run: Run, design: Design, calibration: Calibration, goal: Goal) -> R
 def choose_order(run: Run, design: Design, calibration: Calibration, goal: Goal) -> Routine[tuple[Design, Calibration]]:
     """Return the design and calibration for the λ that the run uses. If that is learned, the run's model gets it."""
     if (verdict := run.manifest.verdict) is None:
-        if run.manifest.problem or run.manifest.groups:
-            # The interfaces are settled, so it is too late for another λ.
+        manifest = run.manifest
+        # Once the interfaces are settled it is too late for another λ. But the way to a new B must still be checked.
+        if (manifest.problem or manifest.groups) and not (
+            manifest.revisions and "learning" in manifest.preparation_steps
+        ):
             return design, calibration
         verdict, steps = yield from _decide(run, design, calibration, goal)
         if verdict.fit:
@@ -307,6 +311,7 @@ def choose_order(run: Run, design: Design, calibration: Calibration, goal: Goal)
             if run.model.question.has_order and not goal.learn:
                 run.note(notice("order_replaced", text=verdict.check))
         with run.store.editing() as manifest:
+            steps += manifest.preparation_steps.get("learning", 0)
             manifest.verdict, manifest.preparation_steps["learning"] = verdict, steps
     for name in ("survey", "calibration"):
         run.store.part(name).folder.remove()

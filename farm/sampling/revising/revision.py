@@ -128,8 +128,9 @@ class _Reviser:
         self.fit = before.verdict.fit if before.verdict and self.old.learned else None
         self.design = before.calibration.applied(asked.design) if before.calibration else asked.design
         edge = self.fit.sign * self.fit.b_edge if self.fit else self.old.interfaces[-1]
-        self.is_nearer = self.design.sign * self.design.interfaces[-1] < self.design.sign * edge < FAR
         self.has_moved_b = asked.new_b or self.design.interfaces[-1] != edge
+        # Where a region lies, λ does not say.
+        self.may_be_nearer = asked.new_b or self.design.sign * self.design.interfaces[-1] < self.design.sign * edge
         self.was_placing = not isinstance(before.settings["interfaces"], list) or self.old.learned
 
     def _over(self, reason: str, keeping: str = "survey") -> Revision:
@@ -272,7 +273,9 @@ class _Reviser:
             return self._over("a pilot must choose its stages")
         if set(new.products) - set(self.old.products) and len(new.products) > 1:
             return self._over("the old trials were blind to the new product")
-        if self.has_moved_b and not basin_holds(work, common if self.is_nearer else None):
+        if self.has_moved_b and before.calibration and before.calibration.forcing:
+            return self._over("other slow reactions may matter on the way to the new B")
+        if self.has_moved_b and not basin_holds(work, common if self.may_be_nearer else None):
             return self._over("the basin's walkers got to B so often that its place matters for the flux")
 
         number, settled = len(before.revisions) + 1, new.stages if open_stage is None else open_stage
@@ -294,6 +297,9 @@ class _Reviser:
             manifest.problem = manifest.plan = manifest.points_per_root = None
         if self.has_moved_b:
             _forget_b(manifest)
+            if manifest.verdict and manifest.verdict.rarity and not self.fit:
+                manifest.verdict = None  # the survey checked λ only as far as the old B
+                _drop_notes(manifest, _NOTES_OF_THE_SURVEY)
             manifest.kept_before_b = max(each.kept for each in revised) if asked.new_b and new.region_b else None
             if manifest.verdict and self.fit:
                 manifest.verdict = dataclasses.replace(manifest.verdict, fit=self._moved_fit(self.fit))
