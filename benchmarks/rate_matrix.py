@@ -27,9 +27,8 @@ def measure(name, error, seeds):
     print(f"  steps: median {np.median(steps):.2g}, most {max(steps):.2g}")
     for each, known in exact.items():
         ratios = np.mean([result[each].values for result in results], axis=0) / np.where(known, known, np.nan)
-        print(
-            f"  {each}: intervals that hold {np.sum(holding[each], axis=0).tolist()}, mean ratio {ratios.round(3).tolist()}"
-        )
+        held = np.sum(holding[each], axis=0).tolist()
+        print(f"  {each}: intervals that hold {held}, mean ratio {ratios.round(3).tolist()}")
 
 
 def main():

@@ -250,6 +250,20 @@ def test_a_study_is_submitted_too(trip):
     assert_same_bits(farm.open(trip.out), farm.open(trip.folder / "threads.zarr"))
 
 
+@pytest.mark.exhaustive
+def test_a_run_is_revised_and_a_rate_matrix_is_submitted_too(trip):
+    for flags in (["--until", "1"], ["--revise", "--set", "sampling.points=321"]):
+        trip.farm("submit", *flags)
+        trip.wait_for_end()
+        farm_command("run", trip.workflow, "--out", trip.folder / "threads.zarr", *flags)
+    assert_same_bits(farm.open(trip.out), farm.open(trip.folder / "threads.zarr"))
+    trip.workflow.write_text('seed = 1\n[model]\nuse = "maier_stein"\n[states]\nleft = "x < -0.9"\nright = "x > 0.9"\n')
+    trip.farm("submit", "--overwrite")
+    trip.wait_for_end()
+    farm_command("rate-matrix", trip.workflow, "--out", trip.folder / "threads.zarr", "--overwrite")
+    assert_same_bits(farm.open(trip.out), farm.open(trip.folder / "threads.zarr"))
+
+
 def test_an_adaptive_cluster_grows_with_the_work(trip):
     write_workflow(trip.folder, "model.py:Paced", interfaces=[0.5, 0.9, 1.3], points=3000, trials=2)
     trip.configure({"jobs": {"minimum": 0, "maximum": 2}})

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 from batch_jobs import needs_slurm
 from exact.passage import Passage
+from many_states import three_wells, z_scores
 from scipy import sparse
 from scipy.sparse import linalg
 from systems import TRIPLE_WELL_RATE
@@ -103,6 +104,13 @@ def test_steering():
     assert not Path("bond.zarr/superseded/revision_001/blocks_000000_000001/interface_0001").exists()
     plain = farm.run(from_workflow("bond.toml"), interfaces=result.interfaces.values, error=0.2, seed=2)
     assert abs(result.rate - plain.rate) < 3.5 * np.hypot(result.rate_error, plain.rate_error)
+
+
+@pytest.mark.exhaustive
+def test_three_states():
+    rates = follow("three-states.md")["rates"]
+    assert rates.reliable
+    assert abs(z_scores(rates, three_wells().exact)).max() < 3.5
 
 
 class TestOnSlurm:

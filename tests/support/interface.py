@@ -82,6 +82,7 @@ def _results(folder):
         "path_average": farm.path_average(paths, paths.duration),
         "path_density": farm.path_density(paths),
         "points": farm.points(out, interface=1),
+        "rate_matrix": farm.rate_matrix(model, {"left": "x < -0.9", "right": "x > 0.9"}, error=0.2, seed=1),
         "committors": farm.committors(out),
         "shoot": farm.shoot(out, [0, 0], model=model),
         "stationary": farm.stationary(out, trials=50, model=model),

@@ -86,16 +86,16 @@ def driven_cycle():
 @functools.cache
 def cell_fates():
     """Two genes that each activate themselves and repress the other. Either is on, or both are."""
-    law = "{} * {own}**4 / (K**4 + {own}**4) + 30 * K**4 / (K**4 + {other}**4)"
+    law = "{} * {own}**4 / (K**4 + {own}**4) + 22 * K**4 / (K**4 + {other}**4)"
     reactions = {"-> X": {"propensity": law.format(30, own="X", other="Y")}, "X ->": 1}
     reactions |= {"-> Y": {"propensity": law.format(28, own="Y", other="X")}, "Y ->": 1}
-    model = farm.Reactions(reactions, parameters={"K": 14}, start={"X": 30, "Y": 28})
-    x, y = (each.ravel() for each in np.mgrid[:115, :115])
-    on_x, on_y = (count**4 / (14**4 + count**4) for count in (x, y))
-    births = (30 * on_x + 30 * (1 - on_y))[:-115], ((28 * on_y + 30 * (1 - on_x)) * (y < 114))[:-1]
-    moves = sparse.diags_array([*births, 1.0 * x[115:], 1.0 * y[1:]], offsets=[115, 1, -115, -1]).tocsr()
-    states = {"both": "X >= 27 and Y >= 27", "X": "X >= 50 and Y <= 1", "Y": "Y >= 50 and X <= 1"}
-    return System(model, states, solved(moves, [(x >= 27) & (y >= 27), (x >= 50) & (y <= 1), (y >= 50) & (x <= 1)]))
+    model = farm.Reactions(reactions, parameters={"K": 11}, start={"X": 30, "Y": 28})
+    x, y = (each.ravel() for each in np.mgrid[:100, :100])
+    on_x, on_y = (count**4 / (11**4 + count**4) for count in (x, y))
+    births = (30 * on_x + 22 * (1 - on_y))[:-100], ((28 * on_y + 22 * (1 - on_x)) * (y < 99))[:-1]
+    moves = sparse.diags_array([*births, 1.0 * x[100:], 1.0 * y[1:]], offsets=[100, 1, -100, -1]).tocsr()
+    states = {"both": "X >= 26 and Y >= 26", "X": "X >= 45 and Y <= 1", "Y": "Y >= 45 and X <= 1"}
+    return System(model, states, solved(moves, [(x >= 26) & (y >= 26), (x >= 45) & (y <= 1), (y >= 45) & (x <= 1)]))
 
 
 def minor_exit():

@@ -1,0 +1,62 @@
+"""The rates among three states of an atom in LAMMPS, against plain LAMMPS."""
+
+import numpy as np
+import pytest
+
+import farm
+
+lammps = pytest.importorskip("lammps", reason="needs the lammps extra")
+
+SCRIPT = """
+atom_modify map array
+region box block -50 50 -50 50 -50 50
+create_box 1 box
+{atoms}
+mass 1 1.0
+pair_style none
+variable pull atom -330*x*(x*x-1)*(x*x-0.3)+0.8
+variable hold_y atom -20*y
+variable hold_z atom -20*z
+fix wells all addforce v_pull v_hold_y v_hold_z
+fix move all nve
+fix bath all langevin 1.0 1.0 0.05 {seed}
+timestep 0.005
+variable place equal x[1]
+"""
+EVERY = 10
+
+
+def state_of(x):
+    return np.select([x < -0.97, abs(x) < 0.06, x > 0.97], [0, 1, 2], -1)
+
+
+def brute_force(atoms=4000, readings=20_000):
+    """Count the hops of many independent atoms, and the time for which each state was the last that they visited."""
+    engine = lammps.lammps(cmdargs=["-screen", "none", "-log", "none", "-nocite"])
+    placing = f"create_atoms 1 random {atoms} 1 NULL\nset group all x -1 y 0 z 0\natom_modify sort 0 0"
+    engine.commands_string(SCRIPT.format(atoms=placing, seed=7) + "run 400")
+    last, hops, time = np.zeros(atoms, int), np.zeros((3, 3)), np.zeros(3)
+    for _ in range(readings):
+        engine.command(f"run {EVERY} pre no post no")
+        now = state_of(engine.numpy.extract_atom("x")[:atoms, 0])
+        time += np.bincount(last, minlength=3) * EVERY * 0.005
+        moved = (now >= 0) & (now != last)
+        np.add.at(hops, (last[moved], now[moved]), 1)
+        last[moved] = now[moved]
+    engine.close()
+    return hops, time[:, None]
+
+
+@pytest.mark.exhaustive
+@pytest.mark.timeout(3600)
+def test_three_states_agree_with_brute_force():
+    script = SCRIPT.format(atoms="create_atoms 1 single -1 0 0", seed="${seed}")
+    states = {"left": "order < -0.97", "middle": "abs(order) < 0.06", "right": "order > 0.97"}
+    result = farm.rate_matrix(farm.LAMMPS(script, order="place", every=EVERY), states, error=0.15, seed=1)
+    hops, time = brute_force()
+    print(result.rate.values, result.rate_error.values, hops / time, hops, int(result.steps), result.warnings)
+    seen = hops > 100
+    assert (seen == (result.rate.values > 0)).all()
+    errors = np.hypot(result.rate_error.values, np.sqrt(hops) / time)
+    assert (abs(result.rate.values - hops / time) < 3.5 * errors)[seen].all()
+    assert result.reliable
