@@ -179,6 +179,9 @@ def trapped(run: Run, frames: Array, walkers: int, steps: int) -> Trapped:
         f"{len(frames)} were still in it after {steps:,} steps, long after they had forgotten their start."
         f"{_kept(run, last)}"
     )
+    in_a = model.question.regions.a
+    if in_a and in_a(model._view(model.plain(last[0])), 0.0, float(model.order(last[:1])[0])):
+        finding += " It lies inside A, which so has two basins: take it out of that region."
     if design.period or not design.steady:
         remedy = f'Name it as a product of its own, as in in_b = {{"event": …, "trap": "{formula or "…"}"}}.'
         return _error(model, last, finding, formula, f"{remedy} {_WAITING}")

@@ -53,9 +53,9 @@ def test_an_absorbing_state_is_reached_and_never_left():
 
 @pytest.mark.long
 def test_states_may_be_so_large_that_walkers_never_leave_them():
-    # The edge of each is 11 kT up, and the barrier is 12.5 kT.
+    # The edge of the left one is 12 kT up, and the barrier is 12.5 kT.
     model = farm.SDE(lambda state: (state[0] - state[0] ** 3,), noise=0.2, dt=0.01, start=[-1.0])
-    result = farm.rate_matrix(model, {"left": "x < -0.25", "right": "x >= 0.9"}, error=0.1, seed=1)
+    result = farm.rate_matrix(model, {"left": "x < -0.15", "right": "x >= 0.9"}, error=0.1, seed=1)
     assert abs(result.rate[0, 1] - 8.13759e-7) < 3.5 * result.rate_error[0, 1]
     # A path that has only just entered the left one may well turn back.
     assert "state_passed_through" in result.warning_codes
@@ -66,7 +66,7 @@ def test_states_may_be_so_large_that_walkers_never_leave_them():
 def test_a_state_of_two_basins_is_found_to_remember():
     def drift(state):
         x, y = state
-        return x - x**3, 8 * (y - y**3) * (x < -0.5) + 8 * (1 - y) * (x >= -0.5)
+        return x - x**3, (8 * (y - y**3) if x < 0.8 else 8 * (1 - y))
 
     # The way back leads into the upper half of the left state, and the start is in the lower.
     result = farm.rate_matrix(farm.SDE(drift, noise=0.2, dt=0.01, start=[-1, -1]), TWO, error=0.2, seed=1)
