@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from farm.api.points import points as points
     from farm.api.rate_matrix import rate_matrix as rate_matrix
     from farm.api.run import run as run
+    from farm.api.sensitivity import sensitivity as sensitivity
     from farm.api.simulate import replay as replay
     from farm.api.simulate import simulate as simulate
     from farm.api.stationary import stationary as stationary

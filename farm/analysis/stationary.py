@@ -21,6 +21,8 @@ from farm.notices import Notice, warning_attributes
 from farm.results.datasets import described
 from farm.store.tables import Table, column_of
 
+_MOST_MET = 512  # states that are kept of each stage
+
 
 def _systematic_starts(sample: Sample, count: int, key: Array) -> Starts:
     """Share out `count` trajectories among the sample's points by weight, with systematic resampling."""
@@ -88,7 +90,8 @@ class Side:
     def __init__(self, launch: Launches, grid: Grid) -> None:
         self._launch, self._groups = launch, groups_of(grid)
         self._time = self._regrouped(launch.time)
-        self.parts, self._pull = np.zeros((2, self._groups, grid.cells + 1))
+        self.parts, self._pull, self.returning = np.zeros((3, self._groups, grid.cells + 1))
+        self.met: list[Array] = []  # some states of the trials of each stage
         arrivals = self._regrouped(launch.amounts[-1])
         self.arrivals, self.rate = arrivals, arrivals.sum() / self._time.sum()
         self.rate_pull = (arrivals - self.rate * self._time) / self._time.sum()
@@ -97,9 +100,9 @@ class Side:
         """Add up values for GROUPS groups of families into this side's fewer groups."""
         return np.asarray(by_group.reshape(-1, self._groups).sum(axis=0))
 
-    def _time_table(self, visits: Sequence[Visits]) -> Array:
-        """Add up the time of the visits as a (group, cell) array."""
-        place, time, _ = map(np.concatenate, zip(*visits, strict=True))
+    def _time_table(self, visits: Sequence[Visits], name: str = "time") -> Array:
+        """Add up one of the times of the visits as a (group, cell) array."""
+        place, time = (np.concatenate([getattr(each, column) for each in visits]) for column in ("place", name))
         return np.bincount(place, time, self.parts.size).reshape(self.parts.shape)
 
     def add_basin(self, visits: Sequence[Visits]) -> None:
@@ -108,10 +111,19 @@ class Side:
         part = self._time_table(visits) / elapsed.sum()
         self.parts += part
         self._pull += part - np.outer(shares, part.sum(axis=0))
+        self.returning += part
+
+    def _chance_of_return(self, level: int) -> float:
+        """The chance of getting back to A before B from an interface."""
+        amounts = self._launch.amounts.sum(axis=1)
+        return float(max(0.0, 1 - amounts[-1] / amounts[level])) if amounts[level] else 1.0
 
     def add_stage(self, level: int, visits: Sequence[Visits]) -> None:
         family, amounts = self._launch.stages[level].family, self._regrouped(self._launch.amounts[level])
-        part = self._time_table(visits) / len(family) * amounts.sum() / self._time.sum()
+        scale = amounts.sum() / self._time.sum() / len(family)
+        part, failed = scale * self._time_table(visits), scale * self._time_table(visits, "returning")
+        self.returning += failed + (part - failed) * self._chance_of_return(level + 1)
+        self.met.append(np.concatenate([each.met for each in visits])[:: -(-len(family) // _MOST_MET)])
         fired = np.bincount(family % self._groups, minlength=self._groups) / len(family)
         flux_pull = amounts / amounts.sum() - self._time / self._time.sum()
         self.parts += part
@@ -145,17 +157,24 @@ def _combine_sides(sides: Sequence[Side]) -> tuple[Array, Array, dict[str, Any]]
     return populations @ np.array(shares), variance, more
 
 
-def profile(sides: Sequence[Side], grid: Grid, warnings: list[Notice]) -> xr.Dataset:
-    """Make the Dataset of `farm.stationary` from one side or both."""
+def profile(
+    sides: Sequence[Side], grid: Grid, warnings: list[Notice], lacking: tuple[Array, Array] | None
+) -> xr.Dataset:
+    """Make the Dataset of `farm.stationary` from one side or both.
+
+    One side is `lacking` a part of the time in each cell. That has the logarithm of the whole over the side's own part,
+    and its error.
+    """
     share, variance, more = _combine_sides(sides)
     names = AXES[: len(grid.edges)]
     density, error = (cells[:-1].reshape(grid.shape) / grid.volumes for cells in (share, np.sqrt(variance)))
     seen = np.where(density > 0, density, np.nan)
+    more_time, its_error = (np.zeros(grid.shape),) * 2 if lacking is None else lacking
     variables = {
         "density": (names, density, "ρ, the share of time per unit of the coordinates"),
         "density_error": (names, error * (seen / seen), "Its standard error"),
-        "free_energy": (names, -np.log(seen), "−ln ρ"),
-        "free_energy_error": (names, error / seen, "Its standard error"),
+        "free_energy": (names, -np.log(seen) - more_time, "−ln ρ, with the time that one run lacks put in"),
+        "free_energy_error": (names, np.hypot(error / seen, its_error), "Its standard error"),
         "outside": ((), share[-1], "The share of time outside the bins"),
     }
     attributes = {"whole": len(sides) > 1, **warning_attributes(warnings)}

@@ -17,7 +17,7 @@ from farm.analysis.grid import Grid
 from farm.analysis.replay import PieceFrames, read_back, replay
 from farm.analysis.stationary import Launches, Side
 from farm.analysis.trajectories import StoredPieces
-from farm.analysis.visits import Coordinate, count_outcomes, visit_basin, visit_stage
+from farm.analysis.visits import count_outcomes, visit_basin, visit_stage
 from farm.arrays import Array
 from farm.kernels.score import TrialBounds
 from farm.models.base import Model
@@ -32,17 +32,17 @@ Arguments = tuple[Any, ...]
 
 
 class _Shipment(NamedTuple):
-    """The model and the user's coordinate, which needs the same care in shipping and so travels with it."""
+    """The model, and a coordinate or a likelihood, which needs the same care in shipping and so travels with it."""
 
     model: Model
-    coordinate: Coordinate
+    companion: Any
 
     def prepare(self) -> None:
         self.model.prepare()
 
 
 def _call(shipped: Shipped, function: Callable[..., Any], arguments: Arguments, located: bool, *_span: int) -> Done:
-    """On a worker, call a function with the model, and the coordinate if `located`, ahead of the `arguments`."""
+    """On a worker, call a function with the model, and its companion if `located`, ahead of the `arguments`."""
     shipment, began = cast(_Shipment, shipped.get()), time.perf_counter()
     leading = shipment if located else (shipment.model,)
     with model_errors():
@@ -52,9 +52,9 @@ def _call(shipped: Shipped, function: Callable[..., Any], arguments: Arguments, 
 class FarmedModel:
     """A model on the workers of a driver."""
 
-    def __init__(self, driver: Driver, model: Model, travels: bool, coordinate: Coordinate = None) -> None:
+    def __init__(self, driver: Driver, model: Model, travels: bool, companion: Any = None) -> None:
         self.model, self._driver = model, driver
-        self._shipped = Shipped(cast(Model, _Shipment(model, coordinate)), travels)
+        self._shipped = Shipped(cast(Model, _Shipment(model, companion)), travels)
 
     def together(self, most: int) -> int:
         """Choose how many trajectories go into one task, up to `most`."""
@@ -69,7 +69,7 @@ class FarmedModel:
     ) -> list[Answer]:
         """Call `function(model, *arguments)` on the workers for each of `count` calls, and list the answers in order.
 
-        Arguments are made only when a worker is ready for them. With `located`, the coordinate follows the model.
+        Arguments are made only when a worker is ready for them. With `located`, the companion follows the model.
         """
         answers: dict[int, Answer] = {}
 

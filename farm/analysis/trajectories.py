@@ -73,7 +73,7 @@ def _read_rows(table: Table, column: str, rows: Array, part: slice) -> Array:
     return table.take(column, rows[part])
 
 
-def _checkpoints(stored: StoredUnit, window: int, walkers: Array, model: Model | None, part: slice) -> Array:
+def checkpoints(stored: StoredUnit, window: int, walkers: Array, model: Model | None, part: slice) -> Array:
     """Read the walkers' states at the end of a window. Before the first window, they are at the model's start."""
     if window >= stored.windows.start:
         return _read_rows(Table([stored.folder.window(window)], "walker"), "walker_state", walkers, part)
@@ -83,7 +83,7 @@ def _checkpoints(stored: StoredUnit, window: int, walkers: Array, model: Model |
     return source_of(model, stored.design).first_states(first_walker + walkers[part])
 
 
-def _window_steps(stage: StageFolder) -> int:
+def window_steps(stage: StageFolder) -> int:
     """Work out how many steps each walker took in one window of the basin run."""
     batch = next(batch for batch in stage.batches() if batch["spent"])
     return int(batch["spent"]) // int(np.count_nonzero(batch["walker_moved"]) or np.count_nonzero(batch["walker_time"]))
@@ -104,7 +104,7 @@ def _basin_pieces(stored: StoredUnit, paths: Array, crossings: Array, model: Mod
             chosen = (crossed == window if at_crossing else crossed > window) & (left > 0)
             if not chosen.any():
                 continue
-            steps = step[chosen] if at_crossing else np.full(chosen.sum(), _window_steps(stage))
+            steps = step[chosen] if at_crossing else np.full(chosen.sum(), window_steps(stage))
             skip, walkers = np.maximum(steps - left[chosen], 0), walker[chosen]
             left[chosen] -= steps - skip
             # Stored frames need the start only for step 0. If no piece has that, any states will do.
@@ -116,17 +116,17 @@ def _basin_pieces(stored: StoredUnit, paths: Array, crossings: Array, model: Mod
                 Table([stage], "walker").take("walker_key", walkers),
                 steps,
                 skip,
-                partial(_checkpoints, stored, before, walkers, model),
+                partial(checkpoints, stored, before, walkers, model),
                 partial(_read_rows, table, "state", rows[chosen])
                 if at_crossing
-                else partial(_checkpoints, stored, window, walkers, model),
+                else partial(checkpoints, stored, window, walkers, model),
                 stored.walker_bounds,
                 stage,
                 walkers,
             )
 
 
-def _trial_pieces(stored: StoredUnit, paths: Array, lineage: Array, level: int) -> StoredPieces:
+def trial_pieces(stored: StoredUnit, paths: Array, lineage: Array, level: int) -> StoredPieces:
     """Gather the trials by which these paths reached one interface. `lineage` has their rows at every interface."""
     rows, first, piece = np.unique(lineage[:, level], return_index=True, return_inverse=True)
     table = stored.table(level)
@@ -151,7 +151,7 @@ def pieces_of(ensemble: Ensemble, model: Model | None) -> list[StoredPieces]:
     for _, stored, paths in ensemble.by_unit():
         lineage = ensemble.rows[paths]
         sources += reversed(list(_basin_pieces(stored, paths, lineage[:, 0], model)))
-        sources += (_trial_pieces(stored, paths, lineage, level) for level in range(1, stored.design.stages + 1))
+        sources += (trial_pieces(stored, paths, lineage, level) for level in range(1, stored.design.stages + 1))
     return sources
 
 

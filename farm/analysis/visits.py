@@ -65,6 +65,14 @@ class Visits(NamedTuple):
     place: Array  # group × (cells + 1) + cell; the last cell is for all outside the grid
     time: Array
     elapsed: Array  # per trajectory, whether counted or not
+    returning: Array  # the part of each time that belongs to trials which went back to A
+    met: Array  # one state of each trial, from a random step
+
+
+def _added_up(index: Array, values: Array) -> tuple[Array, Array]:
+    """List the different indices, each with the sum of its values."""
+    different, place = np.unique(index, return_inverse=True)
+    return different, np.bincount(place, values, len(different))
 
 
 class _VisitCounter:
@@ -75,7 +83,7 @@ class _VisitCounter:
         self.states, self._keys, self._group = np.array(states), starts.key, starts.family % groups_of(grid)
         self._time: Array = np.zeros(0)
         self._index, self._elapsed = np.zeros(0, np.int64), np.zeros(len(states))
-        self.done = 0
+        self.done, self.met, self._counted = 0, np.array(states), np.zeros(len(states), np.int64)
 
     def advance(self, who: Array, most: int, bounds: WalkerBounds) -> Array:
         """Run the trajectories `who` for up to `most` steps. Return scores as (trajectory, frame), from now on."""
@@ -100,14 +108,26 @@ class _VisitCounter:
         if len(which):
             own = self._coordinate
             values = coordinates_of(self._model, own, self._frames[which, step]) if own else [self._order[which, step]]
-            index = self._group[self._who[which]] * (self._grid.cells + 1) + self._grid.cell(values)
-            sums = np.bincount(np.append(self._index, index), np.append(self._time, self._dwell[which, step]))
-            self._index = np.flatnonzero(sums)
-            self._time = sums[self._index]
+            index = self._who[which] * (self._grid.cells + 1) + self._grid.cell(values)
+            self._index, self._time = _added_up(
+                np.append(self._index, index), np.append(self._time, self._dwell[which, step])
+            )
 
-    @property
-    def visits(self) -> Visits:
-        return Visits(self._index, self._time, self._elapsed)
+    def draw_from(self, counted: Array) -> None:
+        """Let each trajectory's `met` be any of its counted frames so far with the same chance. They come first."""
+        counts = counted[:, :-1].sum(axis=1)
+        self._counted[self._who] += counts
+        drawn = (streams.children(~self._keys[self._who], self.done) >> np.uint64(1)).astype(np.int64)
+        place = drawn % np.maximum(self._counted[self._who], 1)
+        new = np.flatnonzero(place < counts)
+        self.met[self._who[new]] = self._frames[new, place[new]]
+
+    def visits(self, returned: Array) -> Visits:
+        """Add up the time by group, given which trajectories have `returned` to A."""
+        trajectory, cell = np.divmod(self._index, self._grid.cells + 1)
+        index = self._group[trajectory] * (self._grid.cells + 1) + cell
+        place, time = _added_up(index, self._time)
+        return Visits(place, time, self._elapsed, _added_up(index, self._time * returned[trajectory])[1], self.met)
 
 
 def visit_basin(
@@ -133,7 +153,7 @@ def visit_basin(
         arrived = order[:, -1] >= bounds.levels[-1]
         restarts = model.starts[(np.flatnonzero(arrived) + counter.done) % len(model.starts)]
         counter.states[arrived], crossed = restarts, away[:, -1] & ~arrived
-    return counter.visits
+    return counter.visits(np.zeros(len(states), bool))
 
 
 def visit_stage(
@@ -144,14 +164,18 @@ def visit_stage(
     # A trial that succeeds within a chunk restarts in A, so it never runs on into states that no run would see.
     restarting = WalkerBounds(bounds.sign, bounds.basin, np.array([bounds.target]), bounds.scoring)
     order = model.score(counter.states, bounds.sign, bounds.scoring)
+    returned = np.zeros(len(states), bool)
     running = np.flatnonzero((bounds.basin <= order) & (order < bounds.target))
     while len(running) and counter.done < bounds.max_steps:
         chunk = max(2 if effort_of(model).short_tasks else 16, counter.done // 2)
         order = counter.advance(running, min(chunk, bounds.max_steps - counter.done), restarting)
         going = np.logical_and.accumulate((bounds.basin <= order) & (order < bounds.target), axis=1)
         counter.count(going, np.column_stack([going[:, 0], going[:, :-1]]))
-        running = running[going[:, -1]]
-    return counter.visits
+        counter.draw_from(going)
+        ended = ~going[:, -1]
+        returned[running[ended]] = order[ended, going[ended].sum(axis=1)] < bounds.basin
+        running = running[~ended]
+    return counter.visits(returned)
 
 
 def count_outcomes(model: Model, states: Array, keys: Array, first: int, stop: int, bounds: TrialBounds) -> Array:

@@ -10,7 +10,7 @@ from farm.results.pooling import degrees_of_freedom_of
 GROUPS = 4096
 """Families are added up in this many groups at most. Groups of independent families are independent too."""
 
-PATHS, POINTS, SHOTS, VISITS, THINNING = range(1, 6)
+PATHS, POINTS, SHOTS, VISITS, THINNING, USUAL, BARRIER = range(1, 8)
 """What each of the analysis streams is for."""
 
 

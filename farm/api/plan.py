@@ -15,9 +15,10 @@ from farm.adaptation.plans import estimates_from
 from farm.adaptation.schedule import walker_count
 from farm.api.arguments import explained_like, sampling_keys, suggesting
 from farm.api.execution import Execution
-from farm.api.request import RunRequest
+from farm.api.request import RunRequest, check_is_model
 from farm.api.run import run
-from farm.config.settings import Sampling, sampling_from, seed_from
+from farm.config.parameters import sampling_with
+from farm.config.settings import Sampling, seed_from
 from farm.errors import InputError
 from farm.kernels.score import shown_levels
 from farm.methods.table import DEFAULT, METHODS
@@ -35,14 +36,20 @@ from farm.store.store import Store
 DEFAULT_ERROR = 0.05
 
 
-def with_goal(keys: dict[str, Any], error: float | None, budget: float | None, table: str = "") -> Sampling:
+def with_goal(
+    keys: dict[str, Any],
+    error: float | None,
+    budget: float | None,
+    table: str = "",
+    parameters: Mapping[str, float] = {},
+) -> Sampling:
     """Make settings that leave points and trials open. An `error` or `budget` given here replaces that in `keys`."""
     keys = {key: value for key, value in keys.items() if key not in ("points", "trials")}
     if error is not None or budget is not None:
         keys |= {"error": error, "budget": budget}
     if keys.get("error") is None and keys.get("budget") is None:
         keys["error"] = DEFAULT_ERROR
-    return sampling_from(keys, table)
+    return sampling_with(keys, parameters, table)
 
 
 def _forecast(
@@ -134,8 +141,8 @@ def from_store(
 def plan(
     source: Model | str | os.PathLike[str],
     *,
-    interfaces: Sequence[float] | Mapping[str, float] | None = None,
-    basin: float | None = None,
+    interfaces: Sequence[float | str] | Mapping[str, float | str] | None = None,
+    basin: float | str | None = None,
     deadline: float | None = None,
     times: Sequence[float] | None = None,
     period: float | None = None,
@@ -199,5 +206,11 @@ def plan(
         if given := [*sampling, *(name for name, value in (("seed", seed), ("out", out)) if value is not None)]:
             raise InputError(f"{given[0]} cannot be set when planning from a store, which has its own.")
         return from_store(store, error, budget, execution)
-    request = RunRequest(source, with_goal(sampling, error, budget), seed_from(seed), travels=execution.travels)
+    check_is_model(source)
+    request = RunRequest(
+        source,
+        with_goal(sampling, error, budget, "", source._parameter_values),
+        seed_from(seed),
+        travels=execution.travels,
+    )
     return from_pilot(request, execution)

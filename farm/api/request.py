@@ -265,7 +265,7 @@ class RunRequest:
                 [manifest.seed, settings, manifest.fingerprint["parts"], manifest.behaviour], default=str
             )
             manifest.identity = 1 + int(short_hash(whole)[:12], 16)
-        manifest.settings, manifest.complete = settings, False
+        manifest.settings, manifest.complete, manifest.in_edges = settings, False, sampling._in_edges
         store.save(manifest)
         design = dataclasses.replace(
             self.design,

@@ -12,7 +12,8 @@ from farm.api.request import RunRequest, check_is_model
 from farm.api.stores import raise_if_no_path
 from farm.config.files import Workflow
 from farm.config.models import load_model
-from farm.config.settings import sampling_from, seed_from
+from farm.config.parameters import sampling_with
+from farm.config.settings import seed_from
 from farm.methods.table import DEFAULT
 from farm.models.base import Model
 from farm.results.result import result_of
@@ -55,8 +56,8 @@ def carry_out(asked: Runnable, execution: Execution) -> xr.Dataset:
 def run(
     model: Model,
     *,
-    interfaces: Sequence[float] | Mapping[str, float] | None = None,
-    basin: float | None = None,
+    interfaces: Sequence[float | str] | Mapping[str, float | str] | None = None,
+    basin: float | str | None = None,
     deadline: float | None = None,
     times: Sequence[float] | None = None,
     period: float | None = None,
@@ -101,7 +102,8 @@ def run(
         model: The dynamics, such as a `farm.SDE`, a `farm.Reactions` or a `farm.LAMMPS`.
         interfaces: The values of λ from the first interface to the edge of B, as a list. Or give only the ends, as
             `{"from": -0.7, "to": 0.7}`, and the run places those in between. Add `"count"` to space so many evenly.
-            You may leave out an end that the model gives as a region, with `in_a` or `in_b`.
+            A value may be a formula of a network's parameters. You may leave out an end that the model gives as a
+            region, with `in_a` or `in_b`.
         basin: The value of λ at the edge of A. A trial fails when it falls back past it. The default is the first
             interface.
         deadline: Ask for the probability of having reached B by this time, in place of a steady rate.
@@ -177,7 +179,7 @@ def run(
     """
     check_is_model(model)
     execution = Execution(out, cluster, workers, overwrite, progress, batch)
-    settings = sampling_from(sampling_keys(locals()))
+    settings = sampling_with(sampling_keys(locals()), model._parameter_values)
     if out is None:
         settings = settings.model_copy(update={"keep": "tallies"})
     return carry_out(RunRequest(model, settings, seed_from(seed), travels=execution.travels), execution)

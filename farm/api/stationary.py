@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from farm.adaptation.effort import effort_of
+from farm.analysis.equilibrium import lacking_time
 from farm.analysis.genealogy import Genealogy
 from farm.analysis.grid import Grid
 from farm.analysis.stationary import Launches, profile
@@ -18,11 +19,15 @@ from farm.api.execution import Execution
 from farm.api.paths import Place, check_fits
 from farm.api.run import run as farm_run
 from farm.api.stored_model import GivenModel, needed_model
+from farm.arrays import Array
 from farm.errors import InputError, NoPathError, whole_number
 from farm.kernels.score import FAR
 from farm.models.base import Model
 from farm.notices import Notice, notice
 from farm.store.store import Store
+from farm.usercode.fingerprint import differences, only_parts
+
+_TESTED_STATES = 16  # for detailed balance
 
 
 def _check_opposite(forward: Genealogy, backward: Genealogy) -> Iterator[Notice]:
@@ -39,10 +44,41 @@ def _check_opposite(forward: Genealogy, backward: Genealogy) -> Iterator[Notice]
         yield notice("edges_differ", a=a, other_a=other_a, b=b, other_b=other_b)
 
 
-def _grid(launches: list[Launches], models: list[Model], coordinate: Coordinate, bins: Any) -> Grid:
+class _OrderOf:
+    """One model's λ, as a coordinate for the states of another."""
+
+    def __init__(self, model: Model) -> None:
+        self._model, self._is_prepared = model, True
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_is_prepared": False}
+
+    def __call__(self, states: Array) -> Array:
+        if not self._is_prepared:
+            self._model.prepare()
+            self._is_prepared = True
+        return self._model.order(self._model.from_plain(states))
+
+
+def _one_order(runs: list[Genealogy], models: list[Model]) -> list[Coordinate]:
+    """Find a coordinate for each of two runs that bins both by the same number: the first one's λ, if it has one."""
+    forward, orders = models[0], [only_parts(run.manifest.fingerprint, ("order",)) for run in runs]
+    if all(model.question.has_order for model in models) and orders[0]["parts"] and not differences(*orders):
+        return [None, None]
+    if not (forward.opaque or forward.start.dtype.hasobject):
+        if forward.question.has_order:
+            return [None, _OrderOf(forward)]
+        if forward.plain(forward.start).size == 1:
+            return [np.ravel, np.ravel]
+    if all(model.question.has_order for model in models) and not (orders[0]["parts"] or orders[1]["parts"]):
+        return [None, None]  # their engine works λ out by itself
+    raise InputError("The two runs do not have the same λ, so give a `coordinate` by which to bin both.")
+
+
+def _grid(launches: list[Launches], models: list[Model], coordinates: list[Coordinate], bins: Any) -> Grid:
     """Lay out the histogram's bins. By default they span the starts, with a margin for the tails of the basins."""
     seen = []
-    for launch, model in zip(launches, models, strict=True):
+    for launch, model, coordinate in zip(launches, models, coordinates, strict=True):
         some = slice(None, None, -(-len(launch.basin.key) * model.state_size // 2**25))
         states = launch.checkpoints(launch.basin.part(some), "walker_state")
         values = np.array(coordinates_of(model, coordinate, states))
@@ -54,7 +90,7 @@ def _grid(launches: list[Launches], models: list[Model], coordinate: Coordinate,
             if len(starts.key):
                 seen.append(np.array(coordinates_of(model, coordinate, launch.points(level, starts.part(some)))))
     edge = launches[0].genealogy.design.interfaces[-1]
-    if coordinate is None and len(launches) == 1 and abs(edge) < FAR:
+    if coordinates == [None] and abs(edge) < FAR:
         # One run sees nothing of B, so a bin that reached into it would be only partly filled.
         sign, order = launches[0].genealogy.design.sign, np.hstack(seen)
         inside = order[sign * order < sign * edge]
@@ -71,6 +107,7 @@ def stationary(
     coordinate: Coordinate = None,
     bins: Any = None,
     trials: int | None = None,
+    equilibrium: bool | None = None,
     model: GivenModel = None,
     reverse_model: GivenModel = None,
     cluster: Any = "threads",
@@ -83,18 +120,21 @@ def stationary(
 
     Args:
         store: The store of a run from A to B.
-        reverse: The store of a run from B to A, with the same dynamics and another seed. Without it, the result covers
+        reverse: The store of a run from B to A, with the same dynamics and another seed. Without it, `density` covers
             only the time during which the system had last been in A.
         coordinate: A function that takes an array of states and returns one number for each. It may return a tuple of
-            up to three such arrays. The default is λ.
+            up to three such arrays. The default is the λ of the first run.
         bins: The number of bins, or their edges, or one of these for each coordinate. The default is up to 50 bins.
         trials: How many trials to fire from each interface. The walkers in A run for about as many crossings. The
             default is 10,000, or 100 for a costly model such as molecular dynamics.
+        equilibrium: Whether the dynamics obey detailed balance, so that one run can give the free energy beyond the
+            barrier too. By default that is tested for SDEs and networks, and assumed for other models.
         model: The run's model, or its workflow file, as for `farm.paths`.
         reverse_model: The same for the run in `reverse`.
 
     Returns:
         A Dataset with the probability `density` in each bin, and `free_energy`, which is −ln of that. Both have errors.
+        From one run, the free energy is corrected for the time that the run lacks, and is NaN where it cannot be.
         The middles of the bins are `x`, and `y` and `z` for further coordinates.
 
     Example:
@@ -121,12 +161,21 @@ def stationary(
     check_fits(128 * trials * runs[0].design.stages, "The starts of the trials", "Lower `trials`.")
     walkers = min(trials, effort.stationary_walkers)
     launches = [Launches(run, trials, walkers) for run in runs]
-    grid, sides = _grid(launches, models, coordinate, bins), []
+    coordinates = [coordinate] * len(runs)
+    if coordinate is None and len(runs) > 1:
+        coordinates = _one_order(runs, models)
+    grid, sides, lacking = _grid(launches, models, coordinates, bins), [], None
     execution = Execution(None, cluster, workers, progress=progress)
     with execution.driver(max(known.ranks for known in models)) as driver:
-        for run, launch, known in zip(runs, launches, models, strict=True):
+        for run, launch, known, own in zip(runs, launches, models, coordinates, strict=True):
             units = (stored for stored in run.units if stored.is_first_chain)
             per_crossing = sum(stored.summary["basin_steps"].sum() for stored in units) / run.reaching[0]
-            farmed = FarmedModel(driver, known, execution.travels, coordinate)
+            farmed = FarmedModel(driver, known, execution.travels, own)
             sides.append(visit(farmed, launch, grid, math.ceil(trials * per_crossing / walkers)))
-    return profile(sides, grid, warnings)
+        if len(runs) == 1:
+            if equilibrium is None:
+                met = models[0].plain(np.concatenate(sides[0].met))
+                equilibrium = models[0].obeys_detailed_balance(met[:: -(-len(met) // _TESTED_STATES)])
+            logarithm, error, notes = lacking_time(farmed, sides[0], runs[0].design, grid, coordinate, equilibrium)
+            lacking, warnings = (logarithm, error), warnings + notes
+    return profile(sides, grid, warnings, lacking)

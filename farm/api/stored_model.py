@@ -27,7 +27,7 @@ _PURE_DATA = {
 HOW_TO_GIVE = "Give its workflow file with --workflow, or in Python the model or that file as model=."
 
 
-def _is_pure_data(table: Any) -> bool:
+def is_pure_data(table: Any) -> bool:
     """Whether a [model] table names no code or file, so that it is safe to build from a store."""
     if not isinstance(table, dict):
         return False
@@ -53,7 +53,7 @@ def known_model(store: Store, given: GivenModel, any_features: bool = False) -> 
     if isinstance(given, str | os.PathLike):
         given = from_workflow(given)
     elif given is None:
-        if manifest.model is None or not _is_pure_data(manifest.model):
+        if manifest.model is None or not is_pure_data(manifest.model):
             return None
         given = load_model(manifest.model, Path.cwd())
     if not isinstance(given, Model):

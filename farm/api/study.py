@@ -17,7 +17,9 @@ from farm.api.run import carry_out, run
 from farm.config import sweep
 from farm.config.files import Workflow
 from farm.config.models import load_model, table_takes, takes
-from farm.config.settings import given_or_drawn, sampling_from, seed_from, suggestion
+from farm.config.parameters import in_table, sampling_with
+from farm.config.settings import given_or_drawn, seed_from, suggestion
+from farm.engines.lammps.model import LAMMPS
 from farm.errors import InputError
 from farm.methods.table import DEFAULT
 from farm.models.base import Model
@@ -82,11 +84,11 @@ class Study:
         for name in sorted(points, key=lambda name: places[model_keys[name]]):
             point = points[name]
             try:
-                sampling = sampling_from(point.sampling, prefix)
                 if (key := model_keys[name]) not in models:
                     models[key] = build(point.model)
                     _check_swept(models[key], self.axes)
-                table = point.model if prefix else None
+                values = models[key]._parameter_values | in_table(point.model)
+                sampling, table = sampling_with(point.sampling, values, prefix), point.model if prefix else None
                 self.requests[name] = RunRequest(models[key], sampling, None, travels=travels, table=table)
                 if len(places) > 1 and _has_users_code(self.requests[name].fingerprint):
                     self.requests[name].freeze()
@@ -165,6 +167,8 @@ def _model_with(model: Model | Callable[..., Model], parameters: dict[str, Any])
     """Make the model for one point of a sweep, from a function or a network and that point's `parameters`."""
     if isinstance(model, Reactions) and parameters.keys() == {"parameters"}:
         return model._with_parameters(parameters["parameters"]) if parameters["parameters"] else model
+    if isinstance(model, LAMMPS) and parameters.keys() == {"variables"}:
+        return model._with_variables(parameters["variables"])
     if isinstance(model, Model) or not callable(model):
         if parameters:
             raise InputError(
@@ -189,8 +193,8 @@ def study(
     model: Model | Callable[..., Model],
     over: Mapping[str, Any],
     *,
-    interfaces: Sequence[float] | Mapping[str, float] | None = None,
-    basin: float | None = None,
+    interfaces: Sequence[float | str] | Mapping[str, float | str] | None = None,
+    basin: float | str | None = None,
     deadline: float | None = None,
     times: Sequence[float] | None = None,
     period: float | None = None,
@@ -230,7 +234,7 @@ def study(
 
     Args:
         model: A model. To vary the model's own parameters, give a function that takes them and returns a model, or a
-            `farm.Reactions` that has `parameters`.
+            `farm.Reactions` that has `parameters`, or a `farm.LAMMPS` that has `variables`.
         over: A dict with a list of values for each thing to vary, like the `[study]` table of a workflow. A key is a
             parameter of the model, a setting such as "method", or "stages" for the number of evenly spaced stages.
 
@@ -248,6 +252,8 @@ def study(
     """
     sampling, execution = sampling_keys(locals()), Execution(out, cluster, workers, overwrite, progress, batch)
     table: dict[str, Any] = {"parameters": {}} if isinstance(model, Reactions) else {}
+    if isinstance(model, LAMMPS):
+        table = {"variables": dict(model._arguments["variables"] or {})}
     tables = {"model": table, "sampling": sampling | ({"keep": "tallies"} if out is None else {}), "study": over}
     asked = Study(
         partial(_model_with, model), partial(takes, model), tables, seed_from(seed), travels=execution.travels

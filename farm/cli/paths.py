@@ -93,6 +93,37 @@ def report(folder: Path, workflow: Path | None, overrides: tuple[str, ...], as_j
         click.echo(f"Wrote {written}")
 
 
+@click.command()
+@click.option("--parameter", "parameters", multiple=True, metavar="NAME", help="Only this one. Give it for each.")
+@click.option("--report", "page", type=options.PATH, metavar="FILE", help="Also write the run's report, with them.")
+@_with_replay_options
+def sensitivity(
+    folder: Path,
+    workflow: Path | None,
+    overrides: tuple[str, ...],
+    parameters: tuple[str, ...],
+    page: Path | None,
+    as_json: bool,
+    **flags: Any,
+) -> None:
+    """Say how the rate depends on each parameter, from the stored paths."""
+    from farm.api.sensitivity import sensitivity as from_paths
+    from farm.cli.tables import print_sensitivities
+    from farm.config.files import read_workflow
+    from farm.reports.page import report as write_report
+
+    with options.stdout_reserved():
+        model = _model_from_workflow(workflow, overrides)
+        source: Any = workflow and read_workflow(workflow, overrides, also=("study",))
+        found = from_paths(folder, model=source, parameters=parameters or None, progress=True, **flags)
+        if page:
+            click.echo(f"Wrote {write_report(folder, page, model=model, sensitivity=found)}", err=True)
+    if as_json:
+        options.print_dataset(found)
+    else:
+        print_sensitivities(found)
+
+
 @click.command("check-order")
 @options.folder
 @click.option("--workflow", type=options.PATH, metavar="FILE", help="The run's workflow. Its features may be new.")

@@ -54,7 +54,9 @@ def plan(
         keys, model, folder = manifest.settings, manifest.model or {}, write.parent if write else Path()
     else:
         source = read_workflow(workflow, overrides)
-        sampling = plan.with_goal(source.tables["sampling"], error, budget, "sampling")
+        sampling = plan.with_goal(
+            source.tables["sampling"], error, budget, "sampling", in_table(source.tables["model"])
+        )
         keys = sampling.model_dump(by_alias=True, exclude_unset=True)
         model, folder = source.tables["model"], source.path.parent
         with options.stdout_reserved():

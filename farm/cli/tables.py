@@ -12,7 +12,7 @@ from rich.table import Table
 
 from farm.kernels.score import level_name
 from farm.methods.table import METHODS
-from farm.results.digits import number, product_rows, stage_name, verdict_on, with_error
+from farm.results.digits import number, product_rows, sensitivity_rows, stage_name, verdict_on, with_error
 from farm.results.matrix_tables import pair_rows, population_rows, route_rows
 from farm.results.pooling import measured_variance
 from farm.runtime.progress import duration, plural
@@ -209,6 +209,13 @@ def print_paths(traced: xr.Dataset) -> None:
             f"Rebuilt {traced.sizes['path']:,} trajectories from A to {end}, with {traced.sizes['frame']:,} frames"
         )
     out.print(f"path duration  {with_error(traced.path_duration, traced.path_duration_error)}", style="bold")
+
+
+def print_sensitivities(found: xr.Dataset) -> None:
+    out, rows = console(), sensitivity_rows(found)
+    out.print(table(list(rows[0]), (list(row.values()) for row in rows)))
+    _print_warnings(out, found.warnings)
+    out.print(verdict_on(found.reliable), style="bold" if found.reliable else "bold red", soft_wrap=True)
 
 
 def _bytes_text(count: float) -> str:

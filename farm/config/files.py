@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from farm.config.settings import Sampling, sampling_from, seed_from, suggestion
+from farm.config.parameters import in_table, sampling_with
+from farm.config.settings import Sampling, seed_from, suggestion
 from farm.encoding import decoded
 from farm.errors import InputError
 
@@ -58,7 +59,7 @@ class Workflow:
 
     @property
     def sampling(self) -> Sampling:
-        return sampling_from(self.tables["sampling"], "sampling")
+        return sampling_with(self.tables["sampling"], in_table(self.tables["model"]), "sampling")
 
 
 def _check_nesting_depth(text: str, place: str) -> None:

@@ -154,6 +154,11 @@ def takes(factory: Any, key: str) -> bool:
     return key in parameters or any(parameter.kind == parameter.VAR_KEYWORD for parameter in parameters.values())
 
 
-def table_takes(table: Mapping[str, Any], folder: Path, key: str) -> bool:
+def factory_of(table: Mapping[str, Any], folder: Path) -> Any:
+    """Find what a [model] table uses: a function or a finished model. None if it names nothing."""
     with contextlib.chdir(folder := folder.absolute()):
-        return (use := table.get("use", _default_use(table))) is not None and takes(_look_up_use(use, folder), key)
+        return None if (use := table.get("use", _default_use(table))) is None else _look_up_use(use, folder)
+
+
+def table_takes(table: Mapping[str, Any], folder: Path, key: str) -> bool:
+    return takes(factory_of(table, folder), key)

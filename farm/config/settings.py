@@ -167,6 +167,7 @@ class Sampling(Strict):
     step_cost: Annotated[Literal["auto", "low", "medium", "high"], BeforeValidator(as_word)] = "auto"
     until: Annotated[Whole, Field(ge=0, le=MOST_STAGES)] | None = None
     revise: Annotated[bool, BeforeValidator(truth)] = False
+    _in_edges: list[str] = pydantic.PrivateAttr(default_factory=list)  # see `parameters.sampling_with`
 
     @property
     def placing(self) -> bool:

@@ -20,12 +20,12 @@ MOST_RUNS = 10_000
 _RENAMED = {"trials": "k", "stages": "n", "method": "scheme"}
 _LATER_KEYS = {"deadline", "times", "period", "learn", "prune"}
 """A study could sweep a model's parameter of one of these names before they were sampling keys, and still can."""
-OF_NETWORK = "model.parameters"
+OF_NETWORK, OF_SCRIPT = "model.parameters", "model.variables"
 _EXAMPLE = 'such as epsilon = [0.1, 0.05], method = ["ffs", "bg"], trials = [2, 4] or stages = [5, 10]'
 
 
 class Axis(NamedTuple):
-    table: str  # "model", "sampling" or, for a reaction network, "model.parameters"
+    table: str  # "model", "sampling" or one of the model's own two tables
     key: str
     values: list[Any]
     dimension: str = ""
@@ -52,7 +52,9 @@ def _as_plain_python(value: Any) -> Any:
 
 def _dotted_items(table: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
     for name, values in table.items():
-        if name in ("model", "sampling", "parameters", OF_NETWORK) and isinstance(values, Mapping):
+        if name in ("model", "sampling", "parameters", "variables", OF_NETWORK, OF_SCRIPT) and isinstance(
+            values, Mapping
+        ):
             yield from _dotted_items({f"{name}.{key}": item for key, item in values.items()})
         else:
             yield str(name), values
@@ -61,8 +63,8 @@ def _dotted_items(table: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
 def _checked_axis(name: str, given: Any, parameters: Mapping[str, Any], takes: Callable[[str], bool]) -> Axis:
     """Make the axis for one key of [study]: decide which table the key belongs to, and check its values."""
     table, _, key = name.rpartition(".")
-    if local := re.fullmatch(r"(?:model\.)?parameters\.(.+)", name):
-        table, key = OF_NETWORK, local[1]
+    if local := re.fullmatch(r"(?:model\.)?(parameters|variables)\.(.+)", name):
+        table, key = f"model.{local[1]}", local[2]
     elif table not in ("", "model", "sampling") or not key.isidentifier():
         raise InputError(f"study.{name} is neither a key of [sampling] nor a parameter of the model.")
     if name == "seed":
@@ -76,6 +78,12 @@ def _checked_axis(name: str, given: Any, parameters: Mapping[str, Any], takes: C
             raise InputError(f"study.{key} could mean two things. Write parameters.{key} or sampling.{key}.")
         if (table or not of_sampling) and key not in parameters and not takes(key):
             table = OF_NETWORK
+    if isinstance(variables := parameters.get("variables"), Mapping) and table in ("", "model") and key in variables:
+        if (of_sampling and not table) or key in parameters:
+            raise InputError(f"study.{key} could mean two things. Write variables.{key}, or name its other table.")
+        table = OF_SCRIPT
+    elif table == OF_SCRIPT and not (isinstance(variables, Mapping) and key in variables):
+        raise InputError(f"study.{name} is not among the model's `variables`. Give it a value there too.")
     values = _as_plain_python(given)
     if not isinstance(values, list) or not values:
         whole = " To vary one entry of a table, list whole tables." if isinstance(values, dict) else ""
@@ -115,7 +123,7 @@ def _with_even_stages(sampling: dict[str, Any], stages: Any) -> dict[str, Any]:
     ends = {key: sampling[key] for key in ("interfaces",) if key in sampling}
     if isinstance(ends.get("interfaces"), Mapping):
         return sampling | {"interfaces": dict(ends["interfaces"]) | {"count": stages + 1}}
-    if len(levels := sampling_from(ends, "sampling").levels) < 2:
+    if not isinstance(levels := _as_plain_python(ends.get("interfaces")), list) or len(levels) < 2:
         raise InputError(
             "study.stages spaces the interfaces evenly, so sampling.interfaces must give the first and the last."
         )
@@ -161,9 +169,9 @@ def points(axes: list[Axis], model: Mapping[str, Any], sampling: Mapping[str, An
     for chosen in itertools.product(*columns):
         tables = {"model": dict(model), "sampling": dict(sampling)}
         for axis, (value, identity, _) in zip(axes, chosen, strict=True):
-            if axis.table == OF_NETWORK:
-                others = tables["model"].get("parameters", {})
-                tables["model"]["parameters"] = {**others, axis.key: value} if isinstance(others, Mapping) else others
+            if axis.table in (OF_NETWORK, OF_SCRIPT):
+                others = tables["model"].get(inner := axis.table.removeprefix("model."), {})
+                tables["model"][inner] = {**others, axis.key: value} if isinstance(others, Mapping) else others
             else:
                 tables[axis.table][axis.key] = identity if axis.table == "sampling" else value
         if "stages" in tables["sampling"] and any(axis.path == "sampling.stages" for axis in axes):

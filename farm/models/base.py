@@ -123,6 +123,11 @@ class Model(ABC):
         """The bytes of one state."""
         return size_of(self.start)
 
+    @property
+    def _parameter_values(self) -> dict[str, float]:
+        """The numbers that it knows by name, and that formulas of its settings may use."""
+        return {}
+
     def _start_from(self, states: Sequence[Array]) -> None:
         """Set the model's start states, which must be of one shape and type."""
         for number, state in enumerate(states):
@@ -269,6 +274,10 @@ class Model(ABC):
     def start_measures(self) -> list[float]:
         """Measure at the start what neither noise nor the machine changes: λ, and any energy or force."""
         return [float(self.order(self.start[None])[0])]
+
+    def obeys_detailed_balance(self, states: Array) -> bool | None:
+        """Tell whether the dynamics are those of an equilibrium, as seen at some plain states. None if unknown."""
+        return None
 
     def is_absorbing(self, state: Array) -> bool:
         """Whether it is certain that nothing can happen in this plain state."""

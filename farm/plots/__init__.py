@@ -10,6 +10,7 @@ from farm.plots.result_plots import (
     rate_by_phase,
     stage_shares,
 )
+from farm.plots.sensitivity_plots import sensitivities
 from farm.plots.simulation_plots import histogram, time_course
 
 __all__ = [
@@ -24,6 +25,7 @@ __all__ = [
     "paths",
     "probability_by_time",
     "rate_by_phase",
+    "sensitivities",
     "space_time",
     "stage_shares",
     "states",

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from farm.analysis.averages import path_density
 from farm.arrays import Array
 from farm.methods.table import METHODS
-from farm.plots import matrix_plots, path_plots, result_plots
+from farm.plots import matrix_plots, path_plots, result_plots, sensitivity_plots
 from farm.plots.drawing import BAND, label
 from farm.plots.learning_plots import committor_map, importance
 from farm.records import Picture
@@ -42,6 +42,11 @@ def _panel(title: str, note: str, draw: Callable[..., Any], size: tuple[float, f
 def graph_panel(rates: xr.Dataset) -> Panel:
     note = "Each box is a state, with its population. Each arrow is a rate, and a wider one is faster."
     return _panel("The states and their rates", note, partial(matrix_plots.states, rates), (6.0, 4.6))
+
+
+def sensitivity_panel(found: xr.Dataset) -> Panel:
+    note = "By how many percent the answer rises if a parameter rises by 1%. The lines are 95% intervals."
+    return _panel("Sensitivities", note, partial(sensitivity_plots.sensitivities, found))
 
 
 def result_panels(result: xr.Dataset) -> Iterator[Panel]:

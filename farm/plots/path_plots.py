@@ -206,7 +206,7 @@ def free_energy(profile: xr.Dataset, *, colorbar: bool = True, ax: Axes | None =
         >>> ax = farm.plots.free_energy(farm.stationary("run.zarr", model=model, trials=200, bins=10))
     """
     ax = axis_for(ax, profile, "free_energy", "farm.stationary")
-    title = "−ln ρ" if profile.whole else "−ln ρ, last in A"
+    title = "−ln ρ"
     if profile.free_energy.ndim == 1:
         _draw_line_with_band(ax, profile, "free_energy", **style)
         return label(ax, "x", title)

@@ -1,20 +1,24 @@
 """`farm.report`: one HTML page on a run, with no script and nothing to fetch."""
 
 import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import jinja2
+import xarray as xr
 
 from farm.analysis.export import checked_target, replacing
 from farm.api.execution import Execution
 from farm.api.paths import Place
+from farm.api.sensitivity import sensitivity as from_paths
 from farm.api.stored_model import GivenModel, known_model
 from farm.config.output import as_toml
 from farm.config.settings import Sampling
-from farm.errors import InputError, whole_number
+from farm.errors import FarmError, InputError, whole_number
 from farm.methods.table import METHODS
 from farm.models.base import Model
+from farm.models.reactions.model import Reactions
 from farm.plots import panels
 from farm.reports.headline import headline, stages
 from farm.reports.matrix import matrix_contents
@@ -22,6 +26,7 @@ from farm.reports.mechanism import mechanism
 from farm.reports.methods import methods
 from farm.reports.subject import Subject
 from farm.reports.words import whole
+from farm.results.digits import sensitivity_rows
 from farm.results.result import result_of, values_of
 from farm.runtime.progress import duration
 from farm.store.lock import is_live
@@ -100,6 +105,7 @@ def report(
     *,
     count: int | None = None,
     model: GivenModel = None,
+    sensitivity: xr.Dataset | None = None,
     cluster: Any = "threads",
     workers: int | None = None,
     progress: bool = False,
@@ -118,6 +124,7 @@ def report(
         model: The run's model, or the path of its workflow file. Without it, the plots show only the stored points of
             the paths. It can be left out if the run came from a workflow with `maier_stein`, `double_well` or a table
             of reactions.
+        sensitivity: What `farm.sensitivity` returned, to be shown too. For a network it is computed by default.
         cluster: Where the paths are replayed: "threads", "processes", a cluster file, a scheduler's address or a Dask
             Client.
         workers: How many threads, processes or jobs replay them.
@@ -152,4 +159,12 @@ def report(
             raise
         known = None
     page = _contents(opened, name, known, count, Execution(None, cluster, workers, progress=progress))
+    if sensitivity is None and isinstance(known, Reactions) and manifest.complete:
+        with suppress(FarmError):
+            sensitivity = from_paths(
+                store, model=model, count=count, cluster=cluster, workers=workers, progress=progress
+            )
+    if sensitivity is not None:
+        page |= {"sensitivity": [panels.sensitivity_panel(sensitivity)], "sensitivities": sensitivity_rows(sensitivity)}
+        page["sensitivity_notes"] = [text for text in sensitivity.warnings if text not in result_of(opened).warnings]
     return _write_page(target, "report.html", page)

@@ -44,6 +44,21 @@ def product_rows(result: Any, typeset: bool = False) -> list[dict[str, str]]:
     return rows
 
 
+def sensitivity_rows(found: Any) -> list[dict[str, str]]:
+    """Format sensitivities as the rows of a table, the largest first."""
+    rows = zip(found.parameter.values, found.sensitivity.values, found.sensitivity_error.values, strict=True)
+    ranked = sorted(rows, key=lambda row: -abs(row[1]) if math.isfinite(row[1]) else 1.0)
+    return [{"parameter": name, "∂ ln k / ∂ ln θ": _to_its_error(value, error)} for name, value, error in ranked]
+
+
+def _to_its_error(value: float, error: float) -> str:
+    """Format a value that may be about 0, to two digits of its error."""
+    if not 0 < error < math.inf:
+        return number(value)
+    decimals = max(0, 1 - math.floor(math.log10(error)))
+    return f"{value:z.{decimals}f} ± {error:.{decimals}f}"
+
+
 def verdict_on(reliable: bool) -> str:
     if reliable:
         return "Reliable: no check gave reason to doubt the interval."

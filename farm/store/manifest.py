@@ -61,6 +61,7 @@ class RunManifest:
     notes: list[Notice] = field(default_factory=list)
     shortfall: list[Notice] = field(default_factory=list)  # warnings that the budget did not suffice
     complete: bool = False
+    in_edges: list[str] = field(default_factory=list)  # the parameters in the formulas of the edges of A and B
     patience: int = 0  # the steps that a trial may take before it is looked into, once some have proved slow
     slim: bool = False  # its states were dropped, and it keeps only tallies whatever its settings say
 

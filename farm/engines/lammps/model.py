@@ -140,6 +140,7 @@ class LAMMPS(MolecularModel):
         kick: Mapping[str, float] | None = None,
         ranks: int = 1,
     ) -> None:
+        self._arguments = {name: value for name, value in locals().items() if name not in ("self", "__class__")}
         require_extra("lammps", "farm.LAMMPS", HOW_TO_GET)
         order, features = ready_made(order, features)
         if order is not None and not callable(order) and not (isinstance(order, str) and order.strip()):
@@ -188,6 +189,16 @@ class LAMMPS(MolecularModel):
         self._start_files = [hashlib.sha256(Path(file).read_bytes()).hexdigest() for file in start_files]
         if start_files:
             self._start_from([state for file in start_files for state in self.states_in(file)])
+
+    @property
+    def _parameter_values(self) -> dict[str, float]:
+        variables = self._arguments["variables"] or {}
+        return {name: float(value) for name, value in variables.items() if isinstance(value, numbers.Real)}
+
+    def _with_variables(self, values: Mapping[str, Any]) -> "LAMMPS":
+        """Build the same model again with other values of some variables, for a study."""
+        arguments: dict[str, Any] = self._arguments | {"variables": {**(self._arguments["variables"] or {}), **values}}
+        return LAMMPS(**arguments)
 
     def _follow(self, script: tuple[str, str, Path], others: list[dict[str, Any]]) -> None:
         """Run and prove the script, run it again with the settings of the `others`, and take on all the starts."""

@@ -71,6 +71,20 @@ def spectra(pull: Callable[[Array], Array], states: Array) -> Iterator[Array]:
             yield values
 
 
+def is_gradient(pull: Callable[[Array], Array], states: Array) -> bool:
+    """Test whether a function has a symmetric Jacobian at some flat states, along random pairs of directions."""
+    rng, scale = np.random.default_rng(0), _CURL_STEP * (states.std(axis=0).max() or 1.0)
+    for state in states:
+        one, other = directions = rng.normal(size=(2, len(state)))
+        along_one, along_other = (pull(state + scale * each) - pull(state - scale * each) for each in directions)
+        size = np.linalg.norm(along_one) * np.linalg.norm(other) + np.linalg.norm(along_other) * np.linalg.norm(one)
+        if abs(along_one @ other - along_other @ one) > _CURL_STEP * size:
+            return False
+    return True
+
+
+_CURL_STEP = 1e-4
+"""Of the states' spread, and also the least relative curl that counts. The differences' own error is its square."""
 MOST_ON_LANES = 30
 """numba cannot build a longer tuple."""
 

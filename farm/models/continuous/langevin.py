@@ -16,7 +16,7 @@ from farm.errors import InputError
 from farm.kernels import streams
 from farm.kernels.native import as_bits, kernel
 from farm.models.base import Coarseness
-from farm.models.continuous.base import ContinuousModel, numbers, positive_number, spectra
+from farm.models.continuous.base import ContinuousModel, is_gradient, numbers, positive_number, spectra
 from farm.models.regions import Given, GivenFeatures, Products, StateFunction
 from farm.models.vector import coordinate, lane_loop
 from farm.usercode.inspection import place_of
@@ -195,6 +195,9 @@ class Langevin(ContinuousModel):
             return dt
 
         return step, room + n
+
+    def obeys_detailed_balance(self, states: Array) -> bool:
+        return is_gradient(self._flat_function("force"), states.reshape(len(states), -1)[:, : self._count])
 
     def coarseness(self, states: Array) -> Coarseness:
         pull, positions = self._flat_function("force"), states.reshape(len(states), -1)[:, : self._count]

@@ -103,6 +103,9 @@ class OnArrays(Stepper):
     def describe(self) -> dict[str, Any]:
         return self._model.describe()
 
+    def obeys_detailed_balance(self, states: Array) -> bool | None:
+        return self._model.obeys_detailed_balance(states)
+
     def coarseness(self, states: Array) -> Coarseness | None:
         return self._model.coarseness(states)
 

@@ -12,7 +12,7 @@ from farm.errors import InputError
 from farm.kernels import streams
 from farm.kernels.native import kernel
 from farm.models.base import Coarseness, Model
-from farm.models.continuous.base import MOST_ON_LANES, ContinuousModel, numbers, positive_number, spectra
+from farm.models.continuous.base import MOST_ON_LANES, ContinuousModel, is_gradient, numbers, positive_number, spectra
 from farm.models.fit import Fit
 from farm.models.regions import Given, GivenFeatures, Products, StateFunction
 from farm.models.vector import coordinate, lane_loop
@@ -190,6 +190,15 @@ class SDE(ContinuousModel):
             share, swings = abs(rates) ** 2 * self.dt / (-2 * rates.real), abs(rates.imag) > -rates.real
             excesses.append([share[~swings].max(initial=0), share[swings].max(initial=0)])
         return np.asarray(np.median(excesses or [[0.0, 0.0]], axis=0))
+
+    def obeys_detailed_balance(self, states: Array) -> bool | None:
+        noise, sources = self._noise_at(self._accepted_start)
+        if self.plain(self.start).size == 1:
+            return True
+        if callable(self._noise) or sources or not noise.all():
+            return None
+        drift, variance = self._flat_function("drift"), noise.ravel() ** 2
+        return is_gradient(lambda state: drift(state) / variance, states.reshape(len(states), -1))
 
     def coarseness(self, states: Array) -> Coarseness:
         widening, heating = self._variance_excesses(states)

@@ -241,10 +241,16 @@ class Reactions(VectorModel):
         for test in self.question.regions.products.values() or filter(None, [self.question.order]):
             if test.uses_time:
                 network.warnings.append(notice("timed_arrival", role=test.role))
-        self._unused = [name for name in network.unused if name not in self._named_values()]
+        texts = (str(count) for table in tables for count in table.values() if isinstance(count, str))
+        in_starts = {name for text in texts for name in formulas.names_in(text, network.parameters)}
+        self._unused = [name for name in network.unused if name not in self._named_values() and name not in in_starts]
         for name in self._unused:
             similar = typed.did_you_mean(name, parameters, 0.5)
             network.warnings.append(notice("unused_parameter", name=name, similar=similar))
+
+    @property
+    def _parameter_values(self) -> dict[str, float]:
+        return {name: each.value for name, each in self._network.parameters.items() if each.value is not None}
 
     def _with_parameters(self, values: Mapping[str, Any]) -> "Reactions":
         """Build the same model again with other values of some parameters, for a study."""
@@ -267,7 +273,7 @@ class Reactions(VectorModel):
         """Make a state from a table of starting counts: check them, fire the events of time 0, and check the result."""
         network = self._network
         typed.check_named("start", table, self.species)
-        counts = network.initial | {name: typed.finite(it, f"start's count of {name}") for name, it in table.items()}
+        counts = network.initial | {name: typed.count(it, name, network.parameters) for name, it in table.items()}
         for name, count in counts.items():
             if np.isnan(count):
                 raise InputError(f"The file gives {name} no initial value, so give it a count in every start.")
@@ -317,8 +323,7 @@ class Reactions(VectorModel):
     def _understood(self) -> Iterator[str]:
         """Write a line for each reaction with its propensity, and for each event, for `farm check`."""
         for reaction in self._network.reactions:
-            label = f"{reaction.text}: " if reaction.text.removesuffix(" (backward)").isidentifier() else ""
-            yield f"{label}{reaction.equation().strip()}  at  {written(reaction.law())}"
+            yield f"{reaction.label}  at  {written(reaction.law())}"
         yield from (f"the event {event.name}, {event.described()}" for event in self._network.events)
 
     def _with_derived(self, states: Array, times: Array) -> tuple[list[str], Array]:
@@ -368,6 +373,12 @@ class Reactions(VectorModel):
         if not np.isfinite(order := float(self.order(state[None])[0])) and np.isfinite(time):
             return f"λ is NaN or infinite {self._where(plain, time)}. Make `order` finite there, as log(1 + X) is at 0"
         return self.question.regions.overlap(self._view(plain), time, order) or self.why_broken(plain, time)
+
+    def obeys_detailed_balance(self, states: Array) -> bool:
+        """It is certain only for a chain, in which every reaction takes one step forwards or back."""
+        changes = [each.changes for each in self._network.reactions if each.changes]
+        back = {name: -count for name, count in changes[0].items()}
+        return not self._network.events and all(each in (changes[0], back) for each in changes)
 
     def is_absorbing(self, state: Array) -> bool:
         counts = dict(zip(self.species, state.tolist(), strict=True))

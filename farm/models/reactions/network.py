@@ -48,6 +48,12 @@ class Reaction(NamedTuple):
             return float(evaluate(self.rate, counts, time))
         return math.prod((counts[name] - taken for name, taken in self.factors), start=self.rate)
 
+    @property
+    def label(self) -> str:
+        """The equation, after the reaction's own name if it has one."""
+        name = f"{self.text}: " if self.text.removesuffix(" (backward)").isidentifier() else ""
+        return name + self.equation().strip()
+
     def equation(self, ones: bool = False) -> str:
         """Write the reaction as "2 A + B -> C", or with `ones` as "2 A + 1 B -> 1 C"."""
         return " -> ".join(
@@ -82,6 +88,7 @@ class Network:
     derived: dict[str, Expression] = dataclasses.field(default_factory=dict)  # other species, and rules
     warnings: list[Notice] = dataclasses.field(default_factory=list)
     unused: tuple[str, ...] = ()  # typed parameters that no reaction needs
+    local: dict[str, float] = dataclasses.field(default_factory=dict)  # the parameters of single SBML reactions
 
     @property
     def laws(self) -> list[Expression]:

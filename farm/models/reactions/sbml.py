@@ -142,7 +142,16 @@ class _SbmlReader:
         constants = {name: it for name, it in others.items() if name not in derived}
         notes = {kind: listed(dict.fromkeys(names)) for kind, names in self.notes.items() if names}
         warnings = self.scales.warnings + [notice(f"sbml_{kind}", names=names) for kind, names in notes.items()]
-        return Network(reactions, initial, events, frozenset(self.continuous), constants, derived, warnings)
+        return Network(
+            reactions,
+            initial,
+            events,
+            frozenset(self.continuous),
+            constants,
+            derived,
+            warnings,
+            local=symbols.local_values,
+        )
 
     def in_molecules(self, name: str, meanings: Meanings) -> Expression:
         """Give the count of a species, or the value of anything else, as an expression."""

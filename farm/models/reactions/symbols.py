@@ -84,6 +84,7 @@ class Symbols:
         self.compartments = {compartment.getId(): compartment for compartment in model.getListOfCompartments()}
         self.parameters = [*(element.getId() for element in model.getListOfParameters()), *self.compartments]
         self.locals: list[str] = []
+        self.local_values: dict[str, float] = {}
         self.guessed: dict[str, str] = {}
         """The names that lack a value and have an obvious one, with a phrase for each."""
         rules = (rule for rule in model.getListOfRules() if rule.isAssignment() and rule.isSetMath())
@@ -148,6 +149,8 @@ class Symbols:
         for element in (*law.getListOfParameters(), *law.getListOfLocalParameters()):
             self.locals.append(name := f"{reaction.getId()}.{element.getId()}")
             value = self._overrides.get(name, element.getValue() if element.isSetValue() else None)
+            if value is not None:
+                self.local_values[name] = value
             own[element.getId()] = _unset(element.getId(), "value") if value is None else parameter(name, value)
         formula = self.read(law.getMath())
         return resolved(formula, {name: variable(name) for name in variables(formula)} | own)

@@ -13,7 +13,7 @@ from farm.errors import InputError
 from farm.expressions import formulas
 from farm.expressions.trees import Expression, parameter, variable, variables
 from farm.models.reactions.equations import Equation, read_equations
-from farm.models.reactions.network import MOST_REACTANTS, Network, Reaction
+from farm.models.reactions.network import MOST_REACTANTS, Network, Reaction, is_count
 from farm.notices import Notice, notice
 
 
@@ -26,6 +26,18 @@ def finite(value: Any, what: str) -> float:
     if not math.isfinite(number):
         raise InputError(f"{what} must be a finite number, such as 0.5, not {value!r}.")
     return number
+
+
+def count(given: Any, species: str, parameters: Mapping[str, Expression]) -> float:
+    """Read a species' count at the start: a number, or a formula of the parameters."""
+    what = f"start's count of {species}"
+    if isinstance(given, str) and parameters:
+        with contextlib.suppress(InputError):
+            return finite(given, what)
+        given = formulas.parsed(what, given, parameters).value
+        # 0.3 * 10 is not quite 3.
+        given = round(given) if given is not None and is_count(given) else given
+    return finite(given, what)
 
 
 def parameter_values(given: Any) -> dict[str, float]:
