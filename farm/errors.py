@@ -81,19 +81,19 @@ class TrapError(NoPathError):
     The attribute `configurations` has some states from there. `states` is what to give to `farm.rate_matrix`, or None.
 
     Example:
-        This chain can die at n = 5.
+        This chain can die at n = 12.
 
         >>> def step(state, rng):
-        ...     state[1] = max(state[1], state[0] == 5 and rng.random() < 0.1)
+        ...     state[1] = max(state[1], state[0] == 12 and rng.random() < 0.1)
         ...     if not state[1]:
         ...         state[0] = state[0] + 1 if rng.random() < 0.3 else max(state[0] - 1, 0)
         ...     return 1.0
         >>> chain = farm.Stepper(step, start=[0, 0], order="state[0]")
         >>> try:
-        ...     farm.run(chain, interfaces=[2, 4, 6, 8], learn=False, seed=1)
+        ...     farm.run(chain, interfaces=[2, 5, 8, 11, 14], trials=10, learn=False, seed=1)
         ... except farm.TrapError as error:
         ...     print(error.configurations[0].tolist())
-        [5, 1]
+        [12, 1]
     """
 
     states: dict[str, str] | None = None

@@ -89,8 +89,8 @@ WORTH_REFINING = 1.1  # times fewer steps, by points that were held out of the f
 # Trials that take far too long. The patience itself is in `effort`.
 
 MORE_PATIENCE = 4  # times as much, each time that such trials turn out to be merely slow
-LEAVING_A_TRAP = 1 / 16  # of the trajectories that are watched; more, and it is short-lived enough to be waited for
-STAYING_A_WHILE = 1 / 4  # of them; with fewer left, nothing can be said of where they are
+LONG_LIVED = 15  # times the shortest watch, as the life of a trap that is not waited for; 2 in 32 then leave in a watch
+STAYING_A_WHILE = 1 / 4  # of the trajectories that are watched; with fewer left, nothing can be said of where they are
 TRAP_FRAMES = PARTS + 1  # of each; the first still remembers the start
 
 # The rates among several states

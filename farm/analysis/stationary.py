@@ -113,16 +113,11 @@ class Side:
         self._pull += part - np.outer(shares, part.sum(axis=0))
         self.returning += part
 
-    def _chance_of_return(self, level: int) -> float:
-        """The chance of getting back to A before B from an interface."""
-        amounts = self._launch.amounts.sum(axis=1)
-        return float(max(0.0, 1 - amounts[-1] / amounts[level])) if amounts[level] else 1.0
-
     def add_stage(self, level: int, visits: Sequence[Visits]) -> None:
         family, amounts = self._launch.stages[level].family, self._regrouped(self._launch.amounts[level])
         scale = amounts.sum() / self._time.sum() / len(family)
-        part, failed = scale * self._time_table(visits), scale * self._time_table(visits, "returning")
-        self.returning += failed + (part - failed) * self._chance_of_return(level + 1)
+        part = scale * self._time_table(visits)
+        self.returning += scale * self._time_table(visits, "returning")
         self.met.append(np.concatenate([each.met for each in visits])[:: -(-len(family) // _MOST_MET)])
         fired = np.bincount(family % self._groups, minlength=self._groups) / len(family)
         flux_pull = amounts / amounts.sum() - self._time / self._time.sum()

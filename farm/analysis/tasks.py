@@ -143,8 +143,11 @@ def run_plainly(farmed: FarmedModel, keys: Array, times: Array) -> tuple[Array, 
     return states, orders
 
 
-def visit(farmed: FarmedModel, launch: Launches, grid: Grid, steps: int) -> Side:
-    """Walk for `steps` from each checkpoint of the launches, and fire a trial from each of its points."""
+def visit(farmed: FarmedModel, launch: Launches, grid: Grid, steps: int, to_the_end: bool) -> Side:
+    """Walk for `steps` from each checkpoint of the launches, and fire a trial from each of its points.
+
+    With `to_the_end`, those that succeed go on uncounted, to show whether they end in A or in B.
+    """
     side, design = Side(launch, grid), launch.genealogy.design
     parts = list(map(launch.basin.part, _slices(len(launch.basin.key), farmed.together(64))))
     read, walker_bounds = launch.checkpoints, design.walker_bounds
@@ -153,7 +156,8 @@ def visit(farmed: FarmedModel, launch: Launches, grid: Grid, steps: int) -> Side
     for level, starts in enumerate(launch.stages):
         parts = list(map(starts.part, _slices(len(starts.key), farmed.together(2048))))
         bounds = design.trial_bounds(level)
-        trials = ((grid, own, launch.points(level, own), bounds) for own in parts)
+        to_b = design.trial_bounds(design.stages - 1) if to_the_end else None
+        trials = ((grid, own, launch.points(level, own), bounds, to_b) for own in parts)
         if parts:
             side.add_stage(level, farmed.run(f"stage {level} visits", visit_stage, trials, len(parts), located=True))
     return side

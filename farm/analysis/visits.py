@@ -16,6 +16,7 @@ from farm.arrays import Array
 from farm.configurations.objects import unpacked_states
 from farm.errors import InputError, RunError
 from farm.kernels import streams
+from farm.kernels.buffers import FAILURE
 from farm.kernels.score import TrialBounds, WalkerBounds
 from farm.models.base import Model
 from farm.models.checks import check_trials
@@ -65,7 +66,7 @@ class Visits(NamedTuple):
     place: Array  # group × (cells + 1) + cell; the last cell is for all outside the grid
     time: Array
     elapsed: Array  # per trajectory, whether counted or not
-    returning: Array  # the part of each time that belongs to trials which went back to A
+    returning: Array  # the part of each time that belongs to trials which got back to A before B
     met: Array  # one state of each trial, from a random step
 
 
@@ -92,7 +93,7 @@ class _VisitCounter:
         frames = self._model.trace(self.states[who], keys, np.full(len(who), steps), np.zeros(len(who)), bounds)
         self._order = self._model.shown_order(frames.state).reshape(len(who), -1)
         self._frames = frames.state.reshape(len(who), steps + 1, *frames.state.shape[1:])
-        self._who, self._dwell = who, np.diff(frames.time.reshape(len(who), -1))
+        self._chunk_keys, self._who, self._dwell = keys, who, np.diff(frames.time.reshape(len(who), -1))
         self.states[who] = self._frames[:, -1]
         self.done += steps
         if self._model.question.scored:
@@ -112,6 +113,17 @@ class _VisitCounter:
             self._index, self._time = _added_up(
                 np.append(self._index, index), np.append(self._time, self._dwell[which, step])
             )
+
+    def states_after(self, steps: Array) -> Array:
+        """Give each trajectory's state after so many steps of the latest chunk, and before any restart there."""
+        states = self._frames[np.arange(len(steps)), steps]
+        starts = self._model.plain(self._model.starts)
+        rows = self._model.plain(states).reshape(len(states), -1)
+        again = np.flatnonzero(np.any([(rows == start.ravel()).all(axis=1) for start in starts], axis=0))
+        if len(again):
+            stretches = self._frames[again, 0], self._chunk_keys[again], steps[again], steps[again]
+            states[again] = self._model.trace(*stretches).state
+        return np.asarray(states)
 
     def draw_from(self, counted: Array) -> None:
         """Let each trajectory's `met` be any of its counted frames so far with the same chance. They come first."""
@@ -157,14 +169,22 @@ def visit_basin(
 
 
 def visit_stage(
-    model: Model, coordinate: Coordinate, grid: Grid, starts: Starts, states: Array, bounds: TrialBounds
+    model: Model,
+    coordinate: Coordinate,
+    grid: Grid,
+    starts: Starts,
+    states: Array,
+    bounds: TrialBounds,
+    to_b: TrialBounds | None,
 ) -> Visits:
-    """Fire one trial from each state, and count the time that the trials spend in each cell."""
+    """Fire one trial from each state, and count the time that the trials spend in each cell.
+
+    With the bounds `to_b`, also find which of them get back to A before B, in this stage or later.
+    """
     counter = _VisitCounter(model, coordinate, grid, starts, states)
     # A trial that succeeds within a chunk restarts in A, so it never runs on into states that no run would see.
     restarting = WalkerBounds(bounds.sign, bounds.basin, np.array([bounds.target]), bounds.scoring)
-    order = model.score(counter.states, bounds.sign, bounds.scoring)
-    returned = np.zeros(len(states), bool)
+    order, ends = model.score(counter.states, bounds.sign, bounds.scoring), np.array(states)
     running = np.flatnonzero((bounds.basin <= order) & (order < bounds.target))
     while len(running) and counter.done < bounds.max_steps:
         chunk = max(2 if effort_of(model).short_tasks else 16, counter.done // 2)
@@ -172,10 +192,15 @@ def visit_stage(
         going = np.logical_and.accumulate((bounds.basin <= order) & (order < bounds.target), axis=1)
         counter.count(going, np.column_stack([going[:, 0], going[:, :-1]]))
         counter.draw_from(going)
-        ended = ~going[:, -1]
-        returned[running[ended]] = order[ended, going[ended].sum(axis=1)] < bounds.basin
-        running = running[~ended]
-    return counter.visits(returned)
+        if to_b:
+            ends[running] = counter.states_after(np.minimum(going.sum(axis=1), going.shape[1] - 1))
+        running = running[going[:, -1]]
+    if not to_b:
+        return counter.visits(np.zeros(len(states), bool))
+    parents, keys = np.arange(len(ends)), streams.children(~starts.key, 0)
+    onward = model.fire(ends, parents, keys, to_b)
+    check_trials(model, onward, ends, parents, keys, lambda _: "A fresh trajectory")
+    return counter.visits(onward.outcome == FAILURE)
 
 
 def count_outcomes(model: Model, states: Array, keys: Array, first: int, stop: int, bounds: TrialBounds) -> Array:

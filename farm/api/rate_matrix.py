@@ -203,6 +203,8 @@ class MatrixRequest:
             )
         if manifest.settings["budget"] != self.settings["budget"]:
             for each in manifest.exits:
+                if each.failure == "exit_unmeasured":
+                    store.run(each.name).root.remove()  # it has no path, and a λ that was learned from too little
                 each.failure = None if each.failure in ("exit_unsearched", "exit_unmeasured") else each.failure
         self.seed, manifest.settings, manifest.complete = manifest.seed, self.settings, False
         yield from Rounds(self, store, manifest, progress).until_goal()

@@ -113,8 +113,8 @@ def sensitivity(
     own = source.make({})
     _check_kind(own)
     # The run's model is checked before making others can change anything that it reads.
-    own = variants.frozen(own)
     known, constants, own_print = needed_model(opened, own, "A sensitivity"), _constants(own), fingerprint(own)
+    own = variants.frozen(own)
     check_replayable(manifest, known)
     if not (names := variants.chosen(source, parameters, list(constants))):
         raise InputError(

@@ -171,7 +171,7 @@ def stationary(
             units = (stored for stored in run.units if stored.is_first_chain)
             per_crossing = sum(stored.summary["basin_steps"].sum() for stored in units) / run.reaching[0]
             farmed = FarmedModel(driver, known, execution.travels, own)
-            sides.append(visit(farmed, launch, grid, math.ceil(trials * per_crossing / walkers)))
+            sides.append(visit(farmed, launch, grid, math.ceil(trials * per_crossing / walkers), len(runs) == 1))
         if len(runs) == 1:
             if equilibrium is None:
                 met = models[0].plain(np.concatenate(sides[0].met))

@@ -37,6 +37,7 @@ def plan(
     from farm.config import output
     from farm.config.files import read_workflow
     from farm.config.models import load_model
+    from farm.config.parameters import in_table
     from farm.store.store import Store
 
     if write and (write.exists() or not write.parent.is_dir()):

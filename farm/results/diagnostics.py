@@ -200,7 +200,7 @@ def missed_jumps(values: dict[str, Any], summary: Summary, evidence: Evidence) -
         yield notice("walks_disagree", least=evidence.least_rate)
     levels = values["given_order"][np.isfinite(values["given_order"])]
     jump, way = evidence.largest_change, np.ptp(levels) if len(levels) > 1 else np.inf
-    whole_time = values["steps"] * summary["total"][:, 0].sum() / values["basin_steps"]
+    whole_time = float(values["steps"]) * summary["total"][:, 0].sum() / values["basin_steps"]
     if (
         jump > max(_OUTLYING * evidence.usual_change, _SHARE_OF_THE_WAY * way)
         and 0 < _CONTRADICTING * rate * whole_time < 1

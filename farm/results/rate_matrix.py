@@ -144,7 +144,7 @@ def _missing_rates(matrix: Matrix) -> Iterator[Notice]:
     """Warn of the states that were never reached or never left, and of the exits that have no rate."""
     states, unseen = matrix.manifest.states, []
     for run in matrix.manifest.exits:
-        source, target = states[run.source], "any other" if run.target is None else repr(states[run.target])
+        source, target = states[run.source], "some other state" if run.target is None else repr(states[run.target])
         if run.failure == "exit_unseen":
             unseen.append(f"from {source!r} to {target}")
         elif run.failure:

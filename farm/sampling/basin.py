@@ -15,6 +15,7 @@ from farm.runtime.progress import duration
 from farm.runtime.scheduler import Routine
 from farm.sampling.context import Run
 from farm.sampling.stages import StageRunner, labelled
+from farm.sampling.traps import look_at_walkers
 from farm.store.stages import StageFolder
 from farm.store.tables import Table
 
@@ -54,7 +55,12 @@ def run_basin(runner: StageRunner, group: BlockGroup, unit: Unit) -> Routine[Flu
         if index == unit.first == 0 and not runner.pilot:
             _mention_idle_workers(run, schedule)
         if index >= schedule.planned:
-            _check_still_crossing(design, unit, basin)
+            try:
+                _check_still_crossing(design, unit, basin)
+            except NoPathError:
+                if previous is not None:
+                    yield from look_at_walkers(run, design, previous, walkers)
+                raise
             run.progress.expect(
                 labelled(label, runner.pilot), "steps", int(active.sum()) * schedule.walkers * window.steps
             )

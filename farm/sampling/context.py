@@ -58,6 +58,7 @@ class Run:
     earlier_steps: int = 0  # all that the store had when this driver began
     patience: int | None = None  # see `traps.patience_of`
     has_slow_trials: bool = False  # that has had to be raised
+    is_one_of_many: bool = False  # in a rate matrix, whose result says which of its warnings matter
     _said: set[str] = field(default_factory=set)
     _evidence: Evidence = field(default_factory=Evidence)
     _refined: "Run | None" = None
@@ -78,7 +79,7 @@ class Run:
         if all(warning.text != each.text for each in self.manifest.notes):
             with self.store.editing() as manifest:
                 manifest.notes.append(warning)
-        if now:
+        if now and not self.is_one_of_many:
             self._said.add(warning.text)
             self.progress.say(f"Warning: {warning.text}")
 
@@ -99,7 +100,8 @@ class Run:
 
     def warn_if_over_budget(self, more: float) -> None:
         """Say so, once, if the preparation so far and so many more steps are well over the budget."""
-        if self.budget and self.prepared + more > tuning.OVER_BUDGET * self.budget and "budget" not in self._said:
+        is_over = self.budget and self.prepared + more > tuning.OVER_BUDGET * self.budget
+        if is_over and "budget" not in self._said and not self.is_one_of_many:
             self._said.add("budget")
             self.progress.say(
                 f"Warning: The `budget` of {self.budget:,} steps cannot be met: the smallest run that gives a rate "

@@ -13,7 +13,7 @@ import numpy as np
 
 from farm.adaptation import tuning
 from farm.adaptation.effort import effort_of
-from farm.arrays import Array
+from farm.arrays import Array, RowReader
 from farm.errors import NoPathError
 from farm.kernels import streams
 from farm.kernels.buffers import UNDECIDED
@@ -22,6 +22,7 @@ from farm.models.base import Model
 from farm.models.checks import check_trials
 from farm.models.patience import Overdue
 from farm.notices import HOW_TO_APPLY
+from farm.records import Design
 from farm.runtime.scheduler import Routine, Work
 from farm.runtime.shipping import Shipped
 from farm.runtime.tasks import Done, model_errors
@@ -140,17 +141,26 @@ def _examine(run: Run, state: Array, bounds: TrialBounds) -> Routine[None]:
     )
     if len(frames) < tuning.STAYING_A_WHILE * walkers:
         return
-    is_long_lived = len(frames) >= (1 - tuning.LEAVING_A_TRAP) * walkers
+    lifetime = steps / np.log(walkers / len(frames)) if len(frames) < walkers else np.inf
+    is_long_lived = lifetime >= tuning.LONG_LIVED * effort.trap_watch * effort.least_patience
     # A feature may wander for ever, in a trap as elsewhere. So in the end it no longer counts.
-    is_third_look = patience >= tuning.MORE_PATIENCE**2 * (_first_patience(run) or 0)
+    is_third_look = patience >= tuning.MORE_PATIENCE**2 * (_first_patience(run) or patience)
     with model_errors():
-        if is_long_lived and (model.plain(frames.reshape(-1, *state.shape[1:])) == model.plain(state)).all():
+        if (model.plain(frames.reshape(-1, *state.shape[1:])) == model.plain(state)).all():
             raise absorbed(run, state, steps)
         if _forgets(model, frames, bounds, is_third_look):
             if is_long_lived:
                 raise trapped(run, frames, walkers, steps)
             if all(each.code != "brief_trap" for each in manifest.notes):
-                run.note(brief_trap(run, frames, round(steps / np.log(walkers / len(frames)))))
+                run.note(brief_trap(run, frames, round(lifetime)))
+
+
+def look_at_walkers(run: Run, design: Design, walkers: RowReader, count: int) -> Routine[None]:
+    """Raise TrapError if, of some basin walkers that have stopped crossing, the one longest out of A is in a trap."""
+    away = walkers.take("walker_away", np.arange(count))
+    if design.steady and away.max() > 0:
+        bounds = design.thresholds.trial_bounds(design.interfaces[-1], effort_of(run.model, design).least_patience)
+        yield from _examine(run, walkers.take("walker_state", away.argmax()[None]), bounds)
 
 
 def look_into(run: Run, overdue: list[Overdue]) -> Routine[bool]:

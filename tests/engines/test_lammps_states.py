@@ -1,9 +1,13 @@
-"""The rates among three states of an atom in LAMMPS, against plain LAMMPS."""
+"""The rates among three states of an atom in LAMMPS, against plain LAMMPS, and a sweep of a variable."""
+
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 import farm
+from farm.config.starters import write_starter
+from farm.store.store import Store
 
 lammps = pytest.importorskip("lammps", reason="needs the lammps extra")
 
@@ -60,3 +64,18 @@ def test_three_states_agree_with_brute_force():
     errors = np.hypot(result.rate_error.values, np.sqrt(hops) / time)
     assert (abs(result.rate.values - hops / time) < 3.5 * errors)[seen].all()
     assert result.reliable
+
+
+@pytest.mark.long
+def test_a_study_sweeps_a_variable_by_its_name(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_starter("lammps", tmp_path)
+    settings = {"interfaces": ["1.3 + barrier / 1000", 1.7], "points": 40, "until": 0, "seed": 1, "equilibration": 20}
+    model = farm.LAMMPS("system.in", order="length", every=10, variables={"barrier": 4})
+    farm.study(model, {"barrier": [3, 6]}, out="study.zarr", **settings)
+    manifests = sorted(
+        (Store(each).run_manifest() for each in Path("study.zarr/runs").glob("barrier*")),
+        key=lambda each: each.design.basin,
+    )
+    assert [each.design.basin for each in manifests] == [1.303, 1.306]
+    assert [each.fingerprint["parts"]["variables[barrier]"] for each in manifests] == ["'3'", "'6'"]

@@ -54,7 +54,8 @@ def test_every_system_with_an_exact_rate(name):
     result = automatic(name)
     assert_matches(result, "rate", SYSTEMS[name][3], 0.05)
     assert result.p.min() > 0.1
-    assert not [warning for warning in result.warnings if "too hopeful" not in warning]
+    # The B of the bursts is a plain threshold, which a run cannot know.
+    assert set(result.warning_codes) <= {"correlated_paths", *["b_may_be_near"] * ("bursts" in name)}
 
 
 @pytest.mark.long

@@ -266,4 +266,4 @@ def test_a_trial_that_runs_far_longer_than_any_before_is_mentioned(monkeypatch, 
     monkeypatch.setattr(scheduler, "_STALLED_SECONDS", 1.0)
     model = farm.Stepper(step, start={"n": 0}, order=lambda state: state["n"])
     farm.run(model, interfaces=[1, 3, 5, 7, 10], points=50, trials=10, seed=1, workers=1, batch=10, walkers=2)
-    assert capsys.readouterr().err.count("start afresh with `max_steps`") == 1
+    assert capsys.readouterr().err.count("stop the run, and set `max_steps`") == 1

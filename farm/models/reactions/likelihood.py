@@ -5,12 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from farm.arrays import Array
-from farm.expressions.trees import ZERO, Expression, apply, evaluate, number
+from farm.expressions.trees import ZERO, Expression, apply, evaluate
 from farm.models.likelihood import NUDGE, Likelihood, Steps, Terms
 from farm.models.reactions.network import Network, Reaction
 
 Change = frozenset[tuple[str, int]]
-_STEEPEST = 0.1 / NUDGE  # ∂ ln a/∂ ln θ; beyond that, the propensity jumps
+Nudged = tuple[Expression, Expression] | float
+"""A group's propensity at the lower and the higher value of θ. Or ∂ ln a/∂ ln θ, if that is constant."""
+_MOST_BEND = 0.05, 1e3 * NUDGE**2  # of a propensity's change, and of itself; with more, it has a jump or a kink
 
 
 def _by_change(network: Network) -> dict[Change, list[Reaction]]:
@@ -26,15 +28,21 @@ def _law(reactions: Sequence[Reaction]) -> Expression:
     return apply("+", *(reaction.law() for reaction in reactions)) if reactions else ZERO
 
 
-def _derivative(lower: Sequence[Reaction], upper: Sequence[Reaction]) -> Expression | float | None:
-    """Find ∂a/∂ ln θ of a group, or as a number ∂ ln a/∂ ln θ if that is constant. None if it does not depend on θ."""
+def _derivative(lower: Sequence[Reaction], upper: Sequence[Reaction]) -> Nudged | None:
+    """Find how a group depends on θ, or return None if it does not."""
     if _law(lower) is _law(upper):
         return None
     if len(lower) == len(upper) == 1 and lower[0].reactants == upper[0].reactants:
         low, high = lower[0].rate, upper[0].rate
         if not isinstance(low, Expression) and not isinstance(high, Expression):
             return float(np.log(high / low)) / (2 * NUDGE)
-    return (_law(upper) - _law(lower)) / number(2 * NUDGE)
+    return _law(lower), _law(upper)
+
+
+def _is_smooth(low: Array, own: Array, high: Array) -> bool:
+    """Whether a propensity changes alike for a lower and a higher θ, and stays 0 where it is 0."""
+    is_straight = abs(low + high - 2 * own) <= _MOST_BEND[0] * abs(high - low) + _MOST_BEND[1] * own
+    return bool(np.all(is_straight & ((own > 0) | (low == high))))
 
 
 class NetworkLikelihood(Likelihood):
@@ -49,7 +57,7 @@ class NetworkLikelihood(Likelihood):
         self._weights = np.random.default_rng(0).integers(1, 2**40, len(self._species))
         place = {name: i for i, name in enumerate(self._species)}
         self._codes = [sum(int(self._weights[place[name]]) * count for name, count in change) for change in groups]
-        self._derivatives: list[list[tuple[int, Expression | float]]] = [[] for _ in groups]
+        self._derivatives: list[list[tuple[int, Nudged]]] = [[] for _ in groups]
         for parameter, (lower, upper) in enumerate(map(_by_change, each) for each in variants):
             for change, own in zip(groups, self._derivatives, strict=True):
                 if (found := _derivative(lower.get(change, ()), upper.get(change, ()))) is not None:
@@ -76,8 +84,11 @@ class NetworkLikelihood(Likelihood):
                     firing[parameter, fired] += derivative
                     per_time[parameter] -= derivative * propensity
                     continue
-                slope = evaluate(derivative, counts, during)
+                low, high = (evaluate(each, counts, during) for each in derivative)
                 with np.errstate(all="ignore"):
-                    firing[parameter, fired] += at(derivative, fired) / at(law, fired)
-                per_time[parameter] -= slope if np.all(abs(slope) <= _STEEPEST * propensity) else np.nan
+                    firing[parameter, fired] += np.log(at(derivative[1], fired) / at(derivative[0], fired)) / (
+                        2 * NUDGE
+                    )
+                smooth = _is_smooth(low, propensity, high)
+                per_time[parameter] -= (high - low) / (2 * NUDGE) if smooth else np.nan
         return Terms(firing + per_time * steps.dwell, per_time)

@@ -25,6 +25,7 @@ from farm.sampling.preparation.order_check import NoWayFound
 from farm.sampling.run import full_run
 from farm.sampling.study import guarded, placed
 from farm.sampling.trap_advice import Trapped, as_further_state
+from farm.sampling.traps import OutOfBudget
 from farm.store import studies
 from farm.store.manifest import ExitRun, MatrixManifest
 from farm.store.store import Store
@@ -93,7 +94,14 @@ class Rounds:
             return "exit_unmeasured" if once_arrived or self._was_seen(run) else "exit_unseen"
         if isinstance(error, Trapped):
             raise as_further_state(error, self.states[run.source], self.states)
-        if not self.store.run(run.name).run_manifest().verdict:
+        manifest = self.store.run(run.name).run_manifest()
+        if isinstance(error, OutOfBudget):
+            traps = (each.text.partition(" The run waits")[0] for each in manifest.notes if each.code == "brief_trap")
+            raise NoPathError(
+                f"Some trials out of {self.states[run.source]!r} take very long, and the `budget` cannot pay for "
+                f"enough of them. {' '.join(traps)} Raise it, or add any state that holds them up, with another --out."
+            )
+        if not manifest.verdict:
             raise placed(error, self._label(run))
         return "exit_unmeasured"
 
@@ -113,6 +121,7 @@ class Rounds:
         if self._done.get(run.name) == (error, budget) or run.failure:
             return
         started, design, goal = self._begin(run, error, budget)
+        started.is_one_of_many = True
         goal, failures = goal._replace(later_error=self.error, search=run.search or math.inf), list[NoPathError]()
         yield from guarded(full_run(started, design, goal), self._label(run), failures)
         if failures:
@@ -197,6 +206,9 @@ class Rounds:
             reached = float(np.nan_to_num(own["rate_error"] / own["rate"], nan=1.0))
             goal = max(float(f"{reached * min(math.sqrt(then / now), _LEAST_GAIN):.3g}"), _LEAST_ERROR)
             budget = self.budget and int(own["steps"] + price * (1 / then - 1 / now) / tuning.LAST_SHARE**2)
+            if budget and goal >= (run.error or 1) and budget <= (run.budget or 0):
+                # It could do nothing with the steps that it was given, as when its walkers are slow to equilibrate.
+                budget = int(own["steps"] + min(2 * ((run.budget or 0) - own["steps"]), left / len(values)))
             if goal < (run.error or 1) or (budget or 0) > max(run.budget or 0, self._rough_budget or 0):
                 run.error, run.budget, is_tighter = min(goal, run.error or 1), budget, True
         return is_tighter

@@ -11,6 +11,7 @@ from farm.adaptation.equilibration.excursions import calibration_from, run_excur
 from farm.adaptation.equilibration.stationary import EquilibrationDetector
 from farm.adaptation.equilibration.warm_up import WarmUp
 from farm.arrays import Tallies
+from farm.errors import NoPathError
 from farm.methods.common.flux import Leaps, by_walker
 from farm.methods.table import METHODS
 from farm.notices import Notice
@@ -19,6 +20,7 @@ from farm.runtime.scheduler import Routine
 from farm.sampling.basin import check_leaps, warming_stage
 from farm.sampling.context import Goal, Run
 from farm.sampling.stages import StageRunner, packing_of
+from farm.sampling.traps import look_at_walkers
 from farm.store.tables import Table
 
 
@@ -85,7 +87,12 @@ def measure_basin(
         # With a deadline, a round is a part of each walker's one episode.
         time = calibrator.walkers * design.deadline if design.deadline else float(found["walker_time"].sum())
         run.note_arrivals(int(found["walker_arrivals"].sum()), time)
-        calibrator.judge(found)
+        try:
+            calibrator.judge(found)
+        except NoPathError:
+            assert rounds.previous is not None
+            yield from look_at_walkers(run, design, rounds.previous, len(found["walker_time"]))
+            raise
     assert rounds.previous is not None
     result = with_volume(calibrator.result, run.model, rounds.previous, calibrator.walkers)
     return with_slow_reactions(result, run.model, design, rounds.previous, calibrator.walkers), calibrator.warnings

@@ -37,7 +37,7 @@ def test_check_reports_and_writes_nothing(tmp_path):
     assert found["steps_per_second"] > 0
     assert found["basin"]["low"] < -1 < found["basin"]["median"] < -0.7
     assert [file.name for file in tmp_path.iterdir()] == ["workflow.toml"]
-    failed = farm_command("check", "workflow.toml", "--set", "sampling.basin=-1.5", cwd=tmp_path, status=2)
+    failed = farm_command("check", "workflow.toml", "--set", "sampling.interfaces=[0.7, -0.7]", cwd=tmp_path, status=2)
     assert "loads" in failed.stdout
     assert "outside A" in failed.stderr
 

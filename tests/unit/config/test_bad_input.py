@@ -85,7 +85,7 @@ def test_bad_models(change, message):
     ("setting", "status", "message"),
     [
         ("sampling.interfaces=[-0.7, 0.5, 0.1]", 2, "sampling.interfaces must all increase"),
-        ("sampling.interfaces=[-1.5, 0]", 2, "outside A"),
+        ("sampling.interfaces=[-1.5, -1.2]", 2, "outside A"),
         ("sampling.trails=3", 2, "sampling.trails is not a key. Did you mean trials?"),
         ("model.epsilom=0.1", 2, "model.epsilom is not a parameter of maier_stein. Did you mean epsilon?"),
         ("model.use=maier_stien", 2, "Did you mean maier_stein?"),

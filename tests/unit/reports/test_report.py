@@ -180,7 +180,7 @@ def test_each_plot_draws_its_data_on_the_axis_it_is_given(tmp_path):
     others = {"stage_shares": result, "efficiency": result, "durations": paths}
     others |= {"probability_by_time": soon, "rate_by_phase": driven, "histogram": plain}
     others["space_time"] = paths
-    assert {*lines, *others} == set(farm.plots.__all__)
+    assert {*lines, *others, "states", "sensitivities"} == set(farm.plots.__all__)
     for name, (data, drawn) in lines.items():
         ax = Figure().subplots()
         assert getattr(farm.plots, name)(data, ax=ax, c="red") is ax

@@ -306,3 +306,25 @@ def test_the_commands_steer_a_run(tmp_path):
     more = "run", workflow, "--set", "sampling.trials=[3, 6, 3, 3]"
     assert "It keeps the basin run and stages 0 to 1" in farm_command(*more, cwd=tmp_path, status=2).stderr
     assert farm_json(*more, "--revise", cwd=tmp_path)["fired"][1] == 3000
+
+
+@pytest.mark.long
+def test_a_slow_reaction_that_matters_only_for_a_new_b_is_found(tmp_path):
+    model = farm.Reactions({"-> X": 5, "X ->": 1, "-> 30 X": 1e-10}, start={"X": 5}, order="X")
+    for edge in (17, 34):
+        result = farm.run(model, interfaces={"from": 7, "to": edge}, error=0.1, seed=1, out=tmp_path, revise=True)
+    assert_matches(result, "rate", 7.5852e-11, 0.1)  # from the master equation
+
+
+@pytest.mark.long
+def test_a_region_b_that_has_come_nearer_needs_a_new_basin_run(tmp_path):
+    def chain(in_b):
+        deaths = {"propensity": "if(X >= 12 and X <= 15, 2, X)"}
+        return farm.Reactions({"-> X": 5, "X ->": deaths}, start={"X": 5}, order="X", in_b=in_b)
+
+    settings = {"interfaces": [7, 9], "points": 4000, "trials": 5, "learn": False, "seed": 1, "out": tmp_path}
+    farm.run(chain("X >= 26"), until=1, **settings)
+    counts = np.arange(12.0)
+    generator = np.diag(np.full(11, 5.0), 1) + np.diag(counts[1:], -1) - np.diag(5 + counts)
+    exact = 1 / np.linalg.solve(-generator, np.ones(12))[5]
+    assert_matches(farm.run(chain("X >= 12"), revise=True, **settings), "rate", exact, 0.05)

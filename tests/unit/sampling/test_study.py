@@ -225,3 +225,20 @@ def test_each_warning_has_its_code_in_a_run_and_in_a_study():
     study = farm.study(farm.maier_stein(), {"trials": [2, 3]}, **keys)
     prefixes = [text[:10] for code, text in zip(study.warning_codes, study.warnings, strict=True) if code == "not_rare"]
     assert len(set(prefixes)) == 2
+
+
+@pytest.mark.long
+def test_the_start_and_the_interfaces_follow_a_swept_parameter():
+    reactions = {"S + I -> 2 I": "2 / N", "I -> S": 1}
+    model = farm.Reactions(
+        reactions, parameters={"N": 100}, start={"S": "N/2", "I": "N/2"}, order="I", in_b="I <= N / 1000"
+    )
+    found = farm.study(model, {"N": [100, 120]}, interfaces={"from": "0.48 * N"}, error=0.1, seed=1)
+    for size in (100, 120):
+        infected = np.arange(1, size + 1)
+        births = 2 / size * infected * (size - infected)
+        generator = np.diag(births[:-1], 1) + np.diag(infected[1:], -1) - np.diag(births + infected)
+        exact = 1 / np.linalg.solve(-generator, np.ones(size))[size // 2 - 1]
+        assert abs(found.rate.sel(N=size) - exact) < 3.5 * found.rate_error.sel(N=size)
+    with pytest.raises(farm.InputError, match=r"interfaces.from.*M"):
+        farm.run(model, interfaces={"from": "M / 2"})

@@ -105,3 +105,14 @@ def test_a_budget_holds_however_long_the_trials_are(steps):
     with pytest.raises(farm.NoPathError, match="cannot pay for enough of them"):
         farm.run(three_wells(0.018, order="x").model, budget=1e8, workers=2, **ACROSS)
     assert np.sum(steps) < 1.5e8
+
+
+def test_basin_walkers_that_all_get_stuck_are_looked_into():
+    def step(state, rng):
+        state[1] = max(state[1], state[0] == 4 and rng.random() < 0.1)
+        if not state[1]:
+            state[0] = state[0] + 1 if rng.random() < 0.3 else max(state[0] - 1, 0)
+        return 1.0
+
+    with pytest.raises(farm.TrapError, match="absorbing state, at λ = 4"):
+        farm.run(farm.Stepper(step, start=[0, 0], order="state[0]"), interfaces={"from": 1, "to": 8}, error=0.1, seed=1)
