@@ -64,8 +64,7 @@ def test_a_forced_reaction_has_its_share(tmp_path):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("interfaces", [{"to": 18}, {"from": 7, "to": 18}])
-def test_those_of_a_deadline_with_a_driven_reaction(interfaces, tmp_path):
+def test_those_of_a_deadline_with_a_driven_reaction(tmp_path):
     def chance(birth, swing, death):
         alive = np.eye(18)[3]
         for t in np.arange(0.005, 3, 0.01):
@@ -77,7 +76,7 @@ def test_those_of_a_deadline_with_a_driven_reaction(interfaces, tmp_path):
     values = {"birth": 5.0, "swing": 3.0, "death": 1.0}
     reactions = {"-> X": {"propensity": "birth + swing * sin(3 * t)"}, "X ->": "death"}
     network = farm.Reactions(reactions, parameters=values, start={"X": 3}, order="X")
-    farm.run(network, interfaces=interfaces, deadline=3, learn=False, error=0.03, seed=1, out=tmp_path)
+    farm.run(network, interfaces={"from": 7, "to": 18}, deadline=3, learn=False, error=0.03, seed=1, out=tmp_path)
     assert_agrees(farm.sensitivity(tmp_path, model=network), by_differences(chance, values), 0.3)
 
 

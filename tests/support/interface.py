@@ -83,6 +83,7 @@ def _results(folder):
         "path_density": farm.path_density(paths),
         "points": farm.points(out, interface=1),
         "rate_matrix": farm.rate_matrix(model, {"left": "x < -0.9", "right": "x > 0.9"}, error=0.2, seed=1),
+        "sensitivity": farm.sensitivity(out, model=farm.maier_stein, parameters=["alpha"]),
         "committors": farm.committors(out),
         "shoot": farm.shoot(out, [0, 0], model=model),
         "stationary": farm.stationary(out, trials=50, model=model),
