@@ -181,7 +181,9 @@ class PathDerivatives:
         units = [each for each in self.genealogy.units if each.is_first_chain]
         step = self.genealogy.time / sum(int(each.summary["basin_steps"].sum()) for each in units)
         longest = max(int(units[0].summary["equilibration"].min()), calibration.decorrelation_steps)
-        spare, span = 1 if self.model.diffuses else _SPARE_STEPS, calibration.decorrelation_steps
+        spare = 1 if self.model.diffuses else _SPARE_STEPS
+        # Without a λ, the calibration saw only the coordinates relax.
+        span = calibration.decorrelation_steps if self.model.question.has_order else calibration.equilibration
         usual = self._usual_states(round(spare * span * _LEAD_INS[1]), step * span * _LEAD_INS[0])
         while True:
             # Half a step more keeps a time clear of the ends of equal steps.
