@@ -68,7 +68,10 @@ def _status(store: Store, complete: bool) -> dict[str, Any]:
         return progress | {"state": "running" + (f", about {duration(left)} left" if left else "")}
     if record.get("state") == "failed":
         return progress | {"state": "failed", "failure": f"The run failed: {record.get('message')}"}
-    return progress | {"state": "stopped", "failure": "The run was stopped. The same command resumes it."}
+    return progress | {
+        "state": "stopped",
+        "failure": "The run was stopped. The same command resumes it, without any --until.",
+    }
 
 
 def _contents(store: Store, name: str, model: Model | None, count: int | None, execution: Execution) -> dict[str, Any]:

@@ -193,14 +193,18 @@ def warnings_for(values: dict[str, Any], summary: Summary, design: Design) -> li
         ]
 
 
-def missed_jumps(values: dict[str, Any], summary: Summary, evidence: Evidence) -> Iterator[Notice]:
+def missed_jumps(values: dict[str, Any], summary: Summary, design: Design, evidence: Evidence) -> Iterator[Notice]:
     """Warn if a plain walk, or one step far beyond all others, speaks for a much higher rate."""
     rate = np.nan_to_num(np.fmax(values["rate"], values["rate_interval"][1]))
     if evidence.least_rate > _CONTRADICTING * rate > 0:
         yield notice("walks_disagree", least=evidence.least_rate)
     levels = values["given_order"][np.isfinite(values["given_order"])]
     jump, way = evidence.largest_change, np.ptp(levels) if len(levels) > 1 else np.inf
-    whole_time = float(values["steps"]) * summary["total"][:, 0].sum() / values["basin_steps"]
+    steps_per_time = float(values["basin_steps"] / summary["total"][:, 0].sum())
+    if design.begins_at_start:
+        # There the trials take the steps of a plain trajectory, and the basin run only the first.
+        steps_per_time += float(np.nansum(values["flux"] * values["p_reach"][:-1] * values["trial_cost"]))
+    whole_time = float(values["steps"]) / steps_per_time
     if (
         jump > max(_OUTLYING * evidence.usual_change, _SHARE_OF_THE_WAY * way)
         and 0 < _CONTRADICTING * rate * whole_time < 1

@@ -102,7 +102,7 @@ def values_of(store: Store) -> dict[str, Any]:
         checked = bool(manifest.verdict and manifest.verdict.rarity and not design.learned)
         warnings = [
             *warnings_for(values, summary, design),
-            *missed_jumps(values, summary, manifest.evidence),
+            *missed_jumps(values, summary, design, manifest.evidence),
             *values.get("outcome_warnings", ()),
             *too_early(values, manifest.settings.get("times")),
             *order_warnings(values, manifest),
