@@ -8,10 +8,12 @@ from farm.analysis.replay import ranges
 from farm.arrays import Array
 from farm.configurations.clock import clock_of
 from farm.errors import RunError
+from farm.kernels import streams
 from farm.kernels.score import WalkerBounds
 from farm.models.base import Model
-from farm.models.likelihood import Likelihood, Steps, Summed, Terms, summed
+from farm.models.likelihood import Likelihood, Steps, Summed, summed
 
+_CHUNK_BYTES = 2**23  # of the steps that are compared at once, so that they stay near the processor
 _MOST_WATCHED = 64  # coordinates, for whether a path has yet to leave the basin's usual states
 
 
@@ -46,47 +48,62 @@ def watched(model: Model, states: Array) -> Array:
 class _Replayed:
     """The steps of some stretches, end to end."""
 
-    def __init__(self, model: Model, stretches: Stretches) -> None:
-        self._model, self._key = model, int(stretches.keys[0])
+    def __init__(self, model: Model, likelihood: Likelihood, stretches: Stretches) -> None:
+        self._model, self._likelihood, self._stretches = model, likelihood, stretches
         self._frames = model.trace(*stretches)
-        piece, _ = ranges(stretches.steps - stretches.skip)
-        self.rows = np.arange(len(piece)) + piece  # of the frame before each step
-        self.dwell = np.diff(self._frames.time)[self.rows]
+        self._piece, self._place = ranges(stretches.steps - stretches.skip)
+        self._rows = np.arange(len(self._piece)) + self._piece  # of the frame before each step
+        self.dwell = np.diff(self._frames.time)[self._rows]
 
     def before(self, steps: Array) -> Array:
-        return self._frames.state.take(self.rows[steps], axis=0)
+        return self._frames.state.take(self._rows[steps], axis=0)
+
+    def _after(self, steps: Array) -> Array:
+        """Give the plain states after some steps. Where a walker has restarted, find the one in B again."""
+        model, stretches = self._model, self._stretches
+        after = model.plain(self._frames.state.take(self._rows[steps] + 1, axis=0))
+        if stretches.bounds is not None and len(at_start := _at_starts(model, after)):
+            restarts = at_start[
+                ~self._likelihood.could_make(model.plain(self.before(steps[at_start])), after[at_start])
+            ]
+            own = stretches.part(self._piece[steps[restarts]])
+            last = own.skip + self._place[steps[restarts]] + 1
+            if len(restarts):
+                after[restarts] = model.plain(model.trace(own.starts, own.keys, last, last, own.bounds).state)
+        return after
 
     def check_ends(self, stops: Array, stored: Array) -> None:
         """Raise an error unless the steps before these `stops` end at the `stored` states."""
-        model = self._model
-        if (model.plain(self._frames.state[self.rows[stops - 1] + 1]) != model.plain(stored)).any():
+        if (self._after(stops - 1) != self._model.plain(stored)).any():
             raise RunError(
                 "Replay mismatch: a path did not end at its stored point. The model, its libraries or the processor do "
                 "not give the bits of the run. Compute the sensitivities where the run was made."
             )
 
-    def terms(self, likelihood: Likelihood, chosen: Array, restarting: bool) -> Terms:
-        """Compute the terms of the `chosen` steps. If walkers are `restarting`, a step to a start adds none."""
+    def _steps(self, chosen: Array) -> Steps:
         model, before = self._model, self.before(chosen)
-        after = model.plain(self._frames.state.take(self.rows[chosen] + 1, axis=0))
         clock = np.array(clock_of(before)) if model.question.clocked else np.zeros(len(before))
-        columns = model.plain(before), after, clock, self.dwell[chosen]
-        # A network may come to its start by chance, and a restart that is none of its reactions fires nothing.
-        if not (restarting and model.diffuses and len(restarts := _at_starts(model, after))):
-            return likelihood.terms(Steps(*columns, self._key))
-        before, after, clock, dwell = (np.delete(column, restarts, axis=0) for column in columns)
-        found, places = (
-            likelihood.terms(Steps(before, after, clock, dwell, self._key)),
-            restarts - np.arange(len(restarts)),
-        )
-        if found.pull is None or found.shift is None:
-            return Terms(np.insert(found.own, places, 0.0, 1))
-        return Terms(
-            np.insert(found.own, places, 0.0, 1),
-            None,
-            np.insert(found.pull, places, 0.0, 0),
-            np.insert(found.shift, places, 0.0, 1),
-        )
+        seed = int(streams.children(self._stretches.keys[0], chosen[0]))
+        return Steps(model.plain(before), self._after(chosen), clock, self.dwell[chosen], seed)
+
+    def sums(self, first: Array, stop: Array) -> tuple[Summed, Array]:
+        """Sum the terms from each `first` step up to its `stop`. Also give those of the first per unit of time."""
+        likelihood, count = self._likelihood, len(self.dwell) + 1
+        is_needed = np.cumsum(np.bincount(first, minlength=count) - np.bincount(stop, minlength=count)) > 0
+        needed, place = np.flatnonzero(is_needed), np.asarray(np.cumsum(is_needed) - is_needed)
+        size = max(_CHUNK_BYTES // (self._model.state_size + 8 * likelihood.parameters * (1 + likelihood.hidden)), 1)
+        first, stop = place[first], place[stop]
+        cuts = np.unique(np.concatenate([first, stop, np.arange(0, len(needed), size)]))
+        parts, per_time = [], np.zeros((len(first), likelihood.parameters))
+        for begin in range(0, len(needed), size):
+            end = min(begin + size, len(needed))
+            terms = likelihood.checked_terms(self._steps(needed[begin:end]))
+            parts.append(summed(terms, cuts[(begin <= cuts) & (cuts < end)] - begin))
+            if terms.per_time is not None:
+                own = (begin <= first) & (first < end)
+                per_time[own] = terms.per_time[:, first[own] - begin].T
+        first, stop = np.searchsorted(cuts, np.stack([first, stop]))
+        return Summed.end_to_end(parts).joined(first, stop), per_time
 
 
 def _at_starts(model: Model, states: Array) -> Array:
@@ -98,10 +115,9 @@ def _at_starts(model: Model, states: Array) -> Array:
 
 def sum_trials(model: Model, likelihood: Likelihood, stretches: Stretches, ends: Array) -> Summed:
     """Sum the terms of each of some trials, which have taken at least one step."""
-    replayed, stops = _Replayed(model, stretches), np.cumsum(stretches.steps)
+    replayed, stops = _Replayed(model, likelihood, stretches), np.cumsum(stretches.steps)
     replayed.check_ends(stops, ends)
-    terms = replayed.terms(likelihood, np.arange(stops[-1]), restarting=False)
-    return summed(terms, stops - stretches.steps, stops)
+    return replayed.sums(stops - stretches.steps, stops)[0]
 
 
 def sum_lead_ins(
@@ -111,29 +127,22 @@ def sum_lead_ins(
 
     Also return the `watched` numbers at those times, and whether the history was too short, as (crossing, time, …).
     """
-    replayed = _Replayed(model, stretches)
+    replayed = _Replayed(model, likelihood, stretches)
     replayed.check_ends(lead_ins.crossing, lead_ins.states)
     clock = np.concatenate([[0.0], np.cumsum(replayed.dwell)])
     wanted = clock[lead_ins.last_in_a + 1, None] - times
     first = np.searchsorted(clock, wanted, "right") - 1
     is_short = first < lead_ins.earliest[:, None]
     first = np.maximum(first, lead_ins.earliest[:, None])
-    edges = np.bincount(first.min(axis=1), minlength=len(clock)) - np.bincount(lead_ins.crossing, minlength=len(clock))
-    is_needed = np.cumsum(edges)[:-1] > 0
-    place = np.concatenate([[0], np.cumsum(is_needed)])
-    terms = replayed.terms(likelihood, np.flatnonzero(is_needed), restarting=True)
-    found = summed(terms, place[first].ravel(), np.repeat(place[lead_ins.crossing], len(times)))
-    if terms.per_time is not None:
-        # The first state counts only from the time that was asked for.
-        early = np.maximum(wanted - clock[first], 0).ravel()
-        found.own[:] -= (terms.per_time[:, place[first].ravel()] * early).T
+    found, per_time = replayed.sums(first.ravel(), np.repeat(lead_ins.crossing, len(times)))
+    # The first state counts only from the time that was asked for.
+    found.own[:] -= per_time * np.maximum(wanted - clock[first], 0).reshape(-1, 1)
     return found, watched(model, replayed.before(first.ravel())).reshape(*first.shape, -1), is_short
 
 
-def usual_states(
-    model: Model, _likelihood: Likelihood, states: Array, keys: Array, steps: int, bounds: WalkerBounds, time: float
-) -> Array:
-    """Walk on from some checkpoints, and give the `watched` numbers after this time, or else after so many steps."""
+def usual_states(model: Model, states: Array, keys: Array, steps: int, bounds: WalkerBounds, times: Array) -> Array:
+    """Walk on from some checkpoints for so many steps. Give the `watched` numbers as (walker, time, number)."""
     frames = model.trace(states, keys, np.full(len(keys), steps), np.zeros(len(keys)), bounds)
-    reached = (frames.time.reshape(len(keys), -1) <= time).sum(axis=1) - 1
-    return watched(model, frames.state[np.arange(len(keys)) * (steps + 1) + reached])
+    reached = np.array([np.searchsorted(own, times, "right") - 1 for own in frames.time.reshape(len(keys), -1)])
+    rows = np.arange(len(keys))[:, None] * (steps + 1) + reached
+    return watched(model, frames.state[rows.ravel()]).reshape(*rows.shape, -1)

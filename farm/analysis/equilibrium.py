@@ -23,6 +23,7 @@ _NEGLIGIBLE = 0.05  # of a bin's time that goes on to B; the free energy is then
 _FEWEST_RETURNS = 8  # families, with which the share that goes back is known to about a third
 _BARRIER = 0.2, 0.8  # the committors at which it is tested
 _MOST_VARIANCE = 0.02  # † of the committor within a bin there; that shifts the free energy by 0.1 kT at the top
+_MOST_SHORTFALL = 0.15  # in kT, from a committor that changes across one bin
 _SHOTS, _FEWEST_SHOT = 12, 8  # from each state, and the states that the test needs
 _STATES_PER_TRIAL = 0.2  # of the trials of a stage, as the states that are shot from
 
@@ -81,6 +82,14 @@ def lacking_time(
         logarithm, error = -np.log(returning), np.where(returning < 1, error / returning, 0.0)
     unknown = lacks & ~(effective_number(side.returning)[:-1] >= _FEWEST_RETURNS)
     reason = "too few trajectories came back from there to correct that"
+    if len(grid.edges) == 1 and len(logarithm) > 1 and not (np.diff(grid.edges[0]) == 1).all():
+        # The correction is an average over the bin, and falls short by its variance there.
+        finite = np.where(np.isfinite(logarithm), logarithm, np.nan)
+        rise, before = abs(np.gradient(finite)), abs(np.diff(finite, prepend=np.nan, append=np.nan))
+        shortfall = np.where(np.isnan(rise), np.fmin(before[:-1], before[1:]), rise) ** 2 / 12
+        if (too_wide := lacks & ~unknown & ~(shortfall <= _MOST_SHORTFALL)).any():
+            unknown, reason = unknown | too_wide, f"{reason}, or the bins are too wide"
+        error = np.hypot(error, np.where(lacks, shortfall, 0.0))
     if lacks.any():
         if equilibrium is False:
             why_not = "that can be corrected only with detailed balance. If your model has that, give equilibrium=True"

@@ -126,7 +126,11 @@ class BasinHistory:
     def parcels(self, crossings: Crossings, most: int) -> Iterator[list[Array]]:
         """Cut crossings into the groups of each task, which has about `most` steps."""
         parcel, size = [], 0
-        for group in self._joined(crossings, most // self._model.lanes):
+        groups = self._joined(crossings, most // self._model.lanes)
+        # A stretch is replayed from the start of its window, and those on the lanes together wait for the longest.
+        ends = crossings.end[[group[-1] for group in groups]]
+        into_window = ends - self._edges[np.searchsorted(self._edges, ends) - 1]
+        for group in (groups[at] for at in np.argsort(into_window, kind="stable")):
             parcel.append(group)
             if (size := size + crossings.end[group[-1]] - crossings.begin[group[0]]) >= most:
                 yield parcel

@@ -1,7 +1,7 @@
 """Sensitivities from stored paths: ∂ ln k/∂ ln θ is the mean, over the paths, of ∂ ln P(path)/∂ ln θ.
 
 The basin's distribution depends on θ too. So for a steady rate, a path begins with a lead-in: a fixed time before it
-last left A, so long before that its state is still a usual one.
+last left A, so long before that the basin forgets in between, and that its state is still a usual one.
 """
 
 import itertools
@@ -19,6 +19,7 @@ from farm.analysis.tasks import FarmedModel
 from farm.analysis.trajectories import trial_pieces
 from farm.analysis.weighted import GROUPS, USUAL, effective_number, family_mean
 from farm.arrays import Array
+from farm.configurations.clock import at_time
 from farm.kernels import streams
 from farm.methods.common.sources import Starts
 from farm.models.likelihood import Likelihood, Summed
@@ -32,7 +33,8 @@ _SPARE_STEPS = 1.5  # where steps differ in length, a time may hold so many more
 _TOO_SHORT = 0.01  # of the paths, whose lead-in may still have run out of steps
 _UNUSUAL = 3.5, 0.1  # † in standard errors, and in standard deviations; over twice the time, the second is squared
 _USUAL_STATES = 256
-_TASK_BYTES = 2**26
+_REMEMBERING = 0.2  # † a correlation in the basin over a third of the lead-in; over all of it, that is under 1%
+_TASK_BYTES, _BYTES_PER_STEP = 2**28, 80  # the second is besides its state
 
 
 class Found(NamedTuple):
@@ -46,8 +48,21 @@ class Found(NamedTuple):
     warnings: list[Notice]
 
 
-def _concatenated(parts: Sequence[Summed]) -> Summed:
-    return Summed(*map(np.concatenate, zip(*parts, strict=True)))
+def _have_forgotten(numbers: Array) -> Array:
+    """Test whether walkers have forgotten their first numbers, at each later time of (walker, time, number).
+
+    A slow variable matters even if the paths hardly move it, since a parameter may move it far.
+    """
+    centred = numbers - numbers.mean(axis=0)
+    with np.errstate(all="ignore"):
+        memory = (
+            abs((centred[:, :1] * centred[:, 1:]).mean(axis=0)) / centred[:, 0].std(axis=0) / centred[:, 1:].std(axis=0)
+        )
+    # Among many numbers, some will seem correlated by chance.
+    allowed = max(_REMEMBERING, np.sqrt(2 * np.log(100 * numbers.shape[2]) / len(numbers)))
+    forgotten = ~((memory > allowed) & (np.ptp(numbers[:, 0], axis=0) > 0)).any(axis=1)
+    # A swinging variable passes through no correlation on its way, so all later times must agree.
+    return np.logical_and.accumulate(forgotten[::-1])[::-1]
 
 
 class PathDerivatives:
@@ -57,8 +72,7 @@ class PathDerivatives:
         self.farmed, self.likelihood, self.ensemble, self.model = farmed, likelihood, ensemble, farmed.model
         self.genealogy, self.design, self.steps = ensemble.genealogy, ensemble.genealogy.design, 0
         self.weight, self.group = ensemble.sample["weight"], ensemble.sample["family"] % GROUPS
-        per_step = 4 * self.model.state_size + 32 * likelihood.parameters * (1 + likelihood.hidden)
-        self._most = max(1, _TASK_BYTES // per_step)
+        self._most = max(1, _TASK_BYTES // (self.model.state_size + _BYTES_PER_STEP))
 
     def _nothing(self, count: int) -> Summed:
         shape = count, self.likelihood.parameters, self.likelihood.hidden
@@ -102,7 +116,7 @@ class PathDerivatives:
             for source, found in zip(sources, self._sum_trials(trials), strict=True):
                 total = total.then(found.part(source.piece))
             parts.append(total)
-        return _concatenated(parts)
+        return Summed.end_to_end(parts)
 
     def _out_of_a(self) -> Summed:
         """With `from_start`, sum the terms of the steps that each path took to leave A, if it began there."""
@@ -117,7 +131,7 @@ class PathDerivatives:
             steps = Starts(self.model, stored.design).leave_a(starts, keys).steps.astype(np.int64)
             trials = Stretches(starts, keys, steps, 0 * steps), stored.table(0).take("state", rows)
             parts.append(self._sum_trials([trials])[0].part(root))
-        return _concatenated(parts)
+        return Summed.end_to_end(parts)
 
     def _lead_ins(self, steps: int, times: Array) -> tuple[Summed, Array, Array, Array]:
         """Do `sum_lead_ins` for every path, with so many steps of history.
@@ -145,23 +159,25 @@ class PathDerivatives:
         answers = self.farmed.run("lead-ins", sum_lead_ins, itertools.starmap(call, plans), len(plans), located=True)
         sums, numbers, is_short = zip(*answers, strict=True)
         place, whole = np.concatenate(places), np.concatenate(is_whole)[:, None]
-        found = _concatenated(sums).part((place[:, None] * len(times) + np.arange(len(times))).ravel())
+        found = Summed.end_to_end(sums).part((place[:, None] * len(times) + np.arange(len(times))).ravel())
         short = np.concatenate(is_short)[place]
         # A history that goes back to the model's own start lacks nothing, since that start does not depend on θ.
         return found, np.concatenate(numbers)[place], short & ~whole, short & whole & np.concatenate(is_warm)[:, None]
 
-    def _usual_states(self, steps: int, time: float) -> Array:
-        """Draw some states of the basin, each counted for the time that it lasts."""
+    def _usual_states(self, steps: int, times: Array) -> Array:
+        """Walk on in the basin, and give some numbers of its states at these times, as (walker, time, number)."""
         stored = max(self.genealogy.units, key=lambda each: each.crossings.sum())
         history = BasinHistory(stored, self.model)
         walkers = np.arange(_USUAL_STATES) % int(stored.summary["walkers"].sum())
         # After the first window that counts, which all walkers took.
         states = history.states_before(1 - stored.windows.start, walkers)
+        if self.design.period:
+            states = at_time(states, 0.0)  # their phases would never be forgotten
         keys = streams.key(self.design.seed, streams.Use.ANALYSIS, USUAL, np.arange(len(walkers)))
         parts = np.array_split(np.arange(len(keys)), min(len(keys), math.ceil(len(keys) * steps / self._most)))
-        calls = ((states[own], keys[own], steps, stored.walker_bounds, time) for own in parts)
+        calls = ((states[own], keys[own], steps, stored.walker_bounds, times) for own in parts)
         self.steps += len(keys) * steps
-        return np.concatenate(self.farmed.run("usual states", usual_states, calls, len(parts), located=True))
+        return np.concatenate(self.farmed.run("usual states", usual_states, calls, len(parts)))
 
     def _are_usual(self, numbers: Array, usual: Array) -> Array:
         """Test, for each time, whether the paths' (path, time, number) array has the usual mean and spread."""
@@ -184,12 +200,18 @@ class PathDerivatives:
         spare = 1 if self.model.diffuses else _SPARE_STEPS
         # Without a λ, the calibration saw only the coordinates relax.
         span = calibration.decorrelation_steps if self.model.question.has_order else calibration.equilibration
-        usual = self._usual_states(round(spare * span * _LEAD_INS[1]), step * span * _LEAD_INS[0])
         while True:
             # Half a step more keeps a time clear of the ends of equal steps.
             times = step * (np.round(span * _LEAD_INS) + 0.5)
+            usual = self._usual_states(math.ceil(spare * span / 3), np.append(0.0, times[2:] / 3))
+            suffices = _have_forgotten(usual)
+            if not suffices.any() and span < longest:
+                span *= _LONGER
+                continue
             found, numbers, ran_out, lacking = self._lead_ins(round(spare * span) + 2, times)
-            suffices = self._are_usual(numbers, usual)[:-2] & (self.weight @ ran_out[:, 2:] < _TOO_SHORT)
+            suffices &= self.weight @ ran_out[:, 2:] < _TOO_SHORT
+            if not self.design.period:  # there, paths keep to their own phases
+                suffices &= self._are_usual(numbers, usual[:, -1])[:-2]
             if suffices.any() or span >= longest:
                 chosen = 2 + int(np.argmax(suffices)) if suffices.any() else len(times) - 1
                 own = found.part(np.arange(len(self.weight)) * len(times) + chosen)

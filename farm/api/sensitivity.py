@@ -121,14 +121,14 @@ def sensitivity(
             "The model is finished, so its parameters cannot be changed. Give a function that takes them and returns "
             "the model, as in model=farm.maier_stein."
         )
-    pairs: dict[str, Any] = {}
+    nudged: dict[str, Any] = {}
     for name in names:
         if name in constants and isinstance(own, Reactions):
-            pairs[name] = variants.with_constant_nudged(own._network, constants[name])
+            nudged[name] = variants.with_constant_nudged(own._network, constants[name])
         else:
-            pairs[name] = "moves A or B" if name in manifest.in_edges else variants.varied(source, name, own_print)
+            nudged[name] = "moves A or B" if name in manifest.in_edges else variants.varied(source, name, own_print)
     source.make({})  # a function that sets a global variable leaves it as it was
-    reasons = {name: found for name, found in pairs.items() if isinstance(found, str)}
+    reasons = {name: found for name, found in nudged.items() if isinstance(found, str)}
     is_named = parameters is not None or len(reasons) == len(names)
     warnings, usable = _refusals(reasons, is_named), [name for name in names if name not in reasons]
 
@@ -137,7 +137,8 @@ def sensitivity(
         _FEWEST_PATHS, int(_PATHS_PER_FAMILY / np.nan_to_num(values["rate_error"] / values["rate"], nan=1.0) ** 2)
     )
     ensemble = Ensemble(genealogy, usual if count is None else whole_number("count", count))
-    likelihood = _likelihood(own, [pairs[name] for name in usable])
+    likelihood = _likelihood(own, [nudged[name][:2] for name in usable])
+    likelihood.wide = _likelihood(own, [nudged[name][2:] for name in usable])
     with execution.driver(known.ranks) as driver:
         found = PathDerivatives(FarmedModel(driver, known, execution.travels, likelihood), likelihood, ensemble).found()
     lacking = (name for name, value in zip(usable, found.value, strict=True) if np.isnan(value))

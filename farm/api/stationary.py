@@ -24,6 +24,7 @@ from farm.errors import InputError, NoPathError, whole_number
 from farm.kernels.score import FAR
 from farm.models.base import Model
 from farm.notices import Notice, notice
+from farm.results.result import values_of
 from farm.store.store import Store
 from farm.usercode.fingerprint import differences, only_parts
 
@@ -40,6 +41,9 @@ def _check_opposite(forward: Genealogy, backward: Genealogy) -> Iterator[Notice]
     if not (forward.reaching[-1] > 0 and backward.reaching[-1] > 0):
         raise NoPathError("Joining two runs needs both rates, and in one of them no path arrived.")
     a, b, other_a, other_b = there.basin, there.interfaces[-1], back.interfaces[-1], back.basin
+    for run in (forward, backward):
+        # Joining them assumes that both states last.
+        yield from (each for each in values_of(run.store)["warnings"] if each.code in ("not_rare", "b_may_be_near"))
     if not (there.thresholds.scored or back.thresholds.scored) and (a, b) != (other_a, other_b):
         yield notice("edges_differ", a=a, other_a=other_a, b=b, other_b=other_b)
 

@@ -17,7 +17,7 @@ from farm.config.parameters import is_number
 from farm.config.settings import suggestion
 from farm.errors import InputError
 from farm.models.base import Model, fingerprint
-from farm.models.likelihood import NUDGE
+from farm.models.likelihood import NUDGE, WIDE_NUDGE
 from farm.models.reactions.model import Reactions
 from farm.models.reactions.network import Network
 from farm.store.manifest import RunManifest
@@ -25,6 +25,7 @@ from farm.usercode.fingerprint import changed_contents, differences, only_parts
 from farm.usercode.inspection import raised_in
 from farm.usercode.pickling import by_value
 
+FACTORS = 1 - NUDGE, 1 + NUDGE, 1 - WIDE_NUDGE, 1 + WIDE_NUDGE
 _FAR_OFF = 1.25  # times a parameter, at which what it moves only in whole steps has moved too
 _FIXED_PARTS = {
     "start": "the start",
@@ -125,13 +126,13 @@ def _changes(before: dict[str, Any], after: dict[str, Any]) -> bool:
     return bool(differences(before, after) or changed_contents(before, after))
 
 
-def varied(source: Source, name: str, own: dict[str, Any]) -> tuple[Model, Model] | str:
-    """Make the model at a lower and a higher value of a parameter, or say why that shows nothing.
+def varied(source: Source, name: str, own: dict[str, Any]) -> list[Model] | str:
+    """Make the model at each of the `FACTORS` times a parameter, or say why that shows nothing.
 
     `own` is the fingerprint of the run's model.
     """
-    models, prints = [], []
-    for factor in (1 - NUDGE, 1 + NUDGE, _FAR_OFF):
+    models, prints, copies = [], [], []
+    for factor in (*FACTORS, _FAR_OFF):
         try:
             model = source.make({name: factor * source.values[name]})
         except InputError as error:
@@ -140,19 +141,22 @@ def varied(source: Source, name: str, own: dict[str, Any]) -> tuple[Model, Model
             continue
         models.append(frozen(model))
         prints.append(fingerprint(model))
+        copies.append(fingerprint(models[-1]))
     for beginning, part in _FIXED_PARTS.items():
         if any(_changes(only_parts(own, (beginning,)), only_parts(each, (beginning,))) for each in prints):
             return f"moves {part}"
-    if not _changes(prints[0], prints[1]) and _changes(own, prints[-1]):
+    if _changes(copies[0], fingerprint(models[0])):
+        return "is kept in a class, a file or the environment, which all the models share"
+    if not _changes(prints[0], prints[1]) and _changes(prints[1], prints[-1]):
         return "changes the model only in jumps"
-    return models[0], models[1]
+    return models[: len(FACTORS)]
 
 
-def with_constant_nudged(network: Network, number: int) -> tuple[Network, Network]:
-    """Copy a network with a lower and a higher constant for one reaction of mass action."""
-    pair = []
-    for factor in (1 - NUDGE, 1 + NUDGE):
+def with_constant_nudged(network: Network, number: int) -> list[Network]:
+    """Copy a network with each of the `FACTORS` times the constant of one reaction of mass action."""
+    copies = []
+    for factor in FACTORS:
         reactions = list(network.reactions)
         reactions[number] = reactions[number]._replace(rate=reactions[number].rate * factor)
-        pair.append(dataclasses.replace(network, reactions=reactions))
-    return pair[0], pair[1]
+        copies.append(dataclasses.replace(network, reactions=reactions))
+    return copies

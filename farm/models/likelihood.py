@@ -4,6 +4,7 @@ It is found from the stored steps alone, by comparing the models that are made a
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,10 @@ from farm.arrays import Array
 
 NUDGE = 1e-4
 """The error of the difference goes as its square, and the constants of an SBML file have eleven digits."""
+WIDE_NUDGE = 0.02
+"""A threshold that moves by this much passes over some of the steps, and so shows."""
+_CHECKED_SHARE = 8  # one step in so many is compared at the wide nudge too
+_SHARP = 0.5  # of the largest term, as the difference between the two nudges; that of a smooth model is under 0.01
 
 
 class Steps(NamedTuple):
@@ -22,6 +27,9 @@ class Steps(NamedTuple):
     clock: Array  # the model's time before the step
     dwell: Array  # the time that the step took
     seed: int  # for any random choice
+
+    def part(self, rows: slice) -> "Steps":
+        return Steps(self.before[rows], self.after[rows], self.clock[rows], self.dwell[rows], self.seed)
 
 
 class Terms(NamedTuple):
@@ -54,25 +62,34 @@ class Summed(NamedTuple):
     def part(self, rows: Array) -> "Summed":
         return Summed(*(column[rows] for column in self))
 
+    @classmethod
+    def end_to_end(cls, parts: Sequence["Summed"]) -> "Summed":
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
-def _running(values: Array, axis: int) -> Array:
-    """Sum along an axis, up to each place, with a 0 in front."""
-    return np.pad(values, [(int(each == axis), 0) for each in range(values.ndim)]).cumsum(axis)
+    def joined(self, first: Array, stop: Array) -> "Summed":
+        """Take these stretches to follow each other, and join those from each `first` up to its `stop`."""
+        signs = np.cumprod(np.append(1.0, self.sign)) if self.pull.size else np.ones(len(self.sign) + 1)
+        pull, shifts = signs[:-1, None] * self.pull, _running(signs[1:, None, None] * self.shift)
+        own, pulls = _running(self.own + (pull[:, None] * shifts[:-1]).sum(axis=-1)), _running(pull)
+        pulled = pulls[stop] - pulls[first]
+        own = own[stop] - own[first] - (shifts[first] * pulled[:, None]).sum(axis=-1)
+        shift = signs[stop, None, None] * (shifts[stop] - shifts[first])
+        return Summed(own, signs[first, None] * pulled, shift, signs[first] * signs[stop])
 
 
-def summed(terms: Terms, first: Array, stop: Array) -> Summed:
-    """Sum the terms of the stretches from the steps `first` up to `stop`."""
-    own, count = _running(terms.own, 1), len(first)
-    own = own[:, stop] - own[:, first]
+def _running(values: Array) -> Array:
+    """Sum along the first axis, up to each place, with a 0 in front."""
+    return np.concatenate([np.zeros((1, *values.shape[1:])), values.cumsum(axis=0)])
+
+
+def summed(terms: Terms, first: Array) -> Summed:
+    """Sum the terms of the stretches that begin at these rising steps, each up to the next or to the end."""
+    parameters, steps = terms.own.shape
     if terms.pull is None or terms.shift is None:
-        return Summed(own.T, np.zeros((count, 0)), np.zeros((count, len(own), 0)), np.ones(count))
-    signs = 1.0 - 2 * (np.arange(len(terms.pull) + 1) % 2)
-    pull, shifts = signs[:-1, None] * terms.pull, _running(signs[:-1, None] * terms.shift, 1)
-    pulls, joint = _running(pull, 0), _running((pull * shifts[:, :-1]).sum(axis=-1), 1)
-    pulled = pulls[stop] - pulls[first]
-    own += (shifts[:, first] * pulled).sum(axis=-1) - (joint[:, stop] - joint[:, first])
-    shift = -signs[stop, None] * (shifts[:, stop] - shifts[:, first])
-    return Summed(own.T, signs[first, None] * pulled, shift.swapaxes(0, 1), signs[first] * signs[stop])
+        own, count = np.add.reduceat(terms.own, first, axis=1).T, len(first)
+        return Summed(own, np.zeros((count, 0)), np.zeros((count, parameters, 0)), np.ones(count))
+    each = Summed(terms.own.T, terms.pull, terms.shift.swapaxes(0, 1), np.full(steps, -1.0))
+    return each.joined(first, np.append(first[1:], steps))
 
 
 class Likelihood(ABC):
@@ -80,6 +97,9 @@ class Likelihood(ABC):
 
     why_none: str
     """What such a parameter does, as a phrase."""
+
+    wide: "Likelihood | None" = None
+    """The same from the models at θ(1 ± WIDE_NUDGE)."""
 
     hidden = 0
     """The number of coordinates that a step's likelihood does not show."""
@@ -89,3 +109,20 @@ class Likelihood(ABC):
 
     @abstractmethod
     def terms(self, steps: Steps) -> Terms: ...
+
+    def could_make(self, before: Array, after: Array) -> Array:
+        """Whether each of some steps has a chance above 0 of ending at exactly that state."""
+        return np.zeros(len(before), bool)
+
+    def checked_terms(self, steps: Steps) -> Terms:
+        """Compute the terms, with NaN for a parameter whose wide nudge does something else than its small one.
+
+        That is how a threshold shows. The small nudge hardly ever moves it past a step, and so would miss its part.
+        """
+        terms = self.terms(steps)
+        if self.wide is not None:
+            some = steps.part(slice(None, None, _CHECKED_SHARE))
+            small, wide = self.terms(some).own, self.wide.terms(some).own * NUDGE / WIDE_NUDGE
+            with np.errstate(invalid="ignore"):
+                terms.own[~(abs(wide - small).max(axis=1) <= _SHARP * abs(terms.own).max(axis=1) + NUDGE)] = np.nan
+        return terms

@@ -160,7 +160,7 @@ def look_at_walkers(run: Run, design: Design, walkers: RowReader, count: int) ->
     away = walkers.take("walker_away", np.arange(count))
     if design.steady and away.max() > 0:
         bounds = design.thresholds.trial_bounds(design.interfaces[-1], effort_of(run.model, design).least_patience)
-        yield from _examine(run, walkers.take("walker_state", away.argmax()[None]), bounds)
+        yield from _examine(run, walkers.take("walker_state", np.array([away.argmax()])), bounds)
 
 
 def look_into(run: Run, overdue: list[Overdue]) -> Routine[bool]:

@@ -139,8 +139,36 @@ def test_noise_may_be_a_matrix_or_depend_on_the_state_and_must_reach_what_a_para
     found = farm.sensitivity(tmp_path, model=make)
     assert_agrees(found, by_differences(chance, {"pull": 1.0, "shared": 0.3}), 0.3)
     assert np.isnan(found.sensitivity.sel(parameter="lag"))
-    with pytest.raises(farm.InputError, match=r"lag, since it acts on a coordinate that has no noise. Use a study"):
+    with pytest.raises(farm.InputError, match=r"lag, since it acts on a coordinate that has no noise.*Use a study"):
         farm.sensitivity(tmp_path, model=make, parameters=["lag"])
+
+
+@pytest.mark.long
+def test_an_event_that_is_not_rare(tmp_path):
+    def rate(birth, death):
+        return 1 / np.linalg.solve(-chain(np.full(8, birth), death * np.arange(8.0)), np.ones(8))[0]
+
+    values = {"birth": 5.0, "death": 1.0}
+    network = farm.Reactions({"-> X": "birth", "X ->": "death"}, parameters=values, start={"X": 0}, order="X")
+    farm.run(network, interfaces=[6, 8], error=0.01, learn=False, seed=1, out=tmp_path)
+    assert_agrees(farm.sensitivity(tmp_path, model=network), by_differences(rate, values), 0.1)
+
+
+@pytest.mark.long
+def test_a_slow_quiet_variable_counts_and_a_threshold_is_refused(tmp_path):
+    def make(near=1.0, far=1.0, edge=3.0):
+        def drift(s):
+            return near + s[1] - s[0] + 0.5 * (s[0] > edge), (far - s[1]) / 20
+
+        return farm.SDE(drift, noise=(0.6, 0.002), dt=0.1, start=[2.0, 1.0], order="x")
+
+    farm.run(make(), interfaces={"from": 2.4, "to": 4}, error=0.02, learn=False, seed=1, out=tmp_path)
+    found = farm.sensitivity(tmp_path, model=make)
+    assert found.lead_in > 60
+    assert np.isnan(found.sensitivity.sel(parameter="edge"))
+    near, far, _ = (found.isel(parameter=at) for at in range(3))
+    # They shift x alike. The paths hardly move y, so its error is large, and must say so.
+    assert abs(near.sensitivity - far.sensitivity) < 3.5 * np.hypot(near.sensitivity_error, far.sensitivity_error)
 
 
 def test_stretches_join_as_if_they_had_been_one():
@@ -149,8 +177,9 @@ def test_stretches_join_as_if_they_had_been_one():
     total, hidden = np.zeros(2), np.zeros((2, 3))
     for step in range(1, 9):
         total, hidden = total + terms.own[:, step] + hidden @ terms.pull[step], terms.shift[:, step] - hidden
-    first, second, third = (summed(terms, np.array([low]), np.array([high])) for low, high in ((1, 4), (4, 6), (6, 9)))
-    for joined in (first.then(second).then(third), first.then(second.then(third))):
+    parts = summed(terms, np.array([0, 1, 4, 6]))
+    first, second, third = (parts.part(np.array([at])) for at in (1, 2, 3))
+    for joined in (first.then(second).then(third), first.then(second.then(third)), parts.joined([1], [4])):
         assert joined.own[0] == pytest.approx(total)
         assert joined.shift[0] == pytest.approx(hidden)
 

@@ -96,7 +96,7 @@ def _is_changed(difference: Array, steps: Steps) -> bool:
 
 
 class EulerLikelihood(Likelihood):
-    why_none = "acts on a coordinate that has no noise"
+    why_none = "acts on a coordinate that has no noise, moves a threshold, or acts too sharply"
 
     def __init__(self, variants: Sequence[tuple[SDE, SDE]]) -> None:
         """`variants` has the model at a lower and a higher value of each parameter."""
@@ -141,7 +141,7 @@ class BaoabLikelihood(Likelihood):
     But the positions alone are always possible. So the velocities are hidden, and follow from those.
     """
 
-    why_none = "acts on a coordinate that has no friction"
+    why_none = "acts on a coordinate that has no friction, moves a threshold, or acts too sharply"
 
     def __init__(self, model: Langevin, variants: Sequence[tuple[Langevin, Langevin]]) -> None:
         super().__init__(len(variants))

@@ -12,7 +12,6 @@ from farm.models.reactions.network import Network, Reaction
 Change = frozenset[tuple[str, int]]
 Nudged = tuple[Expression, Expression] | float
 """A group's propensity at the lower and the higher value of θ. Or ∂ ln a/∂ ln θ, if that is constant."""
-_MOST_BEND = 0.05, 1e3 * NUDGE**2  # of a propensity's change, and of itself; with more, it has a jump or a kink
 
 
 def _by_change(network: Network) -> dict[Change, list[Reaction]]:
@@ -39,14 +38,8 @@ def _derivative(lower: Sequence[Reaction], upper: Sequence[Reaction]) -> Nudged 
     return _law(lower), _law(upper)
 
 
-def _is_smooth(low: Array, own: Array, high: Array) -> bool:
-    """Whether a propensity changes alike for a lower and a higher θ, and stays 0 where it is 0."""
-    is_straight = abs(low + high - 2 * own) <= _MOST_BEND[0] * abs(high - low) + _MOST_BEND[1] * own
-    return bool(np.all(is_straight & ((own > 0) | (low == high))))
-
-
 class NetworkLikelihood(Likelihood):
-    why_none = "moves a threshold, or a count at which a reaction stops"
+    why_none = "moves a threshold or a count at which a reaction stops, or acts too sharply"
 
     def __init__(self, network: Network, variants: Sequence[tuple[Network, Network]]) -> None:
         """`variants` has the network at a lower and a higher value of each parameter."""
@@ -63,9 +56,15 @@ class NetworkLikelihood(Likelihood):
                 if (found := _derivative(lower.get(change, ()), upper.get(change, ()))) is not None:
                     own.append((parameter, found))
 
+    def _codes_of(self, before: Array, after: Array) -> Array:
+        return np.asarray((after - before).astype(np.int64) @ self._weights)
+
+    def could_make(self, before: Array, after: Array) -> Array:
+        return np.isin(self._codes_of(before, after), [0, *self._codes])
+
     def terms(self, steps: Steps) -> Terms:
         counts = dict(zip(self._species, np.ascontiguousarray(steps.before.T), strict=True))
-        codes = (steps.after - steps.before).astype(np.int64) @ self._weights
+        codes = self._codes_of(steps.before, steps.after)
         end, during = steps.clock + steps.dwell, steps.clock
         if any(law.timed for law in self._laws):
             # A random moment of each step gives the integral without bias, however long the step is.
@@ -89,6 +88,8 @@ class NetworkLikelihood(Likelihood):
                     firing[parameter, fired] += np.log(at(derivative[1], fired) / at(derivative[0], fired)) / (
                         2 * NUDGE
                     )
-                smooth = _is_smooth(low, propensity, high)
-                per_time[parameter] -= (high - low) / (2 * NUDGE) if smooth else np.nan
-        return Terms(firing + per_time * steps.dwell, per_time)
+                # No path shows what would follow a firing that cannot happen now.
+                is_shown = np.all((propensity > 0) | (low == high))
+                per_time[parameter] -= (high - low) / (2 * NUDGE) if is_shown else np.nan
+        firing += per_time * steps.dwell
+        return Terms(firing, per_time)

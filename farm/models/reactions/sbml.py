@@ -45,7 +45,7 @@ def _merge_duplicates(reactions: list[Reaction]) -> list[Reaction]:
     merged: dict[str, Reaction] = {}
     for reaction in (reaction for reaction in reactions if reaction.rate):
         before = merged.get(key := reaction.equation())
-        merged[key] = before._replace(rate=before.rate + reaction.rate) if before else reaction  # type: ignore[operator]
+        merged[key] = before._replace(text=key.strip(), rate=before.rate + reaction.rate) if before else reaction  # type: ignore[operator]
     return list(merged.values()) or reactions
 
 
