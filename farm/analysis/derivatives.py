@@ -90,7 +90,8 @@ class _Replayed:
         """Sum the terms from each `first` step up to its `stop`. Also give those of the first per unit of time."""
         likelihood, count = self._likelihood, len(self.dwell) + 1
         is_needed = np.cumsum(np.bincount(first, minlength=count) - np.bincount(stop, minlength=count)) > 0
-        needed, place = np.flatnonzero(is_needed), np.asarray(np.cumsum(is_needed) - is_needed)
+        needed = np.flatnonzero(is_needed)
+        place: Array = np.cumsum(is_needed) - is_needed
         size = max(_CHUNK_BYTES // (self._model.state_size + 8 * likelihood.parameters * (1 + likelihood.hidden)), 1)
         first, stop = place[first], place[stop]
         cuts = np.unique(np.concatenate([first, stop, np.arange(0, len(needed), size)]))

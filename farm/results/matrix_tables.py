@@ -22,7 +22,7 @@ def _cell(own: xr.Dataset, name: str, typeset: bool) -> tuple[str, str]:
         return "–" if not high < np.inf else f"below {number(high, '.2g')}" if high else "0", ""
     digits = 3 if not high > low > 0 else max(3, 1 - math.floor(math.log10(high / low - 1)))
     return with_error(value, own[f"{name}_error"], typeset), " to ".join(
-        number(end, f"#.{digits}g") for end in (low, high)
+        number(end, f"#.{digits}g").rstrip(".") for end in (low, high)
     )
 
 

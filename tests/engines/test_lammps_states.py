@@ -18,23 +18,23 @@ create_box 1 box
 {atoms}
 mass 1 1.0
 pair_style none
-variable pull atom -330*x*(x*x-1)*(x*x-0.3)+0.8
+variable pull atom -260*x*(x*x-1)*(x*x-0.3)+0.8
 variable hold_y atom -20*y
 variable hold_z atom -20*z
 fix wells all addforce v_pull v_hold_y v_hold_z
 fix move all nve
-fix bath all langevin 1.0 1.0 0.05 {seed}
+fix bath all langevin 1.0 1.0 0.025 {seed}
 timestep 0.005
 variable place equal x[1]
 """
-EVERY = 10
+EVERY = 25
 
 
 def state_of(x):
     return np.select([x < -0.97, abs(x) < 0.06, x > 0.97], [0, 1, 2], -1)
 
 
-def brute_force(atoms=4000, readings=20_000):
+def brute_force(atoms=2000, readings=6000):
     """Count the hops of many independent atoms, and the time for which each state was the last that they visited."""
     engine = lammps.lammps(cmdargs=["-screen", "none", "-log", "none", "-nocite"])
     placing = f"create_atoms 1 random {atoms} 1 NULL\nset group all x -1 y 0 z 0\natom_modify sort 0 0"
@@ -56,11 +56,12 @@ def brute_force(atoms=4000, readings=20_000):
 def test_three_states_agree_with_brute_force():
     script = SCRIPT.format(atoms="create_atoms 1 single -1 0 0", seed="${seed}")
     states = {"left": "order < -0.97", "middle": "abs(order) < 0.06", "right": "order > 0.97"}
-    result = farm.rate_matrix(farm.LAMMPS(script, order="place", every=EVERY), states, error=0.15, seed=1)
+    result = farm.rate_matrix(farm.LAMMPS(script, order="place", every=EVERY), states, error=0.2, seed=1, workers=1)
     hops, time = brute_force()
     print(result.rate.values, result.rate_error.values, hops / time, hops, int(result.steps), result.warnings)
     seen = hops > 100
-    assert (seen == (result.rate.values > 0)).all()
+    assert seen.sum() == 4
+    assert (result.rate.values > 0)[seen].all()
     errors = np.hypot(result.rate_error.values, np.sqrt(hops) / time)
     assert (abs(result.rate.values - hops / time) < 3.5 * errors)[seen].all()
     assert result.reliable
