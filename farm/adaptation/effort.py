@@ -42,6 +42,7 @@ class Effort(NamedTuple):
     # The sampling
     harmless_tree_points: float = 1e7  # a run of branched growth that cannot exceed this is not sized up first
     doublings: int = 2  # † of a run that has met its error, while its result is in doubt
+    largest_rate_error: float = 0.1  # † in a rate matrix; with fewer families, a minor exit's heavy ones go unseen
 
     # Trials that take far too long
     least_patience: int = 2**16  # steps; any trial may take so many
@@ -90,6 +91,7 @@ EFFORTS = {
         forecast_pilots=0,
         harmless_tree_points=1e5,
         doublings=1,
+        largest_rate_error=0.25,
         least_patience=2**11,
         patience_in_rounds=16,
         trap_walkers=8,

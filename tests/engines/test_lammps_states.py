@@ -1,5 +1,7 @@
 """The rates among three states of an atom in LAMMPS, against plain LAMMPS, and a sweep of a variable."""
 
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -7,9 +9,10 @@ import pytest
 
 import farm
 from farm.config.starters import write_starter
+from farm.engines.lammps import library
 from farm.store.store import Store
 
-lammps = pytest.importorskip("lammps", reason="needs the lammps extra")
+pytest.importorskip("lammps", reason="needs the lammps extra")
 
 SCRIPT = """
 atom_modify map array
@@ -36,7 +39,7 @@ def state_of(x):
 
 def brute_force(atoms=2000, readings=6000):
     """Count the hops of many independent atoms, and the time for which each state was the last that they visited."""
-    engine = lammps.lammps(cmdargs=["-screen", "none", "-log", "none", "-nocite"])
+    engine = library.start({}, 1)
     placing = f"create_atoms 1 random {atoms} 1 NULL\nset group all x -1 y 0 z 0\natom_modify sort 0 0"
     engine.commands_string(SCRIPT.format(atoms=placing, seed=7) + "run 400")
     last, hops, time = np.zeros(atoms, int), np.zeros((3, 3)), np.zeros(3)
@@ -53,13 +56,17 @@ def brute_force(atoms=2000, readings=6000):
 
 @pytest.mark.exhaustive
 @pytest.mark.timeout(3600)
-def test_three_states_agree_with_brute_force():
+def test_three_states_agree_with_brute_force(tmp_path):
+    # In a process of its own, which LAMMPS and its MPI may do with as they like.
+    with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
+        hops, time = pool.submit(brute_force).result()
     script = SCRIPT.format(atoms="create_atoms 1 single -1 0 0", seed="${seed}")
     states = {"left": "order < -0.97", "middle": "abs(order) < 0.06", "right": "order > 0.97"}
-    result = farm.rate_matrix(farm.LAMMPS(script, order="place", every=EVERY), states, error=0.2, seed=1, workers=1)
-    hops, time = brute_force()
+    result = farm.rate_matrix(
+        farm.LAMMPS(script, order="place", every=EVERY), states, error=0.2, seed=1, workers=1, out=tmp_path
+    )
     print(result.rate.values, result.rate_error.values, hops / time, hops, int(result.steps), result.warnings)
-    seen = hops > 100
+    seen = hops > 30
     assert seen.sum() == 4
     assert (result.rate.values > 0)[seen].all()
     errors = np.hypot(result.rate_error.values, np.sqrt(hops) / time)

@@ -192,6 +192,9 @@ class Rounds:
         weights = matrix.derivatives().reshape(-1, len(matrix.runs)) ** 2
         present, error = np.nan_to_num(matrix.spreads, nan=1.0) ** 2, self.error or _LEAST_ERROR
         left = tuning.LAST_SHARE * (self.budget - matrix.steps) if self.budget else math.inf
+        if (weights @ present).max() <= error**2:
+            # A rate that matters to nothing else must still have an error bar that can be trusted.
+            weights, error = np.eye(len(present)), max(error, self.effort.largest_rate_error)
         if (weights @ present).max() <= error**2 or left < tuning.LEAST_ROUND_SHARE * (self.budget or 0):
             return False
         values = [matrix.values[run.name] for run in matrix.runs]
