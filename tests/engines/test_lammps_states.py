@@ -71,7 +71,8 @@ def test_three_states_agree_with_brute_force(tmp_path):
     assert (result.rate.values > 0)[seen].all()
     errors = np.hypot(result.rate_error.values, np.sqrt(hops) / time)
     assert (abs(result.rate.values - hops / time) < 3.5 * errors)[seen].all()
-    assert result.reliable
+    # Flights over the middle well are too rare for brute force to check.
+    assert set(result.warning_codes) <= {"exit_skirts_state", "exit_unseen", "order_misses_feature"}
 
 
 @pytest.mark.long

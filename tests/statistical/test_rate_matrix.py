@@ -17,10 +17,7 @@ TWO = {"left": "x < -0.9", "right": "x > 0.9"}
     ("name", "error"),
     [
         pytest.param("three_wells", 0.05, marks=pytest.mark.long),
-        *(
-            pytest.param(name, 0.05, marks=pytest.mark.exhaustive)
-            for name in ("driven_cycle", "minor_exit")
-        ),
+        *(pytest.param(name, 0.05, marks=pytest.mark.exhaustive) for name in ("driven_cycle", "minor_exit")),
     ],
 )
 def test_every_entry_is_right(name, error):
