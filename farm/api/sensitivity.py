@@ -89,7 +89,7 @@ def sensitivity(
         store: The folder that was given to the run as `out`. It is only read.
         model: The run's network, or its workflow file, or a function that takes parameters and makes the model.
         parameters: A dict of the values at which that function made the run's model. Or a list of names. The default is
-            all that are known: a network's `parameters` and its constants of mass action, or the numbers that the
+            all known ones, which are a network's `parameters` and its constants of mass action, or the numbers that the
             function takes.
         count: How many paths to replay. The default is three for each independent family.
 

@@ -178,8 +178,9 @@ def _memories(matrix: Matrix, error: float) -> Iterator[Notice]:
                 excess = (exits[target] - expected) / found.walkers
                 matters = excess > error / 2 * rates[target] / (rates.sum() or 1.0)
                 if matters and pdtrc(exits[target] - 1, expected * (1 + 2 * error)) < _BY_CHANCE:
-                    names = {"source": states[source], "state": state, "target": states[target]}
-                    yield notice("state_passed_through", share=excess, **names)
+                    yield notice(
+                        "state_passed_through", share=excess, source=states[source], state=state, target=states[target]
+                    )
 
 
 def _shortfall(matrix: Matrix, worst: float) -> Iterator[Notice]:

@@ -8,7 +8,8 @@ from helpers import ROOT
 from marks import needs
 
 from farm.config.files import read_workflow
-from farm.config.settings import Sampling, sampling_from
+from farm.config.parameters import in_table, sampling_with
+from farm.config.settings import Sampling
 
 MANUAL = sorted((ROOT / "docs").rglob("*.md"))
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *MANUAL]
@@ -45,7 +46,7 @@ def test_the_python_examples_run(page, tmp_path, monkeypatch):
 def test_the_toml_examples_and_the_links(page):
     for tables in map(tomllib.loads, blocks(page, "toml")):
         if "interfaces" in tables.get("sampling", {}):
-            sampling_from(tables["sampling"])
+            sampling_with(tables["sampling"], in_table(tables.get("model", {})))
     for target in re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", page.read_text()):
         assert (page.parent / target).exists(), target
 

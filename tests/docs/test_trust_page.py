@@ -9,7 +9,8 @@ from helpers import ROOT
 
 from farm.notices import registry
 
-DOUBTFUL_TOPICS = {"small", "sampling", "steady"}
+DOUBTFUL_TOPICS = {"small", "sampling", "steady", "matrix"}
+EXCEPTIONS = {"exit_unseen", "state_absorbing", "lead_in_short"}  # the page names these
 
 
 def test_the_page_has_the_registrys_tables():
@@ -20,7 +21,8 @@ def test_the_page_has_the_registrys_tables():
 
 def test_the_page_says_which_warnings_make_a_result_unreliable():
     for code, kind in registry().items():
-        assert kind.severity == ("doubt" if kind.topic in DOUBTFUL_TOPICS else "note"), code
+        is_doubt = (kind.topic in DOUBTFUL_TOPICS) != (code in EXCEPTIONS)
+        assert kind.severity == ("doubt" if is_doubt else "note"), code
         assert bool(kind.more_points) == (kind.topic == "small"), code
 
 
