@@ -11,7 +11,7 @@ from farm.arrays import Array
 from farm.configurations.arrays import one_or_many
 from farm.engines.gromacs import mdp
 from farm.engines.gromacs.command import Options, find_gmx
-from farm.engines.gromacs.setup import Prepared, UserFiles
+from farm.engines.gromacs.setup import Prepared, UserFiles, has_velocities
 from farm.engines.gromacs.system import as_gro, snapshot_in, state_of
 from farm.engines.hosted import before_the_run
 from farm.engines.molecular import MolecularModel, checked_every, ready_made
@@ -193,6 +193,9 @@ class GROMACS(MolecularModel):
 
     def _readings_in(self, file: str) -> list[Array]:
         request = self._user_files._replace(starts=[_readable_path("states", file)])
+        if has_velocities(request.starts[0]):
+            # They are part of the state, so they are neither drawn anew nor constrained again.
+            request = request._replace(parameters=request.parameters.changed({"gen-vel": "no", "continuation": "yes"}))
         return [state_of(each) for each in self._engine.call("prepare", request).starts]
 
     def _export_names(self, state: Array) -> list[str]:

@@ -60,6 +60,16 @@ class Prepared(NamedTuple):
     uses_time: bool
 
 
+def has_velocities(path: Path) -> bool:
+    """Whether a structure or a frame comes with velocities."""
+    if path.suffix.lower() in _FRAMES_ONLY:
+        return True
+    lines = path.read_text(errors="replace").splitlines()
+    if path.suffix.lower() == ".gro":
+        return len(lines) > 2 and lines[2][20:].count(".") == 6  # the numbers follow 20 columns of names
+    return any(line.strip() in ("VELOCITY", "VELOCITYRED") for line in lines)
+
+
 def _compile(gmx: Gmx, request: UserFiles, number: int, every: int) -> bytes:
     """Run grompp on one start as the user would, and return the run input. It leaves the topology as one file."""
     given, start, made = request.parameters, request.starts[number], gmx.folder / "farm-given"
