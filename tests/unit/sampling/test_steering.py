@@ -90,7 +90,7 @@ REVISIONS = {
     "inserted": ({"blocks": 2}, {"interfaces": [-0.7, -0.5, -0.3, -0.15, 0.0, 0.7], "blocks": 2}, 2),
     "appended": ({}, {"interfaces": [*LEVELS, 0.8]}, 4),
     "B": ({}, {"interfaces": [*LEVELS[:-1], 0.8]}, 3),
-    "region": (with_b(0.7), with_b(0.8), 3),
+    "region": (with_b(0.7), with_b(0.8), 0),  # walkers often get to where a new region might lie
     "error": ({}, TO_AN_ERROR, 4),
     "placed": ({"until": 2}, TO_AN_ERROR | {"interfaces": {"from": -0.7, "to": 0.7}}, 2),
     "pruned": ({"prune": 0.5}, {"prune": 0.5, "trials": [6, 3, 3, 3]}, 4),
@@ -138,6 +138,21 @@ def test_a_revision_runs_none_of_the_steps_that_it_says_it_keeps(kind, tmp_path,
     if kind != "tallies":
         paths = farm.paths(out, trajectories=True, count=30, model=new.get("model", farm.maier_stein()))
         assert paths.sizes["path"] == 30
+
+
+def test_a_rare_event_keeps_its_stages_when_its_region_b_moves(tmp_path, taken):
+    def rare(out, edge, **settings):
+        model = farm.maier_stein(epsilon=0.05, in_b=f"x >= {edge}")
+        return run(tmp_path / out, model, interfaces=LEVELS[:-1], trials=[30, 30, 10, 2], **settings)
+
+    before, batches = rare("revised", 0.7), batches_in(tmp_path / "revised")
+    taken.clear()
+    after = rare("revised", 0.8, revise=True)
+    assert sum(taken) == after.steps - before.steps
+    early = {name: at for name, at in batches.items() if name.parts[1] != "interface_0004"}
+    assert early.items() <= batches_in(tmp_path / "revised").items()
+    direct = rare("direct", 0.8, seed=2)
+    assert abs(after.rate - direct.rate) < 3.5 * np.hypot(after.rate_error, direct.rate_error)
 
 
 def test_a_higher_max_steps_gives_the_run_that_had_it_from_the_start(tmp_path):
