@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from farm.analysis.replay import ranges
+from farm.analysis.visits import at_starts
 from farm.arrays import Array
 from farm.configurations.clock import clock_of
 from farm.errors import RunError
@@ -62,7 +63,7 @@ class _Replayed:
         """Give the plain states after some steps. Where a walker has restarted, find the one in B again."""
         model, stretches = self._model, self._stretches
         after = model.plain(self._frames.state.take(self._rows[steps] + 1, axis=0))
-        if stretches.bounds is not None and len(at_start := _at_starts(model, after)):
+        if stretches.bounds is not None and len(at_start := at_starts(model, after)):
             restarts = at_start[
                 ~self._likelihood.could_make(model.plain(self.before(steps[at_start])), after[at_start])
             ]
@@ -105,13 +106,6 @@ class _Replayed:
                 per_time[own] = terms.per_time[:, first[own] - begin].T
         first, stop = np.searchsorted(cuts, np.stack([first, stop]))
         return Summed.end_to_end(parts).joined(first, stop), per_time
-
-
-def _at_starts(model: Model, states: Array) -> Array:
-    """Find those of some plain states that are one of the model's starts."""
-    numbers, starts = states.reshape(len(states), -1), model.plain(model.starts).reshape(len(model.starts), -1)
-    likely = np.flatnonzero(np.isin(numbers[:, 0], starts[:, 0]))
-    return np.asarray(likely[(numbers[likely, None] == starts).all(axis=-1).any(axis=-1)])
 
 
 def sum_trials(model: Model, likelihood: Likelihood, stretches: Stretches, ends: Array) -> Summed:

@@ -70,6 +70,13 @@ class Visits(NamedTuple):
     met: Array  # one state of each trial, from a random step
 
 
+def at_starts(model: Model, states: Array) -> Array:
+    """Find those of some plain states that are one of the model's starts."""
+    numbers, starts = states.reshape(len(states), -1), model.plain(model.starts).reshape(len(model.starts), -1)
+    likely = np.flatnonzero(np.isin(numbers[:, 0], starts[:, 0]))
+    return np.asarray(likely[(numbers[likely, None] == starts).all(axis=-1).any(axis=-1)])
+
+
 def _added_up(index: Array, values: Array) -> tuple[Array, Array]:
     """List the different indices, each with the sum of its values."""
     different, place = np.unique(index, return_inverse=True)
@@ -117,9 +124,7 @@ class _VisitCounter:
     def states_after(self, steps: Array) -> Array:
         """Give each trajectory's state after so many steps of the latest chunk, and before any restart there."""
         states = self._frames[np.arange(len(steps)), steps]
-        starts = self._model.plain(self._model.starts)
-        rows = self._model.plain(states).reshape(len(states), -1)
-        again = np.flatnonzero(np.any([(rows == start.ravel()).all(axis=1) for start in starts], axis=0))
+        again = at_starts(self._model, self._model.plain(states))
         if len(again):
             stretches = self._frames[again, 0], self._chunk_keys[again], steps[again], steps[again]
             states[again] = self._model.trace(*stretches).state

@@ -169,5 +169,6 @@ def report(
             )
     if sensitivity is not None:
         page |= {"sensitivity": [panels.sensitivity_panel(sensitivity)], "sensitivities": sensitivity_rows(sensitivity)}
-        page["sensitivity_notes"] = [text for text in sensitivity.warnings if text not in result_of(opened).warnings]
+        shown = result_of(opened).warnings
+        page["sensitivity_notes"] = [text for text in sensitivity.warnings if text not in shown]
     return _write_page(target, "report.html", page)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import tomli_w
 
+from farm.adaptation import tuning
 from farm.arrays import Array
 from farm.configurations.objects import unpacked_states
 from farm.errors import TrapError
@@ -147,7 +148,7 @@ def _how_to_ask(states: dict[str, str], run: Run) -> str:
     """Write out the rate matrix for these states, as the user would ask for it."""
     manifest = run.manifest
     if manifest.model is None:
-        error = manifest.settings.get("error") or 0.1
+        error = manifest.settings.get("error") or tuning.USUAL_MATRIX_ERROR
         return f"\n\nstates = {json.dumps(states)}\nrates = farm.rate_matrix(model, states, error={error:g})\n\n"
     table = tomli_w.dumps({"states": states})
     return f" Add this to the workflow, and give that to `farm rate-matrix` with another --out:\n\n{table}\n"
