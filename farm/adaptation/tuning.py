@@ -65,6 +65,7 @@ MOST_CHECKING = 2, 20  # † times the foreseen steps of the run, for unasked cl
 CHECKING_SHARE = 0.25  # † of the steps of the run, for each guide in a full round of that check
 CONTEST_FRAMES = 40_000  # † of each guide in the first round; the network needs about so many for each few channels
 CONTEST_FAMILIES = 40  # that a round aims at, which measure a price to about a quarter
+SHARE_OF_SURVEY = 0.25  # of its steps so far, to which a later round may grow at once; else it only doubles
 CONTEST_ROUNDS = 4, 7  # at most, as the fit gains little after the third; and while it waits for a long way to end
 SURVEY_SHARES = math.inf, 1.0, 0.12
 """Of the goal's steps at the contest's price, within which round 2, 3 or more is held. A run costs about half."""

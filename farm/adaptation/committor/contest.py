@@ -24,6 +24,8 @@ _CLIMB_GROWTH = 1.4  # of each of those and of the lag, from one attempt to the 
 _MEMORY = 0.7  # a climb's lag lasts until its guide has this much of its correlation left, in the basin
 _LONGEST_LAG = 8  # times that of the distance from the basin; a slower feature would take most of the steps
 _SPARE_DEPTH = 3  # † factors of e beyond the flux that was found, without which a lesser channel could not arrive
+_STEEPER = 4  # times shorter lags, for a climb that stalled; it then costs a half, since it gets twice the frames
+_SHORT_OF_DEPTH = 1.0  # factors of e, by which the lightest weight of a sound climb wavers
 _UNHURRIED = 0.8  # of a climb's span; paths that take longer would have taken longer still, had there been time
 
 _FRAMES_PER_E_FOLDING = 3.5  # with fewer, ln q changes by over 1 between frames, and arrivals get a heavy tail
@@ -41,6 +43,7 @@ _WORTH_KEEPING = 1.5  # times cheaper than all learned guides, for which the giv
 _NOTICEABLE = 1e-3  # † of the flux; a climb that found so much may have a channel of a few percent
 _WORTH_FOLLOWING, _NEGLECTED = 0.01, 0.2  # † of all flux for a way to count, and of its own for a guide to find
 _MOST_REVISITED = 3  # climbs, in a round
+_FAMILIES_TO_BELIEVE = 2  # one family alone may be a heavy walker that got to B by luck, with any weight
 FAMILIES_TO_COMPARE = 8  # with fewer, a price is not known to a factor of two
 
 _UNSETTLED = 5  # † times more weight on the way to B than the arrivals bear out
@@ -89,6 +92,20 @@ def steep_climb(guide: Fit | None, lag: float, attempt: int, share: float) -> En
     return Ensemble(guide, walkers, max(1, round(lag / growth)), frames, _CLIMB_DEPTH * growth**1.5)
 
 
+def steeper_climbs(climbs: list[Ensemble], outcomes: list[Outcome], depths: list[float], flux: float) -> list[Ensemble]:
+    """Size the repeats of climbs that stalled at `depths` short of the `flux`, and so could not rule out their ways.
+
+    Where a way is steep, the leaders fall back between frames, and the weights stop falling.
+    """
+    repeats = []
+    for each, outcome, depth in zip(climbs, outcomes, depths, strict=True):
+        # No weight is split below what arrives in a frame.
+        needed = -math.log(max(flux, outcome.flux if outcome.arrived else 0.0) * each.lag)
+        if each.lag > 1 and depth < min(needed, each.depth) - _SHORT_OF_DEPTH:
+            repeats.append(each._replace(lag=math.ceil(each.lag / _STEEPER), frames=2 * each.frames))
+    return repeats
+
+
 def within(climbs: list[Ensemble], steps: float) -> list[Ensemble]:
     """Take walkers from climbs until they fit into so many steps, or until there are hardly any left."""
     share = min(1.0, steps / sum(each.steps for each in climbs))
@@ -126,6 +143,12 @@ class Scales(NamedTuple):
             return self
         steep = Scales.of(found, self.basin_lag, self.episode).e_folding / _FRAMES_PER_E_FOLDING
         return self._replace(basin_lag=min(self.basin_lag, steep))
+
+    def at_the_pace_of(self, climbs: list[Ensemble], outcomes: list[Outcome]) -> "Scales":
+        """Shorten the lag to that of any of these steep climbs which found a good share of the flux."""
+        pairs = zip(climbs, outcomes, strict=True)
+        lags = [each.lag for each, found in pairs if found.arrived and found.flux > _WORTH_FOLLOWING * self.flux]
+        return self._replace(basin_lag=min([self.basin_lag, *lags]))
 
     @property
     def chance(self) -> float:
@@ -229,7 +252,7 @@ def credible(outcomes: Mapping[str, Outcome]) -> dict[str, Outcome]:
 
 def prices(outcomes: Mapping[str, Outcome]) -> dict[str, float]:
     """Work out each guide's price. One that found clearly less than another has missed something, and pays for that."""
-    found = [each for each in outcomes.values() if each.arrived]
+    found = [each for each in outcomes.values() if each.arrived and each.families >= _FAMILIES_TO_BELIEVE]
     least = max((each.least_flux for each in found), default=0.0)
     return {
         name: each.steps / each.families * max(1, least / each.flux) ** 2 if each.arrived else math.inf
@@ -248,6 +271,8 @@ def _clearly_cheaper(one: str, other: str, outcomes: Mapping[str, Outcome]) -> b
     own, others, price = outcomes[one], outcomes[other], prices(outcomes)
     if not (own.arrived and others.arrived):
         return own.arrived
+    if others.steps < FAMILIES_TO_COMPARE * price[one]:
+        return False  # at the same price it would have had too few arrivals to show that
     chance = math.exp(2 * math.sqrt(1 / own.families + 1 / others.families))
     return price[other] > max(chance, _WORTH_KEEPING) * price[one] and own.flux > others.flux / _WORTH_KEEPING
 
@@ -256,6 +281,8 @@ def _found_more(one: Outcome, other: Outcome) -> bool:
     """Whether one guide found more flux than another, by over a standard error."""
     if not (one.arrived and other.arrived):
         return one.arrived
+    if one.families < _FAMILIES_TO_BELIEVE:
+        return False
     return one.flux > other.flux * math.exp(math.sqrt(1 / one.families + 1 / other.families))
 
 

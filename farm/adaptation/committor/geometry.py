@@ -14,6 +14,10 @@ _MOST_DECORRELATED = 32  # features; undoing the correlations of more would cost
 MOST_DIRECTIONS = 16  # that are climbed, each both ways; the distance from the basin stands in for the others
 _CHANCE_CORRELATION = 4.0  # standard errors
 INPUT_RANGE = 3.0  # the largest input of most frames; the units of the network bend between −1 and 1
+_USUAL_SHARE = 0.95  # of the frames count as most
+_FURTHEST_INPUT = 8.0
+"""† Standard deviations in the basin, about as far as a normal variable gets in any rare event. A feature that goes
+further, such as a count that is nearly always 0, is shrunk to that. It would leave the network blind to the others."""
 _FURTHER_SHARE = 1e-3  # of the variance on the way to B, which is added to that in the basin
 _RIDGE = 1e-4  # on the correlations, for features that are sums of others
 
@@ -119,7 +123,10 @@ def projected(offsets: Array, projection: Array) -> Array:
 
 def network_inputs(projection: Array, further: Array, design: Design, timed: bool) -> Array:
     """Scale a whitening so that offsets `further` out suit the network, and add the time to it if that counts."""
-    projection = projection * INPUT_RANGE / (np.quantile(abs(projected(further, projection)).max(axis=1), 0.95) or 1)
+    reach = np.quantile(abs(projected(further, projection)), _USUAL_SHARE, axis=0)
+    projection = projection / np.maximum(reach / _FURTHEST_INPUT, 1)
+    largest = np.quantile(abs(projected(further, projection)).max(axis=1), _USUAL_SHARE)
+    projection = projection * INPUT_RANGE / (largest or 1)
     if timed:
         clock = np.array([1.0, 1.0] if design.period else [4 / (design.deadline or 1), 0.0])
         if projection.ndim == 1:

@@ -99,7 +99,7 @@ class _OrderChooser:
             steps = min(steps, (self.most - survey.steps) / 2 / (len(names) + 1))
             yield from survey.compete(names, steps, tuning.SWEEPS)
             names, price = contest.survivors(survey.outcomes), min(contest.prices(survey.outcomes).values())
-            steps = min(tuning.CONTEST_FAMILIES * price, 2 * steps)
+            steps = min(tuning.CONTEST_FAMILIES * price, max(2 * steps, tuning.SHARE_OF_SURVEY * survey.steps))
             share = tuning.SURVEY_SHARES[min(survey.rounds, len(tuning.SURVEY_SHARES)) - 1]
             if survey.check.is_unsettled or survey.is_untried:
                 share = math.inf

@@ -64,6 +64,9 @@ _REVISITING = 3  # a climb that is revisited gets one part in so many of the ste
 _FRAMES_PER_PROPOSAL = 12  # at most, in a climb, so that it has time to force several reactions in a row
 _FORCING_ATTEMPTS = 4  # † at least, while no climb has got to B through a forced reaction
 _STEEP_FROM = 2  # the attempt from which steep climbs join the others, if none has got to B
+_STEEPER_ATTEMPTS = 2  # † repeats of a climb that stalls, each with shorter lags
+_KNOWN_SHARE = 0.5  # of a round's steps, for a fixed guide that has run before, since its results add up
+_STEPS_PER_SWEEP, _MOST_SWEEPS = 1e6, 50  # they take about as long; a costly survey can afford a fit that converges
 _CLIMBING_SHARE = 0.6  # of what is left of the survey's budget, for one attempt
 _LENGTHENING = 2.0  # at most, of the ensembles from one round to the next, while much weight is still on its way
 
@@ -92,7 +95,8 @@ class Survey:
         self.outcomes: dict[str, Outcome] = {}  # those, as far as they are credible
         self.latest: dict[str, Weighted] = {}  # each guide's frames from its last round
         self._stored: list[StoredEnsembles] = []
-        self._climbs: dict[int, Weighted] = {}  # the latest frames of each climb that got to B, by its number
+        self._arrived: list[tuple[Ensemble, Outcome]] = []  # the climbs that got to B
+        self._climbs: dict[int, Weighted] = {}  # the latest frames of each of those, by its number
         self._weights: Array | None = None
         self.check = NetworkCheck()
         self._by_way = np.zeros(2)  # the most flux that was found without a forced reaction, and with one
@@ -221,13 +225,29 @@ class Survey:
                 if self._episode or contest.were_enough(climbs, stored.outcomes, self.scales.flux):
                     break
         if self._stored:
-            self._choose_guides(self._stored[0])
+            yield from self._repeat_stalled_climbs(budget)
+            self._choose_guides()
         return bool(self._stored)
 
-    def _choose_guides(self, climbs: StoredEnsembles) -> None:
+    def _repeat_stalled_climbs(self, budget: float) -> Routine[None]:
+        """Look for steep ways, which climbs at the pace of the basin cannot follow."""
+        for _ in range(0 if self._episode else _STEEPER_ATTEMPTS):
+            last = self._stored[-1]
+            climbs = contest.steeper_climbs(last.ensembles, last.outcomes, last.depths(), self.scales.flux)
+            if not climbs or sum(each.steps for each in climbs) > _CLIMBING_SHARE * (budget - self.steps):
+                break
+            self._stored.append(stored := (yield from self._run(climbs)))
+            self.scales = self.scales.at_the_pace_of(stored.ensembles, stored.outcomes)
+
+    def _choose_guides(self) -> None:
         """Make the simple guides, and the projection that gives the network's inputs."""
-        geometry, frames = self.geometry, climbs.alive(range(len(climbs.ensembles)))
-        self._climbs = {number: own for number, own in frames.items() if climbs.outcomes[number].arrived}
+        geometry = self.geometry
+        for stored in self._stored:
+            frames = stored.alive(range(len(stored.ensembles)))
+            for number, (orders, outcome) in enumerate(zip(stored.ensembles, stored.outcomes, strict=True)):
+                if outcome.arrived:
+                    self._climbs[len(self._arrived)] = frames[number]
+                    self._arrived.append((orders, outcome))
         further = np.vstack([geometry.offsets(own.frames.features, own.frames.time) for own in self._climbs.values()])
         projection = self._whitening(further)
         if self.run.model.question.has_order:
@@ -241,6 +261,7 @@ class Survey:
 
     def _refit(self, sweeps: int) -> Routine[None]:
         """Fit the network to all frames so far, going on from its last weights."""
+        sweeps = max(sweeps, min(round(self.steps / _STEPS_PER_SWEEP), _MOST_SWEEPS))
         # A sweep carries what is known at B back by about one factor of e in the committor.
         sweeps = round(sweeps * max(1, self.scales.duration / self.scales.e_folding / _USUAL_DEPTH))
         floor, basin = _FLOOR * self.scales.flux * self.scales.lag, self.basin
@@ -269,7 +290,7 @@ class Survey:
         """
         if NETWORK not in self.latest:
             return []
-        _, ensembles, outcomes = self._stored[0]
+        ensembles, outcomes = zip(*self._arrived, strict=True)
         if (forced := self.neglected_way) is not None:
             found = {number: own for number in self._climbs if (own := outcomes[number].by_way(forced)).arrived}
             return contest.worth_revisiting(found, 0.0)
@@ -288,11 +309,14 @@ class Survey:
             names = [*names, *(name for name, own in self._totals.items() if own.by_way(forced).arrived)]
         names, neglected = [*dict.fromkeys([*names, NETWORK])], self._neglected_climbs()
         steps = min(steps, self.scales.lag * np.clip(_MOST_NUMBERS / self._features, *_MOST_FRAMES) / len(names))
+        known = self._totals.keys() - {NETWORK}
         orders: dict[str | int, list[Ensemble]] = {
-            name: self.scales.ensembles(self.guides[name], steps) for name in names
+            name: self.scales.ensembles(self.guides[name], steps * _KNOWN_SHARE if name in known else steps)
+            for name in names
         }
         for number in neglected:
-            orders[number] = self.scales.ensembles(self._stored[0].ensembles[number].guide, steps / _REVISITING)
+            climb, outcome = self._arrived[number]
+            orders[number] = self.scales.fine_enough_for([outcome]).ensembles(climb.guide, steps / _REVISITING)
         stored = yield from self._run([each for own in orders.values() for each in own])
         owners = [owner for owner, own in orders.items() for _ in own]
         self._stored.append(stored)

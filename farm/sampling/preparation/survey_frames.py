@@ -37,6 +37,14 @@ class StoredEnsembles(NamedTuple):
     def column(self, name: str) -> Array:
         return np.concatenate([part for _, part in Table([self.stage], "frame").parts(name)])
 
+    def depths(self) -> list[float]:
+        """Find how far each has climbed: the usual −ln of its lightest weight, in the last third of its frames."""
+        weights = np.split(self.column("weight"), np.cumsum(self.sizes)[:-1])
+        lightest = (
+            own.reshape(-1, each.walkers).min(axis=1) for own, each in zip(weights, self.ensembles, strict=True)
+        )
+        return [float(-np.log(np.median(own[2 * len(own) // 3 :]))) for own in lightest]
+
     def alive(self, owners: Sequence[Owner]) -> dict[Owner, Weighted]:
         """Read the frames that are still on their way, joining the ensembles that have the same one of `owners`."""
         whole = Weighted(Frames(*map(self.column, Frames._fields)), self.column("weight"))
