@@ -10,6 +10,7 @@ import numpy as np
 from ase import Atoms
 from ase.constraints import FixCom
 from ase.md.langevin import Langevin
+from ase.md.nose_hoover_chain import NoseHooverChainNVT
 from ase.md.verlet import VelocityVerlet
 from ase.units import fs, kB
 from thermostats import compared, kicked, rate_of
@@ -44,6 +45,10 @@ def newton(atoms, rng):
     return VelocityVerlet(atoms, STEP)
 
 
+def chained(atoms, rng):
+    return NoseHooverChainNVT(atoms, STEP, temperature_K=300, tdamp=300 * fs)
+
+
 def wait(start, dynamics, kick, rng):
     """The ps until the first reading in B."""
     atoms = start.copy()
@@ -54,6 +59,7 @@ def wait(start, dynamics, kick, rng):
         if kick and step % kick["every"] == 0:
             variance = kB * kick["temperature"] / atoms.get_masses()[:, None]
             atoms.set_velocities(kicked(atoms.get_velocities(), kick, variance, rng))
+            moving._p = atoms.get_momenta()  # the copy that a Nosé-Hoover chain steps
         moving.step()
         step += 1
     return step * STEP / fs / 1000
@@ -76,8 +82,12 @@ def kicks(events=1200, points=5000):
     return check("VelocityVerlet with kicks and FixCom", dimer(FixCom()), newton, KICK, events, points)
 
 
+def nose_hoover(events=400, points=1500):
+    return check("NoseHooverChainNVT with kicks", dimer(), chained, KICK, events, points)
+
+
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ("langevin", "kicks"):
+    for name in sys.argv[1:] or ("langevin", "kicks", "nose_hoover"):
         began = time.perf_counter()
         globals()[name]()
         print(f"    in {time.perf_counter() - began:.0f} s", flush=True)

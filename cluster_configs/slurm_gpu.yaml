@@ -3,7 +3,7 @@ jobqueue:
   slurm:
     queue: gpu
     cores: 1                # so one trial at a time runs on the GPU
-    job-cpu: 4              # the CPUs that SLURM reserves, for the engine's own threads
+    job-cpu: 4              # the CPUs that SLURM reserves; that trial's ranks and threads may use all of them
     memory: 16GB
     walltime: "08:00:00"
     job-extra-directives:

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from farm.analysis.averages import path_average as path_average
     from farm.analysis.averages import path_density as path_density
+    from farm.api.nucleation import nucleation as nucleation
     from farm.api.order_check import check_order as check_order
     from farm.api.paths import committors as committors
     from farm.api.paths import paths as paths

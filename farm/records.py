@@ -231,6 +231,11 @@ class Calibration:
     first: float | None = None  # the first interface and the edge of A, if they were chosen here
     volume: float | None = None  # the mean of a periodic box, and its standard error
     volume_error: float | None = None
+    area: float | None = None  # the same of a face of the box
+    area_error: float | None = None
+    atoms: int | None = None  # among which λ counts a cluster; 0 if it is no count, and None if that is not known
+    metre: float | None = None  # the model's units, in metres and in seconds, if it has any
+    second: float | None = None
     rounds: list[list[int]] = field(default_factory=list)  # the walkers and steps of each, if the walkers go on
     relaxed: bool = True  # whether `decorrelation_steps` was measured, and is not just the time that was spent
     forcing: Forcing | None = None  # of the reactions that are too slow to have been sampled

@@ -56,4 +56,6 @@ jobs:
     steps:
       - uses: actions/checkout@v5
       - uses: mamba-org/setup-micromamba@v2
+      - name: Install pocl, which runs OpenMM's code for GPUs on the processor
+        run: sudo apt-get update -qq && sudo apt-get install -qq -y --no-install-recommends pocl-opencl-icd
       - run: make test-engines

@@ -4,6 +4,7 @@ A model names its row in `step_cost`, and the setting of that name overrides it.
 it decides the bits. Fields marked † can cost correctness if they are lowered: see `tuning`.
 """
 
+import math
 from typing import NamedTuple
 
 from farm.models.base import Model
@@ -21,6 +22,7 @@ class Effort(NamedTuple):
     most_episode_walkers: int = 2**16  # that it tries, to find those crossings
     excursions: int = 256  # trajectories from the start, with `from_start`; the long ones that count are few
     patience: int = 512  # decorrelation times that a walker waits for its first crossing, before the run is refused
+    steps_without_change: float = math.inf  # in all, after which a λ that has never changed is refused at once
     steps_until_trapped: int = 2**23  # in all, before walkers that have stopped crossing are taken to be trapped
 
     # The basin run
@@ -77,6 +79,7 @@ EFFORTS = {
         episode_crossings=8,
         excursions=16,
         most_episode_walkers=256,
+        steps_without_change=2**11,
         steps_until_trapped=2**16,
         fewest_walkers=8,
         brief_walkers=(16, 4096),

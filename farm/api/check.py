@@ -12,18 +12,20 @@ from farm.api.rate_matrix import matrix_from
 from farm.config.files import Workflow
 from farm.config.models import load_model
 from farm.config.resolved import ResolvedSettings
+from farm.errors import InputError
 from farm.kernels import streams
 from farm.kernels.buffers import Walkers
 from farm.methods.common.flux import Leaps
 from farm.methods.common.sources import expired, source_of
 from farm.models.base import Model
-from farm.models.checks import check_noise, is_slow, naming_broken
+from farm.models.checks import check_noise, constant_order, is_slow, naming_broken
 from farm.models.reactions.model import Reactions
 from farm.notices import Notice, notice
 from farm.records import Design
 from farm.runtime.tasks import model_errors
 
 _SECONDS = 1.0
+_SECONDS_FOR_A_CHANGE = 8.0  # of λ, before it is called constant
 _MOST_LINES = 200
 
 
@@ -47,7 +49,10 @@ def _basin_findings(model: Model, design: Design) -> Iterator[Finding]:
     count, seconds, part, bounds = max(count, model.lanes), 0.0, 0, design.walker_bounds
     walkers = Walkers.at(source_of(model, design).first_states(np.arange(count)))
     model.walk(walkers, streams.key(0, streams.Use.CHECK, np.arange(count)), 1, bounds, None)
-    while seconds < _SECONDS / 2:
+    # A network's counts may well wait for a slow reaction, which a run would force.
+    seen, walked, spent, must_change = set[float](), 0, 0.0, design.steady and model.question.has_order
+    must_change &= not isinstance(model, Reactions)
+    while seconds < _SECONDS / 2 or (must_change and len(seen) < 2 and spent < _SECONDS_FOR_A_CHANGE):
         logs, scores, orders, began = [], [], [], time.perf_counter()
         for part in range(part, part + parts):  # noqa: B020
             keys = streams.key(0, streams.Use.CHECK, part + 1, np.arange(count))
@@ -59,6 +64,12 @@ def _basin_findings(model: Model, design: Design) -> Iterator[Finding]:
             scores.append(model.score_by(design.thresholds, walkers.state))
             orders.append(model.order(walkers.state) if model.question.scored else design.sign * scores[-1])
         seconds, total, steps, part = time.perf_counter() - began, count * steps * parts, 2 * steps, part + 1
+        seen |= {float(np.min(orders)), float(np.max(orders))}
+        if not model.question.scored:
+            seen.add(design.sign * float(np.max([log.peak for log in logs])))
+        walked, spent = walked + total, spent + seconds
+    if must_change and len(seen) < 2:
+        raise InputError(constant_order(seen.pop(), walked))
     speed = float(f"{total / seconds:.2g}")
     text = f"takes about {speed:,.{2 if speed < 10 else 0}f} steps a second on one core"
     if is_slow(model) and step_cost_of(model, design) != "high":

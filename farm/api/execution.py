@@ -2,13 +2,16 @@
 
 import os
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from farm.errors import InputError, whole_number
+from farm.hosting import devices
 from farm.runtime.clusters import address_in, cores, is_address, is_local, launcher
 from farm.runtime.driver import Driver, driving
 from farm.runtime.jobs.site import Site
@@ -23,6 +26,7 @@ class Execution:
     overwrite: bool = False
     progress: bool = False
     batch: int | None = None
+    gpus: Sequence[int] | None = None
 
     def __post_init__(self) -> None:
         for name in ("workers", "batch"):
@@ -30,6 +34,22 @@ class Execution:
                 object.__setattr__(self, name, whole_number(name, value))
         if self.overwrite not in (True, False):
             raise InputError(f"overwrite must be True or False, not {self.overwrite!r}.")
+        if self.gpus is not None:
+            object.__setattr__(self, "gpus", self._checked_gpus(self.gpus))
+
+    def _checked_gpus(self, given: Any) -> tuple[int, ...]:
+        gpus = tuple(given) if isinstance(given, list | tuple | range) else ()
+        if not gpus or not all(
+            isinstance(each, int | np.integer) and not isinstance(each, bool) and each >= 0 for each in gpus
+        ):
+            raise InputError(f"gpus must list the numbers of devices, counted from 0, such as [0, 1]; it is {given!r}.")
+        if not is_local(self.cluster):
+            raise InputError(
+                "gpus is for threads and processes on this machine. On a cluster, ask for a GPU in the cluster file, "
+                "as `farm init slurm_gpu` does."
+            )
+        devices.dealt_out(gpus, 0)
+        return gpus
 
     @property
     def travels(self) -> bool:
@@ -64,7 +84,7 @@ class Execution:
             return (self.workers or where.most) * where.with_ranks(ranks).threads_per_job
         if not is_local(where):
             launcher(where, self.workers, Store(os.curdir))
-        return self.workers or cores(ranks)
+        return self.workers or len(self.gpus or ()) or cores(ranks)
 
     @contextmanager
     def driver(self, ranks: int, check: Callable[[Store, bool], object] | None = None) -> Iterator[Driver]:
@@ -78,7 +98,7 @@ class Execution:
             store = Store(out)
             if check:
                 check(store, self.overwrite)
-            launch = launcher(self._resolved_cluster(), self.workers, store, ranks)
+            launch = launcher(self._resolved_cluster(), self.workers, store, ranks, self.gpus or ())
             driver = stack.enter_context(
                 driving(store, launch, shown=self.progress, overwrite=self.overwrite, batch=self.batch)
             )

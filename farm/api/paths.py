@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -237,6 +238,7 @@ def shoot(
     model: GivenModel = None,
     cluster: Any = "threads",
     workers: int | None = None,
+    gpus: Sequence[int] | None = None,
     progress: bool = False,
 ) -> xr.Dataset:
     """Measure the committors of any states, by firing fresh trials from each until they reach the run's A or B.
@@ -279,7 +281,7 @@ def shoot(
         raise InputError(f"At state {finite.argmin()}, {known.why_broken(plain[finite.argmin()])}.")
     seed = seed_from(seed)
     keys = streams.key(design.seed if seed is None else seed, streams.Use.ANALYSIS, SHOTS, np.arange(len(states)))
-    execution = Execution(None, cluster, workers, progress=progress)
+    execution = Execution(None, cluster, workers, progress=progress, gpus=gpus)
     with execution.driver(known.ranks) as driver:
         farmed = FarmedModel(driver, known, execution.travels)
         counts = fire_shots(farmed, states, keys, trials, design.trial_bounds(design.stages - 1))

@@ -168,6 +168,7 @@ def plan(
     until: int | None = None,
     revise: bool = False,
     workers: int | None = None,
+    gpus: Sequence[int] | None = None,
     seed: int | None = None,
     out: str | os.PathLike[str] | None = None,
     cluster: Any = "threads",
@@ -200,7 +201,7 @@ def plan(
         ffs takes about 10^6 steps
     """
     sampling = sampling_keys(locals() | {"error": None, "budget": None})
-    execution = Execution(out, cluster, workers, progress=progress)
+    execution = Execution(out, cluster, workers, progress=progress, gpus=gpus)
     if not isinstance(source, Model):
         store = Store(source)
         if given := [*sampling, *(name for name, value in (("seed", seed), ("out", out)) if value is not None)]:

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -249,6 +249,7 @@ def rate_matrix(
     out: str | os.PathLike[str] | None = None,
     cluster: Any = "threads",
     workers: int | None = None,
+    gpus: Sequence[int] | None = None,
     overwrite: bool = False,
     progress: bool = False,
     batch: int | None = None,
@@ -284,5 +285,5 @@ def rate_matrix(
         0.5
     """
     keys = sampling_keys(locals())
-    execution = Execution(out, cluster, workers, overwrite, progress, batch)
+    execution = Execution(out, cluster, workers, overwrite, progress, batch, gpus=gpus)
     return carry_out(MatrixRequest(model, states, starts, keys, seed_from(seed), travels=execution.travels), execution)

@@ -86,6 +86,7 @@ def run(
     out: str | os.PathLike[str] | None = None,
     cluster: Any = "threads",
     workers: int | None = None,
+    gpus: Sequence[int] | None = None,
     overwrite: bool = False,
     progress: bool = False,
     batch: int | None = None,
@@ -158,6 +159,8 @@ def run(
             inside a batch job, the address of a Dask scheduler, or a Dask `Client`.
         workers: How many threads, processes or jobs to use. The default is the number of cores, or what the cluster
             file says.
+        gpus: The numbers of this machine's GPUs, such as [0, 1], to deal out to the threads or processes in turn. By
+            default there is then one worker for each. With more `workers`, several share one.
         overwrite: True deletes the run that `out` holds, and starts afresh.
         progress: True shows the progress on standard error.
         batch: How many trials or walkers go into one task for a worker. By default that follows from their measured
@@ -178,7 +181,7 @@ def run(
         4e-03 True
     """
     check_is_model(model)
-    execution = Execution(out, cluster, workers, overwrite, progress, batch)
+    execution = Execution(out, cluster, workers, overwrite, progress, batch, gpus=gpus)
     settings = sampling_with(sampling_keys(locals()), model._parameter_values)
     if out is None:
         settings = settings.model_copy(update={"keep": "tallies"})

@@ -3,6 +3,7 @@
 import os
 import tempfile
 import warnings
+from collections.abc import Sequence
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -83,6 +84,7 @@ def simulate(
     out: Place | None = None,
     cluster: Any = "threads",
     workers: int | None = None,
+    gpus: Sequence[int] | None = None,
     progress: bool = False,
 ) -> xr.Dataset:
     """Run a model's plain dynamics from its start, to see what it does. It needs no A, B or order parameter.
@@ -112,7 +114,7 @@ def simulate(
         raise InputError("samples must be at least 2: the start and the end.")
     check_fits(runs * samples * (model.state_size + 8), "The samples", "Lower `samples` or `runs`.")
     target = None if out is None else _checked_target(out)
-    execution = Execution(None, cluster, workers, progress=progress)
+    execution = Execution(None, cluster, workers, progress=progress, gpus=gpus)
     (model, notes), seed = model.ready(model.uses_time), given_or_drawn(seed)
     times, keys = np.linspace(0, float(time), samples), streams.key(seed, streams.Use.SIMULATION, np.arange(runs))
     with execution.driver(model.ranks) as driver:

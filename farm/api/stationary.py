@@ -1,7 +1,7 @@
 """`farm.stationary`: the stationary distribution along a coordinate, from one run or two opposite ones."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -116,6 +116,7 @@ def stationary(
     reverse_model: GivenModel = None,
     cluster: Any = "threads",
     workers: int | None = None,
+    gpus: Sequence[int] | None = None,
     progress: bool = False,
 ) -> xr.Dataset:
     """Find the share of its time that the system spends at each value of a coordinate, also where it goes very rarely.
@@ -169,7 +170,7 @@ def stationary(
     if coordinate is None and len(runs) > 1:
         coordinates = _one_order(runs, models)
     grid, sides, lacking = _grid(launches, models, coordinates, bins), [], None
-    execution = Execution(None, cluster, workers, progress=progress)
+    execution = Execution(None, cluster, workers, progress=progress, gpus=gpus)
     with execution.driver(max(known.ranks for known in models)) as driver:
         for run, launch, known, own in zip(runs, launches, models, coordinates, strict=True):
             units = (stored for stored in run.units if stored.is_first_chain)

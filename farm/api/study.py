@@ -223,6 +223,7 @@ def study(
     out: str | os.PathLike[str] | None = None,
     cluster: Any = "threads",
     workers: int | None = None,
+    gpus: Sequence[int] | None = None,
     overwrite: bool = False,
     progress: bool = False,
     batch: int | None = None,
@@ -250,7 +251,10 @@ def study(
         >>> print(f"{study.rate.sel(scheme='ffs', k=10):.0e}")
         4e-03
     """
-    sampling, execution = sampling_keys(locals()), Execution(out, cluster, workers, overwrite, progress, batch)
+    sampling, execution = (
+        sampling_keys(locals()),
+        Execution(out, cluster, workers, overwrite, progress, batch, gpus=gpus),
+    )
     table: dict[str, Any] = {"parameters": {}} if isinstance(model, Reactions) else {}
     if isinstance(model, LAMMPS):
         table = {"variables": dict(model._arguments["variables"] or {})}

@@ -4,12 +4,15 @@ import contextlib
 import functools
 import json
 import os
+import re
 import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import click
+
+from farm.hosting import devices
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -33,6 +36,20 @@ cluster = click.option(
     help="threads (default), processes, allocation, a cluster file, or a scheduler's address or file.",
 )
 workers = click.option("--workers", type=click.IntRange(1), metavar="N", help="Threads, processes, jobs or tasks.")
+
+
+def _gpu_numbers(_context: Any, _option: Any, given: str | None) -> list[int] | None:
+    """Read --gpus. The first of them also serves this thread, which tries the model before any worker does."""
+    if given is None:
+        return None
+    if not re.fullmatch(r"\d{1,9}(,\d{1,9})*", given := given.replace(" ", ""), re.ASCII):
+        raise click.BadParameter("give the numbers of devices, counted from 0, as in --gpus 0,1.")
+    numbers = list(map(int, given.split(",")))
+    devices.this_thread.environment = devices.environment_for(numbers[0])
+    return numbers
+
+
+gpus = click.option("--gpus", metavar="N,…", callback=_gpu_numbers, help="Deal these GPUs out to local workers.")
 overwrite = click.option("--overwrite", is_flag=True, help="Delete the run in DIR, and start afresh.")
 revise = click.option("--revise", is_flag=True, help="Apply changed settings to DIR, and keep the work that holds.")
 until = click.option("--until", type=click.IntRange(0), metavar="N", help="Stop at interface N, counted from 0.")
@@ -51,7 +68,7 @@ def running(command: Command) -> Command:
         else:
             command(**flags)
 
-    return cast(Command, submitting(unless_dry))
+    return cast(Command, submitting(gpus(unless_dry)))
 
 
 def submitting(command: Command) -> Command:

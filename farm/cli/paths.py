@@ -1,4 +1,4 @@
-"""`farm paths`, `farm points`, `farm report` and `farm check-order`."""
+"""The commands that look into a stored run: `farm paths`, `farm report` and their siblings."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -122,6 +122,29 @@ def sensitivity(
         options.print_dataset(found)
     else:
         print_sensitivities(found)
+
+
+@click.command()
+@options.folder
+@click.option("--workflow", type=options.PATH, metavar="FILE", help="The run's workflow, if its model is code.")
+@click.option("--sites", type=click.IntRange(1), metavar="N", help="Where a cluster may begin. Default: the atoms.")
+@click.option("--trials", type=click.IntRange(1), metavar="N", help="From each interface, for the barrier.")
+@options.overrides
+@options.cluster
+@options.workers
+@options.gpus
+@options.as_json
+def nucleation(folder: Path, workflow: Path | None, overrides: tuple[str, ...], as_json: bool, **flags: Any) -> None:
+    """Give the nucleation rate, the critical size and the barrier, from a run whose λ is the size of a cluster."""
+    from farm.api.nucleation import nucleation as from_store
+    from farm.cli.tables import print_nucleation
+
+    with options.stdout_reserved():
+        found = from_store(folder, model=_model_from_workflow(workflow, overrides), progress=True, **flags)
+    if as_json:
+        options.print_dataset(found)
+    else:
+        print_nucleation(found)
 
 
 @click.command("check-order")

@@ -14,6 +14,7 @@ from farm.kernels.score import level_name
 from farm.methods.table import METHODS
 from farm.results.digits import number, product_rows, sensitivity_rows, stage_name, verdict_on, with_error
 from farm.results.matrix_tables import pair_rows, population_rows, route_rows
+from farm.results.nucleation import headline_rate
 from farm.results.pooling import measured_variance
 from farm.runtime.progress import duration, plural
 
@@ -184,17 +185,33 @@ def print_result(result: xr.Dataset) -> None:
     if "from_start" not in result.attrs:
         out.print(f"flux  {with_error(result.flux, result.flux_error)}")
         out.print(f"P_B   {with_error(result.p_b, result.p_b_error)}")
-    if "volume" in result:
-        density, volume = with_error(result.rate_per_volume, result.rate_per_volume_error), number(result.volume)
-        out.print(f"rate per volume  {density}   in a box of {volume}", soft_wrap=True)
+    _print_nucleation_rate(out, result)
     interval = f"   95% interval {number(low, '.4e')} to {number(high, '.4e')}" if math.isfinite(low) else ""
     about = {"deadline": " by the time {:g}", "period": " over a period of {:g}", "from_start": " of B before A"}
     title = name + "".join(text.format(result.attrs[key]) for key, text in about.items() if key in result.attrs)
     out.print(f"{title}  {with_error(result[name], result[f'{name}_error'])}{interval}", style="bold", soft_wrap=True)
 
 
-def print_paths(traced: xr.Dataset) -> None:
+def _print_nucleation_rate(out: Console, result: xr.Dataset) -> None:
+    if shown := headline_rate(result):
+        name, measure, unit = shown
+        box = "" if unit else f"   in a box of {number(result[measure])}"
+        out.print(f"rate per {measure}  {with_error(result[name], result[f'{name}_error'])}{unit}{box}", soft_wrap=True)
 
+
+def print_nucleation(found: xr.Dataset) -> None:
+    out = console()
+    _print_warnings(out, found.warnings)
+    _print_nucleation_rate(out, found)
+    low, high = found.critical_size_bracket.values
+    between = f"between the interfaces whose points have {low:.3g} and {high:.3g}"
+    out.print(
+        f"critical size  {with_error(found.critical_size, found.critical_size_error)}   {between}", soft_wrap=True
+    )
+    out.print(f"barrier in kT  {with_error(found.barrier, found.barrier_error)}")
+
+
+def print_paths(traced: xr.Dataset) -> None:
     out, end = console(), f"interface {traced.until}" if "until" in traced.attrs else "B"
     out.print(
         f"{int(traced.arrivals):,} paths reached {end}, from about {float(traced.families):,.0f} independent families"

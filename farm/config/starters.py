@@ -6,7 +6,19 @@ from pathlib import Path
 from farm.errors import InputError
 
 _PACKAGE = Path(__file__).parents[1]
-MODELS = ("sde", "reactions", "stepper", "openmm", "lammps", "gromacs", "ase", "program", "bounded", "nucleation")
+MODELS = (
+    "sde",
+    "reactions",
+    "stepper",
+    "openmm",
+    "lammps",
+    "gromacs",
+    "ase",
+    "program",
+    "bounded",
+    "nucleation",
+    "ice",
+)
 
 
 def _cluster_files() -> dict[str, Path]:

@@ -2,6 +2,7 @@
 
 import contextlib
 import inspect
+import math
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -14,6 +15,8 @@ from farm.arrays import Array
 from farm.engines.hosted import HostedModel
 from farm.engines.kick import Kick
 from farm.errors import InputError, RunError, whole_number
+from farm.models.box import Box
+from farm.order.clusters import Cluster
 from farm.order.frame import Frame as Frame
 from farm.order.frame import Particles
 
@@ -155,19 +158,27 @@ class MolecularModel(HostedModel):
             self.without_noise = kick.too_rare
         return kick
 
-    def volume(self, state: Array) -> float | None:
-        frame = self._frame(state)
-        if frame.box is None or not all(frame.periodic):
+    def box_of(self, state: Array) -> Box | None:
+        frame, particles = self._view(state), self._particles_of(state)
+        if frame.box is None or sum(frame.periodic) < 2:
             return None
-        if np.triu(frame.box, 1).any():
-            return abs(float(np.linalg.det(frame.box)))
-        return abs(float(np.prod(frame.box.diagonal())))
+        one, other = frame.box[np.flatnonzero(frame.periodic)[:2]]
+        volume = abs(float((np.cross(one, other) * frame.box[2]).sum())) if all(frame.periodic) else None
+        atoms = len(frame.positions)
+        if self.counts_a_cluster:
+            atoms = len(self._order_function.looked_at(frame))
+        metre, second = (None, None) if particles.nm is None else (1e-9 * particles.nm, 1e-12 * self._rate_ps(state))
+        return Box(volume, math.hypot(*np.cross(one, other)), atoms, metre, second)
+
+    def _rate_ps(self, state: Array) -> float:
+        """Give the unit of the model's time, in ps."""
+        return 1.0
 
     @property
     def counts_a_cluster(self) -> bool:
-        return isinstance(self._order_function, ready.LargestCluster)
+        return isinstance(self._order_function, Cluster)
 
     def in_cluster(self, state: Array) -> Array:
-        """Whether each atom is in the cluster that λ counts."""
-        assert isinstance(self._order_function, ready.LargestCluster)
+        """Give each atom a positive number if it is in the cluster that λ counts. For ice, that is its polytype's."""
+        assert isinstance(self._order_function, Cluster)
         return self._order_function.members(self._view(state))

@@ -12,6 +12,7 @@ from collections.abc import Mapping
 from typing import IO, Any
 
 from farm.errors import RunError
+from farm.hosting import devices
 from farm.hosting.inputs import ending, tail
 
 
@@ -59,7 +60,7 @@ class Host:
                 stdout=subprocess.PIPE,
                 stderr=self._log,
                 cwd=scratch,
-                env=os.environ | {"OMP_NUM_THREADS": os.environ.get("OMP_NUM_THREADS", "1"), **env},
+                env={"OMP_NUM_THREADS": "1", **os.environ, **devices.this_thread.environment, **env},
                 process_group=0,
             )
         except OSError as error:

@@ -22,6 +22,7 @@ from farm.configurations.clock import at_time, clock_of, in_records, without_clo
 from farm.errors import InputError
 from farm.kernels.buffers import Frames, Recording, Trials, Walk, Walkers
 from farm.kernels.score import ScoreParameters, Thresholds, TrialBounds, WalkerBounds
+from farm.models.box import Box
 from farm.models.fit import Fit, Forcing
 from farm.models.question import Question
 from farm.models.regions import Regions
@@ -287,8 +288,8 @@ class Model(ABC):
         """Judge the time step at some plain states of the basin, if the model knows its own integrator."""
         return None
 
-    def volume(self, state: Array) -> float | None:
-        """Return the volume of a plain state, if it is a periodic box."""
+    def box_of(self, state: Array) -> Box | None:
+        """Measure the box of a plain state, if it is periodic in two or three directions."""
         return None
 
     def direction(self) -> float:

@@ -129,3 +129,11 @@ def check_trials(
         raise _broken(
             model, name(at), states[parents[at]], int(keys[at]), int(trials.steps[at]), trials.state[at], False
         )
+
+
+def constant_order(value: float, steps: int) -> str:
+    """Say that λ never changed, and what may be the cause."""
+    return (
+        f"λ was {value:g} in all of {steps:,} steps, so it cannot guide a run. It must change within the basin too. "
+        'For a cluster size, check the cutoff and its unit, the `atoms`, and the `phase`: ice needs phase = "ice".'
+    )

@@ -65,6 +65,11 @@ class Frame(_Arrays):
     def _particles(self) -> Particles:
         return self._describe()
 
+    @property
+    def names(self) -> Sequence[str]:
+        """Each atom's name: its element in ASE and OpenMM, its own name in GROMACS, and its type in LAMMPS."""
+        return self._particles.names or ["X"] * len(self.positions)
+
     def _closed_box(self) -> Array | None:
         """Return a box that is periodic all round. Where ours is not, it is made too long for any image to count."""
         if self.box is None or all(self.periodic):

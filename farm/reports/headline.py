@@ -11,6 +11,7 @@ from farm.reports.subject import Subject
 from farm.reports.words import counted, listed, measured, span, whole
 from farm.results.diagnostics import FEW_FAMILIES
 from farm.results.digits import number, product_rows, stage_name
+from farm.results.nucleation import headline_rate
 
 _CODE = "given as code"
 
@@ -29,8 +30,9 @@ def _definitions(subject: Subject) -> dict[str, str]:
 def _figures(subject: Subject, result: xr.Dataset, mechanism: dict[str, Any]) -> dict[str, str]:
     """Tabulate the numbers that stand under the rate, such as the waiting time, the flux and the cost."""
     design, unit, rows = subject.design, f" {subject.time_unit}" if subject.time_unit else "", {}
-    if "volume" in result:
-        rows["Rate per volume"] = measured(result.rate_per_volume, result.rate_per_volume_error)
+    if shown := headline_rate(result):
+        name, measure, in_units = shown
+        rows[f"Rate per {measure}"] = measured(result[name], result[f"{name}_error"]) + in_units
     if design.steady and (rate := float(result.rate)) > 0:
         rows["Mean waiting time, 1/rate"] = measured(1 / rate, float(result.rate_error) / rate / rate) + unit
     if "duration" in mechanism:

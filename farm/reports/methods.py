@@ -16,6 +16,7 @@ from farm.reports.subject import Subject
 from farm.reports.words import counted, exact, listed, measured, span, whole
 from farm.results.digits import product_rows
 from farm.results.estimates import scatter_ratio
+from farm.results.nucleation import headline_rate
 from farm.results.pooling import MANY_BLOCKS, Summary, effective_families, pooled
 
 _MOST_LISTED = 12
@@ -267,10 +268,11 @@ class _Paragraph:
             unseen = [f"“{row['product']}”" for row in rows if row["share"] == "–"]
             never = f"; no path reached {listed(unseen, 'or')}" if unseen else ""
             yield f"The share of the arrivals was {listed(shares)}{never}."
-        if "volume" in result:
+        if shown := headline_rate(result):
+            name, measure, in_units = shown
             yield (
-                f"Divided by the mean volume of the box in A, {measured(result.volume)}, the rate per volume was "
-                f"{measured(result.rate_per_volume, result.rate_per_volume_error)}."
+                f"Divided by the mean {measure} of the box in A, {measured(result[measure])}, the rate per {measure} "
+                f"was {measured(result[name], result[f'{name}_error'])}{in_units}."
             )
         if not result.reliable:
             yield "The program's own checks marked this estimate as unreliable."

@@ -24,6 +24,7 @@ _KINDS = {
 _BUILT_IN = {"farm maier_stein.<locals>.drift": "Maier–Stein model", "farm double_well.<locals>.drift": "Double well"}
 _READY_ORDERS = {
     "LargestCluster": "the number of atoms in the largest cluster",
+    "LargestIce": "the number of molecules in the largest cluster of ice, by the CHILL+ criterion",
     "Distance": "a distance between atoms",
     "Dihedral": "a dihedral angle",
 }

@@ -10,6 +10,7 @@ from farm.arrays import Array
 from farm.kernels.score import shown_levels
 from farm.notices import Notice, more_sampling, notice, warning_attributes
 from farm.records import Design, TopUp
+from farm.results import nucleation
 from farm.results.datasets import BOUNDS, described
 from farm.results.diagnostics import missed_jumps, warnings_for
 from farm.results.estimates import estimate, steps_of
@@ -19,25 +20,10 @@ from farm.results.prediction import predict, too_hopeful
 from farm.results.rate_matrix import matrix_result
 from farm.results.so_far import SoFar, pilot_so_far
 from farm.results.sweep import study_result
-from farm.results.variables import VARIABLES, VOLUME_VARIABLES
+from farm.results.variables import BOX_VARIABLES, VARIABLES
 from farm.store import studies
 from farm.store.manifest import MatrixManifest, RunManifest, StudyManifest
 from farm.store.store import Store
-
-
-def _per_volume(values: dict[str, Any], volume: float, error: float) -> dict[str, Any]:
-    """Divide the rate by the box's volume, and widen its error and interval by the volume's own `error`."""
-    rate, relative = values["rate"], error / volume
-    with np.errstate(all="ignore"):
-        reach = np.log(values["rate_interval"] / rate)
-        wider = rate * np.exp(np.sign(reach) * np.hypot(reach, 1.96 * relative))
-    return {
-        "volume": volume,
-        "volume_error": error,
-        "rate_per_volume": rate / volume,
-        "rate_per_volume_error": np.hypot(values["rate_error"], rate * relative) / volume,
-        "rate_per_volume_interval": np.where(np.isfinite(wider), wider, values["rate_interval"]) / volume,
-    }
 
 
 def _trials_by_block(manifest: RunManifest, numbers: Array) -> Array:
@@ -109,9 +95,11 @@ def values_of(store: Store) -> dict[str, Any]:
             *too_hopeful(values, design, checked),
             *warnings,
         ]
-    if (calibration := manifest.calibration) and calibration.volume and design.steady:
-        variables += VOLUME_VARIABLES
-        values |= _per_volume(values, calibration.volume, calibration.volume_error or 0.0)
+    if (calibration := manifest.calibration) and design.steady:
+        in_box = nucleation.rates_in_box(values, calibration)
+        variables += [each for each in BOX_VARIABLES if each.name in in_box]
+        values |= in_box
+        warnings += nucleation.crowding(values, calibration)
     complete = manifest.complete and finished == planned
     if not complete:
         warnings.insert(0, notice("incomplete", progress=progress))
@@ -148,4 +136,6 @@ def result_of(store: Store) -> xr.Dataset:
     coordinates = {"interface": np.arange(stages + 1), "stage": np.arange(stages), "block": values["block"]}
     names = "reliable", "method", "basin", "seed", "complete", "order_used", "order_check"
     attributes = {name: values[name] for name in names} | warning_attributes(values["warnings"]) | values["question"]
+    if "order_is_count" in values:
+        attributes["order_is_count"] = values["order_is_count"]
     return xr.Dataset(variables, coordinates | {"bound": BOUNDS} | values["coordinates"], attributes)

@@ -104,14 +104,26 @@ OUTCOME_VARIABLES = {
 }
 """Those that a result has only if its design has that field."""
 
-VOLUME_VARIABLES = (
+
+def _with_errors(name: str, meaning: str) -> tuple[Variable, ...]:
+    return (
+        Variable(name, (), meaning),
+        Variable(f"{name}_error", (), "Its standard error"),
+        Variable(f"{name}_interval", ("bound",), "Its 95% interval"),
+    )
+
+
+BOX_VARIABLES = (
     Variable("volume", (), "The mean volume of the box in the basin"),
     Variable("volume_error", (), "Its standard error"),
-    Variable("rate_per_volume", (), "`rate` over `volume`: the nucleation rate, if a nucleus may form anywhere"),
-    Variable("rate_per_volume_error", (), "Its standard error"),
-    Variable("rate_per_volume_interval", ("bound",), "Its 95% interval"),
+    *_with_errors("rate_per_volume", "`rate` over `volume`: the nucleation rate, if a nucleus may form anywhere"),
+    *_with_errors("rate_per_volume_si", "The same per cubic metre and second, if the engine has units"),
+    Variable("area", (), "The mean area of the face that the first two periodic vectors of the box span"),
+    Variable("area_error", (), "Its standard error"),
+    *_with_errors("rate_per_area", "`rate` over `area`: the nucleation rate on one surface that lies in that plane"),
+    *_with_errors("rate_per_area_si", "The same per square metre and second, if the engine has units"),
 )
-"""Those of molecular dynamics in a periodic box."""
+"""Those of molecular dynamics in a periodic box. A result has those that it can."""
 
 STUDY_VARIABLES = (
     Variable("finished", (), "Whether the run has ended, with or without a path to B"),

@@ -5,7 +5,7 @@ import json
 import os
 import re
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -53,7 +53,7 @@ def address_in(path: Path) -> str | None:
     return None
 
 
-def _start_on_this_node(cluster: str | None, count: int, progress: Progress) -> Executor:
+def _start_on_this_node(cluster: str | None, count: int, gpus: Sequence[int], progress: Progress) -> Executor:
     """Start threads or processes, with a warning if that leaves other nodes of this job idle."""
     if (nodes := os.environ.get("SLURM_JOB_NUM_NODES", "1")) != "1":
         progress.say(
@@ -61,17 +61,19 @@ def _start_on_this_node(cluster: str | None, count: int, progress: Progress) -> 
             "--cluster allocation, without `srun` before the command."
         )
     if cluster != "processes":
-        return Threads(count)
+        return Threads(count, gpus)
     from farm.runtime.remote import local_processes
 
-    return local_processes(count, progress)
+    return local_processes(count, progress, gpus=gpus)
 
 
-def launcher(cluster: Any, workers: int | None, store: Store, ranks: int = 1) -> Launcher:
+def launcher(cluster: Any, workers: int | None, store: Store, ranks: int = 1, gpus: Sequence[int] = ()) -> Launcher:
     if workers and workers > MOST_WORKERS:
         raise InputError(f"workers must be at most {MOST_WORKERS:,}, not {workers:,}.")
     if is_local(cluster):
-        return lambda _store, progress: _start_on_this_node(cluster, workers or cores(ranks), progress)
+        return lambda _store, progress: _start_on_this_node(
+            cluster, workers or len(gpus) or cores(ranks), gpus, progress
+        )
 
     from distributed import Client
 

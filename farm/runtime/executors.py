@@ -6,11 +6,12 @@ import math
 import queue
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from dask.task_spec import Task
 
+from farm.hosting import devices
 from farm.runtime import tasks
 from farm.runtime.shipping import keep_freed_memory
 
@@ -81,14 +82,15 @@ class Threads(Executor):
 
     shortest_task = 0.02
 
-    def __init__(self, count: int) -> None:
+    def __init__(self, count: int, gpus: Sequence[int] = ()) -> None:
         super().__init__()
         keep_freed_memory()
         self._waiting: queue.SimpleQueue[tuple[str, Task] | None] = queue.SimpleQueue()
         self._cancelled = threading.Event()
         # Daemons, unlike a pool's threads, let the program end while one is deep in a long trial.
         self._threads = [
-            threading.Thread(target=self._run_waiting_tasks, name="farm-worker", daemon=True) for _ in range(count)
+            threading.Thread(target=self._run_waiting_tasks, args=(own,), name="farm-worker", daemon=True)
+            for own in devices.dealt_out(gpus, count)
         ]
         for thread in self._threads:
             thread.start()
@@ -101,8 +103,8 @@ class Threads(Executor):
     def window(self) -> int:
         return self.slots
 
-    def _run_waiting_tasks(self) -> None:
-        tasks.hooks.cancelled = self._cancelled
+    def _run_waiting_tasks(self, environment: dict[str, str]) -> None:
+        tasks.hooks.cancelled, devices.this_thread.environment = self._cancelled, environment
         while (item := self._waiting.get()) and not self._cancelled.is_set():
             key, task = item
             try:

@@ -1,16 +1,19 @@
 """The executor on a Dask scheduler: a local cluster of processes, an address, or the user's own Client."""
 
 import logging
+import os
 import tempfile
 import time
 import warnings
+from collections.abc import Sequence
 from contextlib import ExitStack
 from typing import Any
 
 import dask.config
-from distributed import Client, Future, KilledWorker, LocalCluster
+from distributed import Client, Future, KilledWorker, LocalCluster, WorkerPlugin
 
 from farm.errors import InputError, RunError
+from farm.hosting import devices
 from farm.runtime import dashboard
 from farm.runtime.executors import Executor, Graph
 from farm.runtime.progress import Progress
@@ -114,7 +117,17 @@ def start_scheduler(
     return stack.enter_context(Client(cluster, set_as_default=False)), cluster.scheduler
 
 
-def local_processes(count: int, progress: Progress | None = None, threads: int = 1) -> Remote:
+class _OwnGpu(WorkerPlugin):
+    """Shows each worker process its GPU, also after a restart. The workers' names are their numbers."""
+
+    def __init__(self, environments: list[dict[str, str]]) -> None:
+        self._environments = environments
+
+    def setup(self, worker: Any) -> None:
+        os.environ.update(self._environments[int(worker.name)])
+
+
+def local_processes(count: int, progress: Progress | None = None, threads: int = 1, gpus: Sequence[int] = ()) -> Remote:
     progress = progress or Progress()
     with ExitStack() as stack:
         scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="farm-", ignore_cleanup_errors=True))
@@ -131,6 +144,8 @@ def local_processes(count: int, progress: Progress | None = None, threads: int =
             # Without it, anyone who is logged in to this machine could run code through the scheduler.
             security=True,
         )
+        if gpus:
+            client.register_plugin(_OwnGpu(devices.dealt_out(gpus, count)))
         addresses = dashboard.announce(scheduler, progress)
         return Remote(client, stack.pop_all(), addresses)
 

@@ -14,7 +14,7 @@ from ase.calculators.mixing import SumCalculator
 from ase.md.andersen import Andersen
 from ase.md.bussi import Bussi
 from ase.md.langevin import Langevin
-from ase.md.nose_hoover_chain import NoseHooverChainNVT
+from ase.md.nose_hoover_chain import MTKNPT, IsotropicMTKNPT, NoseHooverChainNVT
 from ase.md.nptberendsen import NPTBerendsen
 from ase.md.nvtberendsen import NVTBerendsen
 from ase.md.verlet import VelocityVerlet
@@ -80,9 +80,32 @@ def test_a_trial_is_pure_with_neighbour_lists_and_a_changing_cell():
         atoms, calculator=lambda: SumCalculator([EMT(), LennardJones(epsilon=0.01)]), dynamics=barostat, kick=KICK
     )
     assert_pure(model, 2)
-    volumes = [model.volume(state) for state in trajectory(model, 2).state]
+    volumes = [model.box_of(state).volume for state in trajectory(model, 2).state]
     assert volumes[0] == pytest.approx(atoms.get_volume())
     assert len(set(volumes)) == 3
+
+
+@pytest.mark.long
+@pytest.mark.newest
+@pytest.mark.parametrize("kind", [NoseHooverChainNVT, IsotropicMTKNPT, MTKNPT])
+def test_nose_hoover_chains_go_on_from_a_stored_state_as_in_plain_ase(kind):
+    def chained(atoms, rng):
+        pressure = {} if kind is NoseHooverChainNVT else {"pressure_au": 0.01, "pdamp": 200 * fs}
+        return kind(atoms, 5 * fs, temperature_K=300, tdamp=30 * fs, **pressure)
+
+    atoms = build.bulk("Cu") * (2, 1, 1)
+    atoms.set_momenta([(1, 2, 0), (-1, -2, 0)])
+    faint = {"temperature": 300, "every": 4, "keep": 1 - 1e-15}
+    model = springs(atoms, calculator=EMT, dynamics=chained, kick=faint)
+    state = model.start
+    for _ in range(5):
+        state = trajectory(model, 1, state=state).state[-1]
+    atoms.calc = EMT()
+    chained(atoms, None).run(10)
+    np.testing.assert_allclose(model.frame(state).to_ase().get_momenta(), atoms.get_momenta(), atol=1e-5)
+    np.testing.assert_allclose(model.frame(state).box, atoms.cell.array, atol=1e-6)
+    kicked = springs(atoms, calculator=EMT, dynamics=chained, kick=KICK)
+    assert_pure(kicked, 2)
 
 
 def test_the_steps_are_those_of_ase_and_the_time_is_in_ps():
@@ -170,7 +193,7 @@ def swapping(atoms, rng):
     ("keys", "message"),
     [
         exhaustive({"dynamics": newton}, "The dynamics have no noise.*kick"),
-        ({"dynamics": lambda atoms, rng: NoseHooverChainNVT(atoms, fs, 300, 50 * fs)}, "NVT has variables of its own"),
+        ({"dynamics": lambda atoms, rng: NoseHooverChainNVT(atoms, fs, 320, 50 * fs), "kick": KICK}, "is at 320"),
         ({"dynamics": lambda atoms, rng: langevin(atoms, np.random.default_rng(1))}, "would not continue.*`rng`"),
         ({"dynamics": restarting_velocities}, "would not continue"),
         ({"kick": KICK | {"temperature": 200}}, "is 200, and the Langevin thermostat is at 300"),

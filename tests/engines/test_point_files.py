@@ -68,7 +68,7 @@ def test_plain_lammps_starts_from_a_point_of_a_box_that_breathes(tmp_path, monke
     loading = "from farm.engines.lammps.library import _load_mpi_wheel; _load_mpi_wheel(); "
     volume = subprocess.run([sys.executable, "-c", loading + script], capture_output=True, text=True, check=True).stdout
     (state,) = points.state.values
-    assert float(volume) == pytest.approx(model.volume(state), rel=1e-12)
-    assert float(volume) != pytest.approx(model.volume(model.start), rel=1e-6)
+    assert float(volume) == pytest.approx(model.box_of(state).volume, rel=1e-12)
+    assert float(volume) != pytest.approx(model.box_of(model.start).volume, rel=1e-6)
     (read,) = farm.shoot("run.zarr", ["points_0000.data"], trials=1, model=model).state.values
     np.testing.assert_allclose(model.frame(read).positions, model.frame(state).positions, atol=1e-9)

@@ -13,7 +13,7 @@ from farm.cli.tables import print_result
 from farm.results.estimates import estimate
 from farm.results.prediction import predict
 from farm.results.result import values_of
-from farm.results.variables import OUTCOME_VARIABLES, STUDY_VARIABLES, VARIABLES, VOLUME_VARIABLES
+from farm.results.variables import BOX_VARIABLES, OUTCOME_VARIABLES, STUDY_VARIABLES, VARIABLES
 from farm.store.store import Store
 
 MODEL = farm.maier_stein()
@@ -132,7 +132,7 @@ def reference_table(variables):
 
 @pytest.mark.parametrize(
     "variables",
-    [VARIABLES, STUDY_VARIABLES, sum(OUTCOME_VARIABLES.values(), ()), VOLUME_VARIABLES],
+    [VARIABLES, STUDY_VARIABLES, sum(OUTCOME_VARIABLES.values(), ()), BOX_VARIABLES],
     ids=["run", "study", "outcomes", "volume"],
 )
 def test_the_reference_page_is_current(variables):

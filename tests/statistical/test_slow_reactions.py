@@ -167,7 +167,8 @@ def test_a_run_that_may_not_force_says_so():
 
 @pytest.mark.long
 def test_a_forced_run_resumes_to_the_same_bits_and_has_plain_paths(tmp_path, monkeypatch):
-    whole, out, complete = farm.run(PROMOTER.model, **QUICK, workers=2), tmp_path / "run", stages.StageRunner.complete
+    whole = farm.run(PROMOTER.model, **QUICK, workers=2, out=tmp_path / "whole")
+    out, complete = tmp_path / "run", stages.StageRunner.complete
 
     def stopping(self, stage, label, *arguments, **keywords):
         if label == "ffs stage 3" and not self.pilot:

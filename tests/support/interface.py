@@ -18,7 +18,7 @@ from farm.config.settings import Sampling
 from farm.engines.molecular import Frame
 from farm.engines.program.engine import PLACEHOLDER
 from farm.notices import registry
-from farm.results.variables import OUTCOME_VARIABLES, STUDY_VARIABLES, VARIABLES, VOLUME_VARIABLES
+from farm.results.variables import BOX_VARIABLES, OUTCOME_VARIABLES, STUDY_VARIABLES, VARIABLES
 
 METHODS = "Reactions.from_sbml Program.file OpenMM.atoms LAMMPS.atoms LAMMPS.frame GROMACS.atoms GROMACS.gro ASE.atoms"
 
@@ -68,7 +68,7 @@ def _keys():
 def _results(folder):
     yield from (
         f"result {each.name}({', '.join(each.dims)})"
-        for each in itertools.chain(VARIABLES, VOLUME_VARIABLES, *OUTCOME_VARIABLES.values())
+        for each in itertools.chain(VARIABLES, BOX_VARIABLES, *OUTCOME_VARIABLES.values())
     )
     yield from (f"warning {code}" for code in registry())
     yield from (f"study {each.name}" for each in STUDY_VARIABLES)

@@ -43,7 +43,7 @@ _WORTH_KEEPING = 1.5  # times cheaper than all learned guides, for which the giv
 _NOTICEABLE = 1e-3  # † of the flux; a climb that found so much may have a channel of a few percent
 _WORTH_FOLLOWING, _NEGLECTED = 0.01, 0.2  # † of all flux for a way to count, and of its own for a guide to find
 _MOST_REVISITED = 3  # climbs, in a round
-_FAMILIES_TO_BELIEVE = 2  # one family alone may be a heavy walker that got to B by luck, with any weight
+FAMILIES_TO_BELIEVE = 2  # one family alone may be a heavy walker that got to B by luck, with any weight
 FAMILIES_TO_COMPARE = 8  # with fewer, a price is not known to a factor of two
 
 _UNSETTLED = 5  # † times more weight on the way to B than the arrivals bear out
@@ -252,7 +252,7 @@ def credible(outcomes: Mapping[str, Outcome]) -> dict[str, Outcome]:
 
 def prices(outcomes: Mapping[str, Outcome]) -> dict[str, float]:
     """Work out each guide's price. One that found clearly less than another has missed something, and pays for that."""
-    found = [each for each in outcomes.values() if each.arrived and each.families >= _FAMILIES_TO_BELIEVE]
+    found = [each for each in outcomes.values() if each.arrived and each.families >= FAMILIES_TO_BELIEVE]
     least = max((each.least_flux for each in found), default=0.0)
     return {
         name: each.steps / each.families * max(1, least / each.flux) ** 2 if each.arrived else math.inf
@@ -281,7 +281,7 @@ def _found_more(one: Outcome, other: Outcome) -> bool:
     """Whether one guide found more flux than another, by over a standard error."""
     if not (one.arrived and other.arrived):
         return one.arrived
-    if one.families < _FAMILIES_TO_BELIEVE:
+    if one.families < FAMILIES_TO_BELIEVE:
         return False
     return one.flux > other.flux * math.exp(math.sqrt(1 / one.families + 1 / other.families))
 

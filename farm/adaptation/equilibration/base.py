@@ -2,6 +2,7 @@
 
 import dataclasses
 from abc import ABC, abstractmethod
+from typing import Any
 
 import numpy as np
 
@@ -9,14 +10,14 @@ from farm.adaptation import tuning
 from farm.adaptation.effort import effort_of
 from farm.arrays import Array, RowReader, RowWriter, Tallies
 from farm.configurations.arrays import numbers_in
-from farm.errors import RunError
+from farm.errors import NoPathError, RunError
 from farm.kernels import streams
 from farm.kernels.buffers import Walkers
 from farm.kernels.score import FAR, IN_A
 from farm.methods.common.flux import load_walkers, save_walkers
 from farm.methods.common.sources import at_phase, expired
 from farm.models.base import Model
-from farm.models.checks import naming_broken
+from farm.models.checks import constant_order, naming_broken
 from farm.notices import Notice
 from farm.records import Calibration, Design
 
@@ -56,18 +57,29 @@ class Calibrator(ABC):
         self.result: Calibration | None = None
         self.warnings: list[Notice] = []
         self._steps, self._peak, self._time_passed = 0, -np.inf, False
+        self._order_changed = not model.question.has_order
 
     def judge(self, found: Tallies) -> None:
         """Take a round's (walker, part) arrays."""
         self._steps += self.length * self.walkers
         self._peak, self.afresh = max(self._peak, float(found["walker_peak"].max())), False
         self._time_passed = self._time_passed or bool(found["walker_time"].any())
+        self._refuse_constant_order(found)
         self._judge({name.removeprefix("walker_"): each for name, each in found.items()})
         if not self._time_passed and (self.result or self._steps > tuning.STEPS_WITHOUT_TIME):
             raise RunError(
                 f"No time passed in {self._steps:,} steps, so there can be no rate. A step must return the time that "
                 "it took, such as 1.0."
             )
+
+    def _refuse_constant_order(self, found: Tallies) -> None:
+        """Stop a costly model whose λ has never changed, long before it would be given up for want of crossings."""
+        self._order_changed |= bool(np.ptp(found["walker_mean"]) > 0 or found["walker_crossings"].any())
+        if self._order_changed or self.design.max_basin_steps or not self.design.steady:
+            return
+        if self._steps >= self.effort.steps_without_change:
+            value = float(self.model.order(self.model.start[None])[0])
+            raise NoPathError(f"{constant_order(value, self._steps)} To wait for longer, set `max_basin_steps`.")
 
     @abstractmethod
     def _judge(self, found: Tallies) -> None:
@@ -138,14 +150,35 @@ def walk_parts(
     return tallies | {"spent": np.array(len(rows) * len(parts) * steps)}
 
 
-def with_volume(found: Calibration, model: Model, last: RowReader, walkers: int) -> Calibration:
-    """Add the mean volume of the box to a calibration, from where the walkers of its `last` round ended."""
-    if model.volume(model.plain(model.start)) is None:
+def _mean_and_error(values: list[Any]) -> tuple[float | None, float | None]:
+    if None in values:
+        return None, None
+    return float(np.mean(values)), float(np.std(values, ddof=1) / np.sqrt(len(values)) if np.ptp(values) else 0.0)
+
+
+def with_box(found: Calibration, model: Model, last: RowReader, walkers: int) -> Calibration:
+    """Add the mean size of the box to a calibration, from where the walkers of its `last` round ended."""
+    if (first := model.box_of(model.plain(model.start))) is None:
         return found
-    states = (last.take("walker_state", np.array([row]))[0] for row in range(walkers))
-    volumes = np.array([model.volume(model.plain(state)) for state in states], float)
-    error = volumes.std(ddof=1) / np.sqrt(walkers) if np.ptp(volumes) else 0.0
-    return dataclasses.replace(found, volume=float(volumes.mean()), volume_error=float(error))
+    boxes, orders = [], []
+    for row in range(walkers):
+        states = last.take("walker_state", np.array([row]))
+        boxes.append(model.box_of(model.plain(states[0])) or first)
+        orders.append(float(model.order(states)[0]))
+    volume, volume_error = _mean_and_error([each.volume for each in boxes])
+    area, area_error = _mean_and_error([each.area for each in boxes])
+    # The engine's own count of a cluster can be told only by its values.
+    is_count = model.question.has_order and all(each.is_integer() and each >= 0 for each in orders)
+    return dataclasses.replace(
+        found,
+        volume=volume,
+        volume_error=volume_error,
+        area=area,
+        area_error=area_error,
+        atoms=first.atoms if is_count else 0,
+        metre=first.metre,
+        second=first.second,
+    )
 
 
 def with_slow_reactions(found: Calibration, model: Model, design: Design, last: RowReader, walkers: int) -> Calibration:

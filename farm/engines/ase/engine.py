@@ -1,12 +1,13 @@
 """The user's calculator and dynamics, in a host process.
 
-A state is λ, the step count, the cell, the positions and the momenta. ASE is optional, and so is imported late.
+A state is λ, the step count, the cell, the positions, the momenta, and any momenta of a thermostat and a barostat. ASE
+is optional, and so is imported late.
 """
 
 import contextlib
 import os
 import pickle
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -21,19 +22,22 @@ from farm.hosting.inputs import Inputs
 from farm.hosting.server import HostedEngine, subkey
 
 _MOVE = 0.05  # Å, about as far as atoms move at room temperature
-_HIDDEN_STATE = ("NoseHooverChainNVT", "IsotropicMTKNPT", "MTKNPT", "MaskedMTKNPT", "MelchionnaNPT", "NPT")
-_USABLE = "Use Langevin, Bussi or Andersen, or VelocityVerlet with a `kick`."
+_HIDDEN_STATE = ("MelchionnaNPT", "NPT")
+_CHAINED = {"NoseHooverChainNVT", "IsotropicMTKNPT", "MTKNPT"}
+_CHAIN_MOMENTA = "_p_eta", "_p_xi", "_p_eps", "_p_g", "_p_c"
+"""Where those keep the momenta of their chains and of the cell. The proof shows if ASE has changed that."""
+_USABLE = "Use Langevin, Bussi or Andersen. Or give a `kick` to VelocityVerlet, NoseHooverChainNVT or an MTK barostat."
 _MEMORY = "The calculator remembers earlier steps, as a growing bias does, and a trial cannot restore that."
 
 
-def packed(step: int, atoms: Any) -> Array:
-    """Make a state of a step count and an `ase.Atoms`, with λ left at 0."""
-    return np.concatenate(([0.0, step], atoms.cell.array, atoms.positions, atoms.get_momenta()), axis=None)
+def packed(step: int, atoms: Any, chains: Sequence[Any] = ()) -> Array:
+    """Make a state of a step count, an `ase.Atoms` and the momenta of any `chains`, with λ left at 0."""
+    return np.concatenate(([0.0, step], atoms.cell.array, atoms.positions, atoms.get_momenta(), *chains), axis=None)
 
 
-def unpacked(state: Array) -> tuple[int, Array, Array, Array]:
-    """Split a state into its step count, cell, positions and momenta."""
-    positions, momenta = state[11:].reshape(2, -1, 3)
+def unpacked(state: Array, count: int) -> tuple[int, Array, Array, Array]:
+    """Take from a state of `count` atoms its step count, cell, positions and momenta."""
+    positions, momenta = state[11 : 11 + 6 * count].reshape(2, -1, 3)
     return int(state[1]), state[2:11].reshape(3, 3), positions, momenta
 
 
@@ -61,11 +65,25 @@ def _reset_calculator(calculator: Any) -> None:
         calculator.atoms, calculator.results = None, {}
 
 
+def _kinds_of(dynamics: Any) -> set[str]:
+    return {base.__name__ for base in type(dynamics).__mro__}
+
+
+def _chain_momenta(dynamics: Any) -> list[tuple[Any, str]]:
+    """List the owner and the name of each momentum of a Nosé-Hoover thermostat or an MTK barostat."""
+    if not _kinds_of(dynamics) & _CHAINED:
+        return []
+    owners = [vars(dynamics)[name] for name in ("_thermostat", "_barostat") if name in vars(dynamics)]
+    return [(owner, name) for owner in (*owners, dynamics) for name in _CHAIN_MOMENTA if name in vars(owner)]
+
+
 def _temperature(dynamics: Any) -> Any:
     """Find the temperature in kelvin that ASE's thermostats hold, or None if the dynamics have none that acts."""
     from ase import units
 
-    kinds = {base.__name__ for base in type(dynamics).__mro__}
+    kinds = _kinds_of(dynamics)
+    if kinds & _CHAINED:
+        return dynamics._thermostat._kT / units.kB
     if kinds & {"Langevin", "Andersen", "Bussi"}:
         acts = np.any(getattr(dynamics, "fr", getattr(dynamics, "andersen_prob", True)))
         return dynamics.temp / units.kB if acts else None
@@ -114,7 +132,7 @@ class AseEngine(HostedEngine):
     def _restore(self, state: Array, key: int) -> None:
         from ase.md.md import MolecularDynamics
 
-        step, cell, positions, momenta = unpacked(state)
+        step, cell, positions, momenta = unpacked(state, len(self._template))
         self._atoms = atoms = self._template.copy()
         atoms.set_cell(cell, apply_constraint=False)
         atoms.set_positions(positions, apply_constraint=False)
@@ -134,10 +152,22 @@ class AseEngine(HostedEngine):
                 f"not {dynamics!r:.60}."
             )
         self._open.callback(dynamics.close)
-        dynamics.nsteps = step
+        dynamics.nsteps, self._chains, rest = step, _chain_momenta(dynamics), state[11 + 6 * len(atoms) :]
+        for owner, name in self._chains if len(rest) else ():
+            now = getattr(owner, name)
+            own, rest = np.split(rest, [np.size(now)])
+            setattr(owner, name, own.reshape(np.shape(now)).copy() if np.ndim(now) else float(own[0]))
+
+    def _chain_values(self) -> list[Any]:
+        return [getattr(owner, name) for owner, name in self._chains]
+
+    def new_chains(self, state: Array) -> list[Any]:
+        """Give the momenta with which the dynamics begin their chains, for a state that has none yet."""
+        self._restore(state, 0)
+        return self._chain_values()
 
     def state(self) -> Array:
-        return packed(self._dynamics.nsteps, self._atoms)
+        return packed(self._dynamics.nsteps, self._atoms, self._chain_values())
 
     def advance(self) -> tuple[float, float]:
         from ase import units
@@ -164,6 +194,9 @@ class AseEngine(HostedEngine):
         variance = units.kB * kick.temperature * atoms.get_masses()[:, None]
         # This also takes out what the constraints forbid.
         atoms.set_momenta(kick.keep * atoms.get_momenta() + kick.noise(self._kicks, variance))
+        if self._chains:
+            # These dynamics step a copy of the momenta, and would write it over the kick.
+            self._dynamics._p = atoms.get_momenta()
 
     def _generators(self) -> tuple[Any, ...]:
         return self._rng, np.random, self._kicks
@@ -175,7 +208,7 @@ class AseEngine(HostedEngine):
 
     def _check_dynamics(self) -> None:
         """Refuse dynamics that have variables which a state does not hold, or a time step that is not positive."""
-        dynamics, kinds = self._dynamics, {base.__name__ for base in type(self._dynamics).__mro__}
+        dynamics, kinds = self._dynamics, _kinds_of(self._dynamics)
         barostat = "LangevinBAOAB" in kinds and dynamics.externalstress is not None
         if barostat or kinds & set(_HIDDEN_STATE):
             name = type(dynamics).__name__ + (" with externalstress" if barostat else "")
@@ -227,7 +260,7 @@ class AseEngine(HostedEngine):
             raise RunError(
                 f"{proof.failure('ASE', phrases)} The function `dynamics` is called for each trial. It must "
                 "pass on the `rng` that it gets and leave the atoms as they are, and what it makes must remember "
-                f"nothing but positions, momenta and the cell. {_USABLE}"
+                f"nothing of your own. {_USABLE}"
             )
         # A solver's error passed above at this share of a change, which may be twice the largest force.
         self._allowed = 2 * proof.APPROXIMATE * max(abs(each["forces"]).max() for each in (before, expected))

@@ -230,7 +230,8 @@ class ASE(MolecularModel):
         self._settings = {"given": given, "inputs": inputs, "every": every, "kick": kicks}
         self._set_reseed_interval(50, every)
         with before_the_run():
-            self._start_from_readings([packed(0, start) for start in (first, *others)])
+            self._chains: list[Any] = self._engine.call("new_chains", packed(0, first))
+            self._start_from_readings([packed(0, start, self._chains) for start in (first, *others)])
             self._settings["saved"] = self._engine.call("prove", self.start)
             self._force_near_start: float = self._engine.call("force_near", self.start)
 
@@ -270,13 +271,13 @@ class ASE(MolecularModel):
                 atoms.set_cell(given.cell, apply_constraint=False)
             atoms.set_positions(given.positions, apply_constraint=False)
             atoms.set_momenta(given.get_momenta())
-            readings.append(packed(0, _checked_copy(atoms, file)))
+            readings.append(packed(0, _checked_copy(atoms, file), self._chains))
         return readings
 
     def _frame(self, state: Array) -> Frame:
         from ase.cell import Cell
 
-        (_, cell, positions, momenta), periodic = unpacked(state), self._template.pbc.tolist()
+        (_, cell, positions, momenta), periodic = unpacked(state, len(self._template)), self._template.pbc.tolist()
         assert self._particles.masses is not None
         box = None if not any(periodic) else cell if cell.any(axis=1).all() else Cell(cell).complete().array
         frame = _FrameOfAtoms(positions, momenta / self._particles.masses[:, None], box)

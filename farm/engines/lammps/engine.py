@@ -72,12 +72,13 @@ class LammpsEngine(HostedEngine):
         watched: list[str],
         kick: Kick | None,
         ranks: int,
+        arguments: list[str],
         proven: Proven | None = None,
     ) -> None:
         self._scratch = Path.cwd().resolve()
         os.chdir(inputs.unpack(self._scratch, _ROOM_TO_CLIMB, proven.written if proven else {}))
         os.environ.update(proven.environment if proven else {})
-        self._inputs, self._lammps = inputs, library.start(variables, ranks)
+        self._inputs, self._lammps = inputs, library.start(variables, ranks, arguments)
         self.leads = self._lammps.extract_setting("world_rank") == 0
         self._order, self._every, self._watched, self._kick = order, every, watched, kick
         self._names = ["λ"] * bool(order) + [f"v_{name}" for name in watched]

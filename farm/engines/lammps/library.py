@@ -5,17 +5,18 @@ import ctypes
 import importlib.metadata
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from farm.errors import FarmError, RunError
+from farm.errors import FarmError, InputError, RunError
 from farm.hosting.server import MPI_ON_ONE_NODE
 
 HOW_TO_GET = (
     "Install LAMMPS of 2025 or later with its Python module: from conda-forge, as environment.yml in the ffs-farm "
     "folder does, or from your own build. pip install '.[lammps]' there gives a build by a third party."
 )
+_OPTIONS = "-k", "-kokkos", "-sf", "-suffix", "-pk", "-package"
 
 
 @contextlib.contextmanager
@@ -38,7 +39,22 @@ def _load_mpi_wheel() -> None:
                 ctypes.CDLL(str(file.locate()), ctypes.RTLD_GLOBAL)
 
 
-def start(variables: dict[str, str], ranks: int) -> Any:
+def checked_arguments(given: Any) -> list[str]:
+    """Check the user's command-line options, which may only choose how LAMMPS computes."""
+    example = '["-k", "on", "g", "1", "-sf", "kk"]'
+    if not isinstance(given, list | tuple) or not all(type(word) in (str, int, float) for word in given):
+        raise InputError(f"arguments must be a list of words, such as {example}, not {given!r:.60}.")
+    words = [word for each in given for word in str(each).split()]
+    for number, word in enumerate(words):
+        if (number == 0 or re.match("-[a-zA-Z]", word)) and word not in _OPTIONS:
+            raise InputError(
+                f"arguments takes -kokkos, -suffix and -package, as in {example}, and not {word!r}. Give the script "
+                "and its `variables` to the model itself."
+            )
+    return words
+
+
+def start(variables: dict[str, str], ranks: int, arguments: Sequence[str] = ()) -> Any:
     """Start a quiet LAMMPS instance with these `-var` variables, and check that it runs on so many ranks."""
     if ranks == 1:
         # One rank must not join the MPI job of a surrounding srun.
@@ -46,10 +62,12 @@ def start(variables: dict[str, str], ranks: int) -> Any:
             del os.environ[name]
     # Every trial opens PLUMED's output anew, and it gives up at the hundredth backup.
     os.environ.update(MPI_ON_ONE_NODE, PLUMED_MAXBACKUP="0")
-    flags = ["-log", "none", "-screen", "none", "-nocite"]
+    flags = ["-log", "none", "-screen", "none", "-nocite", *arguments]
     for pair in variables.items():
         flags += ["-var", *pair]
-    with explained("to start", HOW_TO_GET):
+    with explained(
+        "to start", "Check `arguments`, and that this LAMMPS has their package." if arguments else HOW_TO_GET
+    ):
         import lammps
 
         os.environ.setdefault("LAMMPS_POTENTIALS", str(Path(lammps.__file__).parent / "share/lammps/potentials"))

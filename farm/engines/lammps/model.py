@@ -17,7 +17,7 @@ from farm.engines.hosted import before_the_run, require_extra
 from farm.engines.lammps import script as script_reader
 from farm.engines.lammps.engine import Proven, Start, state_of
 from farm.engines.lammps.layout import CHARGE, TYPE, VELOCITIES
-from farm.engines.lammps.library import HOW_TO_GET
+from farm.engines.lammps.library import HOW_TO_GET, checked_arguments
 from farm.engines.lammps.setup import WITHOUT_NOISE
 from farm.engines.molecular import MolecularModel, checked_every, ready_made
 from farm.errors import InputError, RunError
@@ -99,6 +99,8 @@ class LAMMPS(MolecularModel):
             time steps, each velocity is multiplied by `keep`, and gains a random part that holds the temperature, which
             is in the script's units.
         ranks: The number of MPI ranks that run each trial. They are all on one node.
+        arguments: LAMMPS's command-line options for accelerators. `["-k", "on", "g", "1", "-sf", "kk"]` runs KOKKOS on
+            one GPU.
 
     Example:
         >>> script = '''
@@ -139,6 +141,7 @@ class LAMMPS(MolecularModel):
         starts: Sequence[str | os.PathLike[str] | float] | None = None,
         kick: Mapping[str, float] | None = None,
         ranks: int = 1,
+        arguments: Sequence[str] = (),
     ) -> None:
         self._arguments = {name: value for name, value in locals().items() if name not in ("self", "__class__")}
         require_extra("lammps", "farm.LAMMPS", HOW_TO_GET)
@@ -181,6 +184,7 @@ class LAMMPS(MolecularModel):
             "watched": self._watched,
             "kick": self._checked_kick(kick),
             "ranks": self.ranks,
+            "arguments": checked_arguments(arguments),
         } | variants[0]
         self._set_reseed_interval(2000, self._settings["every"])
         self._variants = [(each["variables"].get("start"), dict(each["inputs"].hashes)) for each in variants]
@@ -248,6 +252,7 @@ class LAMMPS(MolecularModel):
             "starts": self._variants if len(self._variants) > 1 else None,
             "kick": settings["kick"] and settings["kick"]._asdict(),
             "ranks": self.ranks if self.ranks > 1 else None,
+            "arguments": settings["arguments"],
             "restart data": bool(self._layout.capacity),
             "further files": further | settings["inputs"].namesakes,
             "also environment": settings["proven"].environment,
@@ -284,3 +289,6 @@ class LAMMPS(MolecularModel):
         masses = self._masses[:, 0] if self._masses.ndim == 2 else self._masses[types - 1]
         charges = elementary * rows[:, CHARGE] if self._charged else None
         return Particles(nm, ps, daltons * masses, charges, list(map(str, types.tolist())), self._numbered)
+
+    def _rate_ps(self, state: Array) -> float:
+        return _UNITS[self._units][1]

@@ -43,6 +43,15 @@ def _platform(name: str) -> Any:
     return openmm.Platform.getPlatformByName(name)
 
 
+def _check_properties(platform: str, given: dict[str, str]) -> None:
+    known = _platform(platform).getPropertyNames()
+    # OpenMM also takes its older names, such as CudaPrecision.
+    if unknown := [name for name in given if not name.endswith(tuple(known))]:
+        raise RunError(
+            f"properties: the {platform} platform has no {unknown[0]!r}. It has: {', '.join(known) or 'none'}."
+        )
+
+
 def _without_random_numbers(step: re.Match[str]) -> str:
     return re.sub(r"\buniform\b", "0.5", re.sub(r"\bgaussian\b", "0", step[0]))
 
@@ -123,6 +132,7 @@ class OpenMMEngine(HostedEngine):
         self.settings = {name: value for name, value in locals().items() if name != "self"}
         # The CPU platform's PME takes its number of threads from here.
         os.environ["OPENMM_CPU_THREADS"] = properties.get("Threads", "1")
+        _check_properties(platform, properties)
         self._system, self._integrator = load(system), load(integrator)
         self._count = int(self._system.getNumParticles())
         self.parts = [self._integrator, *self._system.getForces()]
@@ -134,6 +144,10 @@ class OpenMMEngine(HostedEngine):
             self._system.addForce(self._meter.parameters_as_a_force())
         self._audit, self._reads_time, self._is_sound = Audit("its energy", _MEMORY, saved), reads_time, False
         self._seeded = [part for part in self.parts if hasattr(part, "setRandomNumberSeed")]
+        # On a GPU all parts draw from one generator, and OpenMM refuses to give that two seeds.
+        self._shares_noise = platform not in ("CPU", "Reference")
+        for part in self._seeded if self._shares_noise else ():
+            part.setRandomNumberSeed(1)
         self._context = openmm.Context(self._system, self._integrator, _platform(platform), properties)
         self._parameters = sorted(self._context.getParameters())
         if time_parameter is not None and time_parameter not in self._parameters:
@@ -381,7 +395,7 @@ class OpenMMEngine(HostedEngine):
     def _renew(self, state: Array, key: int) -> None:
         """Seed the context from `key`, and have it forget neighbour lists and all else that earlier trials left."""
         for index, part in enumerate(self._seeded):
-            part.setRandomNumberSeed(engine_seed(key, index, 2**31 - 1))
+            part.setRandomNumberSeed(engine_seed(key, 0 if self._shares_noise else index, 2**31 - 1))
         self._integrator.setStepSize(state[2])
         if self._meter:
             self._meter.context.reinitialize()

@@ -262,6 +262,8 @@ class OpenMM(MolecularModel):
         self.repeatable = platform == "Reference" or (
             chosen.get("DeterministicForces") == "true" and chosen.get("Threads", "1") == "1"
         )
+        if platform == "OpenCL":
+            chosen.pop("DeterministicForces", None)  # it has no such switch, so only the probe can tell
         self._periodic = system.usesPeriodicBoundaryConditions()
         with _in_box(system, self._given[0].box):
             self._xml: dict[str, Any] = {"system": sending.as_xml("system", system)}

@@ -47,6 +47,9 @@ class Site:
         if ranks == self.ranks:
             return self
         options = self.worker.options
+        if options["cores"] < ranks <= options.get("job_cpu", 0):
+            # The job reserves more cores than it has trials, just for the engine's own threads.
+            options = options | {"cores": ranks}
         if options["cores"] < ranks:
             raise InputError(
                 f"{self.path}: a job has {options['cores']} cores, and one trial needs {ranks} for its ranks. Set "

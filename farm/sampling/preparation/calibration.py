@@ -5,7 +5,7 @@ from functools import partial
 
 from farm.adaptation import tuning
 from farm.adaptation.effort import effort_of
-from farm.adaptation.equilibration.base import Calibrator, walk_parts, with_slow_reactions, with_volume
+from farm.adaptation.equilibration.base import Calibrator, walk_parts, with_box, with_slow_reactions
 from farm.adaptation.equilibration.episodes import EpisodeCalibrator
 from farm.adaptation.equilibration.excursions import calibration_from, run_excursions
 from farm.adaptation.equilibration.stationary import EquilibrationDetector
@@ -94,7 +94,7 @@ def measure_basin(
             yield from look_at_walkers(run, design, rounds.previous, len(found["walker_time"]))
             raise
     assert rounds.previous is not None
-    result = with_volume(calibrator.result, run.model, rounds.previous, calibrator.walkers)
+    result = with_box(calibrator.result, run.model, rounds.previous, calibrator.walkers)
     return with_slow_reactions(result, run.model, design, rounds.previous, calibrator.walkers), calibrator.warnings
 
 

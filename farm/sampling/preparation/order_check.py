@@ -74,6 +74,7 @@ class _OrderChooser:
         self.survey, self.more_steps = Survey(run, design, calibration, needed), 0
         self.most = (goal.budget or math.inf) / tuning.PREPARATION_SHARE
         self._search_limit = min(goal.budget or math.inf, goal.search or math.inf)
+        self._is_cramped = False  # the budget has cut down the latest round of the contest
         self._frames = tuning.CONTEST_FRAMES * effort_of(run.model, design).survey_share
 
     @property
@@ -96,7 +97,8 @@ class _OrderChooser:
             if number >= usual and not (survey.check.is_waiting or survey.is_untried):
                 break
             # Half of what is left stays for a later round. The network joins the names.
-            steps = min(steps, (self.most - survey.steps) / 2 / (len(names) + 1))
+            affordable = (self.most - survey.steps) / 2 / (len(names) + 1)
+            steps, self._is_cramped = min(steps, affordable), affordable < steps
             yield from survey.compete(names, steps, tuning.SWEEPS)
             names, price = contest.survivors(survey.outcomes), min(contest.prices(survey.outcomes).values())
             steps = min(tuning.CONTEST_FAMILIES * price, max(2 * steps, tuning.SHARE_OF_SURVEY * survey.steps))
@@ -133,8 +135,12 @@ class _OrderChooser:
         frames = survey.latest[name].frames
         picture = picture_of(fit, survey.geometry, survey.basin, frames, run.model.feature_names(), has_order)
         gain = self._judge_given().gain if has_order and not fit.forcing else None
-        if outcome.arrived and outcome.families >= contest.FAMILIES_TO_COMPARE and self.design.steady:
+        is_measured = outcome.arrived and outcome.families >= contest.FAMILIES_TO_COMPARE
+        if is_measured and self.design.steady:
             rival = max(rival, outcome.flux)
+        # A distance leads every way alike, but a network follows only those that it has learned.
+        if name == NETWORK and self._is_cramped and not is_measured:
+            run.note(notice("learning_unfinished", steps=survey.steps))
         run.use_learned(fit)
         interval, steps = yield from measure_interval(run, learned_design(self.design, fit), known)
         self.more_steps += steps

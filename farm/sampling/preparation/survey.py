@@ -366,7 +366,12 @@ class Survey:
 
     @property
     def is_untried(self) -> bool:
-        """Whether the network has yet to follow a known way, or to show that it can judge a given λ by a deadline."""
+        """Whether the network has yet to follow a known way, or to show that it can judge a given λ by a deadline.
+
+        So it is too while all that has arrived, by any guide, may have been luck.
+        """
+        if not any(each.arrived and each.families >= contest.FAMILIES_TO_BELIEVE for each in self.outcomes.values()):
+            return True
         own = self.outcomes[NETWORK]
         few = not own.arrived or own.families < contest.FAMILIES_TO_COMPARE
         judging = self.setting.episodes and GIVEN in self.outcomes and not self.given_beats_network
