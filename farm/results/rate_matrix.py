@@ -156,15 +156,6 @@ def _missing_rates(matrix: Matrix) -> Iterator[Notice]:
             yield notice("state_unreached", state=states[state])
 
 
-def _skirting_exits(matrix: Matrix) -> Iterator[Notice]:
-    """Warn of the direct rates beside a far likelier route. A survey tends to find only some of their channels."""
-    states = matrix.manifest.states
-    for source, target in np.argwhere(matrix.rates > 0).tolist():
-        share = float(markov.route_share(matrix.rates, (source, target)))
-        if share < _MINOR_ROUTES:
-            yield notice("exit_skirts_state", source=states[source], target=states[target], share=share)
-
-
 def _memories(matrix: Matrix, error: float) -> Iterator[Notice]:
     """Warn of the states that remember how they were entered, by enough to matter beside this relative error."""
     states = matrix.manifest.states
@@ -235,7 +226,7 @@ def matrix_result(manifest: MatrixManifest, runs: dict[str, Values]) -> xr.Datas
         "steps": ((), matrix.steps, "All steps of the dynamics"),
     }
     worst = float(spread.max())
-    warnings = [*_shortfall(matrix, worst), *_missing_rates(matrix), *_own_warnings(matrix), *_skirting_exits(matrix)]
+    warnings = [*_shortfall(matrix, worst), *_missing_rates(matrix), *_own_warnings(matrix)]
     warnings += _memories(matrix, min(manifest.settings["error"] or worst, worst or 1.0))
     reliable = manifest.complete and not any(each.is_doubt for each in warnings)
     labels = np.array(manifest.states, dtype=object)

@@ -72,7 +72,7 @@ def test_three_states_agree_with_brute_force(tmp_path):
     errors = np.hypot(result.rate_error.values, np.sqrt(hops) / time)
     assert (abs(result.rate.values - hops / time) < 3.5 * errors)[seen].all()
     # Flights over the middle well are too rare for brute force to check.
-    assert set(result.warning_codes) <= {"exit_skirts_state", "exit_unseen", "order_misses_feature"}
+    assert set(result.warning_codes) <= {"exit_unseen", "order_misses_feature"}
 
 
 @pytest.mark.long

@@ -17,7 +17,10 @@ TWO = {"left": "x < -0.9", "right": "x > 0.9"}
     ("name", "error"),
     [
         pytest.param("three_wells", 0.05, marks=pytest.mark.long),
-        *(pytest.param(name, 0.05, marks=pytest.mark.exhaustive) for name in ("driven_cycle", "minor_exit")),
+        *(
+            pytest.param(name, 0.05, marks=pytest.mark.exhaustive)
+            for name in ("driven_cycle", "minor_exit", "cell_fates")
+        ),
     ],
 )
 def test_every_entry_is_right(name, error):
@@ -32,18 +35,6 @@ def test_every_entry_is_right(name, error):
     assert (low == 0).all()
     assert ((high > 0) & (high < np.nanmax(result.rate.values, axis=1)[unseen.any(axis=1)] / 10)).all()
     assert name != "three_wells" or result.steps < 2e8
-
-
-@pytest.mark.exhaustive
-def test_direct_rates_that_skirt_a_state_are_doubted_and_all_else_is_right():
-    model, states, exact = SYSTEMS["cell_fates"]()
-    result = farm.rate_matrix(model, states, error=0.05, seed=1)
-    assert not result.reliable
-    assert list(result.warning_codes).count("exit_skirts_state") == 2
-    for source, target in (1, 2), (2, 1):
-        assert result.rate_interval[source, target, 0] < exact["rate"][source][target]
-    doubted = [3, 5]  # the scores begin with those of the six rates, row by row
-    assert abs(np.delete(z_scores(result, exact), doubted)).max() < 3.5
 
 
 @pytest.mark.long
