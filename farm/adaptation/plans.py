@@ -139,7 +139,11 @@ def best_plan(problem: PilotEstimates, method: Method, design: Design, movable: 
     if design.roulette:
         return plan_for(problem, method, design)  # its costs hold only for the interfaces at which they were measured
     plans = [plan_for(problem.merged(every), method, design) for every in ((1, 2, 3) if movable else (1,))]
-    best = min(plans, key=lambda plan: plan.cost * plan.variance * (1.0 if plan is plans[0] else tuning.WORTH_MERGING))
+    # An interface past the barrier is kept, since the critical size lies between it and the one before.
+    eligible = [plan for plan in plans if plan.problem.p[-1] >= min(problem.p[-1], 0.5)]
+    best = min(
+        eligible, key=lambda plan: plan.cost * plan.variance * (1.0 if plan is plans[0] else tuning.WORTH_MERGING)
+    )
     if not (movable and method.fires_trials) or not design.steady:
         return best
     problem = problem.merged(1 + plans.index(best))

@@ -127,10 +127,10 @@ class Halfway(NamedTuple):
     error: float = np.nan
 
 
-def halfway(committors: xr.Dataset, orders: Array, edge: float) -> Halfway | None:
+def halfway(committors: xr.Dataset, orders: Array, edge: float, sizes: bool = False) -> Halfway | None:
     """Find the λ at which the mean committor is a half, given λ of each sampled point and of B's `edge`.
 
-    The points' own `orders` are used since a point may lie well past its interface.
+    The points' own `orders` are used since a point may lie well past its interface. They may be cluster `sizes`.
     """
     mean, error = committors.committor_mean.values, committors.committor_mean_error.values
     level, weight = committors["level"].values, committors["weight"].values
@@ -149,7 +149,12 @@ def halfway(committors: xr.Dataset, orders: Array, edge: float) -> Halfway | Non
     shares = np.array([heights[1], -heights[0]]) / np.ptp(heights)
     slopes = np.sqrt(2 * np.pi) * np.exp(heights**2 / 2) * abs(high - low) / np.ptp(heights)
     # The two committors share their later trials, so their errors are added as they are.
-    return Halfway(low, high, shares @ [low, high], np.hypot(shares @ (slopes * error[pair]), shares @ spread[pair]))
+    value, noise = shares @ [low, high], np.hypot(shares @ (slopes * error[pair]), shares @ spread[pair])
+    if not (sizes and low >= 0):
+        return Halfway(low, high, value, noise)
+    # A cluster's barrier is lopsided, and nearer to a parabola in its surface. What that changes counts as an error.
+    by_surface = (shares @ np.array([low, high]) ** (2 / 3)) ** 1.5
+    return Halfway(low, high, by_surface, np.hypot(noise, value - by_surface))
 
 
 def shot_committors(states: Array, failures: Array, successes: Array, undecided: Array) -> xr.Dataset:

@@ -51,7 +51,7 @@ def _basin_findings(model: Model, design: Design) -> Iterator[Finding]:
     model.walk(walkers, streams.key(0, streams.Use.CHECK, np.arange(count)), 1, bounds, None)
     # A network's counts may well wait for a slow reaction, which a run would force.
     seen, walked, spent, must_change = set[float](), 0, 0.0, design.steady and model.question.has_order
-    must_change &= not isinstance(model, Reactions)
+    must_change &= not (isinstance(model, Reactions) or design.max_basin_steps)
     while seconds < _SECONDS / 2 or (must_change and len(seen) < 2 and spent < _SECONDS_FOR_A_CHANGE):
         logs, scores, orders, began = [], [], [], time.perf_counter()
         for part in range(part, part + parts):  # noqa: B020

@@ -164,11 +164,13 @@ class MolecularModel(HostedModel):
             return None
         one, other = frame.box[np.flatnonzero(frame.periodic)[:2]]
         volume = abs(float((np.cross(one, other) * frame.box[2]).sum())) if all(frame.periodic) else None
-        atoms = len(frame.positions)
-        if self.counts_a_cluster:
-            atoms = len(self._order_function.looked_at(frame))
         metre, second = (None, None) if particles.nm is None else (1e-9 * particles.nm, 1e-12 * self._rate_ps(state))
-        return Box(volume, math.hypot(*np.cross(one, other)), atoms, metre, second)
+        return Box(volume, math.hypot(*np.cross(one, other)), self.atoms_looked_at(state), metre, second)
+
+    def atoms_looked_at(self, state: Array) -> int:
+        """Count the atoms that λ may find in a cluster. For any other λ, that is all of them."""
+        frame = self._view(state)
+        return len(self._order_function.looked_at(frame) if self.counts_a_cluster else frame.positions)
 
     def _rate_ps(self, state: Array) -> float:
         """Give the unit of the model's time, in ps."""

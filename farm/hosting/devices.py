@@ -20,11 +20,11 @@ this_thread = _Own()
 
 def environment_for(gpu: int) -> dict[str, str]:
     """Make the variables that show a program only this GPU. It is counted among those that this process may use."""
+    given = {name: os.environ[name] for name in _VARIABLES if name in os.environ}
+    if not given:
+        return dict.fromkeys(_VARIABLES, str(gpu))
     found = {}
-    for name in _VARIABLES:
-        if (listed := os.environ.get(name)) is None:
-            found[name] = str(gpu)
-            continue
+    for name, listed in given.items():
         # A batch system has chosen the job's devices, and any other belongs to somebody else.
         allowed = [each.strip() for each in listed.split(",") if each.strip()]
         if gpu >= len(allowed):

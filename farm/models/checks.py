@@ -135,5 +135,6 @@ def constant_order(value: float, steps: int) -> str:
     """Say that λ never changed, and what may be the cause."""
     return (
         f"λ was {value:g} in all of {steps:,} steps, so it cannot guide a run. It must change within the basin too. "
-        'For a cluster size, check the cutoff and its unit, the `atoms`, and the `phase`: ice needs phase = "ice".'
+        'For a cluster size, check the cutoff and its unit, the `atoms`, and the `phase`: ice needs phase = "ice". '
+        "If clusters are merely rare, lower `bonds`, or set `max_basin_steps` to wait for longer."
     )

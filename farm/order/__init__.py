@@ -148,6 +148,10 @@ def largest_cluster(
         raise InputError(f'polytype is for phase="ice", and must be one of {", ".join(POLYTYPES)}; it is {polytype!r}.')
     import_freud()
     chosen = atoms if atoms is None or isinstance(atoms, str) else _indices("atoms", atoms)
+    if isinstance(chosen, tuple) and len(chosen) == 1:
+        raise InputError(
+            f'atoms names one atom, which makes no cluster. For a LAMMPS type, write "{chosen[0]}" in quotes.'
+        )
     if phase == "ice":
         if (bonds, threshold, degree) != (None, 0.5, 6):
             raise InputError('phase="ice" has a fixed criterion. Leave out bonds, threshold and degree.')

@@ -99,7 +99,8 @@ class Cluster(Ready, ABC):
         names = np.array(frame.names, str)
         if not len(found := np.flatnonzero(names == self.atoms)):
             known = ", ".join(map(repr, list(dict.fromkeys(names.tolist()))[:20]))
-            raise InputError(f"no atom has the name {self.atoms!r}. The names are {known}")
+            hint = ", since the model has no `topology`" if known == "'X'" else ""
+            raise InputError(f"no atom has the name {self.atoms!r}. The names are {known}{hint}")
         return found
 
     def members(self, frame: Any) -> Array:

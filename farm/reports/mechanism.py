@@ -104,7 +104,7 @@ def _critical_order(genealogy: Genealogy, committors: xr.Dataset, model: Model) 
     edge = np.nan if design.learned else shown_levels(design.interfaces)[-1]
     sized = getattr(model, "counts_a_cluster", False)
     name = f"Critical {'size' if sized else 'λ'}, from which B is as likely as A"
-    if not (half := halfway(committors, model.order(committors.state.values), edge)):
+    if not (half := halfway(committors, model.order(committors.state.values), edge, sized)):
         return {name: "before the first interface"} if sized and committors.committor_mean[0] >= 0.5 else {}
     if not half.error > 0:
         return {name: f"between {exact(half.low, 3)} and {exact(half.high, 3)}"}

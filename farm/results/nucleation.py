@@ -46,11 +46,13 @@ def rates_in_box(values: dict[str, Any], box: Calibration) -> dict[str, Any]:
 
 def crowding(values: dict[str, Any], box: Calibration) -> Iterator[Notice]:
     """Warn if the critical nucleus holds a large share of the atoms. Its size is taken roughly, from the interfaces."""
-    sizes = values["given_order"]
+    sizes = values["given_order"][:-1]
     if not (box.atoms and values["p_b"] > 0 and (known := np.isfinite(sizes)).any()):
         return
-    committors, sizes = (values["p_b"] / values["p_reach"])[known], sizes[known]
-    if sizes[-1] >= sizes[0] and (size := float(np.interp(0.5, committors, sizes))) > _LARGEST_SHARE * box.atoms:
+    committors, sizes = (values["p_b"] / values["p_reach"][:-1])[known], sizes[known]
+    # If no interface lies beyond it, this is the last before B.
+    size = float(np.interp(0.5, committors, sizes))
+    if sizes[-1] >= sizes[0] and _LARGEST_SHARE * box.atoms < size < box.atoms:
         yield notice("nucleus_large_for_box", size=size, atoms=box.atoms)
 
 

@@ -98,7 +98,7 @@ def test_lammps_takes_its_accelerator_from_the_arguments():
     fast = farm.LAMMPS(script, every=20, arguments=["-sf", "omp", "-pk omp 1"])
     plain = farm.LAMMPS(WELL, every=20)
     np.testing.assert_allclose(*(each.frame(trajectory(each, 3).state[-1]).positions for each in (fast, plain)))
-    with pytest.raises(farm.InputError, match="takes -kokkos, -suffix and -package.*not '-in'"):
+    with pytest.raises(farm.InputError, match=r"takes -kokkos, -suffix and -package.*not '-in'"):
         farm.LAMMPS(WELL, every=20, arguments=["-sf", "omp", "-in", "other.in"])
     with pytest.raises(farm.InputError, match="Check `arguments`"):
         farm.LAMMPS(WELL, every=20, arguments=["-k"])
@@ -124,7 +124,7 @@ def test_on_opencl_nose_hoover_with_kicks_repeats_from_a_seed():
     keys = {"kick": {"temperature": 300, "every": 10, "keep": 0.99}, "properties": {"DeterministicForces": True}}
     model = on_opencl(openmm.NoseHooverIntegrator(300, 50, 0.002), **keys)
     assert_pure(model, 2)
-    with pytest.raises(farm.InputError, match="OpenCL platform has no 'Threads'. It has: DeviceIndex"):
+    with pytest.raises(farm.InputError, match=r"OpenCL platform has no 'Threads'. It has: DeviceIndex"):
         on_opencl(openmm.VerletIntegrator(0.002), kick=keys["kick"], properties={"Threads": 2})
 
 

@@ -83,7 +83,7 @@ def test_the_oxygens_of_water_are_found_by_their_name():
     water = Atoms("H" * 384, np.vstack([oxygens.positions + each for each in 0.96 * np.eye(3)[:2]]), cell=oxygens.cell)
     frame = frame_of(water + oxygens)
     assert sizes(frame, atoms="O") == sizes(frame, atoms=range(384, 576)) == [192, 0, 192, 0]
-    with pytest.raises(farm.InputError, match="no atom has the name 'OW'. The names are 'H', 'O'"):
+    with pytest.raises(farm.InputError, match=r"no atom has the name 'OW'. The names are 'H', 'O'"):
         sizes(frame, atoms="OW")
 
 

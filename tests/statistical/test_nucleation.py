@@ -37,6 +37,13 @@ def test_placed_interfaces_bracket_the_critical_size_and_give_the_barrier(tmp_pa
 
 
 @pytest.mark.long
+def test_interfaces_that_are_far_apart_widen_the_error_of_the_critical_size(tmp_path):
+    farm.run(model := cluster(), interfaces=[3, 5, 8, 12, 18, 26, 80, B], error=0.02, seed=1, out=tmp_path, learn=False)
+    found = farm.nucleation(tmp_path, model=model, sites=SITES, trials=2000)
+    assert abs(found.critical_size - exact()[0]) < 2 * found.critical_size_error
+
+
+@pytest.mark.long
 def test_a_run_that_cannot_give_a_critical_size_says_why(tmp_path):
     farm.run(model := cluster(), interfaces=[3, 5, 8, 12], points=2000, trials=10, seed=1, out=tmp_path / "near")
     with pytest.raises(farm.InputError, match="needs an interface just beyond it"):
@@ -56,4 +63,4 @@ def test_rates_in_si_units_and_the_warning_of_a_small_box():
     values |= {"p_reach": np.array([1, 0.04, 0.0133, 0.01])}
     assert not list(crowding(values | {"given_order": np.array([5.0, 20, 36, 90])}, box))
     (warning,) = crowding(values | {"given_order": np.array([5.0, 30, 50, 90])}, box)
-    assert "about 40 of the 300 atoms" in warning.text
+    assert "some 40 or more of the 300 atoms" in warning.text

@@ -79,7 +79,7 @@ class Calibrator(ABC):
             return
         if self._steps >= self.effort.steps_without_change:
             value = float(self.model.order(self.model.start[None])[0])
-            raise NoPathError(f"{constant_order(value, self._steps)} To wait for longer, set `max_basin_steps`.")
+            raise NoPathError(constant_order(value, self._steps))
 
     @abstractmethod
     def _judge(self, found: Tallies) -> None:

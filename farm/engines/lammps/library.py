@@ -17,6 +17,7 @@ HOW_TO_GET = (
     "folder does, or from your own build. pip install '.[lammps]' there gives a build by a third party."
 )
 _OPTIONS = "-k", "-kokkos", "-sf", "-suffix", "-pk", "-package"
+_SUFFIXES = "gpu", "intel", "kk", "omp", "opt", "hybrid"
 
 
 @contextlib.contextmanager
@@ -51,6 +52,9 @@ def checked_arguments(given: Any) -> list[str]:
                 f"arguments takes -kokkos, -suffix and -package, as in {example}, and not {word!r}. Give the script "
                 "and its `variables` to the model itself."
             )
+        # LAMMPS would take any word, find no styles that end so, and run without them.
+        if number and words[number - 1] in ("-sf", "-suffix") and word not in _SUFFIXES:
+            raise InputError(f"arguments: the suffix must be one of {', '.join(_SUFFIXES)}, not {word!r}.")
     return words
 
 
