@@ -140,7 +140,7 @@ def best_plan(problem: PilotEstimates, method: Method, design: Design, movable: 
         return plan_for(problem, method, design)  # its costs hold only for the interfaces at which they were measured
     plans = [plan_for(problem.merged(every), method, design) for every in ((1, 2, 3) if movable else (1,))]
     # An interface past the barrier is kept, since the critical size lies between it and the one before.
-    eligible = [plan for plan in plans if plan.problem.p[-1] >= min(problem.p[-1], 0.5)]
+    eligible = [plan for plan in plans if plan.problem.p[-1] >= min(problem.p[-1], tuning.PAST_THE_BARRIER)]
     best = min(
         eligible, key=lambda plan: plan.cost * plan.variance * (1.0 if plan is plans[0] else tuning.WORTH_MERGING)
     )

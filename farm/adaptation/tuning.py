@@ -158,6 +158,7 @@ LEAST_FAILURE = 0.02  # a stage that never failed in the pilot may still do so, 
 LEAST_FLUX_VARIANCE = 0.1  # per point; a pilot's estimate near 0 would starve the basin run
 TRIAL_FACTORS = 1.0, 0.5, 0.7, 0.85, 0.95, 1.05, 1.2, 1.4, 2.0  # tried on each stage's trials, in the descent
 WORTH_MERGING = 1.1  # times less work, for which stages are merged; a smaller gain is within the pilot's noise
+PAST_THE_BARRIER = 0.6  # the committor of the last interface that merging must leave; a pilot knows it to a tenth
 WORTH_MOVING = 0.97  # of the work, for which the first interface is moved outwards
 HEAVIEST_PLANNED = 8.0  # † weight of a pruned trial; more gains little, and makes the error bar itself uncertain
 WORTH_PRUNING = 0.95  # of a stage's work for the same variance

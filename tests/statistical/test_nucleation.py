@@ -38,7 +38,7 @@ def test_placed_interfaces_bracket_the_critical_size_and_give_the_barrier(tmp_pa
 
 @pytest.mark.long
 def test_interfaces_that_are_far_apart_widen_the_error_of_the_critical_size(tmp_path):
-    farm.run(model := cluster(), interfaces=[3, 5, 8, 12, 18, 26, 80, B], error=0.02, seed=1, out=tmp_path, learn=False)
+    farm.run(model := cluster(), interfaces=[3, 5, 8, 12, 18, 26, 62, B], error=0.02, seed=1, out=tmp_path, learn=False)
     found = farm.nucleation(tmp_path, model=model, sites=SITES, trials=2000)
     assert abs(found.critical_size - exact()[0]) < 2 * found.critical_size_error
 
