@@ -80,7 +80,11 @@ def next_level(peaks: Array, current: float, last: float, fewest: int, precise: 
     wanted = max(tuning.PASSING, math.sqrt(arrived)) * len(peaks)
     # With discrete time most scouts from λ₀ may fall straight back; a stage that only counts those gains nothing.
     wanted = min(wanted, max(passing[0] * tuning.MOST_PASSING, fewest))
-    best = float(levels[np.argmin(np.where(passing >= fewest, abs(np.log(passing / wanted)), np.inf))])
+    usable = passing >= fewest
+    if arrived < tuning.PAST_THE_BARRIER and (usable & (levels < last)).any():
+        # The critical size needs an interface beyond it.
+        usable &= levels < last
+    best = float(levels[np.argmin(np.where(usable, abs(np.log(passing / wanted)), np.inf))])
     # From the edge of a region there is no distance to go by.
     gap = best - (current if current > -FAR else levels[0])
     tidy = _tidy(best, gap) if gap else best
