@@ -1,6 +1,6 @@
 """The rate per volume or per area of a periodic box, and whether the box is large enough for its nucleus."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -26,15 +26,17 @@ def _divided(values: dict[str, Any], name: str, size: float, relative_error: flo
     }
 
 
-def rates_in_box(values: dict[str, Any], box: Calibration) -> dict[str, Any]:
-    """Compute those of the `BOX_VARIABLES` that this box has."""
+def rates_in_box(values: dict[str, Any], box: Calibration, later: Mapping[str, list[float]] = {}) -> dict[str, Any]:
+    """Compute those of the `BOX_VARIABLES` that this box has. `later` has its volumes and areas in the basin run."""
+    seen = np.array([later[name] for name in sorted(later)]).reshape(-1, 2).T
     found: dict[str, Any] = {}
-    for name, size, error, power in (
-        ("volume", box.volume, box.volume_error, 3),
-        ("area", box.area, box.area_error, 2),
-    ):
+    measures = ("volume", box.volume, box.volume_error, 3), ("area", box.area, box.area_error, 2)
+    for (name, size, error, power), own in zip(measures, seen, strict=True):
         if not size:
             continue
+        if error and len(own):
+            means = np.append(size, own)
+            size, error = float(means.mean()), max(error, float(means.std(ddof=1))) / len(means) ** 0.5
         relative = (error or 0.0) / size
         found |= {name: size, f"{name}_error": error or 0.0} | _divided(values, f"rate_per_{name}", size, relative)
         if box.metre and box.second:

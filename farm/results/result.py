@@ -96,7 +96,7 @@ def values_of(store: Store) -> dict[str, Any]:
             *warnings,
         ]
     if (calibration := manifest.calibration) and design.steady:
-        in_box = nucleation.rates_in_box(values, calibration)
+        in_box = nucleation.rates_in_box(values, calibration, manifest.boxes)
         variables += [each for each in BOX_VARIABLES if each.name in in_box]
         values |= in_box
         warnings += nucleation.crowding(values, calibration)

@@ -3,6 +3,8 @@
 import math
 from functools import partial
 
+import numpy as np
+
 from farm.adaptation import tuning
 from farm.adaptation.effort import effort_of
 from farm.errors import NoPathError
@@ -23,6 +25,7 @@ BATCH_BYTES = 2**28
 """A batch's largest array is one Zarr chunk, which a reader must hold in memory."""
 
 
+_MOST_BOXES = 32  # of a window, which the driver reads
 _LONG_IDLE = 120.0  # seconds, from which idle cores are worth a word
 
 
@@ -73,11 +76,25 @@ def run_basin(runner: StageRunner, group: BlockGroup, unit: Unit) -> Routine[Flu
         if index >= 0:
             basin.add(by_walker(batches))
             leaps = Leaps(*(n + sum(int(each.get(name, 0)) for each in batches) for name, n in leaps._asdict().items()))
-        previous, index = Table([stage], "walker"), index + 1
+        previous = Table([stage], "walker")
+        if index >= 0 and not runner.pilot:
+            _note_box(run, f"{unit.first}_{index}", previous)
+        index += 1
     if not group.earlier_b:
         run.note_arrivals(int(basin.reached[..., -1].sum()), float(basin.time.sum()))
         check_leaps(run, design, leaps, basin.reached[..., -1].sum())
     return basin
+
+
+def _note_box(run: Run, name: str, walkers: Table) -> None:
+    """Record the walkers' mean box, if it changes. From one start they swing in step, so one moment is not enough."""
+    calibration, model = run.manifest.calibration, run.model
+    if not (calibration and (calibration.volume_error or calibration.area_error)) or name in run.manifest.boxes:
+        return
+    rows = range(0, len(walkers), math.ceil(len(walkers) / _MOST_BOXES))
+    boxes = [model.box_of(model.plain(walkers.take("walker_state", np.array([row]))[0])) for row in rows]
+    with run.store.editing() as manifest:
+        manifest.boxes[name] = np.mean([(box.volume or 0.0, box.area) for box in boxes if box], axis=0).tolist()
 
 
 def _mention_idle_workers(run: Run, schedule: Schedule) -> None:

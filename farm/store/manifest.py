@@ -42,6 +42,7 @@ class RunManifest:
     verdict: OrderCheck | None = None  # of the survey
     trial_check: TrialCheck | None = None  # of a model that is too costly for a survey
     evidence: Evidence = field(default_factory=Evidence)
+    boxes: dict[str, list[float]] = field(default_factory=dict)  # the mean volume and area after each basin window
     climb: list[int] = field(default_factory=list)  # the points of the first pilot, and the most it may have
     ample: bool = False  # whether that pilot places interfaces for a precise run
     problem: PilotEstimates | None = None

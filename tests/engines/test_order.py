@@ -13,6 +13,7 @@ import farm
 from farm.analysis.committors import halfway
 from farm.engines.molecular import Frame
 from farm.models.base import digest
+from farm.store.store import Store
 
 pytestmark = pytest.mark.both_builds
 
@@ -134,6 +135,7 @@ def test_nucleation_from_the_starter_to_the_report(tmp_path):
     sampling = {"interfaces": [first, first + 3, first + 6], "points": 12, "trials": 2, "equilibration": 8}
     result = farm.run(model, seed=1, workers=1, out=tmp_path / "run", **sampling)
     assert float(256 / result.volume) == pytest.approx(0.92, abs=0.03)
+    assert len(Store(tmp_path / "run").manifest().boxes) > 1
     assert result.rate_per_volume == result.rate / result.volume
     assert result.rate_per_volume_interval[0] < result.rate_per_volume < result.rate_per_volume_interval[1]
     assert "Rate per volume" in (

@@ -1,5 +1,7 @@
 """The critical size and the barrier of a cluster that gains and loses single atoms, against the exact ones."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.special import ndtri
@@ -60,6 +62,8 @@ def test_rates_in_si_units_and_the_warning_of_a_small_box():
     found = rates_in_box(values, box)
     assert found["rate_per_volume_si"] == pytest.approx(1e9 / 8e-27)
     assert found["rate_per_area_si_error"] == pytest.approx(1e8 / 4e-18)
+    swinging = rates_in_box(values, replace(box, volume_error=10.0), {"0_0": [7000.0, 1.0], "0_1": [6000.0, 1.0]})
+    assert (swinging["volume"], swinging["volume_error"], swinging["area"]) == pytest.approx((7000, 577.35, 400), 1e-4)
     values |= {"p_reach": np.array([1, 0.04, 0.0133, 0.01])}
     assert not list(crowding(values | {"given_order": np.array([5.0, 20, 36, 90])}, box))
     (warning,) = crowding(values | {"given_order": np.array([5.0, 30, 50, 90])}, box)
