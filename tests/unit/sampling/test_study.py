@@ -16,6 +16,7 @@ from farm.cli.tables import print_result
 from farm.config.files import read_workflow
 from farm.methods import portions
 from farm.models.base import digest
+from farm.models.box import Box
 from farm.results.datasets import as_json
 
 MODEL = farm.maier_stein()
@@ -138,7 +139,7 @@ def test_points_without_a_path_are_nan(tmp_path):
 
 
 def test_a_swept_volume_leaves_room_for_the_measured_one(monkeypatch, tmp_path):
-    monkeypatch.setattr(farm.SDE, "volume", lambda _model, _state: 8.0, raising=False)
+    monkeypatch.setattr(farm.SDE, "box_of", lambda _model, _state: Box(8.0, 4.0, 1, None, None))
     result = farm.study(lambda volume: MODEL, {"volume": [1, 2]}, **SMALL, out=tmp_path)
     assert (result.volume.values.tolist(), result.measured_volume.values.tolist()) == ([1, 2], [8, 8])
     xr.testing.assert_equal(result.rate_per_volume, result.rate / 8)
