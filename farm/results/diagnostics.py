@@ -195,7 +195,7 @@ def warnings_for(values: dict[str, Any], summary: Summary, design: Design) -> li
 
 def missed_jumps(values: dict[str, Any], summary: Summary, design: Design, evidence: Evidence) -> Iterator[Notice]:
     """Warn if a plain walk, or one step far beyond all others, speaks for a much higher rate."""
-    rate = np.nan_to_num(np.fmax(values["rate"], values["rate_interval"][1]))
+    rate = np.nan_to_num(np.fmax(values["rate"], values["rate_interval"][1]), posinf=np.inf)
     if evidence.least_rate > _CONTRADICTING * rate > 0:
         yield notice("walks_disagree", least=evidence.least_rate)
     levels = values["given_order"][np.isfinite(values["given_order"])]

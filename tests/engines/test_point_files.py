@@ -61,7 +61,7 @@ def test_a_point_comes_back_from_its_file(name, suffix, tolerance, tmp_path, mon
 
 
 def test_plain_lammps_starts_from_a_point_of_a_box_that_breathes(tmp_path, monkeypatch):
-    model = begun("nucleation", tmp_path, monkeypatch, interfaces=[3, 120], trials=1, points=1, walkers=1)
+    model = begun("nucleation", tmp_path, monkeypatch, interfaces=[3, 120], basin=3, trials=1, points=1, walkers=1)
     points = farm.points("run.zarr", interface=0, count=1, out="points.data", model=model)
     script = "import lammps; lmp = lammps.lammps(cmdargs=['-screen', 'none', '-log', 'none']); "
     script += "lmp.commands_list(['units lj', 'read_data points_0000.data']); print(lmp.get_thermo('vol'))"
