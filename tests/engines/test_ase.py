@@ -11,10 +11,11 @@ from ase import Atoms, build, constraints
 from ase.calculators.emt import EMT
 from ase.calculators.lj import LennardJones
 from ase.calculators.mixing import SumCalculator
+from ase.md import nose_hoover_chain
 from ase.md.andersen import Andersen
 from ase.md.bussi import Bussi
 from ase.md.langevin import Langevin
-from ase.md.nose_hoover_chain import MTKNPT, IsotropicMTKNPT, NoseHooverChainNVT
+from ase.md.nose_hoover_chain import NoseHooverChainNVT
 from ase.md.nptberendsen import NPTBerendsen
 from ase.md.nvtberendsen import NVTBerendsen
 from ase.md.verlet import VelocityVerlet
@@ -87,11 +88,11 @@ def test_a_trial_is_pure_with_neighbour_lists_and_a_changing_cell():
 
 @pytest.mark.long
 @pytest.mark.newest
-@pytest.mark.parametrize("kind", [NoseHooverChainNVT, IsotropicMTKNPT, MTKNPT])
+@pytest.mark.parametrize("kind", ["NoseHooverChainNVT", "IsotropicMTKNPT", "MTKNPT"])
 def test_nose_hoover_chains_go_on_from_a_stored_state_as_in_plain_ase(kind):
     def chained(atoms, rng):
-        pressure = {} if kind is NoseHooverChainNVT else {"pressure_au": 0.01, "pdamp": 200 * fs}
-        return kind(atoms, 5 * fs, temperature_K=300, tdamp=30 * fs, **pressure)
+        pressure = {} if kind.endswith("NVT") else {"pressure_au": 0.01, "pdamp": 200 * fs}
+        return getattr(nose_hoover_chain, kind)(atoms, 5 * fs, temperature_K=300, tdamp=30 * fs, **pressure)
 
     atoms = build.bulk("Cu") * (2, 1, 1)
     atoms.set_momenta([(1, 2, 0), (-1, -2, 0)])

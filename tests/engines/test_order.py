@@ -150,6 +150,19 @@ def test_nucleation_from_the_starter_to_the_report(tmp_path):
     assert digest(other) != digest(model)
 
 
+@needs_lammps
+@pytest.mark.long
+@pytest.mark.wheel_only
+def test_a_script_that_happens_to_end_with_a_small_crystal_is_followed_into_a():
+    model = model_of("farm/templates/nucleation", every=20)
+    states = trajectory(model, 30).state
+    outside = states[model.order(states).argmax()]
+    size = model.order(outside[None])[0]
+    sampling = {"interfaces": [size, size + 2], "points": 4, "walkers": 2, "equilibration": 8}
+    assert size > 0
+    assert farm.run(model.with_starts(outside[None]), **sampling, until=0, seed=1, workers=1).flux > 0
+
+
 @pytest.mark.parametrize("box", [6 * np.eye(3), TILTED])
 def test_a_group_that_the_edge_of_the_box_parts_has_the_centre_of_the_whole(box):
     atoms = np.array([(-0.17, -0.15, 0), (-0.17, 0.15, 0), (0.17, -0.15, 0), (0.17, 0.15, 0), (0, 1, 0)])
