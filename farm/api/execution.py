@@ -12,7 +12,7 @@ import numpy as np
 
 from farm.errors import InputError, whole_number
 from farm.hosting import devices
-from farm.runtime.clusters import address_in, cores, is_address, is_local, launcher
+from farm.runtime.clusters import address_in, is_address, is_local, launcher, local_workers
 from farm.runtime.driver import Driver, driving
 from farm.runtime.jobs.site import Site
 from farm.store.store import Store
@@ -84,7 +84,7 @@ class Execution:
             return (self.workers or where.most) * where.with_ranks(ranks).threads_per_job
         if not is_local(where):
             launcher(where, self.workers, Store(os.curdir))
-        return self.workers or len(self.gpus or ()) or cores(ranks)
+        return local_workers(self.workers, self.gpus or (), ranks)
 
     @contextmanager
     def driver(self, ranks: int, check: Callable[[Store, bool], object] | None = None) -> Iterator[Driver]:

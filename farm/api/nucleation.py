@@ -14,6 +14,7 @@ from farm.api.paths import Place, sample_size
 from farm.api.run import run
 from farm.api.stationary import stationary
 from farm.api.stored_model import GivenModel, needed_model
+from farm.arrays import Array
 from farm.engines.molecular import MolecularModel
 from farm.errors import InputError, whole_number
 from farm.models.base import Model
@@ -24,7 +25,14 @@ from farm.store.store import Store
 
 _POINTS_FOR_A_MEAN = 200  # of λ at an interface
 _COARSENESS = 0.3  # kT over the critical size: in a nucleus of few atoms, no whole size has a committor of a half
+_FEW_SIZES = 4  # so few may share a divisor by chance
 _BIN = 0.08  # of the critical size, on each side of it; the barrier is still flat there
+
+
+def _counts_by_ones(sizes: Array) -> bool:
+    if (sizes != sizes.round()).any():
+        return False
+    return bool(len(set(sizes)) <= _FEW_SIZES or np.gcd.reduce(sizes.astype(int)) <= 1)
 
 
 def _critical_size(genealogy: Genealogy, model: Model) -> Halfway:
@@ -32,11 +40,7 @@ def _critical_size(genealogy: Genealogy, model: Model) -> Halfway:
     design = genealogy.design
     committors = tree_committors(genealogy, sample_size(genealogy, None, _POINTS_FOR_A_MEAN))
     sizes = model.order(committors.state.values)
-    if (
-        (sizes != sizes.round()).any()
-        or design.sign < 0
-        or (len(set(sizes)) > 4 and np.gcd.reduce(sizes.astype(int)) > 1)
-    ):
+    if design.sign < 0 or not _counts_by_ones(sizes):
         raise InputError(
             "λ must be the size of a cluster: a count that rises towards B, one by one. For the free energy along any "
             "other λ, see farm.stationary."

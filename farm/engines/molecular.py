@@ -164,7 +164,7 @@ class MolecularModel(HostedModel):
             return None
         one, other = frame.box[np.flatnonzero(frame.periodic)[:2]]
         volume = abs(float((np.cross(one, other) * frame.box[2]).sum())) if all(frame.periodic) else None
-        metre, second = (None, None) if particles.nm is None else (1e-9 * particles.nm, 1e-12 * self._rate_ps(state))
+        metre, second = (None, None) if particles.nm is None else (1e-9 * particles.nm, 1e-12 * self._time_unit)
         return Box(volume, math.hypot(*np.cross(one, other)), self.atoms_looked_at(state), metre, second)
 
     def atoms_looked_at(self, state: Array) -> int:
@@ -172,8 +172,9 @@ class MolecularModel(HostedModel):
         frame = self._view(state)
         return len(self._order_function.looked_at(frame) if self.counts_a_cluster else frame.positions)
 
-    def _rate_ps(self, state: Array) -> float:
-        """Give the unit of the model's time, in ps."""
+    @property
+    def _time_unit(self) -> float:
+        """The unit of the model's time, in ps. ASE's velocities have another, which `Particles` gives."""
         return 1.0
 
     @property

@@ -29,6 +29,11 @@ def cores(ranks: int = 1) -> int:
     return max(1, count // ranks)
 
 
+def local_workers(asked: int | None, gpus: Sequence[int], ranks: int) -> int:
+    """Count the workers on this machine: as many as were asked for, or one for each GPU, or as many as fit."""
+    return asked or len(gpus) or cores(ranks)
+
+
 def is_local(cluster: Any) -> bool:
     return cluster is None or cluster in ("threads", "processes")
 
@@ -71,9 +76,8 @@ def launcher(cluster: Any, workers: int | None, store: Store, ranks: int = 1, gp
     if workers and workers > MOST_WORKERS:
         raise InputError(f"workers must be at most {MOST_WORKERS:,}, not {workers:,}.")
     if is_local(cluster):
-        return lambda _store, progress: _start_on_this_node(
-            cluster, workers or len(gpus) or cores(ranks), gpus, progress
-        )
+        count = local_workers(workers, gpus, ranks)
+        return lambda _store, progress: _start_on_this_node(cluster, count, gpus, progress)
 
     from distributed import Client
 

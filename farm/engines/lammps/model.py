@@ -290,5 +290,6 @@ class LAMMPS(MolecularModel):
         charges = elementary * rows[:, CHARGE] if self._charged else None
         return Particles(nm, ps, daltons * masses, charges, list(map(str, types.tolist())), self._numbered)
 
-    def _rate_ps(self, state: Array) -> float:
+    @property
+    def _time_unit(self) -> float:
         return _UNITS[self._units][1]
