@@ -1,11 +1,12 @@
 """More workers: the speed-up on two, the occupancy of 64 that sleep, and what one task costs.
 
-Name some benchmarks to run only those. SLURM is measured if sbatch is on the PATH.
+Name some benchmarks to run only those. SLURM is measured if it is running.
 tests/cluster/local-slurm starts one.
 """
 
 import os
 import shutil
+import subprocess
 import sys
 import tempfile
 import threading
@@ -71,13 +72,17 @@ def kernels_alone(threads):
         return sum(pool.map(lambda _: kernel_speed(model, *MIDDLE_STAGE, 2**21), range(threads)))
 
 
+def slurm_answers():
+    return shutil.which("sinfo") and subprocess.run(["sinfo"], capture_output=True).returncode == 0
+
+
 def two_workers(points=2_500_000):
     compare("The bare kernel on 2 threads against one", "none", partial(kernels_alone, 2), partial(kernels_alone, 1))
     with tempfile.NamedTemporaryFile("w", suffix=".yaml") as file:
         print("jobqueue: {slurm: {cores: 1, memory: 2GB}}", file=file, flush=True)
         for name, cluster in {"threads": "threads", "processes": "processes", "SLURM workers": file.name}.items():
-            if cluster == file.name and not shutil.which("sbatch"):
-                print("2 SLURM workers: not measured, since sbatch is not on the PATH")
+            if cluster == file.name and not slurm_answers():
+                print("2 SLURM workers: not measured, since no SLURM answers")
                 continue
             two, one = (partial(speed, cluster, workers, points) for workers in (2, 1))
             compare(f"2 {name} against one, {points:,} points", 1.8, two, one)

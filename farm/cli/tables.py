@@ -14,7 +14,15 @@ from rich.table import Table
 
 from farm.kernels.score import level_name
 from farm.methods.table import METHODS
-from farm.results.digits import number, product_rows, sensitivity_rows, stage_name, verdict_on, with_error
+from farm.results.digits import (
+    interval_text,
+    number,
+    product_rows,
+    sensitivity_rows,
+    stage_name,
+    verdict_on,
+    with_error,
+)
 from farm.results.matrix_tables import pair_rows, population_rows, route_rows
 from farm.results.nucleation import headline_rate
 from farm.results.pooling import measured_variance
@@ -154,7 +162,11 @@ def _print_stages(out: Console, result: xr.Dataset, details: bool) -> None:
 
 def _print_so_far(out: Console, result: xr.Dataset, details: bool) -> None:
     """Print a run that has no finished block, and so no rate."""
-    _print_warnings(out, result.warnings)
+    for code, warning in zip(result.warning_codes, result.warnings, strict=True):
+        if code == "incomplete":
+            out.print(warning, soft_wrap=True)  # it is often just what the user asked for
+        else:
+            _print_warnings(out, [warning])
     if result.flux > 0 and "from_start" not in result.attrs:
         out.print(f"flux  {with_error(result.flux, result.flux_error)}   from {int(result.crossings):,} crossings")
     if (last := int(result.p_reach.count()) - 1) > 0:
@@ -189,7 +201,7 @@ def _print_answer(out: Console, result: xr.Dataset, folder: Path) -> None:
     """Print the number that was asked for, whether to trust it, and what to do next."""
     name = "probability" if "probability" in result else "rate"
     low, high = result[f"{name}_interval"].values
-    interval = f"   95% confidence interval {number(low, '.4e')} to {number(high, '.4e')}" if math.isfinite(low) else ""
+    interval = f"   95% confidence interval {interval_text(low, high)}" if math.isfinite(low) else ""
     about = {"deadline": " by the time {:g}", "period": " over a period of {:g}", "from_start": " of B before A"}
     title = name + "".join(text.format(result.attrs[key]) for key, text in about.items() if key in result.attrs)
     out.print(f"{title}  {with_error(result[name], result[f'{name}_error'])}{interval}", style="bold", soft_wrap=True)
@@ -298,7 +310,6 @@ def _bytes_text(count: float) -> str:
 
 
 def print_plan(plan: xr.Dataset) -> None:
-
     def cells(row: xr.Dataset) -> tuple[str, ...]:
         return (
             str(row.scheme.item()),
@@ -317,7 +328,8 @@ def print_plan(plan: xr.Dataset) -> None:
     out.print(table(headings, (cells(plan.sel(scheme=method)) for method in plan.scheme)))
     out.print('"within" is the 95% range of steps, time and disk. Times assume the speed of the pilot.', soft_wrap=True)
     _print_warnings(out, plan.warnings)
-    out.print(f"Recommended: {plan.recommended}. {plan.reason}", style="bold", soft_wrap=True)
+    heading = "Recommended, by that guess" if "forecast_before_b" in plan.warning_codes else "Recommended"
+    out.print(f"{heading}: {plan.recommended}. {plan.reason}", style="bold", soft_wrap=True)
     for name in ("interfaces", "trials") if METHODS[plan.recommended].fires_trials else ("interfaces",):
         values = chosen[name].dropna(chosen[name].dims[0]).values
         out.print(f"  {name} = [{', '.join(f'{value:g}' for value in values)}]", soft_wrap=True)

@@ -1,6 +1,7 @@
 """Numbers as in print, for the terminal and the report."""
 
 import math
+import re
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,13 @@ def with_error(value: Any, error: Any = math.nan, typeset: bool = False) -> str:
     text = " ± ".join(f"{part / 10.0**scale:.{max(0, scale - last)}f}" for part in shown)
     exponent = f" × 10{str(scale).translate(_RAISED)}" if typeset else f"e{scale}"
     return (f"({text})" if known else text) + exponent if scale else text
+
+
+def interval_text(low: float, high: float) -> str:
+    """Format an interval with as many digits as its width warrants, and with powers of ten as `with_error` has them."""
+    digits = max(3, 1 - math.floor(math.log10(high / low - 1))) if math.inf > high > low > 0 else 3
+    ends = (number(end, f"#.{digits}g").rstrip(".") for end in (low, high))
+    return " to ".join(re.sub(r"e\+?(-?)0*", r"e\1", end) for end in ends)
 
 
 def stage_name(interfaces: Any, stage: int) -> str:

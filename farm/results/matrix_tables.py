@@ -1,12 +1,11 @@
 """A rate matrix as the rows of tables, for the terminal and the report."""
 
 import itertools
-import math
 
 import numpy as np
 import xarray as xr
 
-from farm.results.digits import number, with_error
+from farm.results.digits import interval_text, number, with_error
 from farm.results.rate_matrix import routes_in
 
 Rows = list[dict[str, str]]
@@ -20,10 +19,7 @@ def _cell(own: xr.Dataset, name: str, typeset: bool) -> tuple[str, str]:
         return "infinite", ""
     if np.isnan(value):
         return "–" if not high < np.inf else f"below {number(high, '.2g')}" if high else "0", ""
-    digits = 3 if not high > low > 0 else max(3, 1 - math.floor(math.log10(high / low - 1)))
-    return with_error(value, own[f"{name}_error"], typeset), " to ".join(
-        number(end, f"#.{digits}g").rstrip(".") for end in (low, high)
-    )
+    return with_error(value, own[f"{name}_error"], typeset), interval_text(low, high)
 
 
 def pair_rows(result: xr.Dataset, typeset: bool = False) -> Rows:

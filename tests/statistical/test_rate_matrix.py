@@ -107,7 +107,7 @@ def test_a_matrix_that_is_stopped_again_and_again_ends_with_the_same_bits(stored
 
 
 @pytest.mark.long
-def test_a_workflow_gives_the_same_on_processes_and_goes_on_to_a_lower_error(stored, tmp_path):
+def test_a_workflow_gives_the_same_on_processes_and_goes_on_to_a_lower_error(stored, tmp_path, capsys):
     (workflow := tmp_path / "two.toml").write_text(
         'seed = 1\n[model]\nuse = "maier_stein"\n[sampling]\nerror = 0.1\ninterfaces = [-0.7, 0.7]\n[states]\n'
         + "".join(f"{name} = {json.dumps(region)}\n" for name, region in TWO.items())
@@ -116,7 +116,8 @@ def test_a_workflow_gives_the_same_on_processes_and_goes_on_to_a_lower_error(sto
     assert printed["passage_time"] == stored[1].passage_time.values.tolist()
     assert "farm rate-matrix" in farm_command("run", workflow, cwd=tmp_path, status=2).stderr
     farm.slim(tmp_path / "two.zarr")
-    finer = farm.rate_matrix(farm.maier_stein(), TWO, error=0.04, out=tmp_path / "two.zarr")
+    finer = farm.rate_matrix(farm.maier_stein(), TWO, error=0.04, out=tmp_path / "two.zarr", progress=True)
+    assert f"Now the run from {next(iter(TWO))!r}" in capsys.readouterr().err
     assert (finer.passage_time_error <= 0.04 * finer.passage_time).all()
     assert abs(finer.population[0] - 0.5) < 3.5 * finer.population_error[0]
 

@@ -75,13 +75,14 @@ class Rounds:
         """The steps that each run may take at first. If all exits exist, that leaves half of the budget."""
         return self.budget and max(1, self.budget // (2 * len(self.states) * (len(self.states) - 1)))
 
+    def _title(self, run: ExitRun) -> str:
+        title = f"the run from {self.states[run.source]!r}"
+        if run.is_first or run.target is None:
+            return title
+        return f"{title} to {self.states[run.target]!r}"
+
     def _label(self, run: ExitRun) -> str:
-        source = self.states[run.source]
-        return (
-            f"the run from {source!r}"
-            + ("" if run.is_first or run.target is None else f" to {self.states[run.target]!r}")
-            + ", whose A is that state"
-        )
+        return f"{self._title(run)}, whose A is that state"
 
     def _failure(self, run: ExitRun, error: NoPathError, budget: int | None) -> str:
         """Name the warning for a run that found no path, or raise its error if that concerns the whole matrix."""
@@ -120,6 +121,8 @@ class Rounds:
             run.failure = "state_absorbing"
         if self._done.get(run.name) == (error, budget) or run.failure:
             return
+        if self.progress.is_shown:
+            self.progress.say(f"Now {self._title(run)}, to an error of {error:.2g}")
         started, design, goal = self._begin(run, error, budget)
         started.is_one_of_many = True
         goal, failures = goal._replace(later_error=self.error, search=run.search or math.inf), list[NoPathError]()

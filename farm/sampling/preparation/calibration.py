@@ -112,8 +112,12 @@ def measure_interval(
     """
     if design.begins_at_start:
         return known.interval, 0  # the first points are the starts, whatever λ is
-    brief = dataclasses.replace(design, equilibration=known.decorrelation_steps // tuning.PARTS, warm_walkers=0)
-    brief = dataclasses.replace(brief, max_basin_steps=patience or design.max_basin_steps)
+    brief = dataclasses.replace(
+        design,
+        equilibration=known.decorrelation_steps // tuning.PARTS,
+        warm_walkers=0,
+        max_basin_steps=patience or design.max_basin_steps,
+    )
     calibrator = _calibrator_for(run, brief, placing=False, will_learn=False)
     run.store.part("calibration").folder.remove()
     try:

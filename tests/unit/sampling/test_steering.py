@@ -313,7 +313,10 @@ def test_a_bad_table_of_starts_is_refused(text, message, tmp_path):
 @pytest.mark.long
 def test_the_commands_steer_a_run(tmp_path):
     workflow = write_workflow(tmp_path, interfaces=LEVELS)
-    assert "chance of getting from interface 0 to 2" in farm_command("run", workflow, "--until", 2, cwd=tmp_path).stdout
+    stopped = farm_command("run", workflow, "--until", 2, cwd=tmp_path).stdout
+    assert stopped.startswith("The run is not complete")
+    assert "chance of getting from interface 0 to 2" in stopped
+    assert "Recommended, by that guess" in farm_command("plan", "workflow.zarr", cwd=tmp_path).stdout
     assert "`until`" in farm_json("status", "workflow.zarr", cwd=tmp_path)["message"]
     assert "reached interface 2" in farm_command("paths", "workflow.zarr", cwd=tmp_path).stdout
     count = farm_json("points", "workflow.zarr", "--interface", 2, "--out", "two.csv", cwd=tmp_path)["points"]
