@@ -129,6 +129,7 @@ CASES = {
     "triple": systems.triple_well,
     "inertial": lambda: Case(systems.inertial_well(), {"from": -0.9, "to": 1}, 4.639e-7, 0.0088),
     "ring": systems.ring_without_order,
+    "ring-given": systems.ring,
     "hidden": lambda: Case(systems.hidden_triple_well(), None, systems.TRIPLE_WELL_RATE),
     "driven-deadline": lambda: Case(
         systems.driven_well(20, 0.05), {"to": 0.8}, DRIVEN_WELL["deadlines"][40] / 40, settings={"deadline": 40}
@@ -183,14 +184,15 @@ TABLES = {
     "learned": {
         **_case("toggle", "Toggle switch", 40, learn=True),
         **_case("ring", "A ring with two channels"),
+        **_case("ring-given", "The same, from λ = x with `learn = true`", learn=True),
         **_case("hidden", "Triple well among 10 rotated coordinates"),
         **_case("limit-cycle", "A basin that is a limit cycle"),
         **_case("sheared-race", "Two channels in 5 sheared coordinates"),
-        **_case("race-6", "The first of 6 double wells to flip", 40),
-        **_case("race-12", "The first of 12", 40),
-        **_case("race-12-rotated", "The same, rotated at random", 40),
-        **_case("ball", "Escape from a well in 10 dimensions", 40),
-        **_case("spins", "40 spins"),
+        **_case("race-6", "The first of 6 double wells to flip", 100),
+        **_case("race-12", "The first of 12", 100),
+        **_case("race-12-rotated", "The same, rotated at random", 100),
+        **_case("ball", "Escape from a well in 10 dimensions", 100),
+        **_case("spins", "40 spins", 100),
         **_case("bead-chain", "A chain of 8 beads †", 10),
         **_case("ion-channels", "30 ion channels †", 10),
         **_case("hare-and-tortoise", "A fast and a slow well that race †", 10),

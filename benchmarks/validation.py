@@ -30,7 +30,9 @@ def _estimates(table, name, seed):
 
 
 def _short(number, digits):
-    return f"{number:.{digits - 1}e}".replace("e+0", "e").replace("e+", "e").replace("e-0", "e-").removesuffix("e0")
+    if 1 <= abs(number) < 10**digits:
+        return f"{number:.{digits}g}"
+    return f"{number:.{digits - 1}e}".replace("e+0", "e").replace("e+", "e").replace("e-0", "e-")
 
 
 def cells(estimates):
