@@ -69,6 +69,7 @@ SHARE_OF_SURVEY = 0.25  # of its steps so far, to which a later round may grow a
 CONTEST_ROUNDS = 4, 7  # at most, as the fit gains little after the third; and while it waits for a long way to end
 SURVEY_SHARES = math.inf, 1.0, 0.12
 """Of the goal's steps at the contest's price, within which round 2, 3 or more is held. A run costs about half."""
+CHEAP_ROUND = 0.08  # of the survey so far; after long climbs, rounds that add so little are held in any case
 SWEEPS = 14  # † of a fit
 CHECKING_ROUNDS = (0.5, 10), (1.0, SWEEPS)  # † the size and the sweeps of each round that checks a given λ
 PATHS_TO_SETTLE = 2  # † durations of a path, for walkers to fill a side basin that a learned A leaves out

@@ -23,6 +23,7 @@ from reference import (
 )
 
 import farm
+from farm.adaptation.committor.contest import NETWORK
 from farm.adaptation.committor.ensembles import resample
 from farm.adaptation.committor.geometry import Geometry
 from farm.adaptation.committor.training import input_rows
@@ -31,6 +32,7 @@ from farm.kernels import network
 from farm.records import Design, OrderCheck
 from farm.sampling import stages
 from farm.sampling.preparation import order_check
+from farm.sampling.preparation.survey import Survey
 from farm.store.store import Store
 
 TRIPLE = systems.triple_well()
@@ -130,6 +132,28 @@ def test_a_channel_along_another_direction_is_found(name, seed):
     """Either channel alone gives under 0.85 of the rate."""
     case = unseen_systems.ALL[name]()
     assert_learned(farm.run(case.model, error=0.05, seed=seed), case.rate)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("seed", [4, exhaustive(6), exhaustive(8)])
+def test_a_steep_channel_along_a_sum_of_features_is_kept(seed):
+    """The single species alone gives 0.59 of the rate."""
+    case = many_dimensions.sum_and_single()
+    assert_learned(farm.run(case.model, error=0.1, seed=seed), case.rate)
+
+
+@pytest.mark.long
+def test_a_network_that_never_learns_a_known_channel_makes_the_run_unreliable(monkeypatch):
+    def without_the_sum(survey, sweeps):
+        survey._projection[3:] = 0  # the network sees only Y
+        yield from refit(survey, sweeps)
+
+    refit = Survey._refit
+    monkeypatch.setattr(Survey, "_refit", without_the_sum)
+    monkeypatch.setattr(Survey, "best_learned", lambda _: NETWORK)
+    result = farm.run(many_dimensions.sum_and_single().model, error=0.2, seed=1)
+    assert "channel_starved" in result.warning_codes
+    assert not result.reliable
 
 
 @pytest.mark.exhaustive

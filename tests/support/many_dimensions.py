@@ -87,6 +87,18 @@ def overflowing_tanks():
     return Case(model, None, rate)
 
 
+def sum_and_single():
+    """Seven alike species. B is that one is far above its mean, or that the sum of the six others is."""
+    names, reactions = [f"X{i}" for i in range(6)], {}
+    for name in ("Y", *names):
+        reactions |= {f"-> {name}": 2, f"{name} ->": 1}
+    total, start = " + ".join(names), dict.fromkeys(("Y", *names), 2)
+    model = farm.Reactions(reactions, start=start, in_a=f"{total} <= 13 and Y <= 3", in_b=f"{total} >= 38 or Y >= 15")
+    return Case(
+        model, None, 1 / passage_time(lambda _: 12, float, 12, 38) + 1 / passage_time(lambda _: 2, float, 2, 15)
+    )
+
+
 def ball_in_mixed_units():
     """A parabolic well in 20 dimensions, whose coordinates are in units from 1 to 10,000."""
     names, units = [f"x{i}" for i in range(20)], 10.0 ** (np.arange(20) % 5)
@@ -210,6 +222,7 @@ def hare_and_tortoise():
 
 AWKWARD = {
     "tanks": overflowing_tanks,
+    "sum-and-single": sum_and_single,
     "mixed-units": ball_in_mixed_units,
     "needle": needle,
     "warped-well": warped_well,

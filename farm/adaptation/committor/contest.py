@@ -25,11 +25,13 @@ _MEMORY = 0.7  # a climb's lag lasts until its guide has this much of its correl
 _LONGEST_LAG = 8  # times that of the distance from the basin; a slower feature would take most of the steps
 _SPARE_DEPTH = 3  # † factors of e beyond the flux that was found, without which a lesser channel could not arrive
 _STEEPER = 4  # times shorter lags, for a climb that stalled; it then costs a half, since it gets twice the frames
+_COARSE = 0.8  # † factors of e in the committor between two frames, from which climbs often miss a channel
 _SHORT_OF_DEPTH = 1.0  # factors of e, by which the lightest weight of a sound climb wavers
 _UNHURRIED = 0.8  # of a climb's span; paths that take longer would have taken longer still, had there been time
 
 _FRAMES_PER_E_FOLDING = 3.5  # with fewer, ln q changes by over 1 between frames, and arrivals get a heavy tail
 _PATHS_PER_SPAN = 3.0  # an ensemble lasts as long as so many paths, since none arrives during the first
+_LONGER_PATHS = 2.0  # times what the few paths of a climb took, which its channel may need
 _MOST_FRAMES = 600  # of one walker; beyond that the lag grows
 _FEWEST_EPISODE_FRAMES = 24
 _WALKERS_PER_DEPTH = 2, 16  # the fewest in an ensemble, and the usual number
@@ -44,6 +46,7 @@ _AGREEING_RARITY = 150  # † up to this the network sees no channel that a guid
 _WORTH_KEEPING = 1.5  # times cheaper than all learned guides, for which the given λ is kept though learning was asked
 _NOTICEABLE = 1e-3  # † of the flux; a climb that found so much may have a channel of a few percent
 _WORTH_FOLLOWING, _NEGLECTED = 0.01, 0.2  # † of all flux for a way to count, and of its own for a guide to find
+_COUNTING_SHARE = 0.05  # † of the flux, for a channel that λ must follow; the loss of less hides in most error bars
 _MOST_REVISITED = 3  # climbs, in a round
 FAMILIES_TO_BELIEVE = 2  # one family alone may be a heavy walker that got to B by luck, with any weight
 FAMILIES_TO_COMPARE = 8  # with fewer, a price is not known to a factor of two
@@ -94,6 +97,21 @@ def steep_climb(guide: Fit | None, lag: float, attempt: int, share: float) -> En
     return Ensemble(guide, walkers, max(1, round(lag / growth)), frames, _CLIMB_DEPTH * growth**1.5)
 
 
+def _steeper(climb: Ensemble) -> Ensemble:
+    return climb._replace(lag=math.ceil(climb.lag / _STEEPER), frames=2 * climb.frames)
+
+
+def finer_climbs(climbs: list[Ensemble], outcomes: list[Outcome], e_folding: float) -> list[Ensemble]:
+    """Size the repeats of all climbs, if those that arrived show that the ways are too steep for such lags.
+
+    The repeats have twice the walkers, and so cost as much again.
+    """
+    lags = [each.lag for each, found in zip(climbs, outcomes, strict=True) if found.arrived]
+    if not lags or np.median(lags) <= max(1, _COARSE * e_folding):
+        return []
+    return [_steeper(each)._replace(walkers=2 * each.walkers) for each in climbs]
+
+
 def steeper_climbs(climbs: list[Ensemble], outcomes: list[Outcome], depths: list[float], flux: float) -> list[Ensemble]:
     """Size the repeats of climbs that stalled at `depths` short of the `flux`, and so could not rule out their ways.
 
@@ -104,7 +122,7 @@ def steeper_climbs(climbs: list[Ensemble], outcomes: list[Outcome], depths: list
         # No weight is split below what arrives in a frame.
         needed = -math.log(max(flux, outcome.flux if outcome.arrived else 0.0) * each.lag)
         if each.lag > 1 and depth < min(needed, each.depth) - _SHORT_OF_DEPTH:
-            repeats.append(each._replace(lag=math.ceil(each.lag / _STEEPER), frames=2 * each.frames))
+            repeats.append(_steeper(each))
     return repeats
 
 
@@ -145,6 +163,10 @@ class Scales(NamedTuple):
             return self
         steep = Scales.of(found, self.basin_lag, self.episode).e_folding / _FRAMES_PER_E_FOLDING
         return self._replace(basin_lag=min(self.basin_lag, steep))
+
+    def along(self, channel: Outcome) -> "Scales":
+        """Find the scales for one channel, whose paths may be far steeper and shorter than most."""
+        return self.fine_enough_for([channel])._replace(duration=min(self.duration, _LONGER_PATHS * channel.duration))
 
     def at_the_pace_of(self, climbs: list[Ensemble], outcomes: list[Outcome]) -> "Scales":
         """Shorten the lag to that of any of these steep climbs which found a good share of the flux."""
@@ -222,6 +244,12 @@ def worth_revisiting(outcomes: Mapping[int, Outcome], flux: float) -> list[int]:
     """Choose, of some climbs by their numbers, those that found most and enough to matter beside this `flux`."""
     ranked = sorted(outcomes, key=lambda number: -outcomes[number].flux)
     return [number for number in ranked[:_MOST_REVISITED] if outcomes[number].flux > _NOTICEABLE * flux]
+
+
+def share_that_counts(channel: Outcome, flux: float) -> float:
+    """Find the share that a channel would have beside this `flux`, or 0 if that is too small to count."""
+    share = channel.flux / (channel.flux + flux)
+    return share if share > _COUNTING_SHARE else 0.0
 
 
 def flux_by_way(outcomes: Iterable[Outcome]) -> Array:

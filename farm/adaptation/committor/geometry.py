@@ -12,6 +12,7 @@ from farm.records import Design
 
 _MOST_DECORRELATED = 32  # features; undoing the correlations of more would cost a step as much as the network does
 MOST_DIRECTIONS = 16  # that are climbed, each both ways; the distance from the basin stands in for the others
+_COVERED_BY_DISTANCE = 2  # features; among so few, a climb along the distance from the basin goes every way
 _CHANCE_CORRELATION = 4.0  # standard errors
 INPUT_RANGE = 3.0  # the largest input of most frames; the units of the network bend between −1 and 1
 _USUAL_SHARE = 0.95  # of the frames count as most
@@ -136,12 +137,15 @@ def network_inputs(projection: Array, further: Array, design: Design, timed: boo
 
 
 def directions(projection: Array, rng: np.random.Generator) -> Array:
-    """Choose directions to climb in, as rows: each whitened feature up and down, or mixtures if those are many."""
+    """Choose directions to climb in, as rows, each up and down: the whitened features or mixtures, and their sum."""
     features = len(projection) - 2
-    mixing = np.eye(features)
+    # Features are often of one kind, such as spins or the forms of a protein, and then their sum is what changes.
     if features > MOST_DIRECTIONS:
-        # Many features are often of one kind, such as spins, and then their sum is what changes on the way.
         mixing = np.column_stack([np.ones(features), rng.normal(size=(features, MOST_DIRECTIONS - 1))])
+    elif features > _COVERED_BY_DISTANCE:
+        mixing = np.column_stack([np.eye(features), np.ones(features)])
+    else:
+        mixing = np.eye(features)
     if projection.ndim == 1:
         chosen = projection * np.vstack([np.zeros((2, mixing.shape[1])), mixing]).T
     else:

@@ -22,7 +22,6 @@ from farm.records import Picture
 _SHARE = 0.1  # of the rate
 _NEARLY_THERE = 0.7  # once the committor is so large, any λ will do
 _CLIMBS_SHORTFALL = 10  # † a climb has few walkers, and may well find so many times less than its channel carries
-_FAR_OUT, _COVERING = 0.6, 0.03  # a quantile of a climb's frames, and the share of the network's that should pass it
 _TIME_SPANS = 16
 _CORE = 0.8  # of the basin's states in the given A, this share stays in A
 _MOST_SHOWN = 700  # frames
@@ -56,7 +55,7 @@ class Weighted(NamedTuple):
         return np.asarray(self.weight * self.committor * (self.committor < _NEARLY_THERE))
 
 
-def _ranges(values: Array, weight: Array) -> Array:
+def ranges_of(values: Array, weight: Array) -> Array:
     """Cut the values of a guide into ranges that are each e times rarer than the last. Return their edges."""
     ranked = np.argsort(-values, kind="stable")
     beyond = np.cumsum(weight[ranked])
@@ -82,7 +81,7 @@ def rarity_of(
     this guide may never see. If the network has an `overestimate` of the weight on the way to B, a
     smaller share of that stands for a tenth of the rate. The `climbs` may know a channel that the network neglects.
     """
-    edges = _ranges(usual.frames.order, usual.weight)
+    edges = ranges_of(usual.frames.order, usual.weight)
     own, ranges, *others = (np.searchsorted(edges, each.frames.order, "right") for each in (usual, on_paths, *climbs))
     often, paths = np.bincount(own, usual.weight, len(edges) + 1), np.bincount(ranges, on_paths.paths, len(edges) + 1)
     worst = 1.0, float(edges[0])
@@ -109,12 +108,6 @@ def rarity_at_equal_times(
         then = [climb.part(its == span) for climb, its in zip(climbs, others, strict=True) if span in its]
         found.append(rarity_of(usual.part(own == span), on_paths.part(spans == span), then, overestimate))
     return sorted(found)[len(found) // 2] if found else (1.0, 0.0)
-
-
-def is_covered(climb: Weighted, guide: Fit | None, on_paths: Weighted) -> bool:
-    """Whether the network's frames `on_paths` go where a climb along this guide went, on its way to B."""
-    far = np.quantile(climb.by(guide).frames.order, _FAR_OUT)
-    return bool(np.mean(on_paths.by(guide).frames.order >= far) >= _COVERING)
 
 
 def like_the_network(simple: Fit, network: Fit, frames: Frames) -> Fit:

@@ -102,12 +102,14 @@ class _OrderChooser:
             # Half of what is left stays for a later round. The network joins the names.
             affordable = (self.most - survey.steps) / 2 / (len(names) + 1)
             steps, self._is_cramped = min(steps, affordable), affordable < steps
+            before = survey.steps
             yield from survey.compete(names, steps, tuning.SWEEPS)
+            was_cheap = survey.steps - before < tuning.CHEAP_ROUND * before
             names, price = contest.survivors(survey.outcomes), min(contest.prices(survey.outcomes).values())
             steps = min(tuning.CONTEST_FAMILIES * price, max(2 * steps, tuning.SHARE_OF_SURVEY * survey.steps))
             share = tuning.SURVEY_SHARES[min(survey.rounds, len(tuning.SURVEY_SHARES)) - 1]
             lacks_a_guide = replacing and not survey.outcomes[survey.best_learned()].arrived
-            if survey.check.is_unsettled or survey.is_untried or lacks_a_guide:
+            if survey.check.is_unsettled or survey.is_untried or lacks_a_guide or was_cheap:
                 share = math.inf
             if survey.steps + len(names) * steps > min(share * self._steps_at(price), self.most):
                 break
@@ -135,7 +137,7 @@ class _OrderChooser:
             and self.design.steady
             and not (self.design.period or fit.forcing)
         ):
-            fit = dataclasses.replace(fit, reading_interval=survey.scales.reading_interval)
+            fit = dataclasses.replace(fit, reading_interval=survey.reading_interval)
         if (survey.setting.timed and not fit.forcing) or self.design.begins_at_start:
             return fit
         return with_smaller_a(fit, survey.basin, survey.in_a)
@@ -153,6 +155,8 @@ class _OrderChooser:
         # A distance leads every way alike, but a network follows only those that it has learned.
         if name == NETWORK and self._is_cramped and not is_measured:
             run.note(notice("learning_unfinished", steps=survey.steps))
+        if name == NETWORK and not fit.forcing and (share := survey.starved_share(confirmed=True)):
+            run.note(notice("channel_starved", share=share))
         run.use_learned(fit)
         interval, steps = yield from measure_interval(run, learned_design(self.design, fit), known)
         self.more_steps += steps

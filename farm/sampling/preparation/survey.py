@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from farm.adaptation.committor import contest
+from farm.adaptation.committor.channels import Channel
 from farm.adaptation.committor.contest import DISTANCE, GIVEN, NETWORK, SCALED_DISTANCE, NetworkCheck, Scales
 from farm.adaptation.committor.ensembles import (
     ALIVE,
@@ -34,7 +35,7 @@ from farm.adaptation.committor.geometry import (
     network_inputs,
     whitening,
 )
-from farm.adaptation.committor.order_quality import Weighted, is_covered, rarity_at_equal_times, rarity_of
+from farm.adaptation.committor.order_quality import Weighted, rarity_at_equal_times, rarity_of
 from farm.adaptation.committor.training import FitSettings, as_fit, committor_from
 from farm.adaptation.effort import effort_of
 from farm.arrays import Array, Tallies
@@ -59,6 +60,7 @@ _FLOOR = 1 / 30  # of the committor, as a share of the chance of arriving during
 _USUAL_DEPTH = 14  # factors of e in the committor, beyond which a fit gets more sweeps
 _DEEPENING = 20  # times less flux is expected, after a round in which nothing arrived
 _REVISITING = 3  # a climb that is revisited gets one part in so many of the steps of a guide
+_CATCHING_UP = 3  # times the sweeps, for a fit that has a channel to learn from few of its frames
 _FRAMES_PER_PROPOSAL = 12  # at most, in a climb, so that it has time to force several reactions in a row
 _FORCING_ATTEMPTS = 4  # † at least, while no climb has got to B through a forced reaction
 _STEEP_FROM = 2  # the attempt from which steep climbs join the others, if none has got to B
@@ -93,8 +95,7 @@ class Survey:
         self.outcomes: dict[str, Outcome] = {}  # those, as far as they are credible
         self.latest: dict[str, Weighted] = {}  # each guide's frames from its last round
         self._stored: list[StoredEnsembles] = []
-        self._arrived: list[tuple[Ensemble, Outcome]] = []  # the climbs that got to B
-        self._climbs: dict[int, Weighted] = {}  # the latest frames of each of those, by its number
+        self._channels: list[Channel] = []
         self._weights: Array | None = None
         self.check = NetworkCheck()
         self._by_way = np.zeros(2)  # the most flux that was found without a forced reaction, and with one
@@ -225,33 +226,38 @@ class Survey:
                 if self._episode or contest.were_enough(climbs, stored.outcomes, self.scales.flux):
                     break
         if self._stored:
-            yield from self._repeat_stalled_climbs(budget)
+            yield from self._repeat_on_steep_ways(budget)
             self._choose_guides()
         return bool(self._stored)
 
-    def _repeat_stalled_climbs(self, budget: float) -> Routine[None]:
+    def _repeat_on_steep_ways(self, budget: float) -> Routine[None]:
         """Look for steep ways, which climbs at the pace of the basin cannot follow."""
         last = self._stored[-1]
-        for _ in range(0 if self._episode else _STEEPER_ATTEMPTS):
-            climbs = contest.steeper_climbs(last.ensembles, last.outcomes, last.depths(), self.scales.flux)
+        finer = contest.finer_climbs(last.ensembles, last.outcomes, self.scales.e_folding)
+        for attempt in range(0 if self._episode else _STEEPER_ATTEMPTS):
+            if finer and not attempt:
+                climbs = finer
+            else:
+                climbs = contest.steeper_climbs(last.ensembles, last.outcomes, last.depths(), self.scales.flux)
             if not climbs or sum(each.steps for each in climbs) > _CLIMBING_SHARE * (budget - self.steps):
                 break
             last = yield from self._run(climbs)
             self.scales = self.scales.at_the_pace_of(last.ensembles, last.outcomes)
             # They have very many frames, which slow every fit.
             if any(each.arrived for each in last.outcomes):
-                self._stored.append(last)
+                self._stored.append(last._replace(fits_all=False))
 
     def _choose_guides(self) -> None:
         """Make the simple guides, and the projection that gives the network's inputs."""
         geometry = self.geometry
         for stored in self._stored:
-            frames = stored.alive(range(len(stored.ensembles)))
+            numbers = range(len(stored.ensembles))
+            frames, last = stored.alive(numbers), stored.before_arrival(numbers)
             for number, (orders, outcome) in enumerate(zip(stored.ensembles, stored.outcomes, strict=True)):
                 if outcome.arrived:
-                    self._climbs[len(self._arrived)] = frames[number]
-                    self._arrived.append((orders, outcome))
-        further = np.vstack([geometry.offsets(own.frames.features, own.frames.time) for own in self._climbs.values()])
+                    self._channels.append(Channel.of(orders, outcome, frames[number], last[number]))
+        climbed = (each.frames.frames for each in self._channels)
+        further = np.vstack([geometry.offsets(own.features, own.time) for own in climbed])
         projection = self._whitening(further)
         if self.run.model.question.has_order:
             self.guides[GIVEN] = None
@@ -285,28 +291,21 @@ class Survey:
         _, found = yield from self._complete("fit", given, 1, task)
         self._weights = weights = found["walker_weights"][0]
         self.guides[NETWORK] = self.network = as_fit(settings, weights)
+        self._channels = [each.judged(self.network) for each in self._channels]
 
     def _neglected_climbs(self) -> list[int]:
-        """Find the climbs that got to B by ground which the network's ensembles have left alone.
-
-        A fit that is too low in a channel sends no walkers there, and so would never learn better.
-        """
+        """Choose the channels to climb again, so that the next fit has more frames of them."""
         if NETWORK not in self.latest:
             return []
-        ensembles, outcomes = zip(*self._arrived, strict=True)
         if (forced := self.neglected_way) is not None:
-            found = {number: own for number in self._climbs if (own := outcomes[number].by_way(forced)).arrived}
-            return contest.worth_revisiting(found, 0.0)
-        neglected = {
-            number: outcomes[number]
-            for number, frames in self._climbs.items()
-            if not is_covered(frames, ensembles[number].guide, self.latest[NETWORK])
-        }
-        return contest.worth_revisiting(neglected, self.scales.flux)
+            ways = (each.outcome.by_way(forced) for each in self._channels)
+            return contest.worth_revisiting({number: own for number, own in enumerate(ways) if own.arrived}, 0.0)
+        suspects = {number: each.outcome for number, each in enumerate(self._channels) if each.needs_revisit}
+        return contest.worth_revisiting(suspects, self.scales.flux)
 
     def compete(self, names: list[str], steps: float, sweeps: int) -> Routine[None]:
         """Refit the network, and run it and the guides of these names for about so many steps each."""
-        yield from self._refit(sweeps)
+        yield from self._refit(sweeps * _CATCHING_UP if self.rounds and self.starved_share() else sweeps)
         if self.rounds and (forced := self.neglected_way) is not None:
             # The guides that know the way stay in, so that the network gets frames of it.
             names = [*names, *(name for name, own in self._totals.items() if own.by_way(forced).arrived)]
@@ -318,23 +317,31 @@ class Survey:
             for name in names
         }
         for number in neglected:
-            climb, outcome = self._arrived[number]
-            orders[number] = self.scales.fine_enough_for([outcome]).ensembles(climb.guide, steps / _REVISITING)
+            channel = self._channels[number]
+            orders[number] = self.scales.along(channel.outcome).ensembles(channel.orders.guide, steps / _REVISITING)
         stored = yield from self._run([each for own in orders.values() for each in own])
         owners = [owner for owner, own in orders.items() for _ in own]
         self._stored.append(stored)
         self._totals.pop(NETWORK, None)
-        revisited = {}
+        revisited, last = {}, stored.before_arrival(owners) if neglected else {}
         for owner, frames in stored.alive(owners).items():
             own = (outcome for each, outcome in zip(owners, stored.outcomes, strict=True) if each == owner)
             if isinstance(owner, int):
-                self._climbs[owner], revisited[owner] = frames, functools.reduce(Outcome.joined, own)
+                revisited[owner] = functools.reduce(Outcome.joined, own)
+                self._take_in_revisit(owner, revisited[owner], frames, last[owner])
             else:
                 self._totals[owner] = functools.reduce(Outcome.joined, own, self._totals.get(owner, Outcome()))
                 self.latest[owner] = frames
         self.outcomes, self.rounds = contest.credible(self._totals), self.rounds + 1
         self._rescale()
         self._by_way = np.maximum(self._by_way, contest.flux_by_way([*self._totals.values(), *revisited.values()]))
+
+    def _take_in_revisit(self, number: int, outcome: Outcome, frames: Weighted, last: Weighted) -> None:
+        if outcome.arrived:
+            channel = self._channels[number].revisited(outcome, frames, last)
+        else:
+            channel = self._channels[number].unconfirmed(frames, self.scales.flux)
+        self._channels[number] = channel.judged(self.network)
 
     def _rescale(self) -> None:
         """Measure the scales anew, check the network, and allow for paths that take longer than the ensembles did."""
@@ -346,7 +353,6 @@ class Survey:
             self.scales = self.scales._replace(flux=self.scales.flux / _DEEPENING, duration=_LENGTHENING * before)
         if self._by_way.all():
             self.scales = self.scales.fine_enough_for(each.by_way(False) for each in self._totals.values())
-        self._climbs = {number: frames.judged(self.network) for number, frames in self._climbs.items()}
         _, weight, committor = self.latest[NETWORK] = self.latest[NETWORK].judged(self.network)
         usual = float(committor_from(np.median(self.network(self.basin.features, self.basin.time))))
         overestimate = max(1.0, weight @ committor / self.scales.chance)
@@ -367,6 +373,21 @@ class Survey:
         """Whether the way that the network neglects is the forced one. None if it follows all that are known."""
         return contest.neglected_way(self._by_way, self._totals[NETWORK]) if self._by_way.all() else None
 
+    def starved_share(self, confirmed: bool = False) -> float:
+        """Find the share of the flux in the largest channel that the network starves, or 0 if that is small.
+
+        A channel is `confirmed` if several families have come by it on a revisit.
+        """
+        outcomes = [each.outcome for each in self._channels if each.is_starved and (each.is_confirmed or not confirmed)]
+        return max((contest.share_that_counts(each, self.scales.flux) for each in outcomes), default=0.0)
+
+    @property
+    def reading_interval(self) -> int:
+        """The steps after which a run should read the network. That must suit the steepest channel."""
+        flux = self.scales.flux
+        outcomes = [each.outcome for each in self._channels if contest.share_that_counts(each.outcome, flux)]
+        return min(each.reading_interval for each in (self.scales, *map(self.scales.along, outcomes)))
+
     @property
     def is_untried(self) -> bool:
         """Whether the network has yet to follow a known way, or to show that it can judge a given λ by a deadline.
@@ -378,7 +399,7 @@ class Survey:
         own = self.outcomes[NETWORK]
         few = not own.arrived or own.families < contest.FAMILIES_TO_COMPARE
         judging = self.setting.episodes and GIVEN in self.outcomes and not self.given_beats_network
-        return self.neglected_way is not None or (judging and few)
+        return self.neglected_way is not None or self.starved_share() > 0 or (judging and few)
 
     @property
     def given_beats_network(self) -> bool:
@@ -393,7 +414,7 @@ class Survey:
     def rarity(self, name: str) -> tuple[float, float]:
         """Find a guide's greatest rarity as the network sees it, and the guide's value where that is."""
         if name not in self._rarities:
-            samples = self.latest[name], self.latest[NETWORK], *self._climbs.values()
+            samples = self.latest[name], self.latest[NETWORK], *(each.frames for each in self._channels)
             usual, on_paths, *climbs = (each.by(self.guides[name]) for each in samples)
             judge = rarity_at_equal_times if self._episode else rarity_of
             self._rarities[name] = judge(usual, on_paths, climbs, self.check.overestimate)

@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from farm.adaptation.committor.contest import Scales
-from farm.adaptation.committor.ensembles import ALIVE, Ensemble, Frames, Outcome
+from farm.adaptation.committor.ensembles import ALIVE, ARRIVED, Ensemble, Frames, Outcome
 from farm.adaptation.committor.order_quality import Weighted
 from farm.adaptation.committor.training import FitSettings, LinkedFrames, train
 from farm.arrays import Array, RowWriter, Tallies
@@ -27,6 +27,7 @@ class StoredEnsembles(NamedTuple):
     stage: StageFolder
     ensembles: list[Ensemble]
     outcomes: list[Outcome]
+    fits_all: bool = True  # the fit also reads those that never got to B
 
     @property
     def sizes(self) -> Array:
@@ -54,12 +55,24 @@ class StoredEnsembles(NamedTuple):
             for owner in dict.fromkeys(owners)
         }
 
+    def before_arrival(self, owners: Sequence[Owner]) -> dict[Owner, Weighted]:
+        """Read the last frame before each arrival, with the weight that arrived, for each of the `owners`."""
+        rows = np.flatnonzero(self.column("fate") == ARRIVED)
+        parents = rows - self.column("back")[rows]
+        last = Weighted(Frames(*(self.column(name)[parents] for name in Frames._fields)), self.column("weight")[rows])
+        return {
+            owner: last.part(np.repeat([each == owner for each in owners], self.sizes)[rows])
+            for owner in dict.fromkeys(owners)
+        }
+
 
 def _worth_fitting(stored: StoredEnsembles) -> Array:
     """Choose a stage's ensembles, those that got to B first, until they have the most frames that a fit should read."""
     ranked = np.argsort([-each.flux if each.arrived else 0.0 for each in stored.outcomes], kind="stable")
     chosen = np.zeros(len(ranked), bool)
     chosen[ranked] = np.cumsum(stored.sizes[ranked]) - stored.sizes[ranked] < _MOST_FITTED
+    if not stored.fits_all:
+        chosen &= np.array([each.arrived for each in stored.outcomes])
     return chosen
 
 
