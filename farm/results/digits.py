@@ -1,13 +1,13 @@
 """Numbers as in print, for the terminal and the report."""
 
 import math
-import re
 from typing import Any
 
 import numpy as np
 
 from farm.kernels.score import level_name
 
+_PLAIN_POWERS = range(-2, 5)  # of ten, at which a number is written out
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
@@ -23,7 +23,7 @@ def with_error(value: Any, error: Any = math.nan, typeset: bool = False) -> str:
         return number(value)
     power = math.floor(math.log10(abs(value)))
     last = math.floor(math.log10(error)) - 1 if known else power - 3
-    scale = 0 if -2 <= power <= 4 else power
+    scale = 0 if power in _PLAIN_POWERS else power
     shown = (value, error) if known else (value,)
     text = " ± ".join(f"{part / 10.0**scale:.{max(0, scale - last)}f}" for part in shown)
     exponent = f" × 10{str(scale).translate(_RAISED)}" if typeset else f"e{scale}"
@@ -33,8 +33,16 @@ def with_error(value: Any, error: Any = math.nan, typeset: bool = False) -> str:
 def interval_text(low: float, high: float) -> str:
     """Format an interval with as many digits as its width warrants, and with powers of ten as `with_error` has them."""
     digits = max(3, 1 - math.floor(math.log10(high / low - 1))) if math.inf > high > low > 0 else 3
-    ends = (number(end, f"#.{digits}g").rstrip(".") for end in (low, high))
-    return " to ".join(re.sub(r"e\+?(-?)0*", r"e\1", end) for end in ends)
+    return " to ".join(_to_digits(end, digits) for end in (low, high))
+
+
+def _to_digits(value: float, digits: int) -> str:
+    if not 0 < value < math.inf:
+        return number(value)
+    power = math.floor(math.log10(value))
+    if power in _PLAIN_POWERS:
+        return f"{value:.{max(0, digits - 1 - power)}f}"
+    return f"{value / 10.0**power:.{digits - 1}f}e{power}"
 
 
 def stage_name(interfaces: Any, stage: int) -> str:

@@ -113,7 +113,7 @@ def _by_phase(values: dict[str, Any], share: Ratio, rate: Ratio) -> dict[str, An
 
 def _by_reaction(values: dict[str, Any], share: Ratio) -> dict[str, Any]:
     """Compute the share of the rate that went through each forced reaction, and its error."""
-    value, error = share.value[::2], share.error[::2]
+    value, error = np.minimum(share.value[::2], 1), share.error[::2]  # rounding may give a little more
     # Where all arrivals agree there is no scatter, yet the next family could have come another way.
     agreed = (value == 0) | (share.value[1::2] == 0) | np.isnan(error)
     return {"forced_share": value, "forced_share_error": np.where(agreed, 1 / values["families"][-1], error)}

@@ -73,7 +73,10 @@ def test_the_json_and_the_table_say_what_the_dataset_does(tmp_path):
     assert printed["rate"] == float(result.rate)
     assert printed["variance"] is None
     assert np.isnan(result.variance)
-    assert f"{float(result.rate_interval[0]):.4e}" in farm_command("show", tmp_path / "workflow.zarr").stdout
+    assert (
+        f"interval {1000 * float(result.rate_interval[0]):.2f}e-3 to"
+        in farm_command("show", tmp_path / "workflow.zarr").stdout
+    )
 
 
 @settings(
