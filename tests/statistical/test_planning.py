@@ -43,9 +43,9 @@ SYSTEMS = {
 
 
 @functools.cache
-def automatic(name):
+def automatic(name, learn="auto"):
     model, start, end, _ = SYSTEMS[name]
-    return farm.run(model(), interfaces={"from": start, "to": end}, error=0.05, seed=1)
+    return farm.run(model(), interfaces={"from": start, "to": end}, error=0.05, learn=learn, seed=1)
 
 
 @pytest.mark.long
@@ -55,7 +55,11 @@ def test_every_system_with_an_exact_rate(name):
     assert_matches(result, "rate", SYSTEMS[name][3], 0.05)
     assert result.p.min() > 0.1
     # The B of the bursts is a plain threshold, which a run cannot know.
-    assert set(result.warning_codes) <= {"correlated_paths", *["b_may_be_near"] * ("bursts" in name)}
+    expected = {"b_may_be_near"} if "bursts" in name else set()
+    # The toggle's λ does not see which protein is bound, so the run may replace it.
+    if name == "toggle_switch":
+        expected = {"order_replaced"}
+    assert set(result.warning_codes) <= {"correlated_paths", *expected}
 
 
 @pytest.mark.long
@@ -70,8 +74,8 @@ def test_a_rate_below_1e_minus_15(method):
 @pytest.mark.parametrize(("name", "factor"), [("maier_stein", 1.5), exhaustive("toggle_switch", 3)])
 def test_the_forecast_steps_are_near_those_spent(name, factor):
     model, start, end, _ = SYSTEMS[name]
-    forecast = farm.plan(model(), interfaces={"from": start, "to": end}, error=0.05, seed=2)
-    ratio = float(automatic(name).steps / forecast.steps.loc["ffs"])
+    forecast = farm.plan(model(), interfaces={"from": start, "to": end}, error=0.05, learn=False, seed=2)
+    ratio = float(automatic(name, learn=False).steps / forecast.steps.loc["ffs"])
     print(f"spent over forecast: {ratio:.2f}")
     assert 1 / factor < ratio < factor
     assert forecast.recommended == "ffs"

@@ -55,7 +55,8 @@ _LOOK_WALKERS = 12, 48, 256  # for each feature, and the fewest and most; the ba
 _LAGS_IF_STIFF, _LAGS_IF_QUICK, _LAGS_IF_UNKNOWN = 512, 256, 16
 """Lags in the steps that showed the basin to be settled, which are about 16 relaxation times."""
 _MOST_NUMBERS = 2**22  # the features of all frames of one round, which a fit must hold in memory
-_MOST_FRAMES = 20_000, 2**18  # the range of that limit, in frames
+_MOST_FINER_NUMBERS = 2**26  # the same for a repeat of all climbs, which is half a gigabyte
+_MOST_FRAMES = 20_000, 2**18  # the range of the limit for a round, in frames
 _FLOOR = 1 / 30  # of the committor, as a share of the chance of arriving during one frame
 _USUAL_DEPTH = 14  # factors of e in the committor, beyond which a fit gets more sweeps
 _DEEPENING = 20  # times less flux is expected, after a round in which nothing arrived
@@ -234,6 +235,8 @@ class Survey:
         """Look for steep ways, which climbs at the pace of the basin cannot follow."""
         last = self._stored[-1]
         finer = contest.finer_climbs(last.ensembles, last.outcomes, self.scales.e_folding)
+        if sum(each.walkers * each.frames for each in finer) * self._features > _MOST_FINER_NUMBERS:
+            finer = []
         for attempt in range(0 if self._episode else _STEEPER_ATTEMPTS):
             if finer and not attempt:
                 climbs = finer
