@@ -29,6 +29,7 @@ class Channel(NamedTuple):
     frames: Weighted
     top: float  # the guide's value up to which most of its paths went
     is_revisited: bool = False
+    shortfall: float = 1.0  # of the network, once it has `judged` the frames
 
     @classmethod
     def of(cls, orders: Ensemble, outcome: Outcome, frames: Weighted, last: Weighted) -> "Channel":
@@ -54,15 +55,15 @@ class Channel(NamedTuple):
         return self.is_revisited and self.outcome.families >= FAMILIES_TO_BELIEVE
 
     def judged(self, network: Fit) -> "Channel":
-        return self._replace(frames=self.frames.judged(network))
+        frames = self.frames.judged(network)
+        return self._replace(frames=frames, shortfall=self._shortfall_of(frames))
 
-    @property
-    def shortfall(self) -> float:
-        """How many times too little weight the network expects to go on to B, in the worst range of the guide.
+    def _shortfall_of(self, frames: Weighted) -> float:
+        """Find how many times too little weight the network expects to go on to B, in the worst range of the guide.
 
         By Little's law, that weight is the flux times the steps that a path spends in the range.
         """
-        frames, values = self.frames, self.frames.by(self.orders.guide).frames.order
+        values = frames.by(self.orders.guide).frames.order
         edges = ranges_of(values, frames.weight)
         passed = int(np.searchsorted(edges, self.top))
         if passed < _NEIGHBOURS:
