@@ -50,10 +50,6 @@ class Channel(NamedTuple):
             outcome = self.outcome.joined(outcome)
         return Channel.of(self.orders, outcome, frames, last)._replace(is_revisited=True)
 
-    @property
-    def is_confirmed(self) -> bool:
-        return self.is_revisited and self.outcome.families >= FAMILIES_TO_BELIEVE
-
     def judged(self, network: Fit) -> "Channel":
         frames = self.frames.judged(network)
         return self._replace(frames=frames, shortfall=self._shortfall_of(frames))
@@ -75,6 +71,14 @@ class Channel(NamedTuple):
     @property
     def is_starved(self) -> bool:
         return self.shortfall > _STARVED
+
+    def is_lost(self, elsewhere: float) -> bool:
+        """Whether revisits have confirmed it, and it is starved beside the shortfall that the network has `elsewhere`.
+
+        A fit that is too low on all ways alike favours none.
+        """
+        is_confirmed = self.is_revisited and self.outcome.families >= FAMILIES_TO_BELIEVE
+        return is_confirmed and self.shortfall > _STARVED * elsewhere
 
     @property
     def needs_revisit(self) -> bool:

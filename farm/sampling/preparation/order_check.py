@@ -155,7 +155,7 @@ class _OrderChooser:
         # A distance leads every way alike, but a network follows only those that it has learned.
         if name == NETWORK and self._is_cramped and not is_measured:
             run.note(notice("learning_unfinished", steps=survey.steps))
-        if name == NETWORK and not fit.forcing and (share := survey.starved_share(confirmed=True)):
+        if name == NETWORK and not fit.forcing and (share := survey.lost_share):
             run.note(notice("channel_starved", share=share))
         run.use_learned(fit)
         interval, steps = yield from measure_interval(run, learned_design(self.design, fit), known)

@@ -7,7 +7,7 @@ import dataclasses
 import functools
 import math
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
@@ -97,6 +97,7 @@ class Survey:
         self.latest: dict[str, Weighted] = {}  # each guide's frames from its last round
         self._stored: list[StoredEnsembles] = []
         self._channels: list[Channel] = []
+        self._own_shortfall = 1.0  # of the network, on the ways that it does follow
         self._weights: Array | None = None
         self.check = NetworkCheck()
         self._by_way = np.zeros(2)  # the most flux that was found without a forced reaction, and with one
@@ -308,7 +309,7 @@ class Survey:
 
     def compete(self, names: list[str], steps: float, sweeps: int) -> Routine[None]:
         """Refit the network, and run it and the guides of these names for about so many steps each."""
-        yield from self._refit(sweeps * _CATCHING_UP if self.rounds and self.starved_share() else sweeps)
+        yield from self._refit(sweeps * _CATCHING_UP if self.rounds and self.starves_a_channel else sweeps)
         if self.rounds and (forced := self.neglected_way) is not None:
             # The guides that know the way stay in, so that the network gets frames of it.
             names = [*names, *(name for name, own in self._totals.items() if own.by_way(forced).arrived)]
@@ -326,7 +327,7 @@ class Survey:
         owners = [owner for owner, own in orders.items() for _ in own]
         self._stored.append(stored)
         self._totals.pop(NETWORK, None)
-        revisited, last = {}, stored.before_arrival(owners) if neglected else {}
+        revisited, last = {}, stored.before_arrival(owners)
         for owner, frames in stored.alive(owners).items():
             own = (outcome for each, outcome in zip(owners, stored.outcomes, strict=True) if each == owner)
             if isinstance(owner, int):
@@ -335,6 +336,9 @@ class Survey:
             else:
                 self._totals[owner] = functools.reduce(Outcome.joined, own, self._totals.get(owner, Outcome()))
                 self.latest[owner] = frames
+        if (total := self._totals[NETWORK]).arrived:
+            followed = Channel.of(orders[NETWORK][0], total, self.latest[NETWORK], last[NETWORK])
+            self._own_shortfall = max(1.0, followed.judged(self.network).shortfall)
         self.outcomes, self.rounds = contest.credible(self._totals), self.rounds + 1
         self._rescale()
         self._by_way = np.maximum(self._by_way, contest.flux_by_way([*self._totals.values(), *revisited.values()]))
@@ -376,13 +380,18 @@ class Survey:
         """Whether the way that the network neglects is the forced one. None if it follows all that are known."""
         return contest.neglected_way(self._by_way, self._totals[NETWORK]) if self._by_way.all() else None
 
-    def starved_share(self, confirmed: bool = False) -> float:
-        """Find the share of the flux in the largest channel that the network starves, or 0 if that is small.
+    def _largest_share(self, channels: Iterable[Channel]) -> float:
+        return max((contest.share_that_counts(each.outcome, self.scales.flux) for each in channels), default=0.0)
 
-        A channel is `confirmed` if several families have come by it on a revisit.
-        """
-        outcomes = [each.outcome for each in self._channels if each.is_starved and (each.is_confirmed or not confirmed)]
-        return max((contest.share_that_counts(each, self.scales.flux) for each in outcomes), default=0.0)
+    @property
+    def starves_a_channel(self) -> bool:
+        """Whether the network may be far too low in a channel that counts."""
+        return self._largest_share(each for each in self._channels if each.is_starved) > 0
+
+    @property
+    def lost_share(self) -> float:
+        """The share of the flux in the largest channel that a run along the network would lose, or 0."""
+        return self._largest_share(each for each in self._channels if each.is_lost(self._own_shortfall))
 
     @property
     def reading_interval(self) -> int:
@@ -402,7 +411,7 @@ class Survey:
         own = self.outcomes[NETWORK]
         few = not own.arrived or own.families < contest.FAMILIES_TO_COMPARE
         judging = self.setting.episodes and GIVEN in self.outcomes and not self.given_beats_network
-        return self.neglected_way is not None or self.starved_share() > 0 or (judging and few)
+        return self.neglected_way is not None or self.starves_a_channel or (judging and few)
 
     @property
     def given_beats_network(self) -> bool:
