@@ -24,7 +24,8 @@ from farm.runtime.scheduler import Routine
 from farm.sampling.context import Goal, Run
 from farm.sampling.preparation.calibration import measure_interval
 from farm.sampling.preparation.pilot import first_pilot
-from farm.sampling.preparation.survey import Survey, SurveyFailed
+from farm.sampling.preparation.survey import Survey
+from farm.sampling.preparation.survey_stages import SurveyFailed
 from farm.sampling.traps import OutOfBudget
 
 
@@ -140,14 +141,14 @@ class _OrderChooser:
             fit = dataclasses.replace(fit, reading_interval=survey.reading_interval)
         if (survey.setting.timed and not fit.forcing) or self.design.begins_at_start:
             return fit
-        return with_smaller_a(fit, survey.basin, survey.in_a)
+        return with_smaller_a(fit, survey.climbs.basin, survey.climbs.in_a)
 
     def _adopt(self, name: str, check: str, rival: float = 0.0) -> Routine[OrderCheck]:
         """Give the run the guide of this name, and calibrate for it. `check` and `rival` go into the record."""
         run, survey, known = self.run, self.survey, self.calibration
         fit, has_order, outcome = self._frozen(name), run.model.question.has_order, survey.outcomes[name]
-        frames = survey.latest[name].frames
-        picture = picture_of(fit, survey.geometry, survey.basin, frames, run.model.feature_names(), has_order)
+        frames, climbs = survey.latest[name].frames, survey.climbs
+        picture = picture_of(fit, climbs.geometry, climbs.basin, frames, run.model.feature_names(), has_order)
         gain = self._judge_given().gain if has_order and not fit.forcing else None
         is_measured = outcome.arrived and outcome.families >= contest.FAMILIES_TO_COMPARE
         if is_measured and self.design.steady:
@@ -259,9 +260,9 @@ class _OrderChooser:
                         return (yield from self._adopt(survey.best_learned(), check))
                 raise
         points, steps = _run_size(design, self.calibration, goal, run.first_pilot and run.first_pilot[0])
-        if survey.least_steps() > steps:
+        if survey.climbs.least_steps() > steps:
             return _unchecked("a survey would cost more than the run")
-        if survey.least_steps() > self.most:
+        if survey.climbs.least_steps() > self.most:
             return _unchecked("a survey would take over a third of the `budget`")
         if not (yield from survey.explore(*(min(times * steps, self.most) for times in tuning.MOST_CHECKING))):
             run.note(notice("check_unfinished", steps=survey.steps))
