@@ -21,7 +21,8 @@ def gated_hop(coupling):
     system = openmm.System()
     for mass in (12.0, 30.0):
         system.addParticle(mass)
-    hop = f"(15 - {coupling} * y2 / 0.1) * (1 - (x1 / 0.1)^2)^2"
+    # Without a floor, a gate that is far out would turn the wells upside down, and the atom would fly off.
+    hop = f"max(15 - {coupling} * y2 / 0.1, 1) * (1 - (x1 / 0.1)^2)^2"
     force = openmm.CustomCompoundBondForce(2, f"{hop} + 500 * (y1^2 + z1^2) + 125 * (x2^2 + y2^2 + z2^2)")
     force.addBond([0, 1])
     system.addForce(force)
