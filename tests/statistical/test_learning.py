@@ -24,9 +24,9 @@ from reference import (
 
 import farm
 from farm.adaptation.committor.contest import NETWORK
-from farm.adaptation.committor.ensembles import resample
+from farm.adaptation.committor.ensembles import ALIVE, ARRIVED, LOST, resample
 from farm.adaptation.committor.geometry import Geometry
-from farm.adaptation.committor.training import input_rows
+from farm.adaptation.committor.training import FitSettings, LinkedFrames, as_fit, committor_from, input_rows, train
 from farm.config.files import read_workflow
 from farm.kernels import network
 from farm.records import Design, OrderCheck
@@ -252,6 +252,25 @@ def test_a_given_order_is_not_replaced_by_a_worse_one(tmp_path):
 def test_a_basin_that_is_a_limit_cycle():
     case = unseen_systems.limit_cycle()
     assert_learned(farm.run(case.model, error=0.05, seed=1), case.rate, 1e5)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("chance", [0.03, 0.003])
+def test_the_fit_is_right_where_only_a_rare_jump_leads_to_b(chance):
+    """Each state has one child, which has got to B or is lost. Half of the states do so with the rare chance."""
+    rng, count = np.random.default_rng(1), 40_000
+    chances, kind = np.array([chance, 0.3]), np.arange(count) % 2
+    fate = np.append(np.full(count, ALIVE), np.where(rng.random(count) < chances[kind], ARRIVED, LOST))
+    features, zeros = np.tile(kind, 2)[:, None] * 1.0, np.zeros(2 * count)
+    parent, trials = np.append(np.full(count, -1), np.arange(count)), np.repeat([1, 0], count)
+    frames = LinkedFrames(features, zeros, fate, parent, trials, forgetting=zeros, guess=zeros + 0.5)
+    geometry = Geometry.of(features, Design(1, "ffs", (0.0, 1.0), 0.0, (1.0,)))
+    settings = FitSettings(geometry, np.array([0.0, 0.0, 4.0]), features[:1], zeros[:1], 1e-9, 40, None, True)
+    fits = np.array([committor_from(as_fit(settings, train(frames, settings, key))(features[:2])) for key in range(8)])
+    # The frames are a sample, and each training has noise of its own.
+    error = np.sqrt(chances * (1 - chances) / (count / 2) + fits.var(axis=0, ddof=1) / len(fits))
+    assert (abs(fits.mean(axis=0) - chances) < 4 * error).all()
+    assert (error < chances / 5).all()
 
 
 def test_resampling_keeps_each_walkers_weight_on_average():

@@ -34,7 +34,10 @@ _DECAY = 0.1  # of the weights, times the rate; it leaves the distance from the 
 _MOST_IMPORTANT = 2.0
 """† Times its first guess, which a frame may pass on to its parent. What the network overestimates, where it has few
 frames or the committor is too steep for it, would otherwise feed on itself."""
-_STEEPEST = 20.0  # times the fit, beyond which a target pulls no harder
+_STEEPEST = 20.0  # times the fit, beyond which a target pulls no harder in one update
+_MOST_FAVOURED = 100.0
+"""† Times as often as others, that a frame is drawn whose target is far above the fit. Where rare jumps lead to B, such
+frames are all that holds the fit up, and it would sink without end if their pull were only cut off."""
 f32 = np.float32
 
 
@@ -107,8 +110,11 @@ class Network:
         )
         return cls(inputs, np.append(hidden, experts))
 
-    def update(self, rows: Array, targets: Array, rate: float, roughly: bool) -> None:
-        """Take one step towards the `targets` of some rows. Each has the inputs and the sum of their squares."""
+    def update(self, rows: Array, targets: Array, rate: float, roughly: bool, favour: Array | float = 1.0) -> None:
+        """Take one step towards the `targets` of some rows. Each has the inputs and the sum of their squares.
+
+        A row that was drawn `favour` times as often as others counts so many times less.
+        """
         reads = rows.shape[1]
         raised = np.maximum(rows @ self._hidden[:-1] + (self._hidden[-1] + 1), 0)
         slope = np.minimum(raised, 2) / 2
@@ -120,7 +126,7 @@ class Network:
         ratio = targets * (1 + np.exp(np.minimum(-largest, 700), dtype=float) / total) / CEILING
         # The gamma deviance fits the mean of the targets. Least squares on their logarithms would fit less, but is
         # far quicker from a poor start.
-        pull = np.clip(-np.log(ratio), -2, 2) if roughly else 1 - np.minimum(ratio, _STEEPEST)
+        pull = np.clip(-np.log(ratio), -2, 2) if roughly else np.maximum((1 - ratio) / favour, 1 - _STEEPEST)
         shares *= (pull / total / len(rows)).astype(f32)
         through = (shares.T @ self._experts[reads:-1].T) * slope
         self._by_experts[:reads], self._by_experts[reads:-1] = (shares @ rows).T, (shares @ units).T
@@ -166,16 +172,18 @@ def train(frames: LinkedFrames, settings: FitSettings, key: int) -> Array:
         for sweep in range(settings.sweeps):
             if roughly := sweep < rough_sweeps:
                 targets = targets_of(frames, frames.guess, 0.0, settings.floor)[parents]
+                favour = np.ones(len(parents))
             else:
                 fit = as_fit(settings, network.weights)
                 typical = float(committor_from(np.quantile(fit(settings.basin, settings.basin_time), _BASIN_SHARE)))
-                committor = committor_from(fit(frames.features, frames.time))
-                committor = np.minimum(committor, _MOST_IMPORTANT * frames.guess)
+                fitted = committor_from(fit(frames.features, frames.time))
+                committor = np.minimum(fitted, _MOST_IMPORTANT * frames.guess)
                 targets = targets_of(frames, committor, 0.0 if settings.episodes else typical, settings.floor)[parents]
+                favour = np.fmax(targets / np.maximum(fitted[parents], targets / _MOST_FAVOURED), 1.0)
             # The rate falls to 0 over the second half, which averages out the noise.
             rate = _ROUGH_RATE if roughly else _RATE * min(1, 2.2 * (1 - sweep / settings.sweeps))
-            for chosen in rng.integers(len(parents), size=(UPDATES, BATCH)):
-                network.update(rows[chosen], targets[chosen], rate, roughly)
+            for chosen in rng.choice(len(parents), size=(UPDATES, BATCH), p=favour / favour.sum()):
+                network.update(rows[chosen], targets[chosen], rate, roughly, favour[chosen])
     return network.weights.astype(float)
 
 
