@@ -17,12 +17,12 @@ import farm
 NAMES = "the light atom's x", "its y", "the heavy atom's x", "its y, the gate"
 
 
-def gated_hop(coupling):
+def gated_hop(barrier, coupling):
     system = openmm.System()
     for mass in (12.0, 30.0):
         system.addParticle(mass)
     # Without a floor, a gate that is far out would turn the wells upside down, and the atom would fly off.
-    hop = f"max(15 - {coupling} * y2 / 0.1, 1) * (1 - (x1 / 0.1)^2)^2"
+    hop = f"max({barrier} - {coupling} * y2 / 0.1, 1) * (1 - (x1 / 0.1)^2)^2"
     force = openmm.CustomCompoundBondForce(2, f"{hop} + 500 * (y1^2 + z1^2) + 125 * (x2^2 + y2^2 + z2^2)")
     force.addBond([0, 1])
     system.addForce(force)
@@ -47,7 +47,7 @@ def named(model, seed):
 
 
 if __name__ == "__main__":
-    for coupling, seeds in ((5.0, 8), (3.5, 4), (0.0, 20)):
-        model = gated_hop(coupling)
+    for barrier, coupling, seeds in ((25, 10.0, 8), (15, 5.0, 8), (15, 0.0, 20)):
+        model = gated_hop(barrier, coupling)
         for seed in range(1, seeds + 1):
-            print(f"coupling {coupling}, seed {seed}:", *named(model, seed), flush=True)
+            print(f"barrier {barrier}, coupling {coupling}, seed {seed}:", *named(model, seed), flush=True)
