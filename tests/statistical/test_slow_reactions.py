@@ -194,7 +194,7 @@ def test_a_forced_run_resumes_to_the_same_bits_and_has_plain_paths(tmp_path, mon
 def test_the_commands_show_the_forced_share(tmp_path):
     (tmp_path / "workflow.toml").write_text(WORKFLOW)
     assert "forced reaction" in farm_command("run", "workflow.toml", cwd=tmp_path).stdout
-    assert farm_json("show", "workflow.zarr", cwd=tmp_path)["forced_share"] == [1.0]
+    assert farm_json("show", "workflow.zarr", cwd=tmp_path)["forced_share"] == pytest.approx([1.0], abs=1e-12)
     farm.report(tmp_path / "workflow.zarr", tmp_path / "page.html")
     assert "Share through the forced reaction Off &lt;-&gt; On" in (tmp_path / "page.html").read_text(encoding="utf-8")
 

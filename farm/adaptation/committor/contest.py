@@ -225,6 +225,11 @@ class NetworkCheck(NamedTuple):
         return self.in_basin > _BLIND and not self.arrived
 
     @property
+    def excess_in_basin(self) -> float:
+        """How many times higher it is in the basin than a sound network may be; at least 1."""
+        return max(1.0, self.in_basin / _BLIND)
+
+    @property
     def is_unsettled(self) -> bool:
         """Whether it still hopes for far more than has arrived."""
         return self.overestimate > _UNSETTLED and not self.is_blind

@@ -213,7 +213,9 @@ class Survey:
     @property
     def lost_share(self) -> float:
         """The share of the flux in the largest channel that a run along the network would lose, or 0."""
-        return self._largest_share(each for each in self._channels if each.is_lost(self._own_shortfall))
+        # A network that cannot see a channel is high all along it, but just as high in the basin.
+        elsewhere = self._own_shortfall / self.check.excess_in_basin
+        return self._largest_share(each for each in self._channels if each.is_lost(elsewhere))
 
     @property
     def reading_interval(self) -> int:
