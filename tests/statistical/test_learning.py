@@ -165,7 +165,7 @@ def test_the_toggle_switch():
 @pytest.mark.long
 def test_products_deadlines_and_periods(tmp_path):
     farm.run(systems.two_products(order=None), error=0.05, seed=1, out=tmp_path / "products")
-    # Going on with the same λ tells a bias from a first block that is low by chance.
+    # Going on with the run tells a bias from a first block that is low by chance.
     result = farm.run(systems.two_products(order=None), error=0.015, seed=1, out=tmp_path / "products")
     assert_learned(result, TWO_PRODUCTS["rate"])
     assert_matches(result.isel(product=0), "product_share", TWO_PRODUCTS["first_share"])
