@@ -2,6 +2,7 @@
 
 import csv
 import json
+import shutil
 from unittest import mock
 
 import numpy as np
@@ -15,6 +16,7 @@ from farm.api.stored_model import from_workflow
 from farm.cli import commands
 from farm.runtime import tasks
 from farm.sampling import stages
+from farm.store.store import Store
 
 pytestmark = pytest.mark.long
 
@@ -93,6 +95,13 @@ def test_products_starts_and_pruning_through_every_command(method, sampling, tmp
 
     with stopping_after(2), pytest.raises(farm.RunError, match="stopped"):
         command("run", "w.toml", "--out=cut.zarr", "--workers=1", "--batch=500")
+    if any(group.fit for group in Store("w.zarr").run_manifest().groups):
+        # λ was refined from stored points, which a slim store lacks. So that is right too, but has other bits.
+        shutil.copytree("cut.zarr", "slim.zarr")
+        farm.slim("slim.zarr")
+        slim = command("run", "w.toml", "--out=slim.zarr")
+        assert_agree(slim["rate"], slim["rate_error"], plain.rate, plain.rate_error)
+        command("run", "w.toml", "--out=cut.zarr")
     for store in ("cut.zarr", "w.zarr"):
         farm.slim(store)
         command("run", "w.toml", f"--out={store}")
