@@ -193,7 +193,7 @@ TABLES = {
         **_case("race-12", "The first of 12", 100),
         **_case("race-12-rotated", "The same, rotated at random", 100),
         **_case("ball", "Escape from a well in 10 dimensions", 100),
-        **_case("spins", "40 spins", 100),
+        **_case("spins", "40 spins"),
         **_case("tanks", "Eight steep channels race", 10, error=0.1),
         **_case("sum-and-single", "One species races the sum of six", error=0.1),
         **_case("bead-chain", "A chain of 8 beads †", 10),
