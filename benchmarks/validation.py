@@ -2,7 +2,7 @@
 
 python benchmarks/validation.py [NAME ...] [--workers N] [--seeds N] [--first SEED] [--engines]
 
-All the tables take about an hour of one core. With --seeds or --first the rows are only printed. --engines then runs
+All the tables take over an hour of one core. With --seeds or --first the rows are only printed. --engines then runs
 the comparisons with MD engines and published values, which take some hours more and print their own figures.
 """
 
